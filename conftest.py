@@ -11,7 +11,7 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # and no S3 client looks for a
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    from choicerank_spark.session import get_session
+    from choicerank_spark.spark.session import get_session
 
     properties = {
         "spark.master": "local[2]",
@@ -29,5 +29,5 @@ def spark(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _spark_for_doctests(request, doctest_namespace):
-    if request.node.name == "choicerank_spark.fitting.fit":
+    if request.node.name == "choicerank_spark.commands.fit.fit":
         doctest_namespace["spark"] = request.getfixturevalue("spark")

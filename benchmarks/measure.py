@@ -64,7 +64,7 @@ def command(graph, _):
 
 def in_memory(graph, _):
     from choicerank_spark import fit_in_memory
-    from choicerank_spark.engines.local import LocalEngine
+    from choicerank_spark.engines.arrays.local import LocalEngine
 
     src, dst, arrivals, departures = arrays(graph)
     matrix = sparse.csr_matrix((np.ones(len(src)), (src, dst)), shape=(len(arrivals),) * 2)
@@ -82,10 +82,11 @@ def in_memory(graph, _):
 
 
 def on_engine(name, graph, rounds):
-    from choicerank_spark import fit, session
-    from choicerank_spark.engines.blocks import BlocksEngine
-    from choicerank_spark.engines.frames import FrameEngine
-    from choicerank_spark.engines.local import LocalEngine
+    from choicerank_spark import fit
+    from choicerank_spark.engines.arrays.blocks import BlocksEngine
+    from choicerank_spark.engines.arrays.local import LocalEngine
+    from choicerank_spark.engines.frames.engine import FrameEngine
+    from choicerank_spark.spark import session
 
     spark, phases = session.get_session(name), []
     kind = {"local": LocalEngine, "blocks": BlocksEngine}.get(name, FrameEngine)
@@ -118,7 +119,7 @@ def plain_loop(graph, _):
     from graphframes import GraphFrame
     from pyspark.sql import functions as F
 
-    from choicerank_spark import session
+    from choicerank_spark.spark import session
 
     spark = session.get_session("graphframes")
     edges = spark.read.parquet(str(graph / "edges.parquet")).select("src", "dst").cache()

@@ -51,7 +51,7 @@ class Data:
 
 def rounds(data, given):
     """Rounds on an engine, and the largest error of a probability against a far tighter fit."""
-    from choicerank_spark.session import get_session
+    from choicerank_spark.spark.session import get_session
 
     prepared = cr.prepare(data.path, format="counts", spark=get_session(given.engine))
     model = cr.fit(prepared, engine=given.engine)
@@ -108,7 +108,7 @@ def coverage(data, _):
 
 def distances(data, given):
     """Mean KL without and with distance, on the nodes of --places and without round trips."""
-    from choicerank_spark.session import get_session
+    from choicerank_spark.spark.session import get_session
 
     spark = get_session(given.engine)
     places = spark.read.csv(str(given.places), header=True, escape='"')

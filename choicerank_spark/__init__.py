@@ -16,12 +16,12 @@ if sys.version_info < (3, 10):  # noqa: UP036
     )
 
 if TYPE_CHECKING:
-    from choicerank_spark.checking import check
-    from choicerank_spark.evaluation.evaluating import Evaluation, evaluate
-    from choicerank_spark.fitting import Result, fit, load
-    from choicerank_spark.in_memory import MemoryResult, fit_in_memory
-    from choicerank_spark.inverting import invert_steady_state
-    from choicerank_spark.preparation.preparing import prepare
+    from choicerank_spark.commands.check import check
+    from choicerank_spark.commands.evaluate import Evaluation, evaluate
+    from choicerank_spark.commands.fit import Result, fit, load
+    from choicerank_spark.commands.fit_in_memory import MemoryResult, fit_in_memory
+    from choicerank_spark.commands.invert import invert_steady_state
+    from choicerank_spark.commands.prepare import prepare
 
 __all__ = [
     "ChoiceRankError",
@@ -43,21 +43,21 @@ __all__ = [
 
 # Loaded on first use, so that `fit_in_memory` and `--help` work where pyspark is not installed.
 _HOMES = {
-    "check": "checking",
-    "invert_steady_state": "inverting",
-    "prepare": "preparation.preparing",
-    **dict.fromkeys(("Evaluation", "evaluate"), "evaluation.evaluating"),
-    **dict.fromkeys(("Result", "fit", "load"), "fitting"),
-    **dict.fromkeys(("MemoryResult", "fit_in_memory"), "in_memory"),
+    **{name: name for name in ("check", "evaluate", "fit", "fit_in_memory", "prepare")},
+    "Evaluation": "evaluate",
+    "MemoryResult": "fit_in_memory",
+    "Result": "fit",
+    "invert_steady_state": "invert",
+    "load": "fit",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name] != "in_memory":
-        importlib.import_module(f"{__name__}.supported").require_pyspark()
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if _HOMES[name] != "fit_in_memory":
+        importlib.import_module(f"{__name__}.spark.platforms").require_pyspark()
+    return getattr(importlib.import_module(f"{__name__}.commands.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

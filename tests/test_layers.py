@@ -6,12 +6,14 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "choicerank_spark"
 LAYERS = [
     "errors version",
-    "core",
-    "options session supported jar machine",
-    "io",
-    "engines",
-    "job solving results report plots demo",
-    "fitting checking inverting preparation evaluation in_memory",
+    "options",
+    "core plots",
+    "spark",
+    "storage",
+    "inputs",
+    "engines outputs",
+    "run demo",
+    "commands",
     "__init__",
     "cli launcher __main__",
 ]

@@ -9,9 +9,9 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-from choicerank_spark import options as opt
-from choicerank_spark.core.settings import flag
 from choicerank_spark.errors import InputError
+from choicerank_spark.options import groups as opt
+from choicerank_spark.options.settings import flag
 from choicerank_spark.version import __version__
 
 if sys.version_info >= (3, 11):

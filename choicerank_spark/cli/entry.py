@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import choicerank_spark
-from choicerank_spark import session, supported
 from choicerank_spark.cli import arguments, console, interrupts
 from choicerank_spark.errors import (
     ChoiceRankError,
@@ -19,7 +18,8 @@ from choicerank_spark.errors import (
     SetupError,
     first_line,
 )
-from choicerank_spark.io import summary as summaries
+from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.spark import platforms, session
 
 EXIT_CODES = {InputError: 2, NotConvergedError: 3, SetupError: 4}
 HUB = "ORD"
@@ -60,7 +60,7 @@ def _run(argv: Sequence[str]) -> None:
         given.setdefault("engine", "graphframes")
     with console.progress(given.pop("quiet", False), given.get("tol", 1e-8)):
         arguments.validate(name, given)
-        supported.require_pyspark()
+        platforms.require_pyspark()
         borrowed = session.running_session() is not None
         spark = session.get_session(given.get("engine", "auto"), jars, properties)
         owned = not borrowed and session.is_embedded(spark)

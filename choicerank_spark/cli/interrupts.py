@@ -10,7 +10,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from choicerank_spark.session import keeping_interrupts
+from choicerank_spark.spark.session import keeping_interrupts
 
 
 @contextlib.contextmanager

@@ -7,8 +7,8 @@ from typing import Any
 from scipy.optimize import brentq
 
 from choicerank_spark.core import model
+from choicerank_spark.core.loop import Solver
 from choicerank_spark.core.notes import log
-from choicerank_spark.core.solver import Solver
 from choicerank_spark.errors import InputError
 
 SEARCH_TOL = 1e-5  # trial fits need the mean cost to a few digits, not every strength to eight

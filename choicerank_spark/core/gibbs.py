@@ -15,7 +15,7 @@ import numpy as np
 
 from choicerank_spark.core import model, moments
 from choicerank_spark.core.notes import Notes, log
-from choicerank_spark.core.settings import Settings
+from choicerank_spark.options.settings import Settings
 
 EDGE_COLUMNS = ["probability_low", "probability_high"]
 EDGE_BYTES = 96  # the running moments and the intervals

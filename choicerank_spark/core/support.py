@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from choicerank_spark.core import flows
+from choicerank_spark.core import maxflow
 from choicerank_spark.core.traffic import amount
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
 
@@ -15,7 +15,7 @@ def describe(engine: Any) -> dict[str, Any]:
     """Return the `flow` and `maximum_likelihood` findings for the adjusted traffic."""
     departures, arrivals = engine.array("departures"), engine.array("arrivals")
     src, dst = engine.edge_ends()
-    found = flows.analyse(src, dst, departures, arrivals)
+    found = maxflow.analyse(src, dst, departures, arrivals)
     sources, targets, starved, outsiders = (
         engine.ids_at(nodes[:EXAMPLES])
         for nodes in (

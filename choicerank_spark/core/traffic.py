@@ -11,8 +11,8 @@ import numpy as np
 from choicerank_spark.core import model
 from choicerank_spark.core.interface import Columns, Engine, Largest, Values
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.core.settings import Settings
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.options.settings import Settings
 
 MOST_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
 

@@ -9,15 +9,15 @@ from typing import Any
 
 from choicerank_spark.core import gibbs
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.engines.blocks import BlocksEngine
-from choicerank_spark.engines.collect import collect
-from choicerank_spark.engines.frames import FrameEngine
-from choicerank_spark.engines.messages import AggregateMessages, Join, require_graphframes
-from choicerank_spark.engines.room import Room, collect_bytes
+from choicerank_spark.engines.arrays.blocks import BlocksEngine
+from choicerank_spark.engines.arrays.collect import collect
+from choicerank_spark.engines.frames.engine import FrameEngine
+from choicerank_spark.engines.frames.graphframes import AggregateMessages, Join, require_graphframes
 from choicerank_spark.errors import SetupError
-from choicerank_spark.io.graph import Graph, merge_repeats
-from choicerank_spark.io.workspace import Workspace
-from choicerank_spark.session import is_classic, muted
+from choicerank_spark.inputs.graph import Graph, merge_repeats
+from choicerank_spark.spark.room import Room, collect_bytes
+from choicerank_spark.spark.session import is_classic, muted
+from choicerank_spark.storage.workspace import Workspace
 
 # The figures behind these constants are in docs/performance.md.
 EDGE_BYTES = 16

@@ -8,8 +8,8 @@ from typing import Any
 from pyspark.sql import Window
 from pyspark.sql import functions as F
 
-from choicerank_spark.io.graph import Graph
-from choicerank_spark.io.workspace import Workspace
+from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.storage.workspace import Workspace
 
 NODES_PER_BUCKET = 250_000
 MOST_BUCKETS = 20_000

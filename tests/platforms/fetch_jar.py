@@ -4,10 +4,11 @@ import shutil
 import subprocess
 import sys
 
-from choicerank_spark import jar
+from choicerank_spark.spark import jar
 
 START = """
-from choicerank_spark import SetupError, session
+from choicerank_spark import SetupError
+from choicerank_spark.spark import session
 try:
     session.get_session("graphframes").stop()
 except SetupError as error:

@@ -6,7 +6,7 @@ import json
 import pytest
 from numpy.testing import assert_allclose
 
-from choicerank_spark import jar
+from choicerank_spark.spark import jar
 from tests import reference as ref
 from tests.platforms import tools
 

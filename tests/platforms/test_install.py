@@ -8,7 +8,7 @@ from pathlib import Path
 import pyspark
 import pytest
 
-from choicerank_spark import jar
+from choicerank_spark.spark import jar
 from tests import reference as ref
 from tests.platforms import tools
 
@@ -118,7 +118,8 @@ def test_no_jar_and_the_wrong_jar_get_the_fix(tmp_path):
 
 def test_auto_fetches_the_jar_when_the_nodes_outgrow_the_driver(tmp_path):
     cramped = (
-        "from choicerank_spark import cli, machine; machine.spare_memory = lambda: 100; cli.main()"
+        "from choicerank_spark import cli; from choicerank_spark.spark import machine; "
+        "machine.spare_memory = lambda: 100; cli.main()"
     )
     done = tools.run(sys.executable, "-c", cramped, "fit", *tools.fit_flags(CASE, tmp_path), *QUICK)
     assert json.loads(done.stdout)["engine"] == "graphframes"

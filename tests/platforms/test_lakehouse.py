@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from choicerank_spark import InputError, SetupError, check, fit, prepare
-from choicerank_spark.session import get_session
+from choicerank_spark.spark.session import get_session
 from tests import reference as ref
-from tests import test_catalog as on_any
+from tests.outputs import test_catalog as on_any
 from tests.platforms import jars
 
 pytestmark = pytest.mark.lakehouse

@@ -15,7 +15,9 @@ pytestmark = pytest.mark.stores
 FIRST, CASE = ref.planted(2, nodes=8), ref.planted(1, nodes=8)
 THREE_FITS = """
 import sys
-from choicerank_spark import NotConvergedError, fit, load
+from choicerank_spark import NotConvergedError
+from choicerank_spark import fit
+from choicerank_spark import load
 first, second, out = sys.argv[1:3], sys.argv[3:5], sys.argv[5]
 for tables, engine in ((first, "local"), (second, "sql"), (second, "local")):
     options = {"output": out, "overwrite": True, "solver": "mm"}

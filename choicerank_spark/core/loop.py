@@ -1,0 +1,137 @@
+"""The driver loop: run rounds until the L1 test passes, on any engine."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from choicerank_spark.core import model
+from choicerank_spark.core.collapse import find_overload
+from choicerank_spark.core.interface import Engine
+from choicerank_spark.core.steps import Accelerated, Plain, Reading
+from choicerank_spark.options.settings import Settings
+
+AUTO_EXIT = 0.1
+# The L1 test can pass while small strengths are wrong, so two relative tests stand beside it.
+RESIDUAL_PER_TOL = 10
+WORST_PER_TOL = 1000
+
+
+@dataclass
+class Progress:
+    """All that a fit needs, beside the strengths in `next`, to go on after an interruption."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)
+    exit_strength: float = 0.0
+    overload: tuple[float, float] | None = None  # see `collapse.find_overload`
+    converged: bool = False
+    decay_trials: list[tuple[float, float]] = field(default_factory=list)  # decay, mean cost
+
+
+Observer = Callable[[Progress], None]
+
+
+class Solver:
+    """Moves the column `next` to the estimate. It can solve again after the weights change."""
+
+    def __init__(
+        self, engine: Engine, settings: Settings, progress: Progress, observer: Observer
+    ) -> None:
+        self.engine, self.settings, self.progress = engine, settings, progress
+        self._observer = observer
+        self._grouped = False
+        self._tol = settings.tol
+
+    def solve(self, tol: float | None = None) -> None:
+        """Run until converged, out of rounds, or shown that there is nothing to converge to."""
+        progress, settings = self.progress, self.settings
+        self._tol = tol or settings.tol
+        self._climb()
+        may_leave = settings.exit_strength == "auto" and not progress.exit_strength
+        if progress.overload and may_leave and len(progress.history) < settings.round_limit:
+            progress.exit_strength = AUTO_EXIT
+            # The sinking strengths are a worse start than the first one.
+            self.engine.assign(lambda v: {"next": first_strength(v, settings)})
+            self._climb()
+
+    def ensure_groups(self) -> None:
+        """Have the engine find the groups, once."""
+        if not self._grouped:
+            self.engine.find_groups()
+            self._grouped = True
+
+    def _climb(self) -> None:
+        engine, settings, progress = self.engine, self.settings, self.progress
+        self._assign_exit()
+        # With a prior and no exit, and only then, the scale is free and the strengths can sink.
+        closed = settings.has_prior and not progress.exit_strength
+        accelerated = settings.solver == "accelerated"
+        steps = Accelerated(engine, rescale=closed) if accelerated else Plain(engine)
+        in_doubt = closed and not progress.overload
+        progress.converged = False
+        for done in range(1, settings.round_limit - len(progress.history) + 1):
+            began = time.perf_counter()
+            if accelerated and closed and done > engine.patience:
+                self.ensure_groups()
+            reading = steps.round()
+            passed = self._passes(reading)
+            in_doubt = in_doubt and not reading.fits
+            if in_doubt and (passed or _is_due(done) or reading.lowest < -100):
+                progress.overload = find_overload(engine)
+                in_doubt = not progress.overload
+            hopeless = closed and progress.overload is not None
+            progress.converged = passed and not hopeless
+            self._record(reading, time.perf_counter() - began)
+            carry_on = settings.accept_unconverged and settings.exit_strength != "auto"
+            if progress.converged or (hopeless and not carry_on):
+                break
+        steps.finish()
+
+    def _assign_exit(self) -> None:
+        engine, strength = self.engine, self.progress.exit_strength
+        if not strength:
+            engine.assign(lambda v: {"exit": 0.0})
+            return
+        # Relative to a typical target, so that neither β nor the unit of weight matters.
+        engine.assign(lambda v: {"exit": model.prior_mode(v)})
+        engine.gather("exit", "exit", "weighted")
+        engine.assign(lambda v: {"exit": strength * model.ratio(v.exit, v.out_degree)})
+
+    def _passes(self, reading: Reading) -> bool:
+        tol = self._tol
+        return (
+            reading.accepted
+            and reading.l1_change < tol
+            and reading.residual < RESIDUAL_PER_TOL * tol
+            and reading.worst < WORST_PER_TOL * tol
+        )
+
+    def _record(self, reading: Reading, seconds: float) -> None:
+        history = self.progress.history
+        history.append(
+            {
+                "round": len(history) + 1,
+                "l1_change": reading.l1_change,
+                "residual": reading.residual,
+                "worst_residual": reading.worst,
+                "gain": reading.gain,
+                "accepted": reading.accepted,
+                "seconds": round(seconds, 6),
+            }
+        )
+        self._observer(self.progress)
+
+
+def first_strength(v: Any, settings: Settings) -> Any:
+    """Return the warm start where there is one; else the paper's 1, or the prior's mode."""
+    cold = 1.0 if settings.solver == "mm" else model.prior_mode(v)
+    return np.where(v.start > 0, v.start, cold)
+
+
+def _is_due(done: int) -> bool:
+    # A search costs about half a round, so searches thin out.
+    return done in (1, 4, 8) or done % 16 == 0

@@ -1,0 +1,91 @@
+"""A whole fit on one engine: adjust the traffic, solve, and describe the result."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from choicerank_spark.core import decay, traffic
+from choicerank_spark.core.interface import Engine
+from choicerank_spark.core.loop import Observer, Progress, Solver, first_strength
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import NotConvergedError, counted
+from choicerank_spark.options.settings import Settings
+
+STRONGEST = 10
+
+
+def first_progress(settings: Settings) -> Progress:
+    """Return the progress of a fit that has not begun."""
+    given = settings.exit_strength
+    return Progress(exit_strength=0.0 if given == "auto" else float(given))
+
+
+def estimate(
+    engine: Engine,
+    settings: Settings,
+    notes: Notes,
+    progress: Progress,
+    observer: Observer = lambda progress: None,
+    groups: bool = False,
+) -> dict[str, Any]:
+    """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
+    sums = traffic.adjust(engine, settings, notes)
+    engine.assign(lambda v: {"next": first_strength(v, settings)})
+    solver = Solver(engine, settings, progress, observer)
+    costs = None
+    if settings.uses_costs:
+        costs = decay.solve_with_costs(solver)
+    else:
+        solver.solve()
+    if groups or settings.interval or not settings.has_prior:
+        solver.ensure_groups()
+    if not settings.has_prior:
+        # The likelihood leaves each group's scale open, so give it a mean of 1.
+        engine.group_totals(lambda v: {"members": np.where(v.next > 0, 1.0, 0.0), "mass": v.next})
+        engine.assign(lambda v: {"next": v.next * v.members / v.mass})
+    engine.assign(lambda v: {"strength": v.next})
+    engine.gather("strength", "offer", "weighted")
+    traffic.report_unplaced(engine, progress.exit_strength, notes)
+    leaders = engine.leaders(lambda v: np.where(v.in_degree > 0, v.strength, 0.0), STRONGEST)
+    last = progress.history[-1]
+    facts = {
+        "converged": progress.converged,
+        "rounds": len(progress.history),
+        "l1_change": last["l1_change"],
+        "residual": last["residual"],
+        "solver": settings.solver,
+        "parameters": dataclasses.asdict(settings),
+        "exit_strength": progress.exit_strength,
+        "costs": costs,
+        "sizes": traffic.sizes(sums),
+        "adjustments": notes.adjustments,
+        "warnings": notes.warnings,
+        "strongest": [{"id": node, "strength": strength} for node, strength in leaders],
+        "history": progress.history,
+    }
+    if not progress.converged:
+        if not settings.accept_unconverged:
+            raise NotConvergedError(_shortfall(progress, settings), facts)
+        notes.warn(f"Not converged after {counted(facts['rounds'], 'round')}; accepted as asked.")
+    return facts
+
+
+def _shortfall(progress: Progress, settings: Settings) -> str:
+    if progress.overload and not progress.exit_strength and settings.exit_strength != "auto":
+        load, room = map(traffic.amount, progress.overload)
+        return (
+            f"No estimate exists for this traffic: {load} departures can only reach nodes with "
+            f"room for {room} arrivals, so their strengths sink without end. "
+            "Use --exit-strength auto, which lets users leave the graph."
+        )
+    last = progress.history[-1]
+    faster = "use --solver accelerated, " if settings.solver == "mm" else ""
+    return (
+        f"Not converged after {counted(last['round'], 'round')}: the L1 change is "
+        f"{last['l1_change']:.2g} and the residual {last['residual']:.2g} (at the worst node "
+        f"{last['worst_residual']:.2g}), with --tol {settings.tol:g}. Raise --max-rounds, {faster}"
+        "loosen --tol, or keep the result with --accept-unconverged."
+    )

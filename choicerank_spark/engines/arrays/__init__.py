@@ -1,0 +1,1 @@
+"""`local` and `blocks`: the node table is NumPy arrays on the driver."""

@@ -1,0 +1,126 @@
+"""The `local` engine: edge blocks and node table on the driver, worked on by threads."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from choicerank_spark.core import model
+from choicerank_spark.core.interface import Gathering, Values
+from choicerank_spark.engines.arrays import kernel
+from choicerank_spark.engines.arrays.node_table import CHUNK, ArrayTable
+
+
+class LocalEngine(ArrayTable):
+    """Needs no Spark. It empties `pieces` as it builds, so that edges are in memory once."""
+
+    def __init__(
+        self,
+        ids: Any,
+        columns: Mapping[str, Values],
+        pieces: list[kernel.Edges],
+        threads: int | None = None,
+    ) -> None:
+        degrees = {
+            name: sum(np.bincount(piece[end], minlength=len(ids)) for piece in pieces)
+            for name, end in (("out_degree", "src"), ("in_degree", "dst"))
+        }
+        super().__init__(ids, {**columns, **degrees, "top": 0.0}, threads)
+        edges = sum(len(piece["src"]) for piece in pieces)
+        # Threads cost more than they save on a small graph.
+        shares = self.threads if edges > kernel.BLOCK_EDGES / 20 else 1
+        count = kernel.block_count(self.size, edges, shares)
+        cuts = kernel.cut_points(self.array("out_degree"), count)
+        dealt = defaultdict(list)
+        while pieces:
+            for number, piece in kernel.split(pieces.pop(), cuts):
+                dealt[number].append(piece)
+        # One at a time: sorting a block takes several times its memory.
+        self.blocks = [
+            kernel.build(dealt.pop(k), int(cuts[k]), int(cuts[k + 1]), self.size)
+            for k in sorted(dealt)
+        ]
+        self.repeats = sum(block["repeats"] for block in self.blocks)
+        per_tile = sum(np.diff(block["tiles"]) for block in self.blocks)
+        self._tile_ranges = list(pairwise(kernel.cut_points(per_tile, shares)))
+        self._folded: list[Any] = [None] * len(self.blocks)
+        self.set_decay(0.0)
+
+    def run_phases(self, bend: bool = False) -> None:
+        """Threads take blocks in the γ phase and targets in the λ phase, so none shares a sum."""
+        self.drop("offer", "pull", "bend")
+        names = ("pull", "bend") if bend else ("pull",)
+        offer, strength = np.zeros(self.size), self.array("strength")
+        sent, sums = ({name: np.empty(self.size) for name in names} for _ in range(2))
+
+        def gamma_phase(block: kernel.Block) -> None:
+            kernel.gather(block, strength, out=offer[_sources(block)])
+            for at in range(block["first"], block["last"], CHUNK):
+                rows = slice(at, min(at + CHUNK, block["last"]))
+                v = self.view(rows)
+                messages = model.gamma_messages(v.departures, offer[rows], v.exit, bend)
+                for name, x in messages.items():
+                    sent[name][rows] = x
+
+        def lambda_phase(tiles: tuple[int, int]) -> None:
+            targets = slice(*(tile << kernel.tile_bits(self.size) for tile in tiles))
+            for values in sums.values():
+                values[targets] = 0
+            for block in self.blocks:
+                kernel.scatter(block, {k: x[_sources(block)] for k, x in sent.items()}, sums, tiles)
+
+        self.in_parallel(gamma_phase, self.blocks)
+        self.in_parallel(lambda_phase, self._tile_ranges)
+        self.columns.update(sums, offer=offer)
+
+    def gather(self, column: str, into: str, how: Gathering) -> None:
+        """Combine a column over each node's targets."""
+        values = self.array(column)
+        self.columns[into] = self._by_source(lambda block: kernel.gather(block, values, how))
+
+    def set_decay(self, decay: float) -> None:
+        """Weigh the edges anew."""
+        for k, block in enumerate(self.blocks):
+            self.blocks[k] = kernel.weigh(block, decay)
+        if "top" in self.blocks[0]:
+            self.columns["top"] = self._by_source(lambda block: block["top"])
+
+    def find_groups(self) -> None:
+        """Find the groups, one block at a time."""
+        groups = np.arange(self.size, dtype=np.int32)
+        for block in self.blocks:
+            groups = kernel.join_targets(block, groups)
+        self.set_groups(groups)
+
+    def fold_edges(self, step: Callable[..., Any], shared: Any) -> None:
+        """Replace each block's running value, at first None, as `kernel.fold` does."""
+        self._folded = self.in_parallel(
+            lambda k: kernel.fold(self.blocks[k], self._folded[k], step, shared),
+            range(len(self.blocks)),
+        )
+
+    def edge_results(self, finish: Callable[[Any], dict[str, Any]], names: list[str]) -> pa.Table:
+        """Return the `src` and `dst` numbers, and what `finish` makes of the running values."""
+        pairs = zip(self.blocks, self._folded, strict=True)
+        table = pa.concat_tables(pa.table(kernel.unfold(*pair, finish)) for pair in pairs)
+        return table.select(["src", "dst", *names])
+
+    def edge_ends(self) -> tuple[Any, Any]:
+        """Return every edge's source and target."""
+        src = np.concatenate([block["src"] + block["first"] for block in self.blocks])
+        return src, np.concatenate([block["dst"] for block in self.blocks])
+
+    def _by_source(self, work: Callable[[kernel.Block], Any]) -> Any:
+        result = np.zeros(self.size)
+        for block, part in zip(self.blocks, self.in_parallel(work, self.blocks), strict=True):
+            result[_sources(block)] = part
+        return result
+
+
+def _sources(block: kernel.Block) -> slice:
+    return slice(block["first"], block["last"])

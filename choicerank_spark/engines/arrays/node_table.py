@@ -1,0 +1,181 @@
+"""The node table as NumPy arrays on the driver: the half that `local` and `blocks` share."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from choicerank_spark.core.interface import Columns, Formula, Largest, Values
+from choicerank_spark.spark.machine import core_count, release_memory
+
+T = TypeVar("T")
+CHUNK = 65_536  # nodes a formula sees at once, so that its temporaries stay in the cache
+
+
+class ArrayTable:
+    """Evaluates formulas chunk by chunk on threads. A constant column is stored as one number."""
+
+    patience = 0
+
+    def __init__(self, ids: Any, columns: Mapping[str, Values], threads: int | None = None) -> None:
+        self.ids, self.size = ids, len(ids)
+        self.columns = {name: _stored(values) for name, values in columns.items()}
+        self.threads = threads or min(core_count(), 16)
+        self._pool = ThreadPoolExecutor(self.threads)
+        self._chunks = [slice(at, min(at + CHUNK, self.size)) for at in range(0, self.size, CHUNK)]
+        self._minor_groups: Any = None
+
+    def close(self) -> None:
+        """Stop the threads."""
+        self._pool.shutdown()
+
+    def in_parallel(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """Map on the threads, in order."""
+
+        def quietly(item: Any) -> T:
+            with np.errstate(all="ignore"):  # formulas compute both sides of a `where`
+                return work(item)
+
+        items = list(items)
+        return [quietly(items[0])] if len(items) == 1 else list(self._pool.map(quietly, items))
+
+    def array(self, name: str) -> Any:
+        """Return a column as an array, even if it is constant."""
+        values = self.columns[name]
+        return values if values.ndim else np.full(self.size, values)
+
+    def assign(self, formula: Formula) -> None:
+        """Add or replace columns, reusing their memory."""
+        arrays, constants = {}, {}
+        for name, values in self._probe(formula).items():
+            if np.ndim(values):
+                old = self.columns.get(name, 0.0)
+                # Made here, not in `fill`, since glibc keeps each thread's freed memory apart.
+                arrays[name] = old if np.ndim(old) else np.empty(self.size)
+            else:
+                constants[name] = np.float64(values)
+
+        def fill(chunk: slice) -> None:
+            results = formula(self.view(chunk))
+            # A result may be a view of a column that the same formula overwrites.
+            results = {k: x.copy() if _is_view(x) else x for k, x in results.items()}
+            for name, array in arrays.items():
+                array[chunk] = results[name]
+
+        self.in_parallel(fill, self._chunks)
+        self.columns.update(arrays | constants)
+
+    def rename(self, old: str, new: str) -> None:
+        """Move a column."""
+        self.columns[new] = self.columns.pop(old)
+
+    def drop(self, *names: str) -> None:
+        """Remove columns."""
+        for name in names:
+            self.columns.pop(name, None)
+
+    def totals(self, formula: Formula) -> dict[str, float]:
+        """Sum over all nodes."""
+
+        def partial(chunk: slice) -> dict[str, Any]:
+            length = chunk.stop - chunk.start
+            return {name: _reduce(x, length) for name, x in formula(self.view(chunk)).items()}
+
+        parts = self.in_parallel(partial, self._chunks)
+        return {
+            name: float(np.max([part[name].values for part in parts]))
+            if isinstance(first, Largest)
+            else float(np.sum([part[name] for part in parts]))
+            for name, first in parts[0].items()
+        }
+
+    def set_groups(self, groups: Any) -> None:
+        """Take each node's group, named by its lowest node."""
+        number = np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1
+        self.columns["group"] = number = number[groups]
+        # One group usually holds nearly every node, and is summed faster by itself.
+        rest = np.flatnonzero(number != np.bincount(number).argmax())
+        self._minor_groups = rest, np.unique(number[rest], return_inverse=True)[1]
+        if self.size > CHUNK:  # or what building left behind would add to the solver's peak
+            release_memory()
+
+    def group_totals(self, formula: Formula) -> None:
+        """Assign sums over each node's group."""
+        if self._minor_groups is None:
+            self.columns.update({k: np.float64(x) for k, x in self.totals(formula).items()})
+            return
+        names, (rest, group) = list(self._probe(formula)), self._minor_groups
+        self.assign(formula)
+
+        def spread(name: str) -> None:
+            self.columns[name] = values = self.array(name)
+            minor = np.bincount(group, values[rest])[group]
+            values[rest] = 0
+            values[:] = values.sum()
+            values[rest] = minor
+
+        self.in_parallel(spread, names)
+
+    def histogram(self, formula: Formula) -> dict[int, float]:
+        """Sum `mass` by `bin`."""
+
+        def partial(chunk: slice) -> dict[int, float]:
+            values, shape = formula(self.view(chunk)), chunk.stop - chunk.start
+            bins = np.broadcast_to(values["bin"], shape).astype(np.int64)
+            sums = np.bincount(bins - bins.min(), np.broadcast_to(values["mass"], shape))
+            used = np.flatnonzero(sums)
+            return dict(zip((used + bins.min()).tolist(), sums[used].tolist(), strict=True))
+
+        total: Any = Counter()
+        for part in self.in_parallel(partial, self._chunks):
+            total.update(part)
+        return dict(total)
+
+    def leaders(self, score: Callable[[Columns], Values], count: int) -> list[tuple[Any, float]]:
+        """Return the nodes with the largest positive scores."""
+        self.assign(lambda v: {"score": score(v)})
+        scores = self.array("score")
+        self.drop("score")
+        cutoff = np.partition(scores, -count)[-count] if self.size > count else 0.0
+        rows = np.flatnonzero((scores > 0) & (scores >= cutoff))
+        rows = rows[np.argsort(-scores[rows], kind="stable")[:count]]
+        return list(zip(self.ids_at(rows), scores[rows].tolist(), strict=True))
+
+    def ids_at(self, rows: Iterable[int]) -> list[Any]:
+        """Return the ids of a few nodes."""
+        ids = (self.ids[int(row)] for row in rows)
+        return [node.as_py() if isinstance(node, pa.Scalar) else node for node in ids]
+
+    def export(self, names: Iterable[str]) -> pa.Table:
+        """Return the ids, the nodes' numbers and these columns."""
+        numbers = np.arange(self.size, dtype=np.int64)
+        return pa.table({"id": self.ids, "node": numbers, **{x: self.array(x) for x in names}})
+
+    def view(self, chunk: slice) -> Columns:
+        """Return some rows, as a formula sees them."""
+        return Columns(lambda name: x[chunk] if (x := self.columns[name]).ndim else x)
+
+    def _probe(self, formula: Formula) -> Mapping[str, Values]:
+        """Evaluate a formula on no rows, to learn its names and which results are constant."""
+        with np.errstate(all="ignore"):
+            return formula(self.view(slice(0, 0)))
+
+
+def _stored(values: Values) -> Any:
+    values = np.array(values, dtype=np.float64)  # a copy, since `assign` writes in place
+    return np.float64(values.flat[0]) if values.min() == values.max() else values
+
+
+def _is_view(values: Values) -> bool:
+    return isinstance(values, np.ndarray) and values.base is not None
+
+
+def _reduce(values: Values, length: int) -> Any:
+    if isinstance(values, Largest):
+        return Largest(np.max(values.values))
+    return np.sum(values) if np.ndim(values) else values * length

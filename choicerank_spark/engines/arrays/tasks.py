@@ -1,0 +1,117 @@
+"""What the executors run for the `blocks` engine. They receive this module by value."""
+
+from __future__ import annotations
+
+import pickle
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from choicerank_spark.core import model
+from choicerank_spark.engines.arrays import kernel
+
+DEAL_EDGES = 4_000_000
+PART_NODES = 131_072  # Spark passes values of a megabyte faster than huge ones
+Part = tuple[str, int, int, Any, Any]  # a sum's name, its range of nodes, where in it, the values
+
+
+def deal(cuts: Any, batches: Iterable[Any]) -> Iterator[Any]:
+    """Pack edges by block, so that the shuffle moves a few large values and not every row."""
+    waiting, rows = [], 0
+    for batch in batches:
+        waiting.append(batch)
+        rows += batch.num_rows
+        if rows >= DEAL_EDGES:
+            yield from _dealt(waiting, cuts)
+            waiting, rows = [], 0
+    if rows:
+        yield from _dealt(waiting, cuts)
+
+
+def build(cuts: Any, nodes: int, pieces: Iterable[tuple[int, bytes]]) -> Iterator[kernel.Block]:
+    """Build a partition's blocks."""
+    by_block = defaultdict(list)
+    for number, piece in pieces:
+        by_block[number].append(pickle.loads(piece))
+    for number in sorted(by_block):
+        yield kernel.build(by_block.pop(number), int(cuts[number]), int(cuts[number + 1]), nodes)
+
+
+def run_phases(
+    strength: Any, sources: Any, bend: bool, workers: int, blocks: Iterable[kernel.Block]
+) -> Iterator[tuple[int, Part]]:
+    """Run both phases over a partition. Its blocks share their sums."""
+    nodes = len(strength.value)
+    sums: dict[str, Any] = defaultdict(lambda: np.zeros(nodes))
+    for block in blocks:
+        first, last = block["first"], block["last"]
+        offer = kernel.gather(block, strength.value)
+        departures, leaving = (x[first:last] if x.ndim else x for x in sources.value)
+        with np.errstate(all="ignore"):
+            kernel.scatter(block, model.gamma_messages(departures, offer, leaving, bend), sums)
+        yield from _parts("offer", first, offer, PART_NODES)
+    for name, values in sums.items():
+        yield from _parts(name, 0, values, min(PART_NODES, -(-nodes // workers)))
+
+
+def combine(parts: Iterable[tuple[int, Part]]) -> Iterator[tuple[int, Part]]:
+    """Add up the parts that cover the same nodes, so that the driver gets each number once."""
+    sums: dict[tuple[str, int, int], Any] = {}
+    for _, (name, first, last, where, values) in parts:
+        if (name, first, last) not in sums:
+            sums[name, first, last] = np.zeros(last - first)
+        sums[name, first, last][where] += values
+    for (name, first, _), values in sums.items():
+        yield first, _part(name, first, values)
+
+
+def add(part: Part, sums: dict[str, Any]) -> None:
+    """Add a part into the whole."""
+    name, first, last, where, values = part
+    sums[name][first:last][where] += values
+
+
+def find_groups(nodes: int, blocks: Iterable[kernel.Block]) -> Iterator[Any]:
+    """Yield the groups that a partition's edges make."""
+    groups = np.arange(nodes, dtype=np.int32)
+    for block in blocks:
+        groups = kernel.join_targets(block, groups)
+    yield groups
+
+
+def pack(columns: dict[str, Any]) -> bytes:
+    """Turn arrays into one value of a binary column."""
+    return pickle.dumps(columns, protocol=5)
+
+
+def unpack(batches: Iterable[Any]) -> Iterator[Any]:
+    """Turn such values back into rows."""
+    for batch in batches:
+        for piece in batch.column(0):
+            yield pa.RecordBatch.from_pydict(pickle.loads(piece.as_py()))
+
+
+def _dealt(batches: list[Any], cuts: Any) -> Iterator[Any]:
+    table = pa.Table.from_batches(batches)
+    edges = {name: table[name].to_numpy() for name in table.column_names}
+    edges.update({end: edges[end].astype(np.int32) for end in ("src", "dst")})
+    for number, piece in kernel.split(edges, cuts):
+        columns = [pa.array([number], pa.int32()), pa.array([pack(piece)], pa.binary())]
+        yield pa.RecordBatch.from_arrays(columns, ["block", "piece"])
+
+
+def _parts(name: str, first: int, values: Any, length: int) -> Iterator[tuple[int, Part]]:
+    """Cut values into numbered parts. The number decides which task combines a part."""
+    for at in range(0, len(values), length):
+        yield (first + at) // length, _part(name, first + at, values[at : at + length])
+
+
+def _part(name: str, first: int, values: Any) -> Part:
+    """Send only the entries that are not zero, where that is smaller."""
+    if np.count_nonzero(values) > len(values) / 3:
+        return name, first, first + len(values), slice(None), values
+    where = np.flatnonzero(values).astype(np.int32)
+    return name, first, first + len(values), where, values[where]

@@ -1,0 +1,1 @@
+"""`graphframes` and `sql`: the edges and the node table are DataFrames."""

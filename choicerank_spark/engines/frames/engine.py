@@ -1,0 +1,238 @@
+"""The `graphframes` and `sql` engines: edges and node table are DataFrames.
+
+Edges are laid out once for each phase, partitioned by the end that sends. The node table is
+partitioned the same way, so a phase shuffles only its messages. Formulas pile up lazily on the
+table until a round joins the messages in, cuts the lineage and releases the round before. The
+driver sees sums, never a table.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyspark import StorageLevel
+from pyspark.sql import Window
+from pyspark.sql import functions as F
+
+from choicerank_spark.core import model
+from choicerank_spark.core.interface import Columns, Formula, Gathering, Largest, Values
+from choicerank_spark.engines import numbering
+from choicerank_spark.engines.frames import contraction, lineage
+from choicerank_spark.engines.frames.graphframes import AggregateMessages, Join, Message
+from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.spark.expressions import Sql, evaluate, sql
+from choicerank_spark.storage.workspace import Workspace
+
+# Finding the groups costs a few rounds on a large graph, and a dozen on a tiny one.
+LARGE_PATIENCE = 8
+SMALL_PATIENCE = 40
+
+
+class FrameEngine:
+    """Call `lay_out` before anything else, and `close` even if that fails."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        messenger: AggregateMessages | Join,
+        partitions: int,
+        durable: bool,
+    ) -> None:
+        self._workspace, self._messenger, self._partitions = workspace, messenger, partitions
+        self._spark = lineage.loop_session(workspace.spark, partitions)
+        self._lineage = lineage.choose(workspace, durable)
+        self._cached: list[Any] = []
+        self._interim: list[Any] = []
+        self._stored: Any = None
+        self._table: Any = None  # `_stored`, and the formulas since
+        self._main_group: int | None = None
+
+    def lay_out(self, graph: Graph) -> None:
+        """Number the nodes, and partition the edges and the node table."""
+        nodes, _ = numbering.number_nodes(graph, self._workspace)
+        self._ids = nodes.select("node", "id")
+        self._edges = self._adopt(numbering.number_edges(graph.edges, nodes, "shuffle_hash"))
+        self._constants = {k: x for k, x in graph.defaults.items() if k not in nodes.columns}
+        self._constants["top"] = 0.0
+        self._advance(self._adopt(nodes.drop("id")).repartition(self._partitions, "node"))
+        self.patience = LARGE_PATIENCE if graph.edge_rows > 1_000_000 else SMALL_PATIENCE
+        self.set_decay(0.0)
+        self.repeats = graph.edge_rows - self._forward.select("src", "dst").distinct().count()
+
+    def close(self) -> None:
+        """Release everything that is cached or stored."""
+        self._messenger.release()
+        self._uncache()
+        self._lineage.close()
+
+    def assign(self, formula: Formula) -> None:
+        """Add or replace columns, lazily."""
+        results = evaluate(formula, self._constants)
+        kept = [f"`{name}`" for name in self._table.columns if name not in results]
+        added = [f"{x.text} AS `{name}`" for name, x in results.items() if isinstance(x, Sql)]
+        self._table = self._table.selectExpr(*kept, *added)
+        self._constants = {k: x for k, x in self._constants.items() if k not in results}
+        self._constants.update({k: float(x) for k, x in results.items() if not isinstance(x, Sql)})
+
+    def rename(self, old: str, new: str) -> None:
+        """Move a column."""
+        self.assign(lambda v: {new: v[old]})
+        self.drop(old)
+
+    def drop(self, *names: str) -> None:
+        """Remove columns."""
+        self._table = self._table.drop(*names)
+        self._constants = {k: x for k, x in self._constants.items() if k not in names}
+
+    def totals(self, formula: Formula) -> dict[str, float]:
+        """Sum over all nodes, in one job."""
+        results = evaluate(formula, self._constants)
+        terms = [
+            f"max({sql(x.values)})" if isinstance(x, Largest) else f"sum({sql(x)})"
+            for x in results.values()
+        ]
+        row = self._table.selectExpr(
+            *(f"{term} AS t{k}" for k, term in enumerate(terms))
+        ).collect()[0]
+        return {name: float(x or 0) for name, x in zip(results, row, strict=True)}
+
+    def group_totals(self, formula: Formula) -> None:
+        """Assign sums over each node's group."""
+        if self._main_group is None:
+            sums = self.totals(formula)
+            self.assign(lambda v: sums)
+            return
+        # The largest group is summed apart: as a key it would send most nodes to one task.
+        names, is_main = list(evaluate(formula, self._constants)), f"`group` = {self._main_group}"
+        main = self.totals(
+            lambda v: {k: Sql(f"if({is_main}, {sql(x)}, 0D)") for k, x in formula(v).items()}
+        )
+        rest = self._select(formula, "node", "`group`").where(f"NOT {is_main}")
+        sums_by_group = (F.sum(k).over(Window.partitionBy("group")).alias(k) for k in names)
+        self._table = self._with(rest.select("node", *sums_by_group), main)
+
+    def histogram(self, formula: Formula) -> dict[int, float]:
+        """Sum `mass` by `bin`."""
+        sums = self._select(formula).groupBy("bin").sum("mass").collect()
+        return {int(level): mass for level, mass in sums}
+
+    def leaders(self, score: Callable[[Columns], Values], count: int) -> list[tuple[Any, float]]:
+        """Return the nodes with the largest positive scores."""
+        scored = self._select(lambda v: {"score": score(v)}, "node").where("score > 0")
+        best = scored.orderBy(F.desc("score"), "node").limit(count).collect()
+        ids = dict(self._ids.where(F.col("node").isin([node for node, _ in best])).collect())
+        return [(ids[node], value) for node, value in best]
+
+    def find_groups(self) -> None:
+        """Assign `group`."""
+        groups = contraction.find_groups(self._forward, self._lineage)
+        largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
+        self._main_group = largest["group"] if largest else -1
+        joined = self._table.join(groups.hint("shuffle_hash"), on="node", how="left")
+        self._advance(joined.withColumn("group", F.expr("coalesce(`group`, -1 - node)")))
+        self._lineage.release(groups)
+
+    def run_phases(self, bend: bool = False) -> None:
+        """Pass λ against the edges and γ along them."""
+        self.drop("offer", "pull", "bend")
+        w = self._weight
+        strengths = self._select(lambda v: {"value": v.strength}, "node AS id")
+        offers = self._send(strengths, self._backward, {"offer": Message("value", w)})
+        self._table = self._with(offers)
+        gammas = self._select(
+            lambda v: model.gamma_messages(v.departures, v.offer, v.exit, bend), "node AS id"
+        )
+        sums = {"pull": Message("pull", w), **({"bend": Message("bend", w + w)} if bend else {})}
+        self._advance(self._with(self._send(gammas, self._forward, sums)))
+
+    def gather(self, column: str, into: str, how: Gathering) -> None:
+        """Combine a column over each node's targets."""
+        message = {
+            "weighted": Message("value", self._weight),
+            "cost": Message("value", (*self._weight, "cost")),
+            "max": Message("value", combine="max"),
+        }[how]
+        values = self._select(lambda v: {"value": v[column]}, "node AS id")
+        self._advance(self._with(self._send(values, self._backward, {into: message})))
+
+    def set_decay(self, decay: float) -> None:
+        """Weigh the edges, and lay them out for both phases."""
+        self._uncache()
+        edges, columns = self._edges.repartition(self._partitions, "src"), self._edges.columns
+        self._weight = ("w",) if "weight" in columns or "cost" in columns else ()
+        if self._weight:
+            weight = Sql("weight") if "weight" in columns else 1.0
+            logs = model.log_weight(weight, Sql("cost") if "cost" in columns else 0.0, decay)
+            tops = edges.groupBy("src").agg(F.expr(f"max({sql(logs)})").alias("top"))
+            self._advance(self._with(tops.withColumnRenamed("src", "node")))
+            edges = edges.join(tops.hint("shuffle_hash"), on="src", how="inner")
+            edges = edges.withColumn("w", F.expr(sql(model.edge_weight(logs, Sql("top")))))
+        self._forward = self._hold(edges.drop("weight", "top"))
+        rest = [name for name in self._forward.columns if name not in ("src", "dst")]
+        reverse = self._forward.selectExpr("dst AS src", "src AS dst", *rest)
+        self._backward = self._hold(reverse.repartition(self._partitions, "src"))
+
+    def export(self, names: Iterable[str]) -> Any:
+        """Return the ids, the nodes' numbers and these columns, in the user's session."""
+        values = self._select(lambda v: {name: v[name] for name in names}, "node")
+        place = self._workspace.new_place("export")
+        self._workspace.store(values, place)
+        stored = self._workspace.spark.read.parquet(place.pattern)
+        return self._ids.join(stored.hint("shuffle_hash"), on="node", how="inner")
+
+    def _select(self, formula: Formula, *keys: str) -> Any:
+        results = evaluate(formula, self._constants)
+        return self._table.selectExpr(*keys, *(f"{sql(x)} AS `{k}`" for k, x in results.items()))
+
+    def _send(self, senders: Any, edges: Any, messages: dict[str, Message]) -> Any:
+        """Pass messages between frames that have no history.
+
+        The senders appear three times in GraphFrames' plan. And Spark fails to recognise its cached
+        result once that is joined to the table it came from, and would pass the messages again.
+        """
+        if isinstance(self._messenger, Join):
+            received = self._messenger.send(senders, edges, messages)
+        else:
+            self._interim.append(self._lineage.cut(senders, lazily=True))
+            received = self._messenger.send(self._interim[-1], edges, messages)
+        self._interim.append(self._lineage.cut(received, lazily=True))
+        return self._interim[-1]
+
+    def _with(self, received: Any, otherwise: dict[str, float] | None = None) -> Any:
+        """Join new columns to the table. A node that got no message has no row there."""
+        names = [name for name in received.columns if name != "node"]
+        self.drop(*names)
+        joined = self._table.join(received.hint("shuffle_hash"), on="node", how="left")
+        filled = [f"coalesce({k}, {sql(otherwise[k] if otherwise else 0)}) AS {k}" for k in names]
+        return joined.selectExpr(*(f"`{name}`" for name in self._table.columns), *filled)
+
+    def _advance(self, table: Any) -> None:
+        before, self._stored = self._stored, self._lineage.cut(table)
+        self._table = self._stored
+        self._messenger.release()
+        while self._interim:
+            self._lineage.release(self._interim.pop())
+        if before is not None:
+            self._lineage.release(before)
+
+    def _adopt(self, frame: Any) -> Any:
+        """Bring a frame into the loop's session, through files that outlive any executor."""
+        place = self._workspace.new_place("layout")
+        self._workspace.store(frame, place)
+        return self._spark.read.schema(frame.schema).parquet(place.pattern)
+
+    def _hold(self, edges: Any) -> Any:
+        # Messages then reach their receivers in order, which the processor's cache rewards.
+        edges = edges.sortWithinPartitions("dst")
+        try:
+            self._cached.append(edges.persist(StorageLevel.MEMORY_AND_DISK_DESER))
+        except Exception:  # serverless sessions may refuse to cache
+            return self._adopt(edges)
+        return edges
+
+    def _uncache(self) -> None:
+        while self._cached:
+            with contextlib.suppress(Exception):
+                self._cached.pop().unpersist()

@@ -1,0 +1,109 @@
+"""Cut a DataFrame's history, so that plans and size estimates do not grow from round to round."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from choicerank_spark.spark.session import is_classic
+from choicerank_spark.storage.workspace import Workspace
+
+# Settings of the private session in which the loop runs; the user's session is not touched.
+_LOOP_SETTINGS = {
+    # The adaptive planner hides how a frame is partitioned, so each join would shuffle it again.
+    "spark.sql.adaptive.enabled": "false",
+    # A broadcast would pass a table of size n through the driver.
+    "spark.sql.autoBroadcastJoinThreshold": "-1",
+    "spark.sql.maxSinglePartitionBytes": str(2**63 - 1),
+    "spark.sql.inMemoryColumnarStorage.compressed": "false",
+    # Inferring constraints over the solver's long formulas takes longer than running them.
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.codegen.maxFields": "200",
+    # The JVM does not compile longer methods, and the solver's step would make one.
+    "spark.sql.codegen.hugeMethodLimit": "8000",
+    # Its small first-level map only gets in the way when nearly every key is new.
+    "spark.sql.codegen.aggregate.map.twolevel.enabled": "false",
+}
+
+
+class _Cuts:
+    """The frames that have been cut, each with the way to free it."""
+
+    def __init__(self) -> None:
+        self._held: dict[int, tuple[Any, Callable[[], Any]]] = {}
+
+    def release(self, frame: Any) -> None:
+        """Free a frame that `cut` returned."""
+        self._held.pop(id(frame))[1]()
+
+    def close(self) -> None:
+        """Free every frame."""
+        for frame, _ in list(self._held.values()):
+            self.release(frame)
+
+
+class Files(_Cuts):
+    """Write Parquet and read it back. Works in any session, and outlives any executor."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self._workspace = workspace
+
+    def cut(self, frame: Any, lazily: bool = False) -> Any:
+        """Compute the frame, and return it without its history."""
+        place = self._workspace.new_place("round")
+        stored = self._workspace.store(frame, place)
+        self._held[id(stored)] = stored, place.delete
+        return stored
+
+
+class Memory(_Cuts):
+    """Keep the rows on the executors, partitioned as they are. Losing an executor loses them."""
+
+    def cut(self, frame: Any, lazily: bool = False) -> Any:
+        """Return the frame without its history. `lazily` leaves computing it to its first use."""
+        pinned = frame.localCheckpoint(eager=False)
+        leaf = pinned._jdf.queryExecution().logical()
+        self._held[id(pinned)] = pinned, partial(leaf.rdd().unpersist, False)
+        # A checkpoint inherits its plan's size estimate, and each join multiplies that: within
+        # dozens of rounds the driver would do nothing but arithmetic on it.
+        estimate = leaf.getClass().getDeclaredField("originStats")
+        estimate.setAccessible(True)
+        estimate.set(leaf, frame.sparkSession._jvm.scala.Option.empty())
+        if not lazily:
+            leaf.rdd().count()
+        return pinned
+
+
+def was_lost(error: BaseException) -> bool:
+    """Tell whether a job failed because `Memory`'s rows went with an executor."""
+    return "Checkpoint block rdd_" in str(error) or "CHECKPOINT_RDD_BLOCK" in str(error)
+
+
+def choose(workspace: Workspace, durable: bool) -> Files | Memory:
+    """Take `Memory` where the session has it and keeps its executors."""
+    spark = workspace.spark
+    if durable or not is_classic(spark):
+        return Files(workspace)
+    elastic = spark.sparkContext.getConf().get("spark.dynamicAllocation.enabled", "false")
+    if elastic.lower() == "true":
+        return Files(workspace)
+    memory = Memory()
+    try:
+        memory.cut(spark.range(1, numPartitions=1))
+    except Exception:  # this Spark's checkpoints are refused, or built otherwise
+        return Files(workspace)
+    finally:
+        memory.close()
+    return memory
+
+
+def loop_session(spark: Any, partitions: int) -> Any:
+    """Return a copy of a classic session, set up for the loop."""
+    if not is_classic(spark):
+        return spark
+    own = type(spark)(spark.sparkContext, spark._jsparkSession.cloneSession())
+    for name, value in {**_LOOP_SETTINGS, "spark.sql.shuffle.partitions": str(partitions)}.items():
+        own.conf.set(name, value)
+    return own

@@ -1,1 +1,0 @@
-"""Score estimates against true edge counts, as in the paper's experiments."""

@@ -1,0 +1,1 @@
+"""Reading and checking users' data, for every engine and command."""

@@ -1,0 +1,48 @@
+"""Edge costs from the vertices' coordinates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyspark.sql import functions as F
+
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs import validation
+from choicerank_spark.inputs.schema import Field
+from choicerank_spark.options.groups import WeightColumns
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+def fields(names: WeightColumns) -> tuple[Field, Field]:
+    """Return the two columns that place a vertex."""
+    return (
+        Field("latitude", names.latitude_column, True, required=False, aliases=("lat",)),
+        Field("longitude", names.longitude_column, True, required=False, aliases=("lon", "lng")),
+    )
+
+
+def with_distances(edges: Any, vertices: Any) -> Any:
+    """Add `cost`, the great-circle distance between an edge's ends in kilometres."""
+    if not {"latitude", "longitude"} <= set(vertices.columns):
+        raise InputError(
+            "Costs need a cost column on the edges (--cost-column), or latitude and longitude "
+            "on the vertices (--latitude-column, --longitude-column); neither was found."
+        )
+    ends = edges.selectExpr("explode(array(src, dst)) AS id").where("id IS NOT NULL").distinct()
+    fix = "Give every node on an edge its coordinates in degrees, or remove its edges."
+    rules = [
+        validation.within("latitude", -90, 90, "missing or outside ±90", fix),
+        validation.within("longitude", -180, 360, "missing or outside -180 to 360", fix),
+    ]
+    if not ends.isEmpty():
+        validation.verify(ends.join(vertices, on="id", how="left"), "vertices", ["id"], rules, {})
+    points = vertices.select("id", F.radians("latitude"), F.radians("longitude"))
+    for end in ("src", "dst"):
+        edges = edges.join(points.toDF(end, f"{end}_y", f"{end}_x"), on=end, how="left")
+    haversine = F.expr(
+        "pow(sin((dst_y - src_y) / 2), 2) "
+        "+ cos(src_y) * cos(dst_y) * pow(sin((dst_x - src_x) / 2), 2)"
+    )
+    distance = 2 * EARTH_RADIUS_KM * F.asin(F.sqrt(F.least(haversine, F.lit(1.0))))
+    return edges.withColumn("cost", distance).drop("src_y", "src_x", "dst_y", "dst_x")

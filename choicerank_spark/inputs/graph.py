@@ -1,0 +1,169 @@
+"""Read and check the two tables of a fit, for every engine."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import EXAMPLES, InputError, counted
+from choicerank_spark.inputs import coordinates, validation
+from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.options.groups import EdgeColumns, TrafficColumns, WeightColumns
+from choicerank_spark.options.settings import Settings
+
+TRAFFIC = ("traffic_in", "traffic_out", "traffic")
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Checked input, with one type of id throughout."""
+
+    vertices: Any  # id, traffic_in, traffic_out, and perhaps alpha and beta
+    edges: Any  # src, dst, and perhaps weight and cost
+    defaults: dict[str, float]  # for node columns that are absent, and nodes without a row
+    vertex_rows: int
+    edge_rows: int
+    distinct_ends: int  # roughly
+    id_bytes: float
+    id_types: dict[str, Any]  # of id, src and dst, as they were given
+    digest: str
+    starts: Any = None  # id, start
+
+
+def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
+    """Return the two ends of an edge table."""
+    return Field("src", ends.src_column), Field("dst", ends.dst_column)
+
+
+def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
+    """Return the optional columns that weigh an edge."""
+    if not costs and (names.cost_column or names.latitude_column or names.longitude_column):
+        raise InputError("Costs need a decay: add --cost-decay K, or --mean-cost X to find it.")
+    weight = Field("weight", names.weight_column, numeric=True, required=False)
+    cost = Field("cost", names.cost_column, numeric=True, required=False)
+    return (weight, cost) if costs and not names.latitude_column else (weight,)
+
+
+def read_graph(
+    reader: Reader,
+    sources: tuple[Any, Any],
+    names: Sequence[Any],
+    settings: Settings,
+    notes: Notes,
+) -> Graph:
+    """Read the vertices and the edges and check them. `names` is `options.GRAPH_COLUMNS`."""
+    ends, weights, counts = names
+    unnamed = {2: ("src", "dst"), 3: ("src", "dst", "weight")}
+    fields = (*edge_fields(ends), *weight_fields(weights, settings.uses_costs))
+    edges = reader.table(sources[1], Schema("edges", fields, unnamed=unnamed))
+    located = settings.uses_costs and "cost" not in edges.columns
+    extra = coordinates.fields(weights) if located else ()
+    vertices = reader.table(sources[0], _vertex_schema(weights, counts, extra))
+    return checked_graph(vertices, edges, settings, notes)
+
+
+def checked_graph(vertices: Any, edges: Any, settings: Settings, notes: Notes) -> Graph:
+    """Check tables whose columns are named by role."""
+    id_types = {"id": validation.id_type(vertices, "id", "vertices")}
+    id_types.update({end: validation.id_type(edges, end, "edges") for end in ("src", "dst")})
+    common = validation.common_id_type(list(id_types.values()))
+    vertices = vertices.withColumn("id", F.col("id").cast(common))
+    edges = edges.withColumns({end: F.col(end).cast(common) for end in ("src", "dst")})
+    of_vertices = _check_vertices(vertices, common, settings)
+    if settings.uses_costs and "cost" not in edges.columns:
+        edges = coordinates.with_distances(edges, vertices)
+    distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
+    rules = [validation.is_weight("weight"), validation.is_cost("cost")]
+    of_edges = validation.verify(edges, "edges", ["src", "dst"], rules, {"ends": distinct})
+    priors = [name for name in ("alpha", "beta") if name in vertices.columns]
+    weights = [name for name in ("weight", "cost") if name in edges.columns]
+    return Graph(
+        vertices=vertices.select("id", *_directions(vertices.columns, notes), *priors),
+        edges=edges.select("src", "dst", *weights),
+        defaults={"alpha": settings.alpha, "beta": settings.beta, "start": 0.0},
+        vertex_rows=of_vertices["rows"],
+        edge_rows=of_edges["rows"],
+        distinct_ends=of_edges["ends"],
+        id_bytes=of_vertices["id_bytes"],
+        id_types=id_types,
+        digest=f"{of_vertices['digest']}/{of_edges['digest']}",
+    )
+
+
+def starting_from(graph: Graph, strengths: Any, name: str) -> Graph:
+    """Begin at the `id` and `strength` of a table. Nodes that it lacks start cold."""
+    rule = validation.within(
+        "strength", 1e-300, 1e300, "not a positive number", "Use a fit's output."
+    )
+    validation.verify_nodes(strengths, name, [rule])
+    starts = validation.ids_as(strengths, ["id"], graph.vertices.schema["id"].dataType)
+    starts = starts.selectExpr("id", "strength AS start")
+    return dataclasses.replace(graph, starts=starts)
+
+
+def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
+    """Merge rows of the same edge: weights add, and costs average by weight."""
+    edges = graph.edges
+    weight = F.col("weight") if "weight" in edges.columns else F.lit(1.0)
+    sums = [F.sum(weight).alias("weight"), F.count("*").alias("copies")]
+    if "cost" in edges.columns:
+        sums.append((F.sum(weight * F.col("cost")) / F.sum(weight)).alias("cost"))
+    merged = edges.groupBy("src", "dst").agg(*sums)
+    most = merged.where("copies > 1").orderBy(F.desc("weight"), "src", "dst").take(EXAMPLES)
+    if most[0].weight == float("inf"):
+        raise InputError("The weights of a repeated edge overflow when added. Scale them down.")
+    shown = ", ".join(f"{row.src!r} → {row.dst!r}" for row in most)
+    notes.adjusted(
+        "repeated_edges",
+        f"Merged {counted(repeats, 'repeated edge')}, adding their weights (e.g. {shown}).",
+        amount=repeats,
+        examples=[[row.src, row.dst] for row in most],
+    )
+    return dataclasses.replace(
+        graph, edges=merged.drop("copies"), edge_rows=graph.edge_rows - repeats
+    )
+
+
+def _vertex_schema(
+    weights: WeightColumns, names: TrafficColumns, extra: tuple[Field, ...]
+) -> Schema:
+    given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, "alpha", "beta")}
+    if given["traffic"] and (given["traffic_in"] or given["traffic_out"]):
+        raise InputError("--traffic-column stands for both directions: give it alone.")
+    roles = ["traffic"] if given["traffic"] else list(TRAFFIC)
+    roles += [role for role in ("alpha", "beta") if given[role]]
+    numbers = (Field(role, given[role], numeric=True, required=False) for role in roles)
+    fields = (Field("id", weights.id_column), *numbers, *extra)
+    return Schema("vertices", fields, one_of=TRAFFIC, unnamed={2: ("id", "traffic")})
+
+
+def _check_vertices(vertices: Any, id_type: Any, settings: Settings) -> dict[str, Any]:
+    if not settings.has_prior and {"alpha", "beta"} & set(vertices.columns):
+        raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
+    fix = "Mend it, or leave the column out."
+    used = [role for role in TRAFFIC[:2] if role in vertices.columns]
+    rules = [
+        *map(validation.is_count, used if len(used) == 2 else TRAFFIC),
+        validation.within("alpha", 1 + 1e-15, 1e30, "not a number above 1", fix),
+        validation.within("beta", 1e-30, 1e30, "not a positive number", fix),
+    ]
+    is_text = isinstance(id_type, T.StringType)
+    id_bytes = F.avg(F.octet_length("id") + 8) if is_text else F.lit(8.0)
+    return validation.verify_nodes(vertices, "vertices", rules, id_bytes=id_bytes)
+
+
+def _directions(columns: list[str], notes: Notes) -> list[Any]:
+    """Let `traffic`, or the one direction given, stand for a direction that is absent."""
+    stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
+    absent = [role for role in TRAFFIC[:2] if role not in columns]
+    if absent:
+        message = f"Used {stand_in} for {' and '.join(absent)}."
+        notes.adjusted("traffic_shared", message, column=stand_in)
+    return [F.col(stand_in if role in absent else role).alias(role) for role in TRAFFIC[:2]]

@@ -1,0 +1,148 @@
+"""Paths in Delta, Iceberg and Hudi tables, whose folders also hold the files of deleted rows."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import and_, or_
+from typing import Any
+from urllib.parse import unquote
+
+from pyspark.sql import functions as F
+
+from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.storage.catalog import quote
+from choicerank_spark.storage.place import Place
+
+# A table that is Delta and Iceberg at once is read as Delta, so that comes first.
+_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_LISTINGS_AT_ONCE = 16
+
+
+@dataclass
+class Found:
+    """What lies at some paths."""
+
+    plain: list[Place] = field(default_factory=list)  # those of the paths that are in no table
+    files: list[Place] = field(default_factory=list)  # the data files at and below them
+    sizes: dict[Place, int] = field(default_factory=dict)  # of the listed folders, in children
+    delta: dict[Place, list[Place]] = field(default_factory=lambda: defaultdict(list))  # by table
+
+
+def survey(places: list[Place], name: str) -> Found:
+    """Sort paths into plain files and parts of Delta tables. Refuse parts of other tables."""
+    found = Found()
+    known: dict[Place, tuple[Place, str] | None] = {}
+    with ThreadPoolExecutor(_LISTINGS_AT_ONCE) as pool:
+        for place in places:
+            files, table = _walk(place, pool, found.sizes)
+            if table is None and (around := _table_around(place.parent, known)):
+                # Text that someone keeps in a table's folder is not the table's.
+                table = around if not files or is_parquet(files[0]) else None
+            if table is None:
+                found.plain.append(place)
+                found.files += files
+                continue
+            root, kind = table
+            if kind == "Delta" and root.holds(place):
+                found.delta[root].append(place)
+            else:
+                raise _refusal(name, place, root, kind)
+    return found
+
+
+def is_parquet(file: Place) -> bool:
+    """Tell Parquet by its first bytes."""
+    with file.open() as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def read_delta(spark: Any, root: Place, places: list[Place], name: str) -> Any:
+    """Return the current rows of a Delta table, or of those partitions whose folders are given."""
+    try:
+        frame = spark.read.format("delta").load(root.uri)
+        kinds = {column.name: column.dataType for column in frame.schema}
+    except Exception as error:
+        if not any(
+            x in str(error) for x in ("DATA_SOURCE_NOT_FOUND", "DeltaSparkSessionExtension")
+        ):
+            raise
+        raise SetupError(
+            f"{name}: {root} is a Delta table, and this session cannot read Delta. Start it with "
+            "the delta-spark jar and its two settings, or export the table as Parquet."
+        ) from None
+    tests, fixed = [], set[str]()
+    for place in places:
+        steps = [step.partition("=") for step in place.path[len(root.path) :].split("/") if step]
+        values = {unquote(key): unquote(value) for key, is_pair, value in steps if is_pair}
+        if len(values) < len(steps) or not values.keys() <= kinds.keys():
+            raise _refusal(name, place, root, "Delta")
+        equal = (_equals(key, value, kinds[key]) for key, value in values.items())
+        tests.append(reduce(and_, equal, F.lit(True)))
+        fixed |= values.keys()
+    # As in a folder of plain Parquet, a column that the path spells out is not among the rows'.
+    return frame.where(reduce(or_, tests)).drop(*fixed)
+
+
+def _equals(column: str, text: str, kind: Any) -> Any:
+    value = F.lit(None if text == _NULL_PARTITION else text).cast(kind)
+    return F.col(quote(column)).eqNullSafe(value)
+
+
+def _walk(
+    place: Place, pool: ThreadPoolExecutor, sizes: dict[Place, int]
+) -> tuple[list[Place], tuple[Place, str] | None]:
+    """Return the data files at a place, or else the first table that is at or below it."""
+    files, level = [], [place]
+    while level:
+        files += [x for x in level if not x.is_folder()]
+        folders, level = [x for x in level if x.is_folder()], []
+        listings = (pool.map if len(folders) > 1 else map)(Place.children, folders)
+        for folder, children in zip(folders, listings, strict=True):
+            logs = {child.name: child for child in children if child.name in _LOGS}
+            if kind := next((_LOGS[x] for x in _LOGS if x in logs and _is_log(logs[x])), None):
+                return [], (folder, kind)
+            shown = [child for child in children if not child.is_hidden()]
+            level += shown
+            sizes[folder] = len(shown)
+    return sorted(files, key=lambda file: file.path.split("/")), None
+
+
+def _table_around(
+    folder: Place, known: dict[Place, tuple[Place, str] | None]
+) -> tuple[Place, str] | None:
+    """Return the nearest table at or above a folder. A glob's matches share the folders above."""
+    if folder not in known:
+        table = _table_at(folder)
+        known[folder] = table if table or folder.is_root else _table_around(folder.parent, known)
+    return known[folder]
+
+
+def _table_at(folder: Place) -> tuple[Place, str] | None:
+    for log, kind in _LOGS.items():
+        with contextlib.suppress(OSError, ValueError):  # a folder that may not be looked into
+            if _is_log(folder / log):
+                return folder, kind
+    return None
+
+
+def _is_log(place: Place) -> bool:
+    if place.name == "metadata":  # a common name
+        return any(".metadata.json" in child.name for child in place.children())
+    return place.is_folder()
+
+
+def _refusal(name: str, place: Place, root: Place, kind: str) -> InputError:
+    if place == root:
+        relation = f"is the folder of a table in {kind}'s format"
+    else:
+        relation = f"{'lies inside' if root.holds(place) else 'holds'} the {kind} table {root}"
+    by_path = "the folders of tables or of their partitions, " if kind == "Delta" else ""
+    return InputError(
+        f"{name}: {place} {relation}, whose files can hold deleted rows. "
+        f"Give {by_path}table:<name>, or in Python a DataFrame."
+    )

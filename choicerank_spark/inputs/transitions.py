@@ -1,0 +1,37 @@
+"""Tables of true edge counts: `src`, `dst`, `count`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyspark.sql import functions as F
+
+from choicerank_spark.inputs import validation
+from choicerank_spark.inputs.graph import edge_fields
+from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.options.groups import CountColumns, EdgeColumns
+
+
+def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = ()) -> Schema:
+    """Return the columns of such a table."""
+    fields = (*edge_fields(ends), Field("count", counts.count_column, numeric=True), *extra)
+    return Schema("transitions", fields, unnamed={3: ("src", "dst", "count")})
+
+
+def with_one_id_type(frame: Any) -> Any:
+    """Give both ends the same type."""
+    ends = ("src", "dst")
+    common = validation.common_id_type(
+        [validation.id_type(frame, end, "transitions") for end in ends]
+    )
+    return frame.withColumns({end: F.col(end).cast(common) for end in ends})
+
+
+def marginals(transitions: Any) -> Any:
+    """Sum edge counts into each node's `traffic_in` and `traffic_out`."""
+    ends = transitions.selectExpr(
+        "stack(2, src, count - count, count, dst, count, count - count) AS (id, arrives, leaves)"
+    )
+    return ends.groupBy("id").agg(
+        F.sum("arrives").alias("traffic_in"), F.sum("leaves").alias("traffic_out")
+    )

@@ -1,1 +1,0 @@
-"""Reading, checking and writing, shared by every engine and command."""

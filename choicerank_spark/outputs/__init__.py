@@ -1,0 +1,1 @@
+"""Results: their tables, summary and report, and writing them so that nothing is lost."""

@@ -1,0 +1,104 @@
+"""The saved state of a long fit: its strengths and its progress, the same on every engine."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from typing import Any
+
+from choicerank_spark.core.loop import Progress
+from choicerank_spark.errors import InputError
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.workspace import write_parquet
+
+# These say when to stop or what to add, not what to estimate, so they may change between runs.
+FREE = ("tol", "max_rounds", "accept_unconverged", "interval", "draws", "seed")
+
+
+class SavedState:
+    """Holds `round-<n>/strengths` and `round-<n>/state.json`. With no folder it saves nothing."""
+
+    def __init__(
+        self, folder: Place | None, digest: str, settings: Settings, seconds: float
+    ) -> None:
+        self._folder, self._digest, self._seconds = folder, digest, seconds
+        asked = summaries.plain(dataclasses.asdict(settings))
+        self._parameters = {name: value for name, value in asked.items() if name not in FREE}
+        self._last = time.monotonic()
+
+    def load(self, spark: Any) -> tuple[Any, Progress] | None:
+        """Return the newest strengths and progress, after checking that they are this fit's."""
+        saves = self._saves()
+        if not saves:
+            return None
+        # An interrupted rename on an object store can leave the newest save in part.
+        save = next((save for save in reversed(saves) if self._is_whole(save)), None)
+        if save is None:
+            raise self._refusal("has a part missing or damaged")
+        state = self._read(save) or {}
+        if state["digest"] != self._digest:
+            raise self._refusal("comes from other inputs")
+        changed = [k for k, x in state["parameters"].items() if self._parameters.get(k) != x]
+        if changed:
+            raise self._refusal(f"comes from other parameters ({', '.join(changed)})")
+        strengths = spark.read.parquet((save / "strengths").pattern)
+        return strengths.selectExpr("id", "next AS strength"), Progress(**state["progress"])
+
+    def save_if_due(self, engine: Any, progress: Progress) -> None:
+        """Save once the interval has passed."""
+        if not progress.converged and time.monotonic() - self._last >= self._seconds:
+            self.save(engine, progress)
+
+    def save(self, engine: Any, progress: Progress) -> None:
+        """Save now."""
+        if self._folder is None:
+            return
+        older, partial = self._saves(), self._folder / "_saving"
+        partial.delete()
+        write_parquet(engine.export(["next"]).select(["id", "next"]), partial / "strengths")
+        facts = {
+            "digest": self._digest,
+            "parameters": self._parameters,
+            "files": {file.name: file.size() for file in (partial / "strengths").data_files()},
+            "progress": dataclasses.asdict(progress),
+        }
+        (partial / "state.json").write_text(summaries.dumps(summaries.stamped("fit", facts)))
+        target = self._folder / f"round-{len(progress.history):07d}"
+        target.delete()
+        partial.move(target)
+        self._remove([save for save in older if save.name != target.name])
+        self._last = time.monotonic()
+
+    def clear(self) -> None:
+        """Remove every save."""
+        if self._folder is not None:
+            self._remove(self._saves())
+            self._folder.delete()
+
+    def _saves(self) -> list[Place]:
+        found = self._folder.children() if self._folder is not None else []
+        return [child for child in found if child.name.startswith("round-")]
+
+    def _remove(self, saves: list[Place]) -> None:
+        for save in saves:  # renamed first, so that half of one is never taken for damage
+            (save.parent / "_removing").delete()
+            save.move(save.parent / "_removing")
+            (save.parent / "_removing").delete()
+
+    def _read(self, save: Place) -> dict[str, Any] | None:
+        record = save / "state.json"
+        return summaries.loads(record.read_text(), record) if record.exists() else None
+
+    def _is_whole(self, save: Place) -> bool:
+        state, strengths = self._read(save), save / "strengths"
+        if state is None or not strengths.is_folder():
+            return False
+        return bool(state["files"] == {file.name: file.size() for file in strengths.data_files()})
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"The state saved in {self._folder} {cause}. Pass --restart to discard it and begin "
+            "again, or use another --output or --checkpoint-dir."
+        )

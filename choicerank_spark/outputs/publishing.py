@@ -1,0 +1,192 @@
+"""Write a result so that a failure at any moment loses nothing.
+
+0. Before any work, writing there is really tried.
+1. Every table is written aside and counted, and the summary last: the new result is whole.
+2. The old summary goes.
+3. The new tables take the place of the old and are counted again. Their summary comes last.
+
+A run that finds step 1 done finishes steps 2 and 3 first. No step needs an atomic rename.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+from urllib.parse import unquote
+
+from choicerank_spark.core.notes import log
+from choicerank_spark.errors import InputError, SetupError, counted
+from choicerank_spark.inputs.sources import is_path
+from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Tables
+from choicerank_spark.storage.catalog import Table, is_table
+from choicerank_spark.storage.place import lies_in, locate, path_of
+from choicerank_spark.storage.workspace import Workspace
+
+
+class Output:
+    """A folder, or catalog tables named `<name>_vertices`, `<name>_edges` and `<name>_summary`."""
+
+    def __init__(self, spark: Any, target: Any) -> None:
+        self._spark = spark
+        self.site: Any
+        if is_table(target):
+            self.site = Tables(spark, Table.named(spark, target))
+        else:
+            self.site = Folder(spark, locate(spark, target))
+        self._may_replace = False
+
+    def __str__(self) -> str:
+        return str(self.site.root)
+
+    @property
+    def work(self) -> Any:
+        """Return the work folder; None for tables."""
+        return self.site.work
+
+    def read(self, name: str) -> Any:
+        """Return a table of the output."""
+        return self.site.read(self.site.part(name))
+
+    def summary(self, stage: str | None = None) -> dict[str, Any] | None:
+        """Return the summary, if a complete result of ours is here, or waits at the stage."""
+        part = self.site.part(SUMMARY, stage)
+        try:
+            return summaries.loads(part.read_text(), self) if part.exists() else None
+        except (UnicodeError, IsADirectoryError, FileNotFoundError):
+            return None
+
+    def claim(self, inputs: Iterable[Any], overwrite: bool) -> None:
+        """Refuse an output that would harm an input or someone's files, or is not writable."""
+        for source in inputs:
+            self._refuse_overlap(source)
+        self.site.find_work()
+        waiting = self.summary("new") or self.summary("ready")
+        # That run never reported success, so its command may be given again as it was.
+        self._may_replace = overwrite or waiting is not None
+        if waiting is None:
+            self._refuse_occupied()
+        try:
+            self.site.try_out(may_move=waiting is None)
+            if waiting is not None:
+                self._finish(waiting)
+            self._discard_unfinished()
+        except BaseException:
+            self.site.tidy()
+            raise
+
+    def publish(
+        self,
+        parts: Mapping[str, Any],
+        summary: dict[str, Any],
+        workspace: Workspace,
+        when_whole: Callable[[], None],
+    ) -> None:
+        """Write DataFrames, texts and the summary, and put them in place."""
+        try:
+            for name, content in parts.items():
+                part = self.site.part(name, "new")
+                if isinstance(content, str):
+                    part.write_text(content)
+                else:
+                    self.site.write(part, content, workspace)
+            self._require_rows(summary, "new")
+            self._refuse_occupied()  # something may have appeared during a long fit
+            self.site.part(SUMMARY, "new").write_text(summaries.dumps(summary))
+        except BaseException:
+            self._discard_unfinished()
+            raise
+        when_whole()
+        self.site.swap(lambda: self._require_rows(summary, None))
+
+    def refuse_inside(self, folder: Any, flag: str) -> None:
+        """Refuse a working folder in the output, which would then look like someone's files."""
+        if folder and self.work is not None and self.site.root.holds(locate(self._spark, folder)):
+            raise InputError(f"{flag} lies inside the output {self}. Put it elsewhere.")
+
+    def _finish(self, waiting: dict[str, Any]) -> None:
+        log.info("Finishing the output that an interrupted run left for %s.", self)
+        part = self.site.part(SUMMARY)
+        if part.exists() and self.summary() is None and part.read_text():
+            raise InputError(
+                f"{self} has a summary that is not choicerank's. Choose another --output."
+            )
+        # Only a result that still waits as a whole can be counted before anything is replaced.
+        is_whole = False
+        try:
+            if self.summary("new"):
+                self._require_rows(waiting, "new")
+                is_whole = True
+            self.site.swap(lambda: self._require_rows(waiting, None))
+        except _RowsMissing:
+            if is_whole:
+                raise
+            log.warning("What that run left for %s lacks rows, and is discarded.", self)
+            self.site.discard([SUMMARY], "ready")
+            self._refuse_occupied()
+
+    def _require_rows(self, summary: dict[str, Any], stage: str | None) -> None:
+        if not has_tables(summary):
+            return
+        for name, size in zip(TABLES, ("nodes", "edges"), strict=True):
+            part, rows = self.site.part(name, stage), summary["sizes"][size]
+            if (found := self.site.count(part)) != rows:
+                raise _RowsMissing(
+                    f"{part} shows {counted(found, 'row')}, where the result has {rows:,}. Check "
+                    "that the inputs did not change during the run, and that this process and "
+                    "every executor reach the same storage there. Then run the command again."
+                )
+
+    def _discard_unfinished(self) -> None:
+        self.site.discard((SUMMARY, *(PARTS if self.work else TABLES)), "new")
+
+    def _refuse_occupied(self) -> None:
+        if self.summary() is not None:
+            if not self._may_replace:
+                raise InputError(f"{self} holds an earlier result. Pass --overwrite to replace it.")
+        elif self.site.is_occupied():
+            raise InputError(
+                f"{self} exists and is not a choicerank output, so even --overwrite will not "
+                "replace it. Choose another --output, or remove it yourself."
+            )
+
+    def _refuse_overlap(self, source: Any) -> None:
+        if is_table(source) and self.work is None:
+            table = Table.named(self._spark, source)
+            clash = any(self.site.part(name).holds(table) for name in (SUMMARY, *TABLES))
+        else:
+            ours = self.site.paths()
+            theirs = self._paths(source) if ours else []
+            clash = any(lies_in(a, b) or lies_in(b, a) for a in ours for b in theirs)
+        if clash:
+            shown = source if is_path(source) else "one of the DataFrames"
+            raise InputError(
+                f"The output {self} is, contains or lies inside an input ({shown}), "
+                "which writing could destroy. Choose another --output."
+            )
+
+    def _paths(self, source: Any) -> list[str]:
+        """Return where an input is stored. Its files are not opened: only Spark may reach them."""
+        if is_table(source):
+            table = Table.named(self._spark, source)
+            # Iceberg names no files, and a view or a partition may have them elsewhere.
+            files = self._paths(table.read()) if table.exists() else []
+            return [*files, *filter(None, [table.location()])]
+        if is_path(source):
+            return [place.path for place in locate(self._spark, source).matches()]
+        try:
+            files = source.inputFiles()
+        except Exception:  # not a DataFrame, or a platform that keeps its files to itself
+            return []
+        # Spark lists every file, and one from each folder tells as much.
+        by_folder = {file.rsplit("/", 1)[0]: file for file in files}
+        return [path_of(unquote(file)) for file in by_folder.values()]
+
+
+def has_tables(summary: dict[str, Any]) -> bool:
+    """Tell whether a summary's output has vertices and edges."""
+    return bool(summary["command"] != "evaluate")
+
+
+class _RowsMissing(SetupError):
+    """A table of a result is not all there."""

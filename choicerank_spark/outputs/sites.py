@@ -1,0 +1,242 @@
+"""The two kinds of place for an output: a folder, and tables in a catalog.
+
+A part such as `edges` has its final place, and one at each *stage* where it may wait.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import posixpath
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pyarrow as pa
+
+from choicerank_spark.errors import ChoiceRankError, InputError, SetupError
+from choicerank_spark.storage import overwriting
+from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.place import Place, locate
+from choicerank_spark.storage.workspace import (
+    ROW_GROUP,
+    Workspace,
+    cannot_write,
+    try_folder,
+    write_parquet,
+)
+
+SUMMARY = "summary.json"
+REPORT = "report.html"
+TABLES = ("vertices", "edges")
+PARTS = (*TABLES, REPORT)
+
+_INSIDE = "_.work"  # Spark skips `_` names
+_TRIAL = "_trial"
+
+
+class Folder:
+    """Parts wait in a work folder on the same file system, and are moved into place."""
+
+    def __init__(self, spark: Any, root: Place) -> None:
+        self._spark, self.root = spark, root
+        self._inside = root / _INSIDE
+        is_top = root.is_root or os.path.ismount(root.path)
+        self.work = self._inside if is_top else root.parent / f"_{root.name}.work"
+        self._is_new = False
+
+    def part(self, name: str, stage: str | None = None) -> Place:
+        """Return where a part is, or where it waits."""
+        return (self.work / stage if stage else self.root) / name
+
+    def read(self, part: Place) -> Any:
+        """Return a part's rows."""
+        return self._spark.read.parquet(part.pattern)
+
+    def write(self, part: Place, table: Any, workspace: Workspace) -> None:
+        """Write a DataFrame or an Arrow table where nothing is."""
+        write_parquet(table, part)
+
+    def count(self, part: Place) -> int:
+        """Count a part's rows; 0 unless both this process and Spark see its files."""
+        return int(self.read(part).count()) if part.is_folder() and any(part.data_files()) else 0
+
+    def paths(self) -> list[str]:
+        """Return the folders that a run writes in."""
+        return [self.root.path, self.work.path]
+
+    def find_work(self) -> None:
+        """Take the work folder that an earlier run used, or else one that may be looked into."""
+        try:
+            self._is_new = not self.root.exists()
+        except OSError as error:
+            raise cannot_write(self.root, error) from None
+        try:
+            self.work.children()
+        except OSError:
+            self.work = self._inside
+        if self.root.is_folder() and self._inside.exists():
+            self.work = self._inside
+
+    def is_occupied(self) -> bool:
+        """Tell whether anything is here beside our own working files."""
+        names = {child.name for child in self.root.children()} - {_INSIDE, _TRIAL, "lost+found"}
+        return bool(names) or (self.root.exists() and not self.root.is_folder())
+
+    def try_out(self, may_move: bool) -> None:
+        """Write and move as a result would. If the folder above forbids it, work in the output."""
+        try:
+            self._try_out()
+        except SetupError:
+            if not may_move or self.work == self._inside:
+                raise
+            self.tidy()
+            self.work = self._inside
+            self._try_out()
+
+    def swap(self, verify: Callable[[], None]) -> None:
+        """Put the waiting result in place. Renaming its summary records that the old is gone."""
+        if self.part(SUMMARY, "new").exists():
+            for name in (SUMMARY, *PARTS):
+                self.part(name).delete()
+            self.part(SUMMARY, "ready").delete()
+            self.part(SUMMARY, "new").move(self.part(SUMMARY, "ready"))
+        for name in PARTS:
+            if self.part(name, "new").exists():
+                _move_rest(self.part(name, "new"), self.part(name))
+        verify()
+        _move_rest(self.part(SUMMARY, "ready"), self.part(SUMMARY))
+
+    def discard(self, names: Iterable[str], stage: str) -> None:
+        """Remove waiting parts, in this order."""
+        for name in names:
+            self.part(name, stage).delete()
+
+    def tidy(self) -> None:
+        """Remove the work folder, unless it holds saved state or a result in transit."""
+        with contextlib.suppress(OSError):  # this also follows a failure of the file system
+            if self.work.exists() and not any(self.work.data_files()):
+                self.work.delete()
+            if self._is_new and self.root.is_folder() and not self.root.children():
+                self.root.delete()
+
+    def _try_out(self) -> None:
+        trial = self.work / _TRIAL
+        try:
+            trial.delete()
+            try_folder(self._spark, trial, str(self.root))
+            # Old parts may belong to someone else, who alone could delete them.
+            for folder in (*filter(Place.is_folder, map(self.part, TABLES)), self.root):
+                (folder / _TRIAL).delete()
+                trial.move(folder / _TRIAL)
+                trial = folder / _TRIAL
+        except OSError as error:
+            raise cannot_write(self.root, error) from None
+        finally:
+            with contextlib.suppress(OSError):
+                trial.delete()
+
+
+class Tables:
+    """Parts wait in tables named `<name>_<part>__<stage>`, and are copied over the old rows."""
+
+    work = None
+
+    def __init__(self, spark: Any, root: Table) -> None:
+        self._spark, self.root = spark, root
+
+    def part(self, name: str, stage: str | None = None) -> Table:
+        """Return where a part is, or where it waits."""
+        return self.root.suffixed(f"_{name.split('.')[0]}" + (f"__{stage}" if stage else ""))
+
+    def read(self, part: Table) -> Any:
+        """Return a part's rows."""
+        return part.read()
+
+    def write(self, part: Table, table: Any, workspace: Workspace) -> None:
+        """Write a DataFrame or an Arrow table where nothing is."""
+        if not isinstance(table, pa.Table):
+            part.write(table)
+            return
+        # With no shared folder, rows pass through the driver's heap.
+        step = len(table) if workspace.is_shared else ROW_GROUP
+        part.write(workspace.stage(table.slice(0, step), "rows"))
+        for at in range(step, len(table), step):
+            workspace.stage(table.slice(at, step), "rows").write.insertInto(part.quoted)
+
+    def count(self, part: Table) -> int:
+        """Count a part's rows."""
+        return int(part.read().count()) if part.exists() else 0
+
+    def paths(self) -> list[str]:
+        """Return the folders of the tables that exist."""
+        return [path for name in TABLES if (path := self.part(name).location())]
+
+    def find_work(self) -> None:
+        """Do nothing, since the waiting tables have one place."""
+
+    def is_occupied(self) -> bool:
+        """Tell whether any of the tables exists."""
+        return any(self.part(name).exists() for name in (SUMMARY, *TABLES))
+
+    def try_out(self, may_move: bool) -> None:
+        """Create and drop a table, and write to those that are to be overwritten."""
+        # As long as the longest name that a run makes: catalogs have limits.
+        where = trial = self.part("vertices", "trialrun")
+        try:
+            trial.delete()
+            trial.write(self._spark.range(1, numPartitions=1))
+            beside = trial.location() if trial.kind() != "other" else None
+            trial.delete()
+            for where in map(self.part, (SUMMARY, *TABLES)):
+                if where.exists():
+                    overwriting.try_overwriting(where)
+                elif beside and posixpath.basename(beside) == trial.parts[-1].lower():
+                    self._refuse_leftovers(where, posixpath.dirname(beside))
+        except ChoiceRankError:
+            raise
+        except Exception as error:
+            raise cannot_write(self.root if where is trial else where, error) from None
+
+    def swap(self, verify: Callable[[], None]) -> None:
+        """Put the waiting result in place. It stays whole until the summary has its row again."""
+        # Version 1.0 renamed the tables, and its summary was `ready` once some had moved.
+        stage = "new" if self.part(SUMMARY, "new").exists() else "ready"
+        overwriting.empty(self.part(SUMMARY))
+        for name in TABLES:
+            if self.part(name, "new").exists():
+                overwriting.overwrite(self.part(name), self.part(name, "new").read())
+            elif stage == "new":
+                overwriting.empty(self.part(name))
+        verify()
+        overwriting.overwrite(self.part(SUMMARY), self.part(SUMMARY, stage).read())
+        self.discard([SUMMARY], stage)
+        self.discard(TABLES, "new")
+
+    def discard(self, names: Iterable[str], stage: str) -> None:
+        """Drop waiting parts, in this order."""
+        for name in names:
+            self.part(name, stage).delete()
+
+    def tidy(self) -> None:
+        """Do nothing, since no table is left empty."""
+
+    def _refuse_leftovers(self, table: Table, above: str) -> None:
+        with contextlib.suppress(SetupError, OSError):  # only the catalog may reach its files
+            folder = locate(self._spark, above) / table.parts[-1].lower()
+            if folder.children():
+                raise InputError(
+                    f"The catalog has no {table}, and cannot create it while {folder} holds "
+                    "files, as it does when a session without a metastore has ended. Remove "
+                    "that folder, or choose another --output."
+                )
+
+
+def _move_rest(source: Place, target: Place) -> None:
+    """Move a part, or what an interrupted move on an object store left of it."""
+    if target.is_folder():
+        for child in source.children():
+            _move_rest(child, target / child.name)
+        source.delete()
+    else:
+        target.delete()
+        source.move(target)

@@ -1,0 +1,98 @@
+"""What every command shares: the session, the guarded output, scratch space and the reader."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from choicerank_spark.core.notes import Notes, log
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.options.groups import JobOptions, TextOptions
+from choicerank_spark.outputs import kept_fit
+from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.sites import REPORT
+from choicerank_spark.spark.platforms import require_supported
+from choicerank_spark.spark.session import cancelling, get_session
+from choicerank_spark.storage.workspace import Workspace
+
+
+@dataclass
+class Job:
+    """One run of a command."""
+
+    spark: Any
+    output: Output | None
+    workspace: Workspace
+    reader: Reader
+    notes: Notes
+    began: float = field(default_factory=time.perf_counter)
+
+    def summary(self, command: str, facts: Mapping[str, Any]) -> dict[str, Any]:
+        """Make the run's summary."""
+        seconds = round(time.perf_counter() - self.began, 3)
+        return summaries.stamped(
+            command, {"spark_version": self.spark.version, "seconds": seconds, **facts}
+        )
+
+    def publish(
+        self,
+        parts: Mapping[str, Any],
+        summary: dict[str, Any],
+        when_whole: Callable[[], None] = lambda: None,
+    ) -> dict[str, Any]:
+        """Write the output if there is one. Return the tables, then read from it."""
+        tables = {name: part for name, part in parts.items() if name != REPORT}
+        if self.output is None:
+            when_whole()
+            return tables
+        try:
+            self.output.publish(parts, summary, self.workspace, when_whole)
+        except Exception:
+            if summary.get("converged"):
+                log.warning("The fit is kept: the same command goes straight to writing.")
+            raise
+        kept_fit.clear(self.output.site, *kept_fit.STAGES)
+        return {name: self.output.read(name) for name in tables}
+
+    def require_folder(self, why: str) -> None:
+        """Refuse to go on unless the output is a folder."""
+        if self.output is None or self.output.work is None:
+            raise InputError(f"{why} is written into the output, so --output must be a folder.")
+
+
+@contextlib.contextmanager
+def start_job(
+    spark: Any,
+    inputs: Iterable[Any],
+    output: Any,
+    options: JobOptions,
+    text: TextOptions,
+    engine: str = "auto",
+) -> Iterator[Job]:
+    """Begin a run, and clear its scratch space afterwards unless a result still reads from it."""
+    inputs = [source for source in inputs if source is not None]
+    frames = [source for source in inputs if hasattr(type(source), "sparkSession")]
+    spark = spark or (frames[0].sparkSession if frames else get_session(engine))
+    require_supported(spark.version)
+    target = None if output is None else Output(spark, output)
+    if target is not None:
+        target.refuse_inside(options.scratch, "--scratch")
+        target.claim(inputs, options.overwrite)
+    workspace, notes = Workspace(spark, options.scratch, target.work if target else None), Notes()
+    try:
+        with cancelling(spark):
+            workspace.probe()
+            yield Job(spark, target, workspace, Reader(workspace, text, notes), notes)
+    except BaseException:
+        workspace.close()
+        raise
+    else:
+        workspace.finish() if target is None else workspace.close()
+    finally:
+        if target is not None:
+            target.site.tidy()

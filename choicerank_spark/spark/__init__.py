@@ -1,0 +1,1 @@
+"""The session, the jar and the machine: where a run takes place, and what that allows."""

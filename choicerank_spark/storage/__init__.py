@@ -1,0 +1,1 @@
+"""Files, catalog tables and scratch space, on any store that the session reaches."""

@@ -1,0 +1,129 @@
+"""Catalog tables, with the operations that outputs need of a `Place`."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.storage.place import locate, path_of
+
+PREFIX = "table:"
+_PART = r"`(?:[^`]|``)+`|[^.`]+"
+_FOLDER_IN_THE_WAY = "LOCATION_ALREADY_EXISTS|DELTA_CREATE_TABLE_WITH_NON_EMPTY_LOCATION"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table's name, in parts, whether or not it exists."""
+
+    spark: Any
+    parts: tuple[str, ...]
+
+    @classmethod
+    def named(cls, spark: Any, text: str) -> Table:
+        """Parse `table:catalog.schema.name`."""
+        name = text.removeprefix(PREFIX)
+        if not re.fullmatch(rf"({_PART})(\.({_PART})){{0,2}}", name):
+            raise InputError(f"{text!r} is not a table name. Write table:catalog.schema.name.")
+        parts = re.findall(_PART, name)
+        return cls(spark, tuple(p[1:-1].replace("``", "`") if p[0] == "`" else p for p in parts))
+
+    def __str__(self) -> str:
+        return PREFIX + ".".join(self.parts)
+
+    @property
+    def quoted(self) -> str:
+        """Return the name for SQL, in which it stays a name."""
+        return ".".join(map(quote, self.parts))
+
+    def suffixed(self, suffix: str) -> Table:
+        """Return the table beside this one whose name goes on with `suffix`."""
+        return Table(self.spark, (*self.parts[:-1], self.parts[-1] + suffix))
+
+    def holds(self, other: Table) -> bool:
+        """Tell whether both names mean the same existing table."""
+        return self.exists() and other.exists() and self._identity() == other._identity()
+
+    def exists(self) -> bool:
+        """Tell whether the catalog has it."""
+        return bool(self.spark.catalog.tableExists(self.quoted))
+
+    def read(self) -> Any:
+        """Return its rows."""
+        return self.spark.table(self.quoted)
+
+    def write(self, frame: Any) -> None:
+        """Create a working table of ours, clearing the folder that a killed try left behind."""
+        try:
+            frame.write.saveAsTable(self.quoted)
+        except Exception as error:
+            name = re.escape(self.parts[-1].lower())
+            folder = re.search(rf"'([^']*/{name})/?'", str(error))
+            if not (folder and re.search(_FOLDER_IN_THE_WAY, str(error))):
+                raise
+            with contextlib.suppress(SetupError, OSError):  # else the error below names it
+                locate(self.spark, unquote(folder[1])).delete()
+            frame.write.saveAsTable(self.quoted)
+
+    def read_text(self) -> str:
+        """Read the one value of a table that `write_text` made."""
+        row = self.read().first()
+        return str(row[0]) if row else ""
+
+    def write_text(self, text: str) -> None:
+        """Create it with one row."""
+        from pyspark.sql import functions as F
+
+        self.write(self.spark.range(1, numPartitions=1).select(F.lit(text).alias("json")))
+
+    def delete(self) -> None:
+        """Drop a working table of ours, and its files."""
+        if not self.exists():
+            return
+        try:
+            self.spark.sql(f"DROP TABLE {self.quoted} PURGE")  # or Iceberg would keep them
+        except Exception:  # not every catalog has PURGE
+            self.spark.sql(f"DROP TABLE IF EXISTS {self.quoted}")
+
+    def details(self) -> dict[str, str]:
+        """Return what the catalog says of it, such as `Provider` and `Location`."""
+        rows = self.spark.sql(f"DESCRIBE TABLE EXTENDED {self.quoted}").collect()
+        starts = [k for k, row in enumerate(rows) if row[0].startswith("# Detailed")]
+        return {row[0]: row[1] for row in rows[starts[-1] :]} if starts else {}
+
+    def properties(self) -> dict[str, str]:
+        """Return its TBLPROPERTIES."""
+        return dict(self.spark.sql(f"SHOW TBLPROPERTIES {self.quoted}").collect())
+
+    def kind(self) -> str:
+        """Return `delta`, `plain` for files under Spark's own catalog, or `other`, as Iceberg."""
+        details = self.details()
+        if details.get("Provider", "").lower() == "delta":
+            return "delta"
+        return "plain" if "Created By" in details else "other"
+
+    def location(self) -> str | None:
+        """Return the path of its folder, if it exists and has one."""
+        try:
+            uri = self.details().get("Location") if self.exists() else None
+        except Exception:  # permission to read a table need not cover this
+            return None
+        return path_of(unquote(uri)).rstrip("/") if uri else None
+
+    def _identity(self) -> str:
+        found = self.spark.catalog.getTable(self.quoted)
+        return f"{found.catalog}.{found.namespace}.{found.name}".lower()
+
+
+def quote(name: str) -> str:
+    """Write a name so that SQL takes it for one."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def is_table(source: Any) -> bool:
+    """Tell a table's name from a path."""
+    return isinstance(source, str) and source.startswith(PREFIX)

@@ -1,0 +1,178 @@
+"""Scratch space that the driver and the executors both reach, and the way tables get there."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import hashlib
+import itertools
+import os
+import tempfile
+import uuid
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from choicerank_spark.errors import SetupError, first_line
+from choicerank_spark.spark.session import is_classic, is_local
+from choicerank_spark.storage.place import Place, locate
+
+ROW_GROUP = 500_000
+
+
+class Workspace:
+    """One run's scratch folder: `work` goes when the run ends, `kept` when its result does."""
+
+    def __init__(self, spark: Any, scratch: Any = None, beside: Place | None = None) -> None:
+        self.spark = spark
+        self._numbers = itertools.count()
+        self._chosen = scratch is not None or beside is not None
+        self._home = None
+        if beside is None:
+            root = locate(spark, scratch) if scratch else _default_root(spark)
+        else:
+            # Named after the output, so that a rerun clears what a killed run left.
+            name = "choicerank-" + hashlib.sha256(beside.path.encode()).hexdigest()[:12]
+            root = self._home = locate(spark, scratch) / name if scratch else beside / "scratch"
+            root.delete()
+        self._folder = root and root / fresh_name("choicerank")
+        # The output's work folder has been tried already.
+        self._shared = True if beside is not None and not scratch else None
+        atexit.register(self._close_quietly)
+
+    @property
+    def is_shared(self) -> bool:
+        """Tell whether there is a folder in which Spark sees what this process writes."""
+        self.probe()
+        return bool(self._shared)
+
+    def probe(self) -> None:
+        """Try the folder, once. `local` would otherwise first need it after the last round."""
+        if self._shared is None:
+            self._shared = self._folder is not None and spark_sees(self.spark, self._folder)
+
+    def new_place(self, name: str, keep: bool = False) -> Place:
+        """Name a place that nothing else uses."""
+        if self._folder is None or not self.is_shared:
+            seen = f"Spark does not see {self._folder}" if self._chosen else "none is known"
+            raise SetupError(
+                f"This run needs a scratch folder that the driver and the executors share, and "
+                f"{seen}. Pass one as --scratch (scratch= in Python): on HDFS, an object store, "
+                "a network mount or a Databricks volume."
+            )
+        return self._folder / ("kept" if keep else "work") / f"{name}-{next(self._numbers)}"
+
+    def stage(self, table: Any, name: str, keep: bool = False) -> Any:
+        """Store a DataFrame or an Arrow table, and return a DataFrame with no history."""
+        if isinstance(table, pa.Table) and not self.is_shared:
+            takes_arrow = int(self.spark.version.split(".")[0]) >= 4
+            return self.spark.createDataFrame(table if takes_arrow else table.to_pandas())
+        return self.store(table, self.new_place(name, keep))
+
+    def store(self, table: Any, place: Place) -> Any:
+        """Write scratch Parquet, and read it back."""
+        write_parquet(table, place, compact=False)
+        reader = self.spark.read
+        if not isinstance(table, pa.Table):
+            reader = table.sparkSession.read.schema(table.schema)  # saves a job
+        return reader.parquet(place.pattern)
+
+    def finish(self) -> None:
+        """Remove all but what the result still reads."""
+        if self._folder is not None:
+            (self._folder / "work").delete()
+            if not self._folder.children():
+                self.close()
+
+    def close(self) -> None:
+        """Remove everything."""
+        atexit.unregister(self._close_quietly)
+        if self._folder is not None:
+            self._folder.delete()
+        if self._home is not None and not self._home.children():
+            self._home.delete()
+
+    def _close_quietly(self) -> None:
+        with contextlib.suppress(Exception):  # at exit the JVM may be gone
+            self.close()
+
+
+def fresh_name(start: str) -> str:
+    """Make a name that was never used: Hadoop's S3 client misreads a key that is written twice."""
+    return f"{start}-{uuid.uuid4().hex[:12]}"
+
+
+def spark_sees(spark: Any, folder: Place) -> bool:
+    """Write a file into a folder from this process, and tell whether Spark can read it."""
+    probe = folder / "probe"
+    try:
+        write_parquet(pa.table({"seen": [1]}), probe)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    try:
+        return is_local(spark) or bool(spark.read.parquet(probe.pattern).collect())
+    except Exception:
+        return False
+    finally:
+        probe.delete()
+
+
+def try_folder(spark: Any, folder: Place, shown: str) -> None:
+    """Fail unless Spark and this process can write in a new folder, and see each other's files."""
+    written = folder / "written"
+    # This process first, or a server with another file system would be left with our files.
+    if shared := spark_sees(spark, folder):
+        try:
+            write_parquet(spark.range(1, numPartitions=1), written)
+        except Exception as error:
+            raise cannot_write(shown, error) from None
+    if not (shared and written.is_folder() and any(written.data_files())):
+        raise SetupError(
+            f"Spark and this process do not see the same files at {shown}: the Connect server or "
+            "the executors have a file system of their own. Use table:<name>, or a folder that "
+            "all of them reach, as on HDFS, an object store or a network mount."
+        )
+
+
+def cannot_write(where: Any, error: Exception) -> SetupError:
+    """Explain a failed try at writing."""
+    return SetupError(
+        f"Cannot write to {where}: {first_line(error).rstrip('.')}. "
+        "Check its name and your permissions, or choose another place."
+    )
+
+
+def write_parquet(table: Any, place: Place, compact: bool = True) -> None:
+    """Write a DataFrame or an Arrow table as a new Parquet folder."""
+    if isinstance(table, pa.Table):
+        with (place / f"{fresh_name('part')}.parquet").create() as stream:
+            pq.write_table(table, stream, row_group_size=ROW_GROUP, use_dictionary=False)
+        return
+    writer = table.write
+    if not compact:
+        writer = writer.option("parquet.enable.dictionary", "false")
+    writer.parquet(place.uri)
+
+
+def to_arrow(frame: Any) -> pa.Table | None:
+    """Collect a DataFrame without pandas. None stands for no rows."""
+    if hasattr(type(frame), "toArrow"):
+        table = frame.toArrow()
+    elif is_classic(frame.sparkSession):  # Spark 3.5 has the same under other names
+        batches = frame._collect_as_arrow()
+        table = pa.Table.from_batches(batches) if batches else None
+    else:
+        table = frame._to_table()[0]
+    return table if table is not None and table.num_rows else None
+
+
+def _default_root(spark: Any) -> Place | None:
+    temporary = "file:" + tempfile.gettempdir()
+    if is_local(spark) or not is_classic(spark):
+        return locate(spark, temporary)  # a Connect server may be on this machine; see the probe
+    checkpoints = spark.sparkContext.getCheckpointDir()
+    if checkpoints:
+        return locate(spark, checkpoints)
+    default = locate(spark, "/tmp")
+    return None if os.path.isabs(default.path) else default

@@ -1,0 +1,189 @@
+"""The command line, job files, and what a user without Java or the jar is told."""
+
+import inspect
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import choicerank_spark
+from choicerank_spark import NotConvergedError, SetupError
+from choicerank_spark.cli import arguments, main, task
+from choicerank_spark.spark import jar, platforms
+from tests import reference as ref
+from tests.platforms import tools
+
+CASE = ref.planted(1, nodes=8)
+
+
+@pytest.fixture
+def flags(tmp_path):
+    return tools.fit_flags(CASE, tmp_path)
+
+
+def test_fit_prints_rounds_and_a_summary(spark, flags, tmp_path, capsys):
+    assert main(["fit", *flags]) is None
+    out, err = capsys.readouterr()
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert (
+        len(re.findall(r"^round +\d+  L1 ", err, re.M))
+        == summary["rounds"]
+        == len(summary["history"])
+    )
+    assert f"Converged after {summary['rounds']} rounds on local: 8 nodes" in out
+    assert re.search(rf"Strongest.*\n +{ref.newton(CASE).argmax()} ", out)
+    assert spark.range(1).count() == 1
+
+
+def test_failures_get_one_line_and_their_own_exit_code(spark, flags, capsys):
+    for extra, code, message in (
+        ("--max-rounds=2", 3, "Not converged after 2"),
+        ("--alpha=1", 2, "--alpha must be"),
+        ("--alfa=1", 2, "Unrecognized"),
+    ):
+        with pytest.raises(SystemExit) as caught:
+            main(["fit", *flags, "--quiet", extra])
+        assert caught.value.code == code
+        assert re.fullmatch(f"error: {message}[^\n]*\n", capsys.readouterr().err)
+
+
+def test_the_wheel_task_returns_or_raises(spark, flags, capsys):
+    with pytest.raises(NotConvergedError):
+        task([*flags, "--max-rounds=2", "--warm-start="])
+    assert task([*flags, "--max-rounds=2", "--accept-unconverged=true", "--json=true"]) is None
+    assert json.loads(capsys.readouterr().out)["converged"] is False
+    task([*flags[:2], "--command=check"])
+    assert "Some flow along the edges reproduces" in capsys.readouterr().out
+    assert spark.range(1).count() == 1
+
+
+def test_flags_override_the_example_job_file():
+    config = ["fit", "--config", str(tools.ROOT / "conf" / "job.toml")]
+    _, stored = arguments.parse(config)
+    _, given = arguments.parse([*config, "--alpha", "3", "--no-overwrite"])
+    assert (stored["alpha"], stored["overwrite"], given["alpha"], given["overwrite"]) == (
+        2,
+        True,
+        3,
+        False,
+    )
+    assert given["edges"] == stored["edges"]
+
+
+def test_demo(spark, capsys):
+    main(["demo", "--engine", "local"])
+    # O'Hare had 350,380 departures in the file, 10,770 of them to LaGuardia.
+    assert re.search(r"LGA +\d\.\d\d% +3\.07%", capsys.readouterr().out)
+
+
+def test_spark_submit_runs_the_launcher(tmp_path):
+    star = ref.Case(
+        *map(ref.np.array, ([[0, 1, 1], [0, 0, 0], [0, 0, 0]], 0, [0, 2, 6], [8, 0, 0]))
+    )
+    command = [
+        "--properties-file",
+        tools.ROOT / "conf" / "laptop.conf",
+        "--packages",
+        jar.installed_coordinate(),
+    ]
+    done = tools.run(
+        tools.SPARK_SUBMIT,
+        *command,
+        tools.LAUNCHER,
+        "fit",
+        *tools.fit_flags(star, tmp_path),
+        "--engine=graphframes",
+        SPARK_LOCAL_IP=None,  # as on a laptop, where Spark logs a warning before the job starts
+    )
+    assert_allclose(ref.matrix(tmp_path / "out" / "edges", 3)[0], [0, 0.3, 0.7], atol=1e-6)
+    assert "rounds on graphframes" in done.stdout
+    assert " INFO " not in done.stderr
+
+
+def test_the_packaged_launcher_is_the_one_in_jobs(capsys):
+    main(["launcher"])
+    assert Path(capsys.readouterr().out.strip()).read_text() == tools.LAUNCHER.read_text()
+
+
+def test_no_java(flags):
+    environment = {**os.environ, "JAVA_HOME": "/nowhere"}
+    done = subprocess.run(
+        [sys.executable, "-m", "choicerank_spark", "fit", *flags],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr.count("\n")) == (4, 1)
+    assert "Spark needs Java 17, and JAVA_HOME is /nowhere" in done.stderr
+
+
+def test_coordinates_and_unsupported_pairings():
+    assert (
+        jar.coordinate("4.1.4", "2.13.17", "0.12.3")
+        == "io.graphframes:graphframes-spark4_2.13:0.12.3"
+    )
+    assert (
+        jar.coordinate("3.5.2", "2.12.18", "0.12.3")
+        == "io.graphframes:graphframes-spark3_2.12:0.11.0"
+    )
+    with pytest.raises(SetupError, match=r"no jar for Spark 5.0.0.*--engine sql"):
+        jar.coordinate("5.0.0", "2.13.1", "0.12.3")
+    with pytest.raises(SetupError, match="too old"):
+        jar.coordinate("4.0.0", "2.13.1", "0.9.3")
+    with pytest.raises(SetupError, match=r"use 3\.5\.1 or later"):
+        platforms.require_supported("3.5.0")
+
+
+def test_the_whole_public_surface_is_documented():
+    manual = (tools.ROOT / "docs" / "reference.md").read_text()
+    commands = arguments.build_parser()._subparsers._group_actions[0].choices
+    flags = {x.option_strings[0] for sub in commands.values() for x in sub._actions}
+    names = [
+        *commands,
+        *choicerank_spark.__all__,
+        *(x for x in flags if not x.startswith(("--no-", "-h"))),
+    ]
+    assert [name for name in names if not re.search(rf"`(choicerank )?{name}[`( ]", manual)] == []
+    assert all(inspect.getdoc(getattr(choicerank_spark, name)) for name in choicerank_spark.__all__)
+
+
+def test_advice_fits_the_platform(spark, monkeypatch, tmp_path):
+    with pytest.raises(SetupError, match=r"On EMR, use release 7\.2"):
+        platforms.require_supported("3.5.0-amzn-1")
+    # databricks-connect 14.3 to 16.4 bring a pyspark that calls itself 3.5.0.
+    record = tmp_path / "databricks_connect-15.4.26.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text("Name: databricks-connect\nVersion: 15.4.26\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    platforms.require_supported("3.5.0")
+    with pytest.raises(SetupError, match=r"Use Databricks Runtime 14\.3"):
+        platforms.require_supported("3.4.1")
+    said = tools.run(*tools.CHOICERANK, "demo", code=4, PYTHONPATH=tmp_path).stderr
+    assert "DatabricksSession.builder" in said
+    assert "pip install" not in said
+
+
+def test_the_launcher_names_a_python_that_will_not_do(tmp_path):
+    older = "import runpy, sys; sys.version_info = (3, 9); runpy.run_path(sys.argv[1])"
+    for options, cause in ((["-S"], "No module named"), (["-c", older], "needs Python 3.10")):
+        said = tools.run(sys.executable, *options, tools.LAUNCHER, code=4, cwd=tmp_path).stderr
+        assert re.fullmatch(f"error: .*{cause}.*spark.pyspark.python=.*\n", said)
+
+
+def test_an_ascii_stream_does_not_fail_a_finished_run(spark, tmp_path, monkeypatch):
+    star = ref.Case(*map(ref.np.array, ([[0, 1], [0, 0]], 0, [0, 8], [8, 0])))
+    vertices, edges = star.write(tmp_path / "in", name=["hub", "Zürich"].__getitem__)
+    command = ["fit", f"--vertices={vertices}", f"--edges={edges}", f"--output={tmp_path}/ü"]
+    printed = []
+    for flags in ([], ["--json", "--overwrite"]):
+        with open(tmp_path / "printed", "w", encoding="ascii") as stream:
+            monkeypatch.setattr(sys, "stdout", stream)
+            main(command + flags)
+        printed.append((tmp_path / "printed").read_text())
+    assert "Z\\xfcrich" in printed[0]
+    assert json.loads(printed[1])["strongest"][0]["id"] == "Zürich"

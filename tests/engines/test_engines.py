@@ -1,0 +1,246 @@
+"""One suite over every engine, on real Spark and the real jar, with ANSI mode on."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from graphframes import GraphFrame
+from numpy.testing import assert_allclose
+from scipy.sparse.csgraph import connected_components
+
+from choicerank_spark import NotConvergedError, SetupError, check, fit
+from choicerank_spark.engines import choose
+from choicerank_spark.engines.frames import contraction, lineage
+from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.spark import machine
+from tests import reference as ref
+from tests.core.test_traffic import overloaded
+
+every_engine = pytest.mark.parametrize("engine", ["local", "blocks", "sql", "graphframes"])
+
+
+def cached(spark):
+    return spark.sparkContext._jsc.getPersistentRDDs().size()
+
+
+@every_engine
+def test_awkward_nodes_solved_by_hand(spark, engine):
+    # A star with a repeated edge, a self-loop, a node with no edge, one with no row, zero counts.
+    vertices = spark.createDataFrame(
+        [
+            ("hub", 0, 8),
+            ("a", 2, 0),
+            ("b", 6, 0),
+            ("loop", 5, 5),
+            ("alone", 0, 0),
+            ("idle", 0, 0),
+            ("quiet", 0, 0),
+        ],
+        "id string, traffic_in int, traffic_out int",
+    )
+    edges = spark.createDataFrame(
+        [
+            ("hub", "a", 2.0),
+            ("hub", "b", 1.5),
+            ("hub", "b", 0.5),
+            ("loop", "loop", 1.0),
+            ("idle", "quiet", 3.0),
+            ("idle", "unlisted", 1.0),
+        ],
+        "src string, dst string, weight double",
+    )
+    model = fit(GraphFrame(vertices, edges), engine=engine)
+    # The star's λ ∝ c⁻ + 1 and sum to 2. Every other node stays at the prior's mode.
+    others = dict.fromkeys(["hub", "loop", "alone", "idle", "quiet", "unlisted"], 1.0)
+    assert ref.by_id(model.vertices) == pytest.approx({"a": 0.6, "b": 1.4, **others}, abs=1e-6)
+    expected = {
+        ("hub", "a"): 0.3,
+        ("hub", "b"): 0.7,
+        ("loop", "loop"): 1,
+        ("idle", "quiet"): 0.75,
+        ("idle", "unlisted"): 0.25,
+    }
+    assert ref.by_edge(model.edges) == pytest.approx(expected, abs=1e-6)
+    assert ref.by_edge(model.edges, "expected_count")["hub", "b"] == pytest.approx(5.6)
+    assert [row.id for row in model.vertices.where("isolated").collect()] == ["alone"]
+    assert {item["kind"]: item["examples"] for item in model.summary["adjustments"]} == {
+        "repeated_edges": [["hub", "b"]],
+        "missing_vertices": ["unlisted"],
+        "isolated_vertices": ["alone"],
+    }
+    assert (model.summary["engine"], cached(spark)) == (engine, 0)
+
+
+@every_engine
+def test_flights_in_few_rounds(spark, tmp_path, engine):
+    case = ref.flights()
+    model = fit(*case.write(tmp_path), engine=engine)
+    assert model.summary["rounds"] <= 18
+    assert_allclose(
+        ref.matrix(model.edges, 305), ref.shares(case.weights, ref.newton(case)), atol=1e-6
+    )
+
+
+@every_engine
+def test_mm_iterates_with_priors_and_costs_on_many_partitions(spark, tmp_path, engine):
+    case, rng = ref.planted(1, weighted=True), np.random.default_rng(1)
+    vertices, edges = case.tables(name=lambda k: f"{k:03}")
+    costs = rng.uniform(0, 3, (20, 20)) * (case.weights > 0)
+    tables = (
+        ref.write(tmp_path / "v", vertices | {"a": [3.0] * 20, "b": [0.5] * 20}),
+        ref.write(tmp_path / "e", edges | {"km": costs[case.weights > 0] + 5000}),
+    )
+    options = {"alpha_column": "a", "beta_column": "b", "cost_column": "km", "cost_decay": 0.5}
+    model = fit(
+        *tables,
+        engine=engine,
+        solver="mm",
+        max_rounds=2,
+        accept_unconverged=True,
+        partitions=5,
+        **options,
+    )
+    weighed = case.but(weights=case.weights * np.exp(-0.5 * costs))
+    shares = ref.shares(weighed.weights, ref.paper_iteration(weighed, 2, alpha=3, beta=0.5))
+    assert_allclose(ref.matrix(model.edges, 20), shares, atol=1e-10)
+    mean = case.departures @ (shares * costs).sum(axis=1) / case.departures.sum()
+    assert model.summary["costs"]["mean_cost"] == pytest.approx(5000 + mean, abs=1e-8)
+
+
+@every_engine
+def test_approximate_traffic_from_a_warm_start(spark, tmp_path, engine):
+    case = overloaded()
+    exact = ref.newton(case, leaving=0.1)
+    start = ref.write(
+        tmp_path / "start", {"id": ["0", "1", "2", "3", "gone"], "strength": [*exact, 9]}
+    )
+    model = fit(*case.write(tmp_path), engine=engine, warm_start=start)
+    assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-6)
+    assert ref.by_id(model.vertices, "unplaced_departures")[0] == pytest.approx(
+        50 * 0.1 / (0.1 + exact[1])
+    )
+    assert (model.summary["exit_strength"], model.summary["rounds"]) == (0.1, 2)
+
+
+@pytest.mark.parametrize("engine", ["local", "blocks", "sql"])
+def test_groups(spark, tmp_path, engine):
+    case = ref.planted(3, nodes=60, density=0.012)
+    labels = connected_components(case.weights.T @ case.weights)[1]
+    found = check(*case.write(tmp_path), engine=engine, partitions=2)["groups"]
+    assert found["count"] == labels.max() + 1 > 5
+    largest = np.flatnonzero(labels == np.bincount(labels).argmax())
+    assert found["largest"][0] == {"group": largest[0], "nodes": len(largest)}
+
+
+@pytest.mark.slow
+def test_groups_of_a_long_chain_take_few_steps(spark):
+    edges = spark.range(3000).selectExpr("id AS src", "explode(array(id, id + 1)) AS dst")
+    memory = lineage.Memory()
+    groups = contraction.find_groups(edges, memory)
+    assert (groups.count(), groups.select("group").distinct().count()) == (3001, 1)
+    memory.close()
+
+
+@pytest.mark.slow
+@every_engine
+def test_fit_without_a_prior_and_its_groups(spark, tmp_path, engine):
+    case = ref.planted(4, nodes=8, density=0.5)
+    model = fit(*case.write(tmp_path), engine=engine, alpha=1, beta=0, groups=True)
+    assert_allclose(
+        ref.matrix(model.edges, 8, "expected_count").sum(axis=0), case.arrivals, rtol=1e-6
+    )
+    assert set(ref.by_id(model.vertices, "group").values()) == {0}
+
+
+@pytest.mark.slow
+def test_dataframe_engines_rescale_by_group(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("choicerank_spark.engines.frames.engine.SMALL_PATIENCE", 0)
+    case = ref.planted(3, nodes=60, density=0.012, visits=5000)
+    tables = case.write(tmp_path)
+    options = {"max_rounds": 6, "accept_unconverged": True}
+    ours, local = (fit(*tables, engine=engine, **options) for engine in ("graphframes", "local"))
+    assert ref.by_id(ours.vertices) == pytest.approx(ref.by_id(local.vertices), rel=1e-8)
+
+
+def test_both_phases_are_aggregate_messages_and_no_table_is_collected(spark, tmp_path, monkeypatch):
+    calls, collected = [], []
+    frame_type = type(spark.range(1))
+    real_send, real_collect = GraphFrame.aggregateMessages, frame_type.collect
+
+    def send(*args, **kwargs):
+        calls.append(1)
+        return real_send(*args, **kwargs)
+
+    def collect(frame):
+        rows = real_collect(frame)
+        collected.append(len(rows))
+        return rows
+
+    monkeypatch.setattr(GraphFrame, "aggregateMessages", send)
+    monkeypatch.setattr(frame_type, "collect", collect)
+    tables = ref.planted(1, nodes=400, density=0.02).write(tmp_path)
+    fit(*tables, engine="graphframes", max_rounds=3, accept_unconverged=True)
+    assert len(calls) == 3 * 2 + 3  # and the jar's probe, one search for a collapse, the totals
+    assert max(collected) <= 10
+
+
+def test_three_fits_leave_the_session_as_it_was(spark, tmp_path):
+    tables, scratch = ref.planted(1, nodes=6).write(tmp_path), tmp_path / "scratch"
+    mine = spark.read.parquet(tables[0]).cache()
+    mine.count()
+    before = dict(spark.sql("SET").collect()), spark.sparkContext.getCheckpointDir()
+    with fit(mine, tables[1], engine="blocks", scratch=scratch) as first:
+        with pytest.raises(NotConvergedError):
+            fit(mine, tables[1], engine="graphframes", scratch=scratch, max_rounds=2)
+        third = fit(mine, tables[1], scratch=scratch, output=tmp_path / "out")
+        assert ref.by_id(first.vertices) == pytest.approx(ref.by_id(third.vertices))
+    assert (dict(spark.sql("SET").collect()), spark.sparkContext.getCheckpointDir()) == before
+    assert (list(scratch.iterdir()), cached(spark), mine.is_cached) == ([], 1, True)
+    mine.unpersist(True)
+
+
+def sized(nodes, edges, spark):
+    frame = spark.range(1).selectExpr("id AS src", "id AS dst")
+    return Graph(None, frame, {}, nodes, edges, nodes, 8, {}, "")
+
+
+def test_auto_goes_by_size_and_memory(spark, monkeypatch):
+    monkeypatch.setattr(machine, "spare_memory", lambda: 8 * 10**9)
+    sizes = [(10**6, 10**7), (10**7, 10**10), (10**9, 10**10)]
+    assert [choose.choose("auto", sized(*size, spark), spark)[0] for size in sizes] == [
+        "local",
+        "blocks",
+        "graphframes",
+    ]
+    with pytest.raises(SetupError, match=r"local engine cannot run: it needs 163 GB .* spare 8"):
+        choose.choose("local", sized(10**7, 10**10, spark), spark)
+    cluster = dataclasses.replace(choose.Room.of(spark), driver_cores=4, cluster_cores=200)
+    assert choose.cluster_is_faster(sized(10**5, 4 * 10**8, spark), cluster)
+    assert not choose.cluster_is_faster(sized(10**6, 10**7, spark), cluster)
+
+
+@pytest.mark.slow
+def test_two_hundred_rounds_hold_nothing_back(spark, tmp_path, monkeypatch):
+    """What makes rounds slower is counted, not timed: plan size, size estimate, caches, files."""
+    from choicerank_spark.engines.frames.engine import FrameEngine
+
+    real, held = FrameEngine.run_phases, []
+
+    def run_phases(engine, bend=False):
+        plan = engine._table._jdf.queryExecution().optimizedPlan()
+        digits = len(str(plan.stats().sizeInBytes()))
+        real(engine, bend)
+        files = sum(1 for _ in (tmp_path / "scratch").rglob("*"))
+        held.append((plan.treeString().count("\n"), digits, cached(spark), files))
+
+    monkeypatch.setattr(FrameEngine, "run_phases", run_phases)
+    case = ref.planted(1, nodes=30, visits=10**5)
+    options = {"solver": "mm", "max_rounds": 200, "tol": 1e-30, "accept_unconverged": True}
+    model = fit(
+        *case.write(tmp_path), engine="graphframes", scratch=tmp_path / "scratch", **options
+    )
+    assert len(held) == 200
+    assert (np.max(held[100:], axis=0) <= np.max(held[:20], axis=0)).all()
+    assert ref.by_id(model.vertices) == pytest.approx(
+        dict(enumerate(ref.paper_iteration(case, 200)))
+    )

@@ -1,0 +1,257 @@
+"""Nothing is lost: outputs, saved state, and outputs of earlier versions."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from choicerank_spark import InputError, NotConvergedError, SetupError, fit, load
+from choicerank_spark.cli import main
+from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.sites import Folder
+from choicerank_spark.outputs.summary import stamped
+from choicerank_spark.storage.filesystems import ArrowFiles
+from choicerank_spark.storage.place import Place
+from tests import reference as ref
+from tests.platforms import tools
+
+CASE = ref.planted(1, nodes=8)
+SHARES = ref.shares(CASE.weights, ref.newton(CASE))
+
+
+@pytest.fixture
+def tables(spark, tmp_path):
+    return CASE.write(tmp_path / "in")
+
+
+def test_an_output_is_replaced_only_when_asked_and_whole(tables, tmp_path):
+    out = tmp_path / "out"
+    fit(*tables, output=out)
+    (out / "notes.txt").write_text("mine")
+    first = (out / "summary.json").read_text()
+    with pytest.raises(InputError, match="--overwrite"):
+        fit(*tables, output=out)
+    with pytest.raises(NotConvergedError):
+        fit(*tables, output=out, overwrite=True, max_rounds=2)
+    assert (out / "summary.json").read_text() == first
+    fit(*tables, output=out, overwrite=True, warm_start=out)
+    assert json.loads((out / "summary.json").read_text())["rounds"] < json.loads(first)["rounds"]
+    assert_allclose(ref.matrix(out / "edges", 8), SHARES, atol=1e-6)
+    assert sorted(p.name for p in [*tmp_path.iterdir(), *out.iterdir()]) == [
+        "edges",
+        "in",
+        "notes.txt",
+        "out",
+        "summary.json",
+        "vertices",
+    ]
+
+
+def test_other_peoples_files_and_inputs_are_never_touched(spark, tables, tmp_path):
+    (tmp_path / "theirs").mkdir()
+    (tmp_path / "theirs" / "summary.json").write_text('{"format_version": 1}')
+    (tmp_path / "link").symlink_to(tmp_path / "in")
+    with pytest.raises(InputError, match="not a choicerank output"):
+        fit(*tables, output=tmp_path / "theirs", overwrite=True)
+    for output in (tables[0], tmp_path / "in", tmp_path / "link", f"file://{tables[1]}/x"):
+        with pytest.raises(InputError, match="is, contains or lies inside an input"):
+            fit(*tables, output=output, overwrite=True)
+    with pytest.raises(InputError, match="inside an input"):
+        fit(*map(spark.read.parquet, tables), output=tmp_path / "in", overwrite=True)
+    for folder in ("scratch", "checkpoint_dir"):
+        with pytest.raises(InputError, match="lies inside the output"):
+            fit(*tables, output=tmp_path / "out", **{folder: tmp_path / "out" / "work"})
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("renames_folders", [True, False])
+def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, renames_folders):
+    """Also on a file system that, like an object store, moves a folder one file at a time."""
+
+    def opened(folder):
+        output = Output(None, folder / "out")
+        if not renames_folders:
+            output.site = Folder(
+                None, Place(f"file://{folder}/out", ArrowFiles(f"file://{folder}"))
+            )
+        return output
+
+    def publish(output, version):
+        for name in ("vertices/1", "vertices/2", "edges/1"):
+            output.site.part(name, "new").write_text(version)
+        summary = stamped("fit", {"which": version, "sizes": {"nodes": 2, "edges": 1}})
+        output.publish({}, summary, None, lambda: None)
+
+    # A file stands for a row, so that hundreds of runs need no Spark.
+    monkeypatch.setattr(Folder, "count", lambda _, part: len(part.children()))
+    monkeypatch.setattr(Folder, "try_out", lambda *_, **__: None)
+    outcomes = set()
+    for stop in range(1, 100):
+        folder, steps = tmp_path / str(stop), []
+        publish(opened(folder), "old")
+        output = opened(folder)
+        output.claim([], overwrite=True)
+        with monkeypatch.context() as patch:
+            for name in ("move", "delete"):
+                real = getattr(type(output.site.root.files), name)
+
+                def step(*args, real=real, steps=steps, stop=stop):
+                    steps.append(1)
+                    if len(steps) >= stop:
+                        raise Killed
+                    real(*args)
+
+                patch.setattr(type(output.site.root.files), name, step)
+            try:
+                publish(output, "new")
+                break
+            except Killed:
+                pass
+        for recovered in (False, True):
+            if recovered:
+                opened(folder).claim([], overwrite=True)
+            summary = opened(folder).summary()
+            if recovered or summary:
+                texts = [path.read_text() for path in (folder / "out").glob("*/*")]
+                assert texts == [summary["which"]] * 3
+        outcomes.add(summary["which"])
+    assert outcomes == {"old", "new"}
+    assert stop < 99
+
+
+def test_an_old_result_stays_when_the_waiting_one_lacks_its_tables(tables, tmp_path):
+    """Version 1.0 left this state when a Connect server wrote the tables to its own disk."""
+    out = tmp_path / "out"
+    fit(*tables, output=out)
+    (tmp_path / "_out.work" / "new").mkdir(parents=True)
+    shutil.copy(out / "summary.json", tmp_path / "_out.work" / "new")
+    with pytest.raises(NotConvergedError):
+        fit(*tables, output=out, overwrite=True, max_rounds=1)
+    assert_allclose(ref.matrix(load(out).edges, 8), SHARES, atol=1e-6)
+    assert not (tmp_path / "_out.work").exists()
+
+
+def test_an_old_result_stays_when_rows_of_the_new_one_go_missing(
+    tables, tmp_path, monkeypatch, capsys
+):
+    out, real = tmp_path / "out", Folder.write
+    first = fit(*tables, output=out).summary
+
+    def write(site, part, table, workspace):
+        real(site, part, table.limit(3) if part.name == "edges" else table, workspace)
+
+    monkeypatch.setattr(Folder, "write", write)
+    with pytest.raises(SystemExit) as caught:
+        main(["fit", *tools.fit_flags(CASE, tmp_path), "--overwrite"])
+    assert caught.value.code == 4
+    said = capsys.readouterr().err
+    assert f"3 rows, where the result has {SHARES.astype(bool).sum()}" in said
+    assert "The fit is kept" in said
+    assert load(out).summary == first
+    assert_allclose(ref.matrix(out / "edges", 8), SHARES, atol=1e-6)
+
+
+def test_what_cannot_be_written_is_found_before_the_first_round(spark, tables, tmp_path, caplog):
+    (tmp_path / "file").write_text("mine")
+    caplog.set_level("INFO", "choicerank_spark")
+    for name in ("output", "scratch", "checkpoint_dir"):
+        with pytest.raises(SetupError, match=r"Cannot (create|write).*file/x"):
+            fit(*tables, **{"output": tmp_path / "out", name: tmp_path / "file" / "x"})
+    with pytest.raises(SetupError, match=r"Cannot write to table:nowhere\.w: .*SCHEMA_NOT_FOUND"):
+        fit(*tables, output="table:nowhere.w")
+    other = spark.newSession()
+    other.conf.set("spark.sql.parquet.compression.codec", "lzo")  # Spark lacks its class
+    with pytest.raises(SetupError, match=r"Cannot write to .*out: .*"):
+        fit(*tables, output=tmp_path / "out", spark=other)
+    assert "Engine:" not in caplog.text
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["file", "in"]
+
+
+@pytest.mark.parametrize("why", ["a mounted volume", "no room beside it"])
+def test_the_work_folder_goes_inside_where_it_must(tables, tmp_path, monkeypatch, why):
+    out = tmp_path / "out"
+    if why == "no room beside it":
+        (tmp_path / "_out.work").write_text("in the way, as a missing permission would be")
+    else:
+        out.mkdir()
+        monkeypatch.setattr("os.path.ismount", lambda path: path == str(out))
+    with pytest.raises(NotConvergedError):
+        fit(*tables, output=out, checkpoint_seconds=0, max_rounds=2)
+    assert any(out.glob("_.work/state/round-*"))
+    assert fit(*tables, output=out).summary["resumed_after"] == 2
+    fit(*tables, output=out, overwrite=True)
+    assert_allclose(ref.matrix(out / "edges", 8), SHARES, atol=1e-6)
+    assert sorted(path.name for path in out.iterdir()) == ["edges", "summary.json", "vertices"]
+
+
+def test_a_hadoop_file_system(spark, tmp_path):
+    # viewfs is a real Hadoop file system that Python cannot open, here mounted on a local folder.
+    spark.sparkContext._jsc.hadoopConfiguration().set(
+        "fs.viewfs.mounttable.test.link./data", f"file://{tmp_path}"
+    )
+    ref.write(tmp_path / "edges", {"src": ["hub", "hub"], "dst": ["a", "ü"]})
+    (tmp_path / "v.csv").write_text("id;traffic\nhub;8\na;2\nü;6\n", encoding="utf-16")
+    root = "viewfs://test/data"
+    for _ in range(2):
+        model = fit(
+            f"{root}/v.csv",
+            f"{root}/edg*",
+            output=f"{root}/out",
+            overwrite=True,
+            checkpoint_seconds=0,
+            tol=1e-3,
+        )
+    assert ref.by_edge(model.edges)["hub", "ü"] == pytest.approx(0.7)
+    assert load(tmp_path / "out").summary["converged"]
+
+
+def test_saved_state_resumes_and_refuses_what_is_not_its_own(tables, tmp_path):
+    options = {"output": tmp_path / "out", "solver": "mm", "checkpoint_seconds": 0}
+    with pytest.raises(NotConvergedError):
+        fit(*tables, max_rounds=3, **options)
+    with pytest.raises(InputError, match=r"other parameters \(alpha\).*--restart"):
+        fit(*tables, alpha=3, **options)
+    with pytest.raises(InputError, match="other inputs"):
+        fit(*CASE.but(arrivals=CASE.arrivals[::-1]).write(tmp_path / "other"), **options)
+    part = next(tmp_path.glob("_out.work/state/round-*/strengths/*.parquet"))
+    shutil.move(part, tmp_path / "aside")
+    with pytest.raises(InputError, match="part missing"):
+        fit(*tables, **options)
+    shutil.move(tmp_path / "aside", part)
+    model = fit(*tables, max_rounds=5, accept_unconverged=True, **options)
+    assert (model.summary["resumed_after"], model.summary["rounds"]) == (3, 5)
+    assert ref.by_id(model.vertices) == pytest.approx(
+        dict(enumerate(ref.paper_iteration(CASE, 5))), rel=1e-12
+    )
+    assert not (tmp_path / "_out.work").exists()
+
+
+def test_format_1_still_opens_and_warm_starts(spark):
+    stored = Path(__file__).parents[1] / "data" / "format-1"
+    model = load(stored / "output")
+    assert (model.summary["format_version"], model.summary["converged"]) == (1, True)
+    assert ref.by_edge(model.edges, "expected_count") == pytest.approx(
+        {("hub", "a"): 2.4, ("hub", "b"): 5.6}
+    )
+    assert ref.by_id(model.vertices) == pytest.approx({"hub": 1, "a": 0.6, "b": 1.4})
+    again = fit(stored / "vertices.csv", stored / "edges.csv", warm_start=stored / "output")
+    assert again.summary["rounds"] == 1 < model.summary["rounds"]
+    assert set(model.summary) <= set(again.summary)
+    assert set(model.vertices.dtypes + model.edges.dtypes) <= set(
+        again.vertices.dtypes + again.edges.dtypes
+    )
+
+
+def test_format_1_state_still_resumes(spark, tmp_path):
+    stored = Path(__file__).parents[1] / "data" / "format-1"
+    shutil.copytree(stored / "checkpoint", tmp_path / "checkpoint")
+    model = fit(
+        stored / "vertices.csv", stored / "edges.csv", checkpoint_dir=tmp_path / "checkpoint"
+    )
+    assert model.summary["resumed_after"] == 1
+    assert ref.by_edge(model.edges)["hub", "a"] == pytest.approx(0.3)
