@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from choicerank_spark.errors import ChoiceRankError, InputError, NotConvergedError, SetupError
 from choicerank_spark.version import __version__
@@ -18,10 +18,13 @@ if sys.version_info < (3, 10):  # noqa: UP036
 if TYPE_CHECKING:
     from choicerank_spark.commands.check import check
     from choicerank_spark.commands.evaluate import Evaluation, evaluate
-    from choicerank_spark.commands.fit import Result, fit, load
-    from choicerank_spark.commands.fit_in_memory import MemoryResult, fit_in_memory
+    from choicerank_spark.commands.fit import fit
+    from choicerank_spark.commands.fit_in_memory import fit_in_memory
     from choicerank_spark.commands.invert import invert_steady_state
+    from choicerank_spark.commands.load import load
     from choicerank_spark.commands.prepare import prepare
+    from choicerank_spark.outputs.in_memory import MemoryResult
+    from choicerank_spark.outputs.result import Result
 
 __all__ = [
     "ChoiceRankError",
@@ -43,21 +46,26 @@ __all__ = [
 
 # Loaded on first use, so that `fit_in_memory` and `--help` work where pyspark is not installed.
 _HOMES = {
-    **{name: name for name in ("check", "evaluate", "fit", "fit_in_memory", "prepare")},
-    "Evaluation": "evaluate",
-    "MemoryResult": "fit_in_memory",
-    "Result": "fit",
-    "invert_steady_state": "invert",
-    "load": "fit",
+    **{
+        x: f"commands.{x}" for x in ("check", "evaluate", "fit", "fit_in_memory", "load", "prepare")
+    },
+    "invert_steady_state": "commands.invert",
+    "Evaluation": "commands.evaluate",
+    "MemoryResult": "outputs.in_memory",
+    "Result": "outputs.result",
 }
 
 
-def __getattr__(name: str) -> Any:
+def _find(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name] != "fit_in_memory":
+    if name not in ("fit_in_memory", "MemoryResult"):
         importlib.import_module(f"{__name__}.spark.platforms").require_pyspark()
-    return getattr(importlib.import_module(f"{__name__}.commands.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+if not TYPE_CHECKING:  # or any misspelt name would pass a type checker
+    __getattr__ = _find
 
 
 def __dir__() -> list[str]:

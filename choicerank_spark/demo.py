@@ -9,12 +9,15 @@ from __future__ import annotations
 import csv
 from collections import Counter
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 __all__ = ["flights"]
 
 
-def flights(spark: Any) -> tuple[Any, Any]:
+def flights(spark: SparkSession) -> tuple[DataFrame, DataFrame]:
     """Return the airports (`id`, `traffic_in`, `traffic_out`) and routes (`src`, `dst`, `count`).
 
     `fit` ignores `count`, so the routes serve both as its edges and as the truth to compare with.

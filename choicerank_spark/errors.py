@@ -29,7 +29,7 @@ class NotConvergedError(ChoiceRankError):
 EXAMPLES = 5
 
 
-def listing(values: Iterable[Any]) -> str:
+def listing(values: Iterable[object]) -> str:
     """Quote users' values, so that control characters and padding show as text."""
     return ", ".join(repr(value) for value in values)
 

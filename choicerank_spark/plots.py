@@ -4,9 +4,16 @@ from __future__ import annotations
 
 import importlib.util
 import io
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
+from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import SetupError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from choicerank_spark.options.data import HasSummary, HasTables
 
 __all__ = ["convergence", "errors", "kl_by_degree", "strength_against_traffic"]
 
@@ -32,7 +39,7 @@ def require() -> None:
         raise SetupError("Figures need Matplotlib. Run: pip install matplotlib (the [plot] extra).")
 
 
-def errors(evaluation: Any) -> Any:
+def errors(evaluation: HasSummary | Facts) -> Figure:
     """Draw both errors by method: quartiles, 5th and 95th percentiles, and the mean as a dot."""
     metrics = _summary(evaluation)["metrics"]
     figure, panels = _figure(2)
@@ -67,7 +74,7 @@ def errors(evaluation: Any) -> Any:
     return figure
 
 
-def kl_by_degree(evaluation: Any) -> Any:
+def kl_by_degree(evaluation: HasSummary | Facts) -> Figure:
     """Draw each method's mean KL against the sources' out-degree."""
     summary = _summary(evaluation)
     figure, (axes,) = _figure(1)
@@ -88,7 +95,7 @@ def kl_by_degree(evaluation: Any) -> Any:
     return figure
 
 
-def convergence(model: Any) -> Any:
+def convergence(model: HasSummary | Facts) -> Figure:
     """Draw the L1 change and the residual of each round."""
     summary = _summary(model)
     figure, (axes,) = _figure(1)
@@ -101,12 +108,12 @@ def convergence(model: Any) -> Any:
         axes.semilogy(rounds, values, ".-", color=colour, label=label)
     axes.axhline(summary["parameters"]["tol"], color="grey", linestyle=":", label="Tolerance")
     axes.set_xlabel("Round")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params(axis="x", integer=True)
     axes.legend(frameon=False)
     return figure
 
 
-def strength_against_traffic(model: Any) -> Any:
+def strength_against_traffic(model: HasTables) -> Figure:
     """Draw the nodes' strengths against their arrivals; of a large graph, a sample."""
     figure, (axes,) = _figure(1)
     nodes = model.vertices.where("traffic_in > 0 AND in_degree > 0")
@@ -127,24 +134,24 @@ def strength_against_traffic(model: Any) -> Any:
     return figure
 
 
-def png(figure: Any) -> bytes:
+def png(figure: Figure) -> bytes:
     """Render a figure."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)
     return buffer.getvalue()
 
 
-def _summary(result: Any) -> Any:
-    return getattr(result, "summary", result)
+def _summary(result: HasSummary | Facts) -> Facts:
+    return cast(Facts, getattr(result, "summary", result))
 
 
-def _figure(panels: int) -> tuple[Any, list[Any]]:
+def _figure(panels: int) -> tuple[Figure, list[Axes]]:
     require()
     # Not through pyplot, which needs a display and keeps every figure alive.
     from matplotlib.figure import Figure
 
-    figure: Any = Figure(figsize=(9.5, 3.8), layout="constrained")
-    figure._repr_png_ = lambda: png(figure)  # so that notebooks show it without a backend
+    figure = Figure(figsize=(9.5, 3.8), layout="constrained")
+    vars(figure)["_repr_png_"] = lambda: png(figure)  # so that notebooks show it without a backend
     drawn = list(figure.subplots(1, panels, squeeze=False)[0])
     for axes in drawn:
         axes.spines[["top", "right"]].set_visible(False)

@@ -7,7 +7,8 @@ PACKAGE = Path(__file__).parents[1] / "choicerank_spark"
 LAYERS = [
     "errors version",
     "options",
-    "core plots",
+    "core",
+    "plots",
     "spark",
     "storage",
     "inputs",
@@ -34,3 +35,11 @@ def test_imports_run_downwards_and_the_mathematics_knows_no_spark():
         for root, module, *_ in imports(path):
             assert root != "choicerank_spark" or LEVEL[module] <= LEVEL[own], (path, module)
             assert own != "core" or root not in ("pyspark", "graphframes"), path
+
+
+def test_no_command_and_no_family_of_engines_leans_on_another():
+    for path in (PACKAGE / "commands").glob("*.py"):
+        assert not [name for name in imports(path) if name[1] == "commands"], path
+    for own, other in (("arrays", "frames"), ("frames", "arrays")):
+        for path in (PACKAGE / "engines" / own).glob("*.py"):
+            assert not [name for name in imports(path) if name[1:3] == ["engines", other]], path

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options import groups as opt
-from choicerank_spark.options.settings import flag
+from choicerank_spark.options import calls
+from choicerank_spark.options.declare import Group, Kind, flag
+from choicerank_spark.options.groups import ENGINES, FORMATS, OutputOptions
 from choicerank_spark.version import __version__
 
 if sys.version_info >= (3, 11):
@@ -34,17 +35,24 @@ class Command:
     about: str
     required: dict[str, str]
     optional: dict[str, str]
-    groups: tuple[type, ...]
+    groups: Sequence[type[Group]]
 
 
 COMMANDS = {
-    "fit": Command("estimate the traffic on each edge", {**_GRAPH, "output": _OUTPUT}, {}, opt.FIT),
-    "check": Command("say what the data can support, before a fit", _GRAPH, {}, opt.CHECK),
+    "fit": Command(
+        "estimate the traffic on each edge",
+        {**_GRAPH, "output": _OUTPUT},
+        {},
+        calls.FitCall.option_groups(),
+    ),
+    "check": Command(
+        "say what the data can support, before a fit", _GRAPH, {}, calls.CheckCall.option_groups()
+    ),
     "prepare": Command(
         "turn raw data into transitions and traffic",
-        {"format": ", ".join(opt.FORMATS), "input": _TABLE, "output": _OUTPUT},
+        {"format": ", ".join(FORMATS), "input": _TABLE, "output": _OUTPUT},
         {},
-        opt.PREPARE,
+        calls.PrepareCall.option_groups(),
     ),
     "evaluate": Command(
         "score ChoiceRank and the baselines against true counts",
@@ -53,30 +61,21 @@ COMMANDS = {
             "model": "a fit's output, to score in place of a new fit",
             "vertices": "coordinates, for costs",
         },
-        opt.EVALUATE,
+        calls.EvaluateCall.option_groups(),
     ),
     "invert": Command(
         "find probabilities with a given stationary distribution",
         {**_GRAPH, "output": _OUTPUT},
         {},
-        opt.INVERT,
+        calls.InvertCall.option_groups(),
     ),
     "demo": Command(
         "fit US flights of 2008 from airport totals, on GraphFrames",
         {},
-        {"output": _OUTPUT, "engine": ", ".join(opt.ENGINES)},
-        (opt.JobOptions,),
+        {"output": _OUTPUT, "engine": ", ".join(ENGINES)},
+        [OutputOptions],
     ),
     "launcher": Command("print the path of the script for spark-submit", {}, {}, ()),
-}
-_TITLES = {
-    "Settings": "model and solver",
-    "Limits": "solver",
-    "EngineOptions": "engine",
-    "FitOptions": "starting, resuming and extras",
-    "JobOptions": "output",
-    "TextOptions": "text files (detected unless given)",
-    "Filters": "filters",
 }
 
 
@@ -111,13 +110,6 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
     return name, given
 
 
-def validate(name: str, given: dict[str, Any]) -> None:
-    """Refuse bad options now, and not after Spark has started."""
-    command = COMMANDS[name]
-    own = command.required.keys() | command.optional.keys()
-    opt.parse({key: value for key, value in given.items() if key not in own}, *command.groups)
-
-
 def build_parser() -> argparse.ArgumentParser:
     """Make the parser. Flags that are not given stay out of its result."""
     parser = _Parser(
@@ -139,9 +131,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
         for option, text in {**command.required, **command.optional}.items():
             sub.add_argument(flag(option), help=text)
-        sections: dict[str, Any] = {}
+        sections: dict[str, argparse._ArgumentGroup] = {}
         for group in command.groups:
-            title = _TITLES.get(group.__name__, "columns (by name, or by position from 1)")
+            title = group.title
             sections[title] = sections.get(title) or sub.add_argument_group(title)
             for declared in fields(group):
                 _add(sections[title], declared.name, declared.default, **declared.metadata)
@@ -150,7 +142,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_run_flags(section: Any) -> None:
+def _add_run_flags(section: argparse._ArgumentGroup) -> None:
     section.add_argument("--config", metavar="FILE", help="a TOML job file; flags override it")
     _add(section, "json", False, bool, "print the summary as JSON")
     _add(section, "quiet", False, bool, "print no progress")
@@ -160,7 +152,9 @@ def _add_run_flags(section: Any) -> None:
     )
 
 
-def _add(section: Any, name: str, default: Any, kind: Any, help: str) -> None:
+def _add(
+    section: argparse._ArgumentGroup, name: str, default: object, kind: Kind, help: str
+) -> None:
     text = help if default is None or default is False else f"{help} (default: {default})"
     if kind is bool:
         # A value is optional, for schedulers that can only pass `--key=value`.
@@ -205,8 +199,8 @@ def _job_file(path: str) -> list[str]:
     return words
 
 
-def _flat(table: dict[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
-    pairs = []
+def _flat(table: dict[str, object], prefix: str = "") -> list[tuple[str, object]]:
+    pairs: list[tuple[str, object]] = []
     for key, value in table.items():
         name = key if key.startswith("spark.") else prefix + key
         pairs += _flat(value, f"{name}.") if isinstance(value, dict) else [(name, value)]

@@ -11,9 +11,8 @@ import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
-from choicerank_spark.core.notes import log
+from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.core.traffic import amount
 from choicerank_spark.errors import counted
 
@@ -91,7 +90,7 @@ def show(text: str, is_json: bool = False) -> None:
     print(json.dumps(json.loads(text), indent=1) if is_json and spelled != text else spelled)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Lay out rows, the first column to the left. Control characters in an id are spelled out."""
     cells = [[str(x) if str(x).isprintable() else repr(x) for x in row] for row in (header, *rows)]
     widths = [max(len(row[k]) for row in cells) for k in range(len(header))]
@@ -101,17 +100,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     )
 
 
-def describe(summary: dict[str, Any]) -> str:
+def describe(summary: Facts) -> str:
     """Write a command's summary for people."""
     writers = {"prepare": _prepared, "evaluate": _evaluated, "check": _checked}
     return "\n".join(writers.get(summary["command"], _fitted)(summary))
 
 
-def _graph(sizes: dict[str, Any]) -> str:
+def _graph(sizes: Facts) -> str:
     return f"{counted(sizes['nodes'], 'node')}, {counted(sizes['edges'], 'edge')}"
 
 
-def _fitted(summary: dict[str, Any]) -> Iterator[str]:
+def _fitted(summary: Facts) -> Iterator[str]:
     yield (
         f"{'Converged' if summary['converged'] else 'NOT converged'} after "
         f"{counted(summary['rounds'], 'round')} on {summary['engine']}: "
@@ -138,7 +137,7 @@ def _fitted(summary: dict[str, Any]) -> Iterator[str]:
     )
 
 
-def _prepared(summary: dict[str, Any]) -> Iterator[str]:
+def _prepared(summary: Facts) -> Iterator[str]:
     sizes = summary["sizes"]
     yield (
         f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {_graph(sizes)}, "
@@ -146,7 +145,7 @@ def _prepared(summary: dict[str, Any]) -> Iterator[str]:
     )
 
 
-def _evaluated(summary: dict[str, Any]) -> Iterator[str]:
+def _evaluated(summary: Facts) -> Iterator[str]:
     sources = counted(summary["scored"]["sources"], "source")
     yield f"Errors at {sources}, weighted by departures; lower is better.\n"
     rows = (
@@ -156,7 +155,7 @@ def _evaluated(summary: dict[str, Any]) -> Iterator[str]:
     yield table(["method", "KL mean", "median", "rank displacement mean", "median"], rows)
 
 
-def _checked(summary: dict[str, Any]) -> Iterator[str]:
+def _checked(summary: Facts) -> Iterator[str]:
     yield f"The input can be fitted: {_graph(summary['sizes'])}."
     yield from dict.fromkeys(
         summary[k]["message"] for k in ("groups", "flow", "maximum_likelihood")

@@ -7,10 +7,11 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import choicerank_spark
 from choicerank_spark.cli import arguments, console, interrupts
+from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import (
     ChoiceRankError,
     InputError,
@@ -18,8 +19,13 @@ from choicerank_spark.errors import (
     SetupError,
     first_line,
 )
+from choicerank_spark.options.calls import check_options
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.spark import platforms, session
+from choicerank_spark.spark.kinds import is_embedded
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 EXIT_CODES = {InputError: 2, NotConvergedError: 3, SetupError: 4}
 HUB = "ORD"
@@ -59,11 +65,11 @@ def _run(argv: Sequence[str]) -> None:
     if name == "demo":
         given.setdefault("engine", "graphframes")
     with console.progress(given.pop("quiet", False), given.get("tol", 1e-8)):
-        arguments.validate(name, given)
+        check_options(arguments.COMMANDS[name].groups, given)  # before Spark starts
         platforms.require_pyspark()
         borrowed = session.running_session() is not None
         spark = session.get_session(given.get("engine", "auto"), jars, properties)
-        owned = not borrowed and session.is_embedded(spark)
+        owned = not borrowed and is_embedded(spark)
         try:
             summary, ending = _call(name, spark, given)
         finally:
@@ -77,7 +83,7 @@ def _run(argv: Sequence[str]) -> None:
         console.show(f"\nWrote {given['output']} in {time.perf_counter() - began:.1f} s.")
 
 
-def _call(name: str, spark: Any, given: dict[str, Any]) -> tuple[dict[str, Any], str]:
+def _call(name: str, spark: SparkSession, given: dict[str, Any]) -> tuple[Facts, str]:
     if name == "demo":
         return _demo(spark, given)
     function = getattr(choicerank_spark, "invert_steady_state" if name == "invert" else name)
@@ -85,7 +91,7 @@ def _call(name: str, spark: Any, given: dict[str, Any]) -> tuple[dict[str, Any],
     return getattr(result, "summary", result), ""
 
 
-def _demo(spark: Any, given: dict[str, Any]) -> tuple[dict[str, Any], str]:
+def _demo(spark: SparkSession, given: dict[str, Any]) -> tuple[Facts, str]:
     from choicerank_spark.demo import flights
 
     airports, routes = flights(spark)

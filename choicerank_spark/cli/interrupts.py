@@ -8,9 +8,8 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
 
-from choicerank_spark.spark.session import keeping_interrupts
+from choicerank_spark.spark.cancelling import keeping_interrupts
 
 
 @contextlib.contextmanager
@@ -21,7 +20,7 @@ def raised() -> Iterator[None]:
         return
     handler, hook = signal.signal(signal.SIGTERM, signal.default_int_handler), sys.unraisablehook
 
-    def send_again(lost: Any) -> None:
+    def send_again(lost: sys.UnraisableHookArgs) -> None:
         # Python drops what a finaliser raises, and py4j runs one for every Java object.
         if issubclass(lost.exc_type, KeyboardInterrupt):
             threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGTERM)).start()

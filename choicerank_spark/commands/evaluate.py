@@ -4,51 +4,47 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark import plots
-from choicerank_spark.commands.fit import Result, load
-from choicerank_spark.core.notes import Notes, log
+from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.core.pagerank import pagerank
-from choicerank_spark.engines.choose import choose, open_engine
+from choicerank_spark.engines.choose import choose, open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs import coordinates, validation
 from choicerank_spark.inputs import transitions as counts_table
 from choicerank_spark.inputs.graph import Graph, checked_graph, weight_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
-from choicerank_spark.options import groups as opt
+from choicerank_spark.options.calls import EvaluateCall, takes
+from choicerank_spark.options.data import HasTables, Path, Source
+from choicerank_spark.options.groups import EngineOptions, WeightColumns
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import metrics, report
 from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.result import Result, stored_result
 from choicerank_spark.outputs.sites import REPORT
-from choicerank_spark.run import supervisor
-from choicerank_spark.run.context import Job, start_job
+from choicerank_spark.run.context import Run, start_run
+from choicerank_spark.run.supervisor import Supervisor
 
 
 @dataclass(frozen=True)
 class Evaluation:
     """The scores; `summary` is what `summary.json` holds."""
 
-    summary: dict[str, Any] = field(repr=False)
+    summary: Facts = field(repr=False)
 
     @property
-    def metrics(self) -> dict[str, Any]:
+    def metrics(self) -> Facts:
         """Return `[method][kl or rank_displacement][mean, median, p05, p25, p75, p95]`."""
         return dict(self.summary["metrics"])
 
 
-def evaluate(
-    transitions: Any,
-    *,
-    vertices: Any = None,
-    model: Any = None,
-    output: Any = None,
-    spark: Any = None,
-    **options: Any,
-) -> Evaluation:
+@takes(EvaluateCall)
+def evaluate(call: EvaluateCall) -> Evaluation:
     """Score ChoiceRank and the paper's baselines against true edge counts.
 
     Parameters
@@ -59,86 +55,89 @@ def evaluate(
         A table of coordinates, to add a method that knows distances.
     model
         What `fit` returned or wrote, to score in place of a new fit.
-    output, spark, **options
-        As for `fit`; the options are the flags of `choicerank evaluate`.
+    output, spark, ...
+        As for `fit`; the rest are the flags of `choicerank evaluate`.
     """
-    settings, engine, where, text, ends, counts, weights = opt.parse(options, *opt.EVALUATE)
+    settings, vertices, model = call.part(Settings), call.vertices, call.model
     if settings.interval:
         raise InputError("evaluate scores the estimate alone: leave out --interval.")
-    transitions = transitions.edges if isinstance(transitions, Result) else transitions
-    priced = bool(settings.uses_costs or weights.cost_column or vertices is not None)
-    with start_job(
-        spark, [transitions, vertices, model], output, where, text, engine.engine
-    ) as job:
-        supervisor.require_engine(job.spark, engine.engine, settings)
-        if is_path(transitions) and Output(job.spark, transitions).summary():
-            transitions = load(transitions, spark=job.spark).edges
-        schema = counts_table.schema(ends, counts, weight_fields(weights, priced))
-        truth = _checked_truth(job, job.reader.table(transitions, schema))
-        traffic = job.workspace.stage(counts_table.marginals(truth), "traffic")
+    given = call.transitions
+    transitions = given.edges if isinstance(given, Result) else cast("Source", given)
+    priced = bool(settings.uses_costs or call.cost_column or vertices is not None)
+    inputs = [transitions, vertices, model]
+    with start_run(call.spark, inputs, call.output, call, call, call.engine) as run:
+        require_engine(run.spark, call.engine, settings)
+        if is_path(transitions) and Output(run.spark, transitions).summary():
+            transitions = stored_result(run.spark, transitions).edges
+        schema = counts_table.schema(call, call, weight_fields(call, priced))
+        truth = _checked_truth(run, run.reader.table(transitions, schema))
+        traffic = run.workspace.stage(counts_table.marginals(truth), "traffic")
         plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None)
-        graph = checked_graph(traffic, truth.drop("count", "cost"), plain, job.notes)
+        graph = checked_graph(traffic, truth.drop("count", "cost"), plain, run.notes)
         fits, estimates = {}, {}
         if model is None:
-            estimates["choicerank"], fits["choicerank"] = _fit(job, graph, plain, engine)
+            estimates["choicerank"], fits["choicerank"] = _fit(run, graph, plain, call)
         else:
-            estimates["choicerank"] = _stored_estimate(job, model, truth)
+            estimates["choicerank"] = _stored_estimate(run, model, truth)
         if priced:
-            costed, with_costs = _costed_graph(job, truth, traffic, vertices, weights, settings)
+            costed, with_costs = _costed_graph(run, truth, traffic, vertices, call, settings)
             estimates["choicerank_cost"], fits["choicerank_cost"] = _fit(
-                job, costed, with_costs, engine
+                run, costed, with_costs, call
             )
-        facts = _score(job, truth, estimates, _popularity(job, graph, traffic, engine))
-        summary = job.summary("evaluate", {**facts, "fits": fits, "warnings": job.notes.warnings})
-        has_folder = job.output is not None and job.output.work is not None
+        facts = _score(run, truth, estimates, _popularity(run, graph, traffic, call))
+        summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
+        has_folder = run.output is not None and run.output.work is not None
         if has_folder and not plots.available():
             log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
-        job.publish({REPORT: report.evaluation_page(summary)} if has_folder else {}, summary)
-        job.workspace.close()
+        run.publish({REPORT: report.evaluation_page(summary)} if has_folder else {}, summary)
+        run.workspace.close()
         return Evaluation(summary)
 
 
-def _checked_truth(job: Job, rows: Any) -> Any:
+def _checked_truth(run: Run, rows: DataFrame) -> DataFrame:
     """Return one stored row an edge; the counts of repeated rows add."""
     rows = counts_table.with_one_id_type(rows)
-    rules = [
-        validation.is_count("count"),
-        validation.is_weight("weight"),
-        validation.is_cost("cost"),
-    ]
-    validation.verify(rows, "transitions", ["src", "dst"], rules, {})
+    validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
     rest = [F.avg(name).alias(name) for name in ("weight", "cost") if name in rows.columns]
     edges = rows.groupBy("src", "dst").agg(F.sum("count").alias("count"), *rest)
-    return job.workspace.stage(edges, "truth")
+    return run.workspace.stage(edges, "truth")
 
 
-def _fit(job: Job, graph: Graph, settings: Settings, engine: opt.EngineOptions) -> tuple[Any, Any]:
+def _fit(
+    run: Run, graph: Graph, settings: Settings, engine: EngineOptions
+) -> tuple[DataFrame, Facts]:
     stage = "costed" if settings.uses_costs else "fitted"
-    solved = supervisor.solve(job, graph, settings, engine, stage=stage)
+    answer = Supervisor(run, graph, settings, engine, stage=stage).answer()
     kept = ("converged", "rounds", "engine", "solver", "parameters", "costs")
-    return solved.edges, {name: solved.facts[name] for name in kept}
+    return answer.edges, {name: answer.facts[name] for name in kept}
 
 
 def _costed_graph(
-    job: Job, truth: Any, traffic: Any, vertices: Any, names: opt.WeightColumns, settings: Settings
+    run: Run,
+    truth: DataFrame,
+    traffic: DataFrame,
+    vertices: Source | None,
+    names: WeightColumns,
+    settings: Settings,
 ) -> tuple[Graph, Settings]:
     """Return the graph with costs. Unless told otherwise, the fit learns the true mean cost."""
     if "cost" not in truth.columns:
+        located = traffic
         if vertices is not None:
             schema = Schema("vertices", (Field("id", names.id_column), *coordinates.fields(names)))
-            vertices = job.reader.table(vertices, schema)
-            validation.verify_nodes(vertices, "vertices")
-            vertices = validation.ids_as(vertices, ["id"], truth.schema["src"].dataType)
-        truth = coordinates.with_distances(truth, traffic if vertices is None else vertices)
+            located = run.reader.table(vertices, schema)
+            validation.verify_nodes(located, "vertices")
+            located = validation.ids_as(located, ["id"], truth.schema["src"].dataType)
+        truth = coordinates.with_distances(truth, located)
     if not settings.uses_costs:
-        mean = truth.selectExpr("try_divide(sum(count * cost), sum(count))").first()[0]
+        mean = truth.selectExpr("try_divide(sum(count * cost), sum(count))").collect()[0][0]
         log.info("The true mean cost is %.6g.", mean or 0)
         settings = dataclasses.replace(settings, mean_cost=mean or 0)
-    return checked_graph(traffic, truth.drop("count"), settings, job.notes), settings
+    return checked_graph(traffic, truth.drop("count"), settings, run.notes), settings
 
 
-def _stored_estimate(job: Job, model: Any, truth: Any) -> Any:
-    edges = (load(model, spark=job.spark) if is_path(model) else model).edges
+def _stored_estimate(run: Run, model: Path | HasTables, truth: DataFrame) -> DataFrame:
+    edges = (stored_result(run.spark, model) if is_path(model) else cast("HasTables", model)).edges
     if "probability" not in edges.columns:
         raise InputError("--model has no probabilities. Give the output of fit.")
     edges = validation.ids_as(edges, ["src", "dst"], truth.schema["src"].dataType)
@@ -153,24 +152,26 @@ def _stored_estimate(job: Job, model: Any, truth: Any) -> Any:
     return edges
 
 
-def _popularity(job: Job, graph: Graph, traffic: Any, options: opt.EngineOptions) -> Any:
+def _popularity(run: Run, graph: Graph, traffic: DataFrame, options: EngineOptions) -> DataFrame:
     """Return each target's scores under the baselines, which know no weights."""
     bare = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
-    name, _ = choose(options.engine, bare, job.spark)
+    name, _ = choose(options.engine, bare, run.spark)
     log.info("PageRank, for the baseline.")
-    with open_engine(name, bare, job.workspace, Notes(quiet=True), options.partitions, True) as (
+    with open_engine(name, bare, run.workspace, Notes(quiet=True), options.partitions, True) as (
         engine,
         _,
     ):
         pagerank(engine)
-        ranks = job.workspace.stage(engine.export(["rank"]), "ranks")
+        ranks = run.workspace.stage(engine.export(["rank"]), "ranks")
     joined = ranks.join(traffic, on="id", how="inner")
     return joined.selectExpr(
         "id AS dst", "traffic_in AS traffic", "rank AS pagerank", "1D AS uniform"
     )
 
 
-def _score(job: Job, truth: Any, estimates: dict[str, Any], popularity: Any) -> dict[str, Any]:
+def _score(
+    run: Run, truth: DataFrame, estimates: dict[str, DataFrame], popularity: DataFrame
+) -> Facts:
     edges = truth.select("src", "dst", "count")
     for name, estimate in estimates.items():
         scores = estimate.select("src", "dst", F.col("probability").alias(name))
@@ -179,7 +180,7 @@ def _score(job: Job, truth: Any, estimates: dict[str, Any], popularity: Any) -> 
     edges = edges.join(popularity, on="dst", how="left")
     methods = [*estimates, *popularity.columns[1:]]
     edges = edges.fillna(1.0, ["uniform", "pagerank"]).fillna(0.0, ["count", *methods])
-    sources = job.workspace.stage(metrics.per_source(edges, methods), "errors")
+    sources = run.workspace.stage(metrics.per_source(edges, methods), "errors")
     by_degree = metrics.kl_by_degree(sources, methods)
     if not by_degree:
         raise InputError("No source has departures and two or more out-edges: nothing to score.")

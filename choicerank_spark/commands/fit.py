@@ -1,57 +1,34 @@
-"""`fit` and `load`: from tables to a model, and back from a stored output."""
+"""`fit`: from a graph and the traffic at its nodes to the traffic on its edges."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
+
+from pyspark.sql import DataFrame
 
 from choicerank_spark import plots
-from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph import Graph, read_graph, starting_from
+from choicerank_spark.engines.choose import require_engine
+from choicerank_spark.inputs.graph import Graph, read_graph, starting_from, tables_of
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
-from choicerank_spark.options import groups as opt
+from choicerank_spark.options.calls import FitCall, takes
+from choicerank_spark.options.data import HasTables, Source
+from choicerank_spark.options.groups import FitOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import kept_fit, report
-from choicerank_spark.outputs.checkpoints import SavedState
-from choicerank_spark.outputs.publishing import Output, has_tables
-from choicerank_spark.outputs.sites import REPORT, SUMMARY
-from choicerank_spark.run import supervisor
-from choicerank_spark.run.context import Job, start_job
-from choicerank_spark.spark.session import get_session
+from choicerank_spark.outputs.checkpoints import Checkpoints
+from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.result import Result, stored_result
+from choicerank_spark.outputs.sites import REPORT
+from choicerank_spark.run.context import Run, start_run
+from choicerank_spark.run.supervisor import Supervisor
 from choicerank_spark.storage.catalog import is_table
 from choicerank_spark.storage.place import locate
-from choicerank_spark.storage.workspace import Workspace, fresh_name, try_folder
+from choicerank_spark.storage.workspace import fresh_name, try_folder
 
 
-@dataclass(frozen=True)
-class Result:
-    """Two DataFrames and a summary, as described in docs/outputs.md.
-
-    Without an `output` the DataFrames read the inputs and a scratch folder, which stays until
-    `release` is called, a `with` block ends, or Python exits.
-    """
-
-    vertices: Any
-    edges: Any
-    summary: dict[str, Any] = field(repr=False)
-    _workspace: Workspace | None = field(default=None, repr=False)
-
-    def release(self) -> None:
-        """Delete the scratch data behind the DataFrames."""
-        if self._workspace is not None:
-            self._workspace.close()
-
-    def __enter__(self) -> Result:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.release()
-
-
-def fit(
-    vertices: Any, edges: Any = None, *, output: Any = None, spark: Any = None, **options: Any
-) -> Result:
+@takes(FitCall)
+def fit(call: FitCall) -> Result:
     """Estimate how the traffic at a graph's nodes moves along its edges.
 
     Parameters
@@ -62,7 +39,7 @@ def fit(
         A folder or `table:<name>` to write the result to.
     spark
         The session to use; by default that of the DataFrames, the active one, or a new local one.
-    **options
+    engine, alpha, ...
         The flags of `choicerank fit`, with underscores; see docs/reference.md.
 
     Raises
@@ -79,74 +56,53 @@ def fit(
     >>> [(row.dst, round(row.probability, 3)) for row in model.edges.sort("dst").collect()]
     [('b', 0.3), ('c', 0.7)]
     """
-    vertices, edges = tables_of(vertices, edges)
-    settings, engine, extras, where, text, *names = opt.parse(options, *opt.FIT)
-    with start_job(spark, [vertices, edges], output, where, text, engine.engine) as job:
-        if job.output is not None:
-            job.output.refuse_inside(extras.checkpoint_dir, "--checkpoint-dir")
-        if extras.report:
-            job.require_folder("--report")
+    sources, settings = tables_of(call.vertices, call.edges), call.part(Settings)
+    with start_run(call.spark, sources, call.output, call, call, call.engine) as run:
+        if run.output is not None:
+            run.output.refuse_inside(call.checkpoint_dir, "--checkpoint-dir")
+        if call.report:
+            run.require_folder("--report")
             plots.require()
-        supervisor.require_engine(job.spark, engine.engine, settings)
-        graph = read_graph(job.reader, (vertices, edges), names, settings, job.notes)
-        if extras.warm_start is not None:
-            graph = starting_from(graph, _earlier_strengths(job, extras.warm_start), "--warm-start")
-        state = _saved_state(job, graph, settings, extras)
-        solved = supervisor.solve(job, graph, settings, engine, state, extras.groups)
-        summary = job.summary("fit", {**solved.facts, "warm_start": extras.warm_start is not None})
-        parts = {"vertices": solved.vertices, "edges": solved.edges}
-        if extras.report:
-            parts[REPORT] = report.fit_page(Result(solved.vertices, solved.edges, summary))
-        tables = job.publish(parts, summary, state.clear)
-        return Result(tables["vertices"], tables["edges"], summary, job.workspace)
+        require_engine(run.spark, call.engine, settings)
+        graph = read_graph(run.reader, sources, call, settings, run.notes)
+        if call.warm_start is not None:
+            graph = starting_from(graph, _earlier_strengths(run, call.warm_start), "--warm-start")
+        saves = _checkpoints(run, graph, settings, call)
+        answer = Supervisor(
+            run, graph, settings, call, checkpoints=saves, groups=call.groups
+        ).answer()
+        summary = run.summary("fit", {**answer.facts, "warm_start": call.warm_start is not None})
+        parts: dict[str, DataFrame | str] = {"vertices": answer.vertices, "edges": answer.edges}
+        if call.report:
+            parts[REPORT] = report.fit_page(Result(answer.vertices, answer.edges, summary))
+        return run.result(parts, summary, saves.clear)
 
 
-def load(output: Any, *, spark: Any = None) -> Result:
-    """Open what `fit` or `prepare` wrote to a folder or to `table:<name>`."""
-    stored = Output(spark or get_session(), output)
-    summary = stored.summary()
-    if summary is None or not has_tables(summary) or not stored.site.part("edges").exists():
-        raise InputError(
-            f"{stored} is not a complete output of fit or prepare: it lacks their tables or their "
-            f"{SUMMARY}. Check the path, and that the run finished."
-        )
-    return Result(stored.read("vertices"), stored.read("edges"), summary)
-
-
-def tables_of(vertices: Any, edges: Any) -> tuple[Any, Any]:
-    """Accept two tables, or one object that holds both, such as a GraphFrame."""
-    if edges is not None:
-        return vertices, edges
-    if hasattr(type(vertices), "sparkSession") or not hasattr(vertices, "vertices"):
-        raise InputError("Give both the vertices and the edges, or one GraphFrame.")
-    return vertices.vertices, vertices.edges
-
-
-def _earlier_strengths(job: Job, source: Any) -> Any:
+def _earlier_strengths(run: Run, source: Source | HasTables) -> DataFrame:
     if is_path(source):
-        stored = Output(job.spark, source)
+        stored = Output(run.spark, source)
         # Any other table of ids and strengths will do too.
         if stored.site.part("vertices").exists() and (not is_table(source) or stored.summary()):
-            source = load(source, spark=job.spark)
+            source = stored_result(run.spark, source)
     fields = Field("id", flagged=False), Field("strength", numeric=True, flagged=False)
-    table = source.vertices if isinstance(source, Result) else source
-    return job.reader.table(table, Schema("--warm-start", fields))
+    table = source.vertices if isinstance(source, Result) else cast("Source", source)
+    return run.reader.table(table, Schema("--warm-start", fields))
 
 
-def _saved_state(job: Job, graph: Graph, settings: Settings, extras: opt.FitOptions) -> SavedState:
+def _checkpoints(run: Run, graph: Graph, settings: Settings, extras: FitOptions) -> Checkpoints:
     folder = None
     if extras.checkpoint_dir is not None:
-        given = locate(job.spark, extras.checkpoint_dir)
+        given = locate(run.spark, extras.checkpoint_dir)
         folder, trial = given / "choicerank-state", given / fresh_name("_choicerank")
         try:
-            try_folder(job.spark, trial, f"--checkpoint-dir {given}")
+            try_folder(run.spark, trial, f"--checkpoint-dir {given}")
         finally:
             trial.delete()
-    elif job.output is not None and job.output.work is not None:
-        folder = job.output.work / "state"
-    state = SavedState(folder, graph.digest, settings, extras.checkpoint_seconds)
+    elif run.output is not None and run.output.work is not None:
+        folder = run.output.work / "state"
+    state = Checkpoints(folder, graph.digest, settings, extras.checkpoint_seconds)
     if extras.restart:
         state.clear()
-        if job.output is not None:
-            kept_fit.clear(job.output.site, *kept_fit.STAGES)
+        if run.output is not None:
+            kept_fit.clear(run.output.site, *kept_fit.STAGES)
     return state

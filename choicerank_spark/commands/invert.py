@@ -2,36 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from choicerank_spark.commands.fit import Result, tables_of
+from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph import read_graph
-from choicerank_spark.options import groups as opt
-from choicerank_spark.options.settings import Settings
-from choicerank_spark.run import supervisor
-from choicerank_spark.run.context import start_job
+from choicerank_spark.inputs.graph import read_graph, tables_of
+from choicerank_spark.options.calls import InvertCall, takes
+from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
+from choicerank_spark.options.settings import Limits, Settings
+from choicerank_spark.outputs.result import Result
+from choicerank_spark.run.context import start_run
+from choicerank_spark.run.supervisor import Supervisor
 
 
-def invert_steady_state(
-    vertices: Any, edges: Any = None, *, output: Any = None, spark: Any = None, **options: Any
-) -> Result:
+@takes(InvertCall)
+def invert_steady_state(call: InvertCall) -> Result:
     """Find transition probabilities P on the edges for which πP = π.
 
     π is the vertices' `traffic` (or `traffic_column`), in any unit. This is the fit without a prior
     to arrivals and departures that both equal π. It takes the options of `choicerank invert`.
     """
-    vertices, edges = tables_of(vertices, edges)
-    limits, engine, where, text, ends, weights, target = opt.parse(options, *opt.INVERT)
+    sources = tables_of(call.vertices, call.edges)
     # Traffic that was set aside or rescaled would no longer be π.
-    settings = Settings(alpha=1, beta=0, set_aside=False, balance=False, **vars(limits))
-    names = ends, weights, opt.TrafficColumns(traffic_column=target.traffic_column or "traffic")
-    with start_job(spark, [vertices, edges], output, where, text, engine.engine) as job:
-        supervisor.require_engine(job.spark, engine.engine, settings)
-        graph = read_graph(job.reader, (vertices, edges), names, settings, job.notes)
+    settings = Settings(alpha=1, beta=0, set_aside=False, balance=False, **vars(call.part(Limits)))
+    names = GraphColumns(
+        traffic_column=call.traffic_column or "traffic",
+        **vars(call.part(EdgeColumns)),
+        **vars(call.part(WeightColumns)),
+    )
+    with start_run(call.spark, sources, call.output, call, call, call.engine) as run:
+        require_engine(run.spark, call.engine, settings)
+        graph = read_graph(run.reader, sources, names, settings, run.notes)
         if graph.vertices.where("traffic_in > 0").isEmpty():
             raise InputError("The stationary distribution is 0 everywhere. Check --traffic-column.")
-        solved = supervisor.solve(job, graph, settings, engine, within_groups=True)
-        summary = job.summary("invert", solved.facts)
-        tables = job.publish({"vertices": solved.vertices, "edges": solved.edges}, summary)
-        return Result(tables["vertices"], tables["edges"], summary, job.workspace)
+        answer = Supervisor(run, graph, settings, call, within_groups=True).answer()
+        summary = run.summary("invert", answer.facts)
+        return run.result({"vertices": answer.vertices, "edges": answer.edges}, summary)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 from scipy.optimize import brentq
 
 from choicerank_spark.core import model
+from choicerank_spark.core.columns import Columns, Floats
 from choicerank_spark.core.loop import Solver
-from choicerank_spark.core.notes import log
+from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import InputError
 
 SEARCH_TOL = 1e-5  # trial fits need the mean cost to a few digits, not every strength to eight
@@ -20,7 +21,7 @@ class _Unfinished(Exception):
     """A trial fit ran out of rounds."""
 
 
-def solve_with_costs(solver: Solver) -> dict[str, Any]:
+def solve_with_costs(solver: Solver) -> Facts:
     """Fit at the given decay, or at the one that is found. Return it and the fitted mean cost."""
     settings = solver.settings
     decay = settings.cost_decay
@@ -79,7 +80,7 @@ def _mean_least_cost(solver: Solver) -> float:
     return _per_departure(solver, lambda v: -v.top / _STEEP)
 
 
-def _per_departure(solver: Solver, cost: Any) -> float:
+def _per_departure(solver: Solver, cost: Callable[[Columns], Floats]) -> float:
     sums = solver.engine.totals(lambda v: {"cost": v.departures * cost(v), "trips": v.departures})
     solver.engine.drop("priced")
     return sums["cost"] / sums["trips"] if sums["trips"] else 0.0

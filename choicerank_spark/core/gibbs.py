@@ -8,13 +8,15 @@ It needs the node table on the driver, so it runs on `local` and `blocks`.
 
 from __future__ import annotations
 
+import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from choicerank_spark.core import model, moments
-from choicerank_spark.core.notes import Notes, log
+from choicerank_spark.core.columns import Floats, Ints
+from choicerank_spark.core.interface import NodesAtHand
+from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.options.settings import Settings
 
 EDGE_COLUMNS = ["probability_low", "probability_high"]
@@ -28,28 +30,28 @@ FEW_DRAWS = 100
 class Chain:
     """The sampler, started at the posterior's mode."""
 
-    def __init__(self, engine: Any, seed: int) -> None:
+    def __init__(self, engine: NodesAtHand, seed: int) -> None:
         self._engine, self._random = engine, np.random.default_rng(seed)
         self.mode, self._departures = engine.array("strength").copy(), engine.array("departures")
         self._beta, self._exit = engine.array("beta"), engine.array("exit")
-        self._shape, self._group = engine.array("credit") + 1, engine.array("group")
+        self._shape, self._group = engine.array("credit") + 1, engine.group_numbers()
         self.strength = self.mode
         engine.run_phases()
         # Without an exit a group's Σλ·pull is the departures into it, at any point.
         self._scale_shape = np.bincount(self._group, self._shape - self.mode * engine.array("pull"))
         leaving = self._departures @ model.ratio(self._exit, self._exit + engine.array("offer"))
-        self._stride = 2.4 / np.sqrt(self._beta @ self.mode + leaving + 1)
+        self._stride = 2.4 / math.sqrt(float(self._beta @ self.mode + leaving) + 1)
 
     def sweep(self) -> None:
         """Draw new strengths."""
         engine, random = self._engine, self._random
         waits = random.standard_gamma(self._departures)
-        engine.columns.update(strength=self.strength, departures=waits)
+        engine.put(strength=self.strength, departures=waits)
         engine.run_phases()
         strength = random.standard_gamma(self._shape) / (self._beta + engine.array("pull"))
         if self._exit.any():
             latent = model.gamma_messages(waits, engine.array("offer"), self._exit)["pull"]
-            strength *= self._walk_scale(self._beta @ strength, latent @ self._exit)
+            strength *= self._walk_scale(float(self._beta @ strength), float(latent @ self._exit))
         else:
             # The scale would move as slowly as the paper's iteration, so draw it afresh.
             spent = np.bincount(self._group, self._beta * strength)
@@ -58,7 +60,7 @@ class Chain:
 
     def restore(self) -> None:
         """Put the estimate back in the node table."""
-        self._engine.columns.update(strength=self.mode, departures=self._departures)
+        self._engine.put(strength=self.mode, departures=self._departures)
         self._engine.gather("strength", "offer", "weighted")
 
     def _walk_scale(self, spent: float, leaving: float) -> float:
@@ -79,21 +81,21 @@ class Chain:
 class Mixing:
     """Counts effective draws by batch means: slow mixing makes the stretches' means differ."""
 
-    def __init__(self, mode: Any, group: Any, draws: int) -> None:
+    def __init__(self, mode: Floats, group: Ints, draws: int) -> None:
         self._group, self._members = group, np.bincount(group)
-        self._length, self._stretch = draws // STRETCHES, 0.0
+        self._length, self._stretch = draws // STRETCHES, np.zeros(len(mode))
         self._draws, self._means = (moments.begin(self._relative(np.log(mode)), 2) for _ in "ab")
 
-    def add(self, theta: Any) -> None:
+    def add(self, theta: Floats) -> None:
         """Add one draw."""
         relative = self._relative(theta)
         moments.add(self._draws, relative)
-        self._stretch = self._stretch + relative / self._length
+        self._stretch += relative / self._length
         if self._draws["count"] % self._length == 0:
             moments.add(self._means, self._stretch)
-            self._stretch = 0.0
+            self._stretch[:] = 0
 
-    def report(self, notes: Notes) -> dict[str, Any]:
+    def report(self, notes: Notes) -> Facts:
         """Return the diagnostics, and warn if many nodes have few effective draws."""
         count, stretches = self._draws["count"], self._means["count"]
         gain = model.ratio(moments.variance(self._draws), moments.variance(self._means), count)
@@ -111,18 +113,18 @@ class Mixing:
             "slow_share": slow,
         }
 
-    def _relative(self, theta: Any) -> Any:
+    def _relative(self, theta: Floats) -> Floats:
         # A group's scale is drawn afresh each sweep, and would hide how slowly the rest moves.
         return theta - (np.bincount(self._group, theta) / self._members)[self._group]
 
 
-def sample(engine: Any, settings: Settings, notes: Notes) -> tuple[dict[str, Any], Any]:
+def sample(engine: NodesAtHand, settings: Settings, notes: Notes) -> tuple[Facts, object]:
     """Assign `strength_low` and `strength_high`. Return diagnostics and the edges' intervals."""
     level, draws = float(settings.interval or 0), settings.draws
     with np.errstate(all="ignore"):
         chain = Chain(engine, settings.seed)
         nodes = moments.begin(np.log(chain.mode))
-        mixing = Mixing(chain.mode, engine.array("group"), draws)
+        mixing = Mixing(chain.mode, engine.group_numbers(), draws)
         batch, batch_size = [chain.mode], np.clip(BATCH_BYTES // chain.mode.nbytes, 2, BATCH_DRAWS)
         for _ in range(draws // 10):
             chain.sweep()
@@ -139,6 +141,6 @@ def sample(engine: Any, settings: Settings, notes: Notes) -> tuple[dict[str, Any
                 log.info("Draw %d of %d.", done, draws)
         chain.restore()
         low, high = moments.interval(nodes, level)
-        engine.columns.update(strength_low=np.exp(low), strength_high=np.exp(high))
+        engine.put(strength_low=np.exp(low), strength_high=np.exp(high))
         facts = {"level": level, "draws": draws, **mixing.report(notes)}
     return facts, engine.edge_results(partial(moments.edge_interval, level), EDGE_COLUMNS)

@@ -3,35 +3,28 @@
 An engine holds a table with one row a node, and passes messages along the edges. The solver
 works on that table through *formulas*: functions from the table's columns to new columns, written
 in plain NumPy. One family of engines evaluates them on arrays; the other translates them to SQL.
-
-A new table has the columns `traffic_in`, `traffic_out`, `alpha`, `beta`, `start` (a strength to
-begin from, or 0), `listed` (1 if the vertices table had the node), `in_degree` and `out_degree`.
+`columns` lists them all.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-Values = Any
-"""One number a node (an array or a SQL expression), or one number for all."""
+from numpy.typing import NDArray
 
+from choicerank_spark.core.columns import Columns, Floats, Ints, Values
 
-class Columns:
-    """The node table as a formula sees it: `v.strength`, or `v[name]`."""
+if TYPE_CHECKING:
+    from choicerank_spark.core.moments import Running
 
-    def __init__(self, lookup: Callable[[str], Values]) -> None:
-        self._lookup = lookup
-
-    def __getitem__(self, name: str) -> Values:
-        return self._lookup(name)
-
-    def __getattr__(self, name: str) -> Values:
-        return self._lookup(name)
-
+Edges = dict[str, NDArray[Any]]
+"""`src` and `dst` as the nodes' numbers, and perhaps `weight` and `cost`."""
 
 Formula = Callable[[Columns], Mapping[str, Values]]
+Fold = Callable[["Running | None", list[Floats], Ints, Ints, Values], "Running"]
+"""From a running value, some strengths and a block's `src`, `dst` and `w`, the next value."""
 Gathering = Literal["weighted", "cost", "max"]
 
 
@@ -40,6 +33,9 @@ class Largest:
     """Asks `Engine.totals` for the maximum of these values in place of their sum."""
 
     values: Values
+
+
+Terms = Callable[[Columns], Mapping[str, Values | Largest]]
 
 
 class Engine(Protocol):
@@ -57,7 +53,7 @@ class Engine(Protocol):
     def drop(self, *names: str) -> None:
         """Remove those of the columns that exist."""
 
-    def totals(self, formula: Formula) -> dict[str, float]:
+    def totals(self, formula: Terms) -> dict[str, float]:
         """Sum each of the formula's values over all nodes."""
 
     def group_totals(self, formula: Formula) -> None:
@@ -66,7 +62,9 @@ class Engine(Protocol):
     def histogram(self, formula: Formula) -> dict[int, float]:
         """Sum the formula's `mass` by its whole-numbered `bin`."""
 
-    def leaders(self, score: Callable[[Columns], Values], count: int) -> list[tuple[Any, float]]:
+    def leaders(
+        self, score: Callable[[Columns], Values], count: int
+    ) -> list[tuple[Hashable, float]]:
         """Return the ids and scores of the nodes with the largest positive scores."""
 
     def find_groups(self) -> None:
@@ -79,8 +77,37 @@ class Engine(Protocol):
         (Σ_i w_ij² γ_i / z_i).
         """
 
-    def gather(self, column: str, into: str, how: Gathering) -> None:
+    def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets: Σ w x, Σ w cost x, or max x; else 0."""
 
     def set_decay(self, decay: float) -> None:
         """Weigh the edges by `model.edge_weight`, and assign the `top` that it takes."""
+
+
+class NodesAtHand(Engine, Protocol):
+    """An engine whose node table is arrays on the driver, as the sampler needs."""
+
+    def array(self, name: str) -> Floats:
+        """Return a column."""
+
+    def put(self, **columns: Floats) -> None:
+        """Add or replace columns, without copying them."""
+
+    def group_numbers(self) -> Ints:
+        """Return `group`, counted from 0."""
+
+    def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
+        """Return the ids of a few nodes."""
+
+    def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
+        """Replace the running value of each block of edges, at first None, by `step`'s."""
+
+    def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> object:
+        """Return a table of the `src` and `dst` numbers, and what `finish` makes of the values."""
+
+
+class EdgesAtHand(NodesAtHand, Protocol):
+    """One whose edges are there too, as maximum flow needs."""
+
+    def edge_ends(self) -> tuple[Ints, Ints]:
+        """Return every edge's source and target."""

@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from choicerank_spark.core import model
-from choicerank_spark.core.interface import Columns, Engine, Values
+from choicerank_spark.core.columns import Columns, Floats, Values
+from choicerank_spark.core.interface import Engine
 
 PAIRS = 8
 
@@ -70,7 +71,7 @@ class Memory:
         self._engine.assign(lambda v: {"direction": _combine(v, v.direction, "s", second, 1)})
 
 
-def _combine(v: Columns, base: Values, kind: str, factors: dict[int, float], sign: int) -> Values:
+def _combine(v: Columns, base: Floats, kind: str, factors: dict[int, float], sign: int) -> Floats:
     for slot, factor in factors.items():
         base = base + (sign * factor) * v[f"{kind}{slot}"]
     return base

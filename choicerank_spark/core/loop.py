@@ -1,17 +1,25 @@
-"""The driver loop: run rounds until the L1 test passes, on any engine."""
+"""The driver loop: run rounds until the L1 test passes, on any engine.
+
+repeat
+    γ phase, λ phase at the point λ        the engine passes the messages
+    λ' = the paper's next iterate          `model.plain_step`
+    λ  = λ', or a quasi-Newton step        `steps`
+until ‖λ' − λ‖₁ / n < tol
+"""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.collapse import find_overload
+from choicerank_spark.core.columns import Columns, Floats
 from choicerank_spark.core.interface import Engine
+from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.steps import Accelerated, Plain, Reading
 from choicerank_spark.options.settings import Settings
 
@@ -25,7 +33,7 @@ WORST_PER_TOL = 1000
 class Progress:
     """All that a fit needs, beside the strengths in `next`, to go on after an interruption."""
 
-    history: list[dict[str, Any]] = field(default_factory=list)
+    history: list[Facts] = field(default_factory=list)
     exit_strength: float = 0.0
     overload: tuple[float, float] | None = None  # see `collapse.find_overload`
     converged: bool = False
@@ -126,7 +134,7 @@ class Solver:
         self._observer(self.progress)
 
 
-def first_strength(v: Any, settings: Settings) -> Any:
+def first_strength(v: Columns, settings: Settings) -> Floats:
     """Return the warm start where there is one; else the paper's 1, or the prior's mode."""
     cold = 1.0 if settings.solver == "mm" else model.prior_mode(v)
     return np.where(v.start > 0, v.start, cold)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
 
-Array = Any
+from choicerank_spark.core.columns import Floats, Ints
+
 _MOST_UNITS = 2**29  # SciPy's capacities are 32-bit, and it adds those of opposite arcs
 _PRECISION = 1e-11
 
@@ -19,11 +19,11 @@ class Support:
     """The findings, with nodes given by number."""
 
     unplaced: float  # departures or arrivals that no flow can carry
-    blocked_sources: Array  # these send more than
-    blocked_targets: Array  # these, their only targets, receive
-    starved_targets: Array  # these receive more than their sources can send
+    blocked_sources: Ints  # these send more than
+    blocked_targets: Ints  # these, their only targets, receive
+    starved_targets: Ints  # these receive more than their sources can send
     groups: int  # among nodes that some edge leads to
-    outsiders: Array  # targets that the traffic never shows preferred to the rest of their group
+    outsiders: Ints  # targets that the traffic never shows preferred to the rest of their group
 
     @property
     def has_flow(self) -> bool:
@@ -36,7 +36,7 @@ class Support:
         return self.has_flow and self.groups == 1 and not len(self.outsiders)
 
 
-def analyse(src: Array, dst: Array, departures: Array, arrivals: Array) -> Support:
+def analyse(src: Ints, dst: Ints, departures: Floats, arrivals: Floats) -> Support:
     """Look for a flow with these margins, then for the maximum-likelihood estimate."""
     n = len(arrivals)
     flow, noise = _largest_flow(src, dst, departures, arrivals)
@@ -68,8 +68,8 @@ def analyse(src: Array, dst: Array, departures: Array, arrivals: Array) -> Suppo
 
 
 def _largest_flow(
-    src: Array, dst: Array, departures: Array, arrivals: Array
-) -> tuple[Array, float]:
+    src: Ints, dst: Ints, departures: Floats, arrivals: Floats
+) -> tuple[Floats, float]:
     """Return each edge's flow, and the amount below which a node's shortfall is rounding.
 
     SciPy solves for 32-bit whole numbers, so flow is sent in ever smaller units. Whole-numbered
@@ -100,13 +100,13 @@ def _largest_flow(
         unit = max(finest, unit / 2**12)
 
 
-def _reached(tails: Array, heads: Array, starts: Array, size: int) -> Array:
+def _reached(tails: Ints, heads: Ints, starts: Ints, size: int) -> Ints:
     if not len(starts):
         return starts
     tails, heads = np.r_[tails, np.full(len(starts), size)], np.r_[heads, starts]
     graph = csr_matrix((np.ones(len(tails), bool), (tails, heads)), shape=(size + 1, size + 1))
-    return breadth_first_order(graph, size, return_predecessors=False)[1:]
+    return np.asarray(breadth_first_order(graph, size, return_predecessors=False)[1:])
 
 
-def _busiest(nodes: Array, traffic: Array) -> Array:
+def _busiest(nodes: Ints, traffic: Floats) -> Ints:
     return nodes[np.argsort(-traffic[nodes], kind="stable")]

@@ -3,25 +3,33 @@
 Log strengths and log odds are close to normal, so a Cornish-Fisher expansion gives their quantiles
 well, in memory that does not depend on the number of draws.
 
-Executors receive this module by value, so it imports nothing from the package.
+Executors receive this module by value, so it imports only types from the package.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 from scipy.special import expit, ndtri
 
-Running = dict[str, Any]
+if TYPE_CHECKING:
+    from choicerank_spark.core.columns import Floats, Ints, Values
+
+    class Running(TypedDict):
+        """The sums of the first few powers of `count` draws, taken about `centre`."""
+
+        centre: Floats
+        count: int
+        sums: Floats
 
 
-def begin(centre: Any, powers: int = 4) -> Running:
+def begin(centre: Floats, powers: int = 4) -> Running:
     """Start the sums of powers, about a centre close enough that they do not cancel."""
     return {"centre": centre, "count": 0, "sums": np.zeros((powers, len(centre)))}
 
 
-def add(running: Running, draw: Any) -> None:
+def add(running: Running, draw: Floats) -> None:
     """Add one draw."""
     power = gap = draw - running["centre"]
     for sums in running["sums"]:
@@ -30,13 +38,13 @@ def add(running: Running, draw: Any) -> None:
     running["count"] += 1
 
 
-def variance(running: Running) -> Any:
+def variance(running: Running) -> Floats:
     """Return the sample variance."""
     count, (first, second) = running["count"], running["sums"][:2]
-    return (second - first**2 / count) / (count - 1)
+    return np.asarray((second - first**2 / count) / (count - 1))
 
 
-def interval(running: Running, level: float) -> tuple[Any, Any]:
+def interval(running: Running, level: float) -> tuple[Floats, Floats]:
     """Return the ends of the central interval."""
     mean, m2, m3, m4 = running["sums"] / running["count"]
     spread = np.maximum(m2 - mean**2, 1e-100)
@@ -46,16 +54,18 @@ def interval(running: Running, level: float) -> tuple[Any, Any]:
     skew = np.clip(third / spread**1.5, -1.5, 1.5)
     kurtosis = np.clip(fourth / spread**2 - 3, -1, 4)
 
-    def quantile(z: float) -> Any:
+    def quantile(z: float) -> Floats:
         shape = (z**2 - 1) * skew / 6 + (z**3 - 3 * z) * kurtosis / 24
         shape -= (2 * z**3 - 5 * z) * skew**2 / 36
-        return running["centre"] + mean + np.sqrt(spread) * (z + shape)
+        return np.asarray(running["centre"] + mean + np.sqrt(spread) * (z + shape))
 
     z = float(ndtri((1 + level) / 2))
     return quantile(-z), quantile(z)
 
 
-def add_edge_draws(running: Running | None, draws: Any, src: Any, dst: Any, w: Any) -> Running:
+def add_edge_draws(
+    running: Running | None, draws: list[Floats], src: Ints, dst: Ints, w: Values
+) -> Running:
     """Add each edge's log odds under some draws of the strengths. The first ever is the centre."""
     if running is not None:
         running = {**running, "sums": running["sums"].copy()}  # a task may run twice
@@ -72,7 +82,7 @@ def add_edge_draws(running: Running | None, draws: Any, src: Any, dst: Any, w: A
     return running
 
 
-def edge_interval(level: float, running: Running) -> dict[str, Any]:
+def edge_interval(level: float, running: Running) -> dict[str, Floats]:
     """Return the ends of each edge's interval, as probabilities."""
     low, high = interval(running, level)
     return {"probability_low": expit(low), "probability_high": expit(high)}

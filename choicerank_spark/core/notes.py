@@ -8,16 +8,19 @@ from typing import Any
 
 log = logging.getLogger("choicerank_spark")
 
+Facts = dict[str, Any]
+"""JSON values by name: a summary, or a part of one."""
+
 
 @dataclass
 class Notes:
     """The adjustments made to the input, and warnings about the result."""
 
-    adjustments: list[dict[str, Any]] = field(default_factory=list)
+    adjustments: list[Facts] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     quiet: bool = False  # for a pass that repeats what another one reports
 
-    def adjusted(self, kind: str, message: str, **facts: Any) -> None:
+    def adjusted(self, kind: str, message: str, **facts: object) -> None:
         """Record a change to the input, once even if the step that made it runs again."""
         if all(known["message"] != message for known in self.adjustments):
             self.adjustments.append({"kind": kind, "message": message, **facts})
@@ -30,7 +33,7 @@ class Notes:
             log.log(logging.DEBUG if self.quiet else logging.WARNING, "%s", message)
 
 
-def log_round(entry: dict[str, Any]) -> None:
+def log_round(entry: Facts) -> None:
     """Log one round. The record's `round` lets a terminal redraw the line in place."""
     text = "round {round:>3}  L1 {l1_change:.2e}  residual {residual:.2e}  {seconds:.2f} s"
     ending = "" if entry["accepted"] else "  (stepped back)"

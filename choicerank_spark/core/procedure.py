@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from choicerank_spark.core import decay, traffic
 from choicerank_spark.core.interface import Engine
 from choicerank_spark.core.loop import Observer, Progress, Solver, first_strength
-from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import NotConvergedError, counted
 from choicerank_spark.options.settings import Settings
 
@@ -30,7 +29,7 @@ def estimate(
     progress: Progress,
     observer: Observer = lambda progress: None,
     groups: bool = False,
-) -> dict[str, Any]:
+) -> Facts:
     """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
     sums = traffic.adjust(engine, settings, notes)
     engine.assign(lambda v: {"next": first_strength(v, settings)})
@@ -46,6 +45,7 @@ def estimate(
         # The likelihood leaves each group's scale open, so give it a mean of 1.
         engine.group_totals(lambda v: {"members": np.where(v.next > 0, 1.0, 0.0), "mass": v.next})
         engine.assign(lambda v: {"next": v.next * v.members / v.mass})
+        engine.drop("members", "mass")
     engine.assign(lambda v: {"strength": v.next})
     engine.gather("strength", "offer", "weighted")
     traffic.report_unplaced(engine, progress.exit_strength, notes)
@@ -71,6 +71,11 @@ def estimate(
             raise NotConvergedError(_shortfall(progress, settings), facts)
         notes.warn(f"Not converged after {counted(facts['rounds'], 'round')}; accepted as asked.")
     return facts
+
+
+def decay_of(facts: Facts) -> float:
+    """Return the decay that a fit used, given what `estimate` returned."""
+    return facts["costs"]["decay"] if facts["costs"] else 0.0
 
 
 def _shortfall(progress: Progress, settings: Settings) -> str:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.interface import Columns, Engine, Largest, Values
+from choicerank_spark.core.columns import Columns, Floats, Values
+from choicerank_spark.core.interface import Engine, Largest
 from choicerank_spark.core.lbfgs import Memory
 
 STEP_CAP = 2.0
@@ -33,7 +34,7 @@ class Reading:
     accepted: bool = True
 
 
-def _gauges(v: Columns, slope: Values) -> dict[str, Values]:
+def _gauges(v: Columns, slope: Floats) -> dict[str, Values | Largest]:
     # A change in the last digits is no change, or large strengths could never pass the L1 test.
     change = np.abs(model.plain_step(v) - v.strength) - LAST_DIGITS * v.strength
     return {
@@ -149,7 +150,7 @@ class Accelerated:
         )
         self._engine.drop("budget", "spent")
 
-    def _step_terms(self, v: Columns) -> dict[str, Values]:
+    def _step_terms(self, v: Columns) -> dict[str, Values | Largest]:
         # Term by term: near the optimum, the difference of two totals would be noise.
         step = v.trial - v.theta
         growth = model.ratio(v.offer + v.exit, v.base_total, 1.0)
@@ -180,5 +181,5 @@ class Accelerated:
             self._plain = True
 
 
-def _capped(direction: Values) -> Values:
+def _capped(direction: Floats) -> Floats:
     return np.minimum(np.maximum(direction, -STEP_CAP), STEP_CAP)

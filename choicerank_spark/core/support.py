@@ -1,17 +1,27 @@
-"""Say in words what `flows` finds on an engine that holds its edges in memory."""
+"""Say in words what `maxflow` finds on an engine that holds its edges in memory."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
 
-from choicerank_spark.core import maxflow
+from choicerank_spark.core import maxflow, traffic
+from choicerank_spark.core.columns import Ints
+from choicerank_spark.core.interface import EdgesAtHand
+from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.traffic import amount
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.options.settings import Settings
 
 EDGE_BYTES = 250  # the flow network and SciPy's copies of it
 
 
-def describe(engine: Any) -> dict[str, Any]:
+def examine(engine: EdgesAtHand, settings: Settings) -> Facts:
+    """Adjust the traffic of a fresh engine, and `describe` it. The fit reports the adjustments."""
+    traffic.adjust(engine, settings, Notes(quiet=True))
+    return describe(engine)
+
+
+def describe(engine: EdgesAtHand) -> Facts:
     """Return the `flow` and `maximum_likelihood` findings for the adjusted traffic."""
     departures, arrivals = engine.array("departures"), engine.array("arrivals")
     src, dst = engine.edge_ends()
@@ -68,7 +78,7 @@ def describe(engine: Any) -> dict[str, Any]:
     }
 
 
-def require_maximum_likelihood(found: dict[str, Any], within_groups: bool = False) -> None:
+def require_maximum_likelihood(found: Facts, within_groups: bool = False) -> None:
     """Refuse a fit without a prior unless `describe` found that its estimate exists."""
     estimate, flow = found["maximum_likelihood"], found["flow"]
     if within_groups and not estimate["exists_within_groups"]:
@@ -84,5 +94,5 @@ def require_maximum_likelihood(found: dict[str, Any], within_groups: bool = Fals
         )
 
 
-def _some(nodes: Any, examples: list[Any]) -> str:
+def _some(nodes: Ints, examples: list[Hashable]) -> str:
     return f"{counted(len(nodes), 'node')} (e.g. {listing(examples)})"

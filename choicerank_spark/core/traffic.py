@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.interface import Columns, Engine, Largest, Values
+from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.interface import Engine, Largest
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
 from choicerank_spark.options.settings import Settings
@@ -109,8 +109,8 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e15 else f"{value:.4g}"
 
 
-def _terms(v: Columns) -> dict[str, Values]:
-    terms: dict[str, Any] = {
+def _terms(v: Columns) -> dict[str, Values | Largest]:
+    terms: dict[str, Values | Largest] = {
         "nodes": 1.0,
         "edges": v.out_degree,
         "arrivals": v.arrivals,
@@ -121,8 +121,8 @@ def _terms(v: Columns) -> dict[str, Values]:
         "most": Largest(np.maximum(v.traffic_in, v.traffic_out)),
     }
     for kind, (measure, _) in _FINDINGS.items():
-        terms[kind] = measure(v)
-        terms[f"{kind}_nodes"] = np.where(terms[kind] > 0, 1.0, 0.0)
+        terms[kind] = found = measure(v)
+        terms[f"{kind}_nodes"] = np.where(found > 0, 1.0, 0.0)
     return terms
 
 

@@ -5,19 +5,28 @@ from __future__ import annotations
 import contextlib
 import importlib.util
 from collections.abc import Iterator
-from typing import Any
+
+from pyspark.sql import SparkSession
 
 from choicerank_spark.core import gibbs
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.engines.arrays.blocks import BlocksEngine
 from choicerank_spark.engines.arrays.collect import collect
+from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.frames.engine import FrameEngine
-from choicerank_spark.engines.frames.graphframes import AggregateMessages, Join, require_graphframes
-from choicerank_spark.errors import SetupError
+from choicerank_spark.engines.frames.graphframes import AggregateMessages
+from choicerank_spark.engines.frames.joins import Joins
+from choicerank_spark.engines.frames.probe import require_graphframes
+from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.inputs.graph import Graph, merge_repeats
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.spark.kinds import is_classic
+from choicerank_spark.spark.logs import muted
 from choicerank_spark.spark.room import Room, collect_bytes
-from choicerank_spark.spark.session import is_classic, muted
 from choicerank_spark.storage.workspace import Workspace
+
+OpenEngine = LocalEngine | BlocksEngine | FrameEngine
+ON_DRIVER = ("local", "blocks")
 
 # The figures behind these constants are in docs/performance.md.
 EDGE_BYTES = 16
@@ -28,6 +37,17 @@ BLOCKS_JOB_SECONDS = 0.1  # what `blocks` adds to a round: a job,
 BLOCKS_NODE_SECONDS = 170e-9  # and the node vectors that travel
 
 _NOISY = ("org.graphframes", "org.apache.spark.rdd", "org.apache.spark.sql.execution.CacheManager")
+
+
+def require_engine(spark: SparkSession, engine: str, settings: Settings) -> None:
+    """Refuse an engine that cannot do the job, before any data is read."""
+    if settings.interval and engine not in ("auto", *ON_DRIVER):
+        raise InputError(
+            f"--interval needs the node table on the driver, which the {engine} engine avoids. "
+            "Use --engine local or --engine blocks."
+        )
+    if engine == "graphframes":
+        require_graphframes(spark)
 
 
 def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -> str | None:
@@ -52,7 +72,9 @@ def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -
     return None
 
 
-def choose(asked: str, graph: Graph, spark: Any, intervals: bool = False) -> tuple[str, str]:
+def choose(
+    asked: str, graph: Graph, spark: SparkSession, intervals: bool = False
+) -> tuple[str, str]:
     """Return an engine and the reason. One that was asked for by name is never swapped."""
     # Where no other engine may stand in, a JVM that stays below its limit is worth hoping for.
     room = Room.of(spark, cautious=asked == "auto" and not intervals)
@@ -95,15 +117,15 @@ def open_engine(
     notes: Notes,
     partitions: int | None = None,
     durable: bool = False,
-) -> Iterator[tuple[Any, Graph]]:
+) -> Iterator[tuple[OpenEngine, Graph]]:
     """Yield the engine and its graph, in which repeated edges are merged.
 
     Engines notice repeats for free as they lay edges out, so only a graph that has some pays.
     """
     with muted(workspace.spark, *_NOISY), contextlib.ExitStack() as stack:
         engine = _start(name, graph, workspace, partitions, durable, stack)
-        if engine.repeats:
-            repeats, engine = engine.repeats, None
+        if repeats := engine.repeats:
+            del engine
             stack.close()
             graph = merge_repeats(graph, repeats, notes)
             engine = _start(name, graph, workspace, partitions, durable, stack)
@@ -117,7 +139,7 @@ def _start(
     partitions: int | None,
     durable: bool,
     stack: contextlib.ExitStack,
-) -> Any:
+) -> OpenEngine:
     if name == "local":
         return stack.enter_context(
             contextlib.closing(collect(graph, collect_bytes(workspace.spark)))
@@ -128,18 +150,18 @@ def _start(
         engine = BlocksEngine(graph, workspace, count, partitions or _cores(workspace.spark))
     else:
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 2_000_000)
-        messenger = AggregateMessages() if name == "graphframes" else Join()
-        engine = FrameEngine(workspace, messenger, count, durable)
+        phases = AggregateMessages() if name == "graphframes" else Joins()
+        engine = FrameEngine(workspace, phases, count, durable)
     stack.callback(engine.close)
     engine.lay_out(graph)
     return engine
 
 
-def _partitions(spark: Any, edges: int, most_edges: int) -> int:
+def _partitions(spark: SparkSession, edges: int, most_edges: int) -> int:
     """Use every core once tasks are worth starting, and keep each task's share bounded."""
     busy = min(_cores(spark), 1 + edges // 250_000)
     return int(busy * -(-edges // (most_edges * busy)))
 
 
-def _cores(spark: Any) -> int:
+def _cores(spark: SparkSession) -> int:
     return spark.sparkContext.defaultParallelism if is_classic(spark) else 8

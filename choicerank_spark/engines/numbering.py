@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from itertools import accumulate
-from typing import Any
 
-from pyspark.sql import Window
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.inputs.graph import Graph
@@ -15,7 +14,7 @@ NODES_PER_BUCKET = 250_000
 MOST_BUCKETS = 20_000
 
 
-def number_nodes(graph: Graph, workspace: Workspace) -> tuple[Any, int]:
+def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
     """Return the stored node table, with `node` and the degrees, and its length.
 
     A node's number is its rank in its hash bucket plus the sizes of the buckets before, so it
@@ -39,7 +38,7 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[Any, int]:
     ]
     rank = F.row_number().over(Window.partitionBy("bucket").orderBy("id"))
     ranked = workspace.stage(nodes.select("id", bucket, *values).withColumn("rank", rank), "nodes")
-    sizes = dict(ranked.groupBy("bucket").count().collect())
+    sizes = {row[0]: row[1] for row in ranked.groupBy("bucket").count().collect()}
     firsts = [0, *accumulate(sizes.get(k, 0) for k in range(buckets))]
     number = F.expr(f"array({', '.join(f'{first}L' for first in firsts)})[bucket] + rank - 1")
     # Joins and shuffles are faster on the narrower type.
@@ -47,7 +46,7 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[Any, int]:
     return ranked.withColumn("node", number).drop("bucket", "rank"), firsts[-1]
 
 
-def number_edges(edges: Any, nodes: Any, how: str) -> Any:
+def number_edges(edges: DataFrame, nodes: DataFrame, how: str) -> DataFrame:
     """Replace the ids at both ends by the nodes' numbers, with this join hint."""
     numbers = nodes.select("id", "node").hint(how)
     for end in ("src", "dst"):

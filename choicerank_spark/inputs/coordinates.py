@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.errors import InputError
@@ -22,7 +21,7 @@ def fields(names: WeightColumns) -> tuple[Field, Field]:
     )
 
 
-def with_distances(edges: Any, vertices: Any) -> Any:
+def with_distances(edges: DataFrame, vertices: DataFrame) -> DataFrame:
     """Add `cost`, the great-circle distance between an edge's ends in kilometres."""
     if not {"latitude", "longitude"} <= set(vertices.columns):
         raise InputError(
@@ -30,13 +29,9 @@ def with_distances(edges: Any, vertices: Any) -> Any:
             "on the vertices (--latitude-column, --longitude-column); neither was found."
         )
     ends = edges.selectExpr("explode(array(src, dst)) AS id").where("id IS NOT NULL").distinct()
-    fix = "Give every node on an edge its coordinates in degrees, or remove its edges."
-    rules = [
-        validation.within("latitude", -90, 90, "missing or outside ±90", fix),
-        validation.within("longitude", -180, 360, "missing or outside -180 to 360", fix),
-    ]
     if not ends.isEmpty():
-        validation.verify(ends.join(vertices, on="id", how="left"), "vertices", ["id"], rules, {})
+        placed = ends.join(vertices, on="id", how="left")
+        validation.verify(placed, "vertices", ["id"], ["latitude", "longitude"])
     points = vertices.select("id", F.radians("latitude"), F.radians("longitude"))
     for end in ("src", "dst"):
         edges = edges.join(points.toDF(end, f"{end}_y", f"{end}_x"), on=end, how="left")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.notes import log
@@ -16,8 +15,8 @@ _CONVINCING = 50
 
 
 def parse_numbers(
-    frame: Any, roles: list[str], where: str, decimal: str | None, delimiter: str = ","
-) -> Any:
+    frame: DataFrame, roles: list[str], where: str, decimal: str | None, delimiter: str = ","
+) -> DataFrame:
     """Turn text into doubles, NaN where it is no number. `<role>_text` keeps the text."""
     if not roles:
         return frame
@@ -37,7 +36,7 @@ def parse_numbers(
     )
 
 
-def _bare(role: str) -> Any:
+def _bare(role: str) -> Column:
     narrow = F.translate(F.trim(role), "０１２３４５６７８９．，−", "0123456789.,-")
     return F.regexp_replace(narrow, _SPACED_THOUSANDS, "")
 
@@ -48,7 +47,7 @@ def _pattern(style: str) -> str:
     return rf"^[+-]?(({grouped}|\d+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?$"
 
 
-def _detect(values: Any, where: str, delimiter: str) -> str:
+def _detect(values: DataFrame, where: str, delimiter: str) -> str:
     """Settle the decimal mark from every value of the table, or ask."""
     x = F.col("x")
     point, comma, either = x.rlike(_pattern("point")), x.rlike(_pattern("comma")), x.rlike(_EITHER)

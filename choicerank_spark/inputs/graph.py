@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.columns import defaults
+from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted
 from choicerank_spark.inputs import coordinates, validation
 from choicerank_spark.inputs.schema import Field, Schema
-from choicerank_spark.inputs.sources import Reader
-from choicerank_spark.options.groups import EdgeColumns, TrafficColumns, WeightColumns
+from choicerank_spark.inputs.sources import Reader, is_frame
+from choicerank_spark.options.data import HasTables, Source
+from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
 from choicerank_spark.options.settings import Settings
 
 TRAFFIC = ("traffic_in", "traffic_out", "traffic")
@@ -25,16 +27,26 @@ TRAFFIC = ("traffic_in", "traffic_out", "traffic")
 class Graph:
     """Checked input, with one type of id throughout."""
 
-    vertices: Any  # id, traffic_in, traffic_out, and perhaps alpha and beta
-    edges: Any  # src, dst, and perhaps weight and cost
+    vertices: DataFrame  # id, traffic_in, traffic_out, and perhaps alpha and beta
+    edges: DataFrame  # src, dst, and perhaps weight and cost
     defaults: dict[str, float]  # for node columns that are absent, and nodes without a row
     vertex_rows: int
     edge_rows: int
     distinct_ends: int  # roughly
     id_bytes: float
-    id_types: dict[str, Any]  # of id, src and dst, as they were given
+    id_types: dict[str, T.DataType]  # of id, src and dst, as they were given
     digest: str
-    starts: Any = None  # id, start
+    starts: DataFrame | None = None  # id, start
+
+
+def tables_of(vertices: Source | HasTables, edges: Source | None) -> tuple[Source, Source]:
+    """Accept two tables, or one object that holds both, such as a GraphFrame."""
+    if edges is not None:
+        return cast("Source", vertices), edges
+    if is_frame(vertices) or not hasattr(vertices, "vertices"):
+        raise InputError("Give both the vertices and the edges, or one GraphFrame.")
+    both = cast("HasTables", vertices)
+    return both.vertices, both.edges
 
 
 def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
@@ -53,23 +65,22 @@ def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
 
 def read_graph(
     reader: Reader,
-    sources: tuple[Any, Any],
-    names: Sequence[Any],
+    sources: tuple[Source, Source],
+    names: GraphColumns,
     settings: Settings,
     notes: Notes,
 ) -> Graph:
-    """Read the vertices and the edges and check them. `names` is `options.GRAPH_COLUMNS`."""
-    ends, weights, counts = names
+    """Read the vertices and the edges and check them."""
     unnamed = {2: ("src", "dst"), 3: ("src", "dst", "weight")}
-    fields = (*edge_fields(ends), *weight_fields(weights, settings.uses_costs))
+    fields = (*edge_fields(names), *weight_fields(names, settings.uses_costs))
     edges = reader.table(sources[1], Schema("edges", fields, unnamed=unnamed))
     located = settings.uses_costs and "cost" not in edges.columns
-    extra = coordinates.fields(weights) if located else ()
-    vertices = reader.table(sources[0], _vertex_schema(weights, counts, extra))
+    extra = coordinates.fields(names) if located else ()
+    vertices = reader.table(sources[0], _vertex_schema(names, extra))
     return checked_graph(vertices, edges, settings, notes)
 
 
-def checked_graph(vertices: Any, edges: Any, settings: Settings, notes: Notes) -> Graph:
+def checked_graph(vertices: DataFrame, edges: DataFrame, settings: Settings, notes: Notes) -> Graph:
     """Check tables whose columns are named by role."""
     id_types = {"id": validation.id_type(vertices, "id", "vertices")}
     id_types.update({end: validation.id_type(edges, end, "edges") for end in ("src", "dst")})
@@ -80,14 +91,13 @@ def checked_graph(vertices: Any, edges: Any, settings: Settings, notes: Notes) -
     if settings.uses_costs and "cost" not in edges.columns:
         edges = coordinates.with_distances(edges, vertices)
     distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
-    rules = [validation.is_weight("weight"), validation.is_cost("cost")]
-    of_edges = validation.verify(edges, "edges", ["src", "dst"], rules, {"ends": distinct})
+    of_edges = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], ends=distinct)
     priors = [name for name in ("alpha", "beta") if name in vertices.columns]
     weights = [name for name in ("weight", "cost") if name in edges.columns]
     return Graph(
         vertices=vertices.select("id", *_directions(vertices.columns, notes), *priors),
         edges=edges.select("src", "dst", *weights),
-        defaults={"alpha": settings.alpha, "beta": settings.beta, "start": 0.0},
+        defaults=defaults(settings),
         vertex_rows=of_vertices["rows"],
         edge_rows=of_edges["rows"],
         distinct_ends=of_edges["ends"],
@@ -97,12 +107,9 @@ def checked_graph(vertices: Any, edges: Any, settings: Settings, notes: Notes) -
     )
 
 
-def starting_from(graph: Graph, strengths: Any, name: str) -> Graph:
+def starting_from(graph: Graph, strengths: DataFrame, name: str) -> Graph:
     """Begin at the `id` and `strength` of a table. Nodes that it lacks start cold."""
-    rule = validation.within(
-        "strength", 1e-300, 1e300, "not a positive number", "Use a fit's output."
-    )
-    validation.verify_nodes(strengths, name, [rule])
+    validation.verify_nodes(strengths, name, ["strength"])
     starts = validation.ids_as(strengths, ["id"], graph.vertices.schema["id"].dataType)
     starts = starts.selectExpr("id", "strength AS start")
     return dataclasses.replace(graph, starts=starts)
@@ -131,35 +138,28 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     )
 
 
-def _vertex_schema(
-    weights: WeightColumns, names: TrafficColumns, extra: tuple[Field, ...]
-) -> Schema:
+def _vertex_schema(names: GraphColumns, extra: tuple[Field, ...]) -> Schema:
     given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, "alpha", "beta")}
     if given["traffic"] and (given["traffic_in"] or given["traffic_out"]):
         raise InputError("--traffic-column stands for both directions: give it alone.")
     roles = ["traffic"] if given["traffic"] else list(TRAFFIC)
     roles += [role for role in ("alpha", "beta") if given[role]]
     numbers = (Field(role, given[role], numeric=True, required=False) for role in roles)
-    fields = (Field("id", weights.id_column), *numbers, *extra)
+    fields = (Field("id", names.id_column), *numbers, *extra)
     return Schema("vertices", fields, one_of=TRAFFIC, unnamed={2: ("id", "traffic")})
 
 
-def _check_vertices(vertices: Any, id_type: Any, settings: Settings) -> dict[str, Any]:
+def _check_vertices(vertices: DataFrame, id_type: T.DataType, settings: Settings) -> Facts:
     if not settings.has_prior and {"alpha", "beta"} & set(vertices.columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
-    fix = "Mend it, or leave the column out."
     used = [role for role in TRAFFIC[:2] if role in vertices.columns]
-    rules = [
-        *map(validation.is_count, used if len(used) == 2 else TRAFFIC),
-        validation.within("alpha", 1 + 1e-15, 1e30, "not a number above 1", fix),
-        validation.within("beta", 1e-30, 1e30, "not a positive number", fix),
-    ]
+    numbers = [*(used if len(used) == 2 else TRAFFIC), "alpha", "beta"]
     is_text = isinstance(id_type, T.StringType)
     id_bytes = F.avg(F.octet_length("id") + 8) if is_text else F.lit(8.0)
-    return validation.verify_nodes(vertices, "vertices", rules, id_bytes=id_bytes)
+    return validation.verify_nodes(vertices, "vertices", numbers, id_bytes=id_bytes)
 
 
-def _directions(columns: list[str], notes: Notes) -> list[Any]:
+def _directions(columns: list[str], notes: Notes) -> list[Column]:
     """Let `traffic`, or the one direction given, stand for a direction that is absent."""
     stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
     absent = [role for role in TRAFFIC[:2] if role not in columns]

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import and_, or_
-from typing import Any
 from urllib.parse import unquote
 
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.types import DataType
 
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.storage.catalog import quote
@@ -61,7 +62,7 @@ def is_parquet(file: Place) -> bool:
         return stream.read(4) == b"PAR1"
 
 
-def read_delta(spark: Any, root: Place, places: list[Place], name: str) -> Any:
+def read_delta(spark: SparkSession, root: Place, places: list[Place], name: str) -> DataFrame:
     """Return the current rows of a Delta table, or of those partitions whose folders are given."""
     try:
         frame = spark.read.format("delta").load(root.uri)
@@ -88,7 +89,7 @@ def read_delta(spark: Any, root: Place, places: list[Place], name: str) -> Any:
     return frame.where(reduce(or_, tests)).drop(*fixed)
 
 
-def _equals(column: str, text: str, kind: Any) -> Any:
+def _equals(column: str, text: str, kind: DataType) -> Column:
     value = F.lit(None if text == _NULL_PARTITION else text).cast(kind)
     return F.col(quote(column)).eqNullSafe(value)
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from functools import reduce
-from typing import Any
+from typing import TypeGuard, cast
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -16,9 +16,11 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.inputs import lakes
 from choicerank_spark.inputs.decimals import parse_numbers
 from choicerank_spark.inputs.schema import Schema
+from choicerank_spark.inputs.stacking import together
 from choicerank_spark.inputs.text.reader import TextReader
+from choicerank_spark.options.data import Path, Source
 from choicerank_spark.options.groups import TextOptions
-from choicerank_spark.spark.session import is_classic
+from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.storage.catalog import Table, is_table
 from choicerank_spark.storage.place import Place, locate
 from choicerank_spark.storage.workspace import Workspace
@@ -31,7 +33,7 @@ class Reader:
         self._spark, self._options = workspace.spark, options
         self._text = TextReader(workspace, options, notes)
 
-    def table(self, source: Any, schema: Schema, lenient: bool = False) -> Any:
+    def table(self, source: Source, schema: Schema, lenient: bool = False) -> DataFrame:
         """Return the schema's columns, numbers as doubles. See `TextReader.table` for `lenient`."""
         if is_table(source):
             table = Table.named(self._spark, source)
@@ -49,12 +51,16 @@ class Reader:
             frames.append(self._select(self._parquet(found.plain, found.files[0], schema), schema))
         elif found.files:
             frames.append(self._text.table(found, schema, lenient))
-        return _together(frames)
+        return together(frames)
 
-    def lines(self, source: Any, name: str) -> tuple[Any, list[str]]:
+    def lines(self, source: Source, name: str) -> tuple[DataFrame, list[str]]:
         """Return the lines of text files, and the first few of them."""
         if not is_path(source) or is_table(source):
-            frame = Table.named(self._spark, source).read() if is_table(source) else source
+            frame = (
+                Table.named(self._spark, source).read()
+                if is_table(source)
+                else cast(DataFrame, source)
+            )
             lines = frame.toDF(*(f"c{k}" for k in range(len(frame.columns))))
             lines = lines.select(F.col("c0").cast("string").alias("value"))
             return lines, [row.value or "" for row in lines.take(1000)]
@@ -63,7 +69,7 @@ class Reader:
             raise InputError(f"{name}: {source} is a Delta table, not text. Give table:<name>.")
         return self._text.lines(found, name)
 
-    def _find(self, source: Any, name: str) -> lakes.Found:
+    def _find(self, source: Path, name: str) -> lakes.Found:
         place = locate(self._spark, source)
         places = place.matches()
         if not places:
@@ -77,8 +83,8 @@ class Reader:
             raise InputError(f"{name} is empty: {places[0]} holds no data file. Check the path.")
         return found
 
-    def _as_frame(self, source: Any, name: str) -> Any:
-        if hasattr(type(source), "sparkSession"):
+    def _as_frame(self, source: Source, name: str) -> DataFrame:
+        if is_frame(source):
             return source
         if type(source).__module__.startswith("pandas"):
             return self._spark.createDataFrame(source)
@@ -87,7 +93,7 @@ class Reader:
             "For a SciPy matrix or a NetworkX graph, call fit_in_memory."
         )
 
-    def _parquet(self, places: list[Place], first: Place, schema: Schema) -> Any:
+    def _parquet(self, places: list[Place], first: Place, schema: Schema) -> DataFrame:
         try:
             with first.open() as stream:
                 stored = pq.read_schema(stream)
@@ -100,7 +106,7 @@ class Reader:
             reader = reader.schema(T.StructType([T.StructField(k, x) for k, x in known if x]))
         return reader.parquet(*(place.pattern for place in places))
 
-    def _select(self, frame: Any, schema: Schema) -> Any:
+    def _select(self, frame: DataFrame, schema: Schema) -> DataFrame:
         positions = schema.resolve(frame.columns)
         # By position, so that dots and backticks in a name are never parsed.
         numbered = frame.toDF(*(f"c{k}" for k in range(len(frame.columns))))
@@ -120,24 +126,17 @@ class Reader:
         return parse_numbers(frame, texts, schema.name, self._options.decimal)
 
 
-def is_path(source: Any) -> bool:
+def is_frame(source: object) -> TypeGuard[DataFrame]:
+    """Tell a DataFrame of Spark's, classic or Connect."""
+    return hasattr(type(source), "sparkSession")
+
+
+def is_path(source: object) -> TypeGuard[Path]:
     """Tell a path or a table's name from data."""
     return isinstance(source, str | os.PathLike)
 
 
-def _together(frames: list[Any]) -> Any:
-    """Put the rows of several tables under one another, without turning a text id into a number."""
-    if len(frames) == 1:
-        return frames[0]
-    for role in {role for frame in frames for role in frame.columns}:
-        kinds = {frame.schema[role].dataType for frame in frames if role in frame.columns}
-        if len(kinds) > 1 and T.StringType() in kinds:
-            as_text = F.col(role).cast("string")
-            frames = [x.withColumn(role, as_text) if role in x.columns else x for x in frames]
-    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
-
-
-def _spark_type(kind: pa.DataType) -> Any:
+def _spark_type(kind: pa.DataType) -> T.DataType | None:
     """Return the type as which Spark reads an id, a number or a time; None for any other."""
     if pa.types.is_dictionary(kind):
         return _spark_type(kind.value_type)

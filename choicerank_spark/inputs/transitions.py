@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.inputs import validation
@@ -18,7 +17,7 @@ def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = (
     return Schema("transitions", fields, unnamed={3: ("src", "dst", "count")})
 
 
-def with_one_id_type(frame: Any) -> Any:
+def with_one_id_type(frame: DataFrame) -> DataFrame:
     """Give both ends the same type."""
     ends = ("src", "dst")
     common = validation.common_id_type(
@@ -27,7 +26,7 @@ def with_one_id_type(frame: Any) -> Any:
     return frame.withColumns({end: F.col(end).cast(common) for end in ends})
 
 
-def marginals(transitions: Any) -> Any:
+def marginals(transitions: DataFrame) -> DataFrame:
     """Sum edge counts into each node's `traffic_in` and `traffic_out`."""
     ends = transitions.selectExpr(
         "stack(2, src, count - count, count, dst, count, count - count) AS (id, arrives, leaves)"

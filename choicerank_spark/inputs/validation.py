@@ -2,63 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.ranges import RANGES
 from choicerank_spark.errors import EXAMPLES, InputError, counted
 
-_LARGEST = 1.7976931348623157e308
+_NO_ID = "null or empty", "Remove those rows or fill them in."
 
 
-@dataclass(frozen=True)
-class Rule:
-    """What every value of a column must be."""
-
-    role: str
-    holds: Any  # a Column that is true for good rows; null counts as false
-    fault: str
-    fix: str
-
-
-def has_id(role: str) -> Rule:
-    """Require an id."""
-    return Rule(
-        role, F.col(role).isNotNull(), "null or empty", "Remove those rows or fill them in."
-    )
-
-
-def within(role: str, low: float, high: float, fault: str, fix: str) -> Rule:
-    """Require a number in a closed range. Spark's NaN is above every number, so it fails too."""
-    return Rule(role, F.col(role).between(low, high), fault, fix)
-
-
-def is_count(role: str) -> Rule:
-    """Require a finite number that is not negative."""
-    fault = "negative, missing, infinite or not a number"
-    return within(role, 0.0, _LARGEST, fault, "Write 0 where there is none.")
-
-
-def is_weight(role: str) -> Rule:
-    """Require a finite positive number."""
-    fix = "Remove edges that cannot be taken."
-    return within(role, 5e-324, _LARGEST, "not a positive finite number", fix)
-
-
-def is_cost(role: str) -> Rule:
-    """Require a number that a decay can multiply."""
-    return within(role, -1e100, 1e100, "missing or not a finite number", "Give every edge a cost.")
+def is_valid(role: str) -> Column:
+    """Test a column's values: ids must be there, and numbers within their range, unlike NaN."""
+    if role not in RANGES:
+        return F.col(role).isNotNull()
+    return F.coalesce(F.col(role).between(RANGES[role].low, RANGES[role].high), F.lit(False))
 
 
 def verify(
-    frame: Any, name: str, keys: Sequence[str], rules: Sequence[Rule], facts: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Apply the rules. Return `rows`, a `digest` of the contents, and the aggregates in `facts`."""
-    rules = [rule for rule in [*map(has_id, keys), *rules] if rule.role in frame.columns]
-    broken = [~F.coalesce(rule.holds, F.lit(False)) for rule in rules]
+    frame: DataFrame, name: str, keys: Sequence[str], numbers: Sequence[str], **facts: Column
+) -> Facts:
+    """Check these ids, and those of the numbers that the table has.
+
+    Return `rows`, a `digest` of the contents, and the aggregates in `facts`.
+    """
+    roles = [role for role in (*keys, *numbers) if role in frame.columns]
+    broken = [~is_valid(role) for role in roles]
     hashed = F.xxhash64(*(role for role in frame.columns if not role.endswith("_text")))
     aggregates = {
         "rows": F.count("*"),
@@ -70,20 +42,24 @@ def verify(
     found = frame.agg(*(x.alias(k) for k, x in aggregates.items())).collect()[0].asDict()
     if not found["rows"]:
         raise InputError(f"{name} is empty: it has no rows. Check the path and any filter.")
-    faults = [
-        f"{name}: {rule.role} is {rule.fault} in {counted(found[f'broken{k}'], 'row')}, "
-        f"e.g. {_examples(frame.where(broken[k]), keys, rule.role)}. {rule.fix}"
-        for k, rule in enumerate(rules)
-        if found[f"broken{k}"]
-    ]
+    faults = []
+    for k, role in enumerate(roles):
+        if rows := found[f"broken{k}"]:
+            fault, fix = _NO_ID if role in keys else (RANGES[role].fault, RANGES[role].fix)
+            examples = _examples(frame.where(broken[k]), keys, role)
+            faults.append(
+                f"{name}: {role} is {fault} in {counted(rows, 'row')}, e.g. {examples}. {fix}"
+            )
     if faults:
         raise InputError("\n".join(faults))
     return {**found, "digest": f"{found['rows']}:{found['digest']}:{found['parity']}"}
 
 
-def verify_nodes(frame: Any, name: str, rules: Sequence[Rule] = (), **facts: Any) -> dict[str, Any]:
+def verify_nodes(
+    frame: DataFrame, name: str, numbers: Sequence[str] = (), **facts: Column
+) -> Facts:
     """Do the same for a table that must have one row an `id`."""
-    found = verify(frame, name, ["id"], rules, {**facts, "ids": F.count_distinct("id")})
+    found = verify(frame, name, ["id"], numbers, **facts, ids=F.count_distinct("id"))
     if found["ids"] < found["rows"]:
         repeated = frame.groupBy("id").count().where("count > 1")
         raise InputError(
@@ -93,7 +69,7 @@ def verify_nodes(frame: Any, name: str, rules: Sequence[Rule] = (), **facts: Any
     return found
 
 
-def id_type(frame: Any, role: str, name: str) -> Any:
+def id_type(frame: DataFrame, role: str, name: str) -> T.DataType:
     """Return the type of an id column, if it is an integer or a string."""
     kind = frame.schema[role].dataType
     if isinstance(kind, T.NullType):
@@ -107,7 +83,7 @@ def id_type(frame: Any, role: str, name: str) -> Any:
     return kind
 
 
-def common_id_type(kinds: Sequence[Any]) -> Any:
+def common_id_type(kinds: Sequence[T.DataType]) -> T.DataType:
     """Return a type that holds the ids of every table."""
     if all(kind == kinds[0] for kind in kinds):
         return kinds[0]
@@ -117,7 +93,7 @@ def common_id_type(kinds: Sequence[Any]) -> Any:
     return T.DecimalType(max(20, *digits), 0) if digits else T.LongType()
 
 
-def ids_as(frame: Any, roles: Sequence[str], kind: Any) -> Any:
+def ids_as(frame: DataFrame, roles: Sequence[str], kind: T.DataType) -> DataFrame:
     """Convert ids to a type, leaving out rows whose id would change: '01' is not 1."""
     for role in roles:
         if frame.schema[role].dataType != kind:
@@ -126,7 +102,7 @@ def ids_as(frame: Any, roles: Sequence[str], kind: Any) -> Any:
     return frame
 
 
-def _examples(rows: Any, keys: Sequence[str], role: str) -> str:
+def _examples(rows: DataFrame, keys: Sequence[str], role: str) -> str:
     value = f"{role}_text" if f"{role}_text" in rows.columns else role
     shown = []
     for row in rows.take(EXAMPLES):

@@ -2,58 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field
-from numbers import Integral, Real
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, get_args
 
 from choicerank_spark.errors import InputError
+from choicerank_spark.options.declare import Group, is_number, option, require
 
-SOLVERS = ("accelerated", "mm")
+Method = Literal["accelerated", "mm"]
 DEFAULT_MAX_ROUNDS = {"accelerated": 2_000, "mm": 200_000}
-
-
-def option(default: Any, kind: Any, text: str) -> Any:
-    """Declare a keyword argument that is also a flag. `kind` is a type or a tuple of choices."""
-    return field(default=default, metadata={"kind": kind, "help": text})
-
-
-def same_as(group: Any, name: str) -> Any:
-    """Declare an option that another group has too."""
-    declared = group.__dataclass_fields__[name]
-    return field(default=declared.default, metadata=declared.metadata)
-
-
-def flag(name: str) -> str:
-    """Spell an option as on the command line."""
-    return "--" + name.replace("_", "-")
-
-
-def require(holds: bool, name: str, value: Any, expected: str) -> None:
-    """Refuse an option's value unless the condition holds."""
-    if not holds:
-        raise InputError(f"{flag(name)} must be {expected}; got {value!r}.")
-
-
-def is_number(value: Any) -> bool:
-    """Tell whether this is a finite number."""
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def check_kinds(options: Any) -> None:
-    """Check the values of a dataclass of `option`s against their declared kinds."""
-    for name, declared in options.__dataclass_fields__.items():
-        value, kind = getattr(options, name), declared.metadata["kind"]
-        if value is None and declared.default is None:
-            continue
-        if isinstance(kind, tuple):
-            require(value in kind, name, value, "one of " + ", ".join(kind))
-        elif kind is float:
-            require(is_number(value), name, value, "a finite number")
-        elif kind is int:
-            require(is_number(value) and isinstance(value, Integral), name, value, "a whole number")
-        elif kind is bool:
-            require(value in (True, False), name, value, "true or false")
 
 
 def auto_or_number(text: str) -> str | float:
@@ -61,22 +17,34 @@ def auto_or_number(text: str) -> str | float:
     return text if text == "auto" else float(text)
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What to estimate, and how precisely."""
+@dataclass(frozen=True, kw_only=True)
+class Limits(Group):
+    """When the solver stops."""
 
-    alpha: float = option(2.0, float, "shape of the Gamma prior, above 1")
-    beta: float = option(1.0, float, "rate of the prior; --alpha 1 --beta 0 fits without a prior")
-    solver: str = option("accelerated", SOLVERS, "mm is the paper's iteration, step for step")
+    title = "solver"
+
     tol: float = option(1e-8, float, "stop below this mean absolute change of the strengths")
     max_rounds: int | None = option(None, int, "give up after this many (2000; 200000 for mm)")
     accept_unconverged: bool = option(False, bool, "return the result even if it did not converge")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Limits):
+    """What to estimate, and how precisely."""
+
+    title = "model and solver"
+
+    alpha: float = option(2.0, float, "shape of the Gamma prior, above 1")
+    beta: float = option(1.0, float, "rate of the prior; --alpha 1 --beta 0 fits without a prior")
+    solver: Method = option(
+        "accelerated", get_args(Method), "mm is the paper's iteration, step for step"
+    )
     traffic_scale: float = option(
         1.0, float, "multiply all traffic by this, e.g. shares by a total"
     )
     set_aside: bool = option(True, bool, "leave out traffic that no edge can carry")
     balance: bool = option(True, bool, "scale the departures so that they total the arrivals")
-    exit_strength: float | str = option(
+    exit_strength: float | Literal["auto"] = option(
         "auto", auto_or_number, "appeal of leaving the graph; auto: 0.1 if needed, else 0"
     )
     cost_decay: float | None = option(None, float, "k in the edge weights exp(-k * cost)")
@@ -85,8 +53,7 @@ class Settings:
     draws: int = option(1000, int, "posterior draws behind the intervals")
     seed: int = option(0, int, "seed of those draws")
 
-    def __post_init__(self) -> None:
-        check_kinds(self)
+    def check(self) -> None:
         if self.has_prior:
             alone = "(or fit without a prior: --alpha 1 --beta 0)"
             require(1 < self.alpha <= 1e30, "alpha", self.alpha, f"above 1, up to 1e30 {alone}")

@@ -4,31 +4,47 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from typing import Any
+from collections.abc import Iterable
+from typing import Protocol
+
+from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core.loop import Progress
+from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.storage.place import Place
-from choicerank_spark.storage.workspace import write_parquet
+from choicerank_spark.storage.workspace import Rows, write_parquet
 
 # These say when to stop or what to add, not what to estimate, so they may change between runs.
 FREE = ("tol", "max_rounds", "accept_unconverged", "interval", "draws", "seed")
 
 
-class SavedState:
+class Exports(Protocol):
+    """An engine, as far as saving needs one."""
+
+    def export(self, names: Iterable[str]) -> Rows:
+        """Return the ids and these columns."""
+
+
+def parameters(settings: Settings) -> Facts:
+    """Return the settings that decide what is estimated."""
+    asked = summaries.plain(dataclasses.asdict(settings))
+    return {name: value for name, value in asked.items() if name not in FREE}
+
+
+class Checkpoints:
     """Holds `round-<n>/strengths` and `round-<n>/state.json`. With no folder it saves nothing."""
 
     def __init__(
         self, folder: Place | None, digest: str, settings: Settings, seconds: float
     ) -> None:
         self._folder, self._digest, self._seconds = folder, digest, seconds
-        asked = summaries.plain(dataclasses.asdict(settings))
-        self._parameters = {name: value for name, value in asked.items() if name not in FREE}
+        self._parameters = parameters(settings)
         self._last = time.monotonic()
 
-    def load(self, spark: Any) -> tuple[Any, Progress] | None:
+    def load(self, spark: SparkSession) -> tuple[DataFrame, Progress] | None:
         """Return the newest strengths and progress, after checking that they are this fit's."""
         saves = self._saves()
         if not saves:
@@ -46,12 +62,12 @@ class SavedState:
         strengths = spark.read.parquet((save / "strengths").pattern)
         return strengths.selectExpr("id", "next AS strength"), Progress(**state["progress"])
 
-    def save_if_due(self, engine: Any, progress: Progress) -> None:
+    def save_if_due(self, engine: Exports, progress: Progress) -> None:
         """Save once the interval has passed."""
         if not progress.converged and time.monotonic() - self._last >= self._seconds:
             self.save(engine, progress)
 
-    def save(self, engine: Any, progress: Progress) -> None:
+    def save(self, engine: Exports, progress: Progress) -> None:
         """Save now."""
         if self._folder is None:
             return
@@ -61,7 +77,7 @@ class SavedState:
         facts = {
             "digest": self._digest,
             "parameters": self._parameters,
-            "files": {file.name: file.size() for file in (partial / "strengths").data_files()},
+            "files": _sizes(partial / "strengths"),
             "progress": dataclasses.asdict(progress),
         }
         (partial / "state.json").write_text(summaries.dumps(summaries.stamped("fit", facts)))
@@ -87,7 +103,7 @@ class SavedState:
             save.move(save.parent / "_removing")
             (save.parent / "_removing").delete()
 
-    def _read(self, save: Place) -> dict[str, Any] | None:
+    def _read(self, save: Place) -> Facts | None:
         record = save / "state.json"
         return summaries.loads(record.read_text(), record) if record.exists() else None
 
@@ -95,10 +111,14 @@ class SavedState:
         state, strengths = self._read(save), save / "strengths"
         if state is None or not strengths.is_folder():
             return False
-        return bool(state["files"] == {file.name: file.size() for file in strengths.data_files()})
+        return bool(state["files"] == _sizes(strengths))
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(
             f"The state saved in {self._folder} {cause}. Pass --restart to discard it and begin "
             "again, or use another --output or --checkpoint-dir."
         )
+
+
+def _sizes(folder: Place) -> dict[str, int]:
+    return {file.name: file.size() for file in folder.data_files()}

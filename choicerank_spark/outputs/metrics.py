@@ -11,18 +11,19 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
-from pyspark.sql import Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
+
+from choicerank_spark.core.notes import Facts
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
 ERRORS = ("kl", "rank_displacement")
 RESOLUTION = 1e-4  # of the quantiles, which come from a histogram so that the driver holds little
 
 
-def per_source(edges: Any, methods: list[str]) -> Any:
+def per_source(edges: DataFrame, methods: list[str]) -> DataFrame:
     """From `src`, `count` and a column of scores a method, return each source's errors."""
     source = Window.partitionBy("src")
     shares = [F.try_divide(F.col(k), F.sum(k).over(source)).alias(k) for k in ("count", *methods)]
@@ -32,7 +33,7 @@ def per_source(edges: Any, methods: list[str]) -> Any:
     )
     edges = edges.select("src", *sizes, F.col("count").alias("truth"), *shares)
     edges = edges.where("degree >= 2 AND departures > 0")
-    ranks: dict[str, Any] = {}
+    ranks: dict[str, Column] = {}
     for name in ("truth", *methods):
         if name == "uniform":  # all tied, which saves a sort
             ranks.update(uniform_first=F.lit(1.0), uniform_last=F.col("degree").cast("double"))
@@ -53,7 +54,7 @@ def per_source(edges: Any, methods: list[str]) -> Any:
     return edges.withColumns(ranks).groupBy("src", "degree", "departures").agg(*errors).drop("src")
 
 
-def summarise(sources: Any, methods: list[str]) -> dict[str, dict[str, dict[str, float]]]:
+def summarise(sources: DataFrame, methods: list[str]) -> dict[str, dict[str, dict[str, float]]]:
     """Return the weighted mean and quantiles of each method's errors."""
     names = [f"{method}__{error}" for method in methods for error in ERRORS]
     pairs = ", ".join(f"'{name}', {name}" for name in names)
@@ -67,7 +68,7 @@ def summarise(sources: Any, methods: list[str]) -> dict[str, dict[str, dict[str,
     return {m: {e: _statistics(found[f"{m}__{e}"]) for e in ERRORS} for m in methods}
 
 
-def kl_by_degree(sources: Any, methods: list[str]) -> list[dict[str, Any]]:
+def kl_by_degree(sources: DataFrame, methods: list[str]) -> list[Facts]:
     """Return the mean KL in bands of out-degree, two bands to a doubling."""
     means = (F.sum(F.col(f"{m}__kl") * F.col("departures")) / F.sum("departures") for m in methods)
     bands = sources.groupBy(F.floor(F.log2("degree") * 2 + 1e-9)).agg(
@@ -81,11 +82,11 @@ def kl_by_degree(sources: Any, methods: list[str]) -> list[dict[str, Any]]:
     return sorted((row.asDict(recursive=True) for row in rows), key=lambda band: band["from"])
 
 
-def _mean_gap(left: str, right: str) -> Any:
+def _mean_gap(left: str, right: str) -> Column:
     """Return E|X − Y| for X and Y uniform on two runs of ranks."""
     a, b, c, d = (F.col(f"{name}_{end}") for name in (left, right) for end in ("first", "last"))
 
-    def twice_summed(x: Any) -> Any:  # its second difference is |x|
+    def twice_summed(x: Column) -> Column:  # its second difference is |x|
         return F.abs(x) * (x * x - 1) / 6
 
     total = (

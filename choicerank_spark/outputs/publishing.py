@@ -11,25 +11,28 @@ A run that finds step 1 done finishes steps 2 and 3 first. No step needs an atom
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import cast
 from urllib.parse import unquote
 
-from choicerank_spark.core.notes import log
+from pyspark.sql import DataFrame, SparkSession
+
+from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.sources import is_path
+from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Tables
+from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
 from choicerank_spark.storage.catalog import Table, is_table
-from choicerank_spark.storage.place import lies_in, locate, path_of
+from choicerank_spark.storage.place import Place, lies_in, locate, path_of
 from choicerank_spark.storage.workspace import Workspace
 
 
 class Output:
     """A folder, or catalog tables named `<name>_vertices`, `<name>_edges` and `<name>_summary`."""
 
-    def __init__(self, spark: Any, target: Any) -> None:
+    def __init__(self, spark: SparkSession, target: Path) -> None:
         self._spark = spark
-        self.site: Any
+        self.site: Site
         if is_table(target):
             self.site = Tables(spark, Table.named(spark, target))
         else:
@@ -40,15 +43,11 @@ class Output:
         return str(self.site.root)
 
     @property
-    def work(self) -> Any:
+    def work(self) -> Place | None:
         """Return the work folder; None for tables."""
         return self.site.work
 
-    def read(self, name: str) -> Any:
-        """Return a table of the output."""
-        return self.site.read(self.site.part(name))
-
-    def summary(self, stage: str | None = None) -> dict[str, Any] | None:
+    def summary(self, stage: str | None = None) -> Facts | None:
         """Return the summary, if a complete result of ours is here, or waits at the stage."""
         part = self.site.part(SUMMARY, stage)
         try:
@@ -56,7 +55,7 @@ class Output:
         except (UnicodeError, IsADirectoryError, FileNotFoundError):
             return None
 
-    def claim(self, inputs: Iterable[Any], overwrite: bool) -> None:
+    def claim(self, inputs: Iterable[object], overwrite: bool) -> None:
         """Refuse an output that would harm an input or someone's files, or is not writable."""
         for source in inputs:
             self._refuse_overlap(source)
@@ -77,19 +76,18 @@ class Output:
 
     def publish(
         self,
-        parts: Mapping[str, Any],
-        summary: dict[str, Any],
+        parts: Mapping[str, DataFrame | str],
+        summary: Facts,
         workspace: Workspace,
         when_whole: Callable[[], None],
     ) -> None:
         """Write DataFrames, texts and the summary, and put them in place."""
         try:
             for name, content in parts.items():
-                part = self.site.part(name, "new")
                 if isinstance(content, str):
-                    part.write_text(content)
+                    self.site.part(name, "new").write_text(content)
                 else:
-                    self.site.write(part, content, workspace)
+                    self.site.write(name, "new", content, workspace)
             self._require_rows(summary, "new")
             self._refuse_occupied()  # something may have appeared during a long fit
             self.site.part(SUMMARY, "new").write_text(summaries.dumps(summary))
@@ -99,12 +97,16 @@ class Output:
         when_whole()
         self.site.swap(lambda: self._require_rows(summary, None))
 
-    def refuse_inside(self, folder: Any, flag: str) -> None:
+    def refuse_inside(self, folder: Path | None, flag: str) -> None:
         """Refuse a working folder in the output, which would then look like someone's files."""
-        if folder and self.work is not None and self.site.root.holds(locate(self._spark, folder)):
+        if (
+            folder
+            and isinstance(self.site, Folder)
+            and self.site.root.holds(locate(self._spark, folder))
+        ):
             raise InputError(f"{flag} lies inside the output {self}. Put it elsewhere.")
 
-    def _finish(self, waiting: dict[str, Any]) -> None:
+    def _finish(self, waiting: Facts) -> None:
         log.info("Finishing the output that an interrupted run left for %s.", self)
         part = self.site.part(SUMMARY)
         if part.exists() and self.summary() is None and part.read_text():
@@ -125,12 +127,12 @@ class Output:
             self.site.discard([SUMMARY], "ready")
             self._refuse_occupied()
 
-    def _require_rows(self, summary: dict[str, Any], stage: str | None) -> None:
+    def _require_rows(self, summary: Facts, stage: str | None) -> None:
         if not has_tables(summary):
             return
         for name, size in zip(TABLES, ("nodes", "edges"), strict=True):
             part, rows = self.site.part(name, stage), summary["sizes"][size]
-            if (found := self.site.count(part)) != rows:
+            if (found := self.site.count(name, stage)) != rows:
                 raise _RowsMissing(
                     f"{part} shows {counted(found, 'row')}, where the result has {rows:,}. Check "
                     "that the inputs did not change during the run, and that this process and "
@@ -150,8 +152,8 @@ class Output:
                 "replace it. Choose another --output, or remove it yourself."
             )
 
-    def _refuse_overlap(self, source: Any) -> None:
-        if is_table(source) and self.work is None:
+    def _refuse_overlap(self, source: object) -> None:
+        if is_table(source) and isinstance(self.site, Tables):
             table = Table.named(self._spark, source)
             clash = any(self.site.part(name).holds(table) for name in (SUMMARY, *TABLES))
         else:
@@ -165,7 +167,7 @@ class Output:
                 "which writing could destroy. Choose another --output."
             )
 
-    def _paths(self, source: Any) -> list[str]:
+    def _paths(self, source: object) -> list[str]:
         """Return where an input is stored. Its files are not opened: only Spark may reach them."""
         if is_table(source):
             table = Table.named(self._spark, source)
@@ -175,7 +177,7 @@ class Output:
         if is_path(source):
             return [place.path for place in locate(self._spark, source).matches()]
         try:
-            files = source.inputFiles()
+            files = cast(DataFrame, source).inputFiles()
         except Exception:  # not a DataFrame, or a platform that keeps its files to itself
             return []
         # Spark lists every file, and one from each folder tells as much.
@@ -183,7 +185,7 @@ class Output:
         return [path_of(unquote(file)) for file in by_folder.values()]
 
 
-def has_tables(summary: dict[str, Any]) -> bool:
+def has_tables(summary: Facts) -> bool:
     """Tell whether a summary's output has vertices and edges."""
     return bool(summary["command"] != "evaluate")
 

@@ -5,10 +5,17 @@ from __future__ import annotations
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
+
+from pyspark.sql import DataFrame
 
 from choicerank_spark import plots
+from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.traffic import amount
+from choicerank_spark.outputs.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ROWS = 10
 _STYLE = """
@@ -29,7 +36,7 @@ _STATISTICS = {
 }
 
 
-def evaluation_page(summary: dict[str, Any]) -> str:
+def evaluation_page(summary: Facts) -> str:
     """Return the paper's two figures and the table of errors."""
     scored = summary["scored"]
     parts = [
@@ -56,17 +63,17 @@ def evaluation_page(summary: dict[str, Any]) -> str:
     return _page("ChoiceRank against true counts", [*parts, *map(_text, summary["warnings"])])
 
 
-def fit_page(model: Any) -> str:
+def fit_page(model: Result) -> str:
     """Return a fit's convergence, its adjustments and its most telling nodes."""
     summary, sizes = model.summary, model.summary["sizes"]
     changes = [item["message"] for item in summary["adjustments"]] + summary["warnings"]
     nodes = model.vertices.where("in_degree > 0")
     # Arrivals are smoothed by one, as the prior smooths strengths, so that none is 0.
-    totals = nodes.selectExpr("sum(strength)", "sum(traffic_in + 1)").first()
+    totals = nodes.selectExpr("sum(strength)", "sum(traffic_in + 1)").collect()[0]
     ratio = f"strength / (traffic_in + 1) * {totals[1] / totals[0]!r}D AS ratio"
     nodes = nodes.selectExpr("id", "strength", "traffic_in", "in_degree", ratio)
     busy = nodes.where(
-        nodes.traffic_in >= nodes.selectExpr("percentile_approx(traffic_in, 0.5)").first()[0]
+        nodes.traffic_in >= nodes.selectExpr("percentile_approx(traffic_in, 0.5)").collect()[0][0]
     )
     return _page(
         "ChoiceRank fit",
@@ -97,7 +104,7 @@ def fit_page(model: Any) -> str:
     )
 
 
-def _nodes(ordered: Any) -> str:
+def _nodes(ordered: DataFrame) -> str:
     rows = (
         [
             row.id,
@@ -129,13 +136,13 @@ def _text(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
-def _image(figure: Any, description: str) -> str:
+def _image(figure: Figure, description: str) -> str:
     data = base64.b64encode(plots.png(figure)).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{data}">'
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def line(tag: str, cells: Sequence[Any]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     return (

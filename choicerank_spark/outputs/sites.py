@@ -9,9 +9,9 @@ import contextlib
 import os
 import posixpath
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import ChoiceRankError, InputError, SetupError
 from choicerank_spark.storage import overwriting
@@ -19,6 +19,7 @@ from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.place import Place, locate
 from choicerank_spark.storage.workspace import (
     ROW_GROUP,
+    Rows,
     Workspace,
     cannot_write,
     try_folder,
@@ -37,7 +38,7 @@ _TRIAL = "_trial"
 class Folder:
     """Parts wait in a work folder on the same file system, and are moved into place."""
 
-    def __init__(self, spark: Any, root: Place) -> None:
+    def __init__(self, spark: SparkSession, root: Place) -> None:
         self._spark, self.root = spark, root
         self._inside = root / _INSIDE
         is_top = root.is_root or os.path.ismount(root.path)
@@ -48,17 +49,18 @@ class Folder:
         """Return where a part is, or where it waits."""
         return (self.work / stage if stage else self.root) / name
 
-    def read(self, part: Place) -> Any:
+    def read(self, name: str, stage: str | None = None) -> DataFrame:
         """Return a part's rows."""
-        return self._spark.read.parquet(part.pattern)
+        return self._spark.read.parquet(self.part(name, stage).pattern)
 
-    def write(self, part: Place, table: Any, workspace: Workspace) -> None:
-        """Write a DataFrame or an Arrow table where nothing is."""
-        write_parquet(table, part)
+    def write(self, name: str, stage: str, table: Rows, workspace: Workspace) -> None:
+        """Write a part where nothing is."""
+        write_parquet(table, self.part(name, stage))
 
-    def count(self, part: Place) -> int:
+    def count(self, name: str, stage: str | None) -> int:
         """Count a part's rows; 0 unless both this process and Spark see its files."""
-        return int(self.read(part).count()) if part.is_folder() and any(part.data_files()) else 0
+        part = self.part(name, stage)
+        return self.read(name, stage).count() if part.is_folder() and any(part.data_files()) else 0
 
     def paths(self) -> list[str]:
         """Return the folders that a run writes in."""
@@ -141,19 +143,20 @@ class Tables:
 
     work = None
 
-    def __init__(self, spark: Any, root: Table) -> None:
+    def __init__(self, spark: SparkSession, root: Table) -> None:
         self._spark, self.root = spark, root
 
     def part(self, name: str, stage: str | None = None) -> Table:
         """Return where a part is, or where it waits."""
         return self.root.suffixed(f"_{name.split('.')[0]}" + (f"__{stage}" if stage else ""))
 
-    def read(self, part: Table) -> Any:
+    def read(self, name: str, stage: str | None = None) -> DataFrame:
         """Return a part's rows."""
-        return part.read()
+        return self.part(name, stage).read()
 
-    def write(self, part: Table, table: Any, workspace: Workspace) -> None:
-        """Write a DataFrame or an Arrow table where nothing is."""
+    def write(self, name: str, stage: str, table: Rows, workspace: Workspace) -> None:
+        """Write a part where nothing is."""
+        part = self.part(name, stage)
         if not isinstance(table, pa.Table):
             part.write(table)
             return
@@ -163,9 +166,9 @@ class Tables:
         for at in range(step, len(table), step):
             workspace.stage(table.slice(at, step), "rows").write.insertInto(part.quoted)
 
-    def count(self, part: Table) -> int:
+    def count(self, name: str, stage: str | None) -> int:
         """Count a part's rows."""
-        return int(part.read().count()) if part.exists() else 0
+        return self.read(name, stage).count() if self.part(name, stage).exists() else 0
 
     def paths(self) -> list[str]:
         """Return the folders of the tables that exist."""
@@ -229,6 +232,9 @@ class Tables:
                     "files, as it does when a session without a metastore has ended. Remove "
                     "that folder, or choose another --output."
                 )
+
+
+Site = Folder | Tables
 
 
 def _move_rest(source: Place, target: Place) -> None:

@@ -9,6 +9,7 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
+from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import InputError
 from choicerank_spark.version import __version__
 
@@ -16,14 +17,14 @@ TOOL = "choicerank-spark"
 FORMAT_VERSION = 1
 
 
-def stamped(command: str, facts: dict[str, Any]) -> dict[str, Any]:
+def stamped(command: str, facts: Facts) -> Facts:
     """Put the format's marks before the facts, all as plain JSON values."""
     marks = {"format_version": FORMAT_VERSION, "tool": TOOL, "version": __version__}
-    result: dict[str, Any] = plain({**marks, "command": command, **facts})
+    result: Facts = plain({**marks, "command": command, **facts})
     return result
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Convert to what strict JSON holds. Numbers that are not finite become null."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
@@ -38,12 +39,12 @@ def plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
 
 
-def dumps(summary: dict[str, Any]) -> str:
+def dumps(summary: Facts) -> str:
     """Write a summary."""
     return json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def loads(text: str, where: Any) -> dict[str, Any] | None:
+def loads(text: str, where: object) -> Facts | None:
     """Read a summary; None if this package did not write it."""
     try:
         summary = json.loads(text)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from choicerank_spark.core import model
 from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.spark.expressions import Sql, sql
+from choicerank_spark.spark.expressions import column, sql
 
 NODE_COLUMNS = [
     "strength",
@@ -24,9 +23,9 @@ NODE_COLUMNS = [
 INTERVAL_COLUMNS = ["strength_low", "strength_high"]
 
 
-def vertex_table(nodes: Any, graph: Graph, all_listed: bool) -> Any:
+def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:
     """Return the vertices output."""
-    extra: list[Any] = [name for name in INTERVAL_COLUMNS if name in nodes.columns]
+    extra: list[Column | str] = [name for name in INTERVAL_COLUMNS if name in nodes.columns]
     # An id that only the edges have may not fit the vertices' type.
     given = graph.id_types["id"] if all_listed else nodes.schema["id"].dataType
     if "group" in nodes.columns:
@@ -52,14 +51,11 @@ def joined_bytes(graph: Graph, nodes: int) -> float:
     return nodes * (2 * graph.id_bytes + 80)
 
 
-def edge_table(nodes: Any, graph: Graph, decay: float, how: str, intervals: Any = None) -> Any:
+def edge_table(
+    nodes: DataFrame, graph: Graph, decay: float, how: str, intervals: DataFrame | None = None
+) -> DataFrame:
     """Return the edges output. `how` is a join hint; `intervals` has its ends as nodes' numbers."""
-    edges, appeal = graph.edges, Sql("strength")
-    if len(edges.columns) > 2:
-        weight, cost = (
-            Sql(k) if k in edges.columns else x for k, x in (("weight", 1.0), ("cost", 0.0))
-        )
-        appeal = appeal * model.edge_weight(model.log_weight(weight, cost, decay), Sql("top"))
+    edges = graph.edges
     targets = nodes.selectExpr("id AS dst", "strength", "node AS dst_node")
     sources = nodes.where("out_degree > 0")
     sources = sources.selectExpr("id AS src", "offer", "top", "departures", "node AS src_node")
@@ -70,10 +66,9 @@ def edge_table(nodes: Any, graph: Graph, decay: float, how: str, intervals: Any 
         extra = intervals.columns[2:]
         keyed = intervals.toDF("src_node", "dst_node", *extra)
         joined = joined.join(keyed, on=["src_node", "dst_node"], how="inner")
-    probability = F.expr(f"least({sql(appeal / Sql('offer'))}, 1D)")
+    flows = model.edge_flows(column, edges.columns, decay)
     return joined.select(
         *(F.col(end).cast(graph.id_types[end]) for end in ("src", "dst")),
-        probability.alias("probability"),
-        (probability * F.col("departures")).alias("expected_count"),
+        *(F.expr(sql(values)).alias(name) for name, values in flows.items()),
         *extra,
     )

@@ -6,33 +6,36 @@ import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
-from choicerank_spark.core.notes import Notes, log
+from pyspark.sql import DataFrame, SparkSession
+
+from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.sources import Reader
-from choicerank_spark.options.groups import JobOptions, TextOptions
+from choicerank_spark.inputs.sources import Reader, is_frame
+from choicerank_spark.options.data import Path
+from choicerank_spark.options.groups import OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.sites import REPORT
+from choicerank_spark.outputs.result import Result
+from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
-from choicerank_spark.spark.session import cancelling, get_session
+from choicerank_spark.spark.session import get_session
 from choicerank_spark.storage.workspace import Workspace
 
 
 @dataclass
-class Job:
+class Run:
     """One run of a command."""
 
-    spark: Any
+    spark: SparkSession
     output: Output | None
     workspace: Workspace
     reader: Reader
     notes: Notes
     began: float = field(default_factory=time.perf_counter)
 
-    def summary(self, command: str, facts: Mapping[str, Any]) -> dict[str, Any]:
+    def summary(self, command: str, facts: Facts) -> Facts:
         """Make the run's summary."""
         seconds = round(time.perf_counter() - self.began, 3)
         return summaries.stamped(
@@ -41,12 +44,12 @@ class Job:
 
     def publish(
         self,
-        parts: Mapping[str, Any],
-        summary: dict[str, Any],
+        parts: Mapping[str, DataFrame | str],
+        summary: Facts,
         when_whole: Callable[[], None] = lambda: None,
-    ) -> dict[str, Any]:
+    ) -> dict[str, DataFrame]:
         """Write the output if there is one. Return the tables, then read from it."""
-        tables = {name: part for name, part in parts.items() if name != REPORT}
+        tables = {name: part for name, part in parts.items() if not isinstance(part, str)}
         if self.output is None:
             when_whole()
             return tables
@@ -57,7 +60,17 @@ class Job:
                 log.warning("The fit is kept: the same command goes straight to writing.")
             raise
         kept_fit.clear(self.output.site, *kept_fit.STAGES)
-        return {name: self.output.read(name) for name in tables}
+        return {name: self.output.site.read(name) for name in tables}
+
+    def result(
+        self,
+        parts: Mapping[str, DataFrame | str],
+        summary: Facts,
+        when_whole: Callable[[], None] = lambda: None,
+    ) -> Result:
+        """Do the same for `vertices` and `edges`."""
+        tables = self.publish(parts, summary, when_whole)
+        return Result(tables["vertices"], tables["edges"], summary, self.workspace)
 
     def require_folder(self, why: str) -> None:
         """Refuse to go on unless the output is a folder."""
@@ -66,17 +79,17 @@ class Job:
 
 
 @contextlib.contextmanager
-def start_job(
-    spark: Any,
-    inputs: Iterable[Any],
-    output: Any,
-    options: JobOptions,
+def start_run(
+    spark: SparkSession | None,
+    inputs: Iterable[object],
+    output: Path | None,
+    options: OutputOptions,
     text: TextOptions,
     engine: str = "auto",
-) -> Iterator[Job]:
+) -> Iterator[Run]:
     """Begin a run, and clear its scratch space afterwards unless a result still reads from it."""
     inputs = [source for source in inputs if source is not None]
-    frames = [source for source in inputs if hasattr(type(source), "sparkSession")]
+    frames = [source for source in inputs if is_frame(source)]
     spark = spark or (frames[0].sparkSession if frames else get_session(engine))
     require_supported(spark.version)
     target = None if output is None else Output(spark, output)
@@ -87,7 +100,7 @@ def start_job(
     try:
         with cancelling(spark):
             workspace.probe()
-            yield Job(spark, target, workspace, Reader(workspace, text, notes), notes)
+            yield Run(spark, target, workspace, Reader(workspace, text, notes), notes)
     except BaseException:
         workspace.close()
         raise

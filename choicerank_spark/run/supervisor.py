@@ -4,186 +4,188 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
-from choicerank_spark.core import gibbs, support, traffic
+from pyspark.sql import DataFrame
+
+from choicerank_spark.core import gibbs, support
+from choicerank_spark.core.interface import EdgesAtHand
 from choicerank_spark.core.loop import Progress
-from choicerank_spark.core.notes import Notes, log, log_round
-from choicerank_spark.core.procedure import estimate, first_progress
-from choicerank_spark.engines.choose import choose, obstacle, open_engine
+from choicerank_spark.core.notes import Facts, log, log_round
+from choicerank_spark.core.procedure import decay_of, estimate, first_progress
+from choicerank_spark.engines.arrays.local import LocalEngine
+from choicerank_spark.engines.choose import ON_DRIVER, OpenEngine, choose, obstacle, open_engine
 from choicerank_spark.engines.frames import lineage
-from choicerank_spark.engines.frames.graphframes import require_graphframes
-from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.engines.frames.engine import FrameEngine
+from choicerank_spark.errors import SetupError
 from choicerank_spark.inputs.graph import Graph, merge_repeats, starting_from
 from choicerank_spark.options.groups import EngineOptions
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import tables as results
-from choicerank_spark.outputs.checkpoints import SavedState
-from choicerank_spark.outputs.kept_fit import Fitted, FittedState
-from choicerank_spark.run.context import Job
+from choicerank_spark.outputs import tables
+from choicerank_spark.outputs.checkpoints import Checkpoints
+from choicerank_spark.outputs.kept_fit import Fitted, KeptFit
+from choicerank_spark.run.context import Run
 from choicerank_spark.spark.room import Room, join_hint
-
-ON_DRIVER = ("local", "blocks")
+from choicerank_spark.storage.workspace import Rows
 
 
 @dataclass(frozen=True)
-class Solved:
+class Answer:
     """The output tables, still to be computed, and the facts for the summary."""
 
-    vertices: Any
-    edges: Any
-    facts: dict[str, Any]
+    vertices: DataFrame
+    edges: DataFrame
+    facts: Facts
 
 
-def require_engine(spark: Any, engine: str, settings: Settings) -> None:
-    """Refuse an engine that cannot do the job, before any data is read."""
-    if settings.interval and engine not in ("auto", *ON_DRIVER):
-        raise InputError(
-            f"--interval needs the node table on the driver, which the {engine} engine avoids. "
-            "Use --engine local or --engine blocks."
+@dataclass
+class Supervisor:
+    """Sees one fit through, from whatever an earlier run saved of it."""
+
+    run: Run
+    graph: Graph
+    settings: Settings
+    options: EngineOptions
+    _: KW_ONLY
+    checkpoints: Checkpoints | None = None
+    groups: bool = False  # whether the vertices get their `group`
+    stage: str = "fitted"  # of the output, where a converged fit is kept
+    within_groups: bool = False  # see `support.require_maximum_likelihood`
+
+    def answer(self) -> Answer:
+        """Estimate the strengths, and join them to the graph."""
+        earlier, is_all = self._load_kept()
+        if earlier and is_all:
+            return self._resumed(earlier)
+        if not self.settings.has_prior:
+            self._require_support()
+        intervals = bool(self.settings.interval)
+        name, reason = choose(self.options.engine, self.graph, self.run.spark, intervals)
+        log.info("Engine: %s (%s).", name, reason)
+        try:
+            return self._attempt(name, reason, earlier, durable=False)
+        except Exception as error:
+            if not lineage.was_lost(error):
+                raise
+        self.run.notes.warn(
+            "An executor was lost with part of the node table; went on with it in files."
         )
-    if engine == "graphframes":
-        require_graphframes(spark)
+        # The first attempt may have replaced what was kept.
+        return self._attempt(name, reason, self._load_kept()[0], durable=True)
 
+    @cached_property
+    def _kept(self) -> KeptFit | None:
+        if self.run.output is None:
+            return None
+        return KeptFit(self.run.output.site, self.stage, self.graph, self.settings, self.groups)
 
-def solve(
-    job: Job,
-    graph: Graph,
-    settings: Settings,
-    options: EngineOptions,
-    state: SavedState | None = None,
-    groups: bool = False,
-    stage: str = "fitted",
-    within_groups: bool = False,
-) -> Solved:
-    """Estimate the strengths, from saved state if there is any.
+    def _load_kept(self) -> tuple[Fitted | None, bool]:
+        return (self._kept and self._kept.load()) or (None, False)
 
-    A converged fit is kept at a `stage` of the job's output. See `support` for `within_groups`.
-    """
-    kept = FittedState(job.output.site, stage, graph, settings, groups) if job.output else None
-    earlier, is_all = (kept and kept.load()) or (None, False)
-    if earlier and is_all:
-        return _resumed(job, graph, earlier)
-    if not settings.has_prior:
-        _require_support(job, graph, settings, within_groups)
-    name, reason = choose(options.engine, graph, job.spark, bool(settings.interval))
-    log.info("Engine: %s (%s).", name, reason)
-    state = state or SavedState(None, graph.digest, settings, 0)
-
-    def attempt(durable: bool, earlier: Fitted | None) -> Solved:
-        begun, progress = _starting_point(job, graph, settings, state, earlier)
-        chosen = {"engine": name, "engine_reason": reason, "resumed_after": len(progress.history)}
-        with open_engine(name, begun, job.workspace, job.notes, options.partitions, durable) as (
-            engine,
-            merged,
-        ):
+    def _attempt(self, name: str, reason: str, earlier: Fitted | None, durable: bool) -> Answer:
+        run, settings = self.run, self.settings
+        begun, progress = self._starting_point(earlier)
+        facts: Facts = {
+            "engine": name,
+            "engine_reason": reason,
+            "resumed_after": len(progress.history),
+        }
+        opened = open_engine(
+            name, begun, run.workspace, run.notes, self.options.partitions, durable
+        )
+        with opened as (engine, merged):
 
             def observe(progress: Progress) -> None:
                 log_round(progress.history[-1])
-                state.save_if_due(engine, progress)
+                if self.checkpoints:
+                    self.checkpoints.save_if_due(engine, progress)
 
-            facts = {**chosen, **estimate(engine, settings, job.notes, progress, observe, groups)}
-            keep = partial(_keep, job, engine, progress, kept, state)
-            columns = [*results.NODE_COLUMNS, *(["group"] if groups else [])]
-            if not settings.interval:
-                return _tables(job, merged, keep(facts, nodes=engine.export(columns)))
-            if kept:  # the draws take far longer than the fit
-                keep(facts, nodes=engine.export(columns))
-            facts["intervals"], intervals = gibbs.sample(engine, settings, job.notes)
-            nodes = engine.export(columns + results.INTERVAL_COLUMNS)
-            return _tables(job, merged, keep(facts, nodes=nodes, intervals=intervals))
+            facts |= estimate(engine, settings, run.notes, progress, observe, self.groups)
+            columns = [*tables.NODE_COLUMNS, *(["group"] if self.groups else [])]
+            rest = {}
+            if settings.interval:
+                assert not isinstance(engine, FrameEngine)
+                if self._kept:  # the draws take far longer than the fit
+                    self._keep(engine, progress, facts, nodes=engine.export(columns))
+                facts["intervals"], rest["intervals"] = gibbs.sample(engine, settings, run.notes)
+                columns += tables.INTERVAL_COLUMNS
+            fitted = self._keep(engine, progress, facts, nodes=engine.export(columns), **rest)
+            return self._joined(merged, fitted)
 
-    try:
-        return attempt(False, earlier)
-    except Exception as error:
-        if not lineage.was_lost(error):
+    def _require_support(self) -> None:
+        """Refuse a fit without a prior unless its estimate exists."""
+        found = find_support(self.run, self.graph, self.settings, cautious=False)
+        if isinstance(found, str):
+            raise SetupError(
+                f"A fit without a prior is first checked by maximum flow, and {found}. "
+                "Use a weak prior instead, such as --alpha 1.001 --beta 0.001."
+            )
+        support.require_maximum_likelihood(found, self.within_groups)
+
+    def _starting_point(self, earlier: Fitted | None) -> tuple[Graph, Progress]:
+        """Return the graph and the progress, from the furthest that any earlier run got."""
+        saved = self.checkpoints and self.checkpoints.load(self.run.spark)
+        saves = [saved] if saved else []
+        if earlier is not None and len(earlier.progress.history) < self.settings.round_limit:
+            saves.append((earlier.tables["nodes"].select("id", "strength"), earlier.progress))
+        if not saves:
+            return self.graph, first_progress(self.settings)
+        strengths, progress = max(saves, key=lambda save: len(save[1].history))
+        log.info("Resuming after round %d, from saved state.", len(progress.history))
+        return starting_from(self.graph, strengths, "the saved state"), progress
+
+    def _keep(self, engine: OpenEngine, progress: Progress, facts: Facts, **rows: Rows) -> Fitted:
+        """Store what an engine exported: with the output if the fit converged, else in scratch."""
+        workspace = self.run.workspace
+        if self._kept is None or not progress.converged:
+            staged = {name: workspace.stage(x, name, keep=True) for name, x in rows.items()}
+            return Fitted(staged, facts, progress)
+        try:
+            return self._kept.save(rows, facts, progress, workspace)
+        except Exception:
+            if self.checkpoints:  # --checkpoint-dir may be on a store that is still up
+                with contextlib.suppress(Exception):
+                    self.checkpoints.save(engine, progress)
             raise
-    job.notes.warn("An executor was lost with part of the node table; went on with it in files.")
-    # The first attempt may have replaced what was kept.
-    return attempt(True, found[0] if (found := kept and kept.load()) else None)
+
+    def _resumed(self, fitted: Fitted) -> Answer:
+        """Return the tables of a fit that an earlier run finished and did not get to write."""
+        graph, facts = self.graph, {**fitted.facts, "resumed_after": fitted.facts["rounds"]}
+        log.info("An earlier run converged after round %d; writing its result.", facts["rounds"])
+        for warning in facts["warnings"]:
+            self.run.notes.warn(warning)
+        if repeats := graph.edge_rows - facts["sizes"]["edges"]:
+            graph = merge_repeats(graph, repeats, self.run.notes)
+        return self._joined(graph, dataclasses.replace(fitted, facts=facts))
+
+    def _joined(self, graph: Graph, fitted: Fitted) -> Answer:
+        nodes, facts, size = fitted.tables["nodes"], fitted.facts, fitted.facts["sizes"]["nodes"]
+        how = join_hint(self.run.spark, tables.joined_bytes(graph, size))
+        if how == "broadcast" and facts["engine"] not in ON_DRIVER:
+            how = "shuffle_hash"  # these engines bring nothing of size n to the driver
+        edges = tables.edge_table(
+            nodes, graph, decay_of(facts), how, fitted.tables.get("intervals")
+        )
+        return Answer(tables.vertex_table(nodes, graph, size == graph.vertex_rows), edges, facts)
 
 
 def find_support(
-    job: Job, graph: Graph, settings: Settings, adjusted: Any = None, cautious: bool = True
-) -> dict[str, Any] | str:
+    run: Run,
+    graph: Graph,
+    settings: Settings,
+    adjusted: EdgesAtHand | None = None,
+    cautious: bool = True,
+) -> Facts | str:
     """Return the findings of `support.describe`, or the reason that the graph is too large.
 
-    `adjusted` is a `local` engine that already holds the graph and its adjusted traffic.
+    `adjusted` is an engine that already holds the graph and its adjusted traffic.
     """
-    too_large = obstacle("local", graph, Room.of(job.spark, cautious), support.EDGE_BYTES)
+    too_large = obstacle("local", graph, Room.of(run.spark, cautious), support.EDGE_BYTES)
     if too_large:
         return too_large
     if adjusted is not None:
         return support.describe(adjusted)
-    with open_engine("local", graph, job.workspace, job.notes) as (engine, _):
-        traffic.adjust(engine, settings, Notes(quiet=True))
-        return support.describe(engine)
-
-
-def _require_support(job: Job, graph: Graph, settings: Settings, within_groups: bool) -> None:
-    """Refuse a fit without a prior unless its estimate exists."""
-    found = find_support(job, graph, settings, cautious=False)
-    if isinstance(found, str):
-        raise SetupError(
-            f"A fit without a prior is first checked by maximum flow, and {found}. "
-            "Use a weak prior instead, such as --alpha 1.001 --beta 0.001."
-        )
-    support.require_maximum_likelihood(found, within_groups)
-
-
-def _starting_point(
-    job: Job, graph: Graph, settings: Settings, state: SavedState, earlier: Fitted | None
-) -> tuple[Graph, Progress]:
-    """Return the graph and the progress, from the furthest that any earlier run got."""
-    saves = [saved] if (saved := state.load(job.spark)) else []
-    if earlier is not None and len(earlier.progress.history) < settings.round_limit:
-        saves.append((earlier.tables["nodes"].select("id", "strength"), earlier.progress))
-    if not saves:
-        return graph, first_progress(settings)
-    strengths, progress = max(saves, key=lambda save: len(save[1].history))
-    log.info("Resuming after round %d, from saved state.", len(progress.history))
-    return starting_from(graph, strengths, "the saved state"), progress
-
-
-def _keep(
-    job: Job,
-    engine: Any,
-    progress: Progress,
-    kept: FittedState | None,
-    state: SavedState,
-    facts: dict[str, Any],
-    **tables: Any,
-) -> Fitted:
-    """Store what an engine exported: with the output if the fit converged, else in scratch."""
-    if kept is None or not progress.converged:
-        staged = {name: job.workspace.stage(x, name, keep=True) for name, x in tables.items()}
-        return Fitted(staged, facts, progress)
-    try:
-        return kept.save(Fitted(tables, facts, progress), job.workspace)
-    except Exception:
-        with contextlib.suppress(Exception):  # --checkpoint-dir may be on a store that is still up
-            state.save(engine, progress)
-        raise
-
-
-def _resumed(job: Job, graph: Graph, fitted: Fitted) -> Solved:
-    """Return the tables of a fit that an earlier run finished and did not get to write."""
-    facts = {**fitted.facts, "resumed_after": fitted.facts["rounds"]}
-    log.info("An earlier run converged after round %d; writing its result.", facts["rounds"])
-    for warning in facts["warnings"]:
-        job.notes.warn(warning)
-    if repeats := graph.edge_rows - facts["sizes"]["edges"]:
-        graph = merge_repeats(graph, repeats, job.notes)
-    return _tables(job, graph, dataclasses.replace(fitted, facts=facts))
-
-
-def _tables(job: Job, graph: Graph, fitted: Fitted) -> Solved:
-    nodes, facts, size = fitted.tables["nodes"], fitted.facts, fitted.facts["sizes"]["nodes"]
-    how = join_hint(job.spark, results.joined_bytes(graph, size))
-    if how == "broadcast" and facts["engine"] not in ON_DRIVER:
-        how = "shuffle_hash"  # these engines bring nothing of size n to the driver
-    decay = facts["costs"]["decay"] if facts["costs"] else 0.0
-    edges = results.edge_table(nodes, graph, decay, how, fitted.tables.get("intervals"))
-    return Solved(results.vertex_table(nodes, graph, size == graph.vertex_rows), edges, facts)
+    with open_engine("local", graph, run.workspace, run.notes) as (engine, _):
+        assert isinstance(engine, LocalEngine)
+        return support.examine(engine, settings)

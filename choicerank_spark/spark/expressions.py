@@ -7,13 +7,15 @@ the solver's own column names and numbers, never anything from the user's tables
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from choicerank_spark.core.interface import Columns
+from choicerank_spark.core.columns import Columns, Floats
+
+T = TypeVar("T")
 
 _TEMPLATES = {
     "add": "({} + {})",
@@ -40,24 +42,31 @@ class Sql(NDArrayOperatorsMixin):
     def __init__(self, text: str) -> None:
         self.text = text
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **_: Any) -> Sql:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: object, **_: object) -> Sql:
         return Sql(_TEMPLATES[ufunc.__name__].format(*map(sql, operands)))
 
-    def __array_function__(self, function: Any, types: Any, operands: Any, _: Any) -> Sql:
+    def __array_function__(
+        self, function: Callable[..., object], types: object, operands: Iterable[object], _: object
+    ) -> Sql:
         return Sql(_TEMPLATES[function.__name__].format(*map(sql, operands)))
 
 
-def sql(value: Any) -> str:
+def column(text: str) -> Floats:
+    """Return an expression that a formula can take for an array."""
+    return cast(Floats, Sql(text))
+
+
+def sql(value: object) -> str:
     """Write an expression or a number."""
     if isinstance(value, Sql):
         return value.text
     if np.asarray(value).dtype == bool:
         return str(bool(value))
-    number = float(value)
+    number = float(cast(float, value))
     return f"({number!r}D)" if math.isfinite(number) else f"double('{number}')"
 
 
-def evaluate(formula: Callable[[Columns], Any], constants: Mapping[str, float]) -> Any:
+def evaluate(formula: Callable[[Columns], T], constants: Mapping[str, float]) -> T:
     """Apply a formula to columns, of which some are known numbers."""
     view = Columns(
         lambda name: np.float64(constants[name]) if name in constants else Sql(f"`{name}`")

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
 import re
-import sys
 from pathlib import Path
 
 CGROUPS = Path("/sys/fs/cgroup")
@@ -46,12 +44,6 @@ def spare_memory() -> int:
     free = re.search(r"MemAvailable:\s*(\d+)", _read(Path("/proc/meminfo")))
     half = total_memory() // 2
     return min(half, int(free[1]) * 1024) if free else half
-
-
-def release_memory() -> None:
-    """Have glibc hand back the memory that it keeps after large arrays are freed."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
 
 
 def _read(path: Path) -> str:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+
+from pyspark.sql import SparkSession
 
 from choicerank_spark.spark import machine
-from choicerank_spark.spark.session import is_classic, is_local
+from choicerank_spark.spark.kinds import is_classic, is_local, jvm
 
 DEFAULT_HEAP = 1 << 30  # Spark's, and all that is assumed of a Connect server
 IDLE_BYTES = 512 << 20  # the JVM outside its heap, and Python with its libraries loaded
@@ -27,7 +28,7 @@ class Room:
     has_rdds: bool
 
     @classmethod
-    def of(cls, spark: Any, cautious: bool = True) -> Room:
+    def of(cls, spark: SparkSession, cautious: bool = True) -> Room:
         """Look at a session. If `cautious`, allow for a JVM in this container at its largest."""
         memory, cores, limit = machine.spare_memory(), 0, 0
         if is_classic(spark):
@@ -40,19 +41,19 @@ class Room:
         return cls(memory, machine.core_count(), cores, limit, is_classic(spark))
 
 
-def collect_bytes(spark: Any) -> int:
+def collect_bytes(spark: SparkSession) -> int:
     """Return the most that one job should send the driver, through whose heap it passes."""
     return driver_heap(spark) // HEAP_PER_BYTE
 
 
-def driver_heap(spark: Any) -> int:
+def driver_heap(spark: SparkSession) -> int:
     """Return the most that the driver's heap can hold."""
     if not is_classic(spark):
         return DEFAULT_HEAP
-    return int(spark._jvm.java.lang.Runtime.getRuntime().maxMemory())
+    return int(jvm(spark).java.lang.Runtime.getRuntime().maxMemory())
 
 
-def join_hint(spark: Any, table_bytes: float) -> str:
+def join_hint(spark: SparkSession, table_bytes: float) -> str:
     """Say how to join tables of this size, as Spark's rows, to the edges without running out."""
     if not is_classic(spark):
         fits = table_bytes * HEAP_PER_BYTE <= DEFAULT_HEAP
@@ -61,14 +62,14 @@ def join_hint(spark: Any, table_bytes: float) -> str:
     executor = heap if is_local(spark) else _mebibytes(spark, "spark.executor.memory", "1g")
     most = min(_size(spark, "spark.driver.maxResultSize", "1g") or heap, MOST_BROADCAST_BYTES)
     # A hint would override the setting with which users turn broadcasts off.
-    allowed = not spark.conf.get("spark.sql.autoBroadcastJoinThreshold").startswith("-")
+    allowed = not str(spark.conf.get("spark.sql.autoBroadcastJoinThreshold")).startswith("-")
     if allowed and needed <= min(heap, executor) and 2 * table_bytes <= most:
         return "broadcast"
     # A merge can spill. A hash join cannot, and an executor may run every one of its tasks at once.
     return "shuffle_hash" if needed <= 2 * executor else "merge"
 
 
-def _driver_container(spark: Any) -> int | None:
+def _driver_container(spark: SparkSession) -> int | None:
     """Return the size asked for the driver, which YARN may enforce without any cgroup."""
     context = spark.sparkContext
     conf, on_yarn = context.getConf(), context.master == "yarn"
@@ -81,10 +82,10 @@ def _driver_container(spark: Any) -> int | None:
     return heap + (overhead or max(least, int(share * heap)))
 
 
-def _size(spark: Any, name: str, default: str) -> int:
+def _size(spark: SparkSession, name: str, default: str) -> int:
     return int(spark.sparkContext._jsc.sc().conf().getSizeAsBytes(name, default))
 
 
-def _mebibytes(spark: Any, name: str, default: str) -> int:
+def _mebibytes(spark: SparkSession, name: str, default: str) -> int:
     """Read, as bytes, a setting in which a bare number means MiB."""
     return int(spark.sparkContext._jsc.sc().conf().getSizeAsMb(name, default)) << 20

@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 from urllib.parse import unquote
+
+from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.storage.place import locate, path_of
@@ -20,11 +22,11 @@ _FOLDER_IN_THE_WAY = "LOCATION_ALREADY_EXISTS|DELTA_CREATE_TABLE_WITH_NON_EMPTY_
 class Table:
     """A table's name, in parts, whether or not it exists."""
 
-    spark: Any
+    spark: SparkSession
     parts: tuple[str, ...]
 
     @classmethod
-    def named(cls, spark: Any, text: str) -> Table:
+    def named(cls, spark: SparkSession, text: str) -> Table:
         """Parse `table:catalog.schema.name`."""
         name = text.removeprefix(PREFIX)
         if not re.fullmatch(rf"({_PART})(\.({_PART})){{0,2}}", name):
@@ -52,11 +54,11 @@ class Table:
         """Tell whether the catalog has it."""
         return bool(self.spark.catalog.tableExists(self.quoted))
 
-    def read(self) -> Any:
+    def read(self) -> DataFrame:
         """Return its rows."""
         return self.spark.table(self.quoted)
 
-    def write(self, frame: Any) -> None:
+    def write(self, frame: DataFrame) -> None:
         """Create a working table of ours, clearing the folder that a killed try left behind."""
         try:
             frame.write.saveAsTable(self.quoted)
@@ -124,6 +126,6 @@ def quote(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def is_table(source: Any) -> bool:
+def is_table(source: object) -> TypeGuard[str]:
     """Tell a table's name from a path."""
     return isinstance(source, str) and source.startswith(PREFIX)

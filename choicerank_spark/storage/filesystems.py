@@ -1,4 +1,4 @@
-"""The file systems behind `storage.Place`, each with the same few operations.
+"""The file systems behind `place.Place`, each with the same few operations.
 
 Local paths go through Python. Others go through Spark's Hadoop client, with the session's
 credentials, or through pyarrow under Spark Connect, which has no JVM to ask. Each raises `OSError`.
@@ -14,11 +14,13 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from pyarrow import fs as arrow_fs
+from pyspark.sql import SparkSession
 
 from choicerank_spark.errors import SetupError, first_line
+from choicerank_spark.spark.kinds import jvm
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,8 @@ class HadoopFiles:
 
     prefix = ""
 
-    def __init__(self, spark: Any, path: str) -> None:
-        self._jvm = spark._jvm
+    def __init__(self, spark: SparkSession, path: str) -> None:
+        self._jvm = jvm(spark)
         self._path = self._jvm.org.apache.hadoop.fs.Path
         try:
             self._fs = self._path(path).getFileSystem(
@@ -193,11 +195,11 @@ class ArrowFiles:
         listed = self._fs.get_file_info(arrow_fs.FileSelector(self._inner(path)))
         return [self._entry(info) for info in listed]
 
-    def open(self, path: str, listed: Entry | None) -> Any:
-        return self._fs.open_input_file(self._inner(path))
+    def open(self, path: str, listed: Entry | None) -> IO[bytes]:
+        return cast(IO[bytes], self._fs.open_input_file(self._inner(path)))
 
-    def create(self, path: str) -> Any:
-        return self._fs.open_output_stream(self._inner(path), compression=None)
+    def create(self, path: str) -> IO[bytes]:
+        return cast(IO[bytes], self._fs.open_output_stream(self._inner(path), compression=None))
 
     def make_folder(self, path: str) -> None:
         # An object store needs none, and pyarrow would write a marker in every folder above.
@@ -224,5 +226,5 @@ class ArrowFiles:
         return path.removeprefix(self._root).rstrip("/") or "/"
 
     @staticmethod
-    def _entry(info: Any) -> Entry:
+    def _entry(info: arrow_fs.FileInfo) -> Entry:
         return Entry(info.base_name, info.type == arrow_fs.FileType.Directory, info.size or 0)

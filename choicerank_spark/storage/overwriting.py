@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from choicerank_spark.core.notes import log
 from choicerank_spark.errors import SetupError
-from choicerank_spark.spark.session import is_classic
+from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.storage.catalog import Table, quote
 
 
-def overwrite(table: Table, frame: Any) -> None:
+def overwrite(table: Table, frame: DataFrame) -> None:
     """Give a table the frame's rows and columns, creating it if need be."""
     schema = T.StructType([T.StructField(x.name, x.dataType) for x in frame.schema])
     if not table.exists():
@@ -57,13 +57,13 @@ def try_overwriting(table: Table) -> None:
         )
 
 
-def _no_rows(table: Table) -> Any:
+def _no_rows(table: Table) -> DataFrame:
     # Not from the table itself: Spark refuses to overwrite what a query reads.
     columns = (F.lit(None).cast(x.dataType).alias(x.name) for x in table.read().schema)
     return table.spark.range(0, numPartitions=1).select(*columns)
 
 
-def _reshape_plain(table: Table, frame: Any, schema: T.StructType) -> None:
+def _reshape_plain(table: Table, frame: DataFrame, schema: T.StructType) -> None:
     """Remove or retype columns of a table in Spark's own catalog, which has no SQL for that."""
     spark, details = table.spark, table.details()
     if is_classic(spark):

@@ -9,11 +9,13 @@ import posixpath
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO
+
+from pyspark.sql import SparkSession
 
 from choicerank_spark.errors import SetupError
+from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.platforms import on_databricks
-from choicerank_spark.spark.session import is_classic
 from choicerank_spark.storage.filesystems import ArrowFiles, Entry, HadoopFiles, LocalFiles
 
 _WILDCARD = re.compile(r"[*?\[]")
@@ -27,7 +29,7 @@ class Place:
     """A file or folder, whether or not it exists."""
 
     path: str
-    files: Any
+    files: LocalFiles | HadoopFiles | ArrowFiles
     listed: Entry | None = field(default=None, compare=False)  # as it was when it was found
 
     def __str__(self) -> str:
@@ -57,7 +59,7 @@ class Place:
     @property
     def uri(self) -> str:
         """Return the path for Spark to write to."""
-        return str(self.files.prefix + self.path)
+        return self.files.prefix + self.path
 
     @property
     def pattern(self) -> str:
@@ -75,7 +77,10 @@ class Place:
 
     def size(self) -> int:
         """Return a file's length in bytes."""
-        return int((self.listed or self.files.entry(self.path)).size)
+        entry = self.listed or self.files.entry(self.path)
+        if entry is None:
+            raise FileNotFoundError(self.path)
+        return entry.size
 
     def is_hidden(self) -> bool:
         """Tell whether Spark skips this in a folder, as it does `_SUCCESS`."""
@@ -118,8 +123,7 @@ class Place:
 
     def open(self) -> IO[bytes]:
         """Open for reading, with seeks."""
-        stream: IO[bytes] = self.files.open(self.path, self.listed)
-        return stream
+        return self.files.open(self.path, self.listed)
 
     def read_text(self) -> str:
         """Read a small UTF-8 file."""
@@ -162,14 +166,14 @@ class Place:
             self.files.delete(self.path)
 
 
-def locate(spark: Any, path: str | os.PathLike[str]) -> Place:
+def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
     """Resolve a path as Spark would, following local links so that overlaps show."""
     text = _with_root(os.path.expanduser(os.fspath(path)))
     classic = spark is not None and is_classic(spark)
     if re.match("(dbfs:)?/Volumes/", text) and on_databricks():
         # Databricks mounts volumes, and does not support Hadoop's own client on them.
         return Place(posixpath.normpath(text.removeprefix("dbfs:")), LocalFiles(""))
-    if classic:
+    if spark and classic:
         hadoop = HadoopFiles(spark, text)
         if hadoop.scheme != "file":
             return Place(hadoop.qualified, hadoop)

@@ -9,22 +9,27 @@ import itertools
 import os
 import tempfile
 import uuid
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import SetupError, first_line
-from choicerank_spark.spark.session import is_classic, is_local
+from choicerank_spark.options.data import Path
+from choicerank_spark.spark.kinds import is_classic, is_local
 from choicerank_spark.storage.place import Place, locate
 
+Rows: TypeAlias = "DataFrame | pa.Table"
 ROW_GROUP = 500_000
 
 
 class Workspace:
     """One run's scratch folder: `work` goes when the run ends, `kept` when its result does."""
 
-    def __init__(self, spark: Any, scratch: Any = None, beside: Place | None = None) -> None:
+    def __init__(
+        self, spark: SparkSession, scratch: Path | None = None, beside: Place | None = None
+    ) -> None:
         self.spark = spark
         self._numbers = itertools.count()
         self._chosen = scratch is not None or beside is not None
@@ -63,14 +68,14 @@ class Workspace:
             )
         return self._folder / ("kept" if keep else "work") / f"{name}-{next(self._numbers)}"
 
-    def stage(self, table: Any, name: str, keep: bool = False) -> Any:
+    def stage(self, table: Rows, name: str, keep: bool = False) -> DataFrame:
         """Store a DataFrame or an Arrow table, and return a DataFrame with no history."""
         if isinstance(table, pa.Table) and not self.is_shared:
             takes_arrow = int(self.spark.version.split(".")[0]) >= 4
             return self.spark.createDataFrame(table if takes_arrow else table.to_pandas())
         return self.store(table, self.new_place(name, keep))
 
-    def store(self, table: Any, place: Place) -> Any:
+    def store(self, table: Rows, place: Place) -> DataFrame:
         """Write scratch Parquet, and read it back."""
         write_parquet(table, place, compact=False)
         reader = self.spark.read
@@ -103,7 +108,7 @@ def fresh_name(start: str) -> str:
     return f"{start}-{uuid.uuid4().hex[:12]}"
 
 
-def spark_sees(spark: Any, folder: Place) -> bool:
+def spark_sees(spark: SparkSession, folder: Place) -> bool:
     """Write a file into a folder from this process, and tell whether Spark can read it."""
     probe = folder / "probe"
     try:
@@ -118,7 +123,7 @@ def spark_sees(spark: Any, folder: Place) -> bool:
         probe.delete()
 
 
-def try_folder(spark: Any, folder: Place, shown: str) -> None:
+def try_folder(spark: SparkSession, folder: Place, shown: str) -> None:
     """Fail unless Spark and this process can write in a new folder, and see each other's files."""
     written = folder / "written"
     # This process first, or a server with another file system would be left with our files.
@@ -135,7 +140,7 @@ def try_folder(spark: Any, folder: Place, shown: str) -> None:
         )
 
 
-def cannot_write(where: Any, error: Exception) -> SetupError:
+def cannot_write(where: object, error: Exception) -> SetupError:
     """Explain a failed try at writing."""
     return SetupError(
         f"Cannot write to {where}: {first_line(error).rstrip('.')}. "
@@ -143,7 +148,7 @@ def cannot_write(where: Any, error: Exception) -> SetupError:
     )
 
 
-def write_parquet(table: Any, place: Place, compact: bool = True) -> None:
+def write_parquet(table: Rows, place: Place, compact: bool = True) -> None:
     """Write a DataFrame or an Arrow table as a new Parquet folder."""
     if isinstance(table, pa.Table):
         with (place / f"{fresh_name('part')}.parquet").create() as stream:
@@ -155,19 +160,20 @@ def write_parquet(table: Any, place: Place, compact: bool = True) -> None:
     writer.parquet(place.uri)
 
 
-def to_arrow(frame: Any) -> pa.Table | None:
+def to_arrow(frame: DataFrame) -> pa.Table | None:
     """Collect a DataFrame without pandas. None stands for no rows."""
+    older: Any = frame  # Spark 3.5 has the same under other names
     if hasattr(type(frame), "toArrow"):
         table = frame.toArrow()
-    elif is_classic(frame.sparkSession):  # Spark 3.5 has the same under other names
-        batches = frame._collect_as_arrow()
+    elif is_classic(frame.sparkSession):
+        batches = older._collect_as_arrow()
         table = pa.Table.from_batches(batches) if batches else None
     else:
-        table = frame._to_table()[0]
+        table = older._to_table()[0]
     return table if table is not None and table.num_rows else None
 
 
-def _default_root(spark: Any) -> Place | None:
+def _default_root(spark: SparkSession) -> Place | None:
     temporary = "file:" + tempfile.gettempdir()
     if is_local(spark) or not is_classic(spark):
         return locate(spark, temporary)  # a Connect server may be on this machine; see the probe

@@ -12,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import choicerank_spark
-from choicerank_spark import NotConvergedError, SetupError
+from choicerank_spark import NotConvergedError
 from choicerank_spark.cli import arguments, main, task
-from choicerank_spark.spark import jar, platforms
+from choicerank_spark.spark import jar
 from tests import reference as ref
 from tests.platforms import tools
 
@@ -122,23 +122,6 @@ def test_no_java(flags):
     assert "Spark needs Java 17, and JAVA_HOME is /nowhere" in done.stderr
 
 
-def test_coordinates_and_unsupported_pairings():
-    assert (
-        jar.coordinate("4.1.4", "2.13.17", "0.12.3")
-        == "io.graphframes:graphframes-spark4_2.13:0.12.3"
-    )
-    assert (
-        jar.coordinate("3.5.2", "2.12.18", "0.12.3")
-        == "io.graphframes:graphframes-spark3_2.12:0.11.0"
-    )
-    with pytest.raises(SetupError, match=r"no jar for Spark 5.0.0.*--engine sql"):
-        jar.coordinate("5.0.0", "2.13.1", "0.12.3")
-    with pytest.raises(SetupError, match="too old"):
-        jar.coordinate("4.0.0", "2.13.1", "0.9.3")
-    with pytest.raises(SetupError, match=r"use 3\.5\.1 or later"):
-        platforms.require_supported("3.5.0")
-
-
 def test_the_whole_public_surface_is_documented():
     manual = (tools.ROOT / "docs" / "reference.md").read_text()
     commands = arguments.build_parser()._subparsers._group_actions[0].choices
@@ -150,22 +133,6 @@ def test_the_whole_public_surface_is_documented():
     ]
     assert [name for name in names if not re.search(rf"`(choicerank )?{name}[`( ]", manual)] == []
     assert all(inspect.getdoc(getattr(choicerank_spark, name)) for name in choicerank_spark.__all__)
-
-
-def test_advice_fits_the_platform(spark, monkeypatch, tmp_path):
-    with pytest.raises(SetupError, match=r"On EMR, use release 7\.2"):
-        platforms.require_supported("3.5.0-amzn-1")
-    # databricks-connect 14.3 to 16.4 bring a pyspark that calls itself 3.5.0.
-    record = tmp_path / "databricks_connect-15.4.26.dist-info"
-    record.mkdir()
-    (record / "METADATA").write_text("Name: databricks-connect\nVersion: 15.4.26\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    platforms.require_supported("3.5.0")
-    with pytest.raises(SetupError, match=r"Use Databricks Runtime 14\.3"):
-        platforms.require_supported("3.4.1")
-    said = tools.run(*tools.CHOICERANK, "demo", code=4, PYTHONPATH=tmp_path).stderr
-    assert "DatabricksSession.builder" in said
-    assert "pip install" not in said
 
 
 def test_the_launcher_names_a_python_that_will_not_do(tmp_path):

@@ -12,7 +12,7 @@ from py4j.protocol import Py4JNetworkError
 
 import choicerank_spark
 from choicerank_spark.cli import main
-from choicerank_spark.spark import session
+from choicerank_spark.spark.cancelling import cancelling, keeping_interrupts
 
 
 def in_a_finaliser():
@@ -70,7 +70,7 @@ def test_an_interrupt_stops_the_running_job(spark, broken_socket, monkeypatch):
     before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
     threading.Thread(target=interrupt).start()
     try:
-        with pytest.raises(KeyboardInterrupt), session.cancelling(spark):
+        with pytest.raises(KeyboardInterrupt), cancelling(spark):
             endless_job()
     finally:
         signal.signal(signal.SIGUSR1, before)
@@ -82,5 +82,5 @@ def test_an_error_while_handling_an_earlier_interrupt_stays_an_error():
     try:
         signal.default_int_handler(signal.SIGINT, None)
     except KeyboardInterrupt:
-        with pytest.raises(ZeroDivisionError), session.keeping_interrupts():
+        with pytest.raises(ZeroDivisionError), keeping_interrupts():
             divmod(1, 0)

@@ -145,9 +145,9 @@ def test_networkx_labels_and_mappings():
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ((STAR, [0, -1, 2]), {}, "traffic_in must be finite and 0 or more.*at 1"),
+        ((STAR, [0, -1, 2]), {}, "traffic_in is negative.* in 1 place, e.g. at 1"),
         ((STAR, [1, 2]), {}, "shape"),
-        (([[0, -1], [0, 0]], [1, 1]), {}, "weight must be positive"),
+        (([[0, -1], [0, 0]], [1, 1]), {}, "weight is not a positive"),
         (([[0, 0], [0, 0]], [1, 1]), {}, "no edges"),
         ((STAR, [1, 1, 1]), {"alpha": 1}, "--alpha must be above 1"),
         ((STAR, [1, 1, 1]), {"beta": 0}, "--beta"),

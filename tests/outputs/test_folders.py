@@ -88,7 +88,7 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
         output.publish({}, summary, None, lambda: None)
 
     # A file stands for a row, so that hundreds of runs need no Spark.
-    monkeypatch.setattr(Folder, "count", lambda _, part: len(part.children()))
+    monkeypatch.setattr(Folder, "count", lambda site, *part: len(site.part(*part).children()))
     monkeypatch.setattr(Folder, "try_out", lambda *_, **__: None)
     outcomes = set()
     for stop in range(1, 100):
@@ -142,8 +142,8 @@ def test_an_old_result_stays_when_rows_of_the_new_one_go_missing(
     out, real = tmp_path / "out", Folder.write
     first = fit(*tables, output=out).summary
 
-    def write(site, part, table, workspace):
-        real(site, part, table.limit(3) if part.name == "edges" else table, workspace)
+    def write(site, name, stage, table, workspace):
+        real(site, name, stage, table.limit(3) if name == "edges" else table, workspace)
 
     monkeypatch.setattr(Folder, "write", write)
     with pytest.raises(SystemExit) as caught:

@@ -7,16 +7,18 @@ the strengths and one job. The blocks keep their lineage, so a lost executor's a
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel, cloudpickle
+from pyspark import RDD, Broadcast, StorageLevel, cloudpickle
+from pyspark.sql import DataFrame
 
 from choicerank_spark.core import model, moments
-from choicerank_spark.core.interface import Gathering
+from choicerank_spark.core.columns import Floats, Ints
+from choicerank_spark.core.interface import Edges, Fold, Gathering
 from choicerank_spark.engines import numbering
 from choicerank_spark.engines.arrays import kernel, tasks
 from choicerank_spark.engines.arrays.collect import in_slices
@@ -24,6 +26,9 @@ from choicerank_spark.engines.arrays.node_table import ArrayTable
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.spark.room import collect_bytes, join_hint
 from choicerank_spark.storage.workspace import Workspace
+
+if TYPE_CHECKING:
+    from choicerank_spark.core.moments import Running
 
 # Tasks carry their code with them, so nothing has to be installed or added to the session.
 for _module in (model, moments, kernel, tasks):
@@ -56,10 +61,10 @@ class BlocksEngine(ArrayTable):
         columns = {name: table[name].to_numpy()[order] for name in names}
         super().__init__(table["id"].take(order), {**graph.defaults, **columns, "top": 0.0})
         self._partitions, self._workers = partitions, min(workers, partitions)
-        self._blocks: Any = None
-        self._folded: Any = None
-        self._sources: Any = None
-        self._sources_sent: Any = None
+        self._blocks: RDD[kernel.Block] = self._context.emptyRDD()
+        self._folded: RDD[tuple[kernel.Block, Running]] | None = None
+        self._sources: Broadcast[list[Floats]] | None = None
+        self._sources_sent: list[Floats] = []
 
     def lay_out(self, graph: Graph) -> None:
         """Number the edges, send each to its block, and build the blocks."""
@@ -69,9 +74,9 @@ class BlocksEngine(ArrayTable):
         edges = numbering.number_edges(graph.edges, self._nodes, how)
         pieces = edges.mapInArrow(partial(tasks.deal, cuts), "block int, piece binary")
         # Range partitioning samples its input, which would run all of the above twice.
-        placed = pieces.rdd.map(tuple).partitionBy(self._partitions, int)
+        placed = pieces.rdd.map(lambda row: (row[0], row[1])).partitionBy(self._partitions, int)
         self._built = placed.mapPartitions(partial(tasks.build, cuts, self.size))
-        self._weighted = len(graph.edges.columns) > 2
+        self._weighted = model.is_weighted(graph.edges.columns)
         self.set_decay(0.0)
         self.repeats = self._blocks.map(lambda block: block["repeats"]).sum()
 
@@ -86,13 +91,12 @@ class BlocksEngine(ArrayTable):
 
     def set_decay(self, decay: float) -> None:
         """Weigh the edges, and cache the blocks."""
-        if self._blocks is not None:
-            self._blocks.unpersist()
+        self._blocks.unpersist()
         self._blocks = self._built.map(partial(kernel.weigh, decay=decay)).persist(_STORAGE)
         fewer = self._workers < self._partitions
         self._shares = self._blocks.coalesce(self._workers) if fewer else self._blocks
         if self._weighted:
-            self.columns["top"] = self._by_source(lambda block, _: block["top"], None)
+            self.columns["top"] = self._by_source(lambda block, _: block["top"], np.zeros(0))
 
     def run_phases(self, bend: bool = False) -> None:
         """Run both phases in one job."""
@@ -100,23 +104,18 @@ class BlocksEngine(ArrayTable):
         strength = self._context.broadcast(self.array("strength"))
         try:
             work = partial(tasks.run_phases, strength, self._source_columns(), bend, self._workers)
-            sums: dict[str, Any] = defaultdict(lambda: np.zeros(self.size))
+            sums: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
             for _, part in self._received(self._shares.mapPartitions(work)):
                 tasks.add(part, sums)
             self.columns.update(sums)
         finally:
             strength.destroy()
 
-    def gather(self, column: str, into: str, how: Gathering) -> None:
+    def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
-        self.columns[into] = self._by_source(partial(kernel.gather, how=how), self.array(column))
+        self.columns[into] = self._by_source(partial(kernel.gather, how=how), self.array(name))
 
-    def find_groups(self) -> None:
-        """Find each partition's groups, and merge them on the executors."""
-        found = self._shares.mapPartitions(partial(tasks.find_groups, self.size))
-        self.set_groups(found.treeReduce(lambda a, b: kernel.merge_groups(a, a, a[b])))
-
-    def fold_edges(self, step: Callable[..., Any], shared: Any) -> None:
+    def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
         """Update a running value for each block; see `LocalEngine.fold_edges`."""
         sent, before = self._context.broadcast(shared), self._folded
         pairs = self._blocks.map(lambda block: (block, None)) if before is None else before
@@ -130,15 +129,21 @@ class BlocksEngine(ArrayTable):
         if before is not None:
             before.unpersist()
 
-    def edge_results(self, finish: Callable[[Any], dict[str, Any]], names: list[str]) -> Any:
+    def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> DataFrame:
         """Return a DataFrame of `src` and `dst` numbers, and what `finish` makes of the values."""
+        assert self._folded is not None
         packed = self._folded.map(
             lambda pair: (tasks.pack(kernel.unfold(pair[0], pair[1], finish)),)
         )
         schema = ", ".join(["src long", "dst long", *(f"{name} double" for name in names)])
         return self._spark.createDataFrame(packed, "piece binary").mapInArrow(tasks.unpack, schema)
 
-    def _received(self, parts: Any) -> Any:
+    def _lowest_in_group(self) -> Ints:
+        """Find each partition's groups, and merge them on the executors."""
+        found = self._shares.mapPartitions(partial(tasks.find_groups, self.size))
+        return found.treeReduce(lambda a, b: kernel.merge_groups(a, a, a[b]))
+
+    def _received(self, parts: RDD[tasks.Keyed]) -> Iterable[tasks.Keyed]:
         """Bring the tasks' sums to the driver, in as many jobs as its heap needs."""
         vector, workers = 8 * self.size, self._workers
         # `offer` comes once, and `pull` and `bend` from every task unless they are combined.
@@ -149,17 +154,17 @@ class BlocksEngine(ArrayTable):
         combined = combined.mapPartitions(tasks.combine)
         return combined.collect() if jobs == 1 else combined.toLocalIterator()
 
-    def _source_columns(self) -> Any:
+    def _source_columns(self) -> Broadcast[list[Floats]]:
         """Broadcast `departures` and `exit`, again only if they have changed."""
         now = [self.columns["departures"], self.columns["exit"]]
-        if self._sources_sent is None or not all(map(np.array_equal, now, self._sources_sent)):
+        if self._sources is None or not all(map(np.array_equal, now, self._sources_sent)):
             if self._sources is not None:
                 self._sources.destroy()
             self._sources_sent = [column.copy() for column in now]
             self._sources = self._context.broadcast(self._sources_sent)
         return self._sources
 
-    def _by_source(self, work: Callable[[kernel.Block, Any], Any], shared: Any) -> Any:
+    def _by_source(self, work: Callable[[kernel.Block, Floats], Floats], shared: Floats) -> Floats:
         sent, result = self._context.broadcast(shared), np.zeros(self.size)
         try:
             parts = self._blocks.map(lambda block: (block["first"], work(block, sent.value)))

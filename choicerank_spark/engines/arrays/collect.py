@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from choicerank_spark.core.columns import Ints, Values
+from choicerank_spark.core.interface import Edges
+from choicerank_spark.engines.arrays.allocator import release_arrow
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.storage.workspace import to_arrow
@@ -33,32 +36,32 @@ def collect(graph: Graph, job_bytes: int) -> LocalEngine:
         ids, piece = _numbered(table, ids)
         pieces.append(piece)
         del table
-    columns: dict[str, Any] = dict(graph.defaults)
+    columns: dict[str, Values] = dict(graph.defaults)
     unlisted = len(ids) - vertices.num_rows
     for name in vertices.column_names[1:]:
-        rest = np.full(unlisted, columns.get(name, 0.0))
+        rest = np.full(unlisted, graph.defaults.get(name, 0.0))
         columns[name] = np.concatenate([vertices[name].to_numpy(), rest])
-    columns["listed"] = np.arange(len(ids)) < vertices.num_rows
+    columns["listed"] = np.where(np.arange(len(ids)) < vertices.num_rows, 1.0, 0.0)
     if graph.starts is not None:
-        columns["start"] = np.zeros(len(ids))
+        columns["start"] = start = np.zeros(len(ids))
         for table in slices(graph.starts, "id", graph.vertex_rows, graph.id_bytes + 8):
             rows = _positions(table["id"], ids)
-            columns["start"][rows[rows >= 0]] = table["start"].to_numpy()[rows >= 0]
+            start[rows[rows >= 0]] = table["start"].to_numpy()[rows >= 0]
     del vertices
     engine = LocalEngine(ids, columns, pieces)
-    pa.default_memory_pool().release_unused()
+    release_arrow()
     return engine
 
 
 def _small_slices(
-    most: int, frame: Any, key: str, rows: int, row_bytes: float
+    most: int, frame: DataFrame, key: str, rows: int, row_bytes: float
 ) -> Iterator[pa.Table]:
     """Collect in slices, so that the ids of all edges are never in memory at once."""
     size = rows * row_bytes
     return in_slices(frame, key, int(size // min(max(size / 8, LEAST_SLICE_BYTES), most)) + 1)
 
 
-def in_slices(frame: Any, key: str, count: int) -> Iterator[pa.Table]:
+def in_slices(frame: DataFrame, key: str, count: int) -> Iterator[pa.Table]:
     """Collect a DataFrame in this many jobs."""
     for number in range(count):
         chosen = F.pmod(F.hash(key), F.lit(count)) == number
@@ -66,10 +69,10 @@ def in_slices(frame: Any, key: str, count: int) -> Iterator[pa.Table]:
         if table is not None:
             yield table
         del table
-        pa.default_memory_pool().release_unused()  # NumPy cannot reuse what Arrow keeps
+        release_arrow()
 
 
-def _numbered(table: pa.Table, ids: pa.Array) -> tuple[pa.Array, dict[str, Any]]:
+def _numbered(table: pa.Table, ids: pa.Array) -> tuple[pa.Array, Edges]:
     with ThreadPoolExecutor(2) as pool:
         src, dst = pool.map(lambda end: _positions(table[end], ids), ("src", "dst"))
     for end, numbers in (("src", src), ("dst", dst)):
@@ -83,7 +86,7 @@ def _numbered(table: pa.Table, ids: pa.Array) -> tuple[pa.Array, dict[str, Any]]
     return ids, {"src": src, "dst": dst, **values}
 
 
-def _positions(values: Any, ids: pa.Array) -> Any:
+def _positions(values: pa.ChunkedArray, ids: pa.Array) -> Ints:
     found = pc.index_in(values.cast(ids.type), value_set=ids).fill_null(-1)
     return np.asarray(found).astype(np.int32)
 

@@ -10,8 +10,8 @@ but not this package.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import numpy as np
 from scipy.sparse import coo_matrix
@@ -23,14 +23,32 @@ try:  # The routine behind `coo_matrix @ x`. Called directly, it adds in place.
     from scipy.sparse._sparsetools import coo_matvec
 except ImportError:
 
-    def coo_matvec(_: int, rows: Any, cols: Any, weights: Any, x: Any, out: Any) -> None:
+    def coo_matvec(_: int, rows: Ints, cols: Ints, weights: Floats, x: Floats, out: Floats) -> None:
         """Do the same through SciPy's public interface, more slowly."""
         out += coo_matrix((weights, (rows, cols)), shape=(len(out), len(x))) @ x
 
 
-Array = Any
-Edges = dict[str, Array]  # src, dst, and optionally weight and cost
-Block = dict[str, Any]
+if TYPE_CHECKING:
+    from choicerank_spark.core.columns import Floats, Ints
+    from choicerank_spark.core.interface import Edges, Fold
+    from choicerank_spark.core.moments import Running
+
+    class _Weights(TypedDict, total=False):
+        weight: Floats
+        cost: Floats
+        w: Floats  # what messages are multiplied by; see `weigh`
+        top: Floats  # one for each source
+
+    class Block(_Weights):
+        """The edges of the sources from `first` up to `last`."""
+
+        first: int
+        last: int
+        src: Ints  # counted from `first`
+        dst: Ints
+        tiles: Ints  # where the edges of each tile begin
+        repeats: int
+
 
 BLOCK_EDGES = 4_000_000
 MOST_BLOCKS = 60_000  # `split` sorts block numbers as 16 bits
@@ -43,14 +61,14 @@ def block_count(nodes: int, edges: int, workers: int) -> int:
     return min(workers * int(np.ceil(edges / (size * workers))), MOST_BLOCKS)
 
 
-def cut_points(out_degree: Array, blocks: int) -> Array:
+def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
     """Cut the sources into at most this many ranges with about as many edges each."""
     ends = np.cumsum(out_degree)
     inner = np.searchsorted(ends, np.linspace(0, ends[-1], blocks + 1)[1:-1]) + 1
     return np.unique(np.concatenate([[0], inner, [len(out_degree)]])).astype(np.int64)
 
 
-def split(edges: Edges, cuts: Array) -> Iterator[tuple[int, Edges]]:
+def split(edges: Edges, cuts: Ints) -> Iterator[tuple[int, Edges]]:
     """Deal edges out to the blocks that own their sources."""
     owner = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
     order = np.argsort(owner, kind="stable")
@@ -78,7 +96,7 @@ def build(pieces: Iterable[Edges], first: int, last: int, nodes: int) -> Block:
     else:
         key.sort()
     tile = key >> (low + middle)
-    return {
+    block = {
         "first": first,
         "last": last,
         "src": ((key >> low) & ((1 << middle) - 1)).astype(np.int32),
@@ -87,21 +105,24 @@ def build(pieces: Iterable[Edges], first: int, last: int, nodes: int) -> Block:
         "repeats": int(np.count_nonzero(key[1:] == key[:-1])),
         **edges,
     }
+    return cast("Block", block)
 
 
 def weigh(block: Block, decay: float) -> Block:
     """Return the block with `w`, the weights that messages use, and each source's `top`."""
-    if "weight" not in block and "cost" not in block:
+    if not model.is_weighted(block):
         return block
-    logs = model.log_weight(block.get("weight", 1.0), block.get("cost", 0.0), decay)
+    logs = model.log_weight(cast("Edges", block).__getitem__, block, decay)
     top = _row_max(block, logs)
-    weighed = {**block, "top": top, "w": model.edge_weight(logs, top[block["src"]])}
+    weighed: Block = {**block, "top": top, "w": model.edge_weight(logs, top[block["src"]])}
     if "cost" not in block:
         del weighed["weight"]  # only a new decay would need them again
     return weighed
 
 
-def gather(block: Block, values: Array, how: str = "weighted", out: Array = None) -> Array:
+def gather(
+    block: Block, values: Floats, how: str = "weighted", out: Floats | None = None
+) -> Floats:
     """Combine `values` over each source's targets. Sums are added into `out`, if given."""
     if how == "max":
         return _row_max(block, values[block["dst"]])
@@ -111,7 +132,12 @@ def gather(block: Block, values: Array, how: str = "weighted", out: Array = None
     return sums
 
 
-def scatter(block: Block, messages: Any, sums: Any, tiles: tuple[int, int] = (0, -1)) -> None:
+def scatter(
+    block: Block,
+    messages: Mapping[str, Floats],
+    sums: Mapping[str, Floats],
+    tiles: tuple[int, int] = (0, -1),
+) -> None:
     """Add `model.gamma_messages` into the sums so named, for the targets in a range of tiles."""
     for _, src, dst, w in _runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
         coo_matvec(len(src), dst, src, w, messages["pull"], sums["pull"])
@@ -120,7 +146,7 @@ def scatter(block: Block, messages: Any, sums: Any, tiles: tuple[int, int] = (0,
             coo_matvec(len(src), dst, src, squares, messages["bend"], sums["bend"])
 
 
-def join_targets(block: Block, groups: Array) -> Array:
+def join_targets(block: Block, groups: Ints) -> Ints:
     """Merge the groups of targets that share a source. A group's name is its lowest node."""
     one_target = np.zeros(block["last"] - block["first"], np.int32)
     theirs = groups[block["dst"]]
@@ -128,7 +154,7 @@ def join_targets(block: Block, groups: Array) -> Array:
     return merge_groups(groups, theirs, one_target[block["src"]])
 
 
-def merge_groups(groups: Array, left: Array, right: Array) -> Array:
+def merge_groups(groups: Ints, left: Ints, right: Ints) -> Ints:
     """Merge the groups named in `left` with those named beside them in `right`."""
     apart = left != right
     if not apart.any():
@@ -138,21 +164,21 @@ def merge_groups(groups: Array, left: Array, right: Array) -> Array:
     count, component = connected_components(links, directed=False)
     lowest = np.empty(count, np.int32)
     lowest[component[::-1]] = np.arange(nodes - 1, -1, -1, dtype=np.int32)
-    return lowest[component][groups]
+    return np.asarray(lowest[component][groups])
 
 
-def fold(block: Block, value: Any, step: Any, shared: Any) -> Any:
+def fold(block: Block, value: Running | None, step: Fold, shared: list[Floats]) -> Running:
     """Update a block's running value: `step(value, shared, src, dst, w)`."""
     return step(value, shared, block["src"], block["dst"], block.get("w", 1.0))
 
 
-def unfold(block: Block, value: Any, finish: Any) -> dict[str, Array]:
+def unfold(block: Block, value: Running, finish: Callable[[Running], Edges]) -> Edges:
     """Return a block's edges beside the columns that `finish` makes of its running value."""
     src, dst = block["src"].astype(np.int64) + block["first"], block["dst"].astype(np.int64)
     return {"src": src, "dst": dst, **finish(value)}
 
 
-def _runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Array, Array, Array]]:
+def _runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:
     ones = np.ones(min(RUN, stop - start))
     for at in range(start, stop, RUN):
         run = slice(at, min(at + RUN, stop))
@@ -160,7 +186,7 @@ def _runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Array, A
         yield run, block["src"][run], block["dst"][run], w
 
 
-def _row_max(block: Block, values: Array) -> Array:
+def _row_max(block: Block, values: Floats) -> Floats:
     top = np.full(block["last"] - block["first"], -np.inf)
     np.maximum.at(top, block["src"], values)
     return np.where(top > -np.inf, top, 0.0)

@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from choicerank_spark.core import model
-from choicerank_spark.core.interface import Gathering, Values
+from choicerank_spark.core.columns import Floats, Ints, Values
+from choicerank_spark.core.interface import Edges, Fold, Gathering
 from choicerank_spark.engines.arrays import kernel
-from choicerank_spark.engines.arrays.node_table import CHUNK, ArrayTable
+from choicerank_spark.engines.arrays.node_table import CHUNK, ArrayTable, Ids
+
+if TYPE_CHECKING:
+    from choicerank_spark.core.moments import Running
 
 
 class LocalEngine(ArrayTable):
@@ -21,9 +25,9 @@ class LocalEngine(ArrayTable):
 
     def __init__(
         self,
-        ids: Any,
+        ids: Ids,
         columns: Mapping[str, Values],
-        pieces: list[kernel.Edges],
+        pieces: list[Edges],
         threads: int | None = None,
     ) -> None:
         degrees = {
@@ -46,9 +50,9 @@ class LocalEngine(ArrayTable):
             for k in sorted(dealt)
         ]
         self.repeats = sum(block["repeats"] for block in self.blocks)
-        per_tile = sum(np.diff(block["tiles"]) for block in self.blocks)
+        per_tile = np.sum([np.diff(block["tiles"]) for block in self.blocks], axis=0)
         self._tile_ranges = list(pairwise(kernel.cut_points(per_tile, shares)))
-        self._folded: list[Any] = [None] * len(self.blocks)
+        self._folded: list[Running] = []
         self.set_decay(0.0)
 
     def run_phases(self, bend: bool = False) -> None:
@@ -78,9 +82,9 @@ class LocalEngine(ArrayTable):
         self.in_parallel(lambda_phase, self._tile_ranges)
         self.columns.update(sums, offer=offer)
 
-    def gather(self, column: str, into: str, how: Gathering) -> None:
+    def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
-        values = self.array(column)
+        values = self.array(name)
         self.columns[into] = self._by_source(lambda block: kernel.gather(block, values, how))
 
     def set_decay(self, decay: float) -> None:
@@ -90,32 +94,33 @@ class LocalEngine(ArrayTable):
         if "top" in self.blocks[0]:
             self.columns["top"] = self._by_source(lambda block: block["top"])
 
-    def find_groups(self) -> None:
-        """Find the groups, one block at a time."""
-        groups = np.arange(self.size, dtype=np.int32)
-        for block in self.blocks:
-            groups = kernel.join_targets(block, groups)
-        self.set_groups(groups)
-
-    def fold_edges(self, step: Callable[..., Any], shared: Any) -> None:
+    def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
         """Replace each block's running value, at first None, as `kernel.fold` does."""
         self._folded = self.in_parallel(
-            lambda k: kernel.fold(self.blocks[k], self._folded[k], step, shared),
+            lambda k: kernel.fold(
+                self.blocks[k], self._folded[k] if self._folded else None, step, shared
+            ),
             range(len(self.blocks)),
         )
 
-    def edge_results(self, finish: Callable[[Any], dict[str, Any]], names: list[str]) -> pa.Table:
+    def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> pa.Table:
         """Return the `src` and `dst` numbers, and what `finish` makes of the running values."""
         pairs = zip(self.blocks, self._folded, strict=True)
         table = pa.concat_tables(pa.table(kernel.unfold(*pair, finish)) for pair in pairs)
         return table.select(["src", "dst", *names])
 
-    def edge_ends(self) -> tuple[Any, Any]:
+    def edge_ends(self) -> tuple[Ints, Ints]:
         """Return every edge's source and target."""
         src = np.concatenate([block["src"] + block["first"] for block in self.blocks])
         return src, np.concatenate([block["dst"] for block in self.blocks])
 
-    def _by_source(self, work: Callable[[kernel.Block], Any]) -> Any:
+    def _lowest_in_group(self) -> Ints:
+        groups = np.arange(self.size, dtype=np.int32)
+        for block in self.blocks:
+            groups = kernel.join_targets(block, groups)
+        return groups
+
+    def _by_source(self, work: Callable[[kernel.Block], Floats]) -> Floats:
         result = np.zeros(self.size)
         for block, part in zip(self.blocks, self.in_parallel(work, self.blocks), strict=True):
             result[_sources(block)] = part

@@ -2,52 +2,64 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
-from choicerank_spark.core.interface import Columns, Formula, Largest, Values
-from choicerank_spark.spark.machine import core_count, release_memory
+from choicerank_spark.core.columns import Columns, Floats, Ints, Values
+from choicerank_spark.core.interface import Formula, Largest, Terms
+from choicerank_spark.engines.arrays import allocator
+from choicerank_spark.spark.machine import core_count
 
+S = TypeVar("S")
 T = TypeVar("T")
+Ids: TypeAlias = "Sequence[Hashable] | pa.Array"
 CHUNK = 65_536  # nodes a formula sees at once, so that its temporaries stay in the cache
 
 
-class ArrayTable:
+class ArrayTable(ABC):
     """Evaluates formulas chunk by chunk on threads. A constant column is stored as one number."""
 
     patience = 0
 
-    def __init__(self, ids: Any, columns: Mapping[str, Values], threads: int | None = None) -> None:
+    def __init__(
+        self, ids: Ids, columns: Mapping[str, ArrayLike], threads: int | None = None
+    ) -> None:
         self.ids, self.size = ids, len(ids)
-        self.columns = {name: _stored(values) for name, values in columns.items()}
+        self.columns: dict[str, Any] = {name: _stored(values) for name, values in columns.items()}
         self.threads = threads or min(core_count(), 16)
         self._pool = ThreadPoolExecutor(self.threads)
         self._chunks = [slice(at, min(at + CHUNK, self.size)) for at in range(0, self.size, CHUNK)]
-        self._minor_groups: Any = None
+        self._minor_groups: tuple[Ints, Ints] | None = None
 
     def close(self) -> None:
         """Stop the threads."""
         self._pool.shutdown()
 
-    def in_parallel(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    def in_parallel(self, work: Callable[[S], T], items: Iterable[S]) -> list[T]:
         """Map on the threads, in order."""
 
-        def quietly(item: Any) -> T:
+        def quietly(item: S) -> T:
             with np.errstate(all="ignore"):  # formulas compute both sides of a `where`
                 return work(item)
 
         items = list(items)
         return [quietly(items[0])] if len(items) == 1 else list(self._pool.map(quietly, items))
 
-    def array(self, name: str) -> Any:
+    def array(self, name: str) -> Floats:
         """Return a column as an array, even if it is constant."""
-        values = self.columns[name]
+        values: Floats = self.columns[name]
         return values if values.ndim else np.full(self.size, values)
+
+    def put(self, **columns: Floats) -> None:
+        """Add or replace columns, without copying them."""
+        self.columns.update(columns)
 
     def assign(self, formula: Formula) -> None:
         """Add or replace columns, reusing their memory."""
@@ -63,7 +75,7 @@ class ArrayTable:
         def fill(chunk: slice) -> None:
             results = formula(self.view(chunk))
             # A result may be a view of a column that the same formula overwrites.
-            results = {k: x.copy() if _is_view(x) else x for k, x in results.items()}
+            results = {k: np.copy(x) if _is_view(x) else x for k, x in results.items()}
             for name, array in arrays.items():
                 array[chunk] = results[name]
 
@@ -79,7 +91,7 @@ class ArrayTable:
         for name in names:
             self.columns.pop(name, None)
 
-    def totals(self, formula: Formula) -> dict[str, float]:
+    def totals(self, formula: Terms) -> dict[str, float]:
         """Sum over all nodes."""
 
         def partial(chunk: slice) -> dict[str, Any]:
@@ -94,15 +106,17 @@ class ArrayTable:
             for name, first in parts[0].items()
         }
 
-    def set_groups(self, groups: Any) -> None:
-        """Take each node's group, named by its lowest node."""
-        number = np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1
-        self.columns["group"] = number = number[groups]
-        # One group usually holds nearly every node, and is summed faster by itself.
-        rest = np.flatnonzero(number != np.bincount(number).argmax())
-        self._minor_groups = rest, np.unique(number[rest], return_inverse=True)[1]
-        if self.size > CHUNK:  # or what building left behind would add to the solver's peak
-            release_memory()
+    def group_numbers(self) -> Ints:
+        """Return `group`, counted from 0."""
+        numbers: Ints = self.columns["group"]
+        return numbers
+
+    def find_groups(self) -> None:
+        """Assign `group`."""
+        self._number_groups(self._lowest_in_group())
+        # This ends the setting up, whose leavings would otherwise add to the solver's peak.
+        if self.size > CHUNK:
+            allocator.release_memory()
 
     def group_totals(self, formula: Formula) -> None:
         """Assign sums over each node's group."""
@@ -131,12 +145,15 @@ class ArrayTable:
             used = np.flatnonzero(sums)
             return dict(zip((used + bins.min()).tolist(), sums[used].tolist(), strict=True))
 
-        total: Any = Counter()
+        total: dict[int, float] = defaultdict(float)
         for part in self.in_parallel(partial, self._chunks):
-            total.update(part)
+            for level, mass in part.items():
+                total[level] += mass
         return dict(total)
 
-    def leaders(self, score: Callable[[Columns], Values], count: int) -> list[tuple[Any, float]]:
+    def leaders(
+        self, score: Callable[[Columns], Values], count: int
+    ) -> list[tuple[Hashable, float]]:
         """Return the nodes with the largest positive scores."""
         self.assign(lambda v: {"score": score(v)})
         scores = self.array("score")
@@ -146,7 +163,7 @@ class ArrayTable:
         rows = rows[np.argsort(-scores[rows], kind="stable")[:count]]
         return list(zip(self.ids_at(rows), scores[rows].tolist(), strict=True))
 
-    def ids_at(self, rows: Iterable[int]) -> list[Any]:
+    def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
         """Return the ids of a few nodes."""
         ids = (self.ids[int(row)] for row in rows)
         return [node.as_py() if isinstance(node, pa.Scalar) else node for node in ids]
@@ -160,22 +177,33 @@ class ArrayTable:
         """Return some rows, as a formula sees them."""
         return Columns(lambda name: x[chunk] if (x := self.columns[name]).ndim else x)
 
+    @abstractmethod
+    def _lowest_in_group(self) -> Ints:
+        """Name each node's group by its lowest node."""
+
+    def _number_groups(self, groups: Ints) -> None:
+        number = np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1
+        self.columns["group"] = number = number[groups]
+        # One group usually holds nearly every node, and is summed faster by itself.
+        rest = np.flatnonzero(number != np.bincount(number).argmax())
+        self._minor_groups = rest, np.unique(number[rest], return_inverse=True)[1]
+
     def _probe(self, formula: Formula) -> Mapping[str, Values]:
         """Evaluate a formula on no rows, to learn its names and which results are constant."""
         with np.errstate(all="ignore"):
             return formula(self.view(slice(0, 0)))
 
 
-def _stored(values: Values) -> Any:
-    values = np.array(values, dtype=np.float64)  # a copy, since `assign` writes in place
-    return np.float64(values.flat[0]) if values.min() == values.max() else values
+def _stored(values: ArrayLike) -> Values:
+    copy = np.array(values, dtype=np.float64)  # since `assign` writes in place
+    return np.float64(copy.flat[0]) if copy.min() == copy.max() else copy
 
 
 def _is_view(values: Values) -> bool:
     return isinstance(values, np.ndarray) and values.base is not None
 
 
-def _reduce(values: Values, length: int) -> Any:
+def _reduce(values: Values | Largest, length: int) -> Values | Largest:
     if isinstance(values, Largest):
         return Largest(np.max(values.values))
     return np.sum(values) if np.ndim(values) else values * length

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +15,19 @@ from choicerank_spark.engines.arrays import kernel
 
 DEAL_EDGES = 4_000_000
 PART_NODES = 131_072  # Spark passes values of a megabyte faster than huge ones
-Part = tuple[str, int, int, Any, Any]  # a sum's name, its range of nodes, where in it, the values
+
+if TYPE_CHECKING:
+    from pyspark import Broadcast
+
+    from choicerank_spark.core.columns import Floats, Ints
+    from choicerank_spark.core.interface import Edges
+
+    # A sum's name, its range of nodes, where in that range, and the values.
+    Part = tuple[str, int, int, slice | Ints, Floats]
+    Keyed = tuple[int, Part]
 
 
-def deal(cuts: Any, batches: Iterable[Any]) -> Iterator[Any]:
+def deal(cuts: Ints, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Pack edges by block, so that the shuffle moves a few large values and not every row."""
     waiting, rows = [], 0
     for batch in batches:
@@ -31,7 +40,7 @@ def deal(cuts: Any, batches: Iterable[Any]) -> Iterator[Any]:
         yield from _dealt(waiting, cuts)
 
 
-def build(cuts: Any, nodes: int, pieces: Iterable[tuple[int, bytes]]) -> Iterator[kernel.Block]:
+def build(cuts: Ints, nodes: int, pieces: Iterable[tuple[int, bytes]]) -> Iterator[kernel.Block]:
     """Build a partition's blocks."""
     by_block = defaultdict(list)
     for number, piece in pieces:
@@ -41,11 +50,15 @@ def build(cuts: Any, nodes: int, pieces: Iterable[tuple[int, bytes]]) -> Iterato
 
 
 def run_phases(
-    strength: Any, sources: Any, bend: bool, workers: int, blocks: Iterable[kernel.Block]
-) -> Iterator[tuple[int, Part]]:
+    strength: Broadcast[Floats],
+    sources: Broadcast[list[Floats]],
+    bend: bool,
+    workers: int,
+    blocks: Iterable[kernel.Block],
+) -> Iterator[Keyed]:
     """Run both phases over a partition. Its blocks share their sums."""
     nodes = len(strength.value)
-    sums: dict[str, Any] = defaultdict(lambda: np.zeros(nodes))
+    sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
     for block in blocks:
         first, last = block["first"], block["last"]
         offer = kernel.gather(block, strength.value)
@@ -57,9 +70,9 @@ def run_phases(
         yield from _parts(name, 0, values, min(PART_NODES, -(-nodes // workers)))
 
 
-def combine(parts: Iterable[tuple[int, Part]]) -> Iterator[tuple[int, Part]]:
+def combine(parts: Iterable[Keyed]) -> Iterator[Keyed]:
     """Add up the parts that cover the same nodes, so that the driver gets each number once."""
-    sums: dict[tuple[str, int, int], Any] = {}
+    sums: dict[tuple[str, int, int], Floats] = {}
     for _, (name, first, last, where, values) in parts:
         if (name, first, last) not in sums:
             sums[name, first, last] = np.zeros(last - first)
@@ -68,13 +81,13 @@ def combine(parts: Iterable[tuple[int, Part]]) -> Iterator[tuple[int, Part]]:
         yield first, _part(name, first, values)
 
 
-def add(part: Part, sums: dict[str, Any]) -> None:
+def add(part: Part, sums: dict[str, Floats]) -> None:
     """Add a part into the whole."""
     name, first, last, where, values = part
     sums[name][first:last][where] += values
 
 
-def find_groups(nodes: int, blocks: Iterable[kernel.Block]) -> Iterator[Any]:
+def find_groups(nodes: int, blocks: Iterable[kernel.Block]) -> Iterator[Ints]:
     """Yield the groups that a partition's edges make."""
     groups = np.arange(nodes, dtype=np.int32)
     for block in blocks:
@@ -82,19 +95,19 @@ def find_groups(nodes: int, blocks: Iterable[kernel.Block]) -> Iterator[Any]:
     yield groups
 
 
-def pack(columns: dict[str, Any]) -> bytes:
+def pack(columns: Edges) -> bytes:
     """Turn arrays into one value of a binary column."""
     return pickle.dumps(columns, protocol=5)
 
 
-def unpack(batches: Iterable[Any]) -> Iterator[Any]:
+def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Turn such values back into rows."""
     for batch in batches:
         for piece in batch.column(0):
             yield pa.RecordBatch.from_pydict(pickle.loads(piece.as_py()))
 
 
-def _dealt(batches: list[Any], cuts: Any) -> Iterator[Any]:
+def _dealt(batches: list[pa.RecordBatch], cuts: Ints) -> Iterator[pa.RecordBatch]:
     table = pa.Table.from_batches(batches)
     edges = {name: table[name].to_numpy() for name in table.column_names}
     edges.update({end: edges[end].astype(np.int32) for end in ("src", "dst")})
@@ -103,13 +116,13 @@ def _dealt(batches: list[Any], cuts: Any) -> Iterator[Any]:
         yield pa.RecordBatch.from_arrays(columns, ["block", "piece"])
 
 
-def _parts(name: str, first: int, values: Any, length: int) -> Iterator[tuple[int, Part]]:
+def _parts(name: str, first: int, values: Floats, length: int) -> Iterator[Keyed]:
     """Cut values into numbered parts. The number decides which task combines a part."""
     for at in range(0, len(values), length):
         yield (first + at) // length, _part(name, first + at, values[at : at + length])
 
 
-def _part(name: str, first: int, values: Any) -> Part:
+def _part(name: str, first: int, values: Floats) -> Part:
     """Send only the entries that are not zero, where that is smaller."""
     if np.count_nonzero(values) > len(values) / 3:
         return name, first, first + len(values), slice(None), values

@@ -8,14 +8,14 @@ the lowest hash. That takes about log n steps even on a long chain.
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.engines.frames.lineage import Files, Memory
 
 
-def find_groups(edges: Any, lineage: Files | Memory) -> Any:
+def find_groups(edges: DataFrame, lineage: Files | Memory) -> DataFrame:
     """Return (`node`, `group`), cut by `lineage`. Nodes that are alone may have no row."""
     anchors = edges.groupBy("src").agg(F.min("dst").alias("a")).hint("shuffle_hash")
     pairs = edges.join(anchors, on="src", how="inner").selectExpr("a", "dst AS b")
@@ -36,7 +36,7 @@ def find_groups(edges: Any, lineage: Files | Memory) -> Any:
     return _compose(steps, lineage)
 
 
-def _contract(links: Any, moves: Any) -> Any:
+def _contract(links: DataFrame, moves: DataFrame) -> DataFrame:
     for end in "ab":
         renamed = moves.toDF(end, f"new_{end}").hint("shuffle_hash")
         links = links.join(renamed, on=end, how="inner")
@@ -44,7 +44,7 @@ def _contract(links: Any, moves: Any) -> Any:
     return ordered.where("a != b").distinct()
 
 
-def _compose(steps: list[Any], lineage: Files | Memory) -> Any:
+def _compose(steps: list[DataFrame], lineage: Files | Memory) -> DataFrame:
     # Backwards, so that the large first step is joined once.
     final = steps.pop()
     for moves in reversed(steps):

@@ -9,20 +9,20 @@ driver sees sums, never a table.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from typing import Protocol
 
 from pyspark import StorageLevel
-from pyspark.sql import Window
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.core import model
-from choicerank_spark.core.interface import Columns, Formula, Gathering, Largest, Values
+from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.interface import Formula, Gathering, Largest, Terms
 from choicerank_spark.engines import numbering
 from choicerank_spark.engines.frames import contraction, lineage
-from choicerank_spark.engines.frames.graphframes import AggregateMessages, Join, Message
 from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.spark.expressions import Sql, evaluate, sql
+from choicerank_spark.spark.expressions import Sql, column, evaluate, sql
 from choicerank_spark.storage.workspace import Workspace
 
 # Finding the groups costs a few rounds on a large graph, and a dozen on a tiny one.
@@ -30,23 +30,41 @@ LARGE_PATIENCE = 8
 SMALL_PATIENCE = 40
 
 
+class Phases(Protocol):
+    """Passes messages from `src` to `dst`. The senders have an `id`, and the edges perhaps `w`.
+
+    A result has a row, keyed by `node`, for each node that got a message.
+    """
+
+    repeats_senders: bool
+    """Whether its plan names the senders several times, so that they should have no history."""
+
+    def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
+        """Return `offer`, from `strength`."""
+
+    def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
+        """Return `pull` and perhaps `bend`, from `model.gamma_messages`."""
+
+    def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
+        """Return the largest `value`."""
+
+    def release(self) -> None:
+        """Free the results so far."""
+
+
 class FrameEngine:
     """Call `lay_out` before anything else, and `close` even if that fails."""
 
     def __init__(
-        self,
-        workspace: Workspace,
-        messenger: AggregateMessages | Join,
-        partitions: int,
-        durable: bool,
+        self, workspace: Workspace, phases: Phases, partitions: int, durable: bool
     ) -> None:
-        self._workspace, self._messenger, self._partitions = workspace, messenger, partitions
+        self._workspace, self._phases, self._partitions = workspace, phases, partitions
         self._spark = lineage.loop_session(workspace.spark, partitions)
         self._lineage = lineage.choose(workspace, durable)
-        self._cached: list[Any] = []
-        self._interim: list[Any] = []
-        self._stored: Any = None
-        self._table: Any = None  # `_stored`, and the formulas since
+        self._cached: list[DataFrame] = []
+        self._interim: list[DataFrame] = []
+        self._stored: DataFrame | None = None
+        self._table: DataFrame  # `_stored`, and the formulas since
         self._main_group: int | None = None
 
     def lay_out(self, graph: Graph) -> None:
@@ -63,7 +81,7 @@ class FrameEngine:
 
     def close(self) -> None:
         """Release everything that is cached or stored."""
-        self._messenger.release()
+        self._phases.release()
         self._uncache()
         self._lineage.close()
 
@@ -86,7 +104,7 @@ class FrameEngine:
         self._table = self._table.drop(*names)
         self._constants = {k: x for k, x in self._constants.items() if k not in names}
 
-    def totals(self, formula: Formula) -> dict[str, float]:
+    def totals(self, formula: Terms) -> dict[str, float]:
         """Sum over all nodes, in one job."""
         results = evaluate(formula, self._constants)
         terms = [
@@ -107,7 +125,7 @@ class FrameEngine:
         # The largest group is summed apart: as a key it would send most nodes to one task.
         names, is_main = list(evaluate(formula, self._constants)), f"`group` = {self._main_group}"
         main = self.totals(
-            lambda v: {k: Sql(f"if({is_main}, {sql(x)}, 0D)") for k, x in formula(v).items()}
+            lambda v: {k: column(f"if({is_main}, {sql(x)}, 0D)") for k, x in formula(v).items()}
         )
         rest = self._select(formula, "node", "`group`").where(f"NOT {is_main}")
         sums_by_group = (F.sum(k).over(Window.partitionBy("group")).alias(k) for k in names)
@@ -118,11 +136,14 @@ class FrameEngine:
         sums = self._select(formula).groupBy("bin").sum("mass").collect()
         return {int(level): mass for level, mass in sums}
 
-    def leaders(self, score: Callable[[Columns], Values], count: int) -> list[tuple[Any, float]]:
+    def leaders(
+        self, score: Callable[[Columns], Values], count: int
+    ) -> list[tuple[Hashable, float]]:
         """Return the nodes with the largest positive scores."""
         scored = self._select(lambda v: {"score": score(v)}, "node").where("score > 0")
         best = scored.orderBy(F.desc("score"), "node").limit(count).collect()
-        ids = dict(self._ids.where(F.col("node").isin([node for node, _ in best])).collect())
+        named = self._ids.where(F.col("node").isin([node for node, _ in best]))
+        ids = {row.node: row.id for row in named.collect()}
         return [(ids[node], value) for node, value in best]
 
     def find_groups(self) -> None:
@@ -137,44 +158,37 @@ class FrameEngine:
     def run_phases(self, bend: bool = False) -> None:
         """Pass λ against the edges and γ along them."""
         self.drop("offer", "pull", "bend")
-        w = self._weight
-        strengths = self._select(lambda v: {"value": v.strength}, "node AS id")
-        offers = self._send(strengths, self._backward, {"offer": Message("value", w)})
-        self._table = self._with(offers)
-        gammas = self._select(
-            lambda v: model.gamma_messages(v.departures, v.offer, v.exit, bend), "node AS id"
-        )
-        sums = {"pull": Message("pull", w), **({"bend": Message("bend", w + w)} if bend else {})}
-        self._advance(self._with(self._send(gammas, self._forward, sums)))
+        strengths = self._senders(lambda v: {"strength": v.strength})
+        self._table = self._with(self._cut(self._phases.gamma_phase(strengths, self._backward)))
+        gammas = self._senders(lambda v: model.gamma_messages(v.departures, v.offer, v.exit, bend))
+        self._advance(self._with(self._cut(self._phases.lambda_phase(gammas, self._forward))))
 
-    def gather(self, column: str, into: str, how: Gathering) -> None:
+    def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
-        message = {
-            "weighted": Message("value", self._weight),
-            "cost": Message("value", (*self._weight, "cost")),
-            "max": Message("value", combine="max"),
-        }[how]
-        values = self._select(lambda v: {"value": v[column]}, "node AS id")
-        self._advance(self._with(self._send(values, self._backward, {into: message})))
+        edges = self._backward
+        if how == "max":
+            found = self._phases.largest(self._senders(lambda v: {"value": v[name]}), edges)
+        else:
+            edges = edges.withColumn("w", F.expr("w * cost")) if how == "cost" else edges
+            found = self._phases.gamma_phase(self._senders(lambda v: {"strength": v[name]}), edges)
+        self._advance(self._with(self._cut(found.toDF("node", into))))
 
     def set_decay(self, decay: float) -> None:
         """Weigh the edges, and lay them out for both phases."""
         self._uncache()
         edges, columns = self._edges.repartition(self._partitions, "src"), self._edges.columns
-        self._weight = ("w",) if "weight" in columns or "cost" in columns else ()
-        if self._weight:
-            weight = Sql("weight") if "weight" in columns else 1.0
-            logs = model.log_weight(weight, Sql("cost") if "cost" in columns else 0.0, decay)
+        if model.is_weighted(columns):
+            logs = model.log_weight(column, columns, decay)
             tops = edges.groupBy("src").agg(F.expr(f"max({sql(logs)})").alias("top"))
             self._advance(self._with(tops.withColumnRenamed("src", "node")))
             edges = edges.join(tops.hint("shuffle_hash"), on="src", how="inner")
-            edges = edges.withColumn("w", F.expr(sql(model.edge_weight(logs, Sql("top")))))
+            edges = edges.withColumn("w", F.expr(sql(model.edge_weight(logs, column("top")))))
         self._forward = self._hold(edges.drop("weight", "top"))
         rest = [name for name in self._forward.columns if name not in ("src", "dst")]
         reverse = self._forward.selectExpr("dst AS src", "src AS dst", *rest)
         self._backward = self._hold(reverse.repartition(self._partitions, "src"))
 
-    def export(self, names: Iterable[str]) -> Any:
+    def export(self, names: Iterable[str]) -> DataFrame:
         """Return the ids, the nodes' numbers and these columns, in the user's session."""
         values = self._select(lambda v: {name: v[name] for name in names}, "node")
         place = self._workspace.new_place("export")
@@ -182,25 +196,24 @@ class FrameEngine:
         stored = self._workspace.spark.read.parquet(place.pattern)
         return self._ids.join(stored.hint("shuffle_hash"), on="node", how="inner")
 
-    def _select(self, formula: Formula, *keys: str) -> Any:
+    def _select(self, formula: Formula, *keys: str) -> DataFrame:
         results = evaluate(formula, self._constants)
         return self._table.selectExpr(*keys, *(f"{sql(x)} AS `{k}`" for k, x in results.items()))
 
-    def _send(self, senders: Any, edges: Any, messages: dict[str, Message]) -> Any:
-        """Pass messages between frames that have no history.
+    def _senders(self, formula: Formula) -> DataFrame:
+        senders = self._select(formula, "node AS id")
+        return self._cut(senders) if self._phases.repeats_senders else senders
 
-        The senders appear three times in GraphFrames' plan. And Spark fails to recognise its cached
-        result once that is joined to the table it came from, and would pass the messages again.
+    def _cut(self, frame: DataFrame) -> DataFrame:
+        """Drop a frame's history until the round ends.
+
+        Spark fails to recognise a cached result once that is joined to the table it came from, and
+        would pass the messages again.
         """
-        if isinstance(self._messenger, Join):
-            received = self._messenger.send(senders, edges, messages)
-        else:
-            self._interim.append(self._lineage.cut(senders, lazily=True))
-            received = self._messenger.send(self._interim[-1], edges, messages)
-        self._interim.append(self._lineage.cut(received, lazily=True))
+        self._interim.append(self._lineage.cut(frame, lazily=True))
         return self._interim[-1]
 
-    def _with(self, received: Any, otherwise: dict[str, float] | None = None) -> Any:
+    def _with(self, received: DataFrame, otherwise: dict[str, float] | None = None) -> DataFrame:
         """Join new columns to the table. A node that got no message has no row there."""
         names = [name for name in received.columns if name != "node"]
         self.drop(*names)
@@ -208,22 +221,22 @@ class FrameEngine:
         filled = [f"coalesce({k}, {sql(otherwise[k] if otherwise else 0)}) AS {k}" for k in names]
         return joined.selectExpr(*(f"`{name}`" for name in self._table.columns), *filled)
 
-    def _advance(self, table: Any) -> None:
+    def _advance(self, table: DataFrame) -> None:
         before, self._stored = self._stored, self._lineage.cut(table)
         self._table = self._stored
-        self._messenger.release()
+        self._phases.release()
         while self._interim:
             self._lineage.release(self._interim.pop())
         if before is not None:
             self._lineage.release(before)
 
-    def _adopt(self, frame: Any) -> Any:
+    def _adopt(self, frame: DataFrame) -> DataFrame:
         """Bring a frame into the loop's session, through files that outlive any executor."""
         place = self._workspace.new_place("layout")
         self._workspace.store(frame, place)
         return self._spark.read.schema(frame.schema).parquet(place.pattern)
 
-    def _hold(self, edges: Any) -> Any:
+    def _hold(self, edges: DataFrame) -> DataFrame:
         # Messages then reach their receivers in order, which the processor's cache rewards.
         edges = edges.sortWithinPartitions("dst")
         try:

@@ -1,117 +1,98 @@
-"""The two ways in which DataFrames pass a message along every edge.
+"""ChoiceRank on GraphFrames. A round is two `aggregateMessages` calls:
 
-Both take senders (`id` and value columns), edges (`src`, `dst` and edge columns), and named
-messages. They return one row for each `dst` that got any, keyed by `node`.
+    γ phase    γ_i = c⁺_i / Σ_j w_ij λ_j                      over the targets j of i
+    λ phase    λ_j = (c⁻_j + α − 1) / (β + Σ_i w_ij γ_i)      over the sources i of j
+
+c⁺ and c⁻ are a node's departures and arrivals, w the edges' weights, and α and β the prior. The
+sums are made here. The divisions need no messages, and are in `core/model.py`; `core/loop.py`
+repeats the rounds until the L1 change of λ is small.
+
+GraphFrames joins an edge to its `src` first. Vertices and edges arrive partitioned by that end, so
+every message is sent to `dst`, and neither table is shuffled.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pyspark import StorageLevel
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from choicerank_spark.errors import SetupError
-from choicerank_spark.spark import jar
-from choicerank_spark.spark.session import is_classic, is_embedded
+if TYPE_CHECKING:
+    from graphframes import GraphFrame
 
-
-@dataclass(frozen=True)
-class Message:
-    """A sender's column, times some columns of the edge, and how receivers combine them."""
-
-    value: str
-    factors: tuple[str, ...] = ()
-    combine: str = "sum"
-
-    def text(self, sender: str, edge: str) -> str:
-        """Write the message in SQL, given the prefixes of the two sides."""
-        return " * ".join([sender + self.value, *(edge + name for name in self.factors)])
+_CACHE = StorageLevel.MEMORY_AND_DISK_DESER
 
 
 class AggregateMessages:
-    """GraphFrames' `aggregateMessages`. It joins `src` first, so only `dst` needs a shuffle."""
+    """The `Phases` of the `graphframes` engine. Each result stays cached until `release`."""
+
+    repeats_senders = True
 
     def __init__(self) -> None:
-        self._cached: list[Any] = []
+        self._cached: list[DataFrame] = []
 
-    def send(self, senders: Any, edges: Any, messages: Mapping[str, Message]) -> Any:
-        """Pass the messages now. The result stays cached until `release`."""
-        from graphframes import GraphFrame
+    def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
+        """Each target sends w·λ back to its sources, and a source sums them as its `offer`.
 
-        parts = {name: m.text("src.", "edge.") for name, m in messages.items()}
-        if len(parts) == 1:  # a bare number travels faster than a struct
-            sent, fields = next(iter(parts.values())), dict.fromkeys(parts, "MSG")
-        else:
-            sent = f"struct({', '.join(f'{text} AS {name}' for name, text in parts.items())})"
-            fields = {name: f"MSG.{name}" for name in parts}
-        combined = [F.expr(f"{m.combine}({fields[k]})").alias(k) for k, m in messages.items()]
-        vertices = senders.hint("shuffle_hash")
-        self._cached.append(vertices)  # the call caches them, and leaves them so if it fails
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            received = GraphFrame(vertices, edges).aggregateMessages(
-                combined,
-                sendToDst=[F.expr(sent)],
-                intermediate_storage_level=StorageLevel.MEMORY_AND_DISK_DESER,
-            )
-        self._cached[-1] = received
-        # graphframes-py 0.12 passes the first of several aggregates twice.
-        spare = [f"spare{k}" for k in range(len(received.columns) - len(messages) - 1)]
-        return received.toDF("node", *spare, *messages).drop(*spare)
+        Shuffles one partial sum for each source that a partition's edges reach.
+        """
+        offers = self._graph(strengths, reversed_edges).aggregateMessages(
+            [F.sum("MSG").alias("offer")],
+            sendToDst=[F.col("src.strength") * _weight(reversed_edges)],
+            intermediate_storage_level=_CACHE,
+        )
+        return self._received(offers, "offer")
+
+    def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
+        """Each source sends w·γ to its targets, and a target sums them as its `pull`.
+
+        Shuffles one partial sum for each target that a partition's edges reach, or two in a round
+        that also finds the Hessian's diagonal from w²·γ/z.
+        """
+        w = _weight(edges)
+        message, sums = F.col("src.pull") * w, {"pull": "MSG"}
+        if "bend" in gammas.columns:  # only then, since a struct travels slower than a number
+            message = F.struct(message.alias("pull"), (F.col("src.bend") * w * w).alias("bend"))
+            sums = {"pull": "MSG.pull", "bend": "MSG.bend"}
+        pulls = self._graph(gammas, edges).aggregateMessages(
+            [F.sum(part).alias(name) for name, part in sums.items()],
+            sendToDst=[message],
+            intermediate_storage_level=_CACHE,
+        )
+        return self._received(pulls, *sums)
+
+    def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
+        """Give each node the largest `value` that is sent to it. This is no part of a round."""
+        found = self._graph(values, edges).aggregateMessages(
+            [F.max("MSG").alias("value")],
+            sendToDst=[F.col("src.value")],
+            intermediate_storage_level=_CACHE,
+        )
+        return self._received(found, "value")
 
     def release(self) -> None:
         """Free the results so far."""
         while self._cached:
             self._cached.pop().unpersist()
 
+    def _graph(self, senders: DataFrame, edges: DataFrame) -> GraphFrame:
+        from graphframes import GraphFrame  # late, since the other engines run without it
 
-class Join:
-    """One join and one aggregation. Needs no jar, no JVM access and no cache."""
+        vertices = senders.hint("shuffle_hash")
+        self._cached.append(vertices)  # the call caches them, and leaves them so if it fails
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return GraphFrame(vertices, edges)
 
-    def send(self, senders: Any, edges: Any, messages: Mapping[str, Message]) -> Any:
-        """Return the plan that passes the messages."""
-        keyed = senders.withColumnRenamed("id", "src").hint("shuffle_hash")
-        combined = [F.expr(f"{m.combine}({m.text('', '')})").alias(k) for k, m in messages.items()]
-        offers = edges.join(keyed, on="src", how="inner")
-        return offers.groupBy(F.col("dst").alias("node")).agg(*combined)
-
-    def release(self) -> None:
-        """Do nothing, since nothing is held."""
-
-
-def require_graphframes(spark: Any) -> None:
-    """Pass one real message, or say what the session lacks."""
-    if not is_classic(spark):
-        raise SetupError(
-            "GraphFrames does not run over Spark Connect (Databricks serverless and standard "
-            "compute). Use --engine sql, the same engine with a join in its place."
-        )
-    scala = spark._jvm.scala.util.Properties.versionNumberString()
-    wanted = jar.coordinate(spark.version, scala, jar.wrapper_version())
-    failure = _try_message(spark)
-    if failure and is_embedded(spark) and "ClassNotFound" in str(failure):
-        # `auto` learns that it needs the jar only after the session has started.
-        try:
-            spark.sql(f"ADD JAR 'ivy://{wanted}'")
-        except Exception:
-            raise jar.explain_failure(failure, wanted) from None
-        failure = _try_message(spark)
-    if failure:
-        raise jar.explain_failure(failure, wanted)
+    def _received(self, result: DataFrame, *names: str) -> DataFrame:
+        self._cached[-1] = result
+        # graphframes-py 0.12 passes the first of several aggregates twice.
+        spare = [f"spare{k}" for k in range(len(result.columns) - len(names) - 1)]
+        return result.toDF("node", *spare, *names).drop(*spare)
 
 
-def _try_message(spark: Any) -> Exception | None:
-    messenger = AggregateMessages()
-    one = spark.range(1, numPartitions=1)
-    try:
-        loop = one.selectExpr("id AS src", "id AS dst")
-        messenger.send(one.selectExpr("id", "1D AS x"), loop, {"x": Message("x")})
-    except Exception as error:
-        return error
-    finally:
-        messenger.release()
-    return None
+def _weight(edges: DataFrame) -> Column:
+    return F.col("edge.w") if "w" in edges.columns else F.lit(1.0)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-from choicerank_spark.spark.session import is_classic
+from pyspark.sql import DataFrame, SparkSession
+
+from choicerank_spark.spark.kinds import is_classic, jvm
 from choicerank_spark.storage.workspace import Workspace
 
 # Settings of the private session in which the loop runs; the user's session is not touched.
@@ -31,9 +32,9 @@ class _Cuts:
     """The frames that have been cut, each with the way to free it."""
 
     def __init__(self) -> None:
-        self._held: dict[int, tuple[Any, Callable[[], Any]]] = {}
+        self._held: dict[int, tuple[DataFrame, Callable[[], object]]] = {}
 
-    def release(self, frame: Any) -> None:
+    def release(self, frame: DataFrame) -> None:
         """Free a frame that `cut` returned."""
         self._held.pop(id(frame))[1]()
 
@@ -50,7 +51,7 @@ class Files(_Cuts):
         super().__init__()
         self._workspace = workspace
 
-    def cut(self, frame: Any, lazily: bool = False) -> Any:
+    def cut(self, frame: DataFrame, lazily: bool = False) -> DataFrame:
         """Compute the frame, and return it without its history."""
         place = self._workspace.new_place("round")
         stored = self._workspace.store(frame, place)
@@ -61,7 +62,7 @@ class Files(_Cuts):
 class Memory(_Cuts):
     """Keep the rows on the executors, partitioned as they are. Losing an executor loses them."""
 
-    def cut(self, frame: Any, lazily: bool = False) -> Any:
+    def cut(self, frame: DataFrame, lazily: bool = False) -> DataFrame:
         """Return the frame without its history. `lazily` leaves computing it to its first use."""
         pinned = frame.localCheckpoint(eager=False)
         leaf = pinned._jdf.queryExecution().logical()
@@ -70,7 +71,7 @@ class Memory(_Cuts):
         # dozens of rounds the driver would do nothing but arithmetic on it.
         estimate = leaf.getClass().getDeclaredField("originStats")
         estimate.setAccessible(True)
-        estimate.set(leaf, frame.sparkSession._jvm.scala.Option.empty())
+        estimate.set(leaf, jvm(frame.sparkSession).scala.Option.empty())
         if not lazily:
             leaf.rdd().count()
         return pinned
@@ -99,7 +100,7 @@ def choose(workspace: Workspace, durable: bool) -> Files | Memory:
     return memory
 
 
-def loop_session(spark: Any, partitions: int) -> Any:
+def loop_session(spark: SparkSession, partitions: int) -> SparkSession:
     """Return a copy of a classic session, set up for the loop."""
     if not is_classic(spark):
         return spark

@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.errors import InputError
@@ -15,6 +15,7 @@ from choicerank_spark.inputs import transitions, validation
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.inputs.text.layout import is_comment
+from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
 
 REASONS = {
@@ -32,7 +33,7 @@ REASONS = {
 }
 
 
-def first_reason(rows: Any, *tests: tuple[str, Any]) -> Any:
+def first_reason(rows: DataFrame, *tests: tuple[str, Column]) -> DataFrame:
     """Set `dropped` to the first reason that holds, unless the row has one."""
     reasons = [F.when(test, reason) for reason, test in tests]
     if "malformed" in rows.columns:
@@ -42,18 +43,20 @@ def first_reason(rows: Any, *tests: tuple[str, Any]) -> Any:
     return rows.withColumn("dropped", F.coalesce(*reasons)).drop("malformed")
 
 
-def lacks_an_end() -> Any:
+def lacks_an_end() -> Column:
     """Return the test for a missing source or target."""
     return F.col("src").isNull() | F.col("dst").isNull()
 
 
-def counts(reader: Reader, source: Any, ends: EdgeColumns, names: CountColumns) -> Any:
+def counts(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> DataFrame:
     """Read any table of source, target and count."""
     rows = reader.table(source, transitions.schema(ends, names), lenient=True)
     return first_reason(transitions.with_one_id_type(rows), *_unusable())
 
 
-def clickstream(reader: Reader, source: Any, ends: EdgeColumns, names: CountColumns) -> Any:
+def clickstream(
+    reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns
+) -> DataFrame:
     """Read Wikimedia's dumps: with page ids (2015), with a header (2016), or without one."""
     fields = (
         Field("src", ends.src_column, aliases=("prev_title", "prev")),
@@ -70,7 +73,7 @@ def clickstream(reader: Reader, source: Any, ends: EdgeColumns, names: CountColu
     return first_reason(reader.table(source, schema, lenient=True), *tests, *_unusable())
 
 
-def sessions(reader: Reader, source: Any, delimiter: str | None) -> Any:
+def sessions(reader: Reader, source: Source, delimiter: str | None) -> DataFrame:
     """Read one visit a line. Each pair of consecutive items is a transition."""
     lines, first = reader.lines(source, "sessions")
     filled = [line for line in first if line.strip()]
@@ -103,6 +106,5 @@ def _session_delimiter(lines: list[str]) -> str:
     return " "
 
 
-def _unusable() -> list[tuple[str, Any]]:
-    is_count = F.coalesce(validation.is_count("count").holds, F.lit(False))
-    return [("no_id", lacks_an_end()), ("bad_count", ~is_count)]
+def _unusable() -> list[tuple[str, Column]]:
+    return [("no_id", lacks_an_end()), ("bad_count", ~validation.is_valid("count"))]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.errors import InputError
@@ -13,18 +12,18 @@ _TIME = r"(?i)[ T](\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,]\d+)? ?([ap]m)?"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def _part(column: str, pattern: str, group: int) -> Any:
+def _part(column: str, pattern: str, group: int) -> Column:
     text = F.regexp_extract(F.col(column).cast("string"), pattern, group)
     return F.when(text != "", text.cast("int"))
 
 
-def is_day_first(rows: Any, column: str) -> bool:
+def is_day_first(rows: DataFrame, column: str) -> bool:
     """Tell 01/02/2021 in February from January by all the dates together."""
     a, b, c = (_part(column, _DATE, group) for group in (1, 3, 4))
     dates = rows.select(a.alias("a"), b.alias("b"), c.alias("c")).where("a < 100")
     seen = dates.selectExpr(
         "max(a) AS a", "max(b) AS b", "count(DISTINCT a) AS x", "count(DISTINCT b) AS y"
-    ).first()
+    ).collect()[0]
     if seen.a is None:
         return False
     if seen.a > 12 and seen.b > 12:
@@ -35,7 +34,7 @@ def is_day_first(rows: Any, column: str) -> bool:
     return bool(seen.a > 12 or (seen.b <= 12 and seen.x > seen.y))
 
 
-def seconds(column: str, day_first: bool) -> Any:
+def seconds(column: str, day_first: bool) -> Column:
     """Return wall-clock seconds, which depend on no time zone or parser setting of the session."""
     a, b, c = (_part(column, _DATE, group) for group in (1, 3, 4))
     month, day = (b, a) if day_first else (a, b)
@@ -53,7 +52,7 @@ def seconds(column: str, day_first: bool) -> Any:
     return F.coalesce(written.cast("double"), F.round((serial - 25569) * 86400))
 
 
-def _with_month_name(column: str) -> Any:
+def _with_month_name(column: str) -> Column:
     """Turn '3 Feb 2021' or 'February 3, 2021' into 2021-2-3."""
     name = F.regexp_extract(F.lower(F.col(column).cast("string")), "|".join(_MONTHS), 0)
     month = F.find_in_set(name, F.lit(",".join(_MONTHS)))

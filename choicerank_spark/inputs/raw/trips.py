@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.notes import Notes
@@ -12,6 +11,7 @@ from choicerank_spark.inputs.raw import times
 from choicerank_spark.inputs.raw.formats import first_reason, lacks_an_end
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import EdgeColumns, Filters
 
 _STATIONS = {
@@ -30,7 +30,7 @@ _OTHERS = {
 _COORDINATES = [role for role in _OTHERS if role.endswith("itude")]
 
 
-def read(reader: Reader, source: Any, ends: EdgeColumns, filters: Filters) -> Any:
+def read(reader: Reader, source: Source, ends: EdgeColumns, filters: Filters) -> DataFrame:
     """Return a row a trip, with `day` and the stations' coordinates where they are known."""
     stations = (Field(k, getattr(ends, f"{k}_column"), aliases=x) for k, x in _STATIONS.items())
     timed = filters.max_duration is not None or filters.min_per_day is not None
@@ -52,7 +52,7 @@ def read(reader: Reader, source: Any, ends: EdgeColumns, filters: Filters) -> An
     return rows.withColumns(degrees) if known else rows
 
 
-def stations(rows: Any) -> Any:
+def stations(rows: DataFrame) -> DataFrame | None:
     """Return each station's median coordinates, or None if the files have none."""
     if not set(_COORDINATES) <= set(rows.columns):
         return None
@@ -66,7 +66,7 @@ def stations(rows: Any) -> Any:
     return placed.groupBy("id").agg(*medians)
 
 
-def warn_of_respelled_ids(vertices: Any, notes: Notes) -> None:
+def warn_of_respelled_ids(vertices: DataFrame, notes: Notes) -> None:
     """Point out ids such as 5379.10 and 5379.1, which a spreadsheet may have made of one."""
     numeric = vertices.where(F.col("id").rlike(r"^\d+([.,]\d+)?$"))
     value = F.translate("id", ",", ".").cast("double")
@@ -79,7 +79,7 @@ def warn_of_respelled_ids(vertices: Any, notes: Notes) -> None:
         )
 
 
-def _with_times(rows: Any, filters: Filters) -> Any:
+def _with_times(rows: DataFrame, filters: Filters) -> DataFrame:
     has = set(rows.columns)
     seconds = F.col("duration") if "duration" in has else F.lit(None).cast("double")
     if "started" in has:

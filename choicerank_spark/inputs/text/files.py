@@ -12,7 +12,8 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import IO, Any
+from types import ModuleType
+from typing import IO
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError
@@ -26,7 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_PACKINGS: dict[bytes, tuple[str, Any]] = {
+_PACKINGS: dict[bytes, tuple[str, ModuleType]] = {
     b"\x1f\x8b\x08": (".gz", gzip),
     b"BZh91AY": (".bz2", bz2),
 }
@@ -39,7 +40,7 @@ class TextFile:
 
     place: Place
     member: str | None = None
-    packing: Any = None  # the module that decompresses it
+    packing: ModuleType | None = None  # the module that decompresses it
     direct: bool = True  # whether Spark can read it where it is
 
     def __str__(self) -> str:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.notes import Notes, log
@@ -15,6 +14,7 @@ from choicerank_spark.errors import InputError, counted, listing
 from choicerank_spark.inputs.decimals import parse_numbers
 from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import Schema
+from choicerank_spark.inputs.stacking import together
 from choicerank_spark.inputs.text import files
 from choicerank_spark.inputs.text.grammar import PADDING, QUOTED, Grammar
 from choicerank_spark.inputs.text.layout import Layout, detect
@@ -41,7 +41,7 @@ class TextReader:
     def __init__(self, workspace: Workspace, options: TextOptions, notes: Notes) -> None:
         self._workspace, self._options, self._notes = workspace, options, notes
 
-    def table(self, found: Found, schema: Schema, lenient: bool) -> Any:
+    def table(self, found: Found, schema: Schema, lenient: bool) -> DataFrame:
         """Return the schema's columns. If `lenient`, bad rows are marked `malformed`."""
         groups = defaultdict(list)
         for source in self._sources(found, schema.name):
@@ -49,9 +49,9 @@ class TextReader:
         frames = [
             self._rows(sources, layout, schema, lenient) for layout, sources in groups.items()
         ]
-        return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+        return together(frames)
 
-    def lines(self, found: Found, name: str) -> tuple[Any, list[str]]:
+    def lines(self, found: Found, name: str) -> tuple[DataFrame, list[str]]:
         """Return every line as `value`, and the first file's first lines."""
         sources = self._sources(found, name)
         self._mend_encodings(sources)
@@ -68,7 +68,7 @@ class TextReader:
             raise InputError(f"{name} is empty: {found.files[0]} has no rows. Check the export.")
         return sources
 
-    def _lines(self, sources: list[_Source]) -> Any:
+    def _lines(self, sources: list[_Source]) -> DataFrame:
         for source in sources:
             if source.file.direct and source.encoding == "utf-8" and not source.rejoin:
                 source.readable = source.file.place
@@ -82,7 +82,9 @@ class TextReader:
         unmarked = F.when(F.col("value").startswith("\ufeff"), F.expr("substring(value, 2)"))
         return lines.select(unmarked.otherwise(F.col("value")).alias("value"))
 
-    def _rows(self, sources: list[_Source], layout: Layout, schema: Schema, lenient: bool) -> Any:
+    def _rows(
+        self, sources: list[_Source], layout: Layout, schema: Schema, lenient: bool
+    ) -> DataFrame:
         where, grammar = str(sources[0].file), layout.grammar
         if not layout.named:
             log.info("%s has no header; read as %s.", where, ", ".join(dict(layout.positions)))
@@ -103,7 +105,7 @@ class TextReader:
             rows.select(*roles, *marks), numeric, where, decimal, grammar.delimiter
         )
 
-    def _parse(self, sources: list[_Source], layout: Layout) -> tuple[Any, dict[str, Any]]:
+    def _parse(self, sources: list[_Source], layout: Layout) -> tuple[DataFrame, dict[str, Row]]:
         rows = _split(self._lines(sources), layout)
         if self._workspace.is_shared:  # later passes then skip the parsing
             rows = self._workspace.stage(rows, "rows", keep=True)
@@ -141,7 +143,7 @@ def _patterns(sources: list[_Source]) -> list[str]:
     return [place.pattern for place in chosen]
 
 
-def _split(lines: Any, layout: Layout) -> Any:
+def _split(lines: DataFrame, layout: Layout) -> DataFrame:
     """Return a column for each role, and the `fault` and `line` of rows that are not right."""
     grammar, line = layout.grammar, F.col("value")
     data = lines.where(~line.isin(list(layout.skipped)) & ~line.rlike(grammar.blank))
@@ -166,7 +168,7 @@ def _split(lines: Any, layout: Layout) -> Any:
     return marked.withColumn("line", shown).drop("value")
 
 
-def _value(part: Any, grammar: Grammar) -> Any:
+def _value(part: Column, grammar: Grammar) -> Column:
     value = _trimmed(part)
     if grammar.quoted:
         inner = F.replace(F.regexp_replace(value, '^=?"|"$', ""), F.lit('""'), F.lit('"'))
@@ -176,17 +178,17 @@ def _value(part: Any, grammar: Grammar) -> Any:
     return F.when(value != "", value)
 
 
-def _trimmed(text: Any) -> Any:
+def _trimmed(text: Column) -> Column:
     return F.btrim(text, F.lit(PADDING))
 
 
-def _is_not_utf8(line: Any) -> Any:
+def _is_not_utf8(line: Column) -> Column:
     # Java reads invalid bytes as U+FFFD, so they do not survive a pass through a pattern.
     rewritten = F.regexp_replace(line, "\ufffd", "\ufffd")
     return line.rlike("\ufffd") & (rewritten.cast("binary") != line.cast("binary"))
 
 
-def _malformed(where: str, layout: Layout, faults: dict[str, Any]) -> InputError:
+def _malformed(where: str, layout: Layout, faults: dict[str, Row]) -> InputError:
     kind, found = min(faults.items())
     mark = re.sub("^ $", "space", layout.grammar.delimiter)
     cause, fix = {

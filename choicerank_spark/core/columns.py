@@ -1,0 +1,97 @@
+"""The node table: one row a node, and the whole state of a fit. Every column is listed here.
+
+Under each heading stands who assigns the columns, and how long they live. The symbols are those of
+`model`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from choicerank_spark.options.settings import Settings
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+Values = Floats | float
+"""One number a node, or one for all. On DataFrames, SQL expressions stand in for the arrays."""
+
+
+class Columns:
+    """The table as a formula sees it: `v.strength`, or `v[name]`."""
+
+    # The input, from the engine as it is laid out. For the whole fit, unless noted.
+    traffic_in: Floats  # arrivals as given; until `traffic.adjust` has used them
+    traffic_out: Floats  # departures as given
+    listed: Floats  # 1 if the vertices table has the node; until `traffic.adjust`
+    alpha: Floats  # α
+    beta: Floats  # β
+    start: Floats  # a strength to begin from, or 0
+    in_degree: Floats
+    out_degree: Floats
+
+    # The graph, from the engine when asked. Until asked again.
+    top: Floats  # `set_decay`: the largest log weight of the node's out-edges
+    group: Floats  # `find_groups`: the same number for nodes whose strengths are comparable
+
+    # The traffic that is fitted, from `traffic.adjust`. For the whole fit.
+    arrivals: Floats  # c⁻
+    departures: Floats  # c⁺; the sampler and PageRank put their own values here for a round
+    credit: Floats  # c⁻ + α − 1
+
+    # The driver loop's, from `loop`. For the whole fit.
+    next: Floats  # the best λ so far: the one column that a checkpoint saves
+    exit: Floats  # ε, the appeal of leaving the graph from this node
+
+    # A round's, from `Engine.run_phases`. Until the step has been taken.
+    strength: Floats  # λ, the point that is tried; set by `steps`, and at the end the estimate
+    offer: Floats  # Σ_j w_ij λ_j, which is z − ε; at the end, that of the estimate
+    pull: Floats  # Σ_i w_ij γ_i, which is D − β
+    bend: Floats  # Σ_i w_ij² γ_i / z_i, in rounds that renew `diagonal`
+
+    # A step's, from `steps.Accelerated`. Until it is accepted.
+    trial: Floats  # log λ at the point that is tried
+    slope: Floats  # the gradient there
+    direction: Floats  # the quasi-Newton step, from `lbfgs`
+    budget: Floats  # βΣλ over the node's group at its best scale; only while the scale is set
+    spent: Floats  # βΣλ there at the trial point; likewise
+
+    # A climb's, from `steps`. Until `finish`.
+    theta: Floats  # log λ at the last accepted point
+    gradient: Floats  # the gradient there
+    base_total: Floats  # z there
+    diagonal: Floats  # of minus the Hessian, at a recent point
+    # `s0` to `s7` and `y0` to `y7`, from `lbfgs`: past steps, and the gradient's fall over each.
+
+    # One calculation's. Dropped at its end.
+    best: Floats  # `collapse`: the largest `theta` among the node's targets
+    priced: Floats  # `decay`: Σ_j w_ij λ_j cost_ij
+    members: Floats  # `procedure`: the size of the node's group, in a fit without a prior
+    mass: Floats  # Σλ over that group
+    score: Floats  # `Engine.leaders`, on arrays
+
+    # Results. Until the engine closes.
+    unplaced: Floats  # `traffic.report_unplaced`: departures that take no edge
+    strength_low: Floats  # `gibbs`: the ends of the credible interval
+    strength_high: Floats
+    rank: Floats  # `pagerank`
+
+    def __init__(self, lookup: Callable[[str], Any]) -> None:
+        self._lookup = lookup
+
+    def __getitem__(self, name: str) -> Floats:
+        values: Floats = self._lookup(name)
+        return values
+
+    if not TYPE_CHECKING:  # so that mypy refuses a column that is not listed
+
+        def __getattr__(self, name):
+            return self._lookup(name)
+
+
+def defaults(settings: Settings) -> dict[str, float]:
+    """Return the input columns that a user may leave out, wholly or for some nodes."""
+    return {"alpha": settings.alpha, "beta": settings.beta, "start": 0.0}

@@ -1,0 +1,101 @@
+"""Read and check a graph that is in memory: a matrix or a NetworkX graph, and values by node."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from choicerank_spark.core.columns import Floats, Ints
+from choicerank_spark.core.interface import Edges
+from choicerank_spark.core.ranges import LARGEST, LEAST, RANGES
+from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+
+if TYPE_CHECKING:
+    from choicerank_spark.options.data import Matrix, Network, PerNode
+
+Ids = Sequence[Hashable]
+
+# NumPy copes with a prior of any size. A node that a warm start lacks has 0.
+_RANGES = {
+    **RANGES,
+    "alpha": replace(RANGES["alpha"], low=np.nextafter(1, 2), high=LARGEST),
+    "beta": replace(RANGES["beta"], low=LEAST, high=LARGEST),
+    "warm_start": RANGES["count"],
+}
+
+
+def read_edges(
+    graph: Matrix | Network, weight: str | None, cost: Matrix | str | None
+) -> tuple[Ids, Edges]:
+    """Return the nodes' ids, and the edges by source, with nodes given by number."""
+    ids: Ids | None = None
+    if hasattr(graph, "is_directed"):
+        ids, graph, cost = _from_networkx(graph, weight, cost)
+    matrix = sparse.csr_matrix(graph, dtype=np.float64)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"The matrix must be square; got the shape {matrix.shape}.")
+    if not matrix.has_canonical_format or not matrix.data.all():
+        matrix = matrix.copy()  # the caller's matrix may share its arrays
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    if not matrix.nnz:
+        raise InputError("The graph is empty: it has no edges.")
+    ids = ids or range(matrix.shape[0])
+    src = np.repeat(np.arange(len(ids), dtype=np.int32), np.diff(matrix.indptr))
+    edges: Edges = {"src": src, "dst": matrix.indices}
+    if (matrix.data != 1).any():
+        edges["weight"] = _checked("weight", matrix.data, ids, src)
+    if cost is not None:
+        costs = sparse.csr_matrix(cost, dtype=np.float64)
+        if costs.shape != matrix.shape:
+            raise InputError(f"cost has the shape {costs.shape}, and the graph {matrix.shape}.")
+        edges["cost"] = _checked("cost", np.asarray(costs[src, matrix.indices]).ravel(), ids, src)
+    return ids, edges
+
+
+def read_nodes(role: str, given: PerNode, ids: Ids, otherwise: float = 0.0) -> Floats:
+    """Return a value for each node, from an array or a mapping that may lack some."""
+    listed = [given.get(node, otherwise) for node in ids] if isinstance(given, Mapping) else given
+    try:
+        values = np.asarray(listed, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{role} must hold numbers, in an array or a mapping from nodes."
+        ) from None
+    if values.shape != (len(ids),):
+        raise InputError(f"{role} has the shape {values.shape}, and the graph {len(ids)} nodes.")
+    return _checked(role, values, ids, np.arange(len(ids)))
+
+
+def _from_networkx(
+    graph: Any, weight: str | None, cost: Matrix | str | None
+) -> tuple[Ids, Matrix, Matrix | None]:
+    ids = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
+    number = {node: k for k, node in enumerate(ids)}
+    directed = graph if graph.is_directed() else graph.to_directed(as_view=True)
+    links = list(directed.edges(data=True))
+    ends = [number[link[0]] for link in links], [number[link[1]] for link in links]
+    weights = np.array([link[2].get(weight, 1.0) for link in links], dtype=np.float64)
+    _checked("weight", weights, ids, np.array(ends[0], dtype=np.int64))
+    matrix = sparse.csr_matrix((weights, ends), shape=(len(ids), len(ids)))
+    if not isinstance(cost, str):
+        return ids, matrix, cost
+    priced = weights * np.array([link[2].get(cost, np.nan) for link in links], dtype=np.float64)
+    costs = sparse.csr_matrix((priced, ends), shape=matrix.shape).multiply(matrix.power(-1))
+    return ids, matrix, costs
+
+
+def _checked(role: str, values: Floats, ids: Ids, nodes: Ints) -> Floats:
+    allowed = _RANGES[role]
+    bad = ~((values >= allowed.low) & (values <= allowed.high))
+    if bad.any():
+        examples = listing(ids[int(k)] for k in nodes[bad][:EXAMPLES])
+        places = counted(int(np.count_nonzero(bad)), "place")
+        raise InputError(
+            f"{role} is {allowed.fault} in {places}, e.g. at {examples}. {allowed.fix}"
+        )
+    return values

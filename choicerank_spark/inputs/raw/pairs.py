@@ -1,0 +1,49 @@
+"""Sum the rows of any raw format into transitions, and account for every row."""
+
+from __future__ import annotations
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.errors import InputError, counted
+from choicerank_spark.inputs.raw import formats
+from choicerank_spark.options.groups import Filters
+from choicerank_spark.storage.workspace import Workspace
+
+
+def sum_pairs(rows: DataFrame, filters: Filters, workspace: Workspace) -> tuple[DataFrame, Facts]:
+    """Return the transitions that are kept, and an account of every row."""
+    usable = F.when(F.col("dropped").isNull(), F.col("count"))
+    pairs = rows.groupBy("src", "dst", "dropped").agg(
+        F.sum(usable).alias("count"), F.count("*").alias("rows")
+    )
+    least = filters.min_count or 0
+    if filters.min_per_day:
+        least = max(least, filters.min_per_day * rows.select("day").dropna().distinct().count())
+    pairs = formats.first_reason(pairs, ("rare_pair", F.col("count") < least))
+    if workspace.is_shared:
+        pairs = workspace.stage(pairs, "pairs", keep=True)
+    tally = pairs.groupBy("dropped").agg(
+        F.sum("rows").alias("rows"),
+        F.count("*").alias("edges"),
+        F.sum("count").alias("transitions"),
+        F.min(F.struct("src", "dst")).alias("example"),
+        F.expr("bool_and(count % 1 = 0 AND count < 1e15)").alias("whole"),
+    )
+    found = {row.dropped: row for row in tally.collect()}
+    kept, dropped = found.pop(None, None), []
+    for reason in (reason for reason in formats.REASONS if reason in found):
+        count, example = found[reason].rows, list(found[reason].example)
+        shown = " → ".join(map(repr, example))
+        message = f"Dropped {counted(count, 'row')} {formats.REASONS[reason]} (e.g. {shown})."
+        log.info("%s", message)
+        dropped.append({"reason": reason, "rows": count, "example": example, "message": message})
+    if kept is None:
+        causes = " ".join(item["message"] for item in dropped) or "The input has no rows."
+        raise InputError(f"No transition is left. {causes} Check --format and the filters.")
+    count = F.col("count").cast("long" if kept.whole else "double")
+    sizes = {"rows": kept.rows + sum(item["rows"] for item in dropped), "rows_used": kept.rows}
+    sizes.update(edges=kept.edges, transitions=kept.transitions)
+    edges = pairs.where("dropped IS NULL").select("src", "dst", count.alias("count"))
+    return edges, {"sizes": sizes, "least_count": least, "dropped": dropped}

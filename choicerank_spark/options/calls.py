@@ -1,0 +1,184 @@
+"""The arguments of each public function: its tables, and the groups of options that it takes.
+
+A class here is at once the function's signature, for editors and type checkers, and the list of
+its command's flags.
+"""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
+
+from choicerank_spark.errors import InputError
+from choicerank_spark.options.declare import Group
+from choicerank_spark.options.groups import (
+    CountColumns,
+    EdgeColumns,
+    EngineOptions,
+    Filters,
+    FitOptions,
+    Format,
+    GraphColumns,
+    OutputOptions,
+    TargetColumns,
+    TextOptions,
+    WeightColumns,
+)
+from choicerank_spark.options.settings import Limits, Settings
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from choicerank_spark.options.data import HasTables, Matrix, Network, Path, PerNode, Source
+
+P = ParamSpec("P")
+R = TypeVar("R")
+C = TypeVar("C", bound="Call")
+G = TypeVar("G", bound=Group)
+
+
+@dataclass(frozen=True)
+class Call:
+    """Comes first among the bases. The groups follow, in the order of --help."""
+
+    def __post_init__(self) -> None:
+        for group in self.option_groups():
+            self.part(group)
+
+    @classmethod
+    def option_groups(cls) -> list[type[Group]]:
+        """Return the groups of options."""
+        return [base for base in cls.__bases__ if issubclass(base, Group)]
+
+    def part(self, group: type[G], **changes: object) -> G:
+        """Return one group alone, checked."""
+        return group(**{**{x.name: getattr(self, x.name) for x in fields(group)}, **changes})
+
+
+@dataclass(frozen=True)
+class FitCall(Call, Settings, EngineOptions, FitOptions, OutputOptions, TextOptions, GraphColumns):
+    """The arguments of `fit`."""
+
+    vertices: Source | HasTables
+    edges: Source | None = None
+    _: KW_ONLY
+    output: Path | None = None
+    spark: SparkSession | None = None
+
+
+@dataclass(frozen=True)
+class CheckCall(Call, Settings, EngineOptions, OutputOptions, TextOptions, GraphColumns):
+    """The arguments of `check`."""
+
+    vertices: Source | HasTables
+    edges: Source | None = None
+    _: KW_ONLY
+    spark: SparkSession | None = None
+
+
+@dataclass(frozen=True)
+class InvertCall(
+    Call,
+    Limits,
+    EngineOptions,
+    OutputOptions,
+    TextOptions,
+    EdgeColumns,
+    WeightColumns,
+    TargetColumns,
+):
+    """The arguments of `invert_steady_state`."""
+
+    vertices: Source | HasTables
+    edges: Source | None = None
+    _: KW_ONLY
+    output: Path | None = None
+    spark: SparkSession | None = None
+
+
+@dataclass(frozen=True)
+class PrepareCall(Call, Filters, OutputOptions, TextOptions, EdgeColumns, CountColumns):
+    """The arguments of `prepare`."""
+
+    input: Source
+    _: KW_ONLY
+    format: Format
+    output: Path | None = None
+    spark: SparkSession | None = None
+
+
+@dataclass(frozen=True)
+class EvaluateCall(
+    Call,
+    Settings,
+    EngineOptions,
+    OutputOptions,
+    TextOptions,
+    EdgeColumns,
+    CountColumns,
+    WeightColumns,
+):
+    """The arguments of `evaluate`."""
+
+    transitions: Source | HasTables
+    _: KW_ONLY
+    vertices: Source | None = None
+    model: Path | HasTables | None = None
+    output: Path | None = None
+    spark: SparkSession | None = None
+
+
+@dataclass(frozen=True)
+class MemoryCall(Call, Settings):
+    """The arguments of `fit_in_memory`."""
+
+    graph: Matrix | Network
+    traffic_in: PerNode
+    traffic_out: PerNode | None = None
+    _: KW_ONLY
+    weight: str | None = None
+    cost: Matrix | str | None = None
+    warm_start: PerNode | None = None
+    alpha: float | PerNode = Settings.alpha  # type: ignore[assignment]
+    beta: float | PerNode = Settings.beta  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        """Check nothing yet: a prior for each node is no `Settings`."""
+
+
+def takes(call: Callable[P, C]) -> Callable[[Callable[[C], R]], Callable[P, R]]:
+    """Give a function of one `Call` the signature of that class."""
+    options = [x.name for group in cast(type[Call], call).option_groups() for x in fields(group)]
+    declared = inspect.signature(call).parameters
+    order = [*(name for name in declared if name not in options), *options]
+    signature = inspect.Signature([declared[name] for name in order])
+
+    def decorate(body: Callable[[C], R]) -> Callable[P, R]:
+        @functools.wraps(body)
+        def function(*args: P.args, **kwargs: P.kwargs) -> R:
+            _refuse_unknown(kwargs.keys() - declared.keys(), options)
+            return body(call(*args, **kwargs))
+
+        # For `help`, and for completion in notebooks.
+        returned = body.__annotations__["return"]
+        vars(function)["__signature__"] = signature.replace(return_annotation=returned)
+        return function
+
+    return decorate
+
+
+def check_options(groups: Iterable[type[Group]], given: Mapping[str, object]) -> None:
+    """Refuse bad values among those given, with no need for a command's tables."""
+    for group in groups:
+        group(**{x.name: given[x.name] for x in fields(group) if x.name in given})
+
+
+def _refuse_unknown(names: Iterable[str], known: list[str]) -> None:
+    for name in names:
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The options are: {', '.join(known)}."
+        raise InputError(f"There is no option {name!r}. {hint}")

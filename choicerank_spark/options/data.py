@@ -1,0 +1,59 @@
+"""The kinds of data that public functions take.
+
+Code that must run without pyspark imports this for type checking only.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
+from os import PathLike
+from typing import Any, Protocol, TypeAlias
+
+from numpy.typing import ArrayLike
+from pyspark.sql import DataFrame
+
+
+class PandasFrame(Protocol):
+    """A pandas DataFrame."""
+
+    def to_records(self) -> object: ...
+
+
+class HasTables(Protocol):
+    """A GraphFrame, or a `Result`."""
+
+    @property
+    def vertices(self) -> DataFrame: ...
+    @property
+    def edges(self) -> DataFrame: ...
+
+
+class HasSummary(Protocol):
+    """A `Result`, a `MemoryResult` or an `Evaluation`."""
+
+    @property
+    def summary(self) -> dict[str, Any]: ...
+
+
+class Sparse(Protocol):
+    """A sparse matrix of SciPy's."""
+
+    def tocsr(self) -> object: ...
+
+
+class Network(Protocol):
+    """A NetworkX graph."""
+
+    def __iter__(self) -> Iterator[Hashable]: ...
+    def __len__(self) -> int: ...
+    def is_directed(self) -> bool: ...
+    @property
+    def adj(self) -> Mapping[Any, Any]: ...
+
+
+Path: TypeAlias = str | PathLike[str]
+"""A file, a folder, a glob, or `table:<name>`."""
+
+Source: TypeAlias = DataFrame | PandasFrame | Path
+Matrix: TypeAlias = Sparse | ArrayLike
+PerNode: TypeAlias = ArrayLike | Mapping[Any, float]

@@ -1,0 +1,64 @@
+"""How an option is declared: a field of a dataclass, with its type, default and help."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import ClassVar, TypeVar
+
+from choicerank_spark.errors import InputError
+
+T = TypeVar("T")
+Kind = tuple[str, ...] | Callable[[str], object]
+"""A flag's choices, or what parses its text."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Options that belong together. A group that exists has been checked."""
+
+    title: ClassVar[str] = "columns (by name, or by position from 1)"  # its section of --help
+
+    def __post_init__(self) -> None:
+        for declared in fields(self):
+            value = getattr(self, declared.name)
+            if value is not None or declared.default is not None:
+                _check_kind(declared.name, value, declared.metadata["kind"])
+        self.check()
+
+    def check(self) -> None:
+        """Refuse values that are of the right kind and still cannot be used."""
+
+
+def option(default: T, kind: Kind, text: str) -> T:
+    """Declare a keyword argument that is also a flag."""
+    return field(default=default, metadata={"kind": kind, "help": text})
+
+
+def flag(name: str) -> str:
+    """Spell an option as on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def require(holds: bool, name: str, value: object, expected: str) -> None:
+    """Refuse an option's value unless the condition holds."""
+    if not holds:
+        raise InputError(f"{flag(name)} must be {expected}; got {value!r}.")
+
+
+def is_number(value: object) -> bool:
+    """Tell whether this is a finite number."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _check_kind(name: str, value: object, kind: Kind) -> None:
+    if isinstance(kind, tuple):
+        require(value in kind, name, value, "one of " + ", ".join(kind))
+    elif kind is float:
+        require(is_number(value), name, value, "a finite number")
+    elif kind is int:
+        require(is_number(value) and isinstance(value, Integral), name, value, "a whole number")
+    elif kind is bool:
+        require(value in (True, False), name, value, "true or false")

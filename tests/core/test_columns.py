@@ -1,0 +1,34 @@
+"""`core/columns.py` lists the node table's columns: all of them, and no others."""
+
+import re
+
+import numpy as np
+
+from choicerank_spark import fit_in_memory
+from choicerank_spark.core.columns import Columns
+from choicerank_spark.core.pagerank import pagerank
+from choicerank_spark.engines.arrays.local import LocalEngine
+from tests import reference as ref
+from tests.core.test_traffic import overloaded
+
+
+def test_the_list_is_what_the_solver_uses(monkeypatch):
+    seen = set()
+
+    def recording(real):
+        def method(engine, *arguments):
+            seen.update(engine.columns)
+            return real(engine, *arguments)
+
+        return method
+
+    for name in ("view", "drop", "close"):
+        monkeypatch.setattr(LocalEngine, name, recording(getattr(LocalEngine, name)))
+    case = ref.planted(4, nodes=8, density=0.5)
+    fit_in_memory(*case.args, cost=case.weights, cost_decay=1, interval=0.9, draws=100)
+    fit_in_memory(*case.args, alpha=1, beta=0)
+    fit_in_memory(*overloaded().args)
+    ring = LocalEngine(range(2), {}, [{"src": np.array([0, 1]), "dst": np.array([1, 0])}])
+    pagerank(ring)
+    ring.close()
+    assert {x for x in seen if not re.fullmatch("[sy][0-7]", x)} == set(Columns.__annotations__)
