@@ -41,7 +41,7 @@ class AggregateMessages:
         """
         offers = self._graph(strengths, reversed_edges).aggregateMessages(
             [F.sum("MSG").alias("offer")],
-            sendToDst=[F.col("src.strength") * _weight(reversed_edges)],
+            sendToDst=[_times_w(F.col("src.strength"), reversed_edges)],
             intermediate_storage_level=_CACHE,
         )
         return self._received(offers, "offer")
@@ -52,10 +52,10 @@ class AggregateMessages:
         Shuffles one partial sum for each target that a partition's edges reach, or two in a round
         that also finds the Hessian's diagonal from w²·γ/z.
         """
-        w = _weight(edges)
-        message, sums = F.col("src.pull") * w, {"pull": "MSG"}
+        message, sums = _times_w(F.col("src.pull"), edges), {"pull": "MSG"}
         if "bend" in gammas.columns:  # only then, since a struct travels slower than a number
-            message = F.struct(message.alias("pull"), (F.col("src.bend") * w * w).alias("bend"))
+            bend = _times_w(_times_w(F.col("src.bend"), edges), edges)
+            message = F.struct(message.alias("pull"), bend.alias("bend"))
             sums = {"pull": "MSG.pull", "bend": "MSG.bend"}
         pulls = self._graph(gammas, edges).aggregateMessages(
             [F.sum(part).alias(name) for name, part in sums.items()],
@@ -94,5 +94,5 @@ class AggregateMessages:
         return result.toDF("node", *spare, *names).drop(*spare)
 
 
-def _weight(edges: DataFrame) -> Column:
-    return F.col("edge.w") if "w" in edges.columns else F.lit(1.0)
+def _times_w(value: Column, edges: DataFrame) -> Column:
+    return value * F.col("edge.w") if "w" in edges.columns else value
