@@ -42,11 +42,12 @@ class Data:
         return (np.bincount(self.src)[self.src] > 1) & (self.departures[self.src] > 0)
 
     def kl(self, model):
+        return self.error(self.on_edges(model.probabilities))
+
+    def error(self, shares):
         used = self.scored() & (self.count > 0)
         truth = self.count[used] / self.departures[self.src[used]]
-        return np.average(
-            np.log(truth / self.on_edges(model.probabilities)[used]), weights=self.count[used]
-        )
+        return np.average(np.log(truth / shares[used]), weights=self.count[used])
 
 
 def rounds(data, given):
@@ -72,11 +73,49 @@ def accuracy(data, given):
 
 
 def approximate(data, _):
-    fits = {"exact": data.fit(), "arrivals for both": data.fit(data.arrivals)}
-    fits["departures halved"] = data.fit(data.arrivals, data.departures / 2)
+    fits = {"exact": data.fit(), "departures halved": data.fit(data.arrivals, data.departures / 2)}
+    for scale in (1, 1e3, 1e6):
+        fits[f"arrivals x {scale:g} for both"] = data.fit(data.arrivals * scale)
+        fits[f"the same with an exit, x {scale:g}"] = data.fit(
+            data.arrivals * scale, exit_strength="auto"
+        )
     return "; ".join(
         f"{k}: KL {data.kl(x):.3f}, {x.summary['rounds']} rounds" for k, x in fits.items()
     )
+
+
+def missing(data, _):
+    """Mean KL with a tenth of the rows lost at random, and with only the busiest tenth kept."""
+    totals = data.arrivals + data.departures
+    exports = {
+        "lost": np.random.default_rng(0).random(len(totals)) > 0.1,
+        "cut": totals > np.quantile(totals, 0.9),
+    }
+    return "; ".join(
+        f"{name}, {how}: {data.kl(data.fit(*traffic, missing_traffic=how)):.3f}"
+        for name, seen in exports.items()
+        for traffic in [[np.where(seen, x, np.nan) for x in (data.arrivals, data.departures)]]
+        for how in ("zero", "estimate")
+    )
+
+
+def entries(data, _):
+    """Mean KL from views to which entries are added: lognormal, three times the arrivals."""
+    rng = np.random.default_rng(0)
+    added = 3 * data.arrivals * rng.lognormal(-0.5, 1, len(data.ids))
+    views, share = data.arrivals + added, added.sum() / (data.arrivals + added).sum()
+    appeals = {"by views": views[data.dst], "uniform": np.ones(len(data.dst))}
+    guesses = {
+        k: x / np.maximum(np.bincount(data.src, x), 1e-300)[data.src] for k, x in appeals.items()
+    }
+    fits = {
+        "views alone": data.fit(views),
+        "entry share": data.fit(views, entry_share=share),
+        "and trust 0.5": data.fit(views, entry_share=share, traffic_trust=0.5),
+        "entries": data.fit(views, entries=added),
+    }
+    shares = {**{k: data.on_edges(x.probabilities) for k, x in fits.items()}, **guesses}
+    return "; ".join(f"{k} {data.error(x):.3f}" for k, x in shares.items())
 
 
 def warm(data, _):
@@ -143,9 +182,8 @@ def chart(sets, path):
 
 
 if __name__ == "__main__":
-    measures = {
-        work.__name__: work for work in (rounds, accuracy, approximate, warm, coverage, distances)
-    }
+    works = rounds, accuracy, approximate, missing, entries, warm, coverage, distances
+    measures = {work.__name__: work for work in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=[*measures, "chart"])
     parser.add_argument("files", nargs="+", type=Path)

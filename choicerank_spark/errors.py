@@ -39,6 +39,11 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
+def amount(value: float) -> str:
+    """Write a count for people."""
+    return f"{value:,.0f}" if 100 <= value < 1e15 else f"{value:.4g}"
+
+
 def first_line(error: BaseException) -> str:
     """Return what an error of Python or of the JVM says, without its trace."""
     lines = str(getattr(error, "java_exception", error)).strip().splitlines()

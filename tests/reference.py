@@ -65,6 +65,36 @@ def planted(seed, nodes=20, density=0.3, visits=200, weighted=False, strengths=N
     return Case(weights, counts, counts.sum(axis=0), counts.sum(axis=1))
 
 
+@dataclass(frozen=True)
+class Site(Case):
+    views: np.ndarray
+    entries: np.ndarray
+    exits: np.ndarray
+
+
+def visits(case, count):
+    """Walk visits over a case's graph. Pages differ in how often a visit begins and ends there."""
+    rng, n = np.random.default_rng(0), len(case.weights)
+    moves, staying = shares(case.weights, rng.gamma(2, 1, n)), rng.uniform(0.3, 0.9, n)
+    here = entries = rng.multinomial(count, rng.dirichlet(np.ones(n)))
+    counts = np.zeros((n, n), int)
+    while here.any():
+        going = rng.binomial(here, staying)
+        step = np.zeros_like(counts)
+        step[going > 0] = rng.multinomial(going[going > 0], moves[going > 0])
+        counts, here = counts + step, step.sum(axis=0)
+    arrivals, departures = counts.sum(axis=0), counts.sum(axis=1)
+    views = entries + arrivals
+    return Site(case.weights, counts, arrivals, departures, views, entries, views - departures)
+
+
+def kl(case, estimate):
+    """Score shares as the paper does."""
+    scored = (case.counts > 0) & ((case.weights > 0).sum(axis=1, keepdims=True) > 1)
+    truth = shares(case.counts, 1)[scored]
+    return np.average(np.log(truth / estimate[scored]), weights=case.counts[scored])
+
+
 def paper_iteration(case, rounds, alpha=2.0, beta=1.0):
     """Run the paper's algorithm as it is printed."""
     n = len(case.weights)
@@ -87,16 +117,17 @@ def log_posterior(case, strengths, alpha=2.0, beta=1.0, leaving=0.0):
     return gained - case.departures[sending] @ np.log(totals[sending])
 
 
-def newton(case, alpha=2.0, beta=1.0, leaving=0.0):
+def newton(case, alpha=2.0, beta=1.0, leaving=0.0, trust=1.0):
     """Maximise the log posterior with its dense Hessian."""
-    theta = np.zeros(len(case.weights))
+    theta, softness = np.zeros(len(case.weights)), 1 / trust - 1
     for _ in range(500):
         strengths = np.exp(theta)
         totals = leaving + case.weights @ strengths
         p = case.weights * strengths / np.where(totals > 0, totals, 1)[:, None]
         expected = case.departures @ p + beta * strengths
-        hessian = np.diag(expected) - p.T @ (p * case.departures[:, None])
-        step = np.linalg.solve(hessian, case.arrivals + alpha - 1 - expected)
+        credit = (case.arrivals + alpha - 1) * (strengths * beta / (alpha - 1)) ** -softness
+        hessian = np.diag(expected + softness * credit) - p.T @ (p * case.departures[:, None])
+        step = np.linalg.solve(hessian, credit - expected)
         theta += step / max(1, 2 * np.abs(step).max())
         if np.abs(step).max() < 1e-10:
             return np.exp(theta)

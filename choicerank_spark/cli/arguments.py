@@ -59,7 +59,7 @@ COMMANDS = {
         {"transitions": f"src, dst and count: {_TABLE}", "output": _OUTPUT},
         {
             "model": "a fit's output, to score in place of a new fit",
-            "vertices": "coordinates, for costs",
+            "vertices": "coordinates, for costs; or views and the like, if their columns are named",
         },
         calls.EvaluateCall.option_groups(),
     ),

@@ -13,8 +13,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.core.traffic import amount
-from choicerank_spark.errors import counted
+from choicerank_spark.errors import amount, counted
 
 BAR = 20
 # These log the whole stack of a failed query or an interrupted call, and then raise it.
@@ -117,6 +116,7 @@ def _fitted(summary: Facts) -> Iterator[str]:
         f"{_graph(summary['sizes'])}, "
         f"{amount(summary['sizes']['departures'])} departures."
     )
+    yield f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals."
     if summary["costs"]:
         yield "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}.".format(
             **summary["costs"]
@@ -143,6 +143,9 @@ def _prepared(summary: Facts) -> Iterator[str]:
         f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {_graph(sizes)}, "
         f"{amount(sizes['transitions'])} transitions."
     )
+    if sizes.get("views"):
+        share = sizes["entries"] / sizes["views"]
+        yield f"The nodes have {amount(sizes['views'])} views, of which {share:.1%} are entries."
 
 
 def _evaluated(summary: Facts) -> Iterator[str]:
@@ -153,6 +156,9 @@ def _evaluated(summary: Facts) -> Iterator[str]:
         for method, errors in summary["metrics"].items()
     )
     yield table(["method", "KL mean", "median", "rank displacement mean", "median"], rows)
+    ratio = summary["expected_over_true"].get("choicerank", 1)
+    if abs(ratio - 1) >= 0.005:
+        yield f"\nChoiceRank's expected counts total {ratio:.2f} times the true ones."
 
 
 def _checked(summary: Facts) -> Iterator[str]:
@@ -161,4 +167,4 @@ def _checked(summary: Facts) -> Iterator[str]:
         summary[k]["message"] for k in ("groups", "flow", "maximum_likelihood")
     )
     if summary["flow"]["exists"] is False:
-        yield "fit copes: the prior absorbs small gaps, and past them users may leave the graph."
+        yield "fit copes: the prior absorbs small gaps, and past them it softens the arrivals."

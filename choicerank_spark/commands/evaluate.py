@@ -12,16 +12,22 @@ from pyspark.sql import functions as F
 from choicerank_spark import plots
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.core.pagerank import pagerank
+from choicerank_spark.core.traffic import adjust
 from choicerank_spark.engines.choose import choose, open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs import coordinates, validation
 from choicerank_spark.inputs import transitions as counts_table
-from choicerank_spark.inputs.graph import Graph, checked_graph, weight_fields
+from choicerank_spark.inputs.graph import Graph, checked_graph, vertex_schema, weight_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.options.calls import EvaluateCall, takes
 from choicerank_spark.options.data import HasTables, Path, Source
-from choicerank_spark.options.groups import EngineOptions, WeightColumns
+from choicerank_spark.options.groups import (
+    EngineOptions,
+    GraphColumns,
+    TrafficColumns,
+    WeightColumns,
+)
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import metrics, report
 from choicerank_spark.outputs.publishing import Output
@@ -52,7 +58,8 @@ def evaluate(call: EvaluateCall) -> Evaluation:
     transitions
         A table of `src`, `dst` and `count`, or what `prepare` returned or wrote.
     vertices
-        A table of coordinates, to add a method that knows distances.
+        A table of coordinates, to add a method that knows distances. Or, if a column of traffic or
+        `entry_share` is named, the traffic to fit on; by default `prepare`'s vertices.
     model
         What `fit` returned or wrote, to score in place of a new fit.
     output, spark, ...
@@ -61,17 +68,27 @@ def evaluate(call: EvaluateCall) -> Evaluation:
     settings, vertices, model = call.part(Settings), call.vertices, call.model
     if settings.interval:
         raise InputError("evaluate scores the estimate alone: leave out --interval.")
+    named = vars(call.part(TrafficColumns)).values()
+    own_traffic = any(named) or settings.entry_share is not None or bool(settings.missing_traffic)
+    # A table that is given for its traffic may have coordinates too, and is no call for costs.
+    located = bool(call.latitude_column) if own_traffic else vertices is not None
+    priced = bool(settings.uses_costs or call.cost_column or located)
     given = call.transitions
-    transitions = given.edges if isinstance(given, Result) else cast("Source", given)
-    priced = bool(settings.uses_costs or call.cost_column or vertices is not None)
-    inputs = [transitions, vertices, model]
+    inputs = [given.edges if isinstance(given, Result) else given, vertices, model]
     with start_run(call.spark, inputs, call.output, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
-        if is_path(transitions) and Output(run.spark, transitions).summary():
-            transitions = stored_result(run.spark, transitions).edges
+        if is_path(given) and Output(run.spark, given).summary():
+            given = stored_result(run.spark, given)
+        transitions = given.edges if isinstance(given, Result) else cast("Source", given)
         schema = counts_table.schema(call, call, weight_fields(call, priced))
         truth = _checked_truth(run, run.reader.table(transitions, schema))
-        traffic = run.workspace.stage(counts_table.marginals(truth), "traffic")
+        if own_traffic:
+            vertices = (
+                given.vertices if vertices is None and isinstance(given, Result) else vertices
+            )
+            traffic = _given_traffic(run, vertices, call, settings)
+        else:
+            traffic = run.workspace.stage(counts_table.marginals(truth), "traffic")
         plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None)
         graph = checked_graph(traffic, truth.drop("count", "cost"), plain, run.notes)
         fits, estimates = {}, {}
@@ -84,7 +101,8 @@ def evaluate(call: EvaluateCall) -> Evaluation:
             estimates["choicerank_cost"], fits["choicerank_cost"] = _fit(
                 run, costed, with_costs, call
             )
-        facts = _score(run, truth, estimates, _popularity(run, graph, traffic, call))
+        facts = _score(run, truth, estimates, _popularity(run, graph, plain, call))
+        facts["expected_over_true"] = _count_ratios(truth, estimates)
         summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
         has_folder = run.output is not None and run.output.work is not None
         if has_folder and not plots.available():
@@ -103,12 +121,33 @@ def _checked_truth(run: Run, rows: DataFrame) -> DataFrame:
     return run.workspace.stage(edges, "truth")
 
 
+def _given_traffic(
+    run: Run, vertices: Source | None, names: GraphColumns, settings: Settings
+) -> DataFrame:
+    """Read the traffic that a user would have, to fit on in place of the true counts' sums."""
+    if vertices is None:
+        raise InputError(
+            "To fit on views or other given traffic, evaluate needs their table: pass --vertices, "
+            "or the output of prepare as --transitions."
+        )
+    return run.reader.table(vertices, vertex_schema(names, settings, located=False))
+
+
 def _fit(
     run: Run, graph: Graph, settings: Settings, engine: EngineOptions
 ) -> tuple[DataFrame, Facts]:
     stage = "costed" if settings.uses_costs else "fitted"
     answer = Supervisor(run, graph, settings, engine, stage=stage).answer()
-    kept = ("converged", "rounds", "engine", "solver", "parameters", "costs")
+    kept = (
+        "converged",
+        "rounds",
+        "engine",
+        "solver",
+        "parameters",
+        "costs",
+        "traffic_trust",
+        "arrivals_missed",
+    )
     return answer.edges, {name: answer.facts[name] for name in kept}
 
 
@@ -152,8 +191,8 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: DataFrame) -> Dat
     return edges
 
 
-def _popularity(run: Run, graph: Graph, traffic: DataFrame, options: EngineOptions) -> DataFrame:
-    """Return each target's scores under the baselines, which know no weights."""
+def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptions) -> DataFrame:
+    """Return each target's scores under the baselines, which know the traffic and no weights."""
     bare = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
     name, _ = choose(options.engine, bare, run.spark)
     log.info("PageRank, for the baseline.")
@@ -161,12 +200,22 @@ def _popularity(run: Run, graph: Graph, traffic: DataFrame, options: EngineOptio
         engine,
         _,
     ):
+        adjust(engine, settings, Notes(quiet=True))
         pagerank(engine)
-        ranks = run.workspace.stage(engine.export(["rank"]), "ranks")
-    joined = ranks.join(traffic, on="id", how="inner")
-    return joined.selectExpr(
-        "id AS dst", "traffic_in AS traffic", "rank AS pagerank", "1D AS uniform"
+        ranks = run.workspace.stage(engine.export(["arrivals", "rank"]), "ranks")
+    return validation.ids_as(ranks, ["id"], graph.id_types["dst"]).selectExpr(
+        "id AS dst", "arrivals AS traffic", "rank AS pagerank", "1D AS uniform"
     )
+
+
+def _count_ratios(truth: DataFrame, estimates: dict[str, DataFrame]) -> dict[str, float]:
+    """Return each estimate's total count over the true one, which no error of shares shows."""
+    true = truth.agg(F.sum("count")).collect()[0][0]
+    return {
+        name: edges.agg(F.sum("expected_count")).collect()[0][0] / true
+        for name, edges in estimates.items()
+        if "expected_count" in edges.columns
+    }
 
 
 def _score(

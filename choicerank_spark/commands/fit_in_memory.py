@@ -6,13 +6,13 @@ import contextlib
 
 import numpy as np
 
-from choicerank_spark.core import columns, gibbs, support
+from choicerank_spark.core import columns, gibbs, support, views
 from choicerank_spark.core.columns import Values
 from choicerank_spark.core.notes import Notes, log_round
 from choicerank_spark.core.procedure import estimate, first_progress
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.matrices import read_edges, read_nodes
+from choicerank_spark.inputs.matrices import read_edges, read_nodes, read_traffic
 from choicerank_spark.options.calls import MemoryCall, takes
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.in_memory import MemoryResult, memory_result
@@ -30,6 +30,9 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     traffic_in, traffic_out
         Arrays in the order of the nodes, or mappings from nodes. One alone stands for both.
         Nodes that are exactly 0 to n − 1 are ordered by value, as in choix.
+        A node has no row if the mappings lack it or, with `missing_traffic`, if it is NaN.
+    entries, exits
+        Where one traffic stands for both, as views: those that began a visit, and that ended one.
     weight
         For NetworkX, the edge attribute that holds weights.
     cost
@@ -50,11 +53,14 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     ids, edges = read_edges(call.graph, call.weight, call.cost)
     if settings.uses_costs != ("cost" in edges):
         raise InputError("Give `cost` together with one of `cost_decay` and `mean_cost`.")
-    departures = call.traffic_in if call.traffic_out is None else call.traffic_out
-    given = {"traffic_in": call.traffic_in, "traffic_out": departures, **priors}
+    visits = {k: x for k in ("entries", "exits") if (x := getattr(call, k)) is not None}
+    views.require_views(settings, call.traffic_out is None, bool(visits))
+    traffic = {"traffic": call.traffic_in}
+    if call.traffic_out is not None:
+        traffic = {"traffic_in": call.traffic_in, "traffic_out": call.traffic_out}
     defaults = columns.defaults(settings)
-    nodes: dict[str, Values] = {**defaults, "listed": 1.0}
-    nodes |= {k: read_nodes(k, x, ids, defaults.get(k, 0.0)) for k, x in given.items()}
+    nodes: dict[str, Values] = {**defaults, **read_traffic(traffic, ids, edges, settings)}
+    nodes |= {k: read_nodes(k, x, ids, defaults.get(k, 0.0)) for k, x in (visits | priors).items()}
     if call.warm_start is not None:
         nodes["start"] = read_nodes("warm_start", call.warm_start, ids)
     if not settings.has_prior:

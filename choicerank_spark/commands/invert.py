@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.graph import read_graph, tables_of
@@ -22,7 +24,8 @@ def invert_steady_state(call: InvertCall) -> Result:
     """
     sources = tables_of(call.vertices, call.edges)
     # Traffic that was set aside or rescaled would no longer be π.
-    settings = Settings(alpha=1, beta=0, set_aside=False, balance=False, **vars(call.part(Limits)))
+    as_given = Settings(alpha=1, beta=0, set_aside=False, balance=False, missing_traffic="zero")
+    settings = dataclasses.replace(as_given, **vars(call.part(Limits)))
     names = GraphColumns(
         traffic_column=call.traffic_column or "traffic",
         **vars(call.part(EdgeColumns)),
@@ -31,7 +34,9 @@ def invert_steady_state(call: InvertCall) -> Result:
     with start_run(call.spark, sources, call.output, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
         graph = read_graph(run.reader, sources, names, settings, run.notes)
-        if graph.vertices.where("traffic_in > 0").isEmpty():
+        both = graph.vertices.selectExpr("id", "traffic AS traffic_in", "traffic AS traffic_out")
+        graph = dataclasses.replace(graph, vertices=both)
+        if both.where("traffic_in > 0").isEmpty():
             raise InputError("The stationary distribution is 0 everywhere. Check --traffic-column.")
         answer = Supervisor(run, graph, settings, call, within_groups=True).answer()
         summary = run.summary("invert", answer.facts)

@@ -7,7 +7,6 @@ from pyspark.sql import functions as F
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
-from choicerank_spark.inputs.transitions import marginals
 from choicerank_spark.options.calls import PrepareCall, takes
 from choicerank_spark.options.declare import require
 from choicerank_spark.options.groups import FORMATS, Filters
@@ -41,15 +40,19 @@ def prepare(call: PrepareCall) -> Result:
         }[format]()
         if not filters.round_trips:
             rows = formats.first_reason(rows, ("round_trip", F.col("src") == F.col("dst")))
-        edges, facts = sum_pairs(rows, filters, run.workspace)
-        vertices = marginals(edges)
+        vertices, edges, facts = sum_pairs(rows, filters, run.workspace)
+        if format == "clickstream":  # it omits rare clicks, which would all pass for exits
+            vertices = vertices.drop("exits")
         if format == "trips":
             trips.warn_of_respelled_ids(vertices, run.notes)
             stations = trips.stations(rows)
             vertices = (
                 vertices if stations is None else vertices.join(stations, on="id", how="left")
             )
-        facts["sizes"]["nodes"] = vertices.count()
+        totals = [
+            F.sum(name).alias(name) for name in ("views", "entries") if name in vertices.columns
+        ]
+        facts["sizes"] |= vertices.agg(F.count("*").alias("nodes"), *totals).collect()[0].asDict()
         extra = {"format": format, "parameters": vars(filters), "warnings": run.notes.warnings}
         summary = run.summary("prepare", {**extra, **facts})
         return run.result({"vertices": vertices, "edges": edges}, summary)

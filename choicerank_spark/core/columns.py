@@ -24,9 +24,12 @@ class Columns:
     """The table as a formula sees it: `v.strength`, or `v[name]`."""
 
     # The input, from the engine as it is laid out. For the whole fit, unless noted.
-    traffic_in: Floats  # arrivals as given; until `traffic.adjust` has used them
-    traffic_out: Floats  # departures as given
-    listed: Floats  # 1 if the vertices table has the node; until `traffic.adjust`
+    traffic: Floats  # views, where one count stands for both directions; until `traffic.adjust`
+    entries: Floats  # views that began a visit, if given; likewise
+    exits: Floats  # views that ended one
+    traffic_in: Floats  # arrivals as given, or from `views`; likewise
+    listed: Floats  # 1 if the vertices table has the node; likewise
+    traffic_out: Floats  # departures as given, or from `views`
     alpha: Floats  # α
     beta: Floats  # β
     start: Floats  # a strength to begin from, or 0
@@ -40,10 +43,15 @@ class Columns:
     # The traffic that is fitted, from `traffic.adjust`. For the whole fit.
     arrivals: Floats  # c⁻
     departures: Floats  # c⁺; the sampler and PageRank put their own values here for a round
-    credit: Floats  # c⁻ + α − 1
+    credit: Floats  # c⁻ + α − 1; where that is soft, what `steps` leaves of it at `strength`
+
+    # From `softening`, once groups are fitted apart. For the rest of the fit.
+    full_credit: Floats  # c⁻ + α − 1
+    placed: Floats  # c⁺ before it was scaled by group: what the expected counts total. Else c⁺
 
     # The driver loop's, from `loop`. For the whole fit.
     next: Floats  # the best λ so far: the one column that a checkpoint saves
+    softness: Floats  # s: 0 where the arrivals are trusted in full
     exit: Floats  # ε, the appeal of leaving the graph from this node
 
     # A round's, from `Engine.run_phases`. Until the step has been taken.
@@ -67,13 +75,21 @@ class Columns:
     # `s0` to `s7` and `y0` to `y7`, from `lbfgs`: past steps, and the gradient's fall over each.
 
     # One calculation's. Dropped at its end.
-    best: Floats  # `collapse`: the largest `theta` among the node's targets
+    level: Floats  # `collapse`: `theta`, rounded down to a bin; until an overload has its remedy
+    best: Floats  # the highest level among the node's targets; likewise
+    sunk: Floats  # 1 in an overloaded set; likewise
+    trapped: Floats  # 1 for a source whose targets are all in that set; likewise
+    load: Floats  # `softening`: the departures into the node's group, or into its part of that set
+    room: Floats  # the arrivals there
+    held_departures: Floats  # `inflow`: what it puts back afterwards
+    held_exit: Floats
     priced: Floats  # `decay`: Σ_j w_ij λ_j cost_ij
     members: Floats  # `procedure`: the size of the node's group, in a fit without a prior
     mass: Floats  # Σλ over that group
     score: Floats  # `Engine.leaders`, on arrays
 
     # Results. Until the engine closes.
+    fitted_arrivals: Floats  # `agreement`: the sum of the expected counts into the node
     unplaced: Floats  # `traffic.report_unplaced`: departures that take no edge
     strength_low: Floats  # `gibbs`: the ends of the credible interval
     strength_high: Floats

@@ -81,6 +81,7 @@ def _mean_least_cost(solver: Solver) -> float:
 
 
 def _per_departure(solver: Solver, cost: Callable[[Columns], Floats]) -> float:
-    sums = solver.engine.totals(lambda v: {"cost": v.departures * cost(v), "trips": v.departures})
+    trips = "placed" if solver.engine.has("placed") else "departures"
+    sums = solver.engine.totals(lambda v: {"cost": v[trips] * cost(v), "trips": v[trips]})
     solver.engine.drop("priced")
     return sums["cost"] / sums["trips"] if sums["trips"] else 0.0

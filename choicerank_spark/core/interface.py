@@ -47,6 +47,9 @@ class Engine(Protocol):
     def assign(self, formula: Formula) -> None:
         """Add or replace columns. The formula reads the table as it was before."""
 
+    def has(self, name: str) -> bool:
+        """Tell whether the table has a column."""
+
     def rename(self, old: str, new: str) -> None:
         """Move a column, replacing `new` if it exists."""
 

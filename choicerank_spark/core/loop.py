@@ -15,13 +15,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from choicerank_spark.core import model
-from choicerank_spark.core.collapse import find_overload
+from choicerank_spark.core import model, softening
+from choicerank_spark.core.collapse import Overload, find_overloads
 from choicerank_spark.core.columns import Columns, Floats
 from choicerank_spark.core.interface import Engine
-from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.steps import Accelerated, Plain, Reading
-from choicerank_spark.options.settings import Settings
+from choicerank_spark.options.settings import SOFT_TRUST, Settings
 
 AUTO_EXIT = 0.1
 # The L1 test can pass while small strengths are wrong, so two relative tests stand beside it.
@@ -35,7 +35,7 @@ class Progress:
 
     history: list[Facts] = field(default_factory=list)
     exit_strength: float = 0.0
-    overload: tuple[float, float] | None = None  # see `collapse.find_overload`
+    overload: tuple[float, float] | None = None  # the load and the room of a `collapse.Overload`
     converged: bool = False
     decay_trials: list[tuple[float, float]] = field(default_factory=list)  # decay, mean cost
 
@@ -47,24 +47,44 @@ class Solver:
     """Moves the column `next` to the estimate. It can solve again after the weights change."""
 
     def __init__(
-        self, engine: Engine, settings: Settings, progress: Progress, observer: Observer
+        self,
+        engine: Engine,
+        settings: Settings,
+        progress: Progress,
+        observer: Observer,
+        notes: Notes,
     ) -> None:
         self.engine, self.settings, self.progress = engine, settings, progress
-        self._observer = observer
+        self.trust = settings.first_trust  # the least that any arrivals get
+        self._observer, self._notes = observer, notes
         self._grouped = False
+        self._overloads: list[Overload] = []
         self._tol = settings.tol
+        engine.assign(lambda v: {"softness": 0.0, "exit": 0.0})
+        if settings.remedy == "soften":
+            # Saved strengths soon show an overload again. Version 1.0 may have saved an exit.
+            if progress.exit_strength != settings.first_exit:
+                progress.decay_trials.clear()
+            progress.overload, progress.exit_strength = None, settings.first_exit
+        if self.trust < 1:
+            self._separate_groups()
+            softening.soften(engine, self.trust, everywhere=True)
 
     def solve(self, tol: float | None = None) -> None:
         """Run until converged, out of rounds, or shown that there is nothing to converge to."""
         progress, settings = self.progress, self.settings
         self._tol = tol or settings.tol
         self._climb()
-        may_leave = settings.exit_strength == "auto" and not progress.exit_strength
-        if progress.overload and may_leave and len(progress.history) < settings.round_limit:
-            progress.exit_strength = AUTO_EXIT
-            # The sinking strengths are a worse start than the first one.
-            self.engine.assign(lambda v: {"next": first_strength(v, settings)})
+        while (
+            self._is_hopeless() and settings.remedy and len(progress.history) < settings.round_limit
+        ):
+            if settings.remedy == "soften":
+                self._soften_overloaded()
+            else:
+                progress.exit_strength = AUTO_EXIT
+                self._begin_again()
             self._climb()
+        self.engine.drop("level", "best")
 
     def ensure_groups(self) -> None:
         """Have the engine find the groups, once."""
@@ -72,11 +92,41 @@ class Solver:
             self.engine.find_groups()
             self._grouped = True
 
+    def _is_hopeless(self) -> bool:
+        return self.progress.overload is not None and not self.progress.exit_strength
+
+    def _begin_again(self) -> None:
+        # The sinking strengths are a worse start than the first one.
+        self.engine.assign(lambda v: {"next": first_strength(v, self.settings)})
+
+    def _separate_groups(self) -> None:
+        self.ensure_groups()
+        softening.separate_groups(self.engine, self.settings.balance)
+
+    def _soften_overloaded(self) -> None:
+        engine, is_first = self.engine, not self.engine.has("placed")
+        self.progress.overload = None
+        if is_first:
+            self.ensure_groups()
+            max(self._overloads, key=lambda found: found.severity).mark(engine)
+            softening.narrow_overload(engine)
+            softening.report_overload(engine, self._notes)
+            self._separate_groups()
+            if self.settings.solver == "mm":  # it would take long to raise a group that sank
+                self._begin_again()
+        # The set with the largest excess, which takes in most groups at once.
+        max(self._overloads, key=lambda found: found.load - found.room).mark(engine)
+        # At first, a group's own totals may be all that it needed.
+        if softening.narrow_overload(engine) or not is_first:
+            self.trust = SOFT_TRUST
+            softening.soften(engine, self.trust)
+        engine.drop("level", "best", "sunk", "trapped")
+
     def _climb(self) -> None:
         engine, settings, progress = self.engine, self.settings, self.progress
         self._assign_exit()
         # With a prior and no exit, and only then, the scale is free and the strengths can sink.
-        closed = settings.has_prior and not progress.exit_strength
+        closed = settings.has_prior and not progress.exit_strength and settings.first_trust == 1
         accelerated = settings.solver == "accelerated"
         steps = Accelerated(engine, rescale=closed) if accelerated else Plain(engine)
         in_doubt = closed and not progress.overload
@@ -89,14 +139,19 @@ class Solver:
             passed = self._passes(reading)
             in_doubt = in_doubt and not reading.fits
             if in_doubt and (passed or _is_due(done) or reading.lowest < -100):
-                progress.overload = find_overload(engine)
-                in_doubt = not progress.overload
-            hopeless = closed and progress.overload is not None
+                self._overloads = find_overloads(engine)
+                if self._overloads:
+                    progress.overload = self._overloads[0].load, self._overloads[0].room
+                    in_doubt = False
+            hopeless = self._is_hopeless()
             progress.converged = passed and not hopeless
             self._record(reading, time.perf_counter() - began)
-            carry_on = settings.accept_unconverged and settings.exit_strength != "auto"
+            carry_on = settings.accept_unconverged and not settings.remedy
             if progress.converged or (hopeless and not carry_on):
                 break
+        if self._is_hopeless() and settings.remedy == "soften":
+            # The step from here heads for no estimate, and would spoil a warm start.
+            engine.assign(lambda v: {"next": np.exp(v.theta)})
         steps.finish()
 
     def _assign_exit(self) -> None:

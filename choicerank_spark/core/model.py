@@ -6,6 +6,9 @@
     γ phase   γ_i = c⁺_i / z_i
     λ phase   D_j = β + Σ_i w_ij γ_i       λ'_j = (c⁻_j + α − 1) / D_j
 
+Soft arrivals, trusted to a degree f, have the softness s = 1/f − 1. With λ₀ the prior's mode, a
+node's c⁻ + α − 1 then counts (λ/λ₀)⁻ˢ times in the gradient, and λ' = λ₀ ((c⁻ + α − 1) / (λ₀ D))ᶠ.
+
 `columns` says which column holds which symbol. Executors receive this module by value, so it
 imports only types from the package.
 """
@@ -47,13 +50,13 @@ def edge_flows(
 ) -> dict[str, Floats]:
     """Return each edge's `probability` and `expected_count`.
 
-    `edge` also gives the target's `strength`, and the source's `offer`, `top` and `departures`.
+    `edge` also gives the target's `strength`, and the source's `offer`, `top` and `placed`.
     """
     appeal = edge("strength")
     if is_weighted(present):
         appeal = appeal * edge_weight(log_weight(edge, present, decay), edge("top"))
     probability = np.minimum(appeal / edge("offer"), 1.0)
-    return {"probability": probability, "expected_count": probability * edge("departures")}
+    return {"probability": probability, "expected_count": probability * edge("placed")}
 
 
 def ratio(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
@@ -76,19 +79,49 @@ def bounded(theta: Floats) -> Floats:
     return np.minimum(np.maximum(theta, -THETA_LIMIT), THETA_LIMIT)
 
 
+def is_soft(v: Columns) -> bool:
+    """Tell whether any arrivals may be soft. If not, formulas stay as short as the paper's."""
+    softness: Values = v.softness
+    return not isinstance(softness, float) or softness > 0
+
+
+def soft_credit(v: Columns) -> Floats:
+    """Return what c⁻ + α − 1 counts for at this strength: less if strong, and more if weak."""
+    lift: Floats = v.softness * (np.log(prior_mode(v)) - np.log(v.strength))
+    return v.full_credit * np.exp(bounded(lift))
+
+
+def credit_gain(v: Columns, step: Floats) -> Floats:
+    """Return the rise of the arrivals' term over a step of θ that ended at `strength`."""
+    if not is_soft(v):
+        return v.credit * step
+    return v.credit * ratio(np.expm1(np.minimum(v.softness * step, THETA_LIMIT)), v.softness, step)
+
+
 def gradient(v: Columns) -> Floats:
     """Return the log posterior's gradient in θ."""
-    return v.credit - v.strength * (v.beta + v.pull)
+    slope = v.credit - v.strength * (v.beta + v.pull)
+    if is_soft(v):
+        # An overloaded set sinks by log(overload) / s, which may be to the bound. It rests there.
+        at_bound = v.softness * (np.exp(1e-9 - THETA_LIMIT) - v.strength) > 0
+        slope = np.where(at_bound, np.maximum(slope, 0.0), slope)
+    return slope
 
 
 def plain_step(v: Columns) -> Floats:
     """Return the paper's next iterate. Only without a prior can D be 0; λ then stays."""
-    return np.maximum(ratio(v.credit, v.beta + v.pull, v.strength), np.exp(-THETA_LIMIT))
+    step = ratio(v.credit, v.beta + v.pull, v.strength)
+    if is_soft(v):
+        held_back = v.softness / (1 + v.softness)
+        step = step * np.exp(held_back * (np.log(v.strength) - np.log(np.maximum(step, 1e-300))))
+    return np.maximum(step, np.exp(-THETA_LIMIT))
 
 
 def diagonal(v: Columns) -> Floats:
     """Return the diagonal of minus the Hessian, kept above what rounding could make of it."""
     exact = v.strength * (v.beta + v.pull) - v.strength * v.strength * v.bend
+    if is_soft(v):
+        exact = np.maximum(exact, 0.0) + v.softness * v.credit
     return np.maximum(np.maximum(exact, v.beta * v.strength), 1e-12 * v.credit + 1e-200)
 
 

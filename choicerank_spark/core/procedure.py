@@ -6,11 +6,11 @@ import dataclasses
 
 import numpy as np
 
-from choicerank_spark.core import decay, traffic
+from choicerank_spark.core import agreement, decay, softening, traffic
 from choicerank_spark.core.interface import Engine
 from choicerank_spark.core.loop import Observer, Progress, Solver, first_strength
 from choicerank_spark.core.notes import Facts, Notes
-from choicerank_spark.errors import NotConvergedError, counted
+from choicerank_spark.errors import NotConvergedError, amount, counted
 from choicerank_spark.options.settings import Settings
 
 STRONGEST = 10
@@ -18,8 +18,7 @@ STRONGEST = 10
 
 def first_progress(settings: Settings) -> Progress:
     """Return the progress of a fit that has not begun."""
-    given = settings.exit_strength
-    return Progress(exit_strength=0.0 if given == "auto" else float(given))
+    return Progress(exit_strength=settings.first_exit)
 
 
 def estimate(
@@ -33,7 +32,7 @@ def estimate(
     """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
     sums = traffic.adjust(engine, settings, notes)
     engine.assign(lambda v: {"next": first_strength(v, settings)})
-    solver = Solver(engine, settings, progress, observer)
+    solver = Solver(engine, settings, progress, observer, notes)
     costs = None
     if settings.uses_costs:
         costs = decay.solve_with_costs(solver)
@@ -47,7 +46,11 @@ def estimate(
         engine.assign(lambda v: {"next": v.next * v.members / v.mass})
         engine.drop("members", "mass")
     engine.assign(lambda v: {"strength": v.next})
-    engine.gather("strength", "offer", "weighted")
+    if solver.trust < settings.first_trust:
+        softening.report_softening(engine, solver.trust, notes)
+    if not engine.has("placed"):
+        engine.assign(lambda v: {"placed": v.departures})
+    missed = agreement.measure_arrivals(engine, notes)
     traffic.report_unplaced(engine, progress.exit_strength, notes)
     leaders = engine.leaders(lambda v: np.where(v.in_degree > 0, v.strength, 0.0), STRONGEST)
     last = progress.history[-1]
@@ -59,6 +62,8 @@ def estimate(
         "solver": settings.solver,
         "parameters": dataclasses.asdict(settings),
         "exit_strength": progress.exit_strength,
+        "traffic_trust": solver.trust,
+        "arrivals_missed": missed,
         "costs": costs,
         "sizes": traffic.sizes(sums),
         "adjustments": notes.adjustments,
@@ -79,12 +84,12 @@ def decay_of(facts: Facts) -> float:
 
 
 def _shortfall(progress: Progress, settings: Settings) -> str:
-    if progress.overload and not progress.exit_strength and settings.exit_strength != "auto":
-        load, room = map(traffic.amount, progress.overload)
+    if progress.overload and not progress.exit_strength and not settings.remedy:
+        load, room = map(amount, progress.overload)
         return (
             f"No estimate exists for this traffic: {load} departures can only reach nodes with "
             f"room for {room} arrivals, so their strengths sink without end. "
-            "Use --exit-strength auto, which lets users leave the graph."
+            "Use --traffic-trust auto, which softens the arrivals there, or --exit-strength auto."
         )
     last = progress.history[-1]
     faster = "use --solver accelerated, " if settings.solver == "mm" else ""

@@ -27,7 +27,7 @@ _MEND = "Mend it, or give one number for all nodes."
 _PLACE = "Give every node on an edge its coordinates in degrees, or remove its edges."
 
 RANGES = {
-    **dict.fromkeys(("traffic_in", "traffic_out", "traffic", "count"), _COUNT),
+    **dict.fromkeys(("traffic_in", "traffic_out", "traffic", "entries", "exits", "count"), _COUNT),
     "weight": Range(
         LEAST, LARGEST, "not a positive finite number", "Remove edges that cannot be taken."
     ),

@@ -17,6 +17,7 @@ from choicerank_spark.core.lbfgs import Memory
 STEP_CAP = 2.0
 # The Hessian's diagonal costs a third sum over the edges, so it serves until a θ moves this far.
 MOST_DRIFT = 0.5
+STALLED = 1e-6  # of the step that the worst gradient calls for
 ROUNDING = 2e-15  # of a sum of the counts
 LAST_DIGITS = 1e-12  # of a strength, which comes from a logarithm that may be in the hundreds
 
@@ -28,7 +29,7 @@ class Reading:
     l1_change: float  # the paper's ‖λ' − λ‖₁ / n
     residual: float  # Σ|g| / Σ(c⁻ + α − 1)
     worst: float  # the largest |g| / (c⁻ + α − 1) of any node
-    lowest: float  # the smallest θ
+    lowest: float  # the smallest θ where the arrivals are not soft
     fits: bool  # the point's flow proves that a maximiser exists
     gain: float | None = None  # of the log posterior, over the point before
     accepted: bool = True
@@ -37,14 +38,18 @@ class Reading:
 def _gauges(v: Columns, slope: Floats) -> dict[str, Values | Largest]:
     # A change in the last digits is no change, or large strengths could never pass the L1 test.
     change = np.abs(model.plain_step(v) - v.strength) - LAST_DIGITS * v.strength
+    overfull = np.where(v.strength * v.pull > v.credit * (1 - 1e-12), 1.0, 0.0)
+    depth = 1 / v.strength
+    if model.is_soft(v):  # soft nodes have room for any load
+        overfull, depth = (np.where(v.softness > 0, 0.0, x) for x in (overfull, depth))
     return {
         "nodes": 1.0,
         "change": np.maximum(change, 0.0),
         "gap": np.abs(slope),
         "credit": v.credit,
         "worst": Largest(model.ratio(np.abs(slope), v.credit)),
-        "depth": Largest(1 / v.strength),
-        "overfull": np.where(v.strength * v.pull > v.credit * (1 - 1e-12), 1.0, 0.0),
+        "depth": Largest(depth),
+        "overfull": overfull,
     }
 
 
@@ -53,7 +58,7 @@ def _reading(sums: dict[str, float], gain: float | None = None, accepted: bool =
         l1_change=sums["change"] / sums["nodes"],
         residual=sums["gap"] / sums["credit"] if sums["credit"] else 0.0,
         worst=sums["worst"],
-        lowest=-float(np.log(sums["depth"])),
+        lowest=-float(np.log(max(sums["depth"], 1e-300))),
         fits=sums["overfull"] == 0,
         gain=gain,
         accepted=accepted,
@@ -70,6 +75,7 @@ class Plain:
         """Evaluate the point `next` and step from it."""
         engine = self._engine
         engine.assign(lambda v: {"strength": v.next})
+        _renew_credit(engine)
         engine.run_phases()
         sums = engine.totals(lambda v: _gauges(v, model.gradient(v)))
         engine.assign(lambda v: {"theta": np.log(v.strength), "next": model.plain_step(v)})
@@ -110,6 +116,9 @@ class Accelerated:
             self._move()
             self._drift += sums["stride"]
             self._plain, self._length = False, 1.0
+            # The memory can propose a mere change of scale, which `_set_scale` undoes, for ever.
+            if sums["stride"] < STALLED * min(sums["worst"], 1):
+                self._forget()
         else:
             self._back_off(sums["gain"], sums["promised"])
         return _reading(sums, sums["gain"], accepted)
@@ -135,6 +144,7 @@ class Accelerated:
             self._set_scale()
         engine.assign(lambda v: {"trial": model.bounded(v.trial)})
         engine.assign(lambda v: {"strength": np.exp(v.trial)})
+        _renew_credit(engine)
 
     def _set_scale(self) -> None:
         # Scaling a group changes no probability, so the prior alone decides the best scale:
@@ -145,9 +155,7 @@ class Accelerated:
                 "spent": v.beta * np.exp(v.trial),
             }
         )
-        self._engine.assign(
-            lambda v: {"trial": v.trial + np.where(v.budget > 0, np.log(v.budget / v.spent), -2.0)}
-        )
+        self._engine.assign(lambda v: {"trial": v.trial + _best_shift(v)})
         self._engine.drop("budget", "spent")
 
     def _step_terms(self, v: Columns) -> dict[str, Values | Largest]:
@@ -156,7 +164,7 @@ class Accelerated:
         growth = model.ratio(v.offer + v.exit, v.base_total, 1.0)
         prior = v.beta * v.strength * np.expm1(-step)
         return {
-            "gain": v.credit * step - v.departures * np.log(growth) + prior,
+            "gain": model.credit_gain(v, step) - v.departures * np.log(growth) + prior,
             "stride": Largest(np.abs(step)),
             "promised": v.gradient * step,
             **self._memory.products(v, step, v.slope),
@@ -177,8 +185,22 @@ class Accelerated:
             # The top of the parabola through what was promised and what was gained.
             self._length *= float(np.clip(promised / (2 * (promised - gain)), 0.1, 0.5))
         else:
-            self._memory.clear()
-            self._plain = True
+            self._forget()
+
+    def _forget(self) -> None:
+        self._memory.clear()
+        self._plain = True
+
+
+def _best_shift(v: Columns) -> Floats:
+    shift = np.where(v.budget > 0, np.log(v.budget / v.spent), -2.0)
+    # Soft arrivals hold their group's scale themselves.
+    return np.where(v.softness > 0, 0.0, shift) if model.is_soft(v) else shift
+
+
+def _renew_credit(engine: Engine) -> None:
+    if engine.has("full_credit"):
+        engine.assign(lambda v: {"credit": model.soft_credit(v)})
 
 
 def _capped(direction: Floats) -> Floats:

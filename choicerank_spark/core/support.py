@@ -8,8 +8,7 @@ from choicerank_spark.core import maxflow, traffic
 from choicerank_spark.core.columns import Ints
 from choicerank_spark.core.interface import EdgesAtHand
 from choicerank_spark.core.notes import Facts, Notes
-from choicerank_spark.core.traffic import amount
-from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.errors import EXAMPLES, InputError, amount, counted, listing
 from choicerank_spark.options.settings import Settings
 
 EDGE_BYTES = 250  # the flow network and SciPy's copies of it

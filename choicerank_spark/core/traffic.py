@@ -3,46 +3,47 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable
 
 import numpy as np
 
-from choicerank_spark.core import model
+from choicerank_spark.core import missing, model, views
 from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.findings import Finding
 from choicerank_spark.core.interface import Engine, Largest
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.errors import EXAMPLES, InputError, amount, listing
 from choicerank_spark.options.settings import Settings
 
 MOST_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
 
-# Each finding: how much of it a node has, and the sentence that reports it.
-_FINDINGS: dict[str, tuple[Callable[[Columns], Values], str]] = {
-    "missing_vertices": (
-        lambda v: 1 - v.listed,
-        "{nodes} on the edges but not among the vertices: counted as zero traffic",
-    ),
-    "isolated_vertices": (
-        lambda v: np.where(v.in_degree + v.out_degree > 0, 0.0, 1.0),
-        "{nodes} with no edge: nothing to estimate, marked `isolated`",
-    ),
-    "departures_set_aside": (
+_ISOLATED = Finding(
+    "isolated_vertices",
+    lambda v: np.where(v.in_degree + v.out_degree > 0, 0.0, 1.0),
+    "{nodes} with no edge: nothing to estimate, marked `isolated`",
+)
+_SET_ASIDE = (
+    Finding(
+        "departures_set_aside",
         lambda v: np.where(v.out_degree > 0, 0.0, v.traffic_out),
         "Set aside {amount} departures at {nodes} with no out-edge",
     ),
-    "arrivals_set_aside": (
+    Finding(
+        "arrivals_set_aside",
         lambda v: v.traffic_in - v.arrivals,
         "Set aside {amount} arrivals at {nodes} with no in-edge",
     ),
-}
+)
 
 
 def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]:
     """Assign `arrivals`, `departures` and `credit`. Return the totals of the table."""
     scale, keep = settings.traffic_scale, not settings.set_aside
+    subtracted = views.split(engine, settings, notes) if engine.has("traffic") else []
     if scale != 1:
         engine.assign(lambda v: {name: v[name] * scale for name in ("traffic_in", "traffic_out")})
         notes.adjusted("traffic_scaled", f"Multiplied all traffic by {scale:g}.", factor=scale)
+    if settings.missing_traffic == "estimate":
+        missing.fill(engine, notes)
     engine.assign(
         lambda v: {
             "arrivals": v.traffic_in if keep else np.where(v.in_degree > 0, v.traffic_in, 0.0),
@@ -51,29 +52,15 @@ def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]
         }
     )
     sums = engine.totals(_terms)
-    if sums["most"] > model.MOST_TRAFFIC:
-        raise InputError(
-            f"Traffic of {sums['most']:g} is past the limit of {model.MOST_TRAFFIC:g}. "
-            "Bring it down with --traffic-scale."
-        )
-    if sums["missing_vertices"] + sums["isolated_vertices"] == sums["nodes"]:
-        on_edges, listed = (
-            listing(node for node, _ in engine.leaders(_FINDINGS[kind][0], 3))
-            for kind in ("missing_vertices", "isolated_vertices")
-        )
-        raise InputError(
-            f"The tables share no id: the edges have {on_edges} and the vertices {listed}. "
-            "Check --id-column, and that both write ids the same way (case, leading zeros)."
-        )
-    for kind in _FINDINGS:
-        if sums[f"{kind}_nodes"]:
-            _report(engine, notes, kind, sums)
-    if sums["missing_vertices"] and sums["isolated_vertices"]:
-        _warn_of_twin_ids(engine, notes)
-    if settings.has_prior:
-        _warn_of_weak_traffic(sums, notes)
-    if settings.balance:
-        _balance(engine, sums, notes)
+    _refuse_unusable(engine, sums)
+    _report(engine, sums, settings, notes)
+    # The side that is known exactly sets the total.
+    total = sums["departures" if subtracted == ["exits"] else "arrivals"]
+    if settings.entry_share:
+        total = views.clicks(sums, settings.entry_share, notes)
+    if settings.balance or settings.entry_share:
+        for side in ("arrivals", "departures"):
+            _scale(engine, side, total, sums, Notes(quiet=True) if settings.entry_share else notes)
     engine.assign(lambda v: {"credit": v.arrivals + (v.alpha - 1)})
     engine.drop("traffic_in", "listed")
     return sums
@@ -104,11 +91,6 @@ def sizes(sums: dict[str, float]) -> dict[str, float]:
     return {**counts, "arrivals": sums["arrivals"], "departures": sums["departures"]}
 
 
-def amount(value: float) -> str:
-    """Write a count for people."""
-    return f"{value:,.0f}" if 100 <= value < 1e15 else f"{value:.4g}"
-
-
 def _terms(v: Columns) -> dict[str, Values | Largest]:
     terms: dict[str, Values | Largest] = {
         "nodes": 1.0,
@@ -116,28 +98,41 @@ def _terms(v: Columns) -> dict[str, Values | Largest]:
         "arrivals": v.arrivals,
         "departures": v.departures,
         "given": v.traffic_in,
+        "isolated_views": _ISOLATED.measure(v) * v.traffic_in,
         "prior": np.where(v.traffic_in > 0, v.alpha - 1, 0.0),
-        "fractions": np.where(v.traffic_in > np.floor(v.traffic_in), 1.0, 0.0),
+        "fractions": np.where(v.traffic_in > np.floor(v.traffic_in), v.listed, 0.0),
         "most": Largest(np.maximum(v.traffic_in, v.traffic_out)),
+        **missing.terms(v),
     }
-    for kind, (measure, _) in _FINDINGS.items():
-        terms[kind] = found = measure(v)
-        terms[f"{kind}_nodes"] = np.where(found > 0, 1.0, 0.0)
+    for finding in (missing.AS_ZERO, _ISOLATED, *_SET_ASIDE):
+        terms.update(finding.terms(v))
     return terms
 
 
-def _report(engine: Engine, notes: Notes, kind: str, sums: dict[str, float]) -> None:
-    measure, sentence = _FINDINGS[kind]
-    nodes = int(sums[f"{kind}_nodes"])
-    examples = [node for node, _ in engine.leaders(measure, EXAMPLES)]
-    text = sentence.format(nodes=counted(nodes, "node"), amount=amount(sums[kind]))
-    notes.adjusted(
-        kind,
-        f"{text} (e.g. {listing(examples)}).",
-        nodes=nodes,
-        amount=sums[kind],
-        examples=examples,
-    )
+def _refuse_unusable(engine: Engine, sums: dict[str, float]) -> None:
+    if sums["most"] > model.MOST_TRAFFIC:
+        raise InputError(
+            f"Traffic of {sums['most']:g} is past the limit of {model.MOST_TRAFFIC:g}. "
+            "Bring it down with --traffic-scale."
+        )
+    if sums["missing_vertices"] + sums["isolated_vertices"] == sums["nodes"]:
+        on_edges, listed = (listing(x.examples(engine, 3)) for x in (missing.AS_ZERO, _ISOLATED))
+        raise InputError(
+            f"The tables share no id: the edges have {on_edges} and the vertices {listed}. "
+            "Check --id-column, and that both write ids the same way (case, leading zeros)."
+        )
+
+
+def _report(engine: Engine, sums: dict[str, float], settings: Settings, notes: Notes) -> None:
+    unlisted = missing.ESTIMATED if settings.missing_traffic == "estimate" else missing.AS_ZERO
+    for finding in (unlisted, _ISOLATED, *_SET_ASIDE):
+        finding.report(engine, sums, notes)
+    if sums["missing_vertices"] and sums["isolated_vertices"]:
+        _warn_of_twin_ids(engine, notes)
+    if settings.has_prior:
+        _warn_of_weak_traffic(sums, notes)
+    if settings.missing_traffic is None:
+        missing.warn_if_telling(sums, notes)
 
 
 def _warn_of_twin_ids(engine: Engine, notes: Notes) -> None:
@@ -145,10 +140,10 @@ def _warn_of_twin_ids(engine: Engine, notes: Notes) -> None:
     on_edges, listed = (
         {
             unicodedata.normalize("NFC", node)
-            for node, _ in engine.leaders(_FINDINGS[kind][0], MOST_COMPARED)
+            for node in finding.examples(engine, MOST_COMPARED)
             if isinstance(node, str)
         }
-        for kind in ("missing_vertices", "isolated_vertices")
+        for finding in (missing.AS_ZERO, _ISOLATED)
     )
     if twins := sorted(on_edges & listed)[:EXAMPLES]:
         notes.warn(
@@ -173,16 +168,17 @@ def _warn_of_weak_traffic(sums: dict[str, float], notes: Notes) -> None:
         )
 
 
-def _balance(engine: Engine, sums: dict[str, float], notes: Notes) -> None:
-    arrivals, departures = sums["arrivals"], sums["departures"]
-    if departures == 0 or abs(arrivals - departures) <= 1e-13 * arrivals:
+def _scale(engine: Engine, side: str, total: float, sums: dict[str, float], notes: Notes) -> None:
+    """Make the arrivals or the departures total this much."""
+    before = sums[side]
+    if before == 0 or abs(total - before) <= 1e-13 * total:
         return
-    engine.assign(lambda v: {"departures": v.departures / departures * arrivals})
-    factor = min(arrivals / departures, 1e300)
+    engine.assign(lambda v: {side: v[side] / before * total})
+    factor, other = min(total / before, 1e300), "departures" if side == "arrivals" else "arrivals"
     notes.adjusted(
-        "departures_scaled",
-        f"Scaled the departures by {factor:.6g}, from {amount(departures)} to match the "
-        f"{amount(arrivals)} arrivals.",
+        f"{side}_scaled",
+        f"Scaled the {side} by {factor:.6g}, from {amount(before)} to match the "
+        f"{amount(total)} {other}.",
         factor=factor,
     )
-    sums["departures"] = arrivals
+    sums[side] = total

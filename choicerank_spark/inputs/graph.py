@@ -10,6 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from choicerank_spark.core import views
 from choicerank_spark.core.columns import defaults
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted
@@ -21,13 +22,15 @@ from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightCol
 from choicerank_spark.options.settings import Settings
 
 TRAFFIC = ("traffic_in", "traffic_out", "traffic")
+# Never looked for by default. In a transit table, for one, "entries" are departures.
+NAMED_ONLY = ("entries", "exits", "alpha", "beta")
 
 
 @dataclass(frozen=True)
 class Graph:
     """Checked input, with one type of id throughout."""
 
-    vertices: DataFrame  # id, traffic_in, traffic_out, and perhaps alpha and beta
+    vertices: DataFrame  # id, the traffic as `core.columns` has it, and perhaps alpha and beta
     edges: DataFrame  # src, dst, and perhaps weight and cost
     defaults: dict[str, float]  # for node columns that are absent, and nodes without a row
     vertex_rows: int
@@ -75,8 +78,7 @@ def read_graph(
     fields = (*edge_fields(names), *weight_fields(names, settings.uses_costs))
     edges = reader.table(sources[1], Schema("edges", fields, unnamed=unnamed))
     located = settings.uses_costs and "cost" not in edges.columns
-    extra = coordinates.fields(names) if located else ()
-    vertices = reader.table(sources[0], _vertex_schema(names, extra))
+    vertices = reader.table(sources[0], vertex_schema(names, settings, located))
     return checked_graph(vertices, edges, settings, notes)
 
 
@@ -92,10 +94,10 @@ def checked_graph(vertices: DataFrame, edges: DataFrame, settings: Settings, not
         edges = coordinates.with_distances(edges, vertices)
     distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
     of_edges = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], ends=distinct)
-    priors = [name for name in ("alpha", "beta") if name in vertices.columns]
+    named = [name for name in NAMED_ONLY if name in vertices.columns]
     weights = [name for name in ("weight", "cost") if name in edges.columns]
     return Graph(
-        vertices=vertices.select("id", *_directions(vertices.columns, notes), *priors),
+        vertices=vertices.select("id", *_directions(vertices.columns, notes), *named),
         edges=edges.select("src", "dst", *weights),
         defaults=defaults(settings),
         vertex_rows=of_vertices["rows"],
@@ -138,14 +140,27 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     )
 
 
-def _vertex_schema(names: GraphColumns, extra: tuple[Field, ...]) -> Schema:
-    given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, "alpha", "beta")}
-    if given["traffic"] and (given["traffic_in"] or given["traffic_out"]):
+def vertex_schema(names: GraphColumns, settings: Settings, located: bool) -> Schema:
+    """Return the columns of a vertices table, with its coordinates if `located`."""
+    given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *NAMED_ONLY)}
+    directed = bool(given["traffic_in"] or given["traffic_out"])
+    if given["traffic"] and directed:
         raise InputError("--traffic-column stands for both directions: give it alone.")
-    roles = ["traffic"] if given["traffic"] else list(TRAFFIC)
-    roles += [role for role in ("alpha", "beta") if given[role]]
-    numbers = (Field(role, given[role], numeric=True, required=False) for role in roles)
-    fields = (Field("id", names.id_column), *numbers, *extra)
+    subtracts = bool(given["entries"] or given["exits"])
+    views.require_views(settings, not directed, subtracts)
+    are_views = subtracts or settings.entry_share is not None
+    roles = ["traffic"] if given["traffic"] or are_views else list(TRAFFIC)
+    roles += [role for role in NAMED_ONLY if given[role]]
+    aliases = {"traffic": ("views",)} if are_views else {}
+    numbers = (
+        Field(role, given[role], numeric=True, required=False, aliases=aliases.get(role, ()))
+        for role in roles
+    )
+    fields = (
+        Field("id", names.id_column),
+        *numbers,
+        *(coordinates.fields(names) if located else ()),
+    )
     return Schema("vertices", fields, one_of=TRAFFIC, unnamed={2: ("id", "traffic")})
 
 
@@ -153,7 +168,7 @@ def _check_vertices(vertices: DataFrame, id_type: T.DataType, settings: Settings
     if not settings.has_prior and {"alpha", "beta"} & set(vertices.columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
     used = [role for role in TRAFFIC[:2] if role in vertices.columns]
-    numbers = [*(used if len(used) == 2 else TRAFFIC), "alpha", "beta"]
+    numbers = [*(used if len(used) == 2 else TRAFFIC), *NAMED_ONLY]
     is_text = isinstance(id_type, T.StringType)
     id_bytes = F.avg(F.octet_length("id") + 8) if is_text else F.lit(8.0)
     return validation.verify_nodes(vertices, "vertices", numbers, id_bytes=id_bytes)
@@ -163,7 +178,9 @@ def _directions(columns: list[str], notes: Notes) -> list[Column]:
     """Let `traffic`, or the one direction given, stand for a direction that is absent."""
     stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
     absent = [role for role in TRAFFIC[:2] if role not in columns]
-    if absent:
+    if absent and "entries" not in columns and "exits" not in columns:
         message = f"Used {stand_in} for {' and '.join(absent)}."
         notes.adjusted("traffic_shared", message, column=stand_in)
+    if len({stand_in if role in absent else role for role in TRAFFIC[:2]}) == 1:
+        return [F.col(stand_in).alias("traffic")]
     return [F.col(stand_in if role in absent else role).alias(role) for role in TRAFFIC[:2]]

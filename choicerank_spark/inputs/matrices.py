@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from choicerank_spark.core.columns import Floats, Ints
+from choicerank_spark.core.columns import Floats, Ints, Values
 from choicerank_spark.core.interface import Edges
 from choicerank_spark.core.ranges import LARGEST, LEAST, RANGES
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.options.settings import Settings
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import Matrix, Network, PerNode
@@ -57,8 +58,34 @@ def read_edges(
     return ids, edges
 
 
+def read_traffic(
+    traffic: Mapping[str, PerNode], ids: Ids, edges: Edges, settings: Settings
+) -> dict[str, Values]:
+    """Return the traffic's columns, and `listed`."""
+    columns, listed = {}, np.zeros(len(ids), bool)
+    for role, given in traffic.items():
+        name = "traffic_in" if role == "traffic" else role
+        values = _numbers(name, given, ids, 0.0)
+        absent = np.isnan(values) & (settings.missing_traffic is not None)
+        if isinstance(given, Mapping):
+            absent |= np.array([node not in given for node in ids])
+        columns[role] = _checked(name, np.where(absent, 0.0, values), ids, np.arange(len(ids)))
+        listed |= ~absent
+    if listed.all():
+        return {**columns, "listed": 1.0}
+    # As with tables, only a node on an edge can lack its row.
+    on_edges = np.zeros(len(ids), bool)
+    on_edges[edges["src"]] = on_edges[edges["dst"]] = True
+    is_unknown = on_edges & ~listed & (on_edges & listed).any()
+    return {**columns, "listed": np.where(is_unknown, 0.0, 1.0)}
+
+
 def read_nodes(role: str, given: PerNode, ids: Ids, otherwise: float = 0.0) -> Floats:
     """Return a value for each node, from an array or a mapping that may lack some."""
+    return _checked(role, _numbers(role, given, ids, otherwise), ids, np.arange(len(ids)))
+
+
+def _numbers(role: str, given: PerNode, ids: Ids, otherwise: float) -> Floats:
     listed = [given.get(node, otherwise) for node in ids] if isinstance(given, Mapping) else given
     try:
         values = np.asarray(listed, dtype=np.float64)
@@ -68,7 +95,7 @@ def read_nodes(role: str, given: PerNode, ids: Ids, otherwise: float = 0.0) -> F
         ) from None
     if values.shape != (len(ids),):
         raise InputError(f"{role} has the shape {values.shape}, and the graph {len(ids)} nodes.")
-    return _checked(role, values, ids, np.arange(len(ids)))
+    return values
 
 
 def _from_networkx(

@@ -118,9 +118,8 @@ class EvaluateCall(
     EngineOptions,
     OutputOptions,
     TextOptions,
-    EdgeColumns,
+    GraphColumns,
     CountColumns,
-    WeightColumns,
 ):
     """The arguments of `evaluate`."""
 
@@ -140,6 +139,8 @@ class MemoryCall(Call, Settings):
     traffic_in: PerNode
     traffic_out: PerNode | None = None
     _: KW_ONLY
+    entries: PerNode | None = None
+    exits: PerNode | None = None
     weight: str | None = None
     cost: Matrix | str | None = None
     warm_start: PerNode | None = None

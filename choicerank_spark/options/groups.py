@@ -106,6 +106,8 @@ class TrafficColumns(Group):
     traffic_in_column: str | None = option(None, str, "vertices: arrivals (traffic_in)")
     traffic_out_column: str | None = option(None, str, "vertices: departures (traffic_out)")
     traffic_column: str | None = option(None, str, "vertices: one count for both (traffic)")
+    entries_column: str | None = option(None, str, "vertices: the views that began a visit")
+    exits_column: str | None = option(None, str, "vertices: the views that ended a visit")
     alpha_column: str | None = option(None, str, "vertices: each node's own alpha")
     beta_column: str | None = option(None, str, "vertices: each node's own beta")
 

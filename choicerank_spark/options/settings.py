@@ -9,6 +9,8 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.options.declare import Group, is_number, option, require
 
 Method = Literal["accelerated", "mm"]
+Missing = Literal["zero", "estimate"]
+SOFT_TRUST = 0.9
 DEFAULT_MAX_ROUNDS = {"accelerated": 2_000, "mm": 200_000}
 
 
@@ -44,8 +46,19 @@ class Settings(Limits):
     )
     set_aside: bool = option(True, bool, "leave out traffic that no edge can carry")
     balance: bool = option(True, bool, "scale the departures so that they total the arrivals")
-    exit_strength: float | Literal["auto"] = option(
-        "auto", auto_or_number, "appeal of leaving the graph; auto: 0.1 if needed, else 0"
+    entry_share: float | None = option(
+        None, float, "visits / views of the whole site, where the traffic is views"
+    )
+    missing_traffic: Missing | None = option(
+        None, get_args(Missing), "for nodes with no row: zero (the default), or estimate by degree"
+    )
+    traffic_trust: float | Literal["auto"] | None = option(
+        None,
+        auto_or_number,
+        "trust in the arrivals, up to 1; auto (the default): 0.9 if needed, else 1",
+    )
+    exit_strength: float | Literal["auto"] | None = option(
+        None, auto_or_number, "let users leave the graph instead; auto: 0.1 if needed, else 0"
     )
     cost_decay: float | None = option(None, float, "k in the edge weights exp(-k * cost)")
     mean_cost: float | None = option(None, float, "find the k that gives this mean cost")
@@ -61,9 +74,9 @@ class Settings(Limits):
         require(self.tol > 0, "tol", self.tol, "positive")
         require(self.round_limit > 0, "max_rounds", self.max_rounds, "at least 1")
         require(self.traffic_scale > 0, "traffic_scale", self.traffic_scale, "positive")
-        leaving = self.exit_strength
-        valid = leaving == "auto" or (is_number(leaving) and 0 <= float(leaving) <= 1e30)
-        require(valid, "exit_strength", leaving, "auto, or a number from 0 to 1e30")
+        share = self.entry_share
+        require(share is None or 0 <= share < 1, "entry_share", share, "at least 0 and below 1")
+        self._settle_remedy()
         require((self.cost_decay or 0) >= 0, "cost_decay", self.cost_decay, "0 or more")
         if self.cost_decay is not None and self.mean_cost is not None:
             raise InputError("--mean-cost finds the decay: give it or --cost-decay, not both.")
@@ -71,8 +84,49 @@ class Settings(Limits):
             require(0.1 <= self.interval <= 0.99, "interval", self.interval, "from 0.1 to 0.99")
         require(self.draws >= 100, "draws", self.draws, "at least 100")
         require(self.seed >= 0, "seed", self.seed, "0 or more")
-        if not self.has_prior and (self.interval or leaving not in ("auto", 0)):
-            raise InputError("--interval and --exit-strength need a prior: use --alpha above 1.")
+        if not self.has_prior and (self.interval or self.first_exit or self.first_trust < 1):
+            raise InputError(
+                "--interval, --exit-strength and --traffic-trust need a prior: use --alpha above 1."
+            )
+
+    def _settle_remedy(self) -> None:
+        """Fill in `traffic_trust` and `exit_strength`. Either, if given, turns the other off."""
+        trust, leaving = self.traffic_trust, self.exit_strength
+        if trust is None:
+            is_rough = bool(self.entry_share) and self.has_prior
+            trust = 1 if leaving is not None else SOFT_TRUST if is_rough else "auto"
+        if leaving is None:
+            leaving = 0 if trust == 1 else "auto"
+        for name, value, low, high in (
+            ("traffic_trust", trust, 0.01, 1),
+            ("exit_strength", leaving, 0, 1e30),
+        ):
+            valid = value == "auto" or (is_number(value) and low <= float(value) <= high)
+            require(
+                valid, name, value, f"auto, or a number from {low:g} to {high:g}".replace("+", "")
+            )
+            object.__setattr__(self, name, value)
+        if self.first_exit and self.first_trust < 1:
+            raise InputError(
+                "--traffic-trust and --exit-strength are two remedies for one fault: give one."
+            )
+
+    @property
+    def first_trust(self) -> float:
+        """Return the trust in the arrivals, unless an overload is found."""
+        return 1.0 if self.traffic_trust in (None, "auto") else float(self.traffic_trust)
+
+    @property
+    def first_exit(self) -> float:
+        """Return the exit strength, likewise."""
+        return 0.0 if self.exit_strength in (None, "auto") else float(self.exit_strength)
+
+    @property
+    def remedy(self) -> Literal["soften", "exit"] | None:
+        """Say what is done where the paper's estimate does not exist."""
+        if self.traffic_trust != 1:
+            return "soften"
+        return "exit" if self.exit_strength == "auto" else None
 
     @property
     def has_prior(self) -> bool:

@@ -34,6 +34,18 @@ def parameters(settings: Settings) -> Facts:
     return {name: value for name, value in asked.items() if name not in FREE}
 
 
+def changed(saved: Facts, asked: Facts) -> list[str]:
+    """Name the parameters that differ, also from those of a version that had fewer."""
+    # Whichever remedy an older run would have found, its strengths serve the default one.
+    trust = "auto" if asked["traffic_trust"] == "auto" else 1
+    saved = {"entry_share": None, "missing_traffic": None, "traffic_trust": trust, **saved}
+    # Saying `zero` only silences a warning.
+    saved, asked = (
+        {**x, "missing_traffic": x["missing_traffic"] or "zero"} for x in (saved, asked)
+    )
+    return [name for name, value in saved.items() if asked.get(name) != value]
+
+
 class Checkpoints:
     """Holds `round-<n>/strengths` and `round-<n>/state.json`. With no folder it saves nothing."""
 
@@ -56,9 +68,8 @@ class Checkpoints:
         state = self._read(save) or {}
         if state["digest"] != self._digest:
             raise self._refusal("comes from other inputs")
-        changed = [k for k, x in state["parameters"].items() if self._parameters.get(k) != x]
-        if changed:
-            raise self._refusal(f"comes from other parameters ({', '.join(changed)})")
+        if names := changed(state["parameters"], self._parameters):
+            raise self._refusal(f"comes from other parameters ({', '.join(names)})")
         strengths = spark.read.parquet((save / "strengths").pattern)
         return strengths.selectExpr("id", "next AS strength"), Progress(**state["progress"])
 

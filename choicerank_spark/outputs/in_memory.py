@@ -39,7 +39,7 @@ def memory_result(
     """Gather the result. The edges are sorted by source."""
     src, dst, shape = edges["src"], edges["dst"], (len(ids), len(ids))
     strengths = engine.array("strength").copy()
-    ends = {"strength": dst, "offer": src, "top": src, "departures": src}
+    ends = {"strength": dst, "offer": src, "top": src, "placed": src}
     flows = model.edge_flows(
         lambda name: engine.array(name)[ends[name]] if name in ends else edges[name],
         edges.keys(),

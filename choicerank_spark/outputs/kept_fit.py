@@ -13,7 +13,7 @@ from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.outputs.checkpoints import FREE, parameters
+from choicerank_spark.outputs.checkpoints import FREE, changed, parameters
 from choicerank_spark.outputs.sites import Site
 from choicerank_spark.storage.workspace import Rows, Workspace
 from choicerank_spark.version import __version__
@@ -57,7 +57,7 @@ class KeptFit:
         record = summaries.loads(place.read_text(), place) if place.exists() else None
         if record is None:
             return None
-        if any(self._estimate.get(name) != x for name, x in record["estimate"].items()):
+        if changed(record["estimate"], self._estimate):
             log.info("The unwritten fit in %s has other inputs or parameters.", place)
             return None
         if any(

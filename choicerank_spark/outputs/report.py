@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 
 from choicerank_spark import plots
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.core.traffic import amount
+from choicerank_spark.errors import amount
 from choicerank_spark.outputs.result import Result
 
 if TYPE_CHECKING:
@@ -81,7 +81,8 @@ def fit_page(model: Result) -> str:
             _text(
                 f"{'Converged' if summary['converged'] else 'NOT converged'} after "
                 f"{summary['rounds']} rounds on the {summary['engine']} engine: {sizes['nodes']:,} "
-                f"nodes, {sizes['edges']:,} edges and {amount(sizes['departures'])} departures."
+                f"nodes, {sizes['edges']:,} edges and {amount(sizes['departures'])} departures. "
+                f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals."
             ),
             _heading("Convergence"),
             _image(plots.convergence(summary), "L1 change and residual by round"),

@@ -13,7 +13,8 @@ from choicerank_spark.spark.expressions import column, sql
 NODE_COLUMNS = [
     "strength",
     "arrivals",
-    "departures",
+    "placed",
+    "fitted_arrivals",
     "unplaced",
     "in_degree",
     "out_degree",
@@ -37,12 +38,13 @@ def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:
         F.col("id").cast(given),
         "strength",
         F.col("arrivals").alias("traffic_in"),
-        F.col("departures").alias("traffic_out"),
+        F.col("placed").alias("traffic_out"),
         F.col("unplaced").alias("unplaced_departures"),
         F.col("in_degree").cast(T.LongType()),
         F.col("out_degree").cast(T.LongType()),
         F.expr("in_degree + out_degree = 0").alias("isolated"),
         *extra,
+        "fitted_arrivals",  # last, so that the older columns keep their places
     )
 
 
@@ -58,7 +60,7 @@ def edge_table(
     edges = graph.edges
     targets = nodes.selectExpr("id AS dst", "strength", "node AS dst_node")
     sources = nodes.where("out_degree > 0")
-    sources = sources.selectExpr("id AS src", "offer", "top", "departures", "node AS src_node")
+    sources = sources.selectExpr("id AS src", "offer", "top", "placed", "node AS src_node")
     joined = edges.join(targets.hint(how), on="dst", how="inner")
     joined = joined.join(sources.hint(how), on="src", how="inner")
     extra = []

@@ -21,10 +21,13 @@ def overwrite(table: Table, frame: DataFrame) -> None:
         # Apart from its rows: a kill in a long first write would leave a folder with no table.
         table.spark.catalog.createTable(table.quoted, schema=schema)
     kind, had, wanted = table.kind(), table.read().dtypes, frame.dtypes
-    if had != wanted and had == wanted[: len(had)]:
-        added = ", ".join(f"{quote(name)} {sql_type}" for name, sql_type in wanted[len(had) :])
-        table.spark.sql(f"ALTER TABLE {table.quoted} ADD COLUMNS ({added})")
-        had = wanted
+    if set(had) <= set(wanted):  # every catalog can add columns, though only at the end
+        new = [column for column in wanted if column not in had]
+        if new:
+            added = ", ".join(f"{quote(name)} {sql_type}" for name, sql_type in new)
+            table.spark.sql(f"ALTER TABLE {table.quoted} ADD COLUMNS ({added})")
+        had = wanted = had + new
+        frame = frame.select(*(quote(name) for name, _ in wanted))
     if kind == "plain":
         if had != wanted:
             _reshape_plain(table, frame, schema)

@@ -113,3 +113,22 @@ def test_ids_stay_text_in_the_fit_report(spark, tmp_path):
     assert all(
         text in page for text in ("&lt;b&gt;hub&lt;/b&gt;", "$x^{$ &amp; co", "{0} %s", "Converged")
     )
+
+
+def test_a_fit_from_views_alone_is_scored_beside_a_guess_by_views(spark, tmp_path):
+    site = ref.visits(ref.planted(1), 2000)
+    src, dst = np.nonzero(site.weights)
+    truth = ref.write(tmp_path / "t", {"src": src, "dst": dst, "count": site.counts[src, dst]})
+    # Ids as text, a page that is not in the graph, and coordinates that nobody asked to use.
+    ids, places = [*map(str, range(20)), "/away"], {"latitude": [0] * 21, "longitude": [0] * 21}
+    pages = ref.write(tmp_path / "v", {"id": ids, "seen": [*site.views, 0], **places})
+    scores = evaluate(truth, vertices=pages, traffic_column="seen")
+    fitted = ref.newton(site.but(arrivals=site.views, departures=site.views))
+    assert list(scores.metrics) == ["choicerank", "traffic", "pagerank", "uniform"]
+    for method, strengths in (("choicerank", fitted), ("traffic", site.views)):
+        kl = ref.kl(site, ref.shares(site.weights, strengths))
+        assert scores.metrics[method]["kl"]["mean"] == pytest.approx(kl, rel=1e-5)
+    ratio = site.views.sum() / site.counts.sum()
+    assert scores.summary["expected_over_true"] == {"choicerank": pytest.approx(ratio)}
+    with pytest.raises(InputError, match="pass --vertices"):
+        evaluate(truth, entry_share=0.3)

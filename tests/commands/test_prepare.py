@@ -43,6 +43,13 @@ def test_clickstream_in_its_three_layouts(spark, tmp_path):
     result = prepare(tmp_path / "*.tsv", format="clickstream")
     assert counts(result) == {("NaN", '"A"_B'): 30, ("C", '"Hello,_You"'): 11, ("C", "NaN"): 12}
     assert dropped(result) == {"external": 2, "not_a_link": 2}
+    assert result.vertices.columns == ["id", "traffic_in", "traffic_out", "views", "entries"]
+    assert {row.id: row[3:] for row in result.vertices.collect()} == {
+        '"A"_B': (120, 90),
+        "C": (104, 99),
+        "NaN": (12, 0),
+        '"Hello,_You"': (11, 0),
+    }
 
 
 @pytest.mark.parametrize("mark", [" ", ", "])
@@ -53,6 +60,9 @@ def test_sessions(spark, tmp_path, mark):
     result = prepare(tmp_path / "s.dat", format="sessions", round_trips=False)
     assert counts(result) == {("1", "2"): 2, ("2", "3"): 1, ("01", "1"): 1}
     assert dropped(result) == {"one_item": 1, "round_trip": 1}
+    visits = result.vertices.select("id", "views", "entries", "exits").collect()
+    assert sorted(visits) == [("01", 1, 1, 0), ("1", 3, 2, 1), ("2", 3, 0, 1), ("3", 1, 0, 1)]
+    assert [result.summary["sizes"][name] for name in ("views", "entries")] == [8, 3]
 
 
 OLD = """Trip Duration,Start Time,Start Station ID,End Station ID

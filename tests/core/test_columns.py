@@ -9,7 +9,7 @@ from choicerank_spark.core.columns import Columns
 from choicerank_spark.core.pagerank import pagerank
 from choicerank_spark.engines.arrays.local import LocalEngine
 from tests import reference as ref
-from tests.core.test_traffic import overloaded
+from tests.core.test_traffic import crowded
 
 
 def test_the_list_is_what_the_solver_uses(monkeypatch):
@@ -27,7 +27,8 @@ def test_the_list_is_what_the_solver_uses(monkeypatch):
     case = ref.planted(4, nodes=8, density=0.5)
     fit_in_memory(*case.args, cost=case.weights, cost_decay=1, interval=0.9, draws=100)
     fit_in_memory(*case.args, alpha=1, beta=0)
-    fit_in_memory(*overloaded().args)
+    fit_in_memory(*crowded().args)
+    fit_in_memory(case.weights, case.arrivals, entries=[1] * 8, exits=[2] * 8)
     ring = LocalEngine(range(2), {}, [{"src": np.array([0, 1]), "dst": np.array([1, 0])}])
     pagerank(ring)
     ring.close()

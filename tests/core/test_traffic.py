@@ -20,6 +20,13 @@ def overloaded():
     return ref.Case(weights, None, np.array([40, 10, 30, 20]), np.array([50, 10, 20, 20]))
 
 
+def crowded():
+    """The same, where node 2 also compares that node with the others: they form one group."""
+    case = overloaded()
+    case.weights[2, 1] = 1
+    return case
+
+
 def test_halved_departures_give_the_same_estimate():
     case = ref.planted(1)
     model = fit_in_memory(case.weights, case.arrivals, case.departures / 2)
@@ -44,15 +51,17 @@ def test_traffic_that_no_edge_can_carry_is_set_aside():
 @pytest.mark.parametrize("solver", ["accelerated", "mm"])
 def test_users_leave_where_no_estimate_exists(solver):
     case = overloaded()
-    model = fit_in_memory(*case.args, solver=solver)
+    model = fit_in_memory(*case.args, solver=solver, exit_strength="auto")
     assert_allclose(model.strengths, ref.newton(case, leaving=0.1), rtol=1e-4)
     assert adjustments(model)["exit"]["examples"][0] == 0
 
 
 def test_exit_scales_with_the_prior_and_the_weights():
     case = overloaded()
-    plain = fit_in_memory(*case.args).probabilities.toarray()
-    scaled = fit_in_memory(case.weights * [[1e3], [1], [1e-5], [7]], *case.args[1:], beta=1e4)
+    plain = fit_in_memory(*case.args, exit_strength="auto").probabilities.toarray()
+    scaled = fit_in_memory(
+        case.weights * [[1e3], [1], [1e-5], [7]], *case.args[1:], beta=1e4, exit_strength="auto"
+    )
     assert_allclose(scaled.probabilities.toarray(), plain, atol=1e-6)
 
 
@@ -62,7 +71,7 @@ def test_collapse_is_never_reported_as_success():
 
 
 @pytest.mark.parametrize("seed", range(150))
-def test_exit_is_taken_exactly_when_no_maximiser_exists(seed):
+def test_a_remedy_is_taken_exactly_when_no_maximiser_exists(seed):
     rng = np.random.default_rng(seed)
     weights = rng.random((6, 6)) < 0.35
     weights[np.arange(6), rng.permutation(6)] = True
@@ -75,11 +84,12 @@ def test_exit_is_taken_exactly_when_no_maximiser_exists(seed):
         for s in sets
         if s.any()
     )
-    assert (fit_in_memory(weights, arrivals, departures).summary["exit_strength"] == 0) == exists
+    leaving = fit_in_memory(weights, arrivals, departures, exit_strength="auto")
+    assert (leaving.summary["exit_strength"] == 0) == exists
+    assert ("overload" not in adjustments(fit_in_memory(weights, arrivals, departures))) == exists
 
 
-@pytest.mark.parametrize("seed", range(200))
-def test_any_traffic_gives_finite_strengths_and_probabilities(seed):
+def any_traffic(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 40))
     weights = (rng.random((n, n)) < rng.uniform(0.02, 0.5)) * rng.lognormal(
@@ -91,7 +101,17 @@ def test_any_traffic_gives_finite_strengths_and_probabilities(seed):
         10 ** rng.uniform(*((-6, 10) if seed % 5 else (-300, 85))),
     )
     traffic = scale * rng.lognormal(0, spread, (2, n)) * (rng.random((2, n)) < rng.choice([0.3, 1]))
-    model = fit_in_memory(weights, *traffic)
+    return weights, *traffic
+
+
+# At 782 the solver's memory proposes nothing but a change of scale.
+@pytest.mark.parametrize(
+    ("seed", "leaving"),
+    [*((k, None) for k in (*range(150), 782)), *((k, "auto") for k in range(50))],
+)
+def test_any_traffic_gives_finite_strengths_and_probabilities(seed, leaving):
+    weights, *traffic = any_traffic(seed)
+    model = fit_in_memory(weights, *traffic, exit_strength=leaving)
     assert np.isfinite(model.strengths).all()
     assert model.strengths.min() > 0
     assert_allclose(model.probabilities.toarray().sum(axis=1), weights.any(axis=1), atol=1e-9)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from graphframes import GraphFrame
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark import NotConvergedError, SetupError, check, fit
@@ -14,9 +15,16 @@ from choicerank_spark.engines.frames import contraction, lineage
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.spark import machine
 from tests import reference as ref
-from tests.core.test_traffic import overloaded
+from tests.core.test_traffic import crowded, overloaded
 
 every_engine = pytest.mark.parametrize("engine", ["local", "blocks", "sql", "graphframes"])
+
+
+def every_engine_and_slowly(late):
+    """For long tests of what the two DataFrame engines share: `make test` runs one of them."""
+    names = ("local", "blocks", "sql", "graphframes")
+    marked = (pytest.param(x, marks=[pytest.mark.slow] if x == late else []) for x in names)
+    return pytest.mark.parametrize("engine", list(marked))
 
 
 def cached(spark):
@@ -107,19 +115,48 @@ def test_mm_iterates_with_priors_and_costs_on_many_partitions(spark, tmp_path, e
     assert model.summary["costs"]["mean_cost"] == pytest.approx(5000 + mean, abs=1e-8)
 
 
-@every_engine
+@every_engine_and_slowly("graphframes")
 def test_approximate_traffic_from_a_warm_start(spark, tmp_path, engine):
     case = overloaded()
     exact = ref.newton(case, leaving=0.1)
     start = ref.write(
         tmp_path / "start", {"id": ["0", "1", "2", "3", "gone"], "strength": [*exact, 9]}
     )
-    model = fit(*case.write(tmp_path), engine=engine, warm_start=start)
+    model = fit(*case.write(tmp_path), engine=engine, warm_start=start, exit_strength="auto")
     assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-6)
     assert ref.by_id(model.vertices, "unplaced_departures")[0] == pytest.approx(
         50 * 0.1 / (0.1 + exact[1])
     )
     assert (model.summary["exit_strength"], model.summary["rounds"]) == (0.1, 2)
+
+
+@every_engine_and_slowly("sql")
+def test_views_with_an_overloaded_group_and_a_node_without_a_row(spark, tmp_path, engine):
+    # Nodes 4 to 6 are a sound star, and node 8, the only target of 7, has no row.
+    case, star = crowded(), [[0, 1, 1], [0, 0, 0], [0, 0, 0]]
+    src, dst = np.nonzero(block_diag(case.weights, star, [[0, 1], [0, 0]]))
+    arrivals, departures = (
+        np.r_[case.arrivals, 0, 2, 6, 0],
+        np.r_[case.departures, 8, 0, 0, 108 / 11],
+    )
+    counts = {"views": [60.0] * 8, "first": 60.0 - arrivals, "last": 60 - departures}
+    tables = (
+        ref.write(tmp_path / "v", {"id": np.arange(8), **counts}),
+        ref.write(tmp_path / "e", {"src": src, "dst": dst}),
+    )
+    exact = [*ref.newton(case, trust=0.9), 1, 0.6, 1.4, 1, 1]
+    start = ref.write(tmp_path / "start", {"id": np.arange(9), "strength": exact})
+    options = {"entries_column": "first", "exits_column": "last", "missing_traffic": "estimate"}
+    model = fit(*tables, engine=engine, warm_start=start, **options)
+    assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-6)
+    # The listed nodes have 108 arrivals on 11 edges.
+    landed = [*case.departures @ ref.shares(case.weights, exact[:4]), 0, 2.4, 5.6, 0, 108 / 11]
+    assert ref.by_id(model.vertices, "fitted_arrivals") == pytest.approx(dict(enumerate(landed)))
+    missed = np.abs(landed - np.r_[arrivals, 108 / 11]).sum() / 2 / (108 + 108 / 11)
+    assert model.summary["arrivals_missed"] == pytest.approx(missed)
+    found = {item["kind"]: item.get("examples") for item in model.summary["adjustments"]}
+    assert (found["overload"], found["soft_arrivals"]) == ([1], [0, 2, 3, 1])
+    assert (model.summary["rounds"], cached(spark)) == (2, 0)
 
 
 @pytest.mark.parametrize("engine", ["local", "blocks", "sql"])
@@ -153,6 +190,23 @@ def test_fit_without_a_prior_and_its_groups(spark, tmp_path, engine):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("engine", ["blocks", "sql", "graphframes"])
+@pytest.mark.parametrize("options", [{}, {"entry_share": 0.4}])
+def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
+    views = np.array([50, 10, 30, 20])
+    vertices, edges = crowded().tables()
+    tables = (
+        ref.write(tmp_path / "v", {"id": vertices["id"], "traffic": views}),
+        ref.write(tmp_path / "e", edges),
+    )
+    clicks = views * (1 - options.get("entry_share", 0))
+    case = crowded().but(arrivals=clicks, departures=clicks)
+    model = fit(*tables, engine=engine, partitions=2, **options)
+    exact = ref.shares(case.weights, ref.newton(case, trust=0.9))
+    assert_allclose(ref.matrix(model.edges, 4), exact, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_dataframe_engines_rescale_by_group(spark, tmp_path, monkeypatch):
     monkeypatch.setattr("choicerank_spark.engines.frames.engine.SMALL_PATIENCE", 0)
     case = ref.planted(3, nodes=60, density=0.012, visits=5000)
@@ -180,7 +234,7 @@ def test_both_phases_are_aggregate_messages_and_no_table_is_collected(spark, tmp
     monkeypatch.setattr(frame_type, "collect", collect)
     tables = ref.planted(1, nodes=400, density=0.02).write(tmp_path)
     fit(*tables, engine="graphframes", max_rounds=3, accept_unconverged=True)
-    assert len(calls) == 3 * 2 + 3  # and the jar's probe, one search for a collapse, the totals
+    assert len(calls) == 3 * 2 + 4  # and the jar's probe, a search for a collapse, the last flows
     assert max(collected) <= 10
 
 

@@ -15,6 +15,7 @@ from choicerank_spark.outputs.summary import stamped
 from choicerank_spark.storage.filesystems import ArrowFiles
 from choicerank_spark.storage.place import Place
 from tests import reference as ref
+from tests.core.test_traffic import crowded
 from tests.platforms import tools
 
 CASE = ref.planted(1, nodes=8)
@@ -255,3 +256,28 @@ def test_format_1_state_still_resumes(spark, tmp_path):
     )
     assert model.summary["resumed_after"] == 1
     assert ref.by_edge(model.edges)["hub", "a"] == pytest.approx(0.3)
+
+
+def test_state_with_an_exit_from_version_1_0_resumes_under_either_remedy(spark, tmp_path):
+    case = crowded()
+    tables, saves = case.write(tmp_path), tmp_path / "saves"
+    with pytest.raises(NotConvergedError):
+        fit(*tables, exit_strength="auto", max_rounds=8, checkpoint_dir=saves, checkpoint_seconds=0)
+    (record,) = saves.rglob("state.json")
+    state = json.loads(record.read_text())
+    assert state["progress"]["exit_strength"] == 0.1
+    for name in ("traffic_trust", "entry_share", "missing_traffic"):
+        del state["parameters"][name]
+    record.write_text(json.dumps(state))
+    shutil.copytree(saves, tmp_path / "copy")
+    with pytest.raises(InputError, match=r"other parameters \(traffic_trust\)"):
+        fit(*tables, traffic_trust=0.5, checkpoint_dir=saves)
+    for model, exact in (
+        (fit(*tables, checkpoint_dir=saves), ref.newton(case, trust=0.9)),
+        (
+            fit(*tables, checkpoint_dir=tmp_path / "copy", exit_strength="auto"),
+            ref.newton(case, leaving=0.1),
+        ),
+    ):
+        assert model.summary["resumed_after"] == 8
+        assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-5)

@@ -82,6 +82,10 @@ class ArrayTable(ABC):
         self.in_parallel(fill, self._chunks)
         self.columns.update(arrays | constants)
 
+    def has(self, name: str) -> bool:
+        """Tell whether the table has a column."""
+        return name in self.columns
+
     def rename(self, old: str, new: str) -> None:
         """Move a column."""
         self.columns[new] = self.columns.pop(old)

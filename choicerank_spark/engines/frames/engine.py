@@ -94,6 +94,10 @@ class FrameEngine:
         self._constants = {k: x for k, x in self._constants.items() if k not in results}
         self._constants.update({k: float(x) for k, x in results.items() if not isinstance(x, Sql)})
 
+    def has(self, name: str) -> bool:
+        """Tell whether the table has a column."""
+        return name in self._constants or name in self._table.columns
+
     def rename(self, old: str, new: str) -> None:
         """Move a column."""
         self.assign(lambda v: {new: v[old]})

@@ -1,6 +1,7 @@
 """One reader for each raw format. Each returns rows of `src`, `dst`, `count` and `dropped`.
 
-`dropped` is null for a row that is used, and otherwise a key of `REASONS`.
+`dropped` is null for a row that is used, and otherwise a key of `REASONS`. Formats that show
+whole visits add `VISIT_COLUMNS`.
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ REASONS = {
     "round_trip": "from a node to itself",
     "rare_pair": "of pairs below the least count",
 }
+# How many of a row's visits began at `src`, moved from there to `dst`, and entered at `dst`.
+VISIT_COLUMNS = ("began", "moved", "entered")
 
 
 def first_reason(rows: DataFrame, *tests: tuple[str, Column]) -> DataFrame:
@@ -70,7 +73,11 @@ def clickstream(
     # A page's title never begins with a small letter, so `other-…` is no page.
     external = (kind == "external") | F.col("src").startswith("other-")
     tests = ("external", external), ("not_a_link", ~kind.eqNullSafe("link"))
-    return first_reason(reader.table(source, schema, lenient=True), *tests, *_unusable())
+    rows = first_reason(reader.table(source, schema, lenient=True), *tests, *_unusable())
+    is_sound = validation.is_valid("count") & ~F.col("dropped").eqNullSafe("malformed")
+    count = F.when(is_sound, F.col("count")).otherwise(0.0)
+    entered = F.when(F.col("dropped") == "external", count).otherwise(0.0)
+    return rows.withColumns({"began": F.lit(0.0), "moved": count - entered, "entered": entered})
 
 
 def sessions(reader: Reader, source: Source, delimiter: str | None) -> DataFrame:
@@ -86,10 +93,22 @@ def sessions(reader: Reader, source: Source, delimiter: str | None) -> DataFrame
     visits = visits.select(F.array_remove(bare, "").alias("items")).where("size(items) > 0")
     # A visit of one item leaves one row with no target, so that it is counted as dropped.
     steps = visits.selectExpr(
-        "inline(arrays_zip(slice(items, 1, greatest(size(items) - 1, 1)), "
-        "slice(items, 2, size(items)))) AS (src, dst)"
+        "posexplode(arrays_zip(slice(items, 1, greatest(size(items) - 1, 1)), "
+        "slice(items, 2, size(items)))) AS (at, step)"
     )
-    return first_reason(steps.withColumn("count", F.lit(1.0)), ("one_item", lacks_an_end()))
+    steps = (
+        steps.select("step.*", "at")
+        .toDF("src", "dst", "at")
+        .selectExpr(
+            "src",
+            "dst",
+            "1D AS count",
+            "if(at = 0, 1D, 0D) AS began",
+            "if(dst IS NULL, 0D, 1D) AS moved",
+            "0D AS entered",
+        )
+    )
+    return first_reason(steps, ("one_item", lacks_an_end()))
 
 
 def _session_delimiter(lines: list[str]) -> str:

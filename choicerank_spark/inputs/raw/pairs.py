@@ -8,15 +8,20 @@ from pyspark.sql import functions as F
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs.raw import formats
+from choicerank_spark.inputs.raw.visits import with_visits
+from choicerank_spark.inputs.transitions import marginals
 from choicerank_spark.options.groups import Filters
 from choicerank_spark.storage.workspace import Workspace
 
 
-def sum_pairs(rows: DataFrame, filters: Filters, workspace: Workspace) -> tuple[DataFrame, Facts]:
-    """Return the transitions that are kept, and an account of every row."""
+def sum_pairs(
+    rows: DataFrame, filters: Filters, workspace: Workspace
+) -> tuple[DataFrame, DataFrame, Facts]:
+    """Return the nodes, the transitions that are kept, and an account of every row."""
     usable = F.when(F.col("dropped").isNull(), F.col("count"))
+    visits = [F.sum(name).alias(name) for name in formats.VISIT_COLUMNS if name in rows.columns]
     pairs = rows.groupBy("src", "dst", "dropped").agg(
-        F.sum(usable).alias("count"), F.count("*").alias("rows")
+        F.sum(usable).alias("count"), F.count("*").alias("rows"), *visits
     )
     least = filters.min_count or 0
     if filters.min_per_day:
@@ -46,4 +51,5 @@ def sum_pairs(rows: DataFrame, filters: Filters, workspace: Workspace) -> tuple[
     sizes = {"rows": kept.rows + sum(item["rows"] for item in dropped), "rows_used": kept.rows}
     sizes.update(edges=kept.edges, transitions=kept.transitions)
     edges = pairs.where("dropped IS NULL").select("src", "dst", count.alias("count"))
-    return edges, {"sizes": sizes, "least_count": least, "dropped": dropped}
+    vertices = with_visits(marginals(edges), pairs) if visits else marginals(edges)
+    return vertices, edges, {"sizes": sizes, "least_count": least, "dropped": dropped}
