@@ -1,10 +1,12 @@
 """The driver loop: run rounds until the L1 test passes, on any engine.
 
-repeat
-    γ phase, λ phase at the point λ        the engine passes the messages
-    λ' = the paper's next iterate          `model.plain_step`
-    λ  = λ', or a quasi-Newton step        `steps`
-until ‖λ' − λ‖₁ / n < tol
+    repeat
+        γ phase, λ phase at the point λ        the engine passes the messages
+        λ' = the paper's next iterate          `model.plain_step`
+        λ  = λ', or a quasi-Newton step        `steps`
+    until ‖λ' − λ‖₁ / n < tol
+
+That is `Solver._climb`. If it proves that no estimate exists, the traffic is mended and it goes on.
 """
 
 from __future__ import annotations
@@ -67,22 +69,15 @@ class Solver:
                 progress.decay_trials.clear()
             progress.overload, progress.exit_strength = None, settings.first_exit
         if self.trust < 1:
-            self._separate_groups()
-            softening.soften(engine, self.trust, everywhere=True)
+            self.ensure_groups()
+            softening.soften_everywhere(engine, settings)
 
     def solve(self, tol: float | None = None) -> None:
         """Run until converged, out of rounds, or shown that there is nothing to converge to."""
-        progress, settings = self.progress, self.settings
-        self._tol = tol or settings.tol
+        self._tol = tol or self.settings.tol
         self._climb()
-        while (
-            self._is_hopeless() and settings.remedy and len(progress.history) < settings.round_limit
-        ):
-            if settings.remedy == "soften":
-                self._soften_overloaded()
-            else:
-                progress.exit_strength = AUTO_EXIT
-                self._begin_again()
+        while self._can_mend():
+            self._mend()
             self._climb()
         self.engine.drop("level", "best")
 
@@ -91,36 +86,6 @@ class Solver:
         if not self._grouped:
             self.engine.find_groups()
             self._grouped = True
-
-    def _is_hopeless(self) -> bool:
-        return self.progress.overload is not None and not self.progress.exit_strength
-
-    def _begin_again(self) -> None:
-        # The sinking strengths are a worse start than the first one.
-        self.engine.assign(lambda v: {"next": first_strength(v, self.settings)})
-
-    def _separate_groups(self) -> None:
-        self.ensure_groups()
-        softening.separate_groups(self.engine, self.settings.balance)
-
-    def _soften_overloaded(self) -> None:
-        engine, is_first = self.engine, not self.engine.has("placed")
-        self.progress.overload = None
-        if is_first:
-            self.ensure_groups()
-            max(self._overloads, key=lambda found: found.severity).mark(engine)
-            softening.narrow_overload(engine)
-            softening.report_overload(engine, self._notes)
-            self._separate_groups()
-            if self.settings.solver == "mm":  # it would take long to raise a group that sank
-                self._begin_again()
-        # The set with the largest excess, which takes in most groups at once.
-        max(self._overloads, key=lambda found: found.load - found.room).mark(engine)
-        # At first, a group's own totals may be all that it needed.
-        if softening.narrow_overload(engine) or not is_first:
-            self.trust = SOFT_TRUST
-            softening.soften(engine, self.trust)
-        engine.drop("level", "best", "sunk", "trapped")
 
     def _climb(self) -> None:
         engine, settings, progress = self.engine, self.settings, self.progress
@@ -149,10 +114,31 @@ class Solver:
             carry_on = settings.accept_unconverged and not settings.remedy
             if progress.converged or (hopeless and not carry_on):
                 break
-        if self._is_hopeless() and settings.remedy == "soften":
+        if self._can_mend() and settings.remedy == "soften":
             # The step from here heads for no estimate, and would spoil a warm start.
             engine.assign(lambda v: {"next": np.exp(v.theta)})
         steps.finish()
+
+    def _is_hopeless(self) -> bool:
+        return self.progress.overload is not None and not self.progress.exit_strength
+
+    def _can_mend(self) -> bool:
+        has_rounds = len(self.progress.history) < self.settings.round_limit
+        return self._is_hopeless() and has_rounds and self.settings.remedy is not None
+
+    def _mend(self) -> None:
+        engine, settings = self.engine, self.settings
+        # After an exit the sunk strengths are a worse start than the first, and `mm` would take
+        # long to raise them.
+        if settings.remedy == "exit" or (settings.solver == "mm" and not engine.has("placed")):
+            engine.assign(lambda v: {"next": first_strength(v, settings)})
+        if settings.remedy == "exit":
+            self.progress.exit_strength = AUTO_EXIT
+            return
+        self.ensure_groups()
+        self.progress.overload = None
+        if softening.soften_overloaded(engine, self._overloads, settings, self._notes):
+            self.trust = SOFT_TRUST
 
     def _assign_exit(self) -> None:
         engine, strength = self.engine, self.progress.exit_strength

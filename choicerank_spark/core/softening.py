@@ -12,14 +12,62 @@ from collections.abc import Callable
 import numpy as np
 
 from choicerank_spark.core import model
+from choicerank_spark.core.collapse import Overload
 from choicerank_spark.core.columns import Columns, Values
 from choicerank_spark.core.inflow import assign_inflow
 from choicerank_spark.core.interface import Engine
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES, amount, counted, listing
+from choicerank_spark.options.settings import SOFT_TRUST, Settings
 
 
-def separate_groups(engine: Engine, balance: bool) -> None:
+def soften_everywhere(engine: Engine, settings: Settings) -> None:
+    """Trust all arrivals to the degree that was asked for. The engine must have its groups."""
+    _separate_groups(engine, settings.balance)
+    engine.assign(lambda v: {"softness": _softness(settings.first_trust)})
+
+
+def soften_overloaded(
+    engine: Engine, overloads: list[Overload], settings: Settings, notes: Notes
+) -> bool:
+    """Mend the groups that these sets lie in. Tell whether any needed more than its own totals."""
+    is_first = not engine.has("placed")
+    if is_first:
+        max(overloads, key=lambda found: found.severity).mark(engine)
+        _narrow_overload(engine)
+        _report_overload(engine, notes)
+        _separate_groups(engine, settings.balance)
+    # The set with the largest excess takes in most groups at once.
+    max(overloads, key=lambda found: found.load - found.room).mark(engine)
+    # Later sets were found with the groups apart, so only rounding can fail to confirm one.
+    if is_needed := _narrow_overload(engine) or not is_first:
+        engine.group_totals(lambda v: {"load": v.sunk})
+        softness = _softness(SOFT_TRUST)
+        engine.assign(lambda v: {"softness": np.where(v.load > 0, softness, v.softness)})
+    engine.drop("level", "best", "sunk", "trapped", "load")
+    return is_needed
+
+
+def report_softening(engine: Engine, trust: float, notes: Notes) -> None:
+    """Say where the remedy softened the arrivals."""
+    soft = engine.totals(lambda v: {"nodes": np.where(v.softness > 0, 1.0, 0.0)})["nodes"]
+    busiest = engine.leaders(lambda v: v.softness * v.full_credit, EXAMPLES)
+    examples = [node for node, _ in busiest]
+    notes.adjusted(
+        "soft_arrivals",
+        f"Trusted the arrivals to a degree of {trust:g} in the overloaded groups, which have "
+        f"{counted(soft, 'node')} (e.g. {listing(examples)}). --traffic-trust sets the degree.",
+        traffic_trust=trust,
+        nodes=int(soft),
+        examples=examples,
+    )
+
+
+def _softness(trust: float) -> float:
+    return (1 - trust) / trust
+
+
+def _separate_groups(engine: Engine, balance: bool) -> None:
     """Prepare for softening. `placed` keeps the departures that the expected counts share out."""
     engine.assign(lambda v: {"placed": v.departures, "full_credit": v.credit})
     if not balance:
@@ -32,18 +80,7 @@ def separate_groups(engine: Engine, balance: bool) -> None:
     engine.drop("load", "room")
 
 
-def soften(engine: Engine, trust: float, everywhere: bool = False) -> None:
-    """Trust the arrivals to this degree, in the groups that `narrow_overload` left `sunk`."""
-    softness = (1 - trust) / trust
-    if everywhere:
-        engine.assign(lambda v: {"softness": softness})
-        return
-    engine.group_totals(lambda v: {"load": v.sunk})
-    engine.assign(lambda v: {"softness": np.where(v.load > 0, softness, v.softness)})
-    engine.drop("load")
-
-
-def narrow_overload(engine: Engine) -> bool:
+def _narrow_overload(engine: Engine) -> bool:
     """Keep `sunk` and `trapped` only in groups that are overloaded themselves. Tell if any is."""
     _sum_by_group(engine, lambda v: v.trapped * v.departures, lambda v: v.sunk * v.credit)
     engine.assign(lambda v: {"load": np.where(v.load > v.room * (1 - 1e-13), v.sunk, 0.0)})
@@ -55,7 +92,7 @@ def narrow_overload(engine: Engine) -> bool:
     return found
 
 
-def report_overload(engine: Engine, notes: Notes) -> None:
+def _report_overload(engine: Engine, notes: Notes) -> None:
     """Name the set that `sunk` and `trapped` mark."""
     sums = engine.totals(
         lambda v: {
@@ -78,21 +115,6 @@ def report_overload(engine: Engine, notes: Notes) -> None:
         arrivals=sums["arrivals"],
         examples=targets,
         sources=sources,
-    )
-
-
-def report_softening(engine: Engine, trust: float, notes: Notes) -> None:
-    """Say where the remedy softened the arrivals."""
-    soft = engine.totals(lambda v: {"nodes": np.where(v.softness > 0, 1.0, 0.0)})["nodes"]
-    busiest = engine.leaders(lambda v: v.softness * v.full_credit, EXAMPLES)
-    examples = [node for node, _ in busiest]
-    notes.adjusted(
-        "soft_arrivals",
-        f"Trusted the arrivals to a degree of {trust:g} in the overloaded groups, which have "
-        f"{counted(soft, 'node')} (e.g. {listing(examples)}). --traffic-trust sets the degree.",
-        traffic_trust=trust,
-        nodes=int(soft),
-        examples=examples,
     )
 
 
