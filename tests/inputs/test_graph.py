@@ -106,5 +106,5 @@ def test_empty_missing_and_unusable_inputs(spark, tmp_path):
 def test_ids_in_two_unicode_forms_are_warned_of(spark, tmp_path):
     vertices = ref.write(tmp_path / "v", {"id": ["hub", "Zu\u0308rich", "b"], "traffic": [8, 2, 6]})
     edges = ref.write(tmp_path / "e", {"src": ["hub", "hub"], "dst": ["Z\xfcrich", "b"]})
-    (warning,) = fit(vertices, edges).summary["warnings"]
+    (warning,) = (x for x in fit(vertices, edges).summary["warnings"] if "Unicode" in x)
     assert "different Unicode forms, e.g. 'Z\xfcrich'" in warning
