@@ -83,10 +83,10 @@ def clicks(sums: dict[str, float], entry_share: float, notes: Notes) -> float:
             f"The nodes that edges lead to have only {amount(reachable)} views, so the expected "
             "counts total that. Check --entry-share, and that no edges are missing."
         )
-    elif sums["isolated_views"] > STRAY_VIEWS * views:
+    if sums["isolated_views"] > STRAY_VIEWS * views:
         notes.warn(
             f"Nodes with no edge have {sums['isolated_views'] / views:.0%} of the views, and their "
-            "share of the transitions is counted on the edges. If they lie outside the graph, "
-            "remove their rows."
+            "share of the transitions is counted on the edges. If they lie outside the graph, or "
+            "are totals, remove their rows."
         )
     return min(total, reachable)
