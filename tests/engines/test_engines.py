@@ -293,8 +293,8 @@ def test_two_hundred_rounds_hold_nothing_back(spark, tmp_path, monkeypatch):
     model = fit(
         *case.write(tmp_path), engine="graphframes", scratch=tmp_path / "scratch", **options
     )
-    assert len(held) == 200
-    assert (np.max(held[100:], axis=0) <= np.max(held[:20], axis=0)).all()
+    assert len(held) == 200 + 1  # the last finds the fitted arrivals
+    assert (np.max(held[100:200], axis=0) <= np.max(held[:20], axis=0)).all()
     assert ref.by_id(model.vertices) == pytest.approx(
         dict(enumerate(ref.paper_iteration(case, 200)))
     )
