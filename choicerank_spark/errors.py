@@ -34,9 +34,9 @@ def listing(values: Iterable[object]) -> str:
     return ", ".join(repr(value) for value in values)
 
 
-def counted(count: float, noun: str) -> str:
+def counted(count: float, noun: str, plural: str = "") -> str:
     """Write '1 edge' or '1,200 edges'."""
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 
 def amount(value: float) -> str:

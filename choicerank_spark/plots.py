@@ -20,6 +20,8 @@ __all__ = ["convergence", "errors", "kl_by_degree", "strength_against_traffic"]
 METHODS = {
     "choicerank": ("ChoiceRank", "#0072b2"),
     "choicerank_cost": ("ChoiceRank with costs", "#009e73"),
+    "choicerank_structure": ("ChoiceRank with structure", "#56b4e9"),
+    "choicerank_sample": ("ChoiceRank with a sample", "#d55e00"),
     "traffic": ("Traffic", "#e69f00"),
     "pagerank": ("PageRank", "#cc79a7"),
     "uniform": ("Uniform", "#7f7f7f"),
@@ -68,7 +70,8 @@ def errors(evaluation: HasSummary | Facts) -> Figure:
         for box, method in zip(drawn["boxes"], metrics, strict=True):
             box.set_facecolor(METHODS[method][1])
         axes.set_xticklabels(
-            [METHODS[method][0].replace(" with", "\nwith") for method in metrics], fontsize=9
+            [METHODS[method][0].replace("ChoiceRank with ", "with\n") for method in metrics],
+            fontsize=9 if len(metrics) < 6 else 7.5,
         )
         axes.set(ylabel=title, ylim=(0, None))
     return figure

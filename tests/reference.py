@@ -165,3 +165,26 @@ def flights():
     for src, dst, count in rows:
         counts[number[src], number[dst]] = int(count)
     return Case((counts > 0) * 1.0, counts, counts.sum(axis=0), counts.sum(axis=1))
+
+
+def structure(weights):
+    """Return log RA and whether an edge is returned, from sets, as dense matrices."""
+    links, nodes = weights > 0, range(len(weights))
+    near = [{i, *np.flatnonzero(links[i] | links[:, i])} for i in nodes]
+    overlap = np.zeros(links.shape)
+    for i, j in zip(*np.nonzero(links), strict=True):
+        overlap[i, j] = np.log(sum(1 / len(near[k]) for k in near[i] & near[j]))
+    return overlap, (links & links.T & ~np.eye(len(links), dtype=bool)) * 1.0
+
+
+def drawn(weights, visits, seed=0, scatter=None):
+    """Draw counts from the model with these weights, times a Gamma effect of each edge's own."""
+    rng = np.random.default_rng(seed)
+    effects = rng.gamma(scatter, 1 / scatter, weights.shape) if scatter else 1
+    truth = shares(weights * effects, rng.gamma(2, 1, len(weights)))
+    counts = np.array([rng.multinomial(visits, row) for row in truth])
+    return Case((weights > 0) * 1.0, counts, counts.sum(axis=0), counts.sum(axis=1))
+
+
+def thin(counts, share, seed=0):
+    return np.random.default_rng(seed).binomial(counts.astype(int), share)

@@ -192,6 +192,8 @@ def _job_file(path: str) -> list[str]:
     words = []
     for name, value in _flat(stored):
         text = str(value).lower() if isinstance(value, bool) else value
+        if isinstance(value, list):
+            text = ",".join(map(str, value))
         if name.startswith("spark."):
             words.append(f"--spark-conf={name}={text}")
         elif text != "":

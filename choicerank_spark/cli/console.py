@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import amount, counted
+from choicerank_spark.outputs import wording
 
 BAR = 20
 # These log the whole stack of a failed query or an interrupted call, and then raise it.
@@ -116,11 +117,15 @@ def _fitted(summary: Facts) -> Iterator[str]:
         f"{_graph(summary['sizes'])}, "
         f"{amount(summary['sizes']['departures'])} departures."
     )
-    yield f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals."
+    yield wording.missed(summary)
     if summary["costs"]:
         yield "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}.".format(
             **summary["costs"]
         )
+    if "count_intervals" in summary:
+        ranges = summary["count_intervals"]
+        source = "the sample's" if ranges["from_sample"] else "the default"
+        yield f"{ranges['level']:.0%} ranges of the counts, with {source} scatter."
     if "intervals" in summary:
         text = "{level:.0%} intervals from {draws:,} draws, "
         text += "{median_effective_draws:,.0f} effective at the median node."
@@ -130,11 +135,17 @@ def _fitted(summary: Facts) -> Iterator[str]:
             f"{counted(len(summary['adjustments']), 'adjustment')} and "
             f"{counted(len(summary['warnings']), 'warning')}, as logged and in the summary."
         )
+    yield from _sections(wording.learnt(summary))
     yield ""
     yield table(
         ["Strongest", "strength"],
         ([x["id"], f"{x['strength']:#.4g}"] for x in summary["strongest"]),
     )
+
+
+def _sections(sections: Iterable[wording.Section]) -> Iterator[str]:
+    for sentence, header, rows in sections:
+        yield f"\n{sentence}\n\n{table(header, rows)}" if rows else f"\n{sentence}"
 
 
 def _prepared(summary: Facts) -> Iterator[str]:
@@ -152,10 +163,18 @@ def _evaluated(summary: Facts) -> Iterator[str]:
     sources = counted(summary["scored"]["sources"], "source")
     yield f"Errors at {sources}, weighted by departures; lower is better.\n"
     rows = (
-        [method, *(f"{errors[e][k]:.4f}" for e in errors for k in ("mean", "median"))]
+        [
+            method,
+            *(f"{errors[e][k]:.4f}" for e in errors for k in ("mean", "median")),
+            f"{summary['common_part'][method]:.1%}",
+        ]
         for method, errors in summary["metrics"].items()
     )
-    yield table(["method", "KL mean", "median", "rank displacement mean", "median"], rows)
+    yield table(
+        ["method", "KL mean", "median", "rank displacement mean", "median", "common part"], rows
+    )
+    yield f"\n{wording.COMMON_PART}"
+    yield from _sections(wording.coverage(summary))
     ratio = summary["expected_over_true"].get("choicerank", 1)
     if abs(ratio - 1) >= 0.005:
         yield f"\nChoiceRank's expected counts total {ratio:.2f} times the true ones."

@@ -10,6 +10,7 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import choose, open_engine, require_engine
 from choicerank_spark.errors import counted
+from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.graph import read_graph, tables_of
 from choicerank_spark.options.calls import CheckCall, takes
 from choicerank_spark.options.settings import Settings
@@ -27,9 +28,11 @@ def check(call: CheckCall) -> Facts:
     have `exists` set to None for a graph that is too large for the driver.
     """
     sources, settings = tables_of(call.vertices, call.edges), call.part(Settings)
-    with start_run(call.spark, sources, None, call, call, call.engine) as run:
+    with start_run(call.spark, [*sources, call.sample], None, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, call, settings, run.notes)
+        graph = read_graph(run.reader, sources, call, settings, run.notes, call)
+        if call.sample is not None:
+            graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
         name, _ = choose(call.engine, graph, run.spark)
         with open_engine(name, graph, run.workspace, run.notes, call.partitions) as (engine, graph):
             sizes = traffic.sizes(traffic.adjust(engine, settings, run.notes))

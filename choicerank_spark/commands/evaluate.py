@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -10,18 +11,20 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark import plots
+from choicerank_spark.core import observed
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.core.pagerank import pagerank
 from choicerank_spark.core.traffic import adjust
 from choicerank_spark.engines.choose import choose, open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs import coordinates, validation
+from choicerank_spark.inputs import coordinates, features, sample, validation
 from choicerank_spark.inputs import transitions as counts_table
 from choicerank_spark.inputs.graph import Graph, checked_graph, vertex_schema, weight_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.options.calls import EvaluateCall, takes
 from choicerank_spark.options.data import HasTables, Path, Source
+from choicerank_spark.options.declare import names_in
 from choicerank_spark.options.groups import (
     EngineOptions,
     GraphColumns,
@@ -29,12 +32,33 @@ from choicerank_spark.options.groups import (
     WeightColumns,
 )
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import metrics, report
-from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs import kept_fit, report, scores
 from choicerank_spark.outputs.result import Result, stored_result
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
+
+LEVEL = 0.9  # of the ranges whose coverage is reported, unless another is asked for
+STAGES = dict(
+    zip(
+        ("choicerank", "choicerank_cost", "choicerank_structure", "choicerank_sample"),
+        kept_fit.STAGES,
+        strict=True,
+    )
+)
+KEPT = (
+    "converged",
+    "rounds",
+    "engine",
+    "solver",
+    "parameters",
+    "costs",
+    "traffic_trust",
+    "arrivals_missed",
+    "structure",
+    "sample",
+    "count_intervals",
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +86,8 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         `entry_share` is named, the traffic to fit on; by default `prepare`'s vertices.
     model
         What `fit` returned or wrote, to score in place of a new fit.
+    structure, sample, sample_share
+        Add the methods that learn from the graph, and from a sample that is given or drawn.
     output, spark, ...
         As for `fit`; the rest are the flags of `choicerank evaluate`.
     """
@@ -73,15 +99,20 @@ def evaluate(call: EvaluateCall) -> Evaluation:
     # A table that is given for its traffic may have coordinates too, and is no call for costs.
     located = bool(call.latitude_column) if own_traffic else vertices is not None
     priced = bool(settings.uses_costs or call.cost_column or located)
-    given = call.transitions
-    inputs = [given.edges if isinstance(given, Result) else given, vertices, model]
+    described, is_sampled = names_in(call.feature_columns), _is_sampled(call)
+    if settings.structure or is_sampled:
+        settings = dataclasses.replace(settings, count_interval=settings.count_interval or LEVEL)
+    inputs = [call.transitions, vertices, model, call.sample]
     with start_run(call.spark, inputs, call.output, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
-        if is_path(given) and Output(run.spark, given).summary():
-            given = stored_result(run.spark, given)
-        transitions = given.edges if isinstance(given, Result) else cast("Source", given)
-        schema = counts_table.schema(call, call, weight_fields(call, priced))
-        truth = _checked_truth(run, run.reader.table(transitions, schema))
+        given = run.transitions(call.transitions)
+        fields = (*weight_fields(call, priced), *features.fields(described))
+        rows = run.reader.table(
+            given.edges if isinstance(given, Result) else given,
+            counts_table.schema(call, call, fields),
+        )
+        rows, own = features.expand(rows, described, call.decimal, run.notes)
+        truth = _checked_truth(run, rows, own)
         if own_traffic:
             vertices = (
                 given.vertices if vertices is None and isinstance(given, Result) else vertices
@@ -89,20 +120,25 @@ def evaluate(call: EvaluateCall) -> Evaluation:
             traffic = _given_traffic(run, vertices, call, settings)
         else:
             traffic = run.workspace.stage(counts_table.marginals(truth), "traffic")
-        plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None)
-        graph = checked_graph(traffic, truth.drop("count", "cost"), plain, run.notes)
-        fits, estimates = {}, {}
-        if model is None:
-            estimates["choicerank"], fits["choicerank"] = _fit(run, graph, plain, call)
-        else:
-            estimates["choicerank"] = _stored_estimate(run, model, truth)
+        plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None, structure=False)
+        graph = checked_graph(traffic, truth.drop("count", "cost", *own), plain, run.notes)
+        wanted = {} if model is not None else {"choicerank": (graph, plain)}
         if priced:
-            costed, with_costs = _costed_graph(run, truth, traffic, vertices, call, settings)
-            estimates["choicerank_cost"], fits["choicerank_cost"] = _fit(
-                run, costed, with_costs, call
-            )
-        facts = _score(run, truth, estimates, _popularity(run, graph, plain, call))
-        facts["expected_over_true"] = _count_ratios(truth, estimates)
+            truth = _with_costs(run, truth, traffic, vertices, call)
+            costed = checked_graph(traffic, truth.drop("count", *own), plain, run.notes)
+            wanted["choicerank_cost"] = costed, _with_decay(truth, settings)
+        if settings.structure:
+            wanted["choicerank_structure"] = graph, dataclasses.replace(plain, structure=True)
+        if is_sampled:
+            whole = checked_graph(traffic, truth.drop("count"), plain, run.notes, own)
+            learning = dataclasses.replace(settings, mean_cost=None)
+            wanted["choicerank_sample"] = _sampled(run, whole, truth, call), learning
+        fits = {}
+        estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
+        for method, fitted in wanted.items():
+            estimates[method], fits[method] = _fit(run, method, *fitted, call)
+        popularity = _popularity(run, graph, plain, call)
+        facts = scores.score(truth, estimates, popularity, run.workspace)
         summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
         has_folder = run.output is not None and run.output.work is not None
         if has_folder and not plots.available():
@@ -112,11 +148,15 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         return Evaluation(summary)
 
 
-def _checked_truth(run: Run, rows: DataFrame) -> DataFrame:
+def _checked_truth(run: Run, rows: DataFrame, own_features: Iterable[str]) -> DataFrame:
     """Return one stored row an edge; the counts of repeated rows add."""
     rows = counts_table.with_one_id_type(rows)
     validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
-    rest = [F.avg(name).alias(name) for name in ("weight", "cost") if name in rows.columns]
+    rest = [
+        F.avg(name).alias(name)
+        for name in ("weight", "cost", *own_features)
+        if name in rows.columns
+    ]
     edges = rows.groupBy("src", "dst").agg(F.sum("count").alias("count"), *rest)
     return run.workspace.stage(edges, "truth")
 
@@ -134,45 +174,51 @@ def _given_traffic(
 
 
 def _fit(
-    run: Run, graph: Graph, settings: Settings, engine: EngineOptions
+    run: Run, method: str, graph: Graph, settings: Settings, engine: EngineOptions
 ) -> tuple[DataFrame, Facts]:
-    stage = "costed" if settings.uses_costs else "fitted"
-    answer = Supervisor(run, graph, settings, engine, stage=stage).answer()
-    kept = (
-        "converged",
-        "rounds",
-        "engine",
-        "solver",
-        "parameters",
-        "costs",
-        "traffic_trust",
-        "arrivals_missed",
-    )
-    return answer.edges, {name: answer.facts[name] for name in kept}
+    log.info("Fitting the method %s.", method)
+    answer = Supervisor(run, graph, settings, engine, stage=STAGES[method]).answer()
+    return answer.edges, {name: answer.facts[name] for name in KEPT if name in answer.facts}
 
 
-def _costed_graph(
-    run: Run,
-    truth: DataFrame,
-    traffic: DataFrame,
-    vertices: Source | None,
-    names: WeightColumns,
-    settings: Settings,
-) -> tuple[Graph, Settings]:
-    """Return the graph with costs. Unless told otherwise, the fit learns the true mean cost."""
-    if "cost" not in truth.columns:
-        located = traffic
-        if vertices is not None:
-            schema = Schema("vertices", (Field("id", names.id_column), *coordinates.fields(names)))
-            located = run.reader.table(vertices, schema)
-            validation.verify_nodes(located, "vertices")
-            located = validation.ids_as(located, ["id"], truth.schema["src"].dataType)
-        truth = coordinates.with_distances(truth, located)
+def _is_sampled(call: EvaluateCall) -> bool:
+    if call.sample is not None and call.sample_share is not None:
+        raise InputError("--sample-share draws the sample: give it or --sample, not both.")
+    is_sampled = call.sample is not None or call.sample_share is not None
+    observed.require_sample(Settings(), is_sampled, bool(call.feature_columns))
+    return is_sampled
+
+
+def _sampled(run: Run, graph: Graph, truth: DataFrame, call: EvaluateCall) -> Graph:
+    if call.sample is not None:
+        schema = sample.schema(call, call, call.count_column)
+        return run.with_sample(graph, call.sample, schema, call.seed)
+    drawn = sample.thinned("count", call.sample_share or 1, f"drawn {call.seed}")
+    rows = run.workspace.stage(truth.select("src", "dst", drawn.alias("count")), "drawn")
+    return sample.with_sample(graph, rows, call.seed, run.workspace, run.notes)
+
+
+def _with_costs(
+    run: Run, truth: DataFrame, traffic: DataFrame, vertices: Source | None, names: WeightColumns
+) -> DataFrame:
+    if "cost" in truth.columns:
+        return truth
+    located = traffic
+    if vertices is not None:
+        schema = Schema("vertices", (Field("id", names.id_column), *coordinates.fields(names)))
+        located = run.reader.table(vertices, schema)
+        validation.verify_nodes(located, "vertices")
+        located = validation.ids_as(located, ["id"], truth.schema["src"].dataType)
+    return coordinates.with_distances(truth, located)
+
+
+def _with_decay(truth: DataFrame, settings: Settings) -> Settings:
+    """Return the settings of the method with costs. Unless told otherwise, it has the true mean."""
     if not settings.uses_costs:
         mean = truth.selectExpr("try_divide(sum(count * cost), sum(count))").collect()[0][0]
         log.info("The true mean cost is %.6g.", mean or 0)
         settings = dataclasses.replace(settings, mean_cost=mean or 0)
-    return checked_graph(traffic, truth.drop("count"), settings, run.notes), settings
+    return dataclasses.replace(settings, structure=False)
 
 
 def _stored_estimate(run: Run, model: Path | HasTables, truth: DataFrame) -> DataFrame:
@@ -206,36 +252,3 @@ def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptio
     return validation.ids_as(ranks, ["id"], graph.id_types["dst"]).selectExpr(
         "id AS dst", "arrivals AS traffic", "rank AS pagerank", "1D AS uniform"
     )
-
-
-def _count_ratios(truth: DataFrame, estimates: dict[str, DataFrame]) -> dict[str, float]:
-    """Return each estimate's total count over the true one, which no error of shares shows."""
-    true = truth.agg(F.sum("count")).collect()[0][0]
-    return {
-        name: edges.agg(F.sum("expected_count")).collect()[0][0] / true
-        for name, edges in estimates.items()
-        if "expected_count" in edges.columns
-    }
-
-
-def _score(
-    run: Run, truth: DataFrame, estimates: dict[str, DataFrame], popularity: DataFrame
-) -> Facts:
-    edges = truth.select("src", "dst", "count")
-    for name, estimate in estimates.items():
-        scores = estimate.select("src", "dst", F.col("probability").alias(name))
-        # An edge that only a stored model has was never taken, and its share is an error.
-        edges = edges.join(scores, on=["src", "dst"], how="full")
-    edges = edges.join(popularity, on="dst", how="left")
-    methods = [*estimates, *popularity.columns[1:]]
-    edges = edges.fillna(1.0, ["uniform", "pagerank"]).fillna(0.0, ["count", *methods])
-    sources = run.workspace.stage(metrics.per_source(edges, methods), "errors")
-    by_degree = metrics.kl_by_degree(sources, methods)
-    if not by_degree:
-        raise InputError("No source has departures and two or more out-edges: nothing to score.")
-    sizes = {name: sum(band[name] for band in by_degree) for name in ("sources", "departures")}
-    return {
-        "scored": sizes,
-        "metrics": metrics.summarise(sources, methods),
-        "kl_by_degree": by_degree,
-    }

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 
 from choicerank_spark import plots
 from choicerank_spark.engines.choose import require_engine
+from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.graph import Graph, read_graph, starting_from, tables_of
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
@@ -57,14 +58,18 @@ def fit(call: FitCall) -> Result:
     [('b', 0.3), ('c', 0.7)]
     """
     sources, settings = tables_of(call.vertices, call.edges), call.part(Settings)
-    with start_run(call.spark, sources, call.output, call, call, call.engine) as run:
+    with start_run(
+        call.spark, [*sources, call.sample], call.output, call, call, call.engine
+    ) as run:
         if run.output is not None:
             run.output.refuse_inside(call.checkpoint_dir, "--checkpoint-dir")
         if call.report:
             run.require_folder("--report")
             plots.require()
         require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, call, settings, run.notes)
+        graph = read_graph(run.reader, sources, call, settings, run.notes, call)
+        if call.sample is not None:
+            graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
         if call.warm_start is not None:
             graph = starting_from(graph, _earlier_strengths(run, call.warm_start), "--warm-start")
         saves = _checkpoints(run, graph, settings, call)

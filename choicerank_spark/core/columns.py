@@ -37,12 +37,12 @@ class Columns:
     out_degree: Floats
 
     # The graph, from the engine when asked. Until asked again.
-    top: Floats  # `set_decay`: the largest log weight of the node's out-edges
+    top: Floats  # `weigh`: the largest log weight of the node's out-edges
     group: Floats  # `find_groups`: the same number for nodes whose strengths are comparable
 
     # The traffic that is fitted, from `traffic.adjust`. For the whole fit.
     arrivals: Floats  # c⁻
-    departures: Floats  # c⁺; the sampler and PageRank put their own values here for a round
+    departures: Floats  # c⁺; the sampler and `inflow` put their own values here for a round
     credit: Floats  # c⁻ + α − 1; where that is soft, what `steps` leaves of it at `strength`
 
     # From `softening`, once groups are fitted apart. For the rest of the fit.
@@ -52,7 +52,7 @@ class Columns:
     # The driver loop's, from `loop`. For the whole fit.
     next: Floats  # the best λ so far: the one column that a checkpoint saves
     softness: Floats  # s: 0 where the arrivals are trusted in full
-    exit: Floats  # ε, the appeal of leaving the graph from this node
+    exit: Floats  # ε, the appeal of leaving the graph from this node; 0 from `traffic.adjust`
 
     # A round's, from `Engine.run_phases`. Until the step has been taken.
     strength: Floats  # λ, the point that is tried; set by `steps`, and at the end the estimate
@@ -83,16 +83,23 @@ class Columns:
     room: Floats  # the arrivals there
     held_departures: Floats  # `inflow`: what it puts back afterwards
     held_exit: Floats
-    priced: Floats  # `decay`: Σ_j w_ij λ_j cost_ij
     members: Floats  # `procedure`: the size of the node's group, in a fit without a prior
-    mass: Floats  # Σλ over that group
+    mass: Floats  # Σλ over that group; in `centring` and `sample`, a sum over the node's edges
+    # `from_x`, `to_x` and `sum_x`, from `centring`: what it takes off the edges' feature x.
     score: Floats  # `Engine.leaders`, on arrays
+
+    # From `sample`. Until the edges have their weights.
+    sampled: Floats  # the sample's transitions from the node
+    anchor: Floats  # λ in the fit that the edges' own effects are measured against
+    anchor_top: Floats  # `top` there
+    exposure: Floats  # `sampled` over z there
 
     # Results. Until the engine closes.
     fitted_arrivals: Floats  # `agreement`: the sum of the expected counts into the node
     unplaced: Floats  # `traffic.report_unplaced`: departures that take no edge
     strength_low: Floats  # `gibbs`: the ends of the credible interval
     strength_high: Floats
+    unsteady: Floats  # `flows`: the variance that the edges' effects give the node's z, over z²
     rank: Floats  # `pagerank`
 
     def __init__(self, lookup: Callable[[str], Any]) -> None:

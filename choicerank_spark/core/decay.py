@@ -1,87 +1,122 @@
-"""Weights that fall with an edge's cost, and the search for the decay behind a known mean cost."""
+"""The decay behind a known mean cost: `coefficients` with the cost as its one feature."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-from scipy.optimize import brentq
+import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Columns, Floats
+from choicerank_spark.core.centring import Centring
+from choicerank_spark.core.coefficients import ROUGH_TOL, Slope, Weighing
+from choicerank_spark.core.columns import Floats
+from choicerank_spark.core.interface import Edge
 from choicerank_spark.core.loop import Solver
-from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.errors import InputError
 
-SEARCH_TOL = 1e-5  # trial fits need the mean cost to a few digits, not every strength to eight
-DOUBLINGS = 7
-_STEEP = 1e30
+PRECISION = 1e-5
+FIRST_TOL = 1e-6  # the mean with no decay is an end of the range, and may be the answer
+STEEP = 0.5  # a decay, times the spread of a source's costs
+LEVEL = 0.01  # of the fall so far: a mean that falls less has levelled off
 
 
-class _Unfinished(Exception):
-    """A trial fit ran out of rounds."""
+def find_decay(weighing: Weighing, target: float, notes: Notes) -> None:
+    """Set the cost's coefficient so that a transition costs this much on average."""
+    solver, trials = weighing.solver, weighing.solver.progress.decay_trials
+    if trials:  # an interrupted search goes on from its last trial
+        weighing.coefficients["cost"] = -trials[-1][0]
+        weighing.trial(ROUGH_TOL)
+    else:
+        weighing.trial(FIRST_TOL)
+        if _needs_no_decay(weighing, target, notes):
+            return
+    aim = _MeanCost(solver, target)
+    is_met = weighing.search(["cost"], aim, PRECISION)
+    if not is_met and not min(mean for _, mean in trials) <= target <= trials[0][1]:
+        raise aim.refusal()
 
 
-def solve_with_costs(solver: Solver) -> Facts:
-    """Fit at the given decay, or at the one that is found. Return it and the fitted mean cost."""
-    settings = solver.settings
-    decay = settings.cost_decay
-    if settings.mean_cost is not None:
-        try:
-            decay = _search(solver, settings.mean_cost)
-        except _Unfinished as stopped:
-            return {"decay": stopped.args[0], "mean_cost": _mean_cost(solver)}
-    solver.engine.set_decay(decay or 0.0)
-    solver.solve()
-    return {"decay": decay, "mean_cost": _mean_cost(solver)}
+def mean_cost(solver: Solver) -> float:
+    """Return the mean cost of a transition, at `strength` and `offer`."""
+    trips = f"src_{solver.trips}"
 
+    def terms(edge: Edge) -> dict[str, Floats]:
+        flow = edge(trips) * model.share(edge)
+        return {"trips": flow, "cost": flow * edge("cost")}
 
-def _search(solver: Solver, target: float) -> float:
-    def mean_at(decay: float) -> float:
-        # Trials are remembered, so a resumed search retraces its steps without fitting again.
-        known = dict(solver.progress.decay_trials)
-        if decay not in known:
-            solver.engine.set_decay(decay)
-            solver.solve(max(solver.settings.tol, SEARCH_TOL))
-            if not solver.progress.converged:
-                raise _Unfinished(decay)
-            known[decay] = _mean_cost(solver)
-            solver.progress.decay_trials.append((decay, known[decay]))
-            log.info("Cost decay %.6g gives a mean cost of %.6g.", decay, known[decay])
-        return known[decay]
-
-    highest = lowest = mean_at(0.0)
-    spread = highest - _mean_least_cost(solver)
-    if abs(target - highest) <= 1e-6 * abs(spread) + 1e-12 * abs(highest):
-        return 0.0
-    low = 0.0
-    for doubling in range(DOUBLINGS if spread > 1e-12 * abs(highest) else 0):
-        high, before = 2.0**doubling / spread, lowest
-        lowest = mean_at(high)
-        if lowest <= target < highest:
-            return float(brentq(lambda k: mean_at(k) - target, low, high, xtol=1e-5 * high))
-        if before - lowest < 1e-3 * spread:
-            break
-        low = high
-    raise InputError(
-        f"--mean-cost {target:g} cannot be reached. With this traffic the mean cost runs from "
-        f"about {lowest:.6g} (a steep decay) to {highest:.6g} (no decay). Check its unit."
-    )
-
-
-def _mean_cost(solver: Solver) -> float:
-    solver.engine.gather("next", "offer", "weighted")
-    solver.engine.gather("next", "priced", "cost")
-    return _per_departure(solver, lambda v: model.ratio(v.priced, v.offer))
-
-
-def _mean_least_cost(solver: Solver) -> float:
-    # Under a steep enough decay, a source's largest log weight tells its cheapest edge.
-    solver.engine.set_decay(_STEEP)
-    return _per_departure(solver, lambda v: -v.top / _STEEP)
-
-
-def _per_departure(solver: Solver, cost: Callable[[Columns], Floats]) -> float:
-    trips = "placed" if solver.engine.has("placed") else "departures"
-    sums = solver.engine.totals(lambda v: {"cost": v[trips] * cost(v), "trips": v[trips]})
-    solver.engine.drop("priced")
+    sums = solver.engine.edge_totals(terms)
     return sums["cost"] / sums["trips"] if sums["trips"] else 0.0
+
+
+def _needs_no_decay(weighing: Weighing, target: float, notes: Notes) -> bool:
+    solver, centring = weighing.solver, weighing.centring(["cost"])
+    sums = solver.engine.totals(
+        lambda v: {"trips": v[solver.trips], "prior": np.where(v.in_degree > 0, v.alpha - 1, 0.0)}
+    )
+    trips, mean, within = max(sums["trips"], 1e-300), mean_cost(solver), centring.squares()
+    spread, rounding = float(np.sqrt(within[0] / trips)), 1e-12 * abs(mean)
+    is_loose = solver.trust < 1 or solver.progress.exit_strength
+    is_fixed = spread <= rounding or (not is_loose and not centring.exhaust(within)[0])
+    centring.close()
+    if not is_fixed:
+        if is_needed := abs(target - mean) > 1e-6 * spread + rounding:
+            solver.progress.decay_trials.append((0.0, mean))
+        return not is_needed
+    fixed = (
+        f"The traffic already fixes the mean cost, at about {mean:.6g}: all flows that meet it "
+        "cost the same, so --mean-cost tells no decay"
+    )
+    if abs(target - mean) > spread * (0.01 + sums["prior"] / trips) + rounding:
+        raise InputError(f"{fixed}, and {target:g} cannot be reached. Leave it out.")
+    notes.warn(f"{fixed}. None was used.")
+    return True
+
+
+class _MeanCost:
+    """An `Aim` that keeps its trials in the progress, and gives up on a mean out of reach."""
+
+    def __init__(self, solver: Solver, target: float) -> None:
+        self._solver, self._target = solver, target
+        self._trials = solver.progress.decay_trials
+
+    def measure(self, centring: Centring, at: Floats) -> Slope:
+        engine, decay = self._solver.engine, float(0.0 - at[0])
+        trips = engine.totals(lambda v: {"trips": v[self._solver.trips]})["trips"]
+        mean, spread = centring.at_sources("cost") / trips, np.sqrt(centring.squares() / trips)
+        is_too_high = self._target > self._trials[0][1]
+        if decay != self._trials[-1][0]:
+            self._trials.append((decay, mean))
+            log.info("Cost decay %.6g gives a mean cost of %.6g.", decay, mean)
+            if self._has_levelled(float(spread[0])) and (
+                is_too_high or self._target < mean - self._entropy() / trips / decay
+            ):
+                raise self.refusal()
+        # Too high a mean is refused with the range, so the other end of that must be found.
+        gap = -2 * spread if is_too_high else np.array([self._target - mean])
+        centring.sweep()
+        return Slope(gap, np.diag(centring.squares() / trips), spread, spread / 10, slight=0.0)
+
+    def refusal(self) -> InputError:
+        lowest, highest = min(mean for _, mean in self._trials), self._trials[0][1]
+        return InputError(
+            f"--mean-cost {self._target:g} cannot be reached. With this traffic the mean cost runs "
+            f"from about {lowest:.6g} (a steep decay) to {highest:.6g} (no decay). Check its unit."
+        )
+
+    def _has_levelled(self, spread: float) -> bool:
+        (_, highest), (_, before), (decay, mean) = self._trials[0], *self._trials[-2:]
+        if spread <= 1e-9 * abs(highest):  # each source takes its cheapest edges alone
+            return True
+        # The mean also rests once the far edges are empty, before the decay tells near ones apart.
+        fall = min(abs(highest - mean), 5 * abs(mean))
+        return decay * spread > STEEP and before - mean <= LEVEL * fall
+
+    def _entropy(self) -> float:
+        """Return the choices' entropy. Over the decay, it bounds how far the cost can yet fall."""
+        trips = f"src_{self._solver.trips}"
+
+        def terms(edge: Edge) -> dict[str, Floats]:
+            share = np.maximum(model.share(edge), 1e-300)
+            return {"nats": -edge(trips) * share * np.log(share), "trips": edge(trips) * share}
+
+        # A nat more a trip, for what the weights and the prior add.
+        return sum(self._solver.engine.edge_totals(terms).values())

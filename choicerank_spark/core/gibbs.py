@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from choicerank_spark.core import model, moments
-from choicerank_spark.core.columns import Floats, Ints
+from choicerank_spark.core.columns import Floats, Ints, Values
 from choicerank_spark.core.interface import NodesAtHand
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.options.settings import Settings
@@ -25,6 +25,7 @@ BATCH_BYTES = 64 << 20
 BATCH_DRAWS = 50
 STRETCHES = 20
 FEW_DRAWS = 100
+NUDGE = 1e-4
 
 
 class Chain:
@@ -34,11 +35,12 @@ class Chain:
         self._engine, self._random = engine, np.random.default_rng(seed)
         self.mode, self._departures = engine.array("strength").copy(), engine.array("departures")
         self._beta, self._exit = engine.array("beta"), engine.array("exit")
-        self._shape, self._group = engine.array("credit") + 1, engine.group_numbers()
+        # A source with no departures compares nothing, so it ties no two scales together.
+        self._shape, self.group = engine.array("credit") + 1, engine.busy_groups()
         self.strength = self.mode
         engine.run_phases()
         # Without an exit a group's Σλ·pull is the departures into it, at any point.
-        self._scale_shape = np.bincount(self._group, self._shape - self.mode * engine.array("pull"))
+        self._scale_shape = np.bincount(self.group, self._shape - self.mode * engine.array("pull"))
         leaving = self._departures @ model.ratio(self._exit, self._exit + engine.array("offer"))
         self._stride = 2.4 / math.sqrt(float(self._beta @ self.mode + leaving) + 1)
 
@@ -54,9 +56,47 @@ class Chain:
             strength *= self._walk_scale(float(self._beta @ strength), float(latent @ self._exit))
         else:
             # The scale would move as slowly as the paper's iteration, so draw it afresh.
-            spent = np.bincount(self._group, self._beta * strength)
-            strength *= (random.standard_gamma(self._scale_shape) / spent)[self._group]
+            spent = np.bincount(self.group, self._beta * strength)
+            strength *= (random.standard_gamma(self._scale_shape) / spent)[self.group]
         self.strength = strength
+
+    def slowest_motion(self, steps: int) -> tuple[Floats, float]:
+        """Return the variance of each θ along the slowest direction, and a sweep's part of it.
+
+        The draws cannot show a motion that they have hardly begun. This finds it by the power
+        method on the paper's iteration, which moves as the sampler does without its noise.
+        """
+        engine, weight = self._engine, self._shape - 1
+
+        def demand(theta: Values) -> Floats:
+            engine.put(strength=self.mode * np.exp(theta), departures=self._departures)
+            engine.run_phases()
+            return engine.array("strength") * (self._beta + engine.array("pull"))
+
+        at_rest, direction, speed = demand(0.0), self._random.standard_normal(len(weight)), 1.0
+        for _ in range(steps):
+            direction = direction - self.group_means(direction, weight)
+            if (size := np.abs(direction).max()) < 1e-6:  # nothing is left to move
+                return np.zeros(len(weight)), 1.0
+            direction /= size
+            force = (demand(NUDGE * direction) - at_rest) / NUDGE
+            stiffness = max(float(direction @ force), 1e-300)
+            variance, speed = direction**2 / stiffness, stiffness / float(weight @ direction**2)
+            direction = direction - force / at_rest
+        return variance, speed
+
+    def group_means(self, values: Floats, weights: Floats) -> Floats:
+        """Return the mean over each node's group."""
+        sums, totals = (np.bincount(self.group, x) for x in (values * weights, weights))
+        return (sums / totals)[self.group]
+
+    def to_estimate(self, mean_theta: Floats) -> Floats:
+        """Return the factors that bring the draws of each group to the estimate's scale.
+
+        Only the prior sets that scale, and its mean is α / (α − 1) times its mode.
+        """
+        shift = self.group_means(np.log(self.mode) - mean_theta, self._shape)
+        return np.where(np.bincount(self.group)[self.group] > 1, np.exp(shift), 1.0)
 
     def restore(self) -> None:
         """Put the estimate back in the node table."""
@@ -95,17 +135,20 @@ class Mixing:
             moments.add(self._means, self._stretch)
             self._stretch[:] = 0
 
-    def report(self, notes: Notes) -> Facts:
-        """Return the diagnostics, and warn if many nodes have few effective draws."""
+    def report(self, slowest: tuple[Floats, float], notes: Notes) -> Facts:
+        """Return the diagnostics, given `Chain.slowest_motion`. Warn of few effective draws."""
         count, stretches = self._draws["count"], self._means["count"]
         gain = model.ratio(moments.variance(self._draws), moments.variance(self._means), count)
         effective = np.minimum(stretches * gain, count)
+        variance, speed = slowest
+        is_unseen = variance > moments.variance(self._draws)
+        effective = np.where(is_unseen, np.minimum(effective, 1 + count * speed / 2), effective)
         slow = float(np.mean(effective < FEW_DRAWS))
         if slow > 0.01:
             notes.warn(
                 f"The sampler mixed slowly: {slow:.0%} of the nodes have under {FEW_DRAWS} "
                 f"effective draws (the least is {effective.min():.0f}), so their intervals may be "
-                "too narrow. Raise --draws."
+                "too narrow. Raise --draws. Parts that little traffic joins need the most."
             )
         return {
             "least_effective_draws": float(effective.min()),
@@ -124,7 +167,7 @@ def sample(engine: NodesAtHand, settings: Settings, notes: Notes) -> tuple[Facts
     with np.errstate(all="ignore"):
         chain = Chain(engine, settings.seed)
         nodes = moments.begin(np.log(chain.mode))
-        mixing = Mixing(chain.mode, engine.group_numbers(), draws)
+        mixing = Mixing(chain.mode, chain.group, draws)
         batch, batch_size = [chain.mode], np.clip(BATCH_BYTES // chain.mode.nbytes, 2, BATCH_DRAWS)
         for _ in range(draws // 10):
             chain.sweep()
@@ -139,8 +182,10 @@ def sample(engine: NodesAtHand, settings: Settings, notes: Notes) -> tuple[Facts
                 batch = []
             if done % (draws // 4) == 0:
                 log.info("Draw %d of %d.", done, draws)
+        slowest = chain.slowest_motion(draws // 10)
         chain.restore()
         low, high = moments.interval(nodes, level)
-        engine.put(strength_low=np.exp(low), strength_high=np.exp(high))
-        facts = {"level": level, "draws": draws, **mixing.report(notes)}
+        scale = chain.to_estimate(nodes["centre"] + nodes["sums"][0] / draws)
+        engine.put(strength_low=np.exp(low) * scale, strength_high=np.exp(high) * scale)
+        facts = {"level": level, "draws": draws, **mixing.report(slowest, notes)}
     return facts, engine.edge_results(partial(moments.edge_interval, level), EDGE_COLUMNS)

@@ -4,6 +4,9 @@ An engine holds a table with one row a node, and passes messages along the edges
 works on that table through *formulas*: functions from the table's columns to new columns, written
 in plain NumPy. One family of engines evaluates them on arrays; the other translates them to SQL.
 `columns` lists them all.
+
+Formulas on the edges travel to executors that may lack this package. They may use NumPy, plain
+data, and the modules that `blocks` sends by value.
 """
 
 from __future__ import annotations
@@ -18,14 +21,22 @@ from choicerank_spark.core.columns import Columns, Floats, Ints, Values
 
 if TYPE_CHECKING:
     from choicerank_spark.core.moments import Running
+    from choicerank_spark.core.structure import Search
 
 Edges = dict[str, NDArray[Any]]
-"""`src` and `dst` as the nodes' numbers, and perhaps `weight` and `cost`."""
+"""`src` and `dst` as the nodes' numbers, and perhaps the `Engine.edge_columns`."""
+
+Edge = Callable[[str], Floats]
+"""The edges as a formula sees them: their own columns, `w` (the weight that messages use), and a
+column `x` of the node table as `src_x` and `dst_x`. `weight` and `w` are 1 where there is none."""
+EdgeFormula = Callable[[Edge], Mapping[str, Values]]
+LogWeight = Callable[[Edge], Values]
+End = Literal["src", "dst"]
 
 Formula = Callable[[Columns], Mapping[str, Values]]
 Fold = Callable[["Running | None", list[Floats], Ints, Ints, Values], "Running"]
 """From a running value, some strengths and a block's `src`, `dst` and `w`, the next value."""
-Gathering = Literal["weighted", "cost", "max"]
+Gathering = Literal["weighted", "max"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,12 @@ class Engine(Protocol):
 
     patience: int
     """Rounds after which finding the groups costs less than going on without them."""
+
+    edge_columns: list[str]
+    """Those of `weight`, `cost`, the features and the sample's counts that the edges have."""
+
+    search: Search | None
+    """How the features of `structure` were found, if the edges have them."""
 
     def assign(self, formula: Formula) -> None:
         """Add or replace columns. The formula reads the table as it was before."""
@@ -81,10 +98,16 @@ class Engine(Protocol):
         """
 
     def gather(self, name: str, into: str, how: Gathering) -> None:
-        """Combine a column over each node's targets: Σ w x, Σ w cost x, or max x; else 0."""
+        """Combine a column over each node's targets: Σ w x, or max x; else 0."""
 
-    def set_decay(self, decay: float) -> None:
-        """Weigh the edges by `model.edge_weight`, and assign the `top` that it takes."""
+    def weigh(self, log_weight: LogWeight) -> None:
+        """Set `w` by `model.edge_weight`, and assign the `top` that it takes."""
+
+    def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
+        """Sum each of the formula's values over all edges."""
+
+    def sum_edges(self, formula: EdgeFormula, end: End) -> None:
+        """Assign to each node the sums over the edges that have it at this end."""
 
 
 class NodesAtHand(Engine, Protocol):
@@ -96,8 +119,8 @@ class NodesAtHand(Engine, Protocol):
     def put(self, **columns: Floats) -> None:
         """Add or replace columns, without copying them."""
 
-    def group_numbers(self) -> Ints:
-        """Return `group`, counted from 0."""
+    def busy_groups(self) -> Ints:
+        """Return each node's group, counted from 0, if only sources with departures joined them."""
 
     def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
         """Return the ids of a few nodes."""

@@ -40,6 +40,7 @@ class Progress:
     overload: tuple[float, float] | None = None  # the load and the room of a `collapse.Overload`
     converged: bool = False
     decay_trials: list[tuple[float, float]] = field(default_factory=list)  # decay, mean cost
+    learnt: Facts = field(default_factory=dict)  # what `sample` has found so far
 
 
 Observer = Callable[[Progress], None]
@@ -58,11 +59,12 @@ class Solver:
     ) -> None:
         self.engine, self.settings, self.progress = engine, settings, progress
         self.trust = settings.first_trust  # the least that any arrivals get
+        self.is_apart = self.trust < 1  # whether groups are fitted each on its own traffic
         self._observer, self._notes = observer, notes
         self._grouped = False
         self._overloads: list[Overload] = []
         self._tol = settings.tol
-        engine.assign(lambda v: {"softness": 0.0, "exit": 0.0})
+        engine.assign(lambda v: {"softness": 0.0})
         if settings.remedy == "soften":
             # Saved strengths soon show an overload again. Version 1.0 may have saved an exit.
             if progress.exit_strength != settings.first_exit:
@@ -71,6 +73,11 @@ class Solver:
         if self.trust < 1:
             self.ensure_groups()
             softening.soften_everywhere(engine, settings)
+
+    @property
+    def trips(self) -> str:
+        """Name the column of departures that the expected counts share out."""
+        return "placed" if self.is_apart else "departures"
 
     def solve(self, tol: float | None = None) -> None:
         """Run until converged, out of rounds, or shown that there is nothing to converge to."""
@@ -130,14 +137,15 @@ class Solver:
         engine, settings = self.engine, self.settings
         # After an exit the sunk strengths are a worse start than the first, and `mm` would take
         # long to raise them.
-        if settings.remedy == "exit" or (settings.solver == "mm" and not engine.has("placed")):
+        if settings.remedy == "exit" or (settings.solver == "mm" and not self.is_apart):
             engine.assign(lambda v: {"next": first_strength(v, settings)})
         if settings.remedy == "exit":
             self.progress.exit_strength = AUTO_EXIT
             return
         self.ensure_groups()
         self.progress.overload = None
-        if softening.soften_overloaded(engine, self._overloads, settings, self._notes):
+        is_first, self.is_apart = not self.is_apart, True
+        if softening.soften_overloaded(engine, self._overloads, is_first, settings, self._notes):
             self.trust = SOFT_TRUST
 
     def _assign_exit(self) -> None:

@@ -15,13 +15,14 @@ imports only types from the package.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Columns, Floats, Values
+    from choicerank_spark.core.interface import Edge
 
 # Bounds that keep every product of a strength, a weight and a count inside a double.
 THETA_LIMIT = 300.0
@@ -29,15 +30,12 @@ LEAST_LOG_WEIGHT = -230.0
 MOST_TRAFFIC = 1e100
 
 
-def is_weighted(present: Collection[str]) -> bool:
-    """Tell whether edges with these columns differ in weight."""
-    return "weight" in present or "cost" in present
-
-
-def log_weight(edge: Callable[[str], Floats], present: Collection[str], decay: float) -> Floats:
-    """Return log(weight × exp(−decay × cost)), from those of the two that the edges have."""
-    weight = edge("weight") if "weight" in present else 1.0
-    return np.log(weight) - decay * (edge("cost") if "cost" in present else 0.0)
+def log_weight(coefficients: Mapping[str, float], edge: Edge) -> Floats:
+    """Return log(weight × exp(Σ coefficient × column)). A cost's coefficient is minus its decay."""
+    total = np.log(edge("weight"))
+    for column, coefficient in coefficients.items():
+        total = total + coefficient * edge(column)
+    return total
 
 
 def edge_weight(log_weights: Floats, top: Floats) -> Floats:
@@ -45,18 +43,20 @@ def edge_weight(log_weights: Floats, top: Floats) -> Floats:
     return np.exp(np.maximum(log_weights - top, LEAST_LOG_WEIGHT))
 
 
-def edge_flows(
-    edge: Callable[[str], Floats], present: Collection[str], decay: float
-) -> dict[str, Floats]:
-    """Return each edge's `probability` and `expected_count`.
+def share(edge: Edge) -> Floats:
+    """Return p_ij, among those who take an edge."""
+    return np.minimum(edge("w") * edge("dst_strength") / edge("src_offer"), 1.0)
 
-    `edge` also gives the target's `strength`, and the source's `offer`, `top` and `placed`.
-    """
-    appeal = edge("strength")
-    if is_weighted(present):
-        appeal = appeal * edge_weight(log_weight(edge, present, decay), edge("top"))
-    probability = np.minimum(appeal / edge("offer"), 1.0)
-    return {"probability": probability, "expected_count": probability * edge("placed")}
+
+def centred(edge: Edge, column: str) -> Floats:
+    """Return what is left of a feature; see `centring`."""
+    return edge(column) - edge(f"src_from_{column}") - edge(f"dst_to_{column}")
+
+
+def edge_flows(edge: Edge) -> dict[str, Floats]:
+    """Return each edge's `probability` and `expected_count`."""
+    probability = share(edge)
+    return {"probability": probability, "expected_count": probability * edge("src_placed")}
 
 
 def ratio(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
-from choicerank_spark.core import agreement, decay, softening, traffic
+from choicerank_spark.core import agreement, softening, traffic, weights
 from choicerank_spark.core.interface import Engine
 from choicerank_spark.core.loop import Observer, Progress, Solver, first_strength
 from choicerank_spark.core.notes import Facts, Notes
@@ -28,16 +29,13 @@ def estimate(
     progress: Progress,
     observer: Observer = lambda progress: None,
     groups: bool = False,
+    features: Mapping[str, str] | None = None,
 ) -> Facts:
     """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
     sums = traffic.adjust(engine, settings, notes)
     engine.assign(lambda v: {"next": first_strength(v, settings)})
     solver = Solver(engine, settings, progress, observer, notes)
-    costs = None
-    if settings.uses_costs:
-        costs = decay.solve_with_costs(solver)
-    else:
-        solver.solve()
+    weighed = weights.solve_weighted(solver, features or {}, notes)
     if groups or settings.interval or not settings.has_prior:
         solver.ensure_groups()
     if not settings.has_prior:
@@ -48,7 +46,7 @@ def estimate(
     engine.assign(lambda v: {"strength": v.next})
     if solver.trust < settings.first_trust:
         softening.report_softening(engine, solver.trust, notes)
-    if not engine.has("placed"):
+    if not solver.is_apart:
         engine.assign(lambda v: {"placed": v.departures})
     missed = agreement.measure_arrivals(engine, notes)
     traffic.report_unplaced(engine, progress.exit_strength, notes)
@@ -64,7 +62,7 @@ def estimate(
         "exit_strength": progress.exit_strength,
         "traffic_trust": solver.trust,
         "arrivals_missed": missed,
-        "costs": costs,
+        **weighed,
         "sizes": traffic.sizes(sums),
         "adjustments": notes.adjustments,
         "warnings": notes.warnings,

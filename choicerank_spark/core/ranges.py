@@ -32,6 +32,7 @@ RANGES = {
         LEAST, LARGEST, "not a positive finite number", "Remove edges that cannot be taken."
     ),
     "cost": Range(-1e100, 1e100, "missing or not a finite number", "Give every edge a cost."),
+    "feature": Range(-1e100, 1e100, "missing or not a finite number", "Give every edge a value."),
     "alpha": Range(1 + 1e-15, 1e30, "not a number above 1", _MEND),
     "beta": Range(1e-30, 1e30, "not a positive number", _MEND),
     "strength": Range(1e-300, 1e300, "not a positive number", "Use a fit's output."),

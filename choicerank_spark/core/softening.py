@@ -28,10 +28,9 @@ def soften_everywhere(engine: Engine, settings: Settings) -> None:
 
 
 def soften_overloaded(
-    engine: Engine, overloads: list[Overload], settings: Settings, notes: Notes
+    engine: Engine, overloads: list[Overload], is_first: bool, settings: Settings, notes: Notes
 ) -> bool:
     """Mend the groups that these sets lie in. Tell whether any needed more than its own totals."""
-    is_first = not engine.has("placed")
     if is_first:
         max(overloads, key=lambda found: found.severity).mark(engine)
         _narrow_overload(engine)

@@ -199,8 +199,7 @@ def _best_shift(v: Columns) -> Floats:
 
 
 def _renew_credit(engine: Engine) -> None:
-    if engine.has("full_credit"):
-        engine.assign(lambda v: {"credit": model.soft_credit(v)})
+    engine.assign(lambda v: {"credit": model.soft_credit(v)} if model.is_soft(v) else {})
 
 
 def _capped(direction: Floats) -> Floats:

@@ -61,7 +61,7 @@ def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]
     if settings.balance or settings.entry_share:
         for side in ("arrivals", "departures"):
             _scale(engine, side, total, sums, Notes(quiet=True) if settings.entry_share else notes)
-    engine.assign(lambda v: {"credit": v.arrivals + (v.alpha - 1)})
+    engine.assign(lambda v: {"credit": v.arrivals + (v.alpha - 1), "exit": 0.0})
     engine.drop("traffic_in", "listed")
     return sums
 

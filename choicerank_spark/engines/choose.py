@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from pyspark.sql import SparkSession
 
-from choicerank_spark.core import gibbs
+from choicerank_spark.core import gibbs, structure
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.engines.arrays.blocks import BlocksEngine
 from choicerank_spark.engines.arrays.collect import collect
@@ -56,6 +56,7 @@ def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -
     needed = nodes * (NODE_BYTES[engine] + graph.id_bytes - 8)
     if engine == "local":
         per_edge = EDGE_BYTES + 12 * (len(graph.edges.columns) - 2) + extra_edge_bytes
+        per_edge += structure.EDGE_BYTES if graph.structure else 0
         needed += graph.edge_rows * per_edge
     elif not room.has_rdds:
         return "it needs RDDs, which Spark Connect does not have"

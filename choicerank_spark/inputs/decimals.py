@@ -36,6 +36,13 @@ def parse_numbers(
     )
 
 
+def numeric_share(frame: DataFrame, role: str) -> float:
+    """Return the share of a column's texts that are numbers, leaving blanks aside."""
+    text = _bare(role)
+    is_number = text.rlike(_pattern("point")) | text.rlike(_pattern("comma"))
+    return frame.where(text != "").agg(F.avg(is_number.cast("double"))).collect()[0][0] or 0.0
+
+
 def _bare(role: str) -> Column:
     narrow = F.translate(F.trim(role), "０１２３４５６７８９．，−", "0123456789.,-")
     return F.regexp_replace(narrow, _SPACED_THOUSANDS, "")

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from choicerank_spark.core import views
+from choicerank_spark.core import observed, views
 from choicerank_spark.core.columns import defaults
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted
-from choicerank_spark.inputs import coordinates, validation
+from choicerank_spark.inputs import coordinates, features, validation
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import Reader, is_frame
 from choicerank_spark.options.data import HasTables, Source
-from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
+from choicerank_spark.options.declare import names_in
+from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, WeightColumns
 from choicerank_spark.options.settings import Settings
 
 TRAFFIC = ("traffic_in", "traffic_out", "traffic")
@@ -31,7 +32,7 @@ class Graph:
     """Checked input, with one type of id throughout."""
 
     vertices: DataFrame  # id, the traffic as `core.columns` has it, and perhaps alpha and beta
-    edges: DataFrame  # src, dst, and perhaps weight and cost
+    edges: DataFrame  # src, dst, and perhaps weight, cost and those named below
     defaults: dict[str, float]  # for node columns that are absent, and nodes without a row
     vertex_rows: int
     edge_rows: int
@@ -40,6 +41,9 @@ class Graph:
     id_types: dict[str, T.DataType]  # of id, src and dst, as they were given
     digest: str
     starts: DataFrame | None = None  # id, start
+    features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
+    sample: Facts | None = None  # its sizes, once the edges have its `seen` and `held`
+    structure: bool = False  # whether engines add the features of `core.structure`
 
 
 def tables_of(vertices: Source | HasTables, edges: Source | None) -> tuple[Source, Source]:
@@ -59,8 +63,10 @@ def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
 
 def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
     """Return the optional columns that weigh an edge."""
-    if not costs and (names.cost_column or names.latitude_column or names.longitude_column):
-        raise InputError("Costs need a decay: add --cost-decay K, or --mean-cost X to find it.")
+    if not costs and _names_costs(names):
+        raise InputError(
+            "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it."
+        )
     weight = Field("weight", names.weight_column, numeric=True, required=False)
     cost = Field("cost", names.cost_column, numeric=True, required=False)
     return (weight, cost) if costs and not names.latitude_column else (weight,)
@@ -72,25 +78,38 @@ def read_graph(
     names: GraphColumns,
     settings: Settings,
     notes: Notes,
+    learning: SampleOptions | None = None,
 ) -> Graph:
     """Read the vertices and the edges and check them."""
+    learning = learning or SampleOptions()
+    described, is_sampled = names_in(learning.feature_columns), learning.sample is not None
+    observed.require_sample(settings, is_sampled, bool(described))
+    priced = settings.uses_costs or (is_sampled and _names_costs(names))
     unnamed = {2: ("src", "dst"), 3: ("src", "dst", "weight")}
-    fields = (*edge_fields(names), *weight_fields(names, settings.uses_costs))
+    fields = (*edge_fields(names), *weight_fields(names, priced), *features.fields(described))
     edges = reader.table(sources[1], Schema("edges", fields, unnamed=unnamed))
-    located = settings.uses_costs and "cost" not in edges.columns
+    edges, own = features.expand(edges, described, reader.decimal, notes)
+    located = priced and "cost" not in edges.columns
     vertices = reader.table(sources[0], vertex_schema(names, settings, located))
-    return checked_graph(vertices, edges, settings, notes)
+    return checked_graph(vertices, edges, settings, notes, own, located)
 
 
-def checked_graph(vertices: DataFrame, edges: DataFrame, settings: Settings, notes: Notes) -> Graph:
-    """Check tables whose columns are named by role."""
+def checked_graph(
+    vertices: DataFrame,
+    edges: DataFrame,
+    settings: Settings,
+    notes: Notes,
+    own_features: dict[str, str] | None = None,
+    located: bool = False,
+) -> Graph:
+    """Check tables whose columns are named by role. If `located`, costs are distances."""
     id_types = {"id": validation.id_type(vertices, "id", "vertices")}
     id_types.update({end: validation.id_type(edges, end, "edges") for end in ("src", "dst")})
     common = validation.common_id_type(list(id_types.values()))
     vertices = vertices.withColumn("id", F.col("id").cast(common))
     edges = edges.withColumns({end: F.col(end).cast(common) for end in ("src", "dst")})
     of_vertices = _check_vertices(vertices, common, settings)
-    if settings.uses_costs and "cost" not in edges.columns:
+    if located:
         edges = coordinates.with_distances(edges, vertices)
     distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
     of_edges = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], ends=distinct)
@@ -98,7 +117,7 @@ def checked_graph(vertices: DataFrame, edges: DataFrame, settings: Settings, not
     weights = [name for name in ("weight", "cost") if name in edges.columns]
     return Graph(
         vertices=vertices.select("id", *_directions(vertices.columns, notes), *named),
-        edges=edges.select("src", "dst", *weights),
+        edges=edges.select("src", "dst", *weights, *(own_features or ())),
         defaults=defaults(settings),
         vertex_rows=of_vertices["rows"],
         edge_rows=of_edges["rows"],
@@ -106,6 +125,7 @@ def checked_graph(vertices: DataFrame, edges: DataFrame, settings: Settings, not
         id_bytes=of_vertices["id_bytes"],
         id_types=id_types,
         digest=f"{of_vertices['digest']}/{of_edges['digest']}",
+        features=own_features or {},
     )
 
 
@@ -118,12 +138,15 @@ def starting_from(graph: Graph, strengths: DataFrame, name: str) -> Graph:
 
 
 def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
-    """Merge rows of the same edge: weights add, and costs average by weight."""
+    """Merge rows of the same edge: weights add, and costs and features average by weight."""
     edges = graph.edges
     weight = F.col("weight") if "weight" in edges.columns else F.lit(1.0)
     sums = [F.sum(weight).alias("weight"), F.count("*").alias("copies")]
-    if "cost" in edges.columns:
-        sums.append((F.sum(weight * F.col("cost")) / F.sum(weight)).alias("cost"))
+    for name in edges.columns[2:]:
+        if name in ("seen", "held"):  # which each row has in full
+            sums.append(F.max(name).alias(name))
+        elif name != "weight":
+            sums.append((F.sum(weight * F.col(name)) / F.sum(weight)).alias(name))
     merged = edges.groupBy("src", "dst").agg(*sums)
     most = merged.where("copies > 1").orderBy(F.desc("weight"), "src", "dst").take(EXAMPLES)
     if most[0].weight == float("inf"):
@@ -162,6 +185,10 @@ def vertex_schema(names: GraphColumns, settings: Settings, located: bool) -> Sch
         *(coordinates.fields(names) if located else ()),
     )
     return Schema("vertices", fields, one_of=TRAFFIC, unnamed={2: ("id", "traffic")})
+
+
+def _names_costs(names: WeightColumns) -> bool:
+    return bool(names.cost_column or names.latitude_column or names.longitude_column)
 
 
 def _check_vertices(vertices: DataFrame, id_type: T.DataType, settings: Settings) -> Facts:

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy import sparse
 
+from choicerank_spark.core import held_out, observed
 from choicerank_spark.core.columns import Floats, Ints, Values
 from choicerank_spark.core.interface import Edges
+from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.ranges import LARGEST, LEAST, RANGES
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
 from choicerank_spark.options.settings import Settings
 
 if TYPE_CHECKING:
-    from choicerank_spark.options.data import Matrix, Network, PerNode
+    from choicerank_spark.options.data import Matrix, Network, Pairs, PerNode
 
 Ids = Sequence[Hashable]
 
@@ -26,16 +28,20 @@ _RANGES = {
     "alpha": replace(RANGES["alpha"], low=np.nextafter(1, 2), high=LARGEST),
     "beta": replace(RANGES["beta"], low=LEAST, high=LARGEST),
     "warm_start": RANGES["count"],
+    "sample": RANGES["count"],
 }
 
 
 def read_edges(
-    graph: Matrix | Network, weight: str | None, cost: Matrix | str | None
+    graph: Matrix | Network, weight: str | None, values: Mapping[str, Matrix | str]
 ) -> tuple[Ids, Edges]:
-    """Return the nodes' ids, and the edges by source, with nodes given by number."""
+    """Return the nodes' ids, and the edges by source, with nodes given by number.
+
+    `values` has `cost` and the features, each a matrix or the name of a NetworkX attribute.
+    """
     ids: Ids | None = None
     if hasattr(graph, "is_directed"):
-        ids, graph, cost = _from_networkx(graph, weight, cost)
+        ids, graph, values = _from_networkx(graph, weight, values)
     matrix = sparse.csr_matrix(graph, dtype=np.float64)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"The matrix must be square; got the shape {matrix.shape}.")
@@ -50,12 +56,38 @@ def read_edges(
     edges: Edges = {"src": src, "dst": matrix.indices}
     if (matrix.data != 1).any():
         edges["weight"] = _checked("weight", matrix.data, ids, src)
-    if cost is not None:
-        costs = sparse.csr_matrix(cost, dtype=np.float64)
-        if costs.shape != matrix.shape:
-            raise InputError(f"cost has the shape {costs.shape}, and the graph {matrix.shape}.")
-        edges["cost"] = _checked("cost", np.asarray(costs[src, matrix.indices]).ravel(), ids, src)
+    for column, given in values.items():
+        role = column.rstrip("0123456789")
+        found = _square(role, given, len(ids))[src, matrix.indices]
+        edges[column] = _checked(role, np.asarray(found).ravel(), ids, src)
     return ids, edges
+
+
+def add_sample(sample: Matrix | Pairs, ids: Ids, edges: Edges, seed: int, notes: Notes) -> Facts:
+    """Give the edges `seen` and `held`, as `sample.with_sample` does. Return the sample's sizes."""
+    if isinstance(sample, Mapping):
+        number = {node: k for k, node in enumerate(ids)}
+        try:
+            ends = [[number.setdefault(x, len(number)) for x in (a, b)] for a, b in sample]
+            counts = np.array(list(sample.values()), dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError("sample must map pairs of a source and a target to counts.") from None
+        ids, rows = list(number), np.array(ends, dtype=np.int64).reshape(-1, 2).T
+        sample = sparse.coo_matrix((counts, tuple(rows)), shape=(len(ids), len(ids)))
+    matrix = _square("sample", sample, len(ids))
+    pairs = matrix.tocoo(copy=True)
+    pairs.sum_duplicates()
+    _checked("sample", pairs.data, ids, pairs.row)
+    edges["seen"] = seen = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
+    whole = np.minimum(seen, 2.0**62).astype(np.int64)
+    edges["held"] = np.random.default_rng(seed).binomial(whole, held_out.SHARE) * 1.0
+    on_edges = (edges["src"].astype(np.int64) * len(ids) + edges["dst"])[seen > 0]
+    is_stray = ~np.isin(pairs.row.astype(np.int64) * len(ids) + pairs.col, on_edges)
+    stray = np.flatnonzero(is_stray & (pairs.data > 0))
+    busiest = stray[np.argsort(-pairs.data[stray], kind="stable")[:EXAMPLES]]
+    examples = [(ids[pairs.row[k]], ids[pairs.col[k]]) for k in busiest]
+    sizes = (len(on_edges), float(seen.sum())), (len(stray), float(pairs.data[stray].sum()))
+    return observed.describe(*sizes, examples, notes)
 
 
 def read_traffic(
@@ -99,8 +131,8 @@ def _numbers(role: str, given: PerNode, ids: Ids, otherwise: float) -> Floats:
 
 
 def _from_networkx(
-    graph: Any, weight: str | None, cost: Matrix | str | None
-) -> tuple[Ids, Matrix, Matrix | None]:
+    graph: Any, weight: str | None, values: Mapping[str, Matrix | str]
+) -> tuple[Ids, Matrix, dict[str, Matrix]]:
     ids = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
     number = {node: k for k, node in enumerate(ids)}
     directed = graph if graph.is_directed() else graph.to_directed(as_view=True)
@@ -109,11 +141,30 @@ def _from_networkx(
     weights = np.array([link[2].get(weight, 1.0) for link in links], dtype=np.float64)
     _checked("weight", weights, ids, np.array(ends[0], dtype=np.int64))
     matrix = sparse.csr_matrix((weights, ends), shape=(len(ids), len(ids)))
-    if not isinstance(cost, str):
-        return ids, matrix, cost
-    priced = weights * np.array([link[2].get(cost, np.nan) for link in links], dtype=np.float64)
-    costs = sparse.csr_matrix((priced, ends), shape=matrix.shape).multiply(matrix.power(-1))
-    return ids, matrix, costs
+
+    def averaged(name: str) -> Matrix:
+        try:
+            given = np.array([link[2].get(name, np.nan) for link in links], dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The edges' {name!r} must be numbers. Give a category as features of 0 or 1."
+            ) from None
+        sums = sparse.csr_matrix((weights * given, ends), shape=matrix.shape)
+        return cast("Matrix", sums.multiply(matrix.power(-1)))
+
+    return ids, matrix, {k: averaged(x) if isinstance(x, str) else x for k, x in values.items()}
+
+
+def _square(role: str, given: object, nodes: int) -> sparse.csr_matrix:
+    try:
+        matrix = sparse.csr_matrix(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{role} must be a matrix of numbers. Only a NetworkX graph has named attributes."
+        ) from None
+    if matrix.shape != (nodes, nodes):
+        raise InputError(f"{role} has the shape {matrix.shape}, and the graph {(nodes, nodes)}.")
+    return matrix
 
 
 def _checked(role: str, values: Floats, ids: Ids, nodes: Ints) -> Floats:

@@ -18,6 +18,7 @@ class Field:
     required: bool = True
     aliases: tuple[str, ...] = ()
     flagged: bool = True  # whether `--<role>-column` exists
+    named_by: str | None = None  # the flag, if it is another
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -27,7 +28,7 @@ class Field:
     @property
     def flag(self) -> str:
         """Return the flag that names this column."""
-        return f"--{self.role.replace('_', '-')}-column"
+        return self.named_by or f"--{self.role.replace('_', '-')}-column"
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Reader:
     """Reads one run's inputs."""
 
     def __init__(self, workspace: Workspace, options: TextOptions, notes: Notes) -> None:
-        self._spark, self._options = workspace.spark, options
+        self._spark, self.decimal = workspace.spark, options.decimal
         self._text = TextReader(workspace, options, notes)
 
     def table(self, source: Source, schema: Schema, lenient: bool = False) -> DataFrame:
@@ -123,7 +123,7 @@ class Reader:
                     f"{schema.name}: {role} must hold numbers, and is {kind.simpleString()}. "
                     "Convert it, or name another column."
                 )
-        return parse_numbers(frame, texts, schema.name, self._options.decimal)
+        return parse_numbers(frame, texts, schema.name, self.decimal)
 
 
 def is_frame(source: object) -> TypeGuard[DataFrame]:

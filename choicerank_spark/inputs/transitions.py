@@ -17,12 +17,10 @@ def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = (
     return Schema("transitions", fields, unnamed={3: ("src", "dst", "count")})
 
 
-def with_one_id_type(frame: DataFrame) -> DataFrame:
+def with_one_id_type(frame: DataFrame, name: str = "transitions") -> DataFrame:
     """Give both ends the same type."""
     ends = ("src", "dst")
-    common = validation.common_id_type(
-        [validation.id_type(frame, end, "transitions") for end in ends]
-    )
+    common = validation.common_id_type([validation.id_type(frame, end, name) for end in ends])
     return frame.withColumns({end: F.col(end).cast(common) for end in ends})
 
 

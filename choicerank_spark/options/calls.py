@@ -9,7 +9,7 @@ from __future__ import annotations
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
@@ -17,6 +17,7 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.options.declare import Group
 from choicerank_spark.options.groups import (
     CountColumns,
+    DrawnSample,
     EdgeColumns,
     EngineOptions,
     Filters,
@@ -24,6 +25,7 @@ from choicerank_spark.options.groups import (
     Format,
     GraphColumns,
     OutputOptions,
+    SampleOptions,
     TargetColumns,
     TextOptions,
     WeightColumns,
@@ -33,7 +35,15 @@ from choicerank_spark.options.settings import Limits, Settings
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from choicerank_spark.options.data import HasTables, Matrix, Network, Path, PerNode, Source
+    from choicerank_spark.options.data import (
+        HasTables,
+        Matrix,
+        Network,
+        Pairs,
+        Path,
+        PerNode,
+        Source,
+    )
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -60,7 +70,16 @@ class Call:
 
 
 @dataclass(frozen=True)
-class FitCall(Call, Settings, EngineOptions, FitOptions, OutputOptions, TextOptions, GraphColumns):
+class FitCall(
+    Call,
+    Settings,
+    SampleOptions,
+    EngineOptions,
+    FitOptions,
+    OutputOptions,
+    TextOptions,
+    GraphColumns,
+):
     """The arguments of `fit`."""
 
     vertices: Source | HasTables
@@ -71,7 +90,9 @@ class FitCall(Call, Settings, EngineOptions, FitOptions, OutputOptions, TextOpti
 
 
 @dataclass(frozen=True)
-class CheckCall(Call, Settings, EngineOptions, OutputOptions, TextOptions, GraphColumns):
+class CheckCall(
+    Call, Settings, SampleOptions, EngineOptions, OutputOptions, TextOptions, GraphColumns
+):
     """The arguments of `check`."""
 
     vertices: Source | HasTables
@@ -115,6 +136,8 @@ class PrepareCall(Call, Filters, OutputOptions, TextOptions, EdgeColumns, CountC
 class EvaluateCall(
     Call,
     Settings,
+    SampleOptions,
+    DrawnSample,
     EngineOptions,
     OutputOptions,
     TextOptions,
@@ -143,6 +166,8 @@ class MemoryCall(Call, Settings):
     exits: PerNode | None = None
     weight: str | None = None
     cost: Matrix | str | None = None
+    sample: Matrix | Pairs | None = None
+    features: Mapping[str, Matrix] | Sequence[str] | None = None
     warm_start: PerNode | None = None
     alpha: float | PerNode = Settings.alpha  # type: ignore[assignment]
     beta: float | PerNode = Settings.beta  # type: ignore[assignment]

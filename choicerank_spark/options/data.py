@@ -57,3 +57,5 @@ Path: TypeAlias = str | PathLike[str]
 Source: TypeAlias = DataFrame | PandasFrame | Path
 Matrix: TypeAlias = Sparse | ArrayLike
 PerNode: TypeAlias = ArrayLike | Mapping[Any, float]
+Pairs: TypeAlias = Mapping[tuple[Any, Any], float]
+"""A number for some pairs of a source and a target."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import ClassVar, TypeVar
@@ -40,6 +40,12 @@ def option(default: T, kind: Kind, text: str) -> T:
 def flag(name: str) -> str:
     """Spell an option as on the command line."""
     return "--" + name.replace("_", "-")
+
+
+def names_in(value: str | Sequence[str] | None) -> list[str]:
+    """Return the names in a list, or in a text with commas."""
+    names = value.split(",") if isinstance(value, str) else value or ()
+    return [name for name in (str(name).strip() for name in names) if name]
 
 
 def require(holds: bool, name: str, value: object, expected: str) -> None:

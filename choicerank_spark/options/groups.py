@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
-from choicerank_spark.options.declare import Group, option, require
+from choicerank_spark.options.declare import Group, names_in, option, require
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import HasTables, Path, Source
@@ -71,6 +72,41 @@ class FitOptions(Group):
         require(
             self.checkpoint_seconds >= 0, "checkpoint_seconds", self.checkpoint_seconds, "0 or more"
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleOptions(Group):
+    """Observed transitions, and what to learn from them."""
+
+    title = "learning from a sample"
+
+    sample: Source | HasTables | None = option(
+        None, str, "some observed transitions (src, dst, count), of any size or period"
+    )
+    sample_columns: str | Sequence[str] | None = option(
+        None, str, "its source, target and count, by commas, if they have other names"
+    )
+    feature_columns: str | Sequence[str] | None = option(
+        None, str, "edges: numbers or categories whose effect to learn, by commas"
+    )
+
+    def check(self) -> None:
+        named = self.sample_columns
+        is_right = len(names_in(named)) in (0, 2, 3)
+        require(is_right, "sample_columns", named, "the source, the target and perhaps the count")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawnSample(Group):
+    """A sample that `evaluate` draws from the true counts."""
+
+    title = SampleOptions.title
+
+    sample_share: float | None = option(None, float, "draw the sample: this share of transitions")
+
+    def check(self) -> None:
+        share = self.sample_share
+        require(share is None or 0 < share <= 1, "sample_share", share, "above 0, up to 1")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,9 +62,13 @@ class Settings(Limits):
     )
     cost_decay: float | None = option(None, float, "k in the edge weights exp(-k * cost)")
     mean_cost: float | None = option(None, float, "find the k that gives this mean cost")
+    structure: bool = option(False, bool, "weigh edges by shared neighbours and by links back")
+    count_interval: float | None = option(
+        None, float, "add ranges for the true counts at this level, e.g. 0.9"
+    )
     interval: float | None = option(None, float, "add credible intervals at this level, e.g. 0.9")
     draws: int = option(1000, int, "posterior draws behind the intervals")
-    seed: int = option(0, int, "seed of those draws")
+    seed: int = option(0, int, "seed of those draws, and of the split of a sample")
 
     def check(self) -> None:
         if self.has_prior:
@@ -80,8 +84,9 @@ class Settings(Limits):
         require((self.cost_decay or 0) >= 0, "cost_decay", self.cost_decay, "0 or more")
         if self.cost_decay is not None and self.mean_cost is not None:
             raise InputError("--mean-cost finds the decay: give it or --cost-decay, not both.")
-        if self.interval is not None:
-            require(0.1 <= self.interval <= 0.99, "interval", self.interval, "from 0.1 to 0.99")
+        for name in ("interval", "count_interval"):
+            level = getattr(self, name)
+            require(level is None or 0.1 <= level <= 0.99, name, level, "from 0.1 to 0.99")
         require(self.draws >= 100, "draws", self.draws, "at least 100")
         require(self.seed >= 0, "seed", self.seed, "0 or more")
         if not self.has_prior and (self.interval or self.first_exit or self.first_trust < 1):

@@ -18,7 +18,7 @@ from choicerank_spark.storage.place import Place
 from choicerank_spark.storage.workspace import Rows, write_parquet
 
 # These say when to stop or what to add, not what to estimate, so they may change between runs.
-FREE = ("tol", "max_rounds", "accept_unconverged", "interval", "draws", "seed")
+FREE = ("tol", "max_rounds", "accept_unconverged", "interval", "count_interval", "draws", "seed")
 
 
 class Exports(Protocol):
@@ -38,7 +38,13 @@ def changed(saved: Facts, asked: Facts) -> list[str]:
     """Name the parameters that differ, also from those of a version that had fewer."""
     # Whichever remedy an older run would have found, its strengths serve the default one.
     trust = "auto" if asked["traffic_trust"] == "auto" else 1
-    saved = {"entry_share": None, "missing_traffic": None, "traffic_trust": trust, **saved}
+    saved = {
+        "entry_share": None,
+        "missing_traffic": None,
+        "traffic_trust": trust,
+        "structure": False,
+        **saved,
+    }
     # Saying `zero` only silences a warning.
     saved, asked = (
         {**x, "missing_traffic": x["missing_traffic"] or "zero"} for x in (saved, asked)

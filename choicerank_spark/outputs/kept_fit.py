@@ -18,17 +18,17 @@ from choicerank_spark.outputs.sites import Site
 from choicerank_spark.storage.workspace import Rows, Workspace
 from choicerank_spark.version import __version__
 
-# `evaluate` makes a second fit, with costs.
-STAGES = ("fitted", "costed")
+# `evaluate` makes further fits: with costs, with the graph's structure and with a sample.
+STAGES = ("fitted", "costed", "shaped", "sampled")
 _RECORD = "fit.json"
-_TABLES = ("nodes", "intervals")
+_TABLES = ("nodes", "flows", "intervals")
 
 
 @dataclass(frozen=True)
 class Fitted:
     """All that is needed, beside the graph, to write a fit's output."""
 
-    tables: dict[str, DataFrame]  # the node table as `nodes`, and perhaps the edges' `intervals`
+    tables: dict[str, DataFrame]  # `nodes`, and perhaps the edges' `flows` and `intervals`
     facts: Facts
     progress: Progress
 

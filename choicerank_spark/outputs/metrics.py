@@ -49,6 +49,8 @@ def per_source(edges: DataFrame, methods: list[str]) -> DataFrame:
         # A share of 0 for an edge that was taken would be an infinite error.
         kl = f"sum(if(count > 0, count * ln(count / greatest({name}, 1e-300D)), 0D))"
         errors.append(F.expr(f"greatest({kl}, 0D)").alias(f"{name}__kl"))
+        misplaced = f"departures * sum(greatest(count - coalesce({name}, 0D), 0D))"
+        errors.append(F.expr(misplaced).alias(f"{name}__misplaced"))
         moved = F.sum(_mean_gap("truth", name)) / F.col("degree") ** 2
         errors.append(moved.alias(f"{name}__rank_displacement"))
     return edges.withColumns(ranks).groupBy("src", "degree", "departures").agg(*errors).drop("src")

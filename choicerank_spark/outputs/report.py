@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 from choicerank_spark import plots
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import amount
+from choicerank_spark.outputs import wording
 from choicerank_spark.outputs.result import Result
 
 if TYPE_CHECKING:
@@ -60,6 +61,9 @@ def evaluation_page(summary: Facts) -> str:
             for method, scores in summary["metrics"].items()
         )
         parts += [_heading(title), _table(["Method", *_STATISTICS.values()], rows)]
+    shared = [[plots.METHODS[k][0], f"{x:.1%}"] for k, x in summary["common_part"].items()]
+    parts += _sections("Flows", [(wording.COMMON_PART, ["Method", "Common part"], shared)])
+    parts += _sections("Ranges", wording.coverage(summary))
     return _page("ChoiceRank against true counts", [*parts, *map(_text, summary["warnings"])])
 
 
@@ -82,8 +86,9 @@ def fit_page(model: Result) -> str:
                 f"{'Converged' if summary['converged'] else 'NOT converged'} after "
                 f"{summary['rounds']} rounds on the {summary['engine']} engine: {sizes['nodes']:,} "
                 f"nodes, {sizes['edges']:,} edges and {amount(sizes['departures'])} departures. "
-                f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals."
+                + wording.missed(summary)
             ),
+            *_sections("The sample", wording.learnt(summary)),
             _heading("Convergence"),
             _image(plots.convergence(summary), "L1 change and residual by round"),
             _heading("Adjustments and warnings"),
@@ -103,6 +108,13 @@ def fit_page(model: Result) -> str:
             _nodes(busy.orderBy("ratio")),
         ],
     )
+
+
+def _sections(title: str, sections: Iterable[wording.Section]) -> list[str]:
+    parts = [
+        _text(text) + (_table(header, rows) if rows else "") for text, header, rows in sections
+    ]
+    return [_heading(title), *parts] if parts else []
 
 
 def _nodes(ordered: DataFrame) -> str:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from choicerank_spark.core import model
+from choicerank_spark.core import gibbs, scatter
+from choicerank_spark.core.flows import flows_from_input
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.spark.expressions import column, sql
 
@@ -22,6 +25,7 @@ NODE_COLUMNS = [
     "top",
 ]
 INTERVAL_COLUMNS = ["strength_low", "strength_high"]
+EDGE_COLUMNS = ["probability", "expected_count", *gibbs.EDGE_COLUMNS, *scatter.RANGE_COLUMNS]
 
 
 def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:
@@ -53,24 +57,34 @@ def joined_bytes(graph: Graph, nodes: int) -> float:
     return nodes * (2 * graph.id_bytes + 80)
 
 
-def edge_table(
-    nodes: DataFrame, graph: Graph, decay: float, how: str, intervals: DataFrame | None = None
-) -> DataFrame:
-    """Return the edges output. `how` is a join hint; `intervals` has its ends as nodes' numbers."""
-    edges = graph.edges
-    targets = nodes.selectExpr("id AS dst", "strength", "node AS dst_node")
-    sources = nodes.where("out_degree > 0")
-    sources = sources.selectExpr("id AS src", "offer", "top", "placed", "node AS src_node")
+def edge_table(fitted: Mapping[str, DataFrame], graph: Graph, decay: float, how: str) -> DataFrame:
+    """Return the edges output, from the tables of a `Fitted`. `how` is a join hint."""
+    nodes, ends = fitted["nodes"], ("src", "dst")
+    if "flows" in fitted:
+        edges = _by_number(fitted["flows"])
+        for end in ends:
+            ids = nodes.selectExpr(f"id AS {end}", f"node AS {end}_node")
+            edges = edges.join(ids.hint(how), on=f"{end}_node", how="inner")
+    else:
+        edges = _with_flows(nodes, graph.edges, decay, how)
+    if "intervals" in fitted:
+        edges = edges.join(_by_number(fitted["intervals"]), ["src_node", "dst_node"], "inner")
+    return edges.select(
+        *(F.col(end).cast(graph.id_types[end]) for end in ends),
+        *(name for name in EDGE_COLUMNS if name in edges.columns),
+    )
+
+
+def _by_number(edges: DataFrame) -> DataFrame:
+    return edges.withColumnsRenamed({"src": "src_node", "dst": "dst_node"})
+
+
+def _with_flows(nodes: DataFrame, edges: DataFrame, decay: float, how: str) -> DataFrame:
+    """Work the flows out from the input, so that no table of the edges' size need be stored."""
+    targets = nodes.selectExpr("id AS dst", "strength AS dst_strength", "node AS dst_node")
+    sent = (f"{name} AS src_{name}" for name in ("offer", "top", "placed", "node"))
+    sources = nodes.where("out_degree > 0").selectExpr("id AS src", *sent)
     joined = edges.join(targets.hint(how), on="dst", how="inner")
     joined = joined.join(sources.hint(how), on="src", how="inner")
-    extra = []
-    if intervals is not None:
-        extra = intervals.columns[2:]
-        keyed = intervals.toDF("src_node", "dst_node", *extra)
-        joined = joined.join(keyed, on=["src_node", "dst_node"], how="inner")
-    flows = model.edge_flows(column, edges.columns, decay)
-    return joined.select(
-        *(F.col(end).cast(graph.id_types[end]) for end in ("src", "dst")),
-        *(F.expr(sql(values)).alias(name) for name, values in flows.items()),
-        *extra,
-    )
+    flows = flows_from_input(column, edges.columns, decay)
+    return joined.withColumns({name: F.expr(sql(values)) for name, values in flows.items()})

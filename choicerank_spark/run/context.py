@@ -6,18 +6,22 @@ import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.sources import Reader, is_frame
-from choicerank_spark.options.data import Path
+from choicerank_spark.inputs import sample
+from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.inputs.schema import Schema
+from choicerank_spark.inputs.sources import Reader, is_frame, is_path
+from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.groups import OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.result import Result
+from choicerank_spark.outputs.result import Result, stored_result
 from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
@@ -34,6 +38,20 @@ class Run:
     reader: Reader
     notes: Notes
     began: float = field(default_factory=time.perf_counter)
+
+    def transitions(self, source: Source | HasTables) -> Result | Source:
+        """Open what `prepare` wrote. Any other table of transitions stays as it is."""
+        if is_path(source) and Output(self.spark, source).summary():
+            return stored_result(self.spark, source)
+        return cast("Result | Source", source)
+
+    def with_sample(
+        self, graph: Graph, source: Source | HasTables, schema: Schema, seed: int
+    ) -> Graph:
+        """Read a sample of transitions, and put it on the edges."""
+        given = self.transitions(source)
+        rows = self.reader.table(given.edges if isinstance(given, Result) else given, schema)
+        return sample.with_sample(graph, rows, seed, self.workspace, self.notes)
 
     def summary(self, command: str, facts: Facts) -> Facts:
         """Make the run's summary."""
@@ -88,7 +106,7 @@ def start_run(
     engine: str = "auto",
 ) -> Iterator[Run]:
     """Begin a run, and clear its scratch space afterwards unless a result still reads from it."""
-    inputs = [source for source in inputs if source is not None]
+    inputs = [x.edges if isinstance(x, Result) else x for x in inputs if x is not None]
     frames = [source for source in inputs if is_frame(source)]
     spark = spark or (frames[0].sparkSession if frames else get_session(engine))
     require_supported(spark.version)

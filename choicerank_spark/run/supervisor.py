@@ -10,6 +10,7 @@ from functools import cached_property
 from pyspark.sql import DataFrame
 
 from choicerank_spark.core import gibbs, support
+from choicerank_spark.core.flows import flow_formula
 from choicerank_spark.core.interface import EdgesAtHand
 from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts, log, log_round
@@ -60,6 +61,8 @@ class Supervisor:
             return self._resumed(earlier)
         if not self.settings.has_prior:
             self._require_support()
+        if self.settings.structure or self.graph.sample:
+            self.graph = dataclasses.replace(self.graph, structure=True)
         intervals = bool(self.settings.interval)
         name, reason = choose(self.options.engine, self.graph, self.run.spark, intervals)
         log.info("Engine: %s (%s).", name, reason)
@@ -101,13 +104,19 @@ class Supervisor:
                 if self.checkpoints:
                     self.checkpoints.save_if_due(engine, progress)
 
-            facts |= estimate(engine, settings, run.notes, progress, observe, self.groups)
+            facts |= estimate(
+                engine, settings, run.notes, progress, observe, self.groups, begun.features
+            )
+            if begun.sample:
+                facts["sample"] = {**begun.sample, **facts["sample"]}
             columns = [*tables.NODE_COLUMNS, *(["group"] if self.groups else [])]
             rest = {}
+            if begun.structure or settings.count_interval:  # only the engine has what these need
+                rest["flows"] = engine.export_edges(flow_formula(engine, settings, progress, facts))
             if settings.interval:
                 assert not isinstance(engine, FrameEngine)
                 if self._kept:  # the draws take far longer than the fit
-                    self._keep(engine, progress, facts, nodes=engine.export(columns))
+                    self._keep(engine, progress, facts, nodes=engine.export(columns), **rest)
                 facts["intervals"], rest["intervals"] = gibbs.sample(engine, settings, run.notes)
                 columns += tables.INTERVAL_COLUMNS
             fitted = self._keep(engine, progress, facts, nodes=engine.export(columns), **rest)
@@ -164,9 +173,7 @@ class Supervisor:
         how = join_hint(self.run.spark, tables.joined_bytes(graph, size))
         if how == "broadcast" and facts["engine"] not in ON_DRIVER:
             how = "shuffle_hash"  # these engines bring nothing of size n to the driver
-        edges = tables.edge_table(
-            nodes, graph, decay_of(facts), how, fitted.tables.get("intervals")
-        )
+        edges = tables.edge_table(fitted.tables, graph, decay_of(facts), how)
         return Answer(tables.vertex_table(nodes, graph, size == graph.vertex_rows), edges, facts)
 
 

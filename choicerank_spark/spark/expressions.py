@@ -7,13 +7,14 @@ the solver's own column names and numbers, never anything from the user's tables
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TypeVar, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from choicerank_spark.core.columns import Columns, Floats
+from choicerank_spark.core.interface import Edge
 
 T = TypeVar("T")
 
@@ -32,6 +33,9 @@ _TEMPLATES = {
     "exp": "exp({})",
     "expm1": "expm1({})",
     "log": "ln({})",
+    "log1p": "log1p({})",
+    "sqrt": "sqrt({})",
+    "power": "power({}, {})",
     "where": "if({}, {}, {})",
 }
 
@@ -73,3 +77,23 @@ def evaluate(formula: Callable[[Columns], T], constants: Mapping[str, float]) ->
     )
     with np.errstate(all="ignore"):
         return formula(view)
+
+
+def evaluate_on_edges(
+    formula: Callable[[Edge], T], present: Collection[str], constants: Mapping[str, float]
+) -> tuple[T, dict[str, list[str]]]:
+    """Apply a formula to edges with these columns. Also return what it reads at each end."""
+    read: dict[str, set[str]] = {"src": set(), "dst": set()}
+
+    def edge(name: str) -> Floats:
+        end, _, of_node = name.partition("_")
+        if name in ("weight", "w") and name not in present:
+            return cast(Floats, np.float64(1))
+        if end in read and of_node in constants:
+            return cast(Floats, np.float64(constants[of_node]))
+        if end in read:
+            read[end].add(of_node)
+        return column(f"`{name}`")
+
+    with np.errstate(all="ignore"):
+        return formula(edge), {end: sorted(names) for end, names in read.items() if names}

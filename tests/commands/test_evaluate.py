@@ -7,9 +7,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from choicerank_spark import InputError, evaluate, fit, plots, prepare
+from choicerank_spark import InputError, evaluate, fit, fit_in_memory, plots, prepare
+from choicerank_spark.cli import main
 from choicerank_spark.demo import flights
 from tests import reference as ref
+from tests.core.test_count_ranges import judged
 
 
 def every_ranking(scores):
@@ -132,3 +134,25 @@ def test_a_fit_from_views_alone_is_scored_beside_a_guess_by_views(spark, tmp_pat
     assert scores.summary["expected_over_true"] == {"choicerank": pytest.approx(ratio)}
     with pytest.raises(InputError, match="pass --vertices"):
         evaluate(truth, entry_share=0.3)
+
+
+def test_structure_and_a_drawn_sample_with_coverage_and_the_common_part(spark, tmp_path, capsys):
+    case = ref.flights()
+    flags = "--structure", "--sample-share", "0.01", "--output", str(tmp_path / "out")
+    main(["evaluate", "--transitions", transitions(case, tmp_path / "t"), *flags])
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    errors = {method: x["kl"]["mean"] for method, x in summary["metrics"].items()}
+    # From a separate NumPy prototype.
+    expected = {"choicerank": 0.289, "choicerank_structure": 0.236, "choicerank_sample": 0.030}
+    assert {method: errors[method] for method in expected} == pytest.approx(expected, abs=0.002)
+    drawn = summary["fits"]["choicerank_sample"]["sample"]["transitions"]
+    assert drawn == pytest.approx(case.counts.sum() / 100, rel=0.015)
+    for method, strengths in (("choicerank", ref.newton(case)), ("uniform", 1)):
+        flows = ref.shares(case.weights, strengths) * case.departures[:, None]
+        shared = 2 * np.minimum(flows, case.counts).sum() / (flows + case.counts).sum()
+        assert summary["common_part"][method] == pytest.approx(shared, abs=1e-6)
+    held, width = judged(case, fit_in_memory(*case.args, count_interval=0.9))
+    found = summary["coverage"]["choicerank"]
+    assert (found["covered"], found["median_width"]) == pytest.approx((held, width), abs=2e-3)
+    assert f"{found['covered']:.1%}" in capsys.readouterr().out
+    assert f"{found['covered']:.1%}" in (tmp_path / "out" / "report.html").read_text()

@@ -2,11 +2,8 @@
 
 import re
 
-import numpy as np
-
 from choicerank_spark import fit_in_memory
 from choicerank_spark.core.columns import Columns
-from choicerank_spark.core.pagerank import pagerank
 from choicerank_spark.engines.arrays.local import LocalEngine
 from tests import reference as ref
 from tests.core.test_traffic import crowded
@@ -29,7 +26,6 @@ def test_the_list_is_what_the_solver_uses(monkeypatch):
     fit_in_memory(*case.args, alpha=1, beta=0)
     fit_in_memory(*crowded().args)
     fit_in_memory(case.weights, case.arrivals, entries=[1] * 8, exits=[2] * 8)
-    ring = LocalEngine(range(2), {}, [{"src": np.array([0, 1]), "dst": np.array([1, 0])}])
-    pagerank(ring)
-    ring.close()
-    assert {x for x in seen if not re.fullmatch("[sy][0-7]", x)} == set(Columns.__annotations__)
+    fit_in_memory(*case.args, sample=case.counts, count_interval=0.9)
+    numbered = "[sy][0-7]|(from|to|sum)_(overlap|returned|loop)"
+    assert {x for x in seen if not re.fullmatch(numbered, x)} == set(Columns.__annotations__)

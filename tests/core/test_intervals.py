@@ -5,7 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
+from scipy.special import logit
 
 from choicerank_spark import InputError, fit, fit_in_memory
 from tests import reference as ref
@@ -42,7 +43,10 @@ def test_ninety_percent_intervals_cover_ninety_percent():
         truth = np.random.default_rng(100 + seed).gamma(2, 1, 100)
         case = ref.planted(seed, 100, density=0.08, visits=50, strengths=truth)
         model = fit_in_memory(*case.args, interval=0.9, draws=600, seed=seed)
-        nodes += list((model.strength_interval[0] <= truth) & (truth <= model.strength_interval[1]))
+        scaled = truth / 2  # the prior's mean is 2, and the estimate is on the scale of its mode
+        nodes += list(
+            (model.strength_interval[0] <= scaled) & (scaled <= model.strength_interval[1])
+        )
         low, high = (bound.toarray() for bound in model.probability_interval)
         shares = ref.shares(case.weights, truth)
         edges += list(((low <= shares) & (shares <= high))[case.weights > 0])
@@ -66,6 +70,39 @@ def test_slow_mixing_is_warned_of():
     slow = fit_in_memory(weights, counts.sum(axis=0), counts.sum(axis=1), interval=0.9)
     assert "mixed slowly" in slow.summary["warnings"][0]
     assert fit_in_memory(*ref.planted(1).args, interval=0.9).summary["warnings"] == []
+
+
+@pytest.mark.parametrize("options", [{}, {"alpha": 1.2, "beta": 5}, {"exit_strength": 0.1}])
+def test_each_airport_lies_within_its_own_interval(options):
+    case = ref.flights()
+    model = fit_in_memory(*case.args, interval=0.9, draws=300, **options)
+    (low, high), busy = model.strength_interval, case.arrivals > 100
+    assert ((low < model.strengths) & (model.strengths < high))[busy].all()
+    assert_allclose(np.sqrt(low * high)[busy], model.strengths[busy], rtol=0.04)
+
+
+def two_communities(size, joining):
+    """Return two busy graphs, and a last source with this many departures into each."""
+    rng, src = np.random.default_rng(0), np.repeat(np.arange(2 * size), 12)
+    dst = src // size * size + rng.integers(0, size, len(src))
+    src, dst = np.r_[src, 2 * size, 2 * size], np.r_[dst, 0, size]
+    counts = np.r_[np.full(len(src) - 2, 1e5), joining, joining]
+    graph = sparse.csr_matrix((np.ones(len(src)), (src, dst)), shape=(2 * size + 1,) * 2)
+    return graph, *(np.bincount(end, counts, 2 * size + 1) for end in (dst, src))
+
+
+def test_communities_that_an_idle_source_joins_move_apart():
+    model = fit_in_memory(*two_communities(1000, 0), interval=0.9)
+    low, high = (logit(bound[2000, 0]) for bound in model.probability_interval)
+    # Each community's total strength is Gamma(2,000), whatever the other's is.
+    assert high - low == pytest.approx(2 * logit(stats.beta(2000, 2000).ppf(0.95)), rel=0.1)
+    assert model.summary["warnings"] == []
+
+
+def test_communities_that_little_traffic_joins_are_warned_of():
+    summary = fit_in_memory(*two_communities(1000, 3), interval=0.9).summary
+    assert "mixed slowly: 100% of the nodes" in summary["warnings"][0]
+    assert summary["intervals"]["median_effective_draws"] < 2
 
 
 def test_allocations_do_not_grow_with_the_draws():

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from choicerank_spark import InputError, NotConvergedError, fit_in_memory
+from choicerank_spark.core import model as formulas
 from choicerank_spark.engines.arrays import kernel, node_table
 from tests import reference as ref
 
@@ -112,8 +113,12 @@ def test_many_blocks_chunks_and_threads_give_the_same(monkeypatch):
     monkeypatch.setattr(kernel, "BLOCK_EDGES", 300)
     monkeypatch.setattr(kernel, "RUN", 50)
     monkeypatch.setattr(node_table, "CHUNK", 37)
+    sizes, real = [], formulas.gamma_messages
+    monkeypatch.setattr(formulas, "gamma_messages", lambda *x: sizes.append(len(x[1])) or real(*x))
+    monkeypatch.setattr(kernel, "block_count", lambda *_: 3)
     case = ref.planted(6, nodes=300, density=0.02, weighted=True)
     assert_allclose(fit_in_memory(*case.args).strengths, ref.newton(case), rtol=1e-5)
+    assert max(sizes) == 37  # of the hundred sources in a block
 
 
 def test_a_fragmented_graph_is_rescaled_group_by_group():

@@ -6,21 +6,29 @@ the strengths and one job. The blocks keep their lineage, so a lost executor's a
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from pyspark import RDD, Broadcast, StorageLevel, cloudpickle
 from pyspark.sql import DataFrame
 
-from choicerank_spark.core import model, moments
+from choicerank_spark.core import model, moments, scatter
 from choicerank_spark.core.columns import Floats, Ints
-from choicerank_spark.core.interface import Edges, Fold, Gathering
-from choicerank_spark.engines import numbering
-from choicerank_spark.engines.arrays import kernel, tasks
+from choicerank_spark.core.interface import (
+    Edge,
+    EdgeFormula,
+    Edges,
+    End,
+    Fold,
+    Gathering,
+    LogWeight,
+)
+from choicerank_spark.core.structure import Search
+from choicerank_spark.engines import neighbours, numbering
+from choicerank_spark.engines.arrays import edge_formulas, kernel, tasks
 from choicerank_spark.engines.arrays.collect import in_slices
 from choicerank_spark.engines.arrays.node_table import ArrayTable
 from choicerank_spark.inputs.graph import Graph
@@ -31,9 +39,10 @@ if TYPE_CHECKING:
     from choicerank_spark.core.moments import Running
 
 # Tasks carry their code with them, so nothing has to be installed or added to the session.
-for _module in (model, moments, kernel, tasks):
+for _module in (model, moments, scatter, kernel, edge_formulas, tasks):
     cloudpickle.register_pickle_by_value(_module)
 
+T = TypeVar("T")
 NUMBER_ROW_BYTES = 24  # beside the id, in the table that each end of the edges is joined to
 DIRECT_TASKS = 4  # up to here the driver adds the partial sums faster than a shuffle would
 # "Deserialized" keeps the pickles as they are; otherwise Spark would compress them.
@@ -50,6 +59,7 @@ class BlocksEngine(ArrayTable):
 
     def __init__(self, graph: Graph, workspace: Workspace, partitions: int, workers: int) -> None:
         self._spark, self._context = workspace.spark, workspace.spark.sparkContext
+        self._workspace = workspace
         self._nodes, size = numbering.number_nodes(graph, workspace)
         self._job_bytes = collect_bytes(self._spark)
         table_bytes = size * (graph.id_bytes + 8 * len(self._nodes.columns))
@@ -65,6 +75,8 @@ class BlocksEngine(ArrayTable):
         self._folded: RDD[tuple[kernel.Block, Running]] | None = None
         self._sources: Broadcast[list[Floats]] | None = None
         self._sources_sent: list[Floats] = []
+        self._weighing: Broadcast[dict[str, Floats]] | None = None
+        self._exported: list[Broadcast[dict[str, Floats]]] = []
 
     def lay_out(self, graph: Graph) -> None:
         """Number the edges, send each to its block, and build the blocks."""
@@ -72,44 +84,68 @@ class BlocksEngine(ArrayTable):
         cuts = kernel.cut_points(self.array("out_degree"), count)
         how = join_hint(self._spark, 2 * self.size * (graph.id_bytes + NUMBER_ROW_BYTES))
         edges = numbering.number_edges(graph.edges, self._nodes, how)
+        self.search: Search | None = None
+        if graph.structure:
+            edges, self.search = neighbours.with_features(edges, self._workspace)
         pieces = edges.mapInArrow(partial(tasks.deal, cuts), "block int, piece binary")
         # Range partitioning samples its input, which would run all of the above twice.
         placed = pieces.rdd.map(lambda row: (row[0], row[1])).partitionBy(self._partitions, int)
         self._built = placed.mapPartitions(partial(tasks.build, cuts, self.size))
-        self._weighted = model.is_weighted(graph.edges.columns)
-        self.set_decay(0.0)
+        self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
+        if "weight" in self.edge_columns:
+            self.weigh(partial(model.log_weight, {}))
+        else:
+            self._hold(self._built.map(lambda block: block))
         self.repeats = self._blocks.map(lambda block: block["repeats"]).sum()
 
     def close(self) -> None:
         """Release the blocks and the broadcasts."""
-        for held in (self._blocks, self._folded, self._sources):
+        for held in (self._blocks, self._folded):
             if held is not None:
                 held.unpersist()
-        if self._sources is not None:
-            self._sources.destroy()
+        for sent in (self._sources, self._weighing, *self._exported):
+            if sent is not None:
+                sent.destroy()
         super().close()
 
-    def set_decay(self, decay: float) -> None:
-        """Weigh the edges, and cache the blocks."""
-        self._blocks.unpersist()
-        self._blocks = self._built.map(partial(kernel.weigh, decay=decay)).persist(_STORAGE)
-        fewer = self._workers < self._partitions
-        self._shares = self._blocks.coalesce(self._workers) if fewer else self._blocks
-        if self._weighted:
-            self.columns["top"] = self._by_source(lambda block, _: block["top"], np.zeros(0))
+    def weigh(self, log_weight: LogWeight) -> None:
+        """Weigh the edges anew."""
+        before, self._weighing = self._weighing, self._broadcast_for(log_weight)
+        nodes = self._weighing  # which a lost block would need again
+        self._hold(self._built.map(lambda x: edge_formulas.weigh(x, log_weight, nodes.value)))
+        self.columns["top"] = self._by_source(lambda block, _: block["top"], np.zeros(0))
+        if before is not None:
+            before.destroy()
+
+    def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
+        """Sum over all edges."""
+        nodes = self._broadcast_for(formula)
+        try:
+            sums = self._blocks.map(lambda x: edge_formulas.totals(x, formula, nodes.value))
+            return sums.reduce(lambda a, b: {name: a[name] + b[name] for name in a})
+        finally:
+            nodes.destroy()
+
+    def sum_edges(self, formula: EdgeFormula, end: End) -> None:
+        """Assign sums at one end of the edges, in one job."""
+        nodes, names = self._broadcast_for(formula), list(self._probe_edges(formula)[0])
+        work = partial(tasks.sum_edges, formula, nodes, end, self.size, self._workers)
+        self._assign_sums(names, work, nodes)
+
+    def export_edges(self, formula: EdgeFormula) -> DataFrame:
+        """Return a DataFrame of the `src` and `dst` numbers, and the formula's values."""
+        self._exported.append(nodes := self._broadcast_for(formula))
+        columns = self._blocks.map(
+            lambda x: {**kernel.ends(x), **edge_formulas.results(x, formula, nodes.value)}
+        )
+        return self._as_frame(columns, list(self._probe_edges(formula)[0]))
 
     def run_phases(self, bend: bool = False) -> None:
         """Run both phases in one job."""
         self.drop("offer", "pull", "bend")
         strength = self._context.broadcast(self.array("strength"))
-        try:
-            work = partial(tasks.run_phases, strength, self._source_columns(), bend, self._workers)
-            sums: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
-            for _, part in self._received(self._shares.mapPartitions(work)):
-                tasks.add(part, sums)
-            self.columns.update(sums)
-        finally:
-            strength.destroy()
+        work = partial(tasks.run_phases, strength, self._source_columns(), bend, self._workers)
+        self._assign_sums(["offer", "pull", *(["bend"] if bend else [])], work, strength)
 
     def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
@@ -132,24 +168,49 @@ class BlocksEngine(ArrayTable):
     def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> DataFrame:
         """Return a DataFrame of `src` and `dst` numbers, and what `finish` makes of the values."""
         assert self._folded is not None
-        packed = self._folded.map(
-            lambda pair: (tasks.pack(kernel.unfold(pair[0], pair[1], finish)),)
-        )
-        schema = ", ".join(["src long", "dst long", *(f"{name} double" for name in names)])
+        return self._as_frame(self._folded.map(lambda pair: kernel.unfold(*pair, finish)), names)
+
+    def _as_frame(self, columns: RDD[Edges], names: list[str]) -> DataFrame:
+        packed = columns.map(lambda block: (tasks.pack(block),))
+        schema = ", ".join(["src int", "dst int", *(f"{name} double" for name in names)])
         return self._spark.createDataFrame(packed, "piece binary").mapInArrow(tasks.unpack, schema)
 
-    def _lowest_in_group(self) -> Ints:
+    def _hold(self, blocks: RDD[kernel.Block]) -> None:
+        self._blocks.unpersist()
+        self._blocks = blocks.persist(_STORAGE)
+        fewer = self._workers < self._partitions
+        self._shares = self._blocks.coalesce(self._workers) if fewer else self._blocks
+
+    def _broadcast_for(self, formula: Callable[[Edge], object]) -> Broadcast[dict[str, Floats]]:
+        return self._context.broadcast(self._probe_edges(formula)[1])
+
+    def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         """Find each partition's groups, and merge them on the executors."""
-        found = self._shares.mapPartitions(partial(tasks.find_groups, self.size))
+        found = self._shares.mapPartitions(partial(tasks.find_groups, self.size, traffic))
         return found.treeReduce(lambda a, b: kernel.merge_groups(a, a, a[b]))
 
-    def _received(self, parts: RDD[tasks.Keyed]) -> Iterable[tasks.Keyed]:
+    def _assign_sums(
+        self,
+        names: list[str],
+        work: Callable[[Iterable[kernel.Block]], Iterable[tasks.Keyed]],
+        sent: Broadcast[T],
+    ) -> None:
+        """Add up what the tasks return, and destroy what was sent to them."""
+        try:
+            sums = {name: np.zeros(self.size) for name in names}
+            for _, part in self._received(self._shares.mapPartitions(work), len(names)):
+                tasks.add(part, sums)
+            self.columns.update(sums)
+        finally:
+            sent.destroy()
+
+    def _received(self, parts: RDD[tasks.Keyed], vectors: int) -> Iterable[tasks.Keyed]:
         """Bring the tasks' sums to the driver, in as many jobs as its heap needs."""
-        vector, workers = 8 * self.size, self._workers
-        # `offer` comes once, and `pull` and `bend` from every task unless they are combined.
-        if workers <= DIRECT_TASKS and vector * (1 + 2 * workers) <= self._job_bytes:
+        size, workers = 8 * self.size * vectors, self._workers
+        # Each sum may come from every task, unless they are combined.
+        if workers <= DIRECT_TASKS and size * workers <= self._job_bytes:
             return parts.collect()
-        jobs = 1 + 3 * vector // self._job_bytes
+        jobs = 1 + size // self._job_bytes
         combined = parts.partitionBy(workers if jobs == 1 else 2 * jobs, hash)
         combined = combined.mapPartitions(tasks.combine)
         return combined.collect() if jobs == 1 else combined.toLocalIterator()

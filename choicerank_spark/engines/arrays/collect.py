@@ -48,7 +48,7 @@ def collect(graph: Graph, job_bytes: int) -> LocalEngine:
             rows = _positions(table["id"], ids)
             start[rows[rows >= 0]] = table["start"].to_numpy()[rows >= 0]
     del vertices
-    engine = LocalEngine(ids, columns, pieces)
+    engine = LocalEngine(ids, columns, pieces, structure=graph.structure)
     release_arrow()
     return engine
 

@@ -11,13 +11,11 @@ but not this package.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, TypedDict, cast
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
-
-from choicerank_spark.core import model
 
 try:  # The routine behind `coo_matrix @ x`. Called directly, it adds in place.
     from scipy.sparse._sparsetools import coo_matvec
@@ -34,9 +32,7 @@ if TYPE_CHECKING:
     from choicerank_spark.core.moments import Running
 
     class _Weights(TypedDict, total=False):
-        weight: Floats
-        cost: Floats
-        w: Floats  # what messages are multiplied by; see `weigh`
+        w: Floats  # what messages are multiplied by; see `edge_formulas.weigh`
         top: Floats  # one for each source
 
     class Block(_Weights):
@@ -48,6 +44,7 @@ if TYPE_CHECKING:
         dst: Ints
         tiles: Ints  # where the edges of each tile begin
         repeats: int
+        columns: Edges  # those of `Engine.edge_columns`
 
 
 BLOCK_EDGES = 4_000_000
@@ -96,28 +93,15 @@ def build(pieces: Iterable[Edges], first: int, last: int, nodes: int) -> Block:
     else:
         key.sort()
     tile = key >> (low + middle)
-    block = {
+    return {
         "first": first,
         "last": last,
         "src": ((key >> low) & ((1 << middle) - 1)).astype(np.int32),
         "dst": ((tile << low) | (key & ((1 << low) - 1))).astype(np.int32),
         "tiles": np.searchsorted(tile, np.arange(((nodes - 1) >> low) + 2)),
         "repeats": int(np.count_nonzero(key[1:] == key[:-1])),
-        **edges,
+        "columns": edges,
     }
-    return cast("Block", block)
-
-
-def weigh(block: Block, decay: float) -> Block:
-    """Return the block with `w`, the weights that messages use, and each source's `top`."""
-    if not model.is_weighted(block):
-        return block
-    logs = model.log_weight(cast("Edges", block).__getitem__, block, decay)
-    top = _row_max(block, logs)
-    weighed: Block = {**block, "top": top, "w": model.edge_weight(logs, top[block["src"]])}
-    if "cost" not in block:
-        del weighed["weight"]  # only a new decay would need them again
-    return weighed
 
 
 def gather(
@@ -125,10 +109,10 @@ def gather(
 ) -> Floats:
     """Combine `values` over each source's targets. Sums are added into `out`, if given."""
     if how == "max":
-        return _row_max(block, values[block["dst"]])
+        return row_max(block, values[block["dst"]])
     sums = np.zeros(block["last"] - block["first"]) if out is None else out
-    for run, src, dst, w in _runs(block, 0, len(block["src"])):
-        coo_matvec(len(src), src, dst, w * block["cost"][run] if how == "cost" else w, values, sums)
+    for _, src, dst, w in runs(block, 0, len(block["src"])):
+        coo_matvec(len(src), src, dst, w, values, sums)
     return sums
 
 
@@ -139,19 +123,25 @@ def scatter(
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
     """Add `model.gamma_messages` into the sums so named, for the targets in a range of tiles."""
-    for _, src, dst, w in _runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
+    for _, src, dst, w in runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
         coo_matvec(len(src), dst, src, w, messages["pull"], sums["pull"])
         if "bend" in messages:
             squares = w * w if "w" in block else w
             coo_matvec(len(src), dst, src, squares, messages["bend"], sums["bend"])
 
 
-def join_targets(block: Block, groups: Ints) -> Ints:
-    """Merge the groups of targets that share a source. A group's name is its lowest node."""
+def join_targets(block: Block, groups: Ints, traffic: Floats | None = None) -> Ints:
+    """Merge the groups of targets that share a source, or one with `traffic` if that is given.
+
+    A group's name is its lowest node.
+    """
+    src, dst = block["src"], block["dst"]
+    if traffic is not None:
+        busy = traffic[block["first"] : block["last"]][src] > 0
+        src, dst = src[busy], dst[busy]
     one_target = np.zeros(block["last"] - block["first"], np.int32)
-    theirs = groups[block["dst"]]
-    one_target[block["src"]] = theirs
-    return merge_groups(groups, theirs, one_target[block["src"]])
+    one_target[src] = theirs = groups[dst]
+    return merge_groups(groups, theirs, one_target[src])
 
 
 def merge_groups(groups: Ints, left: Ints, right: Ints) -> Ints:
@@ -174,11 +164,16 @@ def fold(block: Block, value: Running | None, step: Fold, shared: list[Floats]) 
 
 def unfold(block: Block, value: Running, finish: Callable[[Running], Edges]) -> Edges:
     """Return a block's edges beside the columns that `finish` makes of its running value."""
-    src, dst = block["src"].astype(np.int64) + block["first"], block["dst"].astype(np.int64)
-    return {"src": src, "dst": dst, **finish(value)}
+    return {**ends(block), **finish(value)}
 
 
-def _runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:
+def ends(block: Block) -> Edges:
+    """Return the numbers of the nodes at both ends of a block's edges."""
+    return {"src": block["src"] + np.int32(block["first"]), "dst": block["dst"]}
+
+
+def runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:
+    """Cut some of a block's edges into runs: where each lies, its ends, and its `w`."""
     ones = np.ones(min(RUN, stop - start))
     for at in range(start, stop, RUN):
         run = slice(at, min(at + RUN, stop))
@@ -186,7 +181,8 @@ def _runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, In
         yield run, block["src"][run], block["dst"][run], w
 
 
-def _row_max(block: Block, values: Floats) -> Floats:
+def row_max(block: Block, values: Floats) -> Floats:
+    """Return the largest of the values of each source's edges; else 0."""
     top = np.full(block["last"] - block["first"], -np.inf)
     np.maximum.at(top, block["src"], values)
     return np.where(top > -np.inf, top, 0.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -12,9 +13,10 @@ import pyarrow as pa
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.interface import Edges, Fold, Gathering
-from choicerank_spark.engines.arrays import kernel
-from choicerank_spark.engines.arrays.node_table import CHUNK, ArrayTable, Ids
+from choicerank_spark.core.interface import EdgeFormula, Edges, End, Fold, Gathering, LogWeight
+from choicerank_spark.core.structure import Search
+from choicerank_spark.engines.arrays import edge_formulas, kernel, neighbours
+from choicerank_spark.engines.arrays.node_table import ArrayTable, Ids, chunks
 
 if TYPE_CHECKING:
     from choicerank_spark.core.moments import Running
@@ -29,12 +31,17 @@ class LocalEngine(ArrayTable):
         columns: Mapping[str, Values],
         pieces: list[Edges],
         threads: int | None = None,
+        structure: bool = False,
     ) -> None:
         degrees = {
             name: sum(np.bincount(piece[end], minlength=len(ids)) for piece in pieces)
             for name, end in (("out_degree", "src"), ("in_degree", "dst"))
         }
         super().__init__(ids, {**columns, **degrees, "top": 0.0}, threads)
+        self.search: Search | None = None
+        if structure:
+            self.search = neighbours.add_features(pieces, self.size, self.in_parallel)
+        self.edge_columns = [name for name in pieces[0] if name not in ("src", "dst")]
         edges = sum(len(piece["src"]) for piece in pieces)
         # Threads cost more than they save on a small graph.
         shares = self.threads if edges > kernel.BLOCK_EDGES / 20 else 1
@@ -53,7 +60,8 @@ class LocalEngine(ArrayTable):
         per_tile = np.sum([np.diff(block["tiles"]) for block in self.blocks], axis=0)
         self._tile_ranges = list(pairwise(kernel.cut_points(per_tile, shares)))
         self._folded: list[Running] = []
-        self.set_decay(0.0)
+        if "weight" in self.edge_columns:
+            self.weigh(partial(model.log_weight, {}))
 
     def run_phases(self, bend: bool = False) -> None:
         """Threads take blocks in the γ phase and targets in the λ phase, so none shares a sum."""
@@ -64,8 +72,7 @@ class LocalEngine(ArrayTable):
 
         def gamma_phase(block: kernel.Block) -> None:
             kernel.gather(block, strength, out=offer[_sources(block)])
-            for at in range(block["first"], block["last"], CHUNK):
-                rows = slice(at, min(at + CHUNK, block["last"]))
+            for rows in chunks(block["first"], block["last"]):
                 v = self.view(rows)
                 messages = model.gamma_messages(v.departures, offer[rows], v.exit, bend)
                 for name, x in messages.items():
@@ -87,12 +94,33 @@ class LocalEngine(ArrayTable):
         values = self.array(name)
         self.columns[into] = self._by_source(lambda block: kernel.gather(block, values, how))
 
-    def set_decay(self, decay: float) -> None:
+    def weigh(self, log_weight: LogWeight) -> None:
         """Weigh the edges anew."""
         for k, block in enumerate(self.blocks):
-            self.blocks[k] = kernel.weigh(block, decay)
-        if "top" in self.blocks[0]:
-            self.columns["top"] = self._by_source(lambda block: block["top"])
+            self.blocks[k] = edge_formulas.weigh(block, log_weight, self.columns)
+        self.columns["top"] = self._by_source(lambda block: block["top"])
+
+    def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
+        """Sum over all edges."""
+        work = partial(edge_formulas.totals, formula=formula, nodes=self.columns)
+        parts = self.in_parallel(work, self.blocks)
+        return {name: sum(part[name] for part in parts) for name in parts[0]}
+
+    def sum_edges(self, formula: EdgeFormula, end: End) -> None:
+        """Assign sums at one end. Threads share the work out as in `run_phases`."""
+        sums = {name: np.zeros(self.size) for name in self._probe_edges(formula)[0]}
+        add = partial(edge_formulas.add_up, formula=formula, nodes=self.columns, end=end, sums=sums)
+        if end == "src":
+            self.in_parallel(add, self.blocks)
+        else:
+            self.in_parallel(lambda at: [add(x, tiles=at) for x in self.blocks], self._tile_ranges)
+        self.columns.update(sums)
+
+    def export_edges(self, formula: EdgeFormula) -> pa.Table:
+        """Return the `src` and `dst` numbers, and the formula's values."""
+        work = partial(edge_formulas.results, formula=formula, nodes=self.columns)
+        parts = zip(self.blocks, self.in_parallel(work, self.blocks), strict=True)
+        return pa.concat_tables(pa.table({**kernel.ends(block), **x}) for block, x in parts)
 
     def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
         """Replace each block's running value, at first None, as `kernel.fold` does."""
@@ -114,10 +142,10 @@ class LocalEngine(ArrayTable):
         src = np.concatenate([block["src"] + block["first"] for block in self.blocks])
         return src, np.concatenate([block["dst"] for block in self.blocks])
 
-    def _lowest_in_group(self) -> Ints:
+    def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         groups = np.arange(self.size, dtype=np.int32)
         for block in self.blocks:
-            groups = kernel.join_targets(block, groups)
+            groups = kernel.join_targets(block, groups, traffic)
         return groups
 
     def _by_source(self, work: Callable[[kernel.Block], Floats]) -> Floats:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from choicerank_spark.core.columns import Columns, Floats, Ints, Values
-from choicerank_spark.core.interface import Formula, Largest, Terms
+from choicerank_spark.core.interface import Edge, Formula, Largest, Terms
 from choicerank_spark.engines.arrays import allocator
 from choicerank_spark.spark.machine import core_count
 
@@ -35,7 +35,7 @@ class ArrayTable(ABC):
         self.columns: dict[str, Any] = {name: _stored(values) for name, values in columns.items()}
         self.threads = threads or min(core_count(), 16)
         self._pool = ThreadPoolExecutor(self.threads)
-        self._chunks = [slice(at, min(at + CHUNK, self.size)) for at in range(0, self.size, CHUNK)]
+        self._chunks = chunks(0, self.size)
         self._minor_groups: tuple[Ints, Ints] | None = None
 
     def close(self) -> None:
@@ -79,7 +79,8 @@ class ArrayTable(ABC):
             for name, array in arrays.items():
                 array[chunk] = results[name]
 
-        self.in_parallel(fill, self._chunks)
+        if arrays:
+            self.in_parallel(fill, self._chunks)
         self.columns.update(arrays | constants)
 
     def has(self, name: str) -> bool:
@@ -110,10 +111,9 @@ class ArrayTable(ABC):
             for name, first in parts[0].items()
         }
 
-    def group_numbers(self) -> Ints:
-        """Return `group`, counted from 0."""
-        numbers: Ints = self.columns["group"]
-        return numbers
+    def busy_groups(self) -> Ints:
+        """Return each node's group, counted from 0, if only sources with departures joined them."""
+        return self._counted(self._lowest_in_group(self.array("departures")))
 
     def find_groups(self) -> None:
         """Assign `group`."""
@@ -182,12 +182,14 @@ class ArrayTable(ABC):
         return Columns(lambda name: x[chunk] if (x := self.columns[name]).ndim else x)
 
     @abstractmethod
-    def _lowest_in_group(self) -> Ints:
-        """Name each node's group by its lowest node."""
+    def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
+        """Name each node's group by its lowest node; see `kernel.join_targets`."""
+
+    def _counted(self, groups: Ints) -> Ints:
+        return (np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1)[groups]
 
     def _number_groups(self, groups: Ints) -> None:
-        number = np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1
-        self.columns["group"] = number = number[groups]
+        self.columns["group"] = number = self._counted(groups)
         # One group usually holds nearly every node, and is summed faster by itself.
         rest = np.flatnonzero(number != np.bincount(number).argmax())
         self._minor_groups = rest, np.unique(number[rest], return_inverse=True)[1]
@@ -196,6 +198,22 @@ class ArrayTable(ABC):
         """Evaluate a formula on no rows, to learn its names and which results are constant."""
         with np.errstate(all="ignore"):
             return formula(self.view(slice(0, 0)))
+
+    def _probe_edges(self, formula: Callable[[Edge], T]) -> tuple[T, dict[str, Floats]]:
+        """Evaluate a formula on no edges. Return its result, and the node columns that it reads."""
+        read = {}
+
+        def edge(name: str) -> Floats:
+            if name.startswith(("src_", "dst_")):
+                read[name[4:]] = self.columns[name[4:]]
+            return np.zeros(0)
+
+        return formula(edge), read
+
+
+def chunks(first: int, last: int) -> list[slice]:
+    """Cut a range of nodes into those that a formula sees at once."""
+    return [slice(at, min(at + CHUNK, last)) for at in range(first, last, CHUNK)]
 
 
 def _stored(values: ArrayLike) -> Values:

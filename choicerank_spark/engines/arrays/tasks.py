@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from choicerank_spark.core import model
-from choicerank_spark.engines.arrays import kernel
+from choicerank_spark.engines.arrays import edge_formulas, kernel
 
 DEAL_EDGES = 4_000_000
 PART_NODES = 131_072  # Spark passes values of a megabyte faster than huge ones
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pyspark import Broadcast
 
     from choicerank_spark.core.columns import Floats, Ints
-    from choicerank_spark.core.interface import Edges
+    from choicerank_spark.core.interface import EdgeFormula, Edges, End
 
     # A sum's name, its range of nodes, where in that range, and the values.
     Part = tuple[str, int, int, slice | Ints, Floats]
@@ -66,8 +66,22 @@ def run_phases(
         with np.errstate(all="ignore"):
             kernel.scatter(block, model.gamma_messages(departures, offer, leaving, bend), sums)
         yield from _parts("offer", first, offer, PART_NODES)
-    for name, values in sums.items():
-        yield from _parts(name, 0, values, min(PART_NODES, -(-nodes // workers)))
+    yield from _all_parts(sums, workers)
+
+
+def sum_edges(
+    formula: EdgeFormula,
+    columns: Broadcast[dict[str, Floats]],
+    end: End,
+    nodes: int,
+    workers: int,
+    blocks: Iterable[kernel.Block],
+) -> Iterator[Keyed]:
+    """Sum a formula at one end of a partition's edges."""
+    sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
+    for block in blocks:
+        edge_formulas.add_up(block, formula, columns.value, end, sums)
+    yield from _all_parts(sums, workers)
 
 
 def combine(parts: Iterable[Keyed]) -> Iterator[Keyed]:
@@ -87,11 +101,13 @@ def add(part: Part, sums: dict[str, Floats]) -> None:
     sums[name][first:last][where] += values
 
 
-def find_groups(nodes: int, blocks: Iterable[kernel.Block]) -> Iterator[Ints]:
+def find_groups(
+    nodes: int, traffic: Floats | None, blocks: Iterable[kernel.Block]
+) -> Iterator[Ints]:
     """Yield the groups that a partition's edges make."""
     groups = np.arange(nodes, dtype=np.int32)
     for block in blocks:
-        groups = kernel.join_targets(block, groups)
+        groups = kernel.join_targets(block, groups, traffic)
     yield groups
 
 
@@ -114,6 +130,11 @@ def _dealt(batches: list[pa.RecordBatch], cuts: Ints) -> Iterator[pa.RecordBatch
     for number, piece in kernel.split(edges, cuts):
         columns = [pa.array([number], pa.int32()), pa.array([pack(piece)], pa.binary())]
         yield pa.RecordBatch.from_arrays(columns, ["block", "piece"])
+
+
+def _all_parts(sums: dict[str, Floats], workers: int) -> Iterator[Keyed]:
+    for name, values in sums.items():
+        yield from _parts(name, 0, values, min(PART_NODES, -(-len(values) // workers)))
 
 
 def _parts(name: str, first: int, values: Floats, length: int) -> Iterator[Keyed]:

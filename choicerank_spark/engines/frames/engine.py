@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Protocol
 
 from pyspark import StorageLevel
@@ -18,11 +19,20 @@ from pyspark.sql import functions as F
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Columns, Values
-from choicerank_spark.core.interface import Formula, Gathering, Largest, Terms
-from choicerank_spark.engines import numbering
+from choicerank_spark.core.interface import (
+    EdgeFormula,
+    End,
+    Formula,
+    Gathering,
+    Largest,
+    LogWeight,
+    Terms,
+)
+from choicerank_spark.core.structure import Search
+from choicerank_spark.engines import neighbours, numbering
 from choicerank_spark.engines.frames import contraction, lineage
 from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.spark.expressions import Sql, column, evaluate, sql
+from choicerank_spark.spark.expressions import Sql, column, evaluate, evaluate_on_edges, sql
 from choicerank_spark.storage.workspace import Workspace
 
 # Finding the groups costs a few rounds on a large graph, and a dozen on a tiny one.
@@ -71,12 +81,20 @@ class FrameEngine:
         """Number the nodes, and partition the edges and the node table."""
         nodes, _ = numbering.number_nodes(graph, self._workspace)
         self._ids = nodes.select("node", "id")
-        self._edges = self._adopt(numbering.number_edges(graph.edges, nodes, "shuffle_hash"))
+        edges = numbering.number_edges(graph.edges, nodes, "shuffle_hash")
+        self.search: Search | None = None
+        if graph.structure:
+            edges, self.search = neighbours.with_features(edges, self._workspace)
+        self._edges = self._adopt(edges)
+        self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
         self._constants = {k: x for k, x in graph.defaults.items() if k not in nodes.columns}
         self._constants["top"] = 0.0
         self._advance(self._adopt(nodes.drop("id")).repartition(self._partitions, "node"))
         self.patience = LARGE_PATIENCE if graph.edge_rows > 1_000_000 else SMALL_PATIENCE
-        self.set_decay(0.0)
+        if "weight" in self.edge_columns:
+            self.weigh(partial(model.log_weight, {}))
+        else:
+            self._lay_out_phases(self._edges.repartition(self._partitions, "src"))
         self.repeats = graph.edge_rows - self._forward.select("src", "dst").distinct().count()
 
     def close(self) -> None:
@@ -88,6 +106,8 @@ class FrameEngine:
     def assign(self, formula: Formula) -> None:
         """Add or replace columns, lazily."""
         results = evaluate(formula, self._constants)
+        if not results:
+            return
         kept = [f"`{name}`" for name in self._table.columns if name not in results]
         added = [f"{x.text} AS `{name}`" for name, x in results.items() if isinstance(x, Sql)]
         self._table = self._table.selectExpr(*kept, *added)
@@ -100,8 +120,9 @@ class FrameEngine:
 
     def rename(self, old: str, new: str) -> None:
         """Move a column."""
-        self.assign(lambda v: {new: v[old]})
-        self.drop(old)
+        if old != new:
+            self.assign(lambda v: {new: v[old]})
+            self.drop(old)
 
     def drop(self, *names: str) -> None:
         """Remove columns."""
@@ -173,32 +194,65 @@ class FrameEngine:
         if how == "max":
             found = self._phases.largest(self._senders(lambda v: {"value": v[name]}), edges)
         else:
-            edges = edges.withColumn("w", F.expr("w * cost")) if how == "cost" else edges
             found = self._phases.gamma_phase(self._senders(lambda v: {"strength": v[name]}), edges)
         self._advance(self._with(self._cut(found.toDF("node", into))))
 
-    def set_decay(self, decay: float) -> None:
+    def weigh(self, log_weight: LogWeight) -> None:
         """Weigh the edges, and lay them out for both phases."""
         self._uncache()
-        edges, columns = self._edges.repartition(self._partitions, "src"), self._edges.columns
-        if model.is_weighted(columns):
-            logs = model.log_weight(column, columns, decay)
-            tops = edges.groupBy("src").agg(F.expr(f"max({sql(logs)})").alias("top"))
-            self._advance(self._with(tops.withColumnRenamed("src", "node")))
-            edges = edges.join(tops.hint("shuffle_hash"), on="src", how="inner")
-            edges = edges.withColumn("w", F.expr(sql(model.edge_weight(logs, column("top")))))
-        self._forward = self._hold(edges.drop("weight", "top"))
-        rest = [name for name in self._forward.columns if name not in ("src", "dst")]
-        reverse = self._forward.selectExpr("dst AS src", "src AS dst", *rest)
-        self._backward = self._hold(reverse.repartition(self._partitions, "src"))
+        logs, reads_nodes = self._on_edges(
+            self._edges, lambda edge: {"log": log_weight(edge)}, *self._edges.columns
+        )
+        # The layout must outlive this round's node table.
+        edges = (self._adopt(logs) if reads_nodes else logs).repartition(self._partitions, "src")
+        tops = edges.groupBy("src").agg(F.max("log").alias("top"))
+        self._advance(self._with(tops.withColumnRenamed("src", "node")))
+        edges = edges.join(tops.hint("shuffle_hash"), on="src", how="inner")
+        edges = edges.withColumn("w", F.expr(sql(model.edge_weight(column("log"), column("top")))))
+        self._lay_out_phases(edges.drop("weight", "log", "top"))
+
+    def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
+        """Sum over all edges, in one job."""
+        values, _ = self._on_edges(self._forward, formula)
+        sums = values.selectExpr(*(f"sum(`{name}`) AS `{name}`" for name in values.columns))
+        return {name: float(x or 0) for name, x in sums.collect()[0].asDict().items()}
+
+    def sum_edges(self, formula: EdgeFormula, end: End) -> None:
+        """Assign sums at one end of the edges."""
+        values, _ = self._on_edges(self._forward, formula, f"{end} AS node")
+        sums = (F.expr(f"sum(`{name}`) AS `{name}`") for name in values.columns[1:])
+        self._advance(self._with(self._cut(values.groupBy("node").agg(*sums))))
 
     def export(self, names: Iterable[str]) -> DataFrame:
         """Return the ids, the nodes' numbers and these columns, in the user's session."""
-        values = self._select(lambda v: {name: v[name] for name in names}, "node")
+        values = self._hand_back(self._select(lambda v: {name: v[name] for name in names}, "node"))
+        return self._ids.join(values.hint("shuffle_hash"), on="node", how="inner")
+
+    def export_edges(self, formula: EdgeFormula) -> DataFrame:
+        """Return the `src` and `dst` numbers and the formula's values, likewise."""
+        return self._hand_back(self._on_edges(self._forward, formula, "src", "dst")[0])
+
+    def _hand_back(self, frame: DataFrame) -> DataFrame:
         place = self._workspace.new_place("export")
-        self._workspace.store(values, place)
-        stored = self._workspace.spark.read.parquet(place.pattern)
-        return self._ids.join(stored.hint("shuffle_hash"), on="node", how="inner")
+        self._workspace.store(frame, place)
+        return self._workspace.spark.read.parquet(place.pattern)
+
+    def _lay_out_phases(self, edges: DataFrame) -> None:
+        self._forward = self._hold(edges)
+        weights = ["w"] if "w" in edges.columns else []
+        reverse = self._forward.selectExpr("dst AS src", "src AS dst", *weights)
+        self._backward = self._hold(reverse.repartition(self._partitions, "src"))
+
+    def _on_edges(
+        self, edges: DataFrame, formula: EdgeFormula, *keys: str
+    ) -> tuple[DataFrame, bool]:
+        """Select a formula's values, and tell whether that joined the node table in."""
+        results, read = evaluate_on_edges(formula, edges.columns, self._constants)
+        for end, names in read.items():
+            at_end = self._table.selectExpr(f"node AS {end}", *(f"{k} AS {end}_{k}" for k in names))
+            edges = edges.join(at_end.hint("shuffle_hash"), on=end, how="inner")
+        values = (f"{sql(x)} AS `{name}`" for name, x in results.items())
+        return edges.selectExpr(*keys, *values), bool(read)
 
     def _select(self, formula: Formula, *keys: str) -> DataFrame:
         results = evaluate(formula, self._constants)

@@ -1,0 +1,64 @@
+"""What the graph alone says of an edge: how many neighbours its ends share, and if it is returned.
+
+N(i) is i and its neighbours in either direction. The resource-allocation index (Zhou, Lü and Zhang
+2009) is RA_ij = Σ 1/|N(k)| over the k in both N(i) and N(j). Engines find it by looking each member
+of the smaller set up in the larger, so a hub's own size costs nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from choicerank_spark.core.columns import Floats
+from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.errors import counted
+
+# The edges' columns, and the coefficients of `--structure`.
+USUAL = {"overlap": 0.8, "returned": 0.4, "loop": 0.0}
+NAMES = {"overlap": "log_shared_neighbours", "returned": "returned", "loop": "self_loop"}
+EDGE_BYTES = 90  # on `local`: the three columns, and the neighbours while they are searched
+
+LOOKUPS = 50_000_000
+LOOKUPS_PER_EDGE = 24
+
+
+@dataclass(frozen=True)
+class Search:
+    """How many neighbours an edge may look up, and the number of edges that have more."""
+
+    limit: int
+    bounded: int
+
+    @classmethod
+    def within_budget(cls, edges_by_size: Mapping[int, int]) -> Search:
+        """Take the highest limit that is affordable, given the sizes of the smaller sets."""
+        sizes, edges = np.array(sorted(edges_by_size.items()), dtype=float).T
+        budget = LOOKUPS + LOOKUPS_PER_EDGE * edges.sum()
+        # The work is linear in the limit from one size to the next.
+        work = np.cumsum(sizes * edges) + sizes * (edges.sum() - np.cumsum(edges))
+        limit = int(np.interp(budget, np.r_[0, work], np.r_[0, sizes]))
+        return cls(limit, int(edges[sizes > limit].sum()))
+
+    def report(self, notes: Notes) -> Facts:
+        """Say what was bounded."""
+        if self.bounded:
+            notes.adjusted(
+                "structure_bounded",
+                f"Estimated the shared neighbours of {counted(self.bounded, 'edge')} from "
+                f"{self.limit:,} neighbours each, to bound the work; both their ends have more.",
+                amount=self.bounded,
+                limit=self.limit,
+            )
+        return {"bounded_edges": self.bounded, "neighbour_limit": self.limit}
+
+
+def overlap(found: Floats, tried: Floats, whole: Floats, own: Floats) -> Floats:
+    """Return log RA, from sums of 1/|N(k)|.
+
+    They are over the members of the smaller set that were `found` in the larger, over those that
+    were `tried`, over the `whole` set, and over the edge's `own` ends, which are always in both.
+    """
+    return np.log(np.maximum(found / tried * whole, own))

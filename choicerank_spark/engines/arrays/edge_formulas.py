@@ -1,0 +1,84 @@
+"""Evaluate formulas on a block's edges, a run at a time. Executors receive this by value."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from choicerank_spark.core import model
+from choicerank_spark.engines.arrays import kernel
+
+if TYPE_CHECKING:
+    from choicerank_spark.core.columns import Floats
+    from choicerank_spark.core.interface import Edge, EdgeFormula, Edges, End, LogWeight
+
+    Nodes = Mapping[str, Floats]  # columns of the node table; a constant one has no dimension
+
+
+def weigh(block: kernel.Block, log_weight: LogWeight, nodes: Nodes) -> kernel.Block:
+    """Return the block with `w`, the weights that messages use, and each source's `top`."""
+    logs = results(block, lambda edge: {"log": log_weight(edge)}, nodes)["log"]
+    top = kernel.row_max(block, logs)
+    weighed: kernel.Block = {**block, "top": top, "w": model.edge_weight(logs, top[block["src"]])}
+    if list(block["columns"]) == ["weight"]:
+        weighed["columns"] = {}  # with nothing to multiply them by, these are never weighed again
+    return weighed
+
+
+def results(block: kernel.Block, formula: EdgeFormula, nodes: Nodes) -> Edges:
+    """Return the formula's values, in the order of the block's edges."""
+    columns: Edges = defaultdict(lambda: np.empty(len(block["src"])))
+    for run, values in _evaluated(block, formula, nodes):
+        for name, x in values.items():
+            columns[name][run] = x
+    return dict(columns)
+
+
+def totals(block: kernel.Block, formula: EdgeFormula, nodes: Nodes) -> dict[str, float]:
+    """Sum the formula's values."""
+    sums: dict[str, float] = defaultdict(float)
+    for _, values in _evaluated(block, formula, nodes):
+        for name, x in values.items():
+            sums[name] += float(x.sum())
+    return dict(sums)
+
+
+def add_up(
+    block: kernel.Block,
+    formula: EdgeFormula,
+    nodes: Nodes,
+    end: End,
+    sums: Mapping[str, Floats],
+    tiles: tuple[int, int] = (0, -1),
+) -> None:
+    """Add the formula's values into the sums so named, at one end of the edges in some tiles."""
+    column, one = np.zeros(kernel.RUN, np.int32), np.ones(1)
+    for run, values in _evaluated(block, formula, nodes, tiles):
+        at = block[end][run] + np.int32(block["first"] if end == "src" else 0)
+        for name, x in values.items():
+            kernel.coo_matvec(len(at), at, column[: len(at)], x.copy(), one, sums[name])
+
+
+def _evaluated(
+    block: kernel.Block, formula: EdgeFormula, nodes: Nodes, tiles: tuple[int, int] = (0, -1)
+) -> Iterator[tuple[slice, dict[str, Floats]]]:
+    for run, _, _, w in kernel.runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
+        with np.errstate(all="ignore"):
+            values = formula(_view(block, run, w, nodes))
+        yield run, {name: np.broadcast_to(x, w.shape) for name, x in values.items()}
+
+
+def _view(block: kernel.Block, run: slice, w: Floats, nodes: Nodes) -> Edge:
+    known = {"weight": np.float64(1), "w": w, **{k: x[run] for k, x in block["columns"].items()}}
+
+    def edge(name: str) -> Floats:
+        if name not in known:
+            end, _, column = name.partition("_")
+            rows = block["src"][run] + block["first"] if end == "src" else block["dst"][run]
+            known[name] = x[rows] if (x := nodes[column]).ndim else x
+        return np.asarray(known[name])
+
+    return edge
