@@ -38,6 +38,12 @@ def ratio_rows(found):
     allowance = 16 * sizes["edges"] + 300 * sizes["nodes"]
     for what, top, bottom, target in (
         ("choix / whole command, s", choix["whole"], found["command"]["whole"], ">= 4"),
+        (
+            "with --structure / without, s",
+            found["structure"]["whole"],
+            found["command"]["whole"],
+            "<= 2.5",
+        ),
         ("choix.choicerank / fit_in_memory, s", choix["solve"], memory["solve"], ">= 15"),
         ("local phases / two SciPy products, s", memory["phases"], memory["products"], "<= 0.6"),
         ("the same with the diagonal, s", memory["with_diagonal"], memory["products"], ""),
@@ -80,11 +86,11 @@ def main():
         graph = given.graph or Path(folder)
         if not given.graph:
             graphs.write(graph, given.scale, given.ids, given.hub)
-        names = given.engines or ["choix", "command", "in_memory", *ENGINES, "plain"]
+        names = given.engines or ["choix", "command", "structure", "in_memory", *ENGINES, "plain"]
         found = {name: measure(name, graph, given.rounds) for name in names}
     print(
         "{nodes:,} nodes, {edges:,} edges\n".format(
-            **found[names[-1 if given.engines else 3]]["sizes"]
+            **found[names[-1 if given.engines else 4]]["sizes"]
         )
     )
     header = ["engine", "rounds", "phases, s", "round, s", "whole, s", "Python, GB", "JVM heap, GB"]

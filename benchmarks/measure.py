@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from statistics import mean, median
 
@@ -54,12 +55,15 @@ def with_choix(graph, _):
     return {"whole": building + solving, "solve": solving}
 
 
-def command(graph, _):
+def command(graph, _, flags=()):
     with tempfile.TemporaryDirectory() as folder:
         tables = [f"--{name}={graph / name}.parquet" for name in ("edges", "vertices")]
         words = [sys.executable, "-m", "choicerank_spark", "fit", *tables, f"--output={folder}/out"]
-        seconds, said = timed(lambda: subprocess.check_output([*words, "--json", "--quiet"]))
-    return {"whole": seconds, **{key: json.loads(said)[key] for key in ("engine", "rounds")}}
+        seconds, said = timed(
+            lambda: subprocess.check_output([*words, *flags, "--json", "--quiet"])
+        )
+    kept = {key: json.loads(said)[key] for key in ("engine", "rounds", "structure")}
+    return {"whole": seconds, **kept}
 
 
 def in_memory(graph, _):
@@ -152,7 +156,13 @@ def plain_loop(graph, _):
 
 
 BEGAN = time.perf_counter()
-OTHERS = {"choix": with_choix, "command": command, "in_memory": in_memory, "plain": plain_loop}
+OTHERS = {
+    "choix": with_choix,
+    "command": command,
+    "structure": partial(command, flags=["--structure"]),
+    "in_memory": in_memory,
+    "plain": plain_loop,
+}
 
 if __name__ == "__main__":
     name, graph, rounds = sys.argv[1], Path(sys.argv[2]), int((*sys.argv, 2000)[3])

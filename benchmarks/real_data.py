@@ -15,17 +15,22 @@ from choicerank_spark import plots
 
 
 class Data:
-    def __init__(self, path):
-        table = pq.read_table(path)
+    def __init__(self, path, nodes=None):
+        kept = nodes and [(end, "in", list(nodes)) for end in ("src", "dst")]
+        table = pq.read_table(path, filters=kept)
         self.path, self.name, self.count = path, path.stem, table["count"].to_numpy() * 1.0
         self.ids, ends = np.unique(
             [table[end].to_numpy() for end in ("src", "dst")], return_inverse=True
         )
         self.src, self.dst = ends.reshape(2, -1)
-        self.graph = sparse.csr_matrix(
-            (np.ones(len(table)), (self.src, self.dst)), (len(self.ids),) * 2
-        )
+        self.graph = self.matrix(np.ones(len(table)))
         self.arrivals, self.departures = self.margins(self.count)
+
+    def matrix(self, values):
+        return sparse.csr_matrix((values * 1.0, (self.src, self.dst)), (len(self.ids),) * 2)
+
+    def sample(self, seed=0, share=0.01):
+        return np.random.default_rng(seed).binomial(self.count.astype(int), share)
 
     def margins(self, count):
         return [np.bincount(end, count, len(self.ids)) for end in (self.dst, self.src)]
@@ -70,6 +75,27 @@ def accuracy(data, given):
         f"{k} {x['kl']['mean']:.4f}/{x['rank_displacement']['mean']:.3f}"
         for k, x in metrics.items()
     )
+
+
+def learning(data, _):
+    """Mean KL, rounds, and the coverage and width of 90% ranges; over ten samples of 1%."""
+
+    def figures(**options):
+        model = data.fit(count_interval=0.9, **options)
+        expected, low, high = map(data.on_edges, (model.expected_counts, *model.count_interval))
+        busy, is_held = expected >= 20, (low <= data.count) & (data.count <= high)
+        width = np.median((high - low)[busy] / expected[busy])
+        return data.kl(model), model.summary["rounds"], is_held[busy].mean(), width
+
+    sampled = np.array([figures(sample=data.matrix(data.sample(seed))) for seed in range(10)])
+    found = {
+        "paper": figures(),
+        "structure": figures(structure=True),
+        **{f"sample, {x.__name__}": x(sampled, axis=0) for x in (np.mean, np.min, np.max)},
+    }
+    scatter = data.fit(sample=data.matrix(data.count)).summary["sample"]["scatter"]
+    line = "\n  {}: KL {:.3f}, {:.0f} rounds, {:.1%} held, width {:.1f}"
+    return f"scatter {scatter:.2f}" + "".join(line.format(k, *x) for k, x in found.items())
 
 
 def approximate(data, _):
@@ -182,7 +208,7 @@ def chart(sets, path):
 
 
 if __name__ == "__main__":
-    works = rounds, accuracy, approximate, missing, entries, warm, coverage, distances
+    works = rounds, accuracy, learning, approximate, missing, entries, warm, coverage, distances
     measures = {work.__name__: work for work in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=[*measures, "chart"])

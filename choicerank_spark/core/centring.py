@@ -2,7 +2,7 @@
 
 What a source's edges have in common cancels in its probabilities, and what a target's have in
 common is taken up by its strength. Centring a feature at both ends by turns, weighted by the fitted
-flows, leaves the rest: x̃ = x − `from_x` at the source − `to_x` at the target (Gaure 2013).
+flows, leaves the rest: x̃ = x − `from_x` at the source − `to_x` at the target.
 """
 
 from __future__ import annotations

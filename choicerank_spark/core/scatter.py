@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 RANGE_COLUMNS = ["count_low", "count_high"]
 BUSY = 20  # the expected count from which a range is judged: nearly any holds a 0 or a 1
-USUAL_SHAPE = 1.0  # r without a sample; docs/model.md derives it
+USUAL_SHAPE = 1.0  # r without a sample; docs/learning.md derives it
 
 
 def count(part: str, edge: Edge) -> Floats:
@@ -58,7 +58,7 @@ def count_range(shape: float, is_sampled: bool, z: float, edge: Edge) -> dict[st
 
     A source's counts add up, so the edge's share is a Beta: one Gamma over itself and another. Its
     mean is the estimate, and its log odds vary as the edge's effect and the others' make them. The
-    two Gammas' log quantiles are combined as in Zou and Donner (2008).
+    two Gammas' distances from median to quantile, in logarithms, add as deviations do.
     """
     share, trips = model.share(edge), edge("src_placed")
     rest = np.maximum(1 - share, 1e-12)
