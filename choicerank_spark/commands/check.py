@@ -28,7 +28,7 @@ def check(call: CheckCall) -> Facts:
     have `exists` set to None for a graph that is too large for the driver.
     """
     sources, settings = tables_of(call.vertices, call.edges), call.part(Settings)
-    with start_run(call.spark, [*sources, call.sample], None, call, call, call.engine) as run:
+    with start_run(call.spark, sources, None, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
         graph = read_graph(run.reader, sources, call, settings, run.notes, call)
         if call.sample is not None:

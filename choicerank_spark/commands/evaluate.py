@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import cast
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from choicerank_spark import plots
 from choicerank_spark.core import observed
@@ -33,7 +32,7 @@ from choicerank_spark.options.groups import (
 )
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import kept_fit, report, scores
-from choicerank_spark.outputs.result import Result, stored_result
+from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
@@ -99,20 +98,17 @@ def evaluate(call: EvaluateCall) -> Evaluation:
     # A table that is given for its traffic may have coordinates too, and is no call for costs.
     located = bool(call.latitude_column) if own_traffic else vertices is not None
     priced = bool(settings.uses_costs or call.cost_column or located)
-    described, is_sampled = names_in(call.feature_columns), _is_sampled(call)
-    if settings.structure or is_sampled:
+    described = names_in(call.feature_columns)
+    if _is_sampled(call) or settings.structure:
         settings = dataclasses.replace(settings, count_interval=settings.count_interval or LEVEL)
-    inputs = [call.transitions, vertices, model, call.sample]
+    inputs = [edges_of(call.transitions), vertices, model, edges_of(call.sample)]
     with start_run(call.spark, inputs, call.output, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
         given = run.transitions(call.transitions)
         fields = (*weight_fields(call, priced), *features.fields(described))
-        rows = run.reader.table(
-            given.edges if isinstance(given, Result) else given,
-            counts_table.schema(call, call, fields),
-        )
+        rows = run.reader.table(edges_of(given), counts_table.schema(call, call, fields))
         rows, own = features.expand(rows, described, call.decimal, run.notes)
-        truth = _checked_truth(run, rows, own)
+        truth = run.workspace.stage(counts_table.by_edge(rows, own), "truth")
         if own_traffic:
             vertices = (
                 given.vertices if vertices is None and isinstance(given, Result) else vertices
@@ -120,24 +116,15 @@ def evaluate(call: EvaluateCall) -> Evaluation:
             traffic = _given_traffic(run, vertices, call, settings)
         else:
             traffic = run.workspace.stage(counts_table.marginals(truth), "traffic")
-        plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None, structure=False)
-        graph = checked_graph(traffic, truth.drop("count", "cost", *own), plain, run.notes)
-        wanted = {} if model is not None else {"choicerank": (graph, plain)}
         if priced:
             truth = _with_costs(run, truth, traffic, vertices, call)
-            costed = checked_graph(traffic, truth.drop("count", *own), plain, run.notes)
-            wanted["choicerank_cost"] = costed, _with_decay(truth, settings)
-        if settings.structure:
-            wanted["choicerank_structure"] = graph, dataclasses.replace(plain, structure=True)
-        if is_sampled:
-            whole = checked_graph(traffic, truth.drop("count"), plain, run.notes, own)
-            learning = dataclasses.replace(settings, mean_cost=None)
-            wanted["choicerank_sample"] = _sampled(run, whole, truth, call), learning
+        wanted = _methods(run, truth, traffic, own, settings, call)
+        paper = wanted["choicerank"] if model is None else wanted.pop("choicerank")
         fits = {}
         estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
         for method, fitted in wanted.items():
             estimates[method], fits[method] = _fit(run, method, *fitted, call)
-        popularity = _popularity(run, graph, plain, call)
+        popularity = _popularity(run, *paper, call)
         facts = scores.score(truth, estimates, popularity, run.workspace)
         summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
         has_folder = run.output is not None and run.output.work is not None
@@ -146,19 +133,6 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         run.publish({REPORT: report.evaluation_page(summary)} if has_folder else {}, summary)
         run.workspace.close()
         return Evaluation(summary)
-
-
-def _checked_truth(run: Run, rows: DataFrame, own_features: Iterable[str]) -> DataFrame:
-    """Return one stored row an edge; the counts of repeated rows add."""
-    rows = counts_table.with_one_id_type(rows)
-    validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
-    rest = [
-        F.avg(name).alias(name)
-        for name in ("weight", "cost", *own_features)
-        if name in rows.columns
-    ]
-    edges = rows.groupBy("src", "dst").agg(F.sum("count").alias("count"), *rest)
-    return run.workspace.stage(edges, "truth")
 
 
 def _given_traffic(
@@ -171,6 +145,32 @@ def _given_traffic(
             "or the output of prepare as --transitions."
         )
     return run.reader.table(vertices, vertex_schema(names, settings, located=False))
+
+
+def _methods(
+    run: Run,
+    truth: DataFrame,
+    traffic: DataFrame,
+    own_features: dict[str, str],
+    settings: Settings,
+    call: EvaluateCall,
+) -> dict[str, tuple[Graph, Settings]]:
+    """Return what each fitted method is given. Only the one with a sample is given everything."""
+    plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None, structure=False)
+
+    def graph(hidden: Iterable[str], named: dict[str, str] | None = None) -> Graph:
+        return checked_graph(traffic, truth.drop("count", *hidden), plain, run.notes, named)
+
+    bare = graph(["cost", *own_features])
+    methods = {"choicerank": (bare, plain)}
+    if "cost" in truth.columns:
+        methods["choicerank_cost"] = graph(own_features), _with_decay(truth, settings)
+    if settings.structure:
+        methods["choicerank_structure"] = bare, dataclasses.replace(plain, structure=True)
+    if _is_sampled(call):
+        sampled = _sampled(run, graph([], own_features), truth, call)
+        methods["choicerank_sample"] = sampled, dataclasses.replace(settings, mean_cost=None)
+    return methods
 
 
 def _fit(

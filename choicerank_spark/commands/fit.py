@@ -19,7 +19,7 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import kept_fit, report
 from choicerank_spark.outputs.checkpoints import Checkpoints
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.result import Result, stored_result
+from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
@@ -59,7 +59,7 @@ def fit(call: FitCall) -> Result:
     """
     sources, settings = tables_of(call.vertices, call.edges), call.part(Settings)
     with start_run(
-        call.spark, [*sources, call.sample], call.output, call, call, call.engine
+        call.spark, [*sources, edges_of(call.sample)], call.output, call, call, call.engine
     ) as run:
         if run.output is not None:
             run.output.refuse_inside(call.checkpoint_dir, "--checkpoint-dir")

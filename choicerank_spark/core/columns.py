@@ -84,7 +84,7 @@ class Columns:
     held_departures: Floats  # `inflow`: what it puts back afterwards
     held_exit: Floats
     members: Floats  # `procedure`: the size of the node's group, in a fit without a prior
-    mass: Floats  # Σλ over that group; in `centring` and `sample`, a sum over the node's edges
+    mass: Floats  # Σλ over that group; in `centring` and `shapes`, a sum over the node's edges
     # `from_x`, `to_x` and `sum_x`, from `centring`: what it takes off the edges' feature x.
     score: Floats  # `Engine.leaders`, on arrays
 

@@ -19,9 +19,9 @@ from choicerank_spark.errors import counted
 # The edges' columns, and the coefficients of `--structure`.
 USUAL = {"overlap": 0.8, "returned": 0.4, "loop": 0.0}
 NAMES = {"overlap": "log_shared_neighbours", "returned": "returned", "loop": "self_loop"}
-EDGE_BYTES = 90  # on `local`: the three columns, and the neighbours while they are searched
+EDGE_BYTES = 90  # on `local`, at most: three columns, and the neighbours while they are searched
 
-LOOKUPS = 50_000_000
+LOOKUPS = 200_000_000
 LOOKUPS_PER_EDGE = 24
 
 
@@ -55,10 +55,11 @@ class Search:
         return {"bounded_edges": self.bounded, "neighbour_limit": self.limit}
 
 
-def overlap(found: Floats, tried: Floats, whole: Floats, own: Floats) -> Floats:
+def overlap(found: Floats, tried: Floats, whole: Floats, own: Floats, limit: int) -> Floats:
     """Return log RA, from sums of 1/|N(k)|.
 
     They are over the members of the smaller set that were `found` in the larger, over those that
     were `tried`, over the `whole` set, and over the edge's `own` ends, which are always in both.
     """
-    return np.log(np.maximum(found / tried * whole, own))
+    untried = (whole - tried) / (2 * limit)  # half a find more, since a few tries may find none
+    return np.log(np.maximum(found / tried * whole + untried, own))

@@ -18,9 +18,11 @@ def solve_weighted(solver: Solver, features: Mapping[str, str], notes: Notes) ->
     coefficients = dict(structure.USUAL) if settings.structure else {}
     if settings.uses_costs:
         coefficients["cost"] = -(settings.cost_decay or 0.0)
-    names = {**structure.NAMES, **features}
-    if has_costs and not settings.uses_costs:
-        names["cost"] = "cost"
+    ours = {
+        **structure.NAMES,
+        **({"cost": "cost"} if has_costs and not settings.uses_costs else {}),
+    }
+    names = ours | {k: f"{x} (column)" if x in ours.values() else x for k, x in features.items()}
     facts: Facts = {"costs": None, "structure": engine.search and engine.search.report(notes)}
     weighing = Weighing(solver, coefficients)
     with contextlib.suppress(OutOfRounds):

@@ -18,15 +18,16 @@ def with_features(edges: DataFrame, workspace: Workspace) -> tuple[DataFrame, st
     pairs = sets.where("ways > 0 AND (size, node) <= (other_size, other)")
     by_size = pairs.groupBy("size").agg(F.sum("ways")).collect()
     search = structure.Search.within_budget({row[0]: row[1] for row in by_size})
-    found = _compared(pairs, sets, search.limit).selectExpr(
+    found, tried, whole, own = map(column, ("found", "tried", "whole", "own"))
+    features = _compared(pairs, sets, search.limit).selectExpr(
         "least(node, other) AS low",
         "greatest(node, other) AS high",
-        f"{sql(structure.overlap(*map(column, ('found', 'tried', 'whole', 'own'))))} AS overlap",
+        f"{sql(structure.overlap(found, tried, whole, own, search.limit))} AS overlap",
         "double(ways = 2) AS returned",
         "double(node = other) AS loop",
     )
     keyed = edges.selectExpr("*", "least(src, dst) AS low", "greatest(src, dst) AS high")
-    joined = keyed.join(found.hint("merge"), on=["low", "high"], how="inner")
+    joined = keyed.join(features.hint("merge"), on=["low", "high"], how="inner")
     return joined.drop("low", "high"), search
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 
 from pyspark.sql import Column, DataFrame
@@ -64,4 +65,7 @@ def _indicators(edges: DataFrame, name: str, notes: Notes) -> dict[str, Column]:
         column=name,
         examples=common,
     )
+    spelled = [unicodedata.normalize("NFKC", x).casefold().strip(" .") for x in found]
+    if twins := [x for x, key in zip(found, spelled, strict=True) if spelled.count(key) > 1]:
+        notes.warn(f"{name!r} has categories that look alike, {listing(twins)}. They stay apart.")
     return {label: test.cast("double") for label, test in tests.items()}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -32,3 +34,15 @@ def marginals(transitions: DataFrame) -> DataFrame:
     return ends.groupBy("id").agg(
         F.sum("arrives").alias("traffic_in"), F.sum("leaves").alias("traffic_out")
     )
+
+
+def by_edge(rows: DataFrame, own_features: Iterable[str]) -> DataFrame:
+    """Check the rows, and return one an edge; the counts of repeated rows add."""
+    rows = with_one_id_type(rows)
+    validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
+    rest = [
+        F.avg(name).alias(name)
+        for name in ("weight", "cost", *own_features)
+        if name in rows.columns
+    ]
+    return rows.groupBy("src", "dst").agg(F.sum("count").alias("count"), *rest)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -15,6 +15,8 @@ from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import Path
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ class Result:
 
     def __exit__(self, *_: object) -> None:
         self.release()
+
+
+def edges_of(source: Result | T) -> DataFrame | T:
+    """Let a result stand for its edges."""
+    return source.edges if isinstance(source, Result) else source
 
 
 def stored_result(spark: SparkSession, output: Path) -> Result:

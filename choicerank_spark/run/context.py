@@ -21,7 +21,7 @@ from choicerank_spark.options.groups import OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.result import Result, stored_result
+from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
@@ -49,8 +49,7 @@ class Run:
         self, graph: Graph, source: Source | HasTables, schema: Schema, seed: int
     ) -> Graph:
         """Read a sample of transitions, and put it on the edges."""
-        given = self.transitions(source)
-        rows = self.reader.table(given.edges if isinstance(given, Result) else given, schema)
+        rows = self.reader.table(edges_of(self.transitions(source)), schema)
         return sample.with_sample(graph, rows, seed, self.workspace, self.notes)
 
     def summary(self, command: str, facts: Facts) -> Facts:
@@ -106,7 +105,7 @@ def start_run(
     engine: str = "auto",
 ) -> Iterator[Run]:
     """Begin a run, and clear its scratch space afterwards unless a result still reads from it."""
-    inputs = [x.edges if isinstance(x, Result) else x for x in inputs if x is not None]
+    inputs = [source for source in inputs if source is not None]
     frames = [source for source in inputs if is_frame(source)]
     spark = spark or (frames[0].sparkSession if frames else get_session(engine))
     require_supported(spark.version)

@@ -27,8 +27,10 @@ def test_coefficients_come_in_the_features_own_units():
     truth = {"log_shared_neighbours": 1.2, "returned": -0.5, "flag": 0.7, "cost": -0.04}
     assert {name: found[name] for name in truth} == pytest.approx(truth, rel=0.08)
     assert model.summary["costs"]["decay"] == -found["cost"]
+    given["features"] = {"returned": flag}  # a name of the user's must not hide one of ours
     seconds = fit_in_memory(*case.args, cost=60 * minutes + 1e5, **given)
     assert seconds.summary["costs"]["decay"] == pytest.approx(-found["cost"] / 60, rel=1e-3)
+    assert {"returned", "returned (column)"} < seconds.summary["sample"]["coefficients"].keys()
     assert_allclose(seconds.probabilities.data, model.probabilities.data, atol=1e-4)
 
 

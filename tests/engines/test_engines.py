@@ -79,7 +79,7 @@ def test_awkward_nodes_solved_by_hand(spark, engine):
     assert (model.summary["engine"], cached(spark)) == (engine, 0)
 
 
-@every_engine
+@every_engine_and_slowly("sql")
 def test_flights_in_few_rounds(spark, tmp_path, engine):
     case = ref.flights()
     model = fit(*case.write(tmp_path), engine=engine)

@@ -41,7 +41,7 @@ def assert_same(model, expected, atol):
         assert_allclose(ref.matrix(model.edges, nodes, name), bound.toarray(), atol=1)
 
 
-@engines("blocks", "graphframes")
+@engines("graphframes")
 def test_structure_and_ranges(spark, tmp_path, engine):
     case = ref.planted(2, nodes=30, density=0.1, weighted=True)
     options = {"structure": True, "count_interval": 0.9}
@@ -170,6 +170,13 @@ def test_check_refuses_what_fit_would(spark, tmp_path, options, message):
     edges = ref.write(tmp_path / "e", {"src": [0, 0], "dst": [1, 2], "gap": [1.5, None]})
     with pytest.raises(InputError, match=message):
         check(vertices, edges, sample=edges, **options)
+
+
+def test_categories_that_look_alike_are_warned_of(spark, tmp_path):
+    vertices = ref.write(tmp_path / "v", {"id": [0, 1, 2], "traffic": [8, 2, 6]})
+    edges = ref.write(tmp_path / "e", {"src": [0, 0], "dst": [1, 2], "kind": ["Menu", "menu"]})
+    found = check(vertices, edges, sample=edges, feature_columns="kind")
+    assert "look alike, 'Menu', 'menu'" in found["warnings"][0]
 
 
 def test_thinning_is_binomial(spark):

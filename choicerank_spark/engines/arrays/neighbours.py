@@ -84,6 +84,7 @@ class _Neighbours:
             np.add.reduceat(parts, firsts),
             self._whole[small],
             self._part[small] + np.where(is_loop, 0.0, self._part[large]),
+            limit,
         )
         ways = self._ways[searched][np.searchsorted(keys, base + small)]
         return overlap, np.where((ways == 2) & ~is_loop, 1.0, 0.0)

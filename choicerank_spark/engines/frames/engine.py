@@ -8,12 +8,10 @@ driver sees sums, never a table.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Protocol
 
-from pyspark import StorageLevel
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -31,6 +29,7 @@ from choicerank_spark.core.interface import (
 from choicerank_spark.core.structure import Search
 from choicerank_spark.engines import neighbours, numbering
 from choicerank_spark.engines.frames import contraction, lineage
+from choicerank_spark.engines.frames.layout import Layout
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.spark.expressions import Sql, column, evaluate, evaluate_on_edges, sql
 from choicerank_spark.storage.workspace import Workspace
@@ -69,9 +68,10 @@ class FrameEngine:
         self, workspace: Workspace, phases: Phases, partitions: int, durable: bool
     ) -> None:
         self._workspace, self._phases, self._partitions = workspace, phases, partitions
-        self._spark = lineage.loop_session(workspace.spark, partitions)
+        self._layout = Layout(
+            workspace, lineage.loop_session(workspace.spark, partitions), partitions
+        )
         self._lineage = lineage.choose(workspace, durable)
-        self._cached: list[DataFrame] = []
         self._interim: list[DataFrame] = []
         self._stored: DataFrame | None = None
         self._table: DataFrame  # `_stored`, and the formulas since
@@ -85,22 +85,24 @@ class FrameEngine:
         self.search: Search | None = None
         if graph.structure:
             edges, self.search = neighbours.with_features(edges, self._workspace)
-        self._edges = self._adopt(edges)
+        self._edges = self._layout.adopt(edges)
         self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
         self._constants = {k: x for k, x in graph.defaults.items() if k not in nodes.columns}
         self._constants["top"] = 0.0
-        self._advance(self._adopt(nodes.drop("id")).repartition(self._partitions, "node"))
+        self._advance(self._layout.adopt(nodes.drop("id")).repartition(self._partitions, "node"))
         self.patience = LARGE_PATIENCE if graph.edge_rows > 1_000_000 else SMALL_PATIENCE
         if "weight" in self.edge_columns:
             self.weigh(partial(model.log_weight, {}))
         else:
-            self._lay_out_phases(self._edges.repartition(self._partitions, "src"))
-        self.repeats = graph.edge_rows - self._forward.select("src", "dst").distinct().count()
+            self._layout.hold(self._edges.repartition(self._partitions, "src"))
+        self.repeats = (
+            graph.edge_rows - self._layout.forward.select("src", "dst").distinct().count()
+        )
 
     def close(self) -> None:
         """Release everything that is cached or stored."""
         self._phases.release()
-        self._uncache()
+        self._layout.release()
         self._lineage.close()
 
     def assign(self, formula: Formula) -> None:
@@ -173,7 +175,7 @@ class FrameEngine:
 
     def find_groups(self) -> None:
         """Assign `group`."""
-        groups = contraction.find_groups(self._forward, self._lineage)
+        groups = contraction.find_groups(self._layout.forward, self._lineage)
         largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
         self._main_group = largest["group"] if largest else -1
         joined = self._table.join(groups.hint("shuffle_hash"), on="node", how="left")
@@ -184,13 +186,17 @@ class FrameEngine:
         """Pass λ against the edges and γ along them."""
         self.drop("offer", "pull", "bend")
         strengths = self._senders(lambda v: {"strength": v.strength})
-        self._table = self._with(self._cut(self._phases.gamma_phase(strengths, self._backward)))
+        self._table = self._with(
+            self._cut(self._phases.gamma_phase(strengths, self._layout.backward))
+        )
         gammas = self._senders(lambda v: model.gamma_messages(v.departures, v.offer, v.exit, bend))
-        self._advance(self._with(self._cut(self._phases.lambda_phase(gammas, self._forward))))
+        self._advance(
+            self._with(self._cut(self._phases.lambda_phase(gammas, self._layout.forward)))
+        )
 
     def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
-        edges = self._backward
+        edges = self._layout.backward
         if how == "max":
             found = self._phases.largest(self._senders(lambda v: {"value": v[name]}), edges)
         else:
@@ -199,49 +205,44 @@ class FrameEngine:
 
     def weigh(self, log_weight: LogWeight) -> None:
         """Weigh the edges, and lay them out for both phases."""
-        self._uncache()
+        self._layout.release()
         logs, reads_nodes = self._on_edges(
             self._edges, lambda edge: {"log": log_weight(edge)}, *self._edges.columns
         )
         # The layout must outlive this round's node table.
-        edges = (self._adopt(logs) if reads_nodes else logs).repartition(self._partitions, "src")
+        edges = (self._layout.adopt(logs) if reads_nodes else logs).repartition(
+            self._partitions, "src"
+        )
         tops = edges.groupBy("src").agg(F.max("log").alias("top"))
         self._advance(self._with(tops.withColumnRenamed("src", "node")))
         edges = edges.join(tops.hint("shuffle_hash"), on="src", how="inner")
         edges = edges.withColumn("w", F.expr(sql(model.edge_weight(column("log"), column("top")))))
-        self._lay_out_phases(edges.drop("weight", "log", "top"))
+        self._layout.hold(edges.drop("weight", "log", "top"))
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
         """Sum over all edges, in one job."""
-        values, _ = self._on_edges(self._forward, formula)
+        values, _ = self._on_edges(self._layout.forward, formula)
         sums = values.selectExpr(*(f"sum(`{name}`) AS `{name}`" for name in values.columns))
         return {name: float(x or 0) for name, x in sums.collect()[0].asDict().items()}
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         """Assign sums at one end of the edges."""
-        values, _ = self._on_edges(self._forward, formula, f"{end} AS node")
+        values, _ = self._on_edges(self._layout.forward, formula, f"{end} AS node")
         sums = (F.expr(f"sum(`{name}`) AS `{name}`") for name in values.columns[1:])
         self._advance(self._with(self._cut(values.groupBy("node").agg(*sums))))
 
     def export(self, names: Iterable[str]) -> DataFrame:
         """Return the ids, the nodes' numbers and these columns, in the user's session."""
-        values = self._hand_back(self._select(lambda v: {name: v[name] for name in names}, "node"))
+        values = self._layout.hand_back(
+            self._select(lambda v: {name: v[name] for name in names}, "node")
+        )
         return self._ids.join(values.hint("shuffle_hash"), on="node", how="inner")
 
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
         """Return the `src` and `dst` numbers and the formula's values, likewise."""
-        return self._hand_back(self._on_edges(self._forward, formula, "src", "dst")[0])
-
-    def _hand_back(self, frame: DataFrame) -> DataFrame:
-        place = self._workspace.new_place("export")
-        self._workspace.store(frame, place)
-        return self._workspace.spark.read.parquet(place.pattern)
-
-    def _lay_out_phases(self, edges: DataFrame) -> None:
-        self._forward = self._hold(edges)
-        weights = ["w"] if "w" in edges.columns else []
-        reverse = self._forward.selectExpr("dst AS src", "src AS dst", *weights)
-        self._backward = self._hold(reverse.repartition(self._partitions, "src"))
+        return self._layout.hand_back(
+            self._on_edges(self._layout.forward, formula, "src", "dst")[0]
+        )
 
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str
@@ -287,23 +288,3 @@ class FrameEngine:
             self._lineage.release(self._interim.pop())
         if before is not None:
             self._lineage.release(before)
-
-    def _adopt(self, frame: DataFrame) -> DataFrame:
-        """Bring a frame into the loop's session, through files that outlive any executor."""
-        place = self._workspace.new_place("layout")
-        self._workspace.store(frame, place)
-        return self._spark.read.schema(frame.schema).parquet(place.pattern)
-
-    def _hold(self, edges: DataFrame) -> DataFrame:
-        # Messages then reach their receivers in order, which the processor's cache rewards.
-        edges = edges.sortWithinPartitions("dst")
-        try:
-            self._cached.append(edges.persist(StorageLevel.MEMORY_AND_DISK_DESER))
-        except Exception:  # serverless sessions may refuse to cache
-            return self._adopt(edges)
-        return edges
-
-    def _uncache(self) -> None:
-        while self._cached:
-            with contextlib.suppress(Exception):
-                self._cached.pop().unpersist()
