@@ -6,7 +6,7 @@ import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.centring import Centring
-from choicerank_spark.core.coefficients import ROUGH_TOL, Slope, Weighing
+from choicerank_spark.core.coefficients import ROUGH_TOL, OutOfRounds, Slope, Weighing
 from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.interface import Edge
 from choicerank_spark.core.loop import Solver
@@ -30,7 +30,12 @@ def find_decay(weighing: Weighing, target: float, notes: Notes) -> None:
         if _needs_no_decay(weighing, target, notes):
             return
     aim = _MeanCost(solver, target)
-    is_met = weighing.search(["cost"], aim, PRECISION)
+    try:
+        is_met = weighing.search(["cost"], aim, PRECISION)
+    except OutOfRounds:
+        if target > trials[0][1]:  # more rounds would only find the range's other end
+            raise aim.refusal() from None
+        raise
     if not is_met and not min(mean for _, mean in trials) <= target <= trials[0][1]:
         raise aim.refusal()
 
@@ -58,7 +63,8 @@ def _needs_no_decay(weighing: Weighing, target: float, notes: Notes) -> bool:
     is_fixed = spread <= rounding or (not is_loose and not centring.exhaust(within)[0])
     centring.close()
     if not is_fixed:
-        if is_needed := abs(target - mean) > 1e-6 * spread + rounding:
+        # A little above is within the first fit's own error.
+        if is_needed := not -1e-6 * spread - rounding <= target - mean <= 1e-4 * spread + rounding:
             solver.progress.decay_trials.append((0.0, mean))
         return not is_needed
     fixed = (

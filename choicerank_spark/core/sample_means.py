@@ -54,6 +54,7 @@ class SampleMeans:
         self._usual = np.array([usual[k] for k in scales])
 
     def measure(self, centring: Centring, at: Floats) -> Slope:
+        """Compare the sample with a trial, less a ridge about the usual coefficients."""
         columns, part, size = self._columns, self._part, len(self._columns)
         pairs = list(combinations_with_replacement(range(size), 2))
 

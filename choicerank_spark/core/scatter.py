@@ -86,7 +86,7 @@ def _shape(shape: float, is_sampled: bool, edge: Edge) -> Values:
 
 def _log_quantiles(variance: Values, mean: Floats, z: float) -> tuple[Floats, Floats, Floats]:
     """Return those of a count over its mean, as a Gamma, by Wilson and Hilferty's cube root."""
-    # The second term is Poisson's. The cube root fails for a wider Gamma than the last allows.
+    # The second term is Poisson's. Past a variance of 4 the cube root fails.
     ninth = np.minimum(variance + 1 / np.maximum(mean, 1e-9), 4.0) / 9
     low, mid, high = (
         3 * np.log(np.maximum(1 - ninth + x * np.sqrt(ninth), 0.02)) for x in (-z, 0.0, z)

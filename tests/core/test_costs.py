@@ -84,6 +84,14 @@ def test_an_unreachable_mean_gets_the_range(example, target):
     assert float(lowest) == pytest.approx(least_mean(case, costs), rel=0.03)
 
 
+def test_the_top_of_the_range_needs_no_decay_and_above_it_more_rounds_are_no_help():
+    case, costs = priced()
+    highest = solved(case, costs, 0)[1]
+    assert fit_in_memory(*case.args, cost=costs, mean_cost=highest).summary["costs"]["decay"] < 1e-5
+    with pytest.raises(InputError, match="cannot be reached"):
+        fit_in_memory(*case.args, cost=costs, mean_cost=1.01 * highest, max_rounds=20)
+
+
 def test_a_mean_that_the_traffic_fixes_is_said_to_be():
     case, rng = ref.planted(1, density=0.5, visits=5000), np.random.default_rng(0)
     fees = rng.random(20), 3 * rng.random(20)  # one to leave and one to enter
