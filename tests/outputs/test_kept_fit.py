@@ -12,6 +12,7 @@ from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.sites import Folder
 from choicerank_spark.run import supervisor
 from tests import reference as ref
+from tests.core.test_structure import shaped
 
 pytestmark = [pytest.mark.stores, pytest.mark.loss]
 CASE = ref.planted(1, nodes=8)
@@ -62,6 +63,19 @@ def test_the_same_command_goes_straight_to_writing(
     assert not (tmp_path / "_out.work").exists()
     left = [row.tableName for row in spark.sql("SHOW TABLES LIKE 'unwritten*'").collect()]
     assert len(left) == (3 if kind == "tables" else 0)
+    for name in left:
+        spark.sql(f"DROP TABLE {name}")
+
+
+def test_learnt_flows_are_kept_too(spark, tmp_path, tables, failing, no_engine):
+    options = {"output": "table:learnt", "structure": True, "count_interval": 0.9}
+    failing(fit, *tables, **options)
+    no_engine()
+    model = fit(*tables, **options)
+    assert_allclose(ref.matrix(model.edges, 8), shaped(CASE), atol=1e-6)
+    assert model.edges.columns[-2:] == ["count_low", "count_high"]
+    left = [row.tableName for row in spark.sql("SHOW TABLES LIKE 'learnt*'").collect()]
+    assert len(left) == 3
     for name in left:
         spark.sql(f"DROP TABLE {name}")
 

@@ -6,7 +6,9 @@ import sys
 import pytest
 from numpy.testing import assert_allclose
 
+from choicerank_spark import fit_in_memory
 from tests import reference as ref
+from tests.engines.test_learning import sample_table
 from tests.platforms import tools
 
 pytestmark = pytest.mark.slow
@@ -65,3 +67,13 @@ def test_text_to_evaluation(connect_url, tmp_path):
     )
     kl = json.loads((out / "summary.json").read_text())["metrics"]["choicerank"]["kl"]["mean"]
     assert kl == pytest.approx(0.25 * ref.np.log(0.25 / 0.3) + 0.75 * ref.np.log(0.75 / 0.7))
+
+
+@pytest.mark.parametrize(("engine", "sampled"), [("local", True), ("sql", False)])
+def test_learning(connect_url, tmp_path, engine, sampled):
+    seen = ref.thin(CASE.counts, 0.2) if sampled else None
+    flags = [f"--engine={engine}", "--structure=true", "--count-interval=0.9"]
+    flags += [f"--sample={sample_table(tmp_path / 'seen', seen)}"] if sampled else []
+    tools.run(*SERVERLESS, *tools.fit_flags(CASE, tmp_path), *flags, SPARK_REMOTE=connect_url)
+    expected = fit_in_memory(*CASE.args, structure=True, sample=seen).probabilities.toarray()
+    assert_allclose(ref.matrix(tmp_path / "out" / "edges", 12), expected, atol=1e-4)
