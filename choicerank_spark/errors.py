@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
@@ -27,6 +28,17 @@ class NotConvergedError(ChoiceRankError):
 
 
 EXAMPLES = 5
+
+
+@contextlib.contextmanager
+def naming(file: object) -> Iterator[None]:
+    """Put a file's name before any refusal that lacks it."""
+    try:
+        yield
+    except InputError as error:
+        if str(file) in str(error):
+            raise
+        raise InputError(f"{file}: {error}") from None
 
 
 def listing(values: Iterable[object]) -> str:

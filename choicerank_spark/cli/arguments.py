@@ -20,12 +20,13 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_TABLE = "Parquet, CSV or TSV (a file, a folder or a glob), or table:<name>"
+_TABLE = "Parquet, CSV, TSV or a workbook (a file, a folder or a glob), or table:<name>"
 _OUTPUT = "a folder, or table:<name>"
 _GRAPH = {
     "edges": f"src, dst and optional weight: {_TABLE}",
     "vertices": "id and traffic, likewise",
 }
+_STAND_INS = {"all_pairs": "edges", "departures": "vertices", "arrivals": "vertices"}
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
         properties = stored.get("spark_conf", []) + given.get("spark_conf", [])
         given = {**stored, **given, "spark_conf": properties}
         del given["command"]
-    missing = [flag(option) for option in COMMANDS[name].required if option not in given]
+    met = {*given, *(option for other, option in _STAND_INS.items() if given.get(other))}
+    missing = [flag(option) for option in COMMANDS[name].required if option not in met]
     if missing:
         raise InputError(f"{name} needs {' and '.join(missing)}. See: choicerank {name} --help")
     return name, given
@@ -163,6 +165,8 @@ def _add(
         )
         negation = argparse.SUPPRESS if default is False else f"the same as {flag(name)}=false"
         section.add_argument(flag(f"no_{name}"), dest=name, action="store_false", help=negation)
+    elif kind is list:
+        section.add_argument(flag(name), action="append", metavar="COLUMN=VALUE", help=text)
     elif isinstance(kind, tuple):
         section.add_argument(flag(name), choices=kind, help=text)
     else:
@@ -194,7 +198,9 @@ def _job_file(path: str) -> list[str]:
         text = str(value).lower() if isinstance(value, bool) else value
         if isinstance(value, list):
             text = ",".join(map(str, value))
-        if name.startswith("spark."):
+        if name.endswith("where") and isinstance(value, list):  # its values may hold commas
+            words += [f"{flag(name)}={condition}" for condition in value]
+        elif name.startswith("spark."):
             words.append(f"--spark-conf={name}={text}")
         elif text != "":
             words.append(f"{flag(name)}={text}")

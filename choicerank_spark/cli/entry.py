@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import time
@@ -74,7 +75,8 @@ def _run(argv: Sequence[str]) -> None:
             summary, ending = _call(name, spark, given)
         finally:
             if owned:
-                spark.stop()
+                with contextlib.suppress(Exception):  # its JVM may have died
+                    spark.stop()
     if as_json:
         console.show(summaries.dumps(summary).rstrip(), is_json=True)
         return

@@ -11,7 +11,7 @@ from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import choose, open_engine, require_engine
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs import sample
-from choicerank_spark.inputs.graph import read_graph, tables_of
+from choicerank_spark.inputs.reading import read_graph, tables_of
 from choicerank_spark.options.calls import CheckCall, takes
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.run.context import start_run
@@ -27,10 +27,10 @@ def check(call: CheckCall) -> Facts:
     Input that `fit` would refuse raises the same `InputError`. `flow` and `maximum_likelihood`
     have `exists` set to None for a graph that is too large for the driver.
     """
-    sources, settings = tables_of(call.vertices, call.edges), call.part(Settings)
-    with start_run(call.spark, sources, None, call, call, call.engine) as run:
+    sources, settings = tables_of(call.vertices, call.edges, call, call), call.part(Settings)
+    with start_run(call.spark, sources.values(), None, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, call, settings, run.notes, call)
+        graph = read_graph(run.reader, sources, call, settings, call, call)
         if call.sample is not None:
             graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
         name, _ = choose(call.engine, graph, run.spark)

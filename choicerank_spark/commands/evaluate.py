@@ -18,7 +18,8 @@ from choicerank_spark.engines.choose import choose, open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs import coordinates, features, sample, validation
 from choicerank_spark.inputs import transitions as counts_table
-from choicerank_spark.inputs.graph import Graph, checked_graph, vertex_schema, weight_fields
+from choicerank_spark.inputs.columns import place_fields, vertex_schema, weight_fields
+from choicerank_spark.inputs.graph import Graph, checked_graph
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.options.calls import EvaluateCall, takes
@@ -205,7 +206,7 @@ def _with_costs(
         return truth
     located = traffic
     if vertices is not None:
-        schema = Schema("vertices", (Field("id", names.id_column), *coordinates.fields(names)))
+        schema = Schema("vertices", (Field("id", names.id_column), *place_fields(names)))
         located = run.reader.table(vertices, schema)
         validation.verify_nodes(located, "vertices")
         located = validation.ids_as(located, ["id"], truth.schema["src"].dataType)

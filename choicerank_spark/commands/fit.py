@@ -9,7 +9,8 @@ from pyspark.sql import DataFrame
 from choicerank_spark import plots
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs import sample
-from choicerank_spark.inputs.graph import Graph, read_graph, starting_from, tables_of
+from choicerank_spark.inputs.graph import Graph, starting_from
+from choicerank_spark.inputs.reading import read_graph, tables_of
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.options.calls import FitCall, takes
@@ -35,7 +36,8 @@ def fit(call: FitCall) -> Result:
     Parameters
     ----------
     vertices, edges
-        DataFrames, paths of Parquet or text, or `table:<name>`. Or a GraphFrame alone.
+        DataFrames, paths of Parquet, text or workbooks, or `table:<name>`. Or a GraphFrame alone.
+        `departures` and `arrivals` can stand in for the vertices, and `all_pairs` for the edges.
     output
         A folder or `table:<name>` to write the result to.
     spark
@@ -57,9 +59,9 @@ def fit(call: FitCall) -> Result:
     >>> [(row.dst, round(row.probability, 3)) for row in model.edges.sort("dst").collect()]
     [('b', 0.3), ('c', 0.7)]
     """
-    sources, settings = tables_of(call.vertices, call.edges), call.part(Settings)
+    sources, settings = tables_of(call.vertices, call.edges, call, call), call.part(Settings)
     with start_run(
-        call.spark, [*sources, edges_of(call.sample)], call.output, call, call, call.engine
+        call.spark, [*sources.values(), edges_of(call.sample)], call.output, call, call, call.engine
     ) as run:
         if run.output is not None:
             run.output.refuse_inside(call.checkpoint_dir, "--checkpoint-dir")
@@ -67,7 +69,7 @@ def fit(call: FitCall) -> Result:
             run.require_folder("--report")
             plots.require()
         require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, call, settings, run.notes, call)
+        graph = read_graph(run.reader, sources, call, settings, call, call)
         if call.sample is not None:
             graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
         if call.warm_start is not None:

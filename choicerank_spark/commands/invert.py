@@ -6,7 +6,7 @@ import dataclasses
 
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph import read_graph, tables_of
+from choicerank_spark.inputs.reading import read_graph, tables_of
 from choicerank_spark.options.calls import InvertCall, takes
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
 from choicerank_spark.options.settings import Limits, Settings
@@ -22,7 +22,7 @@ def invert_steady_state(call: InvertCall) -> Result:
     π is the vertices' `traffic` (or `traffic_column`), in any unit. This is the fit without a prior
     to arrivals and departures that both equal π. It takes the options of `choicerank invert`.
     """
-    sources = tables_of(call.vertices, call.edges)
+    sources = tables_of(call.vertices, call.edges, call)
     # Traffic that was set aside or rescaled would no longer be π.
     as_given = Settings(alpha=1, beta=0, set_aside=False, balance=False, missing_traffic="zero")
     settings = dataclasses.replace(as_given, **vars(call.part(Limits)))
@@ -31,9 +31,9 @@ def invert_steady_state(call: InvertCall) -> Result:
         **vars(call.part(EdgeColumns)),
         **vars(call.part(WeightColumns)),
     )
-    with start_run(call.spark, sources, call.output, call, call, call.engine) as run:
+    with start_run(call.spark, sources.values(), call.output, call, call, call.engine) as run:
         require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, names, settings, run.notes)
+        graph = read_graph(run.reader, sources, names, settings, call)
         both = graph.vertices.selectExpr("id", "traffic AS traffic_in", "traffic AS traffic_out")
         graph = dataclasses.replace(graph, vertices=both)
         if both.where("traffic_in > 0").isEmpty():

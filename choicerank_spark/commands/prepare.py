@@ -8,8 +8,8 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
 from choicerank_spark.options.calls import PrepareCall, takes
-from choicerank_spark.options.declare import require
-from choicerank_spark.options.groups import FORMATS, Filters
+from choicerank_spark.options.declare import flag, require
+from choicerank_spark.options.groups import FORMATS, Filters, RawColumns
 from choicerank_spark.outputs.result import Result
 from choicerank_spark.run.context import start_run
 
@@ -23,7 +23,7 @@ def prepare(call: PrepareCall) -> Result:
     input
         A file, a folder, a glob, `table:<name>` or a DataFrame.
     format
-        `counts`, `clickstream`, `sessions` or `trips`.
+        `counts`, `clickstream`, `sessions`, `trips` or `matrix`.
     output, spark, ...
         As for `fit`; the rest are the flags of `choicerank prepare`.
     """
@@ -31,13 +31,18 @@ def prepare(call: PrepareCall) -> Result:
     require(format in FORMATS, "format", format, "one of " + ", ".join(FORMATS))
     if format != "trips" and (filters.max_duration, filters.min_per_day) != (None, None):
         raise InputError("--max-duration and --min-per-day are for --format trips.")
+    for name, value in vars(call.part(RawColumns)).items():
+        if value and format != (needed := "matrix" if name == "transpose" else "trips"):
+            raise InputError(f"{flag(name)} is for --format {needed}.")
     with start_run(call.spark, [input], call.output, call, call) as run:
         rows = {
             "counts": lambda: formats.counts(run.reader, input, call, call),
             "clickstream": lambda: formats.clickstream(run.reader, input, call, call),
             "sessions": lambda: formats.sessions(run.reader, input, call.delimiter_mark),
-            "trips": lambda: trips.read(run.reader, input, call, filters),
+            "trips": lambda: trips.read(run.reader, input, call, call, filters),
+            "matrix": lambda: formats.matrix(run.reader, input, call.transpose),
         }[format]()
+        run.reader.require_sheet()
         if not filters.round_trips:
             rows = formats.first_reason(rows, ("round_trip", F.col("src") == F.col("dst")))
         vertices, edges, facts = sum_pairs(rows, filters, run.workspace)
@@ -53,6 +58,7 @@ def prepare(call: PrepareCall) -> Result:
             F.sum(name).alias(name) for name in ("views", "entries") if name in vertices.columns
         ]
         facts["sizes"] |= vertices.agg(F.count("*").alias("nodes"), *totals).collect()[0].asDict()
-        extra = {"format": format, "parameters": vars(filters), "warnings": run.notes.warnings}
-        summary = run.summary("prepare", {**extra, **facts})
+        said = {"warnings": run.notes.warnings, "adjustments": run.notes.adjustments}
+        asked = {"format": format, "parameters": vars(filters)}
+        summary = run.summary("prepare", {**asked, **said, **facts})
         return run.result({"vertices": vertices, "edges": edges}, summary)

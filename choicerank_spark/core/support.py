@@ -93,5 +93,13 @@ def require_maximum_likelihood(found: Facts, within_groups: bool = False) -> Non
         )
 
 
+def report_empty_zones(count: int, examples: list[Hashable], notes: Notes) -> None:
+    """Say that nodes with no traffic lost their edges: without a prior they have no strength."""
+    message = f"Left out the edges of {counted(count, 'node')} with no traffic at all"
+    notes.adjusted(
+        "empty_zones", f"{message} (e.g. {listing(examples)}).", amount=count, examples=examples
+    )
+
+
 def _some(nodes: Ints, examples: list[Hashable]) -> str:
     return f"{counted(len(nodes), 'node')} (e.g. {listing(examples)})"

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
+from collections.abc import Callable
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -15,6 +18,17 @@ from choicerank_spark.errors import EXAMPLES, InputError, amount, listing
 from choicerank_spark.options.settings import Settings
 
 MOST_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
+_TWINS: dict[str, Callable[[str], str]] = {
+    "write the accents of some ids in different Unicode forms, e.g. {}, so they do not match. "
+    "Normalise both to NFC.": lambda text: unicodedata.normalize("NFC", text),
+    "differ in the quotes around some ids, e.g. {}. If no value in the files is enclosed in "
+    "quotes, pass --no-quoted; if those are no part of the ids, --quoted.": lambda text: text.strip(
+        '"'
+    ),
+    "seem to spell some URLs differently, e.g. {}. --url-ids matches them.": lambda text: unquote(
+        re.sub(r"^https?://[^/]*|/?([?#].*)?$", "", text) if "/" in text else text
+    ),
+}
 
 _ISOLATED = Finding(
     "isolated_vertices",
@@ -117,9 +131,11 @@ def _refuse_unusable(engine: Engine, sums: dict[str, float]) -> None:
         )
     if sums["missing_vertices"] + sums["isolated_vertices"] == sums["nodes"]:
         on_edges, listed = (listing(x.examples(engine, 3)) for x in (missing.AS_ZERO, _ISOLATED))
+        fix = "Check --id-column, and that both write ids the same way (case, leading zeros)."
+        if "/" in on_edges and "/" in listed:
+            fix = f"To match URLs with paths, pass --url-ids. Otherwise c{fix[1:]}"
         raise InputError(
-            f"The tables share no id: the edges have {on_edges} and the vertices {listed}. "
-            "Check --id-column, and that both write ids the same way (case, leading zeros)."
+            f"The tables share no id: the edges have {on_edges} and the vertices {listed}. {fix}"
         )
 
 
@@ -136,20 +152,14 @@ def _report(engine: Engine, sums: dict[str, float], settings: Settings, notes: N
 
 
 def _warn_of_twin_ids(engine: Engine, notes: Notes) -> None:
-    """Point out ids that look the same, one with `ü` and one with `u` and a combining mark."""
+    """Point out ids that one table each has, and that differ only in their spelling."""
     on_edges, listed = (
-        {
-            unicodedata.normalize("NFC", node)
-            for node in finding.examples(engine, MOST_COMPARED)
-            if isinstance(node, str)
-        }
+        [node for node in finding.examples(engine, MOST_COMPARED) if isinstance(node, str)]
         for finding in (missing.AS_ZERO, _ISOLATED)
     )
-    if twins := sorted(on_edges & listed)[:EXAMPLES]:
-        notes.warn(
-            f"The two tables write the accents of some ids in different Unicode forms, e.g. "
-            f"{listing(twins)}, so they do not match. Normalise both to NFC."
-        )
+    for how, spelling in _TWINS.items():
+        if twins := sorted(set(map(spelling, on_edges)) & set(map(spelling, listed))):
+            notes.warn(f"The two tables {how.format(listing(twins[:EXAMPLES]))}")
 
 
 def _warn_of_weak_traffic(sums: dict[str, float], notes: Notes) -> None:

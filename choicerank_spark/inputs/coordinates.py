@@ -5,20 +5,10 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from choicerank_spark.core.geography import kilometres
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs import validation
-from choicerank_spark.inputs.schema import Field
-from choicerank_spark.options.groups import WeightColumns
-
-EARTH_RADIUS_KM = 6371.0088
-
-
-def fields(names: WeightColumns) -> tuple[Field, Field]:
-    """Return the two columns that place a vertex."""
-    return (
-        Field("latitude", names.latitude_column, True, required=False, aliases=("lat",)),
-        Field("longitude", names.longitude_column, True, required=False, aliases=("lon", "lng")),
-    )
+from choicerank_spark.spark.expressions import column, sql
 
 
 def with_distances(edges: DataFrame, vertices: DataFrame) -> DataFrame:
@@ -32,12 +22,8 @@ def with_distances(edges: DataFrame, vertices: DataFrame) -> DataFrame:
     if not ends.isEmpty():
         placed = ends.join(vertices, on="id", how="left")
         validation.verify(placed, "vertices", ["id"], ["latitude", "longitude"])
-    points = vertices.select("id", F.radians("latitude"), F.radians("longitude"))
+    points = vertices.select("id", "latitude", "longitude")
     for end in ("src", "dst"):
         edges = edges.join(points.toDF(end, f"{end}_y", f"{end}_x"), on=end, how="left")
-    haversine = F.expr(
-        "pow(sin((dst_y - src_y) / 2), 2) "
-        "+ cos(src_y) * cos(dst_y) * pow(sin((dst_x - src_x) / 2), 2)"
-    )
-    distance = 2 * EARTH_RADIUS_KM * F.asin(F.sqrt(F.least(haversine, F.lit(1.0))))
-    return edges.withColumn("cost", distance).drop("src_y", "src_x", "dst_y", "dst_x")
+    degrees = "src_y", "src_x", "dst_y", "dst_x"
+    return edges.withColumn("cost", F.expr(sql(kilometres(*map(column, degrees))))).drop(*degrees)

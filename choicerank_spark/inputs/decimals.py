@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -11,6 +13,7 @@ from choicerank_spark.errors import InputError
 _SPACED_THOUSANDS = "(?<=\\d)[ \u00a0\u202f\u2009'’](?=\\d{3}(\\D|$))"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the thousands'
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_PLAIN = r"^-?\d+(\.\d+)?([eE][+-]?\d+)?$"
 _CONVINCING = 50
 
 
@@ -28,12 +31,42 @@ def parse_numbers(
     parsed = {}
     for role, text in bare.items():
         number = F.translate(text, mark + thousands, ".").cast("double")
-        value = F.when(text.rlike(_pattern(style)), number).when(text != "", float("nan"))
-        parsed.update({f"{role}_text": F.col(role), role: value})
-    return frame.select(
-        *(name for name in frame.columns if name not in roles),
-        *(x.alias(k) for k, x in parsed.items()),
-    )
+        parsed[role] = F.when(text.rlike(_pattern(style)), number).when(text != "", float("nan"))
+    return with_numbers(frame, parsed)
+
+
+def with_numbers(frame: DataFrame, numbers: dict[str, Column]) -> DataFrame:
+    """Put numbers in the place of their text, which stays as `<role>_text`."""
+    pairs = ((F.col(role).alias(f"{role}_text"), x.alias(role)) for role, x in numbers.items())
+    rest = (name for name in frame.columns if name not in numbers)
+    return frame.select(*rest, *(column for pair in pairs for column in pair))
+
+
+class Plain:
+    """Parses a column on the driver for as long as it is written as programs write numbers."""
+
+    def __init__(self, decimal: str | None) -> None:
+        self._decimal, self._is_plain = decimal, True
+        self._has_point, self._point_is_decimal = False, decimal == "point"
+
+    @property
+    def is_settled(self) -> bool:
+        """Tell whether `parse_numbers` would give the same."""
+        is_clear = self._point_is_decimal and self._decimal != "comma"
+        return self._is_plain and (is_clear or not self._has_point)
+
+    def parse(self, texts: pa.ChunkedArray) -> pa.ChunkedArray:
+        """Return the numbers, or nulls once the column is known not to be plain."""
+        rest = texts.filter(pc.invert(pc.ascii_is_decimal(texts)))
+        self._is_plain &= not pc.any(pc.invert(pc.match_substring_regex(rest, _PLAIN))).as_py()
+        if not self._is_plain:
+            return pa.chunked_array([pa.nulls(len(texts), pa.float64())])
+        points = rest.filter(pc.match_substring(rest, "."))
+        self._has_point |= len(points) > 0
+        if not self._point_is_decimal:
+            grouped = pc.match_substring_regex(points, _EITHER.replace("$", "([eE]|$)"))
+            self._point_is_decimal = bool(pc.any(pc.invert(grouped)).as_py())
+        return texts.cast(pa.float64())
 
 
 def numeric_share(frame: DataFrame, role: str) -> float:
@@ -49,8 +82,9 @@ def _bare(role: str) -> Column:
 
 
 def _pattern(style: str) -> str:
+    """Return the pattern of a number. Its groups are bounded, as Java recurses for each."""
     mark, thousands = (f"[{char}]" for char in _MARKS[style])
-    grouped = rf"[1-9]\d{{0,2}}({thousands}\d{{2,3}})*{thousands}\d{{3}}"
+    grouped = rf"[1-9]\d{{0,2}}({thousands}\d{{2,3}}){{0,99}}{thousands}\d{{3}}"
     return rf"^[+-]?(({grouped}|\d+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?$"
 
 

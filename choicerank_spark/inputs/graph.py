@@ -1,30 +1,21 @@
-"""Read and check the two tables of a fit, for every engine."""
+"""The two tables of a fit, checked and in the form that every engine takes."""
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import cast
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from choicerank_spark.core import observed, views
+from choicerank_spark.core import support
 from choicerank_spark.core.columns import defaults
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted
-from choicerank_spark.inputs import coordinates, features, validation
-from choicerank_spark.inputs.schema import Field, Schema
-from choicerank_spark.inputs.sources import Reader, is_frame
-from choicerank_spark.options.data import HasTables, Source
-from choicerank_spark.options.declare import names_in
-from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, WeightColumns
+from choicerank_spark.inputs import coordinates, validation
+from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC
 from choicerank_spark.options.settings import Settings
-
-TRAFFIC = ("traffic_in", "traffic_out", "traffic")
-# Never looked for by default. In a transit table, for one, "entries" are departures.
-NAMED_ONLY = ("entries", "exits", "alpha", "beta")
 
 
 @dataclass(frozen=True)
@@ -44,54 +35,7 @@ class Graph:
     features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
     sample: Facts | None = None  # its sizes, once the edges have its `seen` and `held`
     structure: bool = False  # whether engines add the features of `core.structure`
-
-
-def tables_of(vertices: Source | HasTables, edges: Source | None) -> tuple[Source, Source]:
-    """Accept two tables, or one object that holds both, such as a GraphFrame."""
-    if edges is not None:
-        return cast("Source", vertices), edges
-    if is_frame(vertices) or not hasattr(vertices, "vertices"):
-        raise InputError("Give both the vertices and the edges, or one GraphFrame.")
-    both = cast("HasTables", vertices)
-    return both.vertices, both.edges
-
-
-def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
-    """Return the two ends of an edge table."""
-    return Field("src", ends.src_column), Field("dst", ends.dst_column)
-
-
-def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
-    """Return the optional columns that weigh an edge."""
-    if not costs and _names_costs(names):
-        raise InputError(
-            "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it."
-        )
-    weight = Field("weight", names.weight_column, numeric=True, required=False)
-    cost = Field("cost", names.cost_column, numeric=True, required=False)
-    return (weight, cost) if costs and not names.latitude_column else (weight,)
-
-
-def read_graph(
-    reader: Reader,
-    sources: tuple[Source, Source],
-    names: GraphColumns,
-    settings: Settings,
-    notes: Notes,
-    learning: SampleOptions | None = None,
-) -> Graph:
-    """Read the vertices and the edges and check them."""
-    learning = learning or SampleOptions()
-    described, is_sampled = names_in(learning.feature_columns), learning.sample is not None
-    observed.require_sample(settings, is_sampled, bool(described))
-    priced = settings.uses_costs or (is_sampled and _names_costs(names))
-    unnamed = {2: ("src", "dst"), 3: ("src", "dst", "weight")}
-    fields = (*edge_fields(names), *weight_fields(names, priced), *features.fields(described))
-    edges = reader.table(sources[1], Schema("edges", fields, unnamed=unnamed))
-    edges, own = features.expand(edges, described, reader.decimal, notes)
-    located = priced and "cost" not in edges.columns
-    vertices = reader.table(sources[0], vertex_schema(names, settings, located))
-    return checked_graph(vertices, edges, settings, notes, own, located)
+    url_host: str | None = None  # set if the ids were respelled by `urls`
 
 
 def checked_graph(
@@ -137,6 +81,18 @@ def starting_from(graph: Graph, strengths: DataFrame, name: str) -> Graph:
     return dataclasses.replace(graph, starts=starts)
 
 
+def without_empty_zones(graph: Graph, notes: Notes) -> Graph:
+    """For a fit without a prior, cut off the nodes with no traffic that an edge leads to."""
+    idle = " AND ".join(f"{role} = 0" for role in TRAFFIC if role in graph.vertices.columns)
+    zones = graph.vertices.where(idle).selectExpr("id AS dst").join(graph.edges, "dst", "left_semi")
+    count = zones.count()
+    edges = graph.edges.join(zones, "dst", "anti").join(zones.toDF("src"), "src", "anti")
+    if not count or not (rows := edges.count()):
+        return graph
+    support.report_empty_zones(count, [x.dst for x in zones.sort("dst").take(EXAMPLES)], notes)
+    return dataclasses.replace(graph, edges=edges.select(graph.edges.columns), edge_rows=rows)
+
+
 def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     """Merge rows of the same edge: weights add, and costs and features average by weight."""
     edges = graph.edges
@@ -161,34 +117,6 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     return dataclasses.replace(
         graph, edges=merged.drop("copies"), edge_rows=graph.edge_rows - repeats
     )
-
-
-def vertex_schema(names: GraphColumns, settings: Settings, located: bool) -> Schema:
-    """Return the columns of a vertices table, with its coordinates if `located`."""
-    given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *NAMED_ONLY)}
-    directed = bool(given["traffic_in"] or given["traffic_out"])
-    if given["traffic"] and directed:
-        raise InputError("--traffic-column stands for both directions: give it alone.")
-    subtracts = bool(given["entries"] or given["exits"])
-    views.require_views(settings, not directed, subtracts)
-    are_views = subtracts or settings.entry_share is not None
-    roles = ["traffic"] if given["traffic"] or are_views else list(TRAFFIC)
-    roles += [role for role in NAMED_ONLY if given[role]]
-    aliases = {"traffic": ("views",)} if are_views else {}
-    numbers = (
-        Field(role, given[role], numeric=True, required=False, aliases=aliases.get(role, ()))
-        for role in roles
-    )
-    fields = (
-        Field("id", names.id_column),
-        *numbers,
-        *(coordinates.fields(names) if located else ()),
-    )
-    return Schema("vertices", fields, one_of=TRAFFIC, unnamed={2: ("id", "traffic")})
-
-
-def _names_costs(names: WeightColumns) -> bool:
-    return bool(names.cost_column or names.latitude_column or names.longitude_column)
 
 
 def _check_vertices(vertices: DataFrame, id_type: T.DataType, settings: Settings) -> Facts:

@@ -32,6 +32,7 @@ class Found:
     files: list[Place] = field(default_factory=list)  # the data files at and below them
     sizes: dict[Place, int] = field(default_factory=dict)  # of the listed folders, in children
     delta: dict[Place, list[Place]] = field(default_factory=lambda: defaultdict(list))  # by table
+    sheet: str | None = None  # named after the path
 
 
 def survey(places: list[Place], name: str) -> Found:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -15,12 +15,12 @@ from choicerank_spark.core.interface import Edges
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.ranges import LARGEST, LEAST, RANGES
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.labels import Ids, Labelled
 from choicerank_spark.options.settings import Settings
 
 if TYPE_CHECKING:
-    from choicerank_spark.options.data import Matrix, Network, Pairs, PerNode
+    from choicerank_spark.options.data import Matrix, Pairs, PerNode
 
-Ids = Sequence[Hashable]
 
 # NumPy copes with a prior of any size. A node that a warm start lacks has 0.
 _RANGES = {
@@ -32,35 +32,40 @@ _RANGES = {
 }
 
 
-def read_edges(
-    graph: Matrix | Network, weight: str | None, values: Mapping[str, Matrix | str]
-) -> tuple[Ids, Edges]:
-    """Return the nodes' ids, and the edges by source, with nodes given by number.
-
-    `values` has `cost` and the features, each a matrix or the name of a NetworkX attribute.
-    """
-    ids: Ids | None = None
-    if hasattr(graph, "is_directed"):
-        ids, graph, values = _from_networkx(graph, weight, values)
-    matrix = sparse.csr_matrix(graph, dtype=np.float64)
+def weights_of(graph: Matrix) -> sparse.csr_matrix:
+    """Return the matrix with one entry an edge."""
+    try:
+        matrix = sparse.csr_matrix(graph, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            "The graph must be a matrix of numbers, a NetworkX graph, or a table with the columns "
+            "src and dst (src_column and dst_column name others)."
+        ) from None
     if matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"The matrix must be square; got the shape {matrix.shape}.")
+        raise InputError(
+            f"The matrix must be square; got the shape {matrix.shape}. "
+            "If it is a table of edges, name its ends with src_column and dst_column."
+        )
     if not matrix.has_canonical_format or not matrix.data.all():
         matrix = matrix.copy()  # the caller's matrix may share its arrays
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
     if not matrix.nnz:
         raise InputError("The graph is empty: it has no edges.")
-    ids = ids or range(matrix.shape[0])
+    return matrix
+
+
+def edges_of(matrix: sparse.csr_matrix, ids: Ids, values: Mapping[str, Matrix]) -> Edges:
+    """Return the edges by source, with a column for each matrix of costs or of a feature."""
     src = np.repeat(np.arange(len(ids), dtype=np.int32), np.diff(matrix.indptr))
     edges: Edges = {"src": src, "dst": matrix.indices}
     if (matrix.data != 1).any():
-        edges["weight"] = _checked("weight", matrix.data, ids, src)
+        edges["weight"] = checked("weight", matrix.data, ids, src)
     for column, given in values.items():
         role = column.rstrip("0123456789")
         found = _square(role, given, len(ids))[src, matrix.indices]
-        edges[column] = _checked(role, np.asarray(found).ravel(), ids, src)
-    return ids, edges
+        edges[column] = checked(role, np.asarray(found).ravel(), ids, src)
+    return edges
 
 
 def add_sample(sample: Matrix | Pairs, ids: Ids, edges: Edges, seed: int, notes: Notes) -> Facts:
@@ -77,7 +82,7 @@ def add_sample(sample: Matrix | Pairs, ids: Ids, edges: Edges, seed: int, notes:
     matrix = _square("sample", sample, len(ids))
     pairs = matrix.tocoo(copy=True)
     pairs.sum_duplicates()
-    _checked("sample", pairs.data, ids, pairs.row)
+    checked("sample", pairs.data, ids, pairs.row)
     edges["seen"] = seen = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
     whole = np.minimum(seen, 2.0**62).astype(np.int64)
     edges["held"] = np.random.default_rng(seed).binomial(whole, held_out.SHARE) * 1.0
@@ -100,8 +105,8 @@ def read_traffic(
         values = _numbers(name, given, ids, 0.0)
         absent = np.isnan(values) & (settings.missing_traffic is not None)
         if isinstance(given, Mapping):
-            absent |= np.array([node not in given for node in ids])
-        columns[role] = _checked(name, np.where(absent, 0.0, values), ids, np.arange(len(ids)))
+            absent |= np.array([k not in given for k in range(len(ids))])
+        columns[role] = checked(name, np.where(absent, 0.0, values), ids, np.arange(len(ids)))
         listed |= ~absent
     if listed.all():
         return {**columns, "listed": 1.0}
@@ -113,12 +118,14 @@ def read_traffic(
 
 
 def read_nodes(role: str, given: PerNode, ids: Ids, otherwise: float = 0.0) -> Floats:
-    """Return a value for each node, from an array or a mapping that may lack some."""
-    return _checked(role, _numbers(role, given, ids, otherwise), ids, np.arange(len(ids)))
+    """Return a value for each node, from an array or a mapping from some of their numbers."""
+    return checked(role, _numbers(role, given, ids, otherwise), ids, np.arange(len(ids)))
 
 
 def _numbers(role: str, given: PerNode, ids: Ids, otherwise: float) -> Floats:
-    listed = [given.get(node, otherwise) for node in ids] if isinstance(given, Mapping) else given
+    listed = (
+        [given.get(k, otherwise) for k in range(len(ids))] if isinstance(given, Mapping) else given
+    )
     try:
         values = np.asarray(listed, dtype=np.float64)
     except (TypeError, ValueError):
@@ -130,29 +137,36 @@ def _numbers(role: str, given: PerNode, ids: Ids, otherwise: float) -> Floats:
     return values
 
 
-def _from_networkx(
-    graph: Any, weight: str | None, values: Mapping[str, Matrix | str]
-) -> tuple[Ids, Matrix, dict[str, Matrix]]:
+def from_networkx(graph: Any, weight: str | None, values: Mapping[str, Matrix | str]) -> Labelled:
+    """Read a NetworkX graph, with those of the `values` that name an attribute."""
     ids = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
     number = {node: k for k, node in enumerate(ids)}
     directed = graph if graph.is_directed() else graph.to_directed(as_view=True)
     links = list(directed.edges(data=True))
-    ends = [number[link[0]] for link in links], [number[link[1]] for link in links]
-    weights = np.array([link[2].get(weight, 1.0) for link in links], dtype=np.float64)
-    _checked("weight", weights, ids, np.array(ends[0], dtype=np.int64))
-    matrix = sparse.csr_matrix((weights, ends), shape=(len(ids), len(ids)))
+    src, dst = (np.array([number[link[end]] for link in links], dtype=np.int64) for end in (0, 1))
 
-    def averaged(name: str) -> Matrix:
+    def attribute(name: str | None, otherwise: float = np.nan) -> Floats:
         try:
-            given = np.array([link[2].get(name, np.nan) for link in links], dtype=np.float64)
+            return np.array([link[2].get(name, otherwise) for link in links], dtype=np.float64)
         except (TypeError, ValueError):
             raise InputError(
                 f"The edges' {name!r} must be numbers. Give a category as features of 0 or 1."
             ) from None
-        sums = sparse.csr_matrix((weights * given, ends), shape=matrix.shape)
-        return cast("Matrix", sums.multiply(matrix.power(-1)))
 
-    return ids, matrix, {k: averaged(x) if isinstance(x, str) else x for k, x in values.items()}
+    named = {k: attribute(x) for k, x in values.items() if isinstance(x, str)}
+    return from_pairs(ids, src, dst, attribute(weight, 1.0), named)
+
+
+def from_pairs(
+    ids: Ids, src: Ints, dst: Ints, weights: Floats, values: Mapping[str, Floats]
+) -> Labelled:
+    """Merge repeated edges: their weights add, and their values average by weight."""
+    checked("weight", weights, ids, src)
+    matrix = sparse.csr_matrix((weights, (src, dst)), shape=(len(ids), len(ids)))
+    sums = {
+        k: sparse.csr_matrix((weights * x, (src, dst)), matrix.shape) for k, x in values.items()
+    }
+    return Labelled(ids, matrix, {k: x.multiply(matrix.power(-1)) for k, x in sums.items()})
 
 
 def _square(role: str, given: object, nodes: int) -> sparse.csr_matrix:
@@ -160,14 +174,15 @@ def _square(role: str, given: object, nodes: int) -> sparse.csr_matrix:
         matrix = sparse.csr_matrix(given, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(
-            f"{role} must be a matrix of numbers. Only a NetworkX graph has named attributes."
+            f"{role} must be a matrix of numbers. Only tables and NetworkX have named values."
         ) from None
     if matrix.shape != (nodes, nodes):
         raise InputError(f"{role} has the shape {matrix.shape}, and the graph {(nodes, nodes)}.")
     return matrix
 
 
-def _checked(role: str, values: Floats, ids: Ids, nodes: Ints) -> Floats:
+def checked(role: str, values: Floats, ids: Ids, nodes: Ints) -> Floats:
+    """Refuse values outside their range, naming the `nodes` that they belong to."""
     allowed = _RANGES[role]
     bad = ~((values >= allowed.low) & (values <= allowed.high))
     if bad.any():

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from choicerank_spark.core import held_out, observed
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES
-from choicerank_spark.inputs import transitions, validation
+from choicerank_spark.inputs import transitions, urls, validation
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.options.declare import names_in
@@ -50,6 +50,8 @@ def with_sample(
             "--sample-columns names another.",
         )
         rows = rows.withColumn("count", F.lit(1.0))
+    if graph.url_host is not None:
+        rows = urls.respelled(rows, ["src", "dst"], graph.url_host)
     rows = transitions.with_one_id_type(rows, "sample")
     digest = validation.verify(rows, "sample", ["src", "dst"], ["count"])["digest"]
     pairs = rows.where("count > 0").groupBy("src", "dst").agg(F.sum("count").alias("seen"))

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from choicerank_spark.errors import InputError, listing
+
+KEYS = ("id", "src", "dst")
+# A row's file. Like all columns that end in `_text`, it is for messages and in no digest.
+ORIGIN = "origin_text"
+_UNSEEN = re.compile(r"[\s_-]+")
 
 
 @dataclass(frozen=True)
@@ -19,11 +25,13 @@ class Field:
     aliases: tuple[str, ...] = ()
     flagged: bool = True  # whether `--<role>-column` exists
     named_by: str | None = None  # the flag, if it is another
+    per_file: bool = False  # whether a file that lacks the given name may use the usual ones
 
     @property
     def names(self) -> tuple[str, ...]:
         """Return the names to look for."""
-        return (str(self.given),) if self.given else (self.role, *self.aliases)
+        usual = (self.role, *self.aliases) if self.per_file or not self.given else ()
+        return (str(self.given), *usual) if self.given else usual
 
     @property
     def flag(self) -> str:
@@ -40,31 +48,44 @@ class Schema:
     one_of: tuple[str, ...] = ()  # optional roles, of which at least one is needed
     unnamed: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # roles by row width
     bare_quotes: bool = False  # in tab-separated files, quotes are always part of the value
+    # Set for a table whose files are told apart: what a header of it says, whatever its names.
+    signs: str = ""
+    where: Mapping[str, list[str]] = field(default_factory=dict)  # the values of rows to keep
 
     def find(self, found: Sequence[str]) -> dict[str, int]:
         """Return the position of each role that has a column among these names."""
         positions = {}
         for wanted in self.fields:
             for name in wanted.names:
-                same = [k for k, other in enumerate(found) if other == name]
-                alike = same or [k for k, other in enumerate(found) if plain(other) == plain(name)]
-                if len(alike) > 1:
-                    raise InputError(
-                        f"{self.name} has {len(alike)} columns named {name!r}. Rename all but one."
-                    )
-                if alike:
-                    positions[wanted.role] = alike[0]
+                if (at := self.position(name, found)) is not None:
+                    positions[wanted.role] = at
                     break
-            else:
-                number = str(wanted.given or "")
-                if number.isdecimal() and 0 < int(number) <= len(found):
-                    positions[wanted.role] = int(number) - 1
         return positions
+
+    def position(self, name: str, found: Sequence[str]) -> int | None:
+        """Find a column by its name, or else by its number from 1."""
+        same, wanted = [k for k, other in enumerate(found) if other == name], plain(name)
+        alike = same or [k for k, other in enumerate(found) if plain(other) == wanted]
+        if len(alike) > 1:
+            raise InputError(
+                f"{self.name} has {len(alike)} columns named {name!r}. Rename all but one."
+            )
+        if not alike and name.isdecimal() and 0 < int(name) <= len(found):
+            return int(name) - 1
+        return alike[0] if alike else None
+
+    def require_given(self, headers: Sequence[Sequence[str]]) -> None:
+        """Refuse a name that was given and that no file has, though the usual names served."""
+        for wanted in self.fields:
+            name = str(wanted.given)
+            if wanted.given and all(self.position(name, found) is None for found in headers):
+                Schema(self.name, (replace(wanted, per_file=False),)).resolve(headers[0])
 
     def lacking(self, positions: Mapping[str, int]) -> list[Field]:
         """Return the first needed column that is absent, or the alternatives for it."""
         for wanted in self.fields:
-            if (wanted.required or wanted.given) and wanted.role not in positions:
+            is_needed = wanted.required or (wanted.given and not wanted.per_file)
+            if is_needed and wanted.role not in positions:
                 return [wanted]
         if self.one_of and not positions.keys() & self.one_of:
             return [wanted for wanted in self.fields if wanted.role in self.one_of]
@@ -90,4 +111,4 @@ class Schema:
 
 def plain(name: str) -> str:
     """Reduce a name to what survives retyping: 'Traffic In ' and 'traffic_in' are the same."""
-    return "".join(char for char in name.casefold() if not char.isspace() and char not in "_-")
+    return _UNSEEN.sub("", name.casefold())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import TypeGuard, cast
 
 import pyarrow as pa
@@ -12,12 +13,15 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import InputError
-from choicerank_spark.inputs import lakes
+from choicerank_spark.errors import InputError, naming
+from choicerank_spark.inputs import lakes, selection, totals, validation
+from choicerank_spark.inputs.at_hand import with_index, with_plain_objects
 from choicerank_spark.inputs.decimals import parse_numbers
-from choicerank_spark.inputs.schema import Schema
+from choicerank_spark.inputs.schema import KEYS, ORIGIN, Schema
 from choicerank_spark.inputs.stacking import together
+from choicerank_spark.inputs.text import workbooks
 from choicerank_spark.inputs.text.reader import TextReader
+from choicerank_spark.inputs.totals import Suspects
 from choicerank_spark.options.data import Path, Source
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.spark.kinds import is_classic
@@ -30,28 +34,42 @@ class Reader:
     """Reads one run's inputs."""
 
     def __init__(self, workspace: Workspace, options: TextOptions, notes: Notes) -> None:
-        self._spark, self.decimal = workspace.spark, options.decimal
-        self._text = TextReader(workspace, options, notes)
+        self._spark, self.decimal, self.notes = workspace.spark, options.decimal, notes
+        self._workspace, self._text = workspace, TextReader(workspace, options, notes)
 
-    def table(self, source: Source, schema: Schema, lenient: bool = False) -> DataFrame:
-        """Return the schema's columns, numbers as doubles. See `TextReader.table` for `lenient`."""
-        if is_table(source):
-            table = Table.named(self._spark, source)
-            if not table.exists():
-                raise InputError(f"{schema.name}: the catalog has no {table}. Check the name.")
-            return self._select(table.read(), schema)
-        if not is_path(source):
-            return self._select(self._as_frame(source, schema.name), schema)
-        found = self._find(source, schema.name)
-        frames = [
-            self._select(lakes.read_delta(self._spark, root, places, schema.name), schema)
-            for root, places in found.delta.items()
-        ]
-        if found.files and lakes.is_parquet(found.files[0]):
-            frames.append(self._select(self._parquet(found.plain, found.files[0], schema), schema))
-        elif found.files:
-            frames.append(self._text.table(found, schema, lenient))
-        return together(frames)
+    def table(
+        self, source: Source, schema: Schema, lenient: bool = False, edges: DataFrame | None = None
+    ) -> DataFrame:
+        """Return the schema's columns, numbers as doubles, and for files `ORIGIN`.
+
+        See `TextReader.table` for `lenient`, and `totals.leave_out` for `edges`.
+        """
+        rows, suspects = self._rows(source, selection.with_columns(schema), lenient)
+        where = str(source) if is_path(source) else f"the {schema.name}"
+        rows = selection.kept(rows, schema, where, self.notes)
+        return totals.leave_out(rows, suspects, schema.name, edges, self.notes)
+
+    def matrix(self, source: Source) -> DataFrame:
+        """Return the cells of a wide matrix that are not 0, with their rows as `src`."""
+        if type(source).__module__.startswith("pandas"):
+            source = with_index(source, unnamed="src")
+        found = self._find(source, "matrix") if is_path(source) and not is_table(source) else None
+        if found and not found.delta and not lakes.is_parquet(found.files[0]):
+            cells, suspects = self._text.matrix(found)
+        else:
+            (frame, *_), where = self._typed(source, found, Schema("matrix", ())), "the matrix"
+            cells, suspects = _unpivoted(frame, self.decimal)
+            cells = cells.withColumn(ORIGIN, F.lit(str(source) if is_path(source) else where))
+        return totals.leave_out(cells, suspects, "matrix", None, self.notes)
+
+    def settled(self, rows: DataFrame) -> DataFrame:
+        """Store rows that took work, if there is scratch space: they are read several times."""
+        is_shared = self._workspace.is_shared
+        return self._workspace.stage(rows, "input", keep=True) if is_shared else rows
+
+    def require_sheet(self) -> None:
+        """See `Chooser.require_sheet`."""
+        self._text.chooser.require_sheet()
 
     def lines(self, source: Source, name: str) -> tuple[DataFrame, list[str]]:
         """Return the lines of text files, and the first few of them."""
@@ -69,8 +87,43 @@ class Reader:
             raise InputError(f"{name}: {source} is a Delta table, not text. Give table:<name>.")
         return self._text.lines(found, name)
 
+    def _rows(self, source: Source, schema: Schema, lenient: bool) -> tuple[DataFrame, Suspects]:
+        found = (
+            self._find(source, schema.name) if is_path(source) and not is_table(source) else None
+        )
+        with naming(source if is_path(source) else ""):
+            frames = [self._select(frame, schema) for frame in self._typed(source, found, schema)]
+        if is_path(source):
+            origin = F.lit(str(source))
+            frames = [x if ORIGIN in x.columns else x.withColumn(ORIGIN, origin) for x in frames]
+        suspects = Suspects()
+        if found and found.files and len(frames) == len(found.delta):
+            text, suspects = self._text.table(found, schema, lenient)
+            frames.append(text)
+        return together(frames), suspects
+
+    def _typed(self, source: Source, found: lakes.Found | None, schema: Schema) -> list[DataFrame]:
+        """Return all but the text files, with the columns that they have."""
+        if is_table(source):
+            table = Table.named(self._spark, source)
+            if not table.exists():
+                raise InputError(f"{schema.name}: the catalog has no {table}. Check the name.")
+            return [table.read()]
+        if found is None:
+            return [self._as_frame(source, schema.name)]
+        frames = [
+            lakes.read_delta(self._spark, root, places, schema.name)
+            for root, places in found.delta.items()
+        ]
+        if found.files and lakes.is_parquet(found.files[0]):
+            frame = self._parquet(found.plain, found.files[0])
+            by_file = [F.col("_metadata.file_path").alias(ORIGIN)] if schema.signs else []
+            frames.append(frame.select("*", *by_file))
+        return frames
+
     def _find(self, source: Path, name: str) -> lakes.Found:
-        place = locate(self._spark, source)
+        path, sheet = workbooks.without_sheet(os.fspath(source))
+        place = locate(self._spark, path)
         places = place.matches()
         if not places:
             remote = " Over Spark Connect this process must see the files too."
@@ -81,19 +134,19 @@ class Reader:
         found = lakes.survey(places, name)
         if not found.files and not found.delta:
             raise InputError(f"{name} is empty: {places[0]} holds no data file. Check the path.")
-        return found
+        return replace(found, sheet=sheet)
 
     def _as_frame(self, source: Source, name: str) -> DataFrame:
         if is_frame(source):
             return source
         if type(source).__module__.startswith("pandas"):
-            return self._spark.createDataFrame(source)
+            return self._spark.createDataFrame(with_plain_objects(source))
         raise InputError(
             f"{name} must be a DataFrame, a path or table:<name>; got {type(source).__name__}. "
-            "For a SciPy matrix or a NetworkX graph, call fit_in_memory."
+            "For a SciPy matrix, a NetworkX graph or tables of Polars or Arrow, call fit_in_memory."
         )
 
-    def _parquet(self, places: list[Place], first: Place, schema: Schema) -> DataFrame:
+    def _parquet(self, places: list[Place], first: Place) -> DataFrame:
         try:
             with first.open() as stream:
                 stored = pq.read_schema(stream)
@@ -107,11 +160,16 @@ class Reader:
         return reader.parquet(*(place.pattern for place in places))
 
     def _select(self, frame: DataFrame, schema: Schema) -> DataFrame:
-        positions = schema.resolve(frame.columns)
+        names = [name for name in frame.columns if name != ORIGIN]
+        schema.require_given([names])
+        positions = schema.resolve(names) | (
+            {ORIGIN: len(names)} if ORIGIN in frame.columns else {}
+        )
         # By position, so that dots and backticks in a name are never parsed.
         numbered = frame.toDF(*(f"c{k}" for k in range(len(frame.columns))))
         frame = numbered.select(*(F.col(f"c{at}").alias(role) for role, at in positions.items()))
-        texts = []
+        keys = [role for role in positions if role in (*KEYS, "trip")]
+        frame, texts = validation.with_whole_ids(frame, keys, as_text=bool(schema.signs)), []
         for role in schema.numeric(list(positions)):
             kind = frame.schema[role].dataType
             if isinstance(kind, T.StringType):
@@ -124,6 +182,20 @@ class Reader:
                     "Convert it, or name another column."
                 )
         return parse_numbers(frame, texts, schema.name, self.decimal)
+
+
+def _unpivoted(frame: DataFrame, decimal: str | None) -> tuple[DataFrame, Suspects]:
+    """List a matrix whose first column has the sources."""
+    targets, frame = frame.columns[1:], frame.toDF("src", *map(str, range(len(frame.columns) - 1)))
+    frame = validation.with_whole_ids(frame, ["src"], as_text=True)
+    frame = frame.withColumn("src", F.col("src").cast("string")).where("src IS NOT NULL")
+    cells = (F.col(str(k)).cast("string") for k in range(len(targets)))
+    pairs = F.map_from_arrays(F.array(*map(F.lit, targets)), F.array(*cells))
+    listed = frame.select("src", F.explode(pairs).alias("dst", "count")).where("count != 'NaN'")
+    suspects = Suspects()
+    suspects.add_rim([row.src for row in frame.select("src").collect()], targets)
+    numbers = parse_numbers(listed, ["count"], "the matrix", decimal or "point")
+    return numbers.where("count != 0"), suspects
 
 
 def is_frame(source: object) -> TypeGuard[DataFrame]:

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.inputs import validation
-from choicerank_spark.inputs.graph import edge_fields
+from choicerank_spark.inputs.columns import edge_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
 

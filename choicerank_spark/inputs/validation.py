@@ -11,6 +11,7 @@ from pyspark.sql import types as T
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.ranges import RANGES
 from choicerank_spark.errors import EXAMPLES, InputError, counted
+from choicerank_spark.inputs.schema import ORIGIN
 
 _NO_ID = "null or empty", "Remove those rows or fill them in."
 
@@ -61,10 +62,13 @@ def verify_nodes(
     """Do the same for a table that must have one row an `id`."""
     found = verify(frame, name, ["id"], numbers, **facts, ids=F.count_distinct("id"))
     if found["ids"] < found["rows"]:
-        repeated = frame.groupBy("id").count().where("count > 1")
+        files = [F.min(ORIGIN).alias(ORIGIN)] if ORIGIN in frame.columns else []
+        repeated = frame.groupBy("id").agg(F.count("*").alias("rows"), *files).where("rows > 1")
         raise InputError(
             f"{name} has more than one row for {counted(repeated.count(), 'id')}, e.g. "
-            f"{_examples(repeated.orderBy('id'), ['id'], 'id')}. Sum them or keep one."
+            f"{_examples(repeated.orderBy('id'), ['id'], 'id')}. If they are parts of its traffic, "
+            "such as devices or days, pass --sum-repeats; to take one kind of row, "
+            "--vertices-where COLUMN=VALUE."
         )
     return found
 
@@ -78,9 +82,25 @@ def id_type(frame: DataFrame, role: str, name: str) -> T.DataType:
     if not (whole or isinstance(kind, T.IntegralType | T.StringType)):
         raise InputError(
             f"{name}: {role} is {kind.simpleString()}, and ids must be integers or strings. "
-            "Cast it (pandas turns integers into floats when a value is missing)."
+            "Cast it, or name another column."
         )
     return kind
+
+
+def with_whole_ids(frame: DataFrame, roles: Sequence[str], as_text: bool) -> DataFrame:
+    """Undo what pandas does to integers when one is missing. Fractions stay, or become text."""
+    for role in roles:
+        exact = {"double": 2**53, "float": 2**24}.get(dict(frame.dtypes)[role])
+        if exact is None:
+            continue
+        value = F.when(~F.isnan(role), F.col(role))
+        is_whole = (value % 1 == 0) & (F.abs(value) <= exact)
+        if as_text:
+            text = F.when(is_whole, value.cast("long").cast("string"))
+            frame = frame.withColumn(role, F.coalesce(text, value.cast("string")))
+        elif frame.where(~is_whole).isEmpty():
+            frame = frame.withColumn(role, value.cast("long"))
+    return frame
 
 
 def common_id_type(kinds: Sequence[T.DataType]) -> T.DataType:
@@ -104,12 +124,13 @@ def ids_as(frame: DataFrame, roles: Sequence[str], kind: T.DataType) -> DataFram
 
 def _examples(rows: DataFrame, keys: Sequence[str], role: str) -> str:
     value = f"{role}_text" if f"{role}_text" in rows.columns else role
-    shown = []
-    for row in rows.take(EXAMPLES):
+    found, shown = [row.asDict() for row in rows.take(EXAMPLES)], []
+    file = found[0].get(ORIGIN) if found else None
+    for row in (row for row in found if row.get(ORIGIN) == file):
         where = " → ".join(repr(row[key]) for key in keys)
         if role not in keys:
             where += f" ({row[value]!r})"
         elif len(keys) == 1 and row[role] is None:
-            where = repr({k: x for k, x in row.asDict().items() if not k.endswith("_text")})
+            where = repr({k: x for k, x in row.items() if not k.endswith("_text")})
         shown.append(where)
-    return ", ".join(shown)
+    return ", ".join(shown) + (f" in {file}" if file else "")

@@ -25,7 +25,10 @@ from choicerank_spark.options.groups import (
     Format,
     GraphColumns,
     OutputOptions,
+    RawColumns,
     SampleOptions,
+    Sides,
+    TableOptions,
     TargetColumns,
     TextOptions,
     WeightColumns,
@@ -43,6 +46,7 @@ if TYPE_CHECKING:
         Path,
         PerNode,
         Source,
+        TableAtHand,
     )
 
 P = ParamSpec("P")
@@ -73,6 +77,8 @@ class Call:
 class FitCall(
     Call,
     Settings,
+    Sides,
+    TableOptions,
     SampleOptions,
     EngineOptions,
     FitOptions,
@@ -82,7 +88,7 @@ class FitCall(
 ):
     """The arguments of `fit`."""
 
-    vertices: Source | HasTables
+    vertices: Source | HasTables | None = None
     edges: Source | None = None
     _: KW_ONLY
     output: Path | None = None
@@ -91,11 +97,19 @@ class FitCall(
 
 @dataclass(frozen=True)
 class CheckCall(
-    Call, Settings, SampleOptions, EngineOptions, OutputOptions, TextOptions, GraphColumns
+    Call,
+    Settings,
+    Sides,
+    TableOptions,
+    SampleOptions,
+    EngineOptions,
+    OutputOptions,
+    TextOptions,
+    GraphColumns,
 ):
     """The arguments of `check`."""
 
-    vertices: Source | HasTables
+    vertices: Source | HasTables | None = None
     edges: Source | None = None
     _: KW_ONLY
     spark: SparkSession | None = None
@@ -105,6 +119,7 @@ class CheckCall(
 class InvertCall(
     Call,
     Limits,
+    TableOptions,
     EngineOptions,
     OutputOptions,
     TextOptions,
@@ -114,7 +129,7 @@ class InvertCall(
 ):
     """The arguments of `invert_steady_state`."""
 
-    vertices: Source | HasTables
+    vertices: Source | HasTables | None = None
     edges: Source | None = None
     _: KW_ONLY
     output: Path | None = None
@@ -122,7 +137,7 @@ class InvertCall(
 
 
 @dataclass(frozen=True)
-class PrepareCall(Call, Filters, OutputOptions, TextOptions, EdgeColumns, CountColumns):
+class PrepareCall(Call, Filters, OutputOptions, TextOptions, EdgeColumns, CountColumns, RawColumns):
     """The arguments of `prepare`."""
 
     input: Source
@@ -155,18 +170,18 @@ class EvaluateCall(
 
 
 @dataclass(frozen=True)
-class MemoryCall(Call, Settings):
+class MemoryCall(Call, Settings, GraphColumns):
     """The arguments of `fit_in_memory`."""
 
-    graph: Matrix | Network
-    traffic_in: PerNode
+    graph: Matrix | Network | TableAtHand
+    traffic_in: PerNode | TableAtHand
     traffic_out: PerNode | None = None
     _: KW_ONLY
     entries: PerNode | None = None
     exits: PerNode | None = None
     weight: str | None = None
     cost: Matrix | str | None = None
-    sample: Matrix | Pairs | None = None
+    sample: Matrix | Pairs | TableAtHand | None = None
     features: Mapping[str, Matrix] | Sequence[str] | None = None
     warm_start: PerNode | None = None
     alpha: float | PerNode = Settings.alpha  # type: ignore[assignment]

@@ -19,6 +19,12 @@ class PandasFrame(Protocol):
     def to_records(self) -> object: ...
 
 
+class ArrowTable(Protocol):
+    """A table of Arrow's or of Polars'."""
+
+    def to_pandas(self) -> object: ...
+
+
 class HasTables(Protocol):
     """A GraphFrame, or a `Result`."""
 
@@ -55,6 +61,7 @@ Path: TypeAlias = str | PathLike[str]
 """A file, a folder, a glob, or `table:<name>`."""
 
 Source: TypeAlias = DataFrame | PandasFrame | Path
+TableAtHand: TypeAlias = PandasFrame | ArrowTable
 Matrix: TypeAlias = Sparse | ArrayLike
 PerNode: TypeAlias = ArrayLike | Mapping[Any, float]
 Pairs: TypeAlias = Mapping[tuple[Any, Any], float]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import ClassVar, TypeVar
@@ -12,7 +12,8 @@ from choicerank_spark.errors import InputError
 
 T = TypeVar("T")
 Kind = tuple[str, ...] | Callable[[str], object]
-"""A flag's choices, or what parses its text."""
+"""A flag's choices, or what parses its text; `list` for one that may be given several times."""
+Conditions = str | Sequence[str] | Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,19 @@ def names_in(value: str | Sequence[str] | None) -> list[str]:
     """Return the names in a list, or in a text with commas."""
     names = value.split(",") if isinstance(value, str) else value or ()
     return [name for name in dict.fromkeys(str(name).strip() for name in names) if name]
+
+
+def conditions_in(given: Conditions | None, name: str = "where") -> dict[str, list[str]]:
+    """Return the values that each column may have, from `COLUMN=VALUE`, several, or a mapping."""
+    if isinstance(given, Mapping):
+        lists = {k: x if isinstance(x, list | tuple | set) else [x] for k, x in given.items()}
+        return {str(k): [str(value) for value in x] for k, x in lists.items()}
+    values: dict[str, list[str]] = {}
+    for text in [given] if isinstance(given, str) else given or ():
+        column, is_pair, value = str(text).partition("=")
+        require(bool(is_pair and column.strip()), name, text, "COLUMN=VALUE")
+        values.setdefault(column.strip(), []).append(value.strip())
+    return values
 
 
 def require(holds: bool, name: str, value: object, expected: str) -> None:

@@ -7,13 +7,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
-from choicerank_spark.options.declare import Group, names_in, option, require
+from choicerank_spark.options.declare import (
+    Conditions,
+    Group,
+    conditions_in,
+    names_in,
+    option,
+    require,
+)
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import HasTables, Path, Source
 
 EngineName = Literal["auto", "graphframes", "sql", "blocks", "local"]
-Format = Literal["counts", "clickstream", "sessions", "trips"]
+Format = Literal["counts", "clickstream", "sessions", "trips", "matrix"]
 DecimalMark = Literal["point", "comma"]
 ENGINES, FORMATS = get_args(EngineName), get_args(Format)
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -72,6 +79,33 @@ class FitOptions(Group):
         require(
             self.checkpoint_seconds >= 0, "checkpoint_seconds", self.checkpoint_seconds, "0 or more"
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(Group):
+    """How two tables from two systems are made to meet."""
+
+    title = "tables as they come"
+
+    all_pairs: bool = option(False, bool, "in place of --edges: join each node to each other")
+    url_ids: bool = option(False, bool, "match URLs with paths, merging what becomes one page")
+    sum_repeats: bool = option(False, bool, "add up the rows of one vertex")
+    edges_where: Conditions | None = option(None, list, "keep these edges; can be repeated")
+    vertices_where: Conditions | None = option(None, list, "keep these vertices; likewise")
+
+    def check(self) -> None:
+        for name in ("edges_where", "vertices_where"):
+            conditions_in(getattr(self, name), name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sides(Group):
+    """The traffic in two tables."""
+
+    title = TableOptions.title
+
+    departures: Source | None = option(None, str, "in place of --vertices: id and departures")
+    arrivals: Source | None = option(None, str, "and id and arrivals")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,13 +191,14 @@ class GraphColumns(TrafficColumns, WeightColumns, EdgeColumns):
 class TextOptions(Group):
     """How text files are written. What is left out is detected."""
 
-    title = "text files (detected unless given)"
+    title = "text files and workbooks (detected unless given)"
 
     encoding: str | None = option(None, str, "such as utf-8, cp1252 or shift_jis")
     delimiter: str | None = option(None, str, "one character, or tab or space")
     decimal: DecimalMark | None = option(None, get_args(DecimalMark), "the decimal mark")
     header: bool | None = option(None, bool, "whether the first row names the columns")
     quoted: bool | None = option(None, bool, "whether double quotes enclose values")
+    sheet: str | int | None = option(None, str, "a workbook's sheet, by name or number from 1")
 
     def check(self) -> None:
         mark = self.delimiter_mark
@@ -193,6 +228,17 @@ class Filters(Group):
     def check(self) -> None:
         for name in ("max_duration", "min_count", "min_per_day"):
             require((getattr(self, name) or 0) >= 0, name, getattr(self, name), "0 or more")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RawColumns(Group):
+    """What only one raw format has."""
+
+    start_time_column: str | None = option(None, str, "trips: when each began")
+    end_time_column: str | None = option(None, str, "trips: when each ended")
+    duration_column: str | None = option(None, str, "trips: how long each took")
+    trip_id_column: str | None = option(None, str, "trips: the id that tells a repeated one")
+    transpose: bool = option(False, bool, "matrix: the columns are the sources")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,8 @@ from choicerank_spark.core.flows import flows_from_input
 from choicerank_spark.core.interface import Edges, NodesAtHand
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.procedure import decay_of
+from choicerank_spark.inputs.at_hand import as_in, text_of
+from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class MemoryResult:
     strength_interval: tuple[Floats, Floats] | None = None
     probability_interval: tuple[csr_matrix, csr_matrix] | None = None
     count_interval: tuple[csr_matrix, csr_matrix] | None = None
+    vertices: Any = field(default=None, repr=False)  # tables with the columns that `fit` gives,
+    edges: Any = field(default=None, repr=False)  # if tables were given, and of their kind
 
 
 def memory_result(
@@ -36,6 +41,7 @@ def memory_result(
     edges: Edges,
     summary: Facts,
     exported: Sequence[pa.Table],
+    library: str,
 ) -> MemoryResult:
     """Gather the result from the edges, sorted by source, and any tables that the engine made."""
     shape, found = (len(ids), len(ids)), {}
@@ -59,4 +65,29 @@ def memory_result(
         if f"{name}_low" in found
     }
     flows = found["probability"], found["expected_count"]
-    return MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
+    result = MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
+    if not library:
+        return result
+    vertex_table, edge_table = (as_in(library, x) for x in _tables(ids, engine, edges, found))
+    return replace(result, vertices=vertex_table, edges=edge_table)
+
+
+def _tables(
+    ids: Sequence[Hashable], engine: NodesAtHand, edges: Edges, found: dict[str, Any]
+) -> tuple[pa.Table, pa.Table]:
+    try:
+        labels = pa.array(list(ids))
+    except (pa.ArrowException, OverflowError):  # of several types, or past 63 bits
+        labels = pa.array(map(text_of, ids))
+    nodes = {
+        "id": labels,
+        **{name: engine.array(own).copy() for name, own in VERTEX_COLUMNS.items()},
+    }
+    nodes |= {name: engine.array(name).astype(np.int64) for name in ("in_degree", "out_degree")}
+    nodes["isolated"] = nodes["in_degree"] + nodes["out_degree"] == 0
+    nodes |= {name: x for name, x in found.items() if name.startswith("strength")}
+    nodes["fitted_arrivals"] = engine.array("fitted_arrivals").copy()
+    links = {end: labels.take(pa.array(edges[end])) for end in ("src", "dst")}
+    for name in (name for name in EDGE_COLUMNS if name in found):
+        links[name] = np.asarray(found[name][edges["src"], edges["dst"]]).ravel()
+    return pa.table(nodes), pa.table(links)

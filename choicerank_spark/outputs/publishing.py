@@ -19,6 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.sources import is_path
+from choicerank_spark.inputs.text.workbooks import without_sheet
 from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
@@ -175,7 +176,8 @@ class Output:
             files = self._paths(table.read()) if table.exists() else []
             return [*files, *filter(None, [table.location()])]
         if is_path(source):
-            return [place.path for place in locate(self._spark, source).matches()]
+            path, _ = without_sheet(str(source))
+            return [place.path for place in locate(self._spark, path).matches()]
         try:
             files = cast(DataFrame, source).inputFiles()
         except Exception:  # not a DataFrame, or a platform that keeps its files to itself

@@ -8,9 +8,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from choicerank_spark.core import gibbs, scatter
 from choicerank_spark.core.flows import flows_from_input
 from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
 from choicerank_spark.spark.expressions import column, sql
 
 NODE_COLUMNS = [
@@ -25,7 +25,6 @@ NODE_COLUMNS = [
     "top",
 ]
 INTERVAL_COLUMNS = ["strength_low", "strength_high"]
-EDGE_COLUMNS = ["probability", "expected_count", *gibbs.EDGE_COLUMNS, *scatter.RANGE_COLUMNS]
 
 
 def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:
@@ -40,10 +39,7 @@ def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:
         extra.append(F.col("name").alias("group"))
     return nodes.select(
         F.col("id").cast(given),
-        "strength",
-        F.col("arrivals").alias("traffic_in"),
-        F.col("placed").alias("traffic_out"),
-        F.col("unplaced").alias("unplaced_departures"),
+        *(F.col(own).alias(name) for name, own in VERTEX_COLUMNS.items()),
         F.col("in_degree").cast(T.LongType()),
         F.col("out_degree").cast(T.LongType()),
         F.expr("in_degree + out_degree = 0").alias("isolated"),

@@ -22,6 +22,7 @@ from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.result import Result, edges_of, stored_result
+from choicerank_spark.spark import death
 from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
@@ -105,24 +106,28 @@ def start_run(
     engine: str = "auto",
 ) -> Iterator[Run]:
     """Begin a run, and clear its scratch space afterwards unless a result still reads from it."""
-    inputs = [source for source in inputs if source is not None]
-    frames = [source for source in inputs if is_frame(source)]
-    spark = spark or (frames[0].sparkSession if frames else get_session(engine))
-    require_supported(spark.version)
-    target = None if output is None else Output(spark, output)
-    if target is not None:
-        target.refuse_inside(options.scratch, "--scratch")
-        target.claim(inputs, options.overwrite)
-    workspace, notes = Workspace(spark, options.scratch, target.work if target else None), Notes()
-    try:
-        with cancelling(spark):
-            workspace.probe()
-            yield Run(spark, target, workspace, Reader(workspace, text, notes), notes)
-    except BaseException:
-        workspace.close()
-        raise
-    else:
-        workspace.finish() if target is None else workspace.close()
-    finally:
+    with death.explained():
+        inputs = [source for source in inputs if source is not None]
+        frames = [source for source in inputs if is_frame(source)]
+        spark = spark or (frames[0].sparkSession if frames else get_session(engine))
+        require_supported(spark.version)
+        target = None if output is None else Output(spark, output)
         if target is not None:
-            target.site.tidy()
+            target.refuse_inside(options.scratch, "--scratch")
+            target.claim(inputs, options.overwrite)
+        workspace, notes = (
+            Workspace(spark, options.scratch, target.work if target else None),
+            Notes(),
+        )
+        try:
+            with cancelling(spark):
+                workspace.probe()
+                yield Run(spark, target, workspace, Reader(workspace, text, notes), notes)
+        except BaseException:
+            workspace.close()
+            raise
+        else:
+            workspace.finish() if target is None else workspace.close()
+        finally:
+            if target is not None:
+                target.site.tidy()

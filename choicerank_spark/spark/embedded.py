@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from choicerank_spark.errors import SetupError
-from choicerank_spark.spark import jar, machine
+from choicerank_spark.spark import death, jar, machine
 from choicerank_spark.spark.kinds import EMBEDDED
 from choicerank_spark.spark.logs import output_to
 
@@ -65,14 +65,16 @@ def start_embedded(engine: str, jars: str | None, given: Mapping[str, str]) -> S
         packages = filter(None, [given.get("spark.jars.packages"), wanted])
         properties["spark.jars.packages"] = ",".join(packages)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    with tempfile.TemporaryFile() as log:
-        try:
-            with output_to(log), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                spark = SparkSession.builder.config(map=dict(properties)).getOrCreate()
-        except Exception as error:
+    log = tempfile.TemporaryFile("a+b")  # noqa: SIM115, for as long as the JVM writes to it
+    try:
+        with output_to(log), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            spark = SparkSession.builder.config(map=dict(properties)).getOrCreate()
+    except Exception as error:
+        with log:
             log.seek(0)
             raise _explain_start(log.read().decode(errors="replace"), error, wanted) from None
+    death.remember(log)
     spark.sparkContext.setLogLevel("ERROR")
     return spark
 

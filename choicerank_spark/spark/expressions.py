@@ -35,6 +35,10 @@ _TEMPLATES = {
     "log": "ln({})",
     "log1p": "log1p({})",
     "sqrt": "sqrt({})",
+    "radians": "radians({})",
+    "sin": "sin({})",
+    "cos": "cos({})",
+    "arcsin": "asin({})",
     "power": "power({}, {})",
     "where": "if({}, {}, {})",
 }

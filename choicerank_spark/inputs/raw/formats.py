@@ -15,7 +15,7 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.inputs import transitions, validation
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import Reader
-from choicerank_spark.inputs.text.layout import is_comment
+from choicerank_spark.inputs.text.grammar import is_comment
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
 
@@ -26,6 +26,7 @@ REASONS = {
     "external": "from outside the wiki, such as search engines",
     "not_a_link": "between pages that no link joins",
     "no_station": "with no start or no end station",
+    "copy": "of trips that another file has too",
     "bad_duration": "whose duration cannot be read or is negative",
     "too_long": "longer than --max-duration",
     "one_item": "with a single item, and so no transition",
@@ -55,6 +56,13 @@ def counts(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumn
     """Read any table of source, target and count."""
     rows = reader.table(source, transitions.schema(ends, names), lenient=True)
     return first_reason(transitions.with_one_id_type(rows), *_unusable())
+
+
+def matrix(reader: Reader, source: Source, transpose: bool) -> DataFrame:
+    """Read a wide matrix, a cell a row."""
+    cells = reader.matrix(source).select("src", "dst", "count")
+    cells = cells.toDF("dst", "src", "count") if transpose else cells
+    return first_reason(cells.where("count != 0"), *_unusable())
 
 
 def clickstream(

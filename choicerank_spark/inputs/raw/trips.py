@@ -2,54 +2,81 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.raw import times
+from choicerank_spark.inputs.raw import copies, durations, times
 from choicerank_spark.inputs.raw.formats import first_reason, lacks_an_end
-from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.inputs.schema import ORIGIN, Field, Schema
 from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.options.data import Source
-from choicerank_spark.options.groups import EdgeColumns, Filters
+from choicerank_spark.options.declare import flag
+from choicerank_spark.options.groups import EdgeColumns, Filters, RawColumns
 
 _STATIONS = {
     "src": ("start_station_id", "from_station_id", "start station number"),
     "dst": ("end_station_id", "to_station_id", "end station number"),
 }
 _OTHERS = {
+    "trip": ("ride_id", "trip_id", "rental_id"),
     "duration": ("tripduration", "duration_sec"),
-    "started": ("started_at", "starttime", "start date"),
-    "ended": ("ended_at", "stoptime", "end_time", "end date"),
+    "started": ("started_at", "starttime", "start date", "starttimems"),
+    "ended": ("ended_at", "stoptime", "end_time", "end date", "endtimems"),
     "src_latitude": ("start_lat", "start station latitude"),
-    "src_longitude": ("start_lng", "start station longitude"),
+    "src_longitude": ("start_lng", "start station longitude", "start_lon"),
     "dst_latitude": ("end_lat", "end station latitude"),
-    "dst_longitude": ("end_lng", "end station longitude"),
+    "dst_longitude": ("end_lng", "end station longitude", "end_lon"),
 }
+_FLAGS = {"trip": "trip_id", "duration": "duration", "started": "start_time", "ended": "end_time"}
 _COORDINATES = [role for role in _OTHERS if role.endswith("itude")]
+_SIGNS = (
+    r"(?i)(start|from|origin)[ _-]?(station|terminal|kiosk)|(trip|ride|rental)[ _-]?id|duration"
+)
+# What publishers, R and pandas write for a bike that was left away from any station.
+_NO_VALUE = ("NULL", "\\N", "NA", "N/A", "#N/A", "<NA>", "NAN", "NONE", "")
 
 
-def read(reader: Reader, source: Source, ends: EdgeColumns, filters: Filters) -> DataFrame:
+def read(
+    reader: Reader, source: Source, ends: EdgeColumns, names: RawColumns, filters: Filters
+) -> DataFrame:
     """Return a row a trip, with `day` and the stations' coordinates where they are known."""
-    stations = (Field(k, getattr(ends, f"{k}_column"), aliases=x) for k, x in _STATIONS.items())
     timed = filters.max_duration is not None or filters.min_per_day is not None
-    others = (
-        Field(role, numeric=role == "duration", required=False, aliases=names, flagged=False)
-        for role, names in _OTHERS.items()
-        if timed or role in _COORDINATES
-    )
-    rows = reader.table(source, Schema("trips", (*stations, *others)), lenient=True)
-    # The publishers write NULL and \N for a bike that was left away from any station.
-    texts = {end: F.col(end).cast("string") for end in _STATIONS}
-    ids = {end: F.when(~text.isin("NULL", "\\N"), text) for end, text in texts.items()}
-    rows = rows.withColumns({**ids, "count": F.lit(1.0)})
-    rows = first_reason(rows, ("no_station", lacks_an_end()))
-    if timed:
-        rows = _with_times(rows, filters)
+    rows = reader.table(source, _schema(ends, names, filters), lenient=True)
+    texts = {k: F.col(k).cast("string") for k in (*_STATIONS, "trip") if k in rows.columns}
+    ids = {k: F.when(~F.upper(text).isin(*_NO_VALUE), text) for k, text in texts.items()}
     known = [role for role in _COORDINATES if role in rows.columns]
     degrees = {k: F.expr(f"try_cast(translate(string({k}), ',', '.') AS double)") for k in known}
-    return rows.withColumns(degrees) if known else rows
+    origin = {} if ORIGIN in rows.columns else {ORIGIN: F.lit("the trips")}
+    rows = rows.withColumns({**ids, **degrees, **origin, "count": F.lit(1.0)})
+    rows = first_reason(rows, ("no_station", lacks_an_end()))
+    has_keys = bool({"trip", "started"} & set(rows.columns))
+    may_repeat = has_keys and not origin and len(rows.select(ORIGIN).distinct().take(2)) > 1
+    if timed or may_repeat:
+        rows = reader.settled(_with_times(rows, timed))
+    if may_repeat:
+        rows = reader.settled(copies.marked(rows, reader.notes))
+    return _filtered(rows, filters, reader.notes)
+
+
+def _schema(ends: EdgeColumns, names: RawColumns, filters: Filters) -> Schema:
+    fields = [
+        Field(k, getattr(ends, f"{k}_column"), aliases=x, per_file=True)
+        for k, x in _STATIONS.items()
+    ]
+    for role, aliases in _OTHERS.items():
+        other = Field(role, None, role == "duration", False, aliases, flagged=False, per_file=True)
+        if role in _FLAGS:
+            option = f"{_FLAGS[role]}_column"
+            other = replace(
+                other, given=getattr(names, option), flagged=True, named_by=flag(option)
+            )
+        if role != "duration" or filters.max_duration is not None:
+            fields.append(other)
+    return Schema("trips", tuple(fields), signs=_SIGNS)
 
 
 def stations(rows: DataFrame) -> DataFrame | None:
@@ -79,23 +106,37 @@ def warn_of_respelled_ids(vertices: DataFrame, notes: Notes) -> None:
         )
 
 
-def _with_times(rows: DataFrame, filters: Filters) -> DataFrame:
+def _with_times(rows: DataFrame, must_be_right: bool) -> DataFrame:
+    """Add `start` and `end` in seconds, and whether the start has a time of day."""
+    start = end = F.lit(None).cast("double")
+    is_timed = F.lit(False)
+    if "started" in rows.columns:
+        day_first = times.is_day_first(rows, "started", must_be_right)
+        start = times.seconds("started", day_first)
+        end = times.seconds("ended", day_first) if "ended" in rows.columns else end
+        is_timed = F.col("started").cast("string").contains(":") | (F.col("start") % 86400 != 0)
+    rows = rows.withColumns({"start": start, "end": end})
+    return rows.withColumn("is_timed", F.col("start").isNotNull() & is_timed)
+
+
+def _filtered(rows: DataFrame, filters: Filters, notes: Notes) -> DataFrame:
     has = set(rows.columns)
-    seconds = F.col("duration") if "duration" in has else F.lit(None).cast("double")
-    if "started" in has:
-        day_first = times.is_day_first(rows, "started")
-        started = times.seconds("started", day_first)
-        rows = rows.withColumn("day", F.floor(started / 86400))
-        if "ended" in has:
-            seconds = F.coalesce(seconds, times.seconds("ended", day_first) - started)
-    if filters.min_per_day is not None and "started" not in has:
-        raise InputError("--min-per-day needs the trips' start times. Use --min-count instead.")
+    if filters.min_per_day is not None:
+        if "started" not in has:
+            raise InputError(
+                "--min-per-day needs the trips' start times. Name them with --start-time-column, "
+                "or use --min-count instead."
+            )
+        rows = rows.withColumn("day", F.floor(F.col("start") / 86400))
     if filters.max_duration is None:
         return rows
     if "duration" not in has and not {"started", "ended"} <= has:
-        raise InputError("--max-duration needs a duration, or start and end times; none was found.")
-    rows = rows.withColumn("seconds", seconds)
-    unreadable = F.expr("seconds IS NULL OR isnan(seconds) OR seconds < 0")
+        raise InputError(
+            "--max-duration needs a duration, or start and end times; none was found. Name them "
+            "with --duration-column, or --start-time-column and --end-time-column."
+        )
+    rows = rows.withColumn("seconds", durations.seconds(rows, notes))
+    unreadable = F.expr("seconds IS NULL OR seconds < 0")
     return first_reason(
         rows, ("bad_duration", unreadable), ("too_long", F.col("seconds") > filters.max_duration)
     )

@@ -1,1 +1,1 @@
-"""Text files as people save them: the driver studies each file's start, and Spark reads it all."""
+"""Files as people save them: the driver finds each one's table, and a CSV parser reads its rows."""

@@ -1,21 +1,25 @@
-"""Find a text table's delimiter, header and columns from its first lines."""
+"""Find a text table's delimiter, header and columns, among whatever else a report holds."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import islice
 
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.schema import Schema, plain
-from choicerank_spark.inputs.text.grammar import PADDING, QUOTED, Grammar
+from choicerank_spark.inputs.schema import KEYS, Schema, plain
+from choicerank_spark.inputs.text.choosing import Text
+from choicerank_spark.inputs.text.decoding import lines_of
+from choicerank_spark.inputs.text.grammar import NUMBER, PADDING, Grammar, is_comment, is_enclosed
 from choicerank_spark.options.groups import TextOptions
 
 # In order of trust: a comma may be a decimal mark, and a space part of a name.
 DELIMITERS = ("\t", ";", "|", ",", " ")
-HEADER_WITHIN = 100
-_NUMBER = re.compile(r"[+-]?[\d.,'’ \u00a0\u202f]*\d[.,]?([eE][+-]?\d+)?")
-_HEADER_WORD = re.compile(
+HEADER_WITHIN = 100  # lines; further down, a header must stand apart from what is above it
+SEARCHED_BYTES = 32 << 20
+HEADER_WORD = re.compile(
     r"(src|dst|from|to|source|target|origin|dest|destination|start|end|prev|curr|node|id|page)"
     r"(node|page|station)?(id|name|title)?\d?"
 )
@@ -23,66 +27,161 @@ _HEADER_WORD = re.compile(
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read the rows of a file."""
+    """How to read the rows of a file. Files with equal layouts are read as one."""
 
     grammar: Grammar
-    skipped: tuple[str, ...]  # the title, the comments and the header
-    width: int
+    names: tuple[str, ...]  # of the columns; without a header, their numbers
     positions: tuple[tuple[str, int], ...]
     named: bool
+    floated: tuple[str, ...]  # the ids that are all written as `11.0`
+    has_integers: bool = field(compare=False)  # whether other ids are all written as `11`
+    numeric_columns: tuple[int, ...] = field(compare=False)
+    above: list[str] = field(compare=False)  # the lines before the first row
+
+    @property
+    def width(self) -> int:
+        """Return the number of columns."""
+        return len(self.names)
 
 
-def detect(lines: list[str], schema: Schema, options: TextOptions, where: str) -> Layout:
+def detect(text: Text, schema: Schema) -> Layout:
     """Prefer a row that names the wanted columns; without one, go by the shape of the rows."""
-    marks = (options.delimiter_mark,) if options.delimiter_mark else DELIMITERS
-    grammars = [Grammar(mark, _is_quoted(lines, mark, schema, options)) for mark in marks]
-    by_position = any(str(wanted.given).isdecimal() for wanted in schema.fields)
-    if options.header is not False and not by_position:
+    lines, options = text.lines, text.options
+    grammars = grammars_of(lines, options, schema.bare_quotes)
+    # A number past the last column is a name, such as a year.
+    widest = 1 + max(line.count(x.delimiter) for x in grammars for line in lines[:HEADER_WITHIN])
+    given = (str(wanted.given) for wanted in schema.fields)
+    by_position = any(name.isdecimal() and int(name) <= widest for name in given)
+    by_name = options.header is not False and not by_position
+    if by_name:
         for commented in (False, True):
             for grammar in grammars:
-                layout = _with_header(lines, grammar, schema, commented)
-                if layout:
-                    return layout
-    grammar, width, first = _shape(lines, grammars, where)
-    rows = [grammar.values(line) for line in lines[first:] if not re.match(grammar.blank, line)]
-    named = _has_header(rows, width, where) if options.header is None else options.header
-    if named:
-        positions = schema.resolve(rows[0])
-    elif by_position:
-        positions = schema.resolve([str(k + 1) for k in range(width)])
-    else:
-        positions = _unnamed(rows, width, schema, where)
-    return Layout(grammar, tuple(lines[: first + named]), width, tuple(positions.items()), named)
+                for at in range(min(len(lines), HEADER_WITHIN)):
+                    if is_comment(lines[at]) == commented and (
+                        layout := _with_header(lines, at, grammar, schema)
+                    ):
+                        return layout
+    try:
+        return _by_shape(text, grammars, schema, by_position)
+    except InputError:
+        if by_name and (layout := _further_down(text, grammars, schema)):
+            return layout
+        raise
 
 
-def _with_header(
-    lines: list[str], grammar: Grammar, schema: Schema, commented: bool
-) -> Layout | None:
-    for at, line in enumerate(lines[:HEADER_WITHIN]):
-        if is_comment(line) != commented:
-            continue
-        names = grammar.values(line.lstrip(PADDING).lstrip("#") if commented else line)
-        positions = schema.find(names)
-        if schema.lacking(positions):
-            continue
-        below = [row for row in lines[at + 1 : at + 6] if row.strip() and not is_comment(row)]
-        # A title is words between spaces too, so there the rows must have the header's width.
-        loose = grammar.delimiter != " " and not commented
-        if loose or not below or len(grammar.values(below[0])) == len(names):
-            return Layout(
-                grammar, tuple(lines[: at + 1]), len(names), tuple(positions.items()), True
-            )
+def grammars_of(lines: list[str], options: TextOptions, bare_quotes: bool = False) -> list[Grammar]:
+    """Return the ways in which the lines may be written, the likeliest first."""
+    marks = (options.delimiter_mark,) if options.delimiter_mark else DELIMITERS
+    return [
+        _with_quoting(lines, mark, bare_quotes)
+        if options.quoted is None and mark in "\t "
+        else Grammar(mark, options.quoted is not False)
+        for mark in marks
+    ]
+
+
+def _layout(
+    lines: list[str],
+    start: int,
+    grammar: Grammar,
+    names: Sequence[str],
+    positions: dict[str, int],
+    named: bool = True,
+) -> Layout:
+    rows = [grammar.values(line) for line in lines[start : start + HEADER_WITHIN]]
+    ids = {
+        role: " ".join(row[at] for row in rows if len(row) >= len(names) and row[at])
+        for role, at in positions.items()
+        if role in KEYS
+    }
+    return Layout(
+        grammar,
+        tuple(names),
+        tuple(positions.items()),
+        named,
+        floated=tuple(role for role, x in ids.items() if re.fullmatch(r"(\d+\.0( |$))+", x)),
+        has_integers=any(re.fullmatch(r"[\d ]+", x) for x in ids.values()),
+        numeric_columns=tuple(k for k in range(len(names)) if _is_numeric(rows[:3], k)),
+        above=lines[:start],
+    )
+
+
+def _with_header(lines: list[str], at: int, grammar: Grammar, schema: Schema) -> Layout | None:
+    commented, line, end = is_comment(lines[at]), lines[at], at + 1
+    if commented:
+        line = line.lstrip(PADDING).lstrip("#")
+    rest = ([other] for other in lines[end : end + 20])
+    header = next(grammar.rows([line], rest))
+    size = len(line)
+    while size < len(header.text):  # a name may span lines
+        size, end = size + 1 + len(lines[end]), end + 1
+    positions = schema.find(header.cells)
+    if schema.lacking(positions):
+        return None
+    below = [row for row in lines[end : end + 5] if row.strip() and not is_comment(row)]
+    # A title is words between spaces too, so there the rows must have the header's width.
+    loose = grammar.delimiter != " " and not commented
+    if loose or not below or len(grammar.values(below[0])) == len(header.cells):
+        return _layout(lines, end, grammar, header.cells, positions)
     return None
 
 
-def _shape(lines: list[str], grammars: list[Grammar], where: str) -> tuple[Grammar, int, int]:
+def _further_down(text: Text, grammars: list[Grammar], schema: Schema) -> Layout | None:
+    """Look for the header below other tables."""
+    needed = [x for x in schema.fields if x.required]
+
+    def has_names(lines: str) -> bool:
+        lines = lines.casefold()
+        for mark in PADDING + "_-":
+            lines = lines.replace(mark, "")
+        return all(any(plain(name) in lines for name in wanted.names) for wanted in needed)
+
+    read = bytearray()
+    for block in text.blocks():
+        read += block
+        if len(read) > SEARCHED_BYTES:
+            break
+    lines = lines_of(bytes(read)) if has_names(read.decode()) else []
+    for at in islice((k for k in range(1, len(lines)) if has_names(lines[k])), 10_000):
+        for grammar in grammars:
+            widths = {len(grammar.values(line)) for line in lines[at - 1 : at + 1]}
+            stands_apart = len(widths) > 1 or _is_title(lines[at - 1], grammar)
+            if stands_apart and (layout := _with_header(lines, at, grammar, schema)):
+                return layout
+    return None
+
+
+def _by_shape(text: Text, grammars: list[Grammar], schema: Schema, by_position: bool) -> Layout:
+    lines, where, header = text.lines, str(text.file), text.options.header
+    grammar, width, first = shape(lines, grammars, where)
+    rows = [grammar.values(line) for line in lines[first:] if not grammar.is_blank(line)]
+    named = _has_header(rows, width, where) if header is None else header
+    names = rows[0] if named else [str(k + 1) for k in range(width)]
+    try:
+        is_told = named or by_position
+        positions = schema.resolve(names) if is_told else _unnamed(rows, width, schema, where)
+    except InputError as error:
+        others = [listing(x[:12]) for x in _headers(lines, grammar) if x != names][:12]
+        tables = f" Other tables in the file have: {'; '.join(others)}." if others else ""
+        raise InputError(f"{error}{tables}") from None
+    return _layout(lines, first + named, grammar, names, positions, named)
+
+
+def _headers(lines: list[str], grammar: Grammar) -> list[list[str]]:
+    """Return the rows of words that follow a blank line, a title or a comment."""
+    starts = (b for a, b in zip(["", *lines], lines, strict=False) if _is_title(a, grammar))
+    rows = (grammar.values(line) for line in starts if not _is_title(line, grammar))
+    return [row for row in rows if len(row) > 1 and not any(map(NUMBER.fullmatch, row))]
+
+
+def shape(lines: list[str], grammars: list[Grammar], where: str) -> tuple[Grammar, int, int]:
     """Return the grammar that gives the steadiest rows, their width, and the first one's line."""
     fits = []
     for grammar in grammars:
         widths = {
             at: len(grammar.values(line))
             for at, line in enumerate(lines[:1000])
-            if not is_comment(line) and not re.match(grammar.blank, line)
+            if not is_comment(line) and not grammar.is_blank(line)
         }
         common = Counter(width for width in widths.values() if width > 1).most_common(1)
         if common:
@@ -111,9 +210,9 @@ def _is_title(line: str, grammar: Grammar) -> bool:
 def _has_header(rows: list[list[str]], width: int, where: str) -> bool:
     first, rest = rows[0], [row for row in rows[1:] if len(row) == width]
     numeric = [k for k in range(min(width, len(first))) if _is_numeric(rest, k)]
-    if numeric or any(map(_NUMBER.fullmatch, first)):
-        return any(first[k] and not _NUMBER.fullmatch(first[k]) for k in numeric)
-    if all(_HEADER_WORD.fullmatch(plain(value)) for value in first[:2]):
+    if numeric or any(map(NUMBER.fullmatch, first)):
+        return any(first[k] and not NUMBER.fullmatch(first[k]) for k in numeric)
+    if all(HEADER_WORD.fullmatch(plain(value)) for value in first[:2]):
         return True
     if not rest or set(first) & {value for row in rest for value in row}:
         return False
@@ -130,38 +229,43 @@ def _unnamed(rows: list[list[str]], width: int, schema: Schema, where: str) -> d
     numbers = all(_is_numeric(rows, positions[role]) for role in schema.numeric(list(positions)))
     if positions and numbers and not schema.lacking(positions):
         return positions
-    wanted = [field for field in schema.fields if field.flagged]
-    example = " ".join(f"{field.flag} {k + 1}" for k, field in enumerate(wanted[: min(width, 3)]))
-    fix = f"Add a header, or give positions, such as {example}." if wanted else "Add the header."
+    wanted = [
+        x for x in schema.fields if x.flagged and (x.required or x.role in schema.one_of[-1:])
+    ]
+    texts = [k + 1 for k in range(width) if not _is_numeric(rows, k)]
+    # Only a position that is certain: a guess in a message would be copied.
+    is_certain = len(texts) == 1 and schema.fields[0].role == "id"
+    example = " ".join(
+        f"{x.flag} {texts[0] if is_certain and x.role == 'id' else 'N'}" for x in wanted
+    )
+    fix = f"Add a header, or give positions: {example}." if wanted else "Add the header."
+    shown = ", ".join(f"{k + 1}: {value[:40]!r}" for k, value in enumerate(rows[0][:8]))
     raise InputError(
-        f"{where} has no header, and its {width} columns ({listing(rows[0][:6])}) "
+        f"{where} has no header, and its {width} columns ({shown}) "
         f"could be read in more than one way. {fix}"
     )
 
 
 def _is_numeric(rows: list[list[str]], column: int) -> bool:
     values = [row[column] for row in rows if len(row) > column and row[column]]
-    return sum(bool(_NUMBER.fullmatch(value)) for value in values) > 0.7 * len(values)
+    return sum(bool(NUMBER.fullmatch(value)) for value in values) > 0.7 * len(values)
 
 
-def _is_quoted(lines: list[str], mark: str, schema: Schema, options: TextOptions) -> bool:
-    """Tell quoting from quotes in titles, which tab-separated files usually leave bare."""
-    if options.quoted is not None or mark != "\t":
-        return options.quoted is not False
-    grammar = Grammar(mark)
-    rows = [grammar.raw_values(line) for line in lines if "\t" in line and not is_comment(line)]
+def _with_quoting(lines: list[str], mark: str, bare_quotes: bool) -> Grammar:
+    """Tell quoting from quotes in titles, which files with tabs or spaces usually leave bare."""
+    quoted = Grammar(mark)
+    otherwise = Grammar(mark, quoted=mark == " ", sparing=mark == " ")
+    if not any('"' in line for line in lines):
+        return otherwise
+    rows = [quoted.raw_values(line) for line in lines if mark in line and not is_comment(line)]
     marked = [value for row in rows for value in row if '"' in value]
-    if not marked or not all(re.fullmatch(QUOTED, value) for value in marked):
-        return False
+    if not marked or not all(map(is_enclosed, marked)):
+        return otherwise
     whole_column = any(
         all('"' in row[k] for row in rows[1:] if len(row) > k and row[k]) and '"' in value
         for k, value in enumerate(rows[-1])
     )
     if whole_column or all('"' in value for value in rows[0]):
-        return True
-    return not schema.bare_quotes and all(re.search('[,;\t"]', value[1:-1]) for value in marked)
-
-
-def is_comment(line: str) -> bool:
-    """Tell whether a line starts with `#`."""
-    return line.lstrip(PADDING + '"').startswith("#")
+        return quoted
+    needy = [bool(re.search(f'[,;\t"{mark}]', value[1:-1])) for value in marked]
+    return quoted if not bare_quotes and (any if mark == " " else all)(needy) else otherwise

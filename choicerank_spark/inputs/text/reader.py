@@ -1,206 +1,236 @@
-"""Read text tables in parallel, with every id as text."""
+"""Read text files and workbooks of any mix of encodings and layouts, with every id as text."""
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
-from pyspark.sql import Column, DataFrame, Row
+import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.notes import Notes, log
-from choicerank_spark.errors import InputError, counted, listing
+from choicerank_spark.errors import InputError, counted, listing, naming
+from choicerank_spark.inputs import totals
 from choicerank_spark.inputs.decimals import parse_numbers
 from choicerank_spark.inputs.lakes import Found
-from choicerank_spark.inputs.schema import Schema
+from choicerank_spark.inputs.schema import KEYS, ORIGIN, Schema
 from choicerank_spark.inputs.stacking import together
-from choicerank_spark.inputs.text import files
-from choicerank_spark.inputs.text.grammar import PADDING, QUOTED, Grammar
-from choicerank_spark.inputs.text.layout import Layout, detect
+from choicerank_spark.inputs.text import cluster, matrix, parser
+from choicerank_spark.inputs.text.choosing import Chooser, Text
+from choicerank_spark.inputs.text.decoding import lines_of
+from choicerank_spark.inputs.text.grammar import is_comment
+from choicerank_spark.inputs.text.layout import HEADER_WITHIN, Layout, detect
+from choicerank_spark.inputs.text.sifting import Sifter, Tally
+from choicerank_spark.inputs.text.staging import Stage, matching
 from choicerank_spark.options.groups import TextOptions
-from choicerank_spark.storage.place import Place
 from choicerank_spark.storage.workspace import Workspace
+
+_LEFT_OUT = {
+    "above": "above the table",
+    "notes": "of notes below the table",
+    "tables": "of other tables",
+}
 
 
 @dataclass
-class _Source:
-    """A file, and what is known so far of how to read it."""
+class _Reading:
+    """What the files of one table have given so far."""
 
-    file: files.TextFile
-    encoding: str
-    lines: list[str]
-    in_folder: int | None  # how many files and folders its folder has, if that was listed
-    rejoin: Grammar | None = None  # set once a value is known to span lines
-    readable: Place | None = None
+    schema: Schema
+    lenient: bool
+    stages: dict[tuple[Layout, str | None], Stage] = field(default_factory=dict)
+    suspects: totals.Suspects = field(default_factory=totals.Suspects)
+    left_out: dict[str, list[tuple[str, Tally]]] = field(default_factory=lambda: defaultdict(list))
 
 
 class TextReader:
-    """Reads files of any mix of encodings and layouts into one DataFrame."""
+    """Reads one run's text files."""
 
     def __init__(self, workspace: Workspace, options: TextOptions, notes: Notes) -> None:
         self._workspace, self._options, self._notes = workspace, options, notes
+        self.chooser = Chooser(options, notes)
+        self._has_integers = False  # whether some column of ids so far was written as `11`
 
-    def table(self, found: Found, schema: Schema, lenient: bool) -> DataFrame:
-        """Return the schema's columns. If `lenient`, bad rows are marked `malformed`."""
-        groups = defaultdict(list)
-        for source in self._sources(found, schema.name):
-            groups[detect(source.lines, schema, self._options, str(source.file))].append(source)
-        frames = [
-            self._rows(sources, layout, schema, lenient) for layout, sources in groups.items()
+    def table(
+        self, found: Found, schema: Schema, lenient: bool
+    ) -> tuple[DataFrame, totals.Suspects]:
+        """Return the schema's columns, and the rows that may be totals.
+
+        If `lenient`, bad rows are marked `malformed`.
+        """
+        reading, is_large = _Reading(schema, lenient), cluster.is_large(found, self._workspace)
+        large, headers = defaultdict(list), {}
+        for text, layout in self.chooser.texts(found, schema, lambda x: _layout(x, schema)):
+            if not layout.named and layout.names not in headers:
+                log.info(
+                    "%s has no header; read as %s.", text.file, ", ".join(dict(layout.positions))
+                )
+            headers[layout.names] = text.file
+            self._has_integers |= layout.has_integers
+            if is_large and _is_direct(text) and len(layout.above) <= HEADER_WITHIN:
+                del text.lines  # there may be thousands of files
+                large[layout].append((text, layout))
+            else:
+                self._on_driver(text, layout, reading)
+        with naming(next(iter(headers.values()))):
+            schema.require_given(list(headers))
+        frames = [(x, self._on_cluster(texts, found, reading)) for x, texts in large.items()]
+        frames += [
+            (x, stage.frame(x.grammar.delimiter)) for (x, _), stage in reading.stages.items()
         ]
-        return together(frames)
+        self._report(reading)
+        rows = together([self._with_whole_ids(frame, layout) for layout, frame in frames])
+        return rows if lenient else rows.drop("malformed"), reading.suspects
 
     def lines(self, found: Found, name: str) -> tuple[DataFrame, list[str]]:
         """Return every line as `value`, and the first file's first lines."""
-        sources = self._sources(found, name)
-        self._mend_encodings(sources)
-        return self._lines(sources), sources[0].lines
+        is_large, first, large, frames = cluster.is_large(found, self._workspace), None, {}, []
+        stage, is_staged = Stage(self._workspace), False
 
-    def _sources(self, found: Found, name: str) -> list[_Source]:
-        sources = []
-        for file, head in (start for place in found.files for start in files.heads(place)):
-            encoding = files.detect_encoding(file, head, self._options.encoding, self._notes)
-            lines = files.sample_lines(file, head, encoding)
-            if any(line.strip(PADDING) for line in lines):
-                sources.append(_Source(file, encoding, lines, found.sizes.get(file.place.parent)))
-        if not sources:
-            raise InputError(f"{name} is empty: {found.files[0]} has no rows. Check the export.")
-        return sources
+        def small_or_odd() -> Iterator[Text]:
+            nonlocal first
+            for text, lines in self.chooser.texts(found, Schema(name, ()), lambda x: x.lines):
+                first = first or lines
+                if is_large and _is_direct(text):
+                    large[text.file.place] = text
+                else:
+                    yield text
+            if large:
+                read = cluster.lines(self._workspace.spark, list(large), found.sizes)
+                read, odd = cluster.without_odd_files(read, list(large))
+                frames.append(read)
+                yield from (large[place] for place in odd)
 
-    def _lines(self, sources: list[_Source]) -> DataFrame:
-        for source in sources:
-            if source.file.direct and source.encoding == "utf-8" and not source.rejoin:
-                source.readable = source.file.place
-            elif source.readable in (None, source.file.place):
-                source.readable = self._workspace.new_place("text", keep=True)
-                mend = source.rejoin.join_broken if source.rejoin else None
-                files.copy_as_utf8(source.file, source.encoding, source.readable, mend)
-        # Recursive only so that a folder's name such as `day=1` is not taken for a column.
-        lines = self._workspace.spark.read.text(_patterns(sources), recursiveFileLookup=True)
-        # Some writers repeat the byte-order mark, and joined files have one inside.
-        unmarked = F.when(F.col("value").startswith("\ufeff"), F.expr("substring(value, 2)"))
-        return lines.select(unmarked.otherwise(F.col("value")).alias("value"))
+        for text in small_or_odd():
+            for block in text.blocks():
+                stage.add(pa.table({"value": lines_of(block)}), str(text.file))
+                is_staged = True
+        return together([*frames, *([stage.frame()] if is_staged else [])]), first or []
 
-    def _rows(
-        self, sources: list[_Source], layout: Layout, schema: Schema, lenient: bool
-    ) -> DataFrame:
-        where, grammar = str(sources[0].file), layout.grammar
-        if not layout.named:
-            log.info("%s has no header; read as %s.", where, ", ".join(dict(layout.positions)))
-        rows, faults = self._parse(sources, layout)
-        if "encoding" in faults:
-            self._mend_encodings(sources)
-            rows, faults = self._parse(sources, layout)
-        if "quote" in faults:
-            for source in sources:
-                source.rejoin, source.readable = grammar, None
-            rows, faults = self._parse(sources, layout)
-        if faults and not lenient:
-            raise _malformed(where, layout, faults)
-        roles = [role for role, _ in layout.positions]
-        marks = [F.col("fault").isNotNull().alias("malformed")] if lenient else []
-        numeric, decimal = schema.numeric(roles), self._options.decimal
-        return parse_numbers(
-            rows.select(*roles, *marks), numeric, where, decimal, grammar.delimiter
+    def matrix(self, found: Found) -> tuple[DataFrame, totals.Suspects]:
+        """Return the cells of wide matrices, with the row as `src`, and the labels at the rim."""
+        frames, suspects = [], totals.Suspects()
+        for text, frame in self.chooser.texts(found, Schema("matrix", ()), matrix.detect):
+            stage = Stage(self._workspace, ["count"], text.options.decimal)
+            for table in matrix.cells(text, frame, suspects, self._notes):
+                stage.add(table, str(text.file))
+            frames.append(stage.frame(frame.grammar.delimiter))
+        return together(frames), suspects
+
+    def _on_driver(self, text: Text, layout: Layout, reading: _Reading) -> None:
+        where, decimal, roles = str(text.file), text.options.decimal, list(dict(layout.positions))
+        numeric = reading.schema.numeric(roles)
+        stage = reading.stages.setdefault(
+            (layout, decimal), Stage(self._workspace, numeric, decimal)
         )
+        sifter = Sifter(layout, reading.schema, reading.lenient)
+        for table in parser.tables(text.blocks(), sifter):
+            for role in set(roles) & set(KEYS):
+                reading.suspects.blank |= table[role].null_count > 0 and not reading.lenient
+                if totals.amounts(roles):
+                    reading.suspects.add(matching(table[role], totals.LABEL))
+            stage.add(table, where)
+        for kind in ("quote", "width"):
+            if kind in sifter.tallies:
+                raise _malformed(where, layout, kind, sifter.tallies[kind])
+        for kind, tally in {**sifter.tallies, "above": _above(layout)}.items():
+            if tally.lines:
+                reading.left_out[kind].append((where, tally))
 
-    def _parse(self, sources: list[_Source], layout: Layout) -> tuple[DataFrame, dict[str, Row]]:
-        rows = _split(self._lines(sources), layout)
+    def _on_cluster(
+        self, texts: list[tuple[Text, Layout]], found: Found, reading: _Reading
+    ) -> DataFrame:
+        places, layout = [text.file.place for text, _ in texts], texts[0][1]
+        above = list({line for _, own in texts for line in own.above})
+        lines = cluster.lines(self._workspace.spark, places, found.sizes)
+        rows = cluster.rows(lines, layout, above, reading.lenient)
         if self._workspace.is_shared:  # later passes then skip the parsing
             rows = self._workspace.stage(rows, "rows", keep=True)
-        faulty = rows.where("fault IS NOT NULL").groupBy("fault")
-        found = faulty.agg(F.count("*").alias("rows"), F.min("line").alias("line")).collect()
-        return rows, {row.fault: row for row in found}
+        rows, odd = cluster.without_odd_files(rows, places)
+        for text, own in texts:
+            if text.file.place in odd:
+                log.info("%s is more than plain rows, so the driver reads it.", text.file)
+                self._on_driver(text, own, reading)
+            elif (tally := _above(own)).lines:
+                reading.left_out["above"].append((str(text.file), tally))
+        reading.suspects.add(totals.labels_in(rows))
+        numeric, where = reading.schema.numeric(rows.columns), str(texts[0][0].file)
+        rows = rows.withColumn("malformed", F.lit(False))
+        return parse_numbers(rows, numeric, where, self._options.decimal, layout.grammar.delimiter)
 
-    def _mend_encodings(self, sources: list[_Source]) -> None:
-        """Look again at files that began as UTF-8 and may go on as something else."""
-        for source in sources:
-            if source.encoding != "utf-8" or not source.file.direct:
-                continue
-            invalid = self._lines([source]).where(_is_not_utf8(F.col("value")))
-            found = invalid.select(F.col("value").cast("binary")).take(200)
-            if found:
-                sample = b"\n".join(bytes(row[0]) for row in found)
-                source.encoding = files.detect_encoding(
-                    source.file, sample, self._options.encoding, self._notes
+    def _with_whole_ids(self, rows: DataFrame, layout: Layout) -> DataFrame:
+        """Read `11.0` as `11` where other columns show that pandas made floats of one."""
+        for role in layout.floated if self._has_integers else ():
+            where = rows.select(ORIGIN).take(1)
+            message = (
+                f"Read ids such as 11.0 as 11, in {role} of {where[0][0] if where else 'none'}."
+            )
+            self._notes.adjusted("whole_ids", message, column=role)
+            rows = rows.withColumn(role, F.regexp_replace(role, r"^(\d+)\.0$", "$1"))
+        return rows
+
+    def _report(self, reading: _Reading) -> None:
+        for kind, found in reading.left_out.items():
+            (where, first), lines = found[0], sum(tally.lines for _, tally in found)
+            if len(found) > 1:
+                where += f" and {counted(len(found) - 1, 'other file')}"
+            if kind == "parts":
+                self._notes.warn(
+                    f"{where} has several tables with the same columns, which were read as one. "
+                    "If they are for different periods or segments, keep only the one you want."
                 )
-                files.sample_lines(source.file, sample, source.encoding)
+                continue
+            message = f"Left out {counted(lines, 'line')} {_LEFT_OUT[kind]} in {where}"
+            self._notes.adjusted(
+                "lines_left_out", f"{message}, e.g. {first.example!r}.", amount=lines, place=kind
+            )
 
 
-def _patterns(sources: list[_Source]) -> list[str]:
-    """Name a folder in place of all its files, or Spark would ask the store about each again."""
-    by_folder = defaultdict(list)
-    for source in sources:
-        place = source.readable or source.file.place
-        by_folder[place.parent, source.in_folder if place is source.file.place else None].append(
-            place
-        )
-    chosen = []
-    for (folder, size), places in by_folder.items():
-        is_whole = len(set(places)) == size and not folder.is_hidden() and not folder.is_root
-        chosen += [folder] if is_whole else places
-    return [place.pattern for place in chosen]
+def _layout(text: Text, schema: Schema) -> Layout:
+    """Detect the layout, unless the file is a matrix that would pass for a list of pairs."""
+    has_pairs = any(wanted.role == "src" for wanted in schema.fields)
+    try:
+        layout = detect(text, schema)
+    except InputError:
+        if has_pairs:
+            matrix.refuse(text, is_likely=True)
+        raise
+    by_position = any(str(wanted.given).isdecimal() for wanted in schema.fields)
+    if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
+        matrix.refuse(text, is_likely=False)
+    return layout
 
 
-def _split(lines: DataFrame, layout: Layout) -> DataFrame:
-    """Return a column for each role, and the `fault` and `line` of rows that are not right."""
-    grammar, line = layout.grammar, F.col("value")
-    data = lines.where(~line.isin(list(layout.skipped)) & ~line.rlike(grammar.blank))
-    text = _trimmed(line) if grammar.delimiter == " " else line
-    parts = F.split(text, grammar.separator)
-    has_quote = line.contains('"') & F.lit(grammar.quoted)
-    with_quotes = F.regexp_extract_all(
-        F.concat(F.lit(grammar.delimiter), text), F.lit(grammar.value), 1
-    )
-    split = data.select("value", F.when(has_quote, with_quotes).otherwise(parts).alias("parts"))
-    # Below the header `#` may begin an id, so only a line that is no row is a comment.
-    split = split.where(~(line.rlike("^ *#") & (F.size("parts") != layout.width)))
-    extra = F.array_join(F.slice("parts", layout.width + 1, 1 << 20), "")
-    fault = (
-        F.when(_is_not_utf8(line), "encoding")
-        .when(has_quote & line.rlike(grammar.unclosed), "quote")
-        .when((F.size("parts") > layout.width) & (_trimmed(extra) != ""), "width")
-    )
-    values = [_value(F.get("parts", at), grammar).alias(role) for role, at in layout.positions]
-    marked = split.select(*values, fault.alias("fault"), "value")
-    shown = F.when(F.col("fault").isin("quote", "width"), F.substring(line, 1, 200))
-    return marked.withColumn("line", shown).drop("value")
+def _is_direct(text: Text) -> bool:
+    return text.file.direct and text.encoding == "utf-8"
 
 
-def _value(part: Column, grammar: Grammar) -> Column:
-    value = _trimmed(part)
-    if grammar.quoted:
-        inner = F.replace(F.regexp_replace(value, '^=?"|"$', ""), F.lit('""'), F.lit('"'))
-        value = F.when(value.endswith('"') & value.rlike(f"^{QUOTED}$"), _trimmed(inner)).otherwise(
-            value
-        )
-    return F.when(value != "", value)
+def _above(layout: Layout) -> Tally:
+    """Count the lines above the header that say something, showing one with a total if any has."""
+    lines = layout.above[: len(layout.above) - layout.named]
+    said = [
+        x for x in lines if not (is_comment(x) or layout.grammar.is_blank(x) or x[:4] == "sep=")
+    ]
+    sums = (x for x in said if any(map(totals.TOTAL.fullmatch, layout.grammar.values(x))))
+    return Tally(len(said), next(sums, said[0] if said else "")[:200])
 
 
-def _trimmed(text: Column) -> Column:
-    return F.btrim(text, F.lit(PADDING))
-
-
-def _is_not_utf8(line: Column) -> Column:
-    # Java reads invalid bytes as U+FFFD, so they do not survive a pass through a pattern.
-    rewritten = F.regexp_replace(line, "\ufffd", "\ufffd")
-    return line.rlike("\ufffd") & (rewritten.cast("binary") != line.cast("binary"))
-
-
-def _malformed(where: str, layout: Layout, faults: dict[str, Row]) -> InputError:
-    kind, found = min(faults.items())
+def _malformed(where: str, layout: Layout, kind: str, found: Tally) -> InputError:
     mark = re.sub("^ $", "space", layout.grammar.delimiter)
     cause, fix = {
-        "encoding": ("bytes that are not UTF-8", "Name the --encoding."),
         "quote": (
             "a quote that is never closed",
-            "If quotes are part of the ids, pass --no-quoted.",
+            "Close it; or if no value in the file is enclosed in quotes, pass --no-quoted.",
         ),
         "width": (
             f"more than {layout.width} values",
             f"Put quotes around values that hold a {mark!r}, or name the --delimiter.",
         ),
     }[kind]
-    example = f", e.g. {listing([found.line])}" if found.line else ""
-    return InputError(f"{where} has {counted(found.rows, 'row')} with {cause}{example}. {fix}")
+    example = listing([found.example])
+    return InputError(
+        f"{where} has {counted(found.lines, 'row')} with {cause}, e.g. {example}. {fix}"
+    )

@@ -1,0 +1,80 @@
+"""Tables of pandas, Polars and Arrow. No library is imported that the caller has not used."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import pyarrow as pa
+
+
+def library_of(value: object) -> str:
+    """Name the package that a value's class, or one of its bases, comes from."""
+    roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((x for x in roots if x in ("pandas", "polars", "pyarrow")), "")
+
+
+def names_of(value: Any) -> list[str] | None:
+    """Return the columns of a table, or None for anything else."""
+    if library_of(value) == "pyarrow":
+        return getattr(value, "column_names", None)
+    is_table = library_of(value) and hasattr(type(value), "columns")
+    return [str(name) for name in value.columns] if is_table else None
+
+
+def is_series(value: object) -> bool:
+    """Tell a pandas Series."""
+    return (
+        library_of(value) == "pandas"
+        and hasattr(type(value), "to_frame")
+        and hasattr(value, "index")
+    )
+
+
+def is_counting(index: Any) -> bool:
+    """Tell the index that pandas gives by default, which labels nothing."""
+    return index.names == [None] and list(index) == list(range(len(index)))
+
+
+def with_index(table: Any, unnamed: str | None = None) -> Any:
+    """Make a column of a pandas index that has a name, or is given one and labels the rows."""
+    if library_of(table) != "pandas":
+        return table
+    if None not in table.index.names:
+        return table if set(table.index.names) & set(table.columns) else table.reset_index()
+    is_label = unnamed and table.index.nlevels == 1 and not is_counting(table.index)
+    return table.rename_axis(unnamed).reset_index() if is_label else table
+
+
+def with_plain_objects(table: Any) -> Any:
+    """Give each pandas column one type: mixed values become text, and NaN among text null."""
+    table = table.copy(deep=False)
+    for at, kind in enumerate(table.dtypes):
+        if kind.kind == "O":
+            column = table.iloc[:, at].astype(object)
+            if len({type(value) for value in column.dropna()}) > 1:
+                column = column.map(text_of, na_action="ignore")
+            table.isetitem(at, column.where(column.notna(), None))
+    return table
+
+
+def column_of(table: Any, at: int) -> pa.ChunkedArray:
+    """Return a column as Arrow, with NaN as null and categories as their values."""
+    if library_of(table) == "pandas":
+        values = pa.array(with_plain_objects(table.iloc[:, [at]]).iloc[:, 0], from_pandas=True)
+    else:
+        values = table.to_series(at).to_arrow() if library_of(table) == "polars" else table[at]
+    values = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+    return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
+
+
+def as_in(library: str, table: pa.Table) -> Any:
+    """Give a table to the caller in the library that they use."""
+    if library == "polars":
+        return importlib.import_module("polars").from_arrow(table)
+    return table.to_pandas() if library == "pandas" else table
+
+
+def text_of(value: object) -> str:
+    """Spell an id: 11.0 is what pandas makes of 11."""
+    return f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)

@@ -1,0 +1,157 @@
+"""Match what is given by label, as mappings and pandas objects are, with a graph's nodes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.at_hand import is_counting, is_series, library_of, text_of
+
+Ids = Sequence[Hashable]
+
+
+class Labelled(NamedTuple):
+    """A matrix of weights. `ids` is None if its nodes go by number alone."""
+
+    ids: Ids | None
+    matrix: Any
+    values: Mapping[str, Any] = {}  # matrices of costs and features that came with it
+
+
+class Labels:
+    """The nodes of a graph, by their ids or by the text of those."""
+
+    def __init__(self, ids: Ids, are_given: bool, notes: Notes) -> None:
+        self.ids, self._are_given, self._notes = ids, are_given, notes
+        self._numbers: dict[Hashable, int] = {}
+        self._first_index: list[Hashable] | None = None
+
+    def numbers(self, keys: Sequence[Hashable]) -> list[int]:
+        """Return each key's node, or −1. As in tables, 11 and "11" are one id."""
+        self._numbers = self._numbers or {node: k for k, node in enumerate(self.ids)}
+        found = [self._numbers.get(key, -1) for key in keys]
+        if -1 not in found:
+            return found
+        by_text = {text_of(node): k for k, node in enumerate(self.ids)}
+        return [
+            k if k >= 0 else by_text.get(text_of(x), -1) for x, k in zip(keys, found, strict=True)
+        ]
+
+    def per_node(self, role: str, given: Any, is_needed: bool = False) -> Any:
+        """Return a mapping from the nodes' numbers, or else what goes by position as it is."""
+        if is_series(given):
+            keys, values = given.index.tolist(), given.to_numpy(object, na_value=np.nan)
+            if self._is_by_position(role, given.index):
+                return values
+        elif isinstance(given, Mapping):
+            keys, values = list(given), list(given.values())
+        else:
+            return given
+        numbers = self._matched(role, keys, is_needed)
+        return {k: value for k, value in zip(numbers, values, strict=True) if k >= 0}
+
+    def per_pair(self, role: str, given: Any, otherwise: float) -> Any:
+        """Put a pandas DataFrame's rows and columns in the nodes' order."""
+        if library_of(given) != "pandas" or is_series(given) or not self._are_given:
+            return given
+        size, values = len(self.ids), numbers_of(role, given)
+        rows, columns = (
+            np.arange(size)
+            if self._is_by_position(role, x)
+            else np.array(self._matched(role, list(x)))
+            for x in (given.index, given.columns)
+        )
+        matrix = np.full((size, size), otherwise)
+        matrix[np.ix_(rows[rows >= 0], columns[columns >= 0])] = values[rows >= 0][:, columns >= 0]
+        return matrix if np.isnan(otherwise) else np.where(np.isnan(matrix), otherwise, matrix)
+
+    def _is_by_position(self, role: str, index: Any) -> bool:
+        if not self._are_given:
+            if not is_counting(index):
+                self._first_index = self._first_index or list(index)
+                if list(index) != self._first_index or set(index) == set(self.ids):
+                    self._notes.warn(
+                        f"The matrix has no labels, so {role} was matched by position, though its "
+                        "index is in another order. Sort it, or give the graph as a DataFrame."
+                    )
+            return True
+        if (
+            len(index) != len(self.ids)
+            or not is_counting(index)
+            or -1 not in self.numbers(list(index))
+        ):
+            return False
+        self._say_by_position(role)
+        return True
+
+    def _say_by_position(self, role: str) -> None:
+        self._notes.warn(f"{role} is numbered from 0, not labelled, so it was matched by position.")
+
+    def _matched(self, role: str, keys: list[Hashable], is_needed: bool = True) -> list[int]:
+        numbers = self.numbers(keys)
+        stray = [key for key, k in zip(keys, numbers, strict=True) if k < 0]
+        places = Labels(range(len(self.ids)), False, self._notes)
+        if len(stray) == len(self.ids) and set(keys) == set(places.ids):
+            self._say_by_position(role)
+            return places.numbers(keys)
+        twice = [self.ids[k] for k, times in Counter(numbers).items() if times > 1 and k >= 0]
+        if twice:
+            raise InputError(
+                f"{role} has more than one value for {listing(twice[:EXAMPLES])}. If they are "
+                "parts of one, sum them first, as with groupby(level=0).sum()."
+            )
+        if stray:
+            met = set(numbers)
+            lacking = [node for k, node in enumerate(self.ids) if k not in met]
+            alike = {text_of(key).strip().casefold() for key in stray}
+            lacking.sort(key=lambda node: text_of(node).strip().casefold() not in alike)
+            other = f", and none for {listing(lacking[:EXAMPLES])}" if lacking else ""
+            keys_that = counted(len(stray), "key that is", "keys that are")
+            found = f"{role} has {keys_that} no node, e.g. {listing(stray[:EXAMPLES])}{other}."
+            if is_needed and len(stray) == len(keys):
+                raise InputError(f"{found} The graph and {role} share no id: write them alike.")
+            self._notes.warn(f"{found} Such keys were left out.")
+        return numbers
+
+
+def from_frame(frame: Any, notes: Notes) -> Labelled:
+    """Read a pandas matrix, whose rows are the sources. An empty cell is no edge."""
+    values = numbers_of("The matrix", frame)
+    values = np.where(np.isnan(values), 0.0, values)
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
+    for labels in (rows, columns):
+        if twice := [label for label, times in Counter(labels).items() if times > 1]:
+            raise InputError(
+                f"The matrix has {listing(twice[:EXAMPLES])} twice. Keep one, or sum them."
+            )
+    targets = np.array(Labels(rows, True, notes).numbers(columns))
+    is_square, counts = len(rows) == len(columns), [is_counting(x) for x in frame.axes]
+    if all(counts) or (is_square and (targets < 0).any() and (any(counts) or (targets < 0).all())):
+        ids = None if all(counts) else columns if counts[0] else rows
+        if not any(counts):
+            notes.warn(
+                "The matrix's rows and columns share no label, so they were paired by position."
+            )
+        return Labelled(ids, values)
+    ids = rows + [label for label, k in zip(columns, targets, strict=True) if k < 0]
+    targets[targets < 0] = np.arange(len(rows), len(ids))
+    src, dst = values.nonzero()
+    shape = len(ids), len(ids)
+    return Labelled(ids, sparse.csr_matrix((values[src, dst], (src, targets[dst])), shape=shape))
+
+
+def numbers_of(role: str, frame: Any) -> Any:
+    """Return a pandas matrix's values."""
+    try:
+        return frame.to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{role} must hold numbers, with its labels as the index. If it is a table of edges, "
+            f"name its ends with src_column and dst_column; it has {listing(frame.columns[:12])}."
+        ) from None

@@ -1,0 +1,62 @@
+"""Trips that are in several files, as in a yearly archive that holds a month twice."""
+
+from __future__ import annotations
+
+from pyspark.sql import Column, DataFrame, Window, WindowSpec
+from pyspark.sql import functions as F
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.inputs.raw.formats import first_reason
+from choicerank_spark.inputs.schema import ORIGIN
+
+
+def marked(trips: DataFrame, notes: Notes) -> DataFrame:
+    """Drop as a `copy` each trip that an earlier file has. `start` and `end` are in seconds.
+
+    The second of two like rows in a file is matched with the second in another, so that two people
+    who ride together stay two.
+    """
+    has_id = "trip" in trips.columns and not _ids_are_reused(trips, notes)
+    by_id = F.concat(F.lit("id "), F.col("trip")) if has_id else F.lit(None).cast("string")
+    times = F.concat_ws(" ", F.round("start"), F.round("end"), F.to_json(F.array("src", "dst")))
+    trips = trips.withColumn("times", F.when(F.col("is_timed"), times))
+    key = F.coalesce(by_id, F.col("times"))
+    if has_id and not trips.where("trip IS NULL AND times IS NOT NULL").isEmpty():
+        # A file without ids may repeat one that has them.
+        lacks_id = F.bool_or(by_id.isNull()).over(_among(F.col("times")))
+        key = F.when(F.col("times").isNotNull() & lacks_id, F.col("times")).otherwise(key)
+    trips = trips.withColumn("key", F.when(F.col("dropped").isNull(), key))
+    trips = trips.withColumn("spread", _spread(F.col("key")))
+    in_file = F.row_number().over(Window.partitionBy("key", "spread").orderBy(ORIGIN))
+    first_in_file = F.rank().over(Window.partitionBy("key", "spread").orderBy(ORIGIN))
+    trips = trips.withColumn("nth", in_file - first_in_file)
+    files = Window.partitionBy("key", "spread").orderBy("nth", ORIGIN)
+    is_copy = F.col("key").isNotNull() & (F.lag("nth").over(files) == F.col("nth"))
+    return first_reason(trips, ("copy", is_copy)).drop("times", "key", "spread", "nth")
+
+
+def _spread(key: Column) -> Column:
+    """Keep the rows that have no key from all going to one task."""
+    return F.when(key.isNull(), F.hash("src", "dst")).otherwise(0)
+
+
+def _among(key: Column) -> WindowSpec:
+    return Window.partitionBy(key, _spread(key))
+
+
+def _ids_are_reused(trips: DataFrame, notes: Notes) -> bool:
+    """Tell whether each file numbers its own trips, so that one id is different trips."""
+    by_id = trips.where("trip IS NOT NULL AND dropped IS NULL").groupBy("trip")
+    shared = by_id.agg(
+        (F.min(ORIGIN) != F.max(ORIGIN)).alias("is_shared"),
+        F.expr(
+            "min(src) != max(src) OR coalesce(max(start) - min(start) > 86400, false) AS differs"
+        ),
+    ).where("is_shared")
+    differing, size = shared.agg(F.count_if("differs"), F.count("*")).collect()[0]
+    if 2 * differing > size:
+        notes.warn(
+            "The files use the same trip ids for different trips, so repeated trips were looked "
+            "for by their stations and times alone."
+        )
+    return bool(2 * differing > size)

@@ -1,0 +1,108 @@
+"""Read the tables of a fit as they were given, and make their ids meet."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+from pyspark.sql import DataFrame
+
+from choicerank_spark.core import observed
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs import columns, features, urls, validation, vertices
+from choicerank_spark.inputs.graph import Graph, checked_graph, without_empty_zones
+from choicerank_spark.inputs.schema import Schema
+from choicerank_spark.inputs.sources import Reader, is_frame
+from choicerank_spark.options.data import HasTables, Source
+from choicerank_spark.options.declare import conditions_in, names_in
+from choicerank_spark.options.groups import GraphColumns, SampleOptions, Sides, TableOptions
+from choicerank_spark.options.settings import Settings
+
+
+def tables_of(
+    nodes: Source | HasTables | None,
+    edges: Source | None,
+    options: TableOptions,
+    sides: Sides | None = None,
+) -> dict[str, Source]:
+    """Return the tables that were given, by name. One object may hold two, as a GraphFrame does."""
+    if edges is None and not is_frame(nodes) and hasattr(nodes, "vertices"):
+        both = cast("HasTables", nodes)
+        nodes, edges = both.vertices, None if options.all_pairs else both.edges
+    given = {"vertices": nodes, "edges": edges}
+    given |= {name: getattr(sides, name, None) for name in vertices.SIDES}
+    tables = {name: cast("Source", x) for name, x in given.items() if x is not None}
+    if "edges" in tables and options.all_pairs:
+        raise InputError("--all-pairs makes the edges: give it or --edges, not both.")
+    if "vertices" in tables and tables.keys() & vertices.SIDES:
+        raise InputError("--departures and --arrivals stand in for --vertices: leave that out.")
+    if not tables.keys() - {"edges"} or not ("edges" in tables or options.all_pairs):
+        raise InputError(
+            "Give both the vertices and the edges, or one GraphFrame. departures= and arrivals= "
+            "can stand in for the vertices, and all_pairs=True for the edges."
+        )
+    return tables
+
+
+def read_graph(
+    reader: Reader,
+    tables: dict[str, Source],
+    names: GraphColumns,
+    settings: Settings,
+    options: TableOptions,
+    learning: SampleOptions | None = None,
+) -> Graph:
+    """Read the vertices and the edges and check them."""
+    learning, notes = learning or SampleOptions(), reader.notes
+    described, is_sampled = names_in(learning.feature_columns), learning.sample is not None
+    observed.require_sample(settings, is_sampled, bool(described))
+    priced = settings.uses_costs or (is_sampled and columns.names_costs(names))
+    weights = columns.weight_fields(names, priced)
+    edges, own = None, dict[str, str]()
+    if "edges" in tables:
+        fields = (*columns.edge_fields(names), *weights, *features.fields(described))
+        unnamed = {2: ("src", "dst"), 3: ("src", "dst", "weight")}
+        schema = Schema("edges", fields, unnamed=unnamed, where=conditions_in(options.edges_where))
+        edges = reader.table(tables["edges"], schema)
+        edges, own = features.expand(edges, described, reader.decimal, notes)
+    elif described or options.edges_where or any(x.given for x in weights):
+        raise InputError("--all-pairs makes edges with no columns. To name one, give --edges.")
+    located = priced and (edges is None or "cost" not in edges.columns)
+    schemas = [
+        vertices.side_schema(name, names, settings, located)
+        for name in vertices.SIDES
+        if name in tables
+    ] or [columns.vertex_schema(names, settings, located)]
+    where = conditions_in(options.vertices_where)
+    nodes = {
+        x.name: reader.table(tables[x.name], replace(x, where=where), edges=edges) for x in schemas
+    }
+    reader.require_sheet()
+    host = None
+    if options.url_ids:
+        host, edges, nodes = _with_url_ids(reader, edges, nodes, options.sum_repeats)
+    if options.url_ids or options.sum_repeats:
+        nodes = {k: reader.settled(vertices.summed(x, k, notes)) for k, x in nodes.items()}
+    table = (
+        reader.settled(vertices.joined(nodes, notes)) if len(nodes) > 1 else nodes[schemas[0].name]
+    )
+    if edges is None:
+        validation.verify_nodes(table, "vertices")
+        edges = vertices.all_pairs(table, priced or is_sampled, notes)
+    graph = replace(checked_graph(table, edges, settings, notes, own, located), url_host=host)
+    # An inversion sets nothing aside, and has its own word for a node that is never reached.
+    is_whole = settings.has_prior or not settings.set_aside
+    return graph if is_whole else without_empty_zones(graph, notes)
+
+
+def _with_url_ids(
+    reader: Reader, edges: DataFrame | None, nodes: dict[str, DataFrame], may_repeat: bool
+) -> tuple[str, DataFrame | None, dict[str, DataFrame]]:
+    if not may_repeat:  # rows that are spelled alike may be for two periods
+        for name, frame in nodes.items():
+            validation.verify_nodes(frame, name)
+    sources = [] if edges is None else [(edges, "src")]
+    host = urls.own_host([*sources, *((x, "id") for x in nodes.values())], reader.notes)
+    if edges is not None:
+        edges = urls.without_jumps(reader.settled(urls.respelled_edges(edges, host)), reader.notes)
+    return host, edges, {name: urls.respelled(x, ["id"], host) for name, x in nodes.items()}

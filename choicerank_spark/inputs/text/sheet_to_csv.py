@@ -1,0 +1,49 @@
+"""A program that writes a workbook's sheets as CSV: BOOK FOLDER DECIMAL_MARK [SHEET].
+
+It is a process of its own because calamine lays a sheet out in full, and aborts if one stray cell
+makes that too large. It prints the sheets' names as JSON.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import json
+import sys
+from pathlib import Path
+
+MOST_BYTES = 4 << 30
+
+
+def text_of(cell: object, mark: str) -> str:
+    """Write a cell as the sheet shows it: a workbook stores 19 as 19.0."""
+    if isinstance(cell, float):
+        return f"{cell:.0f}" if cell.is_integer() else repr(cell).replace(".", mark)
+    return " ".join(str(cell).splitlines())
+
+
+def main(book: str, folder: str, mark: str, wanted: str | None = None) -> None:
+    """Write the sheet that has this name or number, or else every visible one."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    with contextlib.suppress(ImportError, ValueError, OSError):  # not on every system
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
+    with open(book, "rb") as stream:
+        workbook = CalamineWorkbook.from_filelike(stream)
+    sheets = [x for x in workbook.sheets_metadata if x.typ == SheetTypeEnum.WorkSheet]
+    shown = [x.name for x in sheets if x.visible == SheetVisibleEnum.Visible]
+    by_name = {str(k + 1): name for k, name in enumerate(shown)}
+    by_name |= {x.name.strip().casefold(): x.name for x in sheets}
+    named = by_name.get((wanted or "").strip().casefold())
+    chosen = [named] if named else shown
+    for number, name in enumerate(chosen):
+        rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        with Path(folder, f"{number}.csv").open("w", encoding="utf-8", newline="") as target:
+            csv.writer(target).writerows([text_of(cell, mark) for cell in row] for row in rows)
+    print(json.dumps({"shown": shown, "written": chosen, "is_named": bool(named)}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,80 @@
+"""Hand rows that the driver parsed to Spark, through scratch Parquet."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from choicerank_spark.inputs import decimals
+from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.workspace import Workspace, write_parquet
+
+PART_BYTES = 32 << 20
+MOST_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
+_TYPES = {"string": T.StringType(), "double": T.DoubleType(), "bool": T.BooleanType()}
+
+
+class Stage:
+    """Tables with the same columns of text, of which those in `numeric` hold numbers."""
+
+    def __init__(
+        self, workspace: Workspace, numeric: Sequence[str] = (), decimal: str | None = None
+    ) -> None:
+        self._workspace, self._decimal = workspace, decimal
+        self._numbers = {role: decimals.Plain(decimal) for role in numeric}
+        self._origins: dict[str, int] = {}
+        self._waiting: list[pa.Table] = []
+        self._bytes = 0
+        self._place: Place | None = None
+
+    def add(self, table: pa.Table, origin: str) -> None:
+        """Take some rows of a file."""
+        for role, numbers in self._numbers.items():
+            table = table.append_column(f"{role}_plain", numbers.parse(table[role]))
+        number = self._origins.setdefault(origin, len(self._origins))
+        table = table.append_column("file", pa.array(np.full(len(table), number, np.int32)))
+        if self._bytes > PART_BYTES and (
+            self._workspace.is_shared or self._bytes > MOST_SENT_BYTES
+        ):
+            self._write()
+        self._waiting.append(table)
+        self._bytes += table.nbytes
+
+    def frame(self, delimiter: str = ",") -> DataFrame:
+        """Return all rows with their `ORIGIN`, and numbers as `decimals.parse_numbers` has them."""
+        spark, columns = self._workspace.spark, self._waiting[0].schema
+        kinds = T.StructType(
+            [T.StructField(x.name, _TYPES.get(str(x.type), T.IntegerType())) for x in columns]
+        )
+        if self._workspace.is_shared:
+            frame = spark.read.schema(kinds).parquet(self._write().pattern)
+        elif spark.version.startswith("3"):
+            frame = spark.createDataFrame(pa.concat_tables(self._waiting).to_pandas(), kinds)
+        else:
+            frame = spark.createDataFrame(pa.concat_tables(self._waiting).combine_chunks(), kinds)
+        origins = F.split(F.lit("\0".join(self._origins)), "\0")
+        frame = frame.withColumn(ORIGIN, origins[F.col("file")]).drop("file")
+        roles, where = list(self._numbers), next(iter(self._origins))
+        if all(numbers.is_settled for numbers in self._numbers.values()):
+            frame = decimals.with_numbers(frame, {role: F.col(f"{role}_plain") for role in roles})
+        else:
+            frame = decimals.parse_numbers(frame, roles, where, self._decimal, delimiter)
+        return frame.drop(*(f"{role}_plain" for role in roles))
+
+    def _write(self) -> Place:
+        self._place = self._place or self._workspace.new_place("rows", keep=True)
+        write_parquet(pa.concat_tables(self._waiting), self._place)
+        self._waiting, self._bytes = [], 0
+        return self._place
+
+
+def matching(cells: pa.ChunkedArray, pattern: str) -> list[str]:
+    """Return the distinct values that a pattern matches."""
+    return list(pc.unique(cells.filter(pc.match_substring_regex(cells, pattern))).to_pylist())

@@ -1,0 +1,72 @@
+"""Workbooks (xlsx, xls, ods), whose sheets are then read as any CSV file is."""
+
+from __future__ import annotations
+
+import importlib.util
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+
+from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.inputs.text import sheet_to_csv
+from choicerank_spark.inputs.text.files import TextFile
+from choicerank_spark.storage.place import locate
+
+
+@dataclass(frozen=True)
+class Sheets:
+    """What a workbook holds."""
+
+    names: list[str]
+    files: dict[str, TextFile]  # the sheet that was asked for, or else all of them
+    is_named: bool
+
+
+def without_sheet(path: str) -> tuple[str, str | None]:
+    """Split `counts.xlsx#Weekday` into the file and the sheet."""
+    parts = re.fullmatch(r"(?i)(.+?\.(?:xls[xmb]?|ods))#([^/]+)", path)
+    return (parts[1], parts[2]) if parts else (path, None)
+
+
+def sheets_of(book: TextFile, wanted: str | None, decimal: str | None, scratch: str) -> Sheets:
+    """Write sheets as CSV below the local folder `scratch`."""
+    if not importlib.util.find_spec("python_calamine"):
+        raise SetupError(f"{book} is a workbook. To read it: pip install python-calamine.")
+    folder = tempfile.mkdtemp(dir=scratch)
+    copy = os.path.join(folder, "book")
+    with book.open() as source, open(copy, "wb") as target:
+        shutil.copyfileobj(source, target)
+    arguments = [copy, folder, "," if decimal == "comma" else ".", *([wanted] if wanted else [])]
+    done = subprocess.run(
+        [sys.executable, "-m", sheet_to_csv.__name__, *arguments],
+        # With --py-files, only this process knows where the package is.
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "RUST_BACKTRACE": "0"},
+        capture_output=True,
+        check=False,
+    )
+    if done.returncode:
+        raise _unreadable(book, done.returncode, done.stderr.decode(errors="replace"))
+    said = json.loads(done.stdout)
+    files = {
+        name: TextFile(locate(None, f"{folder}/{k}.csv"), shown=f"{book} (sheet {name!r})")
+        for k, name in enumerate(said["written"])
+    }
+    return Sheets(said["shown"], files, said["is_named"])
+
+
+def _unreadable(book: TextFile, status: int, log: str) -> InputError:
+    if status < 0 or "MemoryError" in log or "memory allocation" in log:
+        return InputError(
+            f"{book} has a sheet that does not fit in memory (the limit is "
+            f"{sheet_to_csv.MOST_BYTES >> 30} GiB). Clear any stray cell far from the table, name "
+            "another --sheet, or save the sheet as CSV."
+        )
+    cause = log.strip().rpartition("\n")[2].rpartition("Error: ")[2][:200]
+    return InputError(
+        f"{book} cannot be read as a workbook ({cause}). Remove any password, or save it as CSV."
+    )

@@ -1,0 +1,12 @@
+"""The columns of the two output tables, with or without Spark."""
+
+from choicerank_spark.core import gibbs, scatter
+
+# The vertices' first columns after `id`, and the node column that each is.
+VERTEX_COLUMNS = {
+    "strength": "strength",
+    "traffic_in": "arrivals",
+    "traffic_out": "placed",
+    "unplaced_departures": "unplaced",
+}
+EDGE_COLUMNS = ["probability", "expected_count", *gibbs.EDGE_COLUMNS, *scatter.RANGE_COLUMNS]

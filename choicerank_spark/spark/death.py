@@ -1,0 +1,88 @@
+"""Say that Spark's JVM has died and why, where Py4J would say "Connection refused"."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import signal
+import subprocess
+from collections.abc import Iterator
+from typing import IO
+
+from choicerank_spark.errors import ChoiceRankError
+
+_logs: list[IO[bytes]] = []  # what the JVMs that this package started have printed
+_LAST_BYTES = 4 << 20
+_FATAL = re.compile(r"java\.lang\.(?:OutOfMemory|StackOverflow|Internal)Error.*|# +SIG[A-Z]+ .*")
+_MORE_MEMORY = "Give it more (spark.driver.memory), or raise --partitions."
+_DEBUG = "Set CHOICERANK_DEBUG=1 to see its log."
+
+
+def remember(log: IO[bytes]) -> None:
+    """Keep a JVM's log, in which to look for its last words."""
+    if os.fstat(log.fileno()).st_size or not _logs:  # a second session shares the first's JVM
+        _logs.append(log)
+    else:
+        log.close()
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Replace the error of a call to a JVM that is gone."""
+    try:
+        yield
+    except Exception as error:
+        if not _is_lost_call(error) or (cause := _cause()) is None:
+            raise
+        raise ChoiceRankError(f"Spark's Java process died: {cause}") from error
+
+
+def _is_lost_call(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, ChoiceRankError):
+        is_spark = type(error).__module__.startswith(("py4j", "pyspark"))
+        if is_spark or isinstance(error, ConnectionError | EOFError):
+            return True
+        error = error.__context__
+    return False
+
+
+def _cause() -> str | None:
+    """Return None if the JVM lives, or is not this process's to watch."""
+    from pyspark import SparkContext
+
+    gateway = getattr(SparkContext, "_gateway", None)
+    if gateway is None:
+        return None
+    process = getattr(gateway, "proc", None)
+    try:
+        gateway.jvm.System.nanoTime()
+        if not _FATAL.search(_last_words()):
+            return None
+    except Exception:
+        if process is None:  # spark-submit's
+            return "its log, above or with the driver's, has the cause. Most often it is memory."
+    try:
+        status = process.wait(10) if process else None
+    except subprocess.TimeoutExpired:
+        status = None
+    if status is None:
+        return None
+    if fatal := _FATAL.search(_last_words()):
+        said = fatal[0].strip()[:200]
+        return f"{said}. {_MORE_MEMORY if 'OutOfMemory' in said else _DEBUG}"
+    if status in (-9, 137):
+        return (
+            "it was killed (SIGKILL), as the system does when memory runs out. Free some, or "
+            "lower spark.driver.memory so that Java and Python both fit."
+        )
+    how = signal.Signals(-status).name if status < 0 else f"exit code {status}"
+    return f"it ended with {how}. {_DEBUG}"
+
+
+def _last_words() -> str:
+    if not _logs:
+        return ""
+    log = _logs[-1]
+    log.seek(max(0, log.seek(0, os.SEEK_END) - _LAST_BYTES))
+    return log.read().decode(errors="replace")
