@@ -129,7 +129,8 @@ def newton(case, alpha=2.0, beta=1.0, leaving=0.0, trust=1.0):
         hessian = np.diag(expected + softness * credit) - p.T @ (p * case.departures[:, None])
         step = np.linalg.solve(hessian, credit - expected)
         theta += step / max(1, 2 * np.abs(step).max())
-        if np.abs(step).max() < 1e-10:
+        # The gradient is rounded at the size of the counts, and only the prior holds the scale.
+        if np.abs(step).max() < max(1e-10, 1e-15 * expected.sum()):
             return np.exp(theta)
     raise AssertionError("the reference did not converge")
 

@@ -4,7 +4,7 @@ import pytest
 
 from choicerank_spark import InputError, prepare
 from tests import reference as ref
-from tests.inputs.test_text import zipped
+from tests.inputs.files import zipped
 
 
 def dropped(result):

@@ -173,7 +173,7 @@ def test_networkx_with_pairs_that_are_no_edges():
         ({"sample": {0: 1}}, "must map pairs"),
         ({"sample": {(1, 0): 4}}, r"None of the sample's pairs is an edge \(e.g. 1 → 0\)"),
         ({"sample": np.zeros((3, 3))}, "has no transitions"),
-        ({"sample": np.ones((3, 3)), "features": ["x"]}, "Only a NetworkX graph"),
+        ({"sample": np.ones((3, 3)), "features": ["x"]}, "Only tables and NetworkX"),
         ({"sample": np.ones((3, 3)), "features": {"x": np.full((3, 3), np.nan)}}, "missing"),
         ({"sample": np.ones((3, 3)), "cost": np.ones((3, 3)), "mean_cost": 1}, "give one"),
     ],

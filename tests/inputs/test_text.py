@@ -1,47 +1,16 @@
 """Text files as people save them."""
 
 import gzip
-import io
-import zipfile
 
 import pytest
 
 from choicerank_spark import InputError, fit
-from choicerank_spark.core.notes import Notes
-from choicerank_spark.inputs.schema import Field, Schema
-from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.inputs.text import files
-from choicerank_spark.options.groups import TextOptions
-from choicerank_spark.storage.workspace import Workspace
 from tests import reference as ref
+from tests.inputs.files import EDGES, VERTICES, zipped
 
-VERTICES = Schema(
-    "vertices", (Field("id"), Field("traffic", numeric=True)), unnamed={2: ("id", "traffic")}
-)
-EDGES = Schema("edges", (Field("src"), Field("dst")), unnamed={2: ("src", "dst")})
 CLEAN = "id,traffic\nZürich,1234.5\n01001,7\nNA,0\n"
 ROWS = [("01001", 7), ("NA", 0), ("Zürich", 1234.5)]
-
-
-def zipped(text):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr("a.csv", text)
-        archive.writestr("__MACOSX/._a.csv", b"\0\5\26")
-    return buffer.getvalue()
-
-
-@pytest.fixture
-def read(spark, tmp_path):
-    workspace = Workspace(spark)
-
-    def read(content, schema=VERTICES, name="table [1].csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        frame = Reader(workspace, TextOptions(**options), Notes()).table(tmp_path / name, schema)
-        return sorted(map(tuple, frame.select([field.role for field in schema.fields]).collect()))
-
-    yield read
-    workspace.close()
 
 
 SAME = {

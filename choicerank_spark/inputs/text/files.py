@@ -66,6 +66,7 @@ class TextFile:
                 size += len(chunk)
                 if is_doubtful and size > MOST_EXPANSION * (packed.tell() + (1 << 14)):
                     # Counting the rest takes a fraction of the time that parsing it would.
+                    _require_within(self.place, size)
                     while text.read(CHUNK_BYTES):
                         _require_within(self.place, text.tell())
                     text.seek(size)

@@ -60,7 +60,7 @@ def sheets_of(book: TextFile, wanted: str | None, decimal: str | None, scratch: 
 
 
 def _unreadable(book: TextFile, status: int, log: str) -> InputError:
-    if status < 0 or "MemoryError" in log or "memory allocation" in log:
+    if status < 0 or re.search("MemoryError|memory allocation|Cell limit", log):
         return InputError(
             f"{book} has a sheet that does not fit in memory (the limit is "
             f"{sheet_to_csv.MOST_BYTES >> 30} GiB). Clear any stray cell far from the table, name "

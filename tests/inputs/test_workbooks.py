@@ -1,0 +1,106 @@
+"""Workbooks and wide matrices."""
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from choicerank_spark import InputError, fit, prepare
+from tests import reference as ref
+from tests.inputs.files import archive, saved, workbook
+
+HEAD = [["Gate counts, May"], [], ["id", "traffic"]]
+SHEETS = {
+    "About": [["These counts come from the gates."]],
+    "Weekday": [*HEAD, [19.0, 1234.5], ["01001", 7], ["MB", 0.125], ["Total", 1241.625]],
+    "Sunday": [*HEAD, [19.0, 3], ["MB", 4]],
+}
+WEEKDAY = [("01001", 7), ("19", 1234.5), ("MB", 0.125)]
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "xls", "ods"])
+def test_a_sheet_by_name(read, tmp_path, suffix):
+    assert read(workbook(tmp_path / f"b.{suffix}", SHEETS), sheet="weekday") == WEEKDAY
+
+
+def test_the_only_sheet_that_fits_is_taken_and_two_are_a_question(read, tmp_path, notes):
+    one = workbook(tmp_path / "one.xlsx", {k: SHEETS[k] for k in ("About", "Weekday")})
+    assert read(archive({"one.xlsx": one.read_bytes()})) == WEEKDAY
+    assert "(one.xlsx) (sheet 'Weekday')" in notes.adjustments[0]["message"]
+    book = workbook(tmp_path / "b.xlsx", SHEETS)
+    assert read(book, sheet=3) == [("19", 3), ("MB", 4)]
+    with pytest.raises(InputError, match=r"b.xlsx has 2 sheets.*'Weekday', 'Sunday'.*--sheet"):
+        read(book)
+    with pytest.raises(InputError, match="no sheet 'Monday'; it has 'About'"):
+        read(book, sheet="Monday")
+
+
+def test_both_tables_in_one_workbook(spark, tmp_path):
+    sheets = {
+        "Links": [["src", "dst"], [1, 2], [1, 3]],
+        "May": [["id", "traffic"], [1, 8], [2, 2], [3, 6]],
+        "June": [["id", "traffic"], [1, 8], [2, 6], [3, 2]],
+    }
+    book = workbook(tmp_path / "b.xlsx", sheets)
+    assert ref.by_edge(fit(book, book, sheet="May").edges)["1", "3"] == pytest.approx(0.7)
+    assert ref.by_edge(fit(f"{book}#June", book).edges)["1", "3"] == pytest.approx(0.3)
+
+
+def test_a_damaged_workbook_and_one_with_a_stray_cell(read, tmp_path):
+    with pytest.raises(InputError, match="cannot be read as a workbook"):
+        read(archive({"[Content_Types].xml": "<x/>"}))
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1048576"] = "id", "x"
+    book.save(tmp_path / "far.xlsx")
+    with pytest.raises(InputError, match=r"far.xlsx has a sheet that does not fit.*stray cell"):
+        read(tmp_path / "far.xlsx")
+
+
+CELLS = {("A", "B"): 30, ("A", "19"): 10, ("B", "A"): 25, ("B", "B"): 1, ("19", "B"): 7}
+MATRICES = {
+    "bare": ",A,B,19\nA,0,30,10\nB,25,1,0\n19,,7,-\n",
+    "in another order": "from\\to;19;B;A\nB;0;1;25\n19;0;7;0\nA;10;30;0\n",
+    "with a title, margins and a note": (
+        "Trips in May,,,,\nExit,Entry,,,\n,A,B,19,Exits\nA,0,30,10,40\nB,25,1,0,26\n19,0,7,0,7\n"
+        "Entries,25,38,10,73\n,,,,\nSource: the gates,,,,\n"
+    ),
+    "with totals first": ",Total,A,B,19\nTotal,73,25,38,10\nA,40,,30,10\nB,26,25,1,\n19,7,,7,\n",
+    "with unnamed margins": ",A,B,19,\nA,0,30,10,40\nB,25,1,0,26\n19,0,7,0,7\n,25,38,10,73\n",
+    "with names beside codes": "code,name,A,B,19\nA,Ash,0,30,10\nB,Bay,25,1,0\n19,Elm,0,7,0\n",
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_matrices(reader, tmp_path, name):
+    cells = reader().matrix(saved(tmp_path, od=MATRICES[name])["od"])
+    assert ref.by_edge(cells, "count") == CELLS
+
+
+def test_a_workbooks_matrix_transposed(spark, tmp_path):
+    rows = [["Exits down, entries across"], [None, "A", "B", 19.0, "Exits"]]
+    rows += [["A", 0, 30, 10, 40], ["B", 25, 1, 0, 26], [19.0, 0, 7, 0, 7]]
+    book = workbook(tmp_path / "od.xlsx", {"OD": [*rows, ["Entries", 25, 38, 10, 73]]})
+    result = prepare(book, format="matrix", transpose=True)
+    assert ref.by_edge(result.edges, "count") == {(b, a): x for (a, b), x in CELLS.items()}
+    assert "total_rows" in [x["kind"] for x in result.summary["adjustments"]]
+
+
+def test_a_crosstab_with_margins(reader):
+    trips = pd.DataFrame([pair for pair, count in CELLS.items() for _ in range(count)])
+    table = pd.crosstab(trips[0], trips[1], margins=True)
+    assert ref.by_edge(reader().matrix(table), "count") == CELLS
+
+
+def test_a_matrix_of_many_zones(reader, tmp_path):
+    zones = range(100, 700)
+    lines = (f"{a}," + ",".join(str(a * b % 11) for b in zones) for a in zones)
+    text = "zone," + ",".join(map(str, zones)) + "\n" + "\n".join(lines)
+    cells = reader().matrix(saved(tmp_path, od=text)["od"])
+    wrong = cells.where("count != int(src) * int(dst) % 11").count()
+    assert (cells.count(), wrong) == (sum(a % 11 > 0 for a in zones) ** 2, 0)
+
+
+@pytest.mark.parametrize("columns", [{}, {"src_column": "1", "dst_column": "2"}])
+@pytest.mark.parametrize("name", ["bare", "with a title, margins and a note"])
+def test_counts_knows_a_matrix(spark, tmp_path, name, columns):
+    with pytest.raises(InputError, match=r"od.csv is a wide matrix.*--format matrix"):
+        prepare(saved(tmp_path, od=MATRICES[name])["od"], format="counts", **columns)
