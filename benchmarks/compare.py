@@ -44,6 +44,7 @@ def ratio_rows(found):
             found["command"]["whole"],
             "<= 2.5",
         ),
+        ("from CSV / from Parquet, s", found["csv"]["whole"], found["command"]["whole"], "<= 1.3"),
         ("choix.choicerank / fit_in_memory, s", choix["solve"], memory["solve"], ">= 15"),
         ("local phases / two SciPy products, s", memory["phases"], memory["products"], "<= 0.6"),
         ("the same with the diagonal, s", memory["with_diagonal"], memory["products"], ""),
@@ -86,11 +87,12 @@ def main():
         graph = given.graph or Path(folder)
         if not given.graph:
             graphs.write(graph, given.scale, given.ids, given.hub)
-        names = given.engines or ["choix", "command", "structure", "in_memory", *ENGINES, "plain"]
+        others = ["choix", "command", "csv", "structure", "in_memory"]
+        names = given.engines or [*others, *ENGINES, "plain"]
         found = {name: measure(name, graph, given.rounds) for name in names}
     print(
         "{nodes:,} nodes, {edges:,} edges\n".format(
-            **found[names[-1 if given.engines else 4]]["sizes"]
+            **found[names[-1] if given.engines else "local"]["sizes"]
         )
     )
     header = ["engine", "rounds", "phases, s", "round, s", "whole, s", "Python, GB", "JVM heap, GB"]

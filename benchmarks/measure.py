@@ -13,6 +13,7 @@ from statistics import mean, median
 import numpy as np
 import psutil
 import pyarrow.parquet as pq
+from pyarrow import csv
 from scipy import sparse
 
 
@@ -55,9 +56,13 @@ def with_choix(graph, _):
     return {"whole": building + solving, "solve": solving}
 
 
-def command(graph, _, flags=()):
+def command(graph, _, flags=(), as_csv=False):
     with tempfile.TemporaryDirectory() as folder:
-        tables = [f"--{name}={graph / name}.parquet" for name in ("edges", "vertices")]
+        paths = {name: f"{graph / name}.parquet" for name in ("edges", "vertices")}
+        for name in paths if as_csv else ():
+            csv.write_csv(pq.read_table(paths[name]), f"{folder}/{name}.csv")
+            paths[name] = f"{folder}/{name}.csv"
+        tables = [f"--{name}={path}" for name, path in paths.items()]
         words = [sys.executable, "-m", "choicerank_spark", "fit", *tables, f"--output={folder}/out"]
         seconds, said = timed(
             lambda: subprocess.check_output([*words, *flags, "--json", "--quiet"])
@@ -160,6 +165,7 @@ OTHERS = {
     "choix": with_choix,
     "command": command,
     "structure": partial(command, flags=["--structure"]),
+    "csv": partial(command, as_csv=True),
     "in_memory": in_memory,
     "plain": plain_loop,
 }

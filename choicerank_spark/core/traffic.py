@@ -18,16 +18,23 @@ from choicerank_spark.errors import EXAMPLES, InputError, amount, listing
 from choicerank_spark.options.settings import Settings
 
 MOST_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
+# What a spelling may differ in, and what is left of it without that.
 _TWINS: dict[str, Callable[[str], str]] = {
-    "write the accents of some ids in different Unicode forms, e.g. {}, so they do not match. "
-    "Normalise both to NFC.": lambda text: unicodedata.normalize("NFC", text),
-    "differ in the quotes around some ids, e.g. {}. If no value in the files is enclosed in "
-    "quotes, pass --no-quoted; if those are no part of the ids, --quoted.": lambda text: text.strip(
-        '"'
+    (
+        "write the accents of some ids in different Unicode forms, e.g. {}, so they do not match. "
+        "Normalise both to NFC."
+    ): lambda text: unicodedata.normalize("NFC", text),
+    (
+        "differ in the quotes around some ids, e.g. {}. If no value in the files is enclosed in "
+        "quotes, pass --no-quoted; if those are no part of the ids, --quoted."
+    ): lambda text: text.strip('"'),
+    "seem to spell some URLs differently, e.g. {}. --url-ids matches them.": lambda text: (
+        unquote(re.sub(r"^https?://[^/]*|/?([?#].*)?$", "", text)) or "/" if "/" in text else text
     ),
-    "seem to spell some URLs differently, e.g. {}. --url-ids matches them.": lambda text: unquote(
-        re.sub(r"^https?://[^/]*|/?([?#].*)?$", "", text) if "/" in text else text
-    ),
+    (
+        "have ids that differ only in case, spacing, a full stop or leading zeros, e.g. {}, so "
+        "they do not match. If they are one node, write them alike."
+    ): lambda text: re.sub(r"[\s_]|\.$|^0+", "", unicodedata.normalize("NFKC", text).casefold()),
 }
 
 _ISOLATED = Finding(
@@ -158,8 +165,10 @@ def _warn_of_twin_ids(engine: Engine, notes: Notes) -> None:
         for finding in (missing.AS_ZERO, _ISOLATED)
     )
     for how, spelling in _TWINS.items():
-        if twins := sorted(set(map(spelling, on_edges)) & set(map(spelling, listed))):
+        common = set(map(spelling, on_edges)) & set(map(spelling, listed))
+        if twins := sorted(x for x in on_edges if spelling(x) in common):
             notes.warn(f"The two tables {how.format(listing(twins[:EXAMPLES]))}")
+            on_edges = [x for x in on_edges if x not in twins]
 
 
 def _warn_of_weak_traffic(sums: dict[str, float], notes: Notes) -> None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import and_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -36,6 +38,11 @@ class Graph:
     sample: Facts | None = None  # its sizes, once the edges have its `seen` and `held`
     structure: bool = False  # whether engines add the features of `core.structure`
     url_host: str | None = None  # set if the ids were respelled by `urls`
+    numerals: bool = False  # whether the ids are text that spells integers, as in many a CSV file
+
+    def keyed(self, frame: DataFrame, *roles: str) -> DataFrame:
+        """Give ids the type on which they join and travel fastest. A cast brings them back."""
+        return frame.withColumns({x: F.col(x).cast("long") for x in roles if self.numerals})
 
 
 def checked_graph(
@@ -56,7 +63,9 @@ def checked_graph(
     if located:
         edges = coordinates.with_distances(edges, vertices)
     distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
-    of_edges = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], ends=distinct)
+    numerals = _are_numerals(["src", "dst"], of_vertices["numerals"])
+    facts = {"ends": distinct, "numerals": numerals}
+    of_edges = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], **facts)
     named = [name for name in NAMED_ONLY if name in vertices.columns]
     weights = [name for name in ("weight", "cost") if name in edges.columns]
     return Graph(
@@ -70,6 +79,7 @@ def checked_graph(
         id_types=id_types,
         digest=f"{of_vertices['digest']}/{of_edges['digest']}",
         features=own_features or {},
+        numerals=of_edges["numerals"],
     )
 
 
@@ -126,7 +136,13 @@ def _check_vertices(vertices: DataFrame, id_type: T.DataType, settings: Settings
     numbers = [*(used if len(used) == 2 else TRAFFIC), *NAMED_ONLY]
     is_text = isinstance(id_type, T.StringType)
     id_bytes = F.avg(F.octet_length("id") + 8) if is_text else F.lit(8.0)
-    return validation.verify_nodes(vertices, "vertices", numbers, id_bytes=id_bytes)
+    facts = {"id_bytes": id_bytes, "numerals": _are_numerals(["id"], is_text)}
+    return validation.verify_nodes(vertices, "vertices", numbers, **facts)
+
+
+def _are_numerals(roles: list[str], may_be: bool) -> Column:
+    tests = (F.col(role).rlike(r"\A(?:0|[1-9]\d{0,17})\z") for role in roles if may_be)
+    return F.bool_and(reduce(and_, tests, F.lit(may_be)))
 
 
 def _directions(columns: list[str], notes: Notes) -> list[Column]:

@@ -23,8 +23,13 @@ _WORDS = (
 TOTAL = re.compile(f"(?i)({_WORDS}):?")
 MARGIN = re.compile(f"(?i)({_WORDS}|all|entries|exits):?")
 _SUBTOTAL = re.compile("(?i)(.* |sub-?)totals?:?")
+_MEAN = "average|mean|avg"
+_WHOLE = "system ?-?(wide)?|(whole |entire )?(network|site|system)|overall"
 # All that may be a total, if its amount says so. For Python, Java and RE2 alike.
-LABEL = rf"(?i)^(({_WORDS}):?|\(?all\)?( .*)?|(sub-?)?totals? .*|(.* |sub-?)totals?:?)$"
+LABEL = (
+    rf"(?i)^(({_WORDS}|{_MEAN}|{_WHOLE}):?|\(?all\)?( .*)?"
+    r"|(sub-?)?totals? .*|(.* |sub-?)totals?:?)$"
+)
 MOST_LABELS = 1000
 CLOSE = 0.02  # totals are summed before their parts are rounded or withheld
 _AMOUNTS = ("traffic", "traffic_in", "traffic_out", "entries", "exits", "count", "weight")
@@ -114,6 +119,8 @@ def _totals(rows: DataFrame, labels: list[str], edges: DataFrame | None) -> set[
     # A total of visitors is below the sum of its pages', and that of a top ten above it.
     totals = {x for x in found if others and TOTAL.fullmatch(x) and found[x][1] >= most}
     totals |= set(parts) if is_sum(sum(found[x][0] for x in parts), rest) else set()
+    means = (x for x in found if re.fullmatch(f"(?i)({_MEAN}):?", x))
+    totals |= {x for x in means if is_sum(found[x][0] * others, rest)}
     nodes = rest + sum(own for x, (own, *_) in found.items() if x not in totals)
     totals |= {x for x, (own, *_) in found.items() if is_sum(own, nodes - own)}
     if totals and edges is not None:

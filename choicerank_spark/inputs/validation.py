@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from pyspark.sql import Column, DataFrame
@@ -48,6 +49,8 @@ def verify(
         if rows := found[f"broken{k}"]:
             fault, fix = _NO_ID if role in keys else (RANGES[role].fault, RANGES[role].fix)
             examples = _examples(frame.where(broken[k]), keys, role)
+            if re.search(r"\('[\d.]+,\d+'\)", examples):  # as text, in a workbook
+                fix += " If the comma is a decimal mark, pass --decimal comma."
             faults.append(
                 f"{name}: {role} is {fault} in {counted(rows, 'row')}, e.g. {examples}. {fix}"
             )

@@ -55,14 +55,14 @@ def joined_bytes(graph: Graph, nodes: int) -> float:
 
 def edge_table(fitted: Mapping[str, DataFrame], graph: Graph, decay: float, how: str) -> DataFrame:
     """Return the edges output, from the tables of a `Fitted`. `how` is a join hint."""
-    nodes, ends = fitted["nodes"], ("src", "dst")
+    nodes, ends = graph.keyed(fitted["nodes"], "id"), ("src", "dst")
     if "flows" in fitted:
         edges = _by_number(fitted["flows"])
         for end in ends:
             ids = nodes.selectExpr(f"id AS {end}", f"node AS {end}_node")
             edges = edges.join(ids.hint(how), on=f"{end}_node", how="inner")
     else:
-        edges = _with_flows(nodes, graph.edges, decay, how)
+        edges = _with_flows(nodes, graph.keyed(graph.edges, *ends), decay, how)
     if "intervals" in fitted:
         edges = edges.join(_by_number(fitted["intervals"]), ["src_node", "dst_node"], "inner")
     return edges.select(

@@ -26,6 +26,7 @@ def test_counts(spark, tmp_path):
     assert sorted(result.vertices.collect()) == [("a", 0, 5), ("b", 6, 1)]
     assert dropped(result) == {"no_id": 1, "bad_count": 2, "malformed": 1}
     assert result.summary["sizes"]["rows"] == 8
+    assert result.summary["dropped"][1]["message"].endswith("(e.g. None → 'a'), with count 4.")
 
 
 def test_clickstream_in_its_three_layouts(spark, tmp_path):

@@ -103,8 +103,26 @@ def test_empty_missing_and_unusable_inputs(spark, tmp_path):
         fit(vertices, edges, alpha_column="a")
 
 
-def test_ids_in_two_unicode_forms_are_warned_of(spark, tmp_path):
-    vertices = ref.write(tmp_path / "v", {"id": ["hub", "Zu\u0308rich", "b"], "traffic": [8, 2, 6]})
-    edges = ref.write(tmp_path / "e", {"src": ["hub", "hub"], "dst": ["Z\xfcrich", "b"]})
-    (warning,) = (x for x in fit(vertices, edges).summary["warnings"] if "Unicode" in x)
-    assert "different Unicode forms, e.g. 'Z\xfcrich'" in warning
+def test_ids_in_two_spellings_are_warned_of(spark, tmp_path):
+    twins = {  # by what the warning says
+        "Unicode forms": ("Z\xfcrich", "Zu\u0308rich"),
+        "--no-quoted": ('"Song"', "Song"),
+        "--url-ids": ("/a/", "/a"),
+        "case, spacing": ("New York", "new\xa0york"),
+    }
+    on_edges, listed = zip(*twins.values(), strict=True)
+    vertices = ref.write(tmp_path / "v", {"id": ["hub", "b", *listed], "traffic": [8] * 6})
+    edges = ref.write(tmp_path / "e", {"src": ["hub"] * 5, "dst": ["b", *on_edges]})
+    warnings = fit(vertices, edges).summary["warnings"]
+    for words, (node, _) in twins.items():
+        (warning,) = (x for x in warnings if x.startswith("The two tables") and repr(node) in x)
+        assert words in warning
+
+
+@pytest.mark.parametrize("other", ["2", "02", "+2", "2.0", "9" * 19])
+def test_text_that_spells_integers_stays_text(spark, tmp_path, other):
+    vertices = ref.write(tmp_path / "v", {"id": ["0", "2", "3"], "traffic": [6, 0, 6]})
+    edges = ref.write(tmp_path / "e", {"src": ["0", "0"], "dst": [other, "3"]})
+    model = fit(vertices, edges)
+    assert ref.by_edge(model.edges) == pytest.approx({("0", other): 1 / 8, ("0", "3"): 7 / 8})
+    assert model.summary["strongest"][0]["id"] == "3"

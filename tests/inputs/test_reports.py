@@ -24,6 +24,8 @@ REPORTS = {
         "id,traffic\n/,50\n/x,20\nNorth total,70\n/y,5\nSouth total,5\nTotal,75\n",
         {"total_rows": 150},
     ),
+    "a mean too": (TABLE + "Whole site,75\nAverage,25\n", {"total_rows": 100}),
+    "numbered notes": (TABLE + "\n1,Closed in May\nSource: gates, 2031\n", {"lines_left_out": 2}),
     "a blank id": ("id,traffic\n/,50\n,9\n/x,20\n/y,5\n", {"blank_ids": 9}),
     "footnotes": (TABLE + "\n* Estimated, in part\nSource: our gates,\n", {"lines_left_out": 2}),
     "a table below": (TABLE + "\nevent,count\nscroll,4\n", {"lines_left_out": 2}),

@@ -24,6 +24,7 @@ SAME = {
     "spaces": "# made by hand\nid   traffic\n  Zürich  1234.5\n01001 7\nNA 0",
     "quoted": '"traffic","note","Id"\n"1,234.5","a, ""b""\nc", "Zürich"\n7,,="01001"\n0,,NA\n',
     "no header": "Visits by city\nZürich\t1\u00a0234,5\n01001\t7\nNA\t0\n",
+    "quoted tabs": '"id"\t"traffic"\t"n"\n"Zürich"\t1234.5\t"a\nb"\n"01001"\t7\n"NA"\t0\n',
     "pasted": "```csv\n" + CLEAN.replace(",7", ",７") + "```\n",
     "commented header": "# id,traffic\nZürich,1234.5\n01001,7\nNA,0\n",
 }
@@ -92,6 +93,7 @@ def test_thousands_are_told_from_decimals_where_the_file_shows_it(read):
         (gzip.compress(CLEAN.encode())[:-12], VERTICES, "cut off"),
         (CLEAN.encode().replace(b"rich", b"rich\xe9"), VERTICES, "mixes UTF-8"),
         ("\n", VERTICES, "is empty"),
+        ("id,traffic\n", VERTICES, r"table \[1\].csv: vertices is empty"),
     ],
 )
 def test_an_unclear_file_names_the_cause_and_the_flag(read, content, schema, message):

@@ -65,6 +65,7 @@ MATRICES = {
     ),
     "with totals first": ",Total,A,B,19\nTotal,73,25,38,10\nA,40,,30,10\nB,26,25,1,\n19,7,,7,\n",
     "with unnamed margins": ",A,B,19,\nA,0,30,10,40\nB,25,1,0,26\n19,0,7,0,7\n,25,38,10,73\n",
+    "without a corner, as from R": '"A" "B" "19"\n"A" 0 30 10\n"B" 25 1 0\n"19" 0 7 0\n',
     "with names beside codes": "code,name,A,B,19\nA,Ash,0,30,10\nB,Bay,25,1,0\n19,Elm,0,7,0\n",
 }
 
@@ -73,6 +74,39 @@ MATRICES = {
 def test_matrices(reader, tmp_path, name):
     cells = reader().matrix(saved(tmp_path, od=MATRICES[name])["od"])
     assert ref.by_edge(cells, "count") == CELLS
+
+
+@pytest.mark.parametrize(("header", "zone"), [("01,02,03", "0{}"), ("1.0,2.0,3.0", "{}")])
+def test_labels_that_one_axis_has_as_numbers(reader, tmp_path, header, zone):
+    cells = reader().matrix(saved(tmp_path, od=f",{header}\n1,1,2,3\n2,3,0,0\n3,0,0,0\n")["od"])
+    pairs = {(1, 1): 1, (1, 2): 2, (1, 3): 3, (2, 1): 3}
+    assert ref.by_edge(cells, "count") == {tuple(map(zone.format, k)): x for k, x in pairs.items()}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,2,3\n4,0,1\n5,6,0\n",
+        "A,B,C\n0,2,3\n4,0,1\n5,6,0\n",
+        "src,dst,count\n1,2,5\n2,3,6\n",
+        "von,nach,n\na,b,5\nb,c,6\nc,a,2\n",
+        "von,nach,n\n1,2,5\n1,3,6\n",
+    ],
+)
+def test_what_is_no_labelled_matrix_is_refused(reader, tmp_path, text):
+    with pytest.raises(InputError, match=r"od.csv has no matrix with labels on both axes"):
+        reader().matrix(saved(tmp_path, od=text)["od"])
+
+
+def test_other_labels_on_each_axis(reader, tmp_path):
+    path = saved(tmp_path, od="home,X,Y\nA,1,2\nB,0,5\n")["od"]
+    assert ref.by_edge(reader().matrix(path), "count") == {
+        ("A", "X"): 1,
+        ("A", "Y"): 2,
+        ("B", "Y"): 5,
+    }
+    with pytest.raises(InputError, match=r"no column 'src'.* if it is a wide matrix"):
+        prepare(path, format="counts")
 
 
 def test_a_workbooks_matrix_transposed(spark, tmp_path):

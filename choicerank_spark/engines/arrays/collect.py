@@ -26,16 +26,17 @@ MOST_SLICE_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a resu
 def collect(graph: Graph, job_bytes: int) -> LocalEngine:
     """Number the nodes on the driver: the vertices first, then ids met only on the edges."""
     slices = partial(_small_slices, min(MOST_SLICE_BYTES, job_bytes))
-    vertices = pa.concat_tables(
-        slices(graph.vertices, "id", graph.vertex_rows, graph.id_bytes + 32)
-    )
+    id_bytes = 8 if graph.numerals else graph.id_bytes
+    listed = graph.keyed(graph.vertices, "id")
+    vertices = pa.concat_tables(slices(listed, "id", graph.vertex_rows, id_bytes + 32))
     ids = _one_array(vertices["id"])
     pieces = []
-    row_bytes = 2 * graph.id_bytes + 8 * (len(graph.edges.columns) - 2)
-    for table in slices(graph.edges, "src", graph.edge_rows, row_bytes):
+    row_bytes = 2 * id_bytes + 8 * (len(graph.edges.columns) - 2)
+    for table in slices(graph.keyed(graph.edges, "src", "dst"), "src", graph.edge_rows, row_bytes):
         ids, piece = _numbered(table, ids)
         pieces.append(piece)
         del table
+    ids = ids.cast(pa.large_string()) if graph.numerals else ids
     columns: dict[str, Values] = dict(graph.defaults)
     unlisted = len(ids) - vertices.num_rows
     for name in vertices.column_names[1:]:

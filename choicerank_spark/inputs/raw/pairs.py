@@ -6,7 +6,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.errors import InputError, counted
+from choicerank_spark.errors import InputError, amount, counted
+from choicerank_spark.inputs import validation
 from choicerank_spark.inputs.raw import formats
 from choicerank_spark.inputs.raw.visits import with_visits
 from choicerank_spark.inputs.transitions import marginals
@@ -19,9 +20,10 @@ def sum_pairs(
 ) -> tuple[DataFrame, DataFrame, Facts]:
     """Return the nodes, the transitions that are kept, and an account of every row."""
     usable = F.when(F.col("dropped").isNull(), F.col("count"))
+    held = F.sum(F.when(validation.is_valid("count"), F.col("count")))
     visits = [F.sum(name).alias(name) for name in formats.VISIT_COLUMNS if name in rows.columns]
     pairs = rows.groupBy("src", "dst", "dropped").agg(
-        F.sum(usable).alias("count"), F.count("*").alias("rows"), *visits
+        F.sum(usable).alias("count"), F.count("*").alias("rows"), held.alias("held"), *visits
     )
     least = filters.min_count or 0
     if filters.min_per_day:
@@ -33,6 +35,7 @@ def sum_pairs(
         F.sum("rows").alias("rows"),
         F.count("*").alias("edges"),
         F.sum("count").alias("transitions"),
+        F.sum("held").alias("held"),
         F.min(F.struct("src", "dst")).alias("example"),
         F.expr("bool_and(count % 1 = 0 AND count < 1e15)").alias("whole"),
     )
@@ -41,9 +44,12 @@ def sum_pairs(
     for reason in (reason for reason in formats.REASONS if reason in found):
         count, example = found[reason].rows, list(found[reason].example)
         shown = " → ".join(map(repr, example))
-        message = f"Dropped {counted(count, 'row')} {formats.REASONS[reason]} (e.g. {shown})."
+        size = found[reason].held or 0.0
+        sums = "" if size in (0, count) else f", with count {amount(size)}"
+        message = f"Dropped {counted(count, 'row')} {formats.REASONS[reason]} (e.g. {shown}){sums}."
         log.info("%s", message)
-        dropped.append({"reason": reason, "rows": count, "example": example, "message": message})
+        facts = {"rows": count, "amount": size, "example": example, "message": message}
+        dropped.append({"reason": reason, **facts})
     if kept is None:
         causes = " ".join(item["message"] for item in dropped) or "The input has no rows."
         raise InputError(f"No transition is left. {causes} Check --format and the filters.")

@@ -33,7 +33,7 @@ class Grammar:
 
     delimiter: str
     quoted: bool = True
-    sparing: bool = False  # whether only values with a blank in them are enclosed
+    sparing: bool = False  # whether only values with a blank or a quote in them are enclosed
 
     def standard(self, possessive: str = "") -> str:
         """Return the pattern of text whose quotes all parsers read alike.
@@ -83,7 +83,7 @@ class Grammar:
         return [piece.strip(PADDING) for piece in pieces], unclosed
 
     def _unquoted(self, cell: str) -> str:
-        if not is_enclosed(cell) or (self.sparing and " " not in cell and cell != '""'):
+        if not is_enclosed(cell) or (self.sparing and " " not in cell and '""' not in cell):
             return cell
         return cell.lstrip("=")[1:-1].replace('""', '"').strip(PADDING)
 

@@ -259,6 +259,8 @@ def _with_quoting(lines: list[str], mark: str, bare_quotes: bool) -> Grammar:
         return otherwise
     rows = [quoted.raw_values(line) for line in lines if mark in line and not is_comment(line)]
     marked = [value for row in rows for value in row if '"' in value]
+    if len(rows) > 1 and all(map(is_enclosed, [*rows[0], rows[1][0]])):
+        return quoted  # throughout, though a value may span lines
     if not marked or not all(map(is_enclosed, marked)):
         return otherwise
     whole_column = any(

@@ -18,7 +18,7 @@ from choicerank_spark.inputs.decimals import parse_numbers
 from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import KEYS, ORIGIN, Schema
 from choicerank_spark.inputs.stacking import together
-from choicerank_spark.inputs.text import cluster, matrix, parser
+from choicerank_spark.inputs.text import axes, cluster, matrix, parser
 from choicerank_spark.inputs.text.choosing import Chooser, Text
 from choicerank_spark.inputs.text.decoding import lines_of
 from choicerank_spark.inputs.text.grammar import is_comment
@@ -43,6 +43,7 @@ class _Reading:
     lenient: bool
     stages: dict[tuple[Layout, str | None], Stage] = field(default_factory=dict)
     suspects: totals.Suspects = field(default_factory=totals.Suspects)
+    has_rows: bool = False
     left_out: dict[str, list[tuple[str, Tally]]] = field(default_factory=lambda: defaultdict(list))
 
 
@@ -77,6 +78,8 @@ class TextReader:
                 self._on_driver(text, layout, reading)
         with naming(next(iter(headers.values()))):
             schema.require_given(list(headers))
+            if not (large or reading.has_rows):
+                raise InputError(f"{schema.name} is empty: it has no rows. Check the export.")
         frames = [(x, self._on_cluster(texts, found, reading)) for x, texts in large.items()]
         frames += [
             (x, stage.frame(x.grammar.delimiter)) for (x, _), stage in reading.stages.items()
@@ -113,11 +116,11 @@ class TextReader:
     def matrix(self, found: Found) -> tuple[DataFrame, totals.Suspects]:
         """Return the cells of wide matrices, with the row as `src`, and the labels at the rim."""
         frames, suspects = [], totals.Suspects()
-        for text, frame in self.chooser.texts(found, Schema("matrix", ()), matrix.detect):
+        for text, where in self.chooser.texts(found, Schema("matrix", ()), axes.detect):
             stage = Stage(self._workspace, ["count"], text.options.decimal)
-            for table in matrix.cells(text, frame, suspects, self._notes):
+            for table in matrix.cells(text, where, suspects, self._notes):
                 stage.add(table, str(text.file))
-            frames.append(stage.frame(frame.grammar.delimiter))
+            frames.append(stage.frame(where.grammar.delimiter))
         return together(frames), suspects
 
     def _on_driver(self, text: Text, layout: Layout, reading: _Reading) -> None:
@@ -133,6 +136,7 @@ class TextReader:
                 if totals.amounts(roles):
                     reading.suspects.add(matching(table[role], totals.LABEL))
             stage.add(table, where)
+            reading.has_rows |= len(table) > 0
         for kind in ("quote", "width"):
             if kind in sifter.tallies:
                 raise _malformed(where, layout, kind, sifter.tallies[kind])
@@ -194,13 +198,13 @@ def _layout(text: Text, schema: Schema) -> Layout:
     has_pairs = any(wanted.role == "src" for wanted in schema.fields)
     try:
         layout = detect(text, schema)
-    except InputError:
+    except InputError as error:
         if has_pairs:
-            matrix.refuse(text, is_likely=True)
+            axes.refuse(text, error)
         raise
     by_position = any(str(wanted.given).isdecimal() for wanted in schema.fields)
     if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
-        matrix.refuse(text, is_likely=False)
+        axes.refuse(text, None)
     return layout
 
 

@@ -11,7 +11,9 @@ from choicerank_spark.inputs.text.grammar import NUMBER, Row, is_comment
 from choicerank_spark.inputs.text.layout import HEADER_WORD, Layout
 from choicerank_spark.inputs.totals import TOTAL
 
-_NOTE = re.compile(r"(?i)[*†‡©]|#[ #-]|[\[(]\w[\])] |(notes?|sources?|n\.?b\.?|quelle)\s*:")
+_CREDIT = re.compile(r"(?i)©|copyright |(notes?|sources?|n\.?b\.?|quelle)\s*:")
+_NOTE = re.compile(r"[*†‡]|#[ #-]|[\[(]\w[\])] ")
+_NOTE_NUMBER = re.compile(r"\d\d?[.)]?")
 _NO_VALUE = re.compile(r"(?i)|#?n/?a|nan|null|none|[-–—.?x*]+")
 LOOK_AHEAD = 3
 
@@ -120,8 +122,12 @@ class Sifter:
 
     def _is_note(self, row: Row) -> bool:
         first = next(filter(None, row.cells), "")
-        if _NOTE.match(first):
-            return not self._is_whole(row) or (self._gap and not self._numbers and " " in first)
+        if (is_credit := bool(_CREDIT.match(first))) or _NOTE.match(first):
+            may_be_cut = is_credit or not self._numbers  # as "Source: TfL, 2024" is at its comma
+            return not self._is_whole(row) or (self._gap and may_be_cut and " " in first)
+        if self._gap and self._numbers and _NOTE_NUMBER.fullmatch(first):
+            said = [cell for cell in row.cells if not _NO_VALUE.fullmatch(cell)]
+            return len(said) == 2 and not NUMBER.fullmatch(said[1]) and not self._is_whole(row)
         return self._gap and sum(map(bool, row.cells)) == 1 and not NUMBER.fullmatch(first)
 
     def _is_prose(self, row: Row) -> bool:
