@@ -106,6 +106,6 @@ def _explain_start(log: str, error: Exception, wanted: str | None) -> SetupError
         )
     causes = re.findall(r".*(?:Error|Exception|Invalid).*", log) or str(error).splitlines()
     return SetupError(
-        f"Spark did not start: {causes[0].strip()[:300]}. "
+        f"Spark did not start: {causes[0].strip().rstrip('.')[:300]}. "
         "Check --spark-conf, or set CHOICERANK_DEBUG=1 to see its log."
     )

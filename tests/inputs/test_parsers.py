@@ -94,6 +94,13 @@ def test_an_archive_that_expands_past_the_limit(read, pack, monkeypatch):
         read(pack(b"id,traffic\n" + b"a,1\n" * 1_500_000))
 
 
+def test_a_file_that_is_one_long_line(read):
+    with pytest.raises(
+        InputError, match=r"table \[1\].csv: The first line has more than 4,000,000"
+    ):
+        read(json.dumps(list(range(700_000))))
+
+
 def test_archives_nest_only_so_deep(read):
     packed = archive({"a.csv": "id,traffic\na,1\n"})
     for _ in range(3):

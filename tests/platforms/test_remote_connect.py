@@ -78,3 +78,28 @@ def test_tables_in_and_out_need_no_shared_folder(server):
     assert {(src, dst): share for src, dst, share, _ in edges} == pytest.approx(
         {(src, dst): SHARES[src, dst] for src, dst in zip(*SHARES.nonzero(), strict=True)}, abs=1e-6
     )
+
+
+READ = """
+import choicerank_spark as cr
+from choicerank_spark.inputs.text import cluster
+folder = sys.argv[1]
+if sys.argv[2] == "spark":
+    cluster.LARGE_BYTES = dict.fromkeys(cluster.LARGE_BYTES, 0)
+trips = cr.prepare(f"{folder}/trips", format="trips")
+summed = cr.check(f"{folder}/views.csv", f"{folder}/links.csv", url_ids=True)
+print(json.dumps([trips.edges.collect(), summed["sizes"]["nodes"], summed["sizes"]["edges"]]))
+"""
+
+
+@pytest.mark.parametrize("parser", ["pyarrow", "spark"])
+def test_reports_and_trips_are_read_with_no_scratch(server, parser):
+    folder = server.shared / parser
+    (folder / "trips").mkdir(parents=True)
+    for month, rides in (("may", "AB"), ("june", "BC")):
+        rows = "".join(f"{ride},1,2\n" for ride in rides)
+        (folder / "trips" / month).write_text(f"ride_id,start_station_id,end_station_id\n{rows}")
+    (folder / "views.csv").write_text("May\nid,traffic\n/,8\n/a,2\n/b,1\n/b/,5\nTotal,16\n")
+    (folder / "links.csv").write_text("src,dst\nhttp://x.test,/a\nhttp://x.test,/b\n")
+    said = server.run(sys.executable, "-c", SESSION + READ, folder, parser).stdout
+    assert json.loads(said) == [[["1", "2", 3]], 3, 2]

@@ -19,6 +19,7 @@ from choicerank_spark.options.groups import TextOptions
 DELIMITERS = ("\t", ";", "|", ",", " ")
 HEADER_WITHIN = 100  # lines; further down, a header must stand apart from what is above it
 SEARCHED_BYTES = 32 << 20
+MOST_FIRST_LINE = 4_000_000
 HEADER_WORD = re.compile(
     r"(src|dst|from|to|source|target|origin|dest|destination|start|end|prev|curr|node|id|page)"
     r"(node|page|station)?(id|name|title)?\d?"
@@ -71,6 +72,11 @@ def detect(text: Text, schema: Schema) -> Layout:
 
 def grammars_of(lines: list[str], options: TextOptions, bare_quotes: bool = False) -> list[Grammar]:
     """Return the ways in which the lines may be written, the likeliest first."""
+    if len(lines[0]) > MOST_FIRST_LINE:  # splitting it would take gigabytes
+        raise InputError(
+            f"The first line has more than {MOST_FIRST_LINE:,} characters, so it is no header. "
+            "If the file is JSON or XML, convert it to CSV or Parquet."
+        )
     marks = (options.delimiter_mark,) if options.delimiter_mark else DELIMITERS
     return [
         _with_quoting(lines, mark, bare_quotes)
