@@ -42,7 +42,8 @@ class Graph:
 
     def keyed(self, frame: DataFrame, *roles: str) -> DataFrame:
         """Give ids the type on which they join and travel fastest. A cast brings them back."""
-        return frame.withColumns({x: F.col(x).cast("long") for x in roles if self.numerals})
+        integers = {role: F.col(role).cast("long") for role in roles}
+        return frame.withColumns(integers) if self.numerals else frame
 
 
 def checked_graph(

@@ -57,7 +57,7 @@ def test_tables_in_and_tables_out(make):
     edges, vertices = make(EDGES), make(VERTICES)
     for model in (fit_in_memory(edges, vertices), fit_in_memory(vertices, edges)):
         assert type(model.edges) is type(model.vertices) is type(edges)
-        found = pa.table(model.edges).to_pydict()
+        found = {k: np.asarray(model.edges[k]).tolist() for k in ("src", "dst", "probability")}
         src, dst = ([NAMES.index(x) for x in found[end]] for end in ("src", "dst"))
         assert (len(src), found["probability"]) == (
             len(SRC),
