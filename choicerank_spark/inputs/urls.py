@@ -18,10 +18,10 @@ _SITE = (
 def own_host(tables: list[tuple[DataFrame, str]], notes: Notes) -> str:
     """Return the host that paths belong to: the commonest in the first column that has URLs."""
     for frame, role in tables:
-        text = F.col(role).cast("string")
-        pages = frame.where(text.startswith("/") | text.rlike(_SITE))
-        hosts = pages.groupBy(_host(text).alias("host")).count().orderBy(F.desc("count"), "host")
-        found = [row.host for row in hosts.take(4)]
+        text, pages = F.col(role).cast("string"), frame.groupBy(role).count()
+        pages = pages.where(text.startswith("/") | text.rlike(_SITE))
+        hosts = pages.groupBy(_host(text).alias("host")).agg(F.sum("count").alias("rows"))
+        found = [row.host for row in hosts.orderBy(F.desc("rows"), "host").take(4)]
         if found and found[0]:
             others = f" Other hosts, such as {found[1]!r}, stay apart." if any(found[1:2]) else ""
             notes.adjusted("url_ids", f"Took URLs of {found[0]!r} as paths.{others}", host=found[0])
@@ -31,7 +31,12 @@ def own_host(tables: list[tuple[DataFrame, str]], notes: Notes) -> str:
 
 def respelled(frame: DataFrame, roles: list[str], host: str) -> DataFrame:
     """Turn the URLs of the site into paths, and those of other sites into host and path."""
-    return frame.withColumns({role: _page(F.col(role).cast("string"), host) for role in roles})
+    result = frame
+    for role in roles:  # each spelling once: a page is on dozens of edges
+        given = frame.select(role).distinct()
+        pages = given.withColumn("page", _page(F.col(role).cast("string"), host))
+        result = result.join(pages, role, "left").withColumn(role, F.col("page")).drop("page")
+    return result.select(frame.columns)
 
 
 def respelled_edges(edges: DataFrame, host: str) -> DataFrame:

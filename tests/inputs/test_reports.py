@@ -86,3 +86,4 @@ def test_a_bad_value_is_shown_with_its_file(spark, tmp_path):
 def test_quotes_in_a_title_between_spaces_are_part_of_it(read):
     schema = Schema("vertices", (Field("id", "2"), Field("traffic", "3", numeric=True)))
     assert read('en "Heroes" 30 0\nen Home 40 0\n', schema) == [('"Heroes"', 30), ("Home", 40)]
+    assert read('id traffic\nHome 40\n"New York" 3\n') == [("Home", 40), ("New York", 3)]

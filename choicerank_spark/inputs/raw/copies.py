@@ -10,6 +10,19 @@ from choicerank_spark.inputs.raw.formats import first_reason
 from choicerank_spark.inputs.schema import ORIGIN
 
 
+def are_possible(trips: DataFrame) -> bool:
+    """Rule copies out cheaply, as reading the times and sorting by them is most of a run."""
+    if not {"trip", "started"} & set(trips.columns):
+        return False
+    if len(trips.select(ORIGIN).distinct().take(2)) < 2:
+        return False
+    if "trip" not in trips.columns:
+        return True
+    by_id = trips.where("dropped IS NULL").groupBy(F.xxhash64("trip"))
+    doubtful = _differs(ORIGIN) | F.bool_or(F.col("trip").isNull())
+    return not by_id.agg(doubtful.alias("doubtful")).where("doubtful").isEmpty()
+
+
 def marked(trips: DataFrame, notes: Notes) -> DataFrame:
     """Drop as a `copy` each trip that an earlier file has. `start` and `end` are in seconds.
 
@@ -35,6 +48,11 @@ def marked(trips: DataFrame, notes: Notes) -> DataFrame:
     return first_reason(trips, ("copy", is_copy)).drop("times", "key", "spread", "nth")
 
 
+def _differs(column: str) -> Column:
+    """Tell whether a group has several values. Spark would sort to find the least of strings."""
+    return F.min(F.xxhash64(column)) != F.max(F.xxhash64(column))
+
+
 def _spread(key: Column) -> Column:
     """Keep the rows that have no key from all going to one task."""
     return F.when(key.isNull(), F.hash("src", "dst")).otherwise(0)
@@ -47,12 +65,8 @@ def _among(key: Column) -> WindowSpec:
 def _ids_are_reused(trips: DataFrame, notes: Notes) -> bool:
     """Tell whether each file numbers its own trips, so that one id is different trips."""
     by_id = trips.where("trip IS NOT NULL AND dropped IS NULL").groupBy("trip")
-    shared = by_id.agg(
-        (F.min(ORIGIN) != F.max(ORIGIN)).alias("is_shared"),
-        F.expr(
-            "min(src) != max(src) OR coalesce(max(start) - min(start) > 86400, false) AS differs"
-        ),
-    ).where("is_shared")
+    differs = _differs("src") | F.expr("coalesce(max(start) - min(start) > 86400, false)")
+    shared = by_id.agg(_differs(ORIGIN).alias("shared"), differs.alias("differs")).where("shared")
     differing, size = shared.agg(F.count_if("differs"), F.count("*")).collect()[0]
     if 2 * differing > size:
         notes.warn(

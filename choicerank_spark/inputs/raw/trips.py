@@ -53,8 +53,7 @@ def read(
     origin = {} if ORIGIN in rows.columns else {ORIGIN: F.lit("the trips")}
     rows = rows.withColumns({**ids, **degrees, **origin, "count": F.lit(1.0)})
     rows = first_reason(rows, ("no_station", lacks_an_end()))
-    has_keys = bool({"trip", "started"} & set(rows.columns))
-    may_repeat = has_keys and not origin and len(rows.select(ORIGIN).distinct().take(2)) > 1
+    may_repeat = not origin and copies.are_possible(rows)
     if timed or may_repeat:
         rows = reader.settled(_with_times(rows, timed))
     if may_repeat:

@@ -16,6 +16,9 @@ from choicerank_spark.inputs.text.layout import Layout
 from choicerank_spark.inputs.text.sifting import Sifter
 from choicerank_spark.inputs.totals import REMARK, TOTAL
 
+# Between blanks: a doubled quote, or a word that starts with a quote and has an odd number.
+_MAY_ENCLOSE = r'""|(^|\s)[^\s"]{0,3}"[^\s"]*("[^\s"]*"[^\s"]*)*(\s|$)'
+
 
 def tables(blocks: Iterable[bytes], sifter: Sifter) -> Iterator[pa.Table]:
     """Yield the rows as text, with a column for each role, `malformed` and `REMARK`."""
@@ -56,6 +59,8 @@ def _parsed(block: bytes, sifter: Sifter) -> pa.Table | None:
     """Return a block's rows, or None if any of its lines needs a closer look."""
     layout, grammar = sifter.layout, sifter.layout.grammar
     has_quotes = grammar.quoted and b'"' in block
+    if has_quotes and grammar.sparing:
+        has_quotes = _matches(block, _MAY_ENCLOSE)
     if layout.named and layout.above[-1].encode() + b"\n" in block:
         return None
     if has_quotes and (grammar.delimiter == " " or not _matches(block, grammar.standard())):
