@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import and_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -38,12 +36,12 @@ class Graph:
     sample: Facts | None = None  # its sizes, once the edges have its `seen` and `held`
     structure: bool = False  # whether engines add the features of `core.structure`
     url_host: str | None = None  # set if the ids were respelled by `urls`
-    numerals: bool = False  # whether the ids are text that spells integers, as in many a CSV file
+    numerals: str | None = None  # "int" or "long", if the ids are text that spells such, as in CSV
 
     def keyed(self, frame: DataFrame, *roles: str) -> DataFrame:
         """Give ids the type on which they join and travel fastest. A cast brings them back."""
-        integers = {role: F.col(role).cast("long") for role in roles}
-        return frame.withColumns(integers) if self.numerals else frame
+        kind = self.numerals
+        return frame.withColumns({x: F.col(x).cast(kind) for x in roles}) if kind else frame
 
 
 def checked_graph(
@@ -64,8 +62,10 @@ def checked_graph(
     if located:
         edges = coordinates.with_distances(edges, vertices)
     distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
-    numerals = _are_numerals(["src", "dst"], of_vertices["numerals"])
-    facts = {"ends": distinct, "numerals": numerals}
+    kind = "int" if of_vertices["longest"] <= 9 else "long"
+    is_likely = of_vertices["numerals"] == of_vertices["rows"]
+    numerals = _spells("src", kind) & _spells("dst", kind) if is_likely else F.lit(False)
+    facts = {"ends": distinct, "numerals": F.count_if(numerals)}  # bool_and tests a row twice
     of_edges = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], **facts)
     named = [name for name in NAMED_ONLY if name in vertices.columns]
     weights = [name for name in ("weight", "cost") if name in edges.columns]
@@ -80,7 +80,7 @@ def checked_graph(
         id_types=id_types,
         digest=f"{of_vertices['digest']}/{of_edges['digest']}",
         features=own_features or {},
-        numerals=of_edges["numerals"],
+        numerals=kind if of_edges["numerals"] == of_edges["rows"] else None,
     )
 
 
@@ -137,13 +137,15 @@ def _check_vertices(vertices: DataFrame, id_type: T.DataType, settings: Settings
     numbers = [*(used if len(used) == 2 else TRAFFIC), *NAMED_ONLY]
     is_text = isinstance(id_type, T.StringType)
     id_bytes = F.avg(F.octet_length("id") + 8) if is_text else F.lit(8.0)
-    facts = {"id_bytes": id_bytes, "numerals": _are_numerals(["id"], is_text)}
+    numerals = F.col("id").rlike(r"\A(?:0|[1-9]\d{0,17})\z") if is_text else F.lit(False)
+    longest = F.max(F.octet_length("id")) if is_text else F.lit(0)
+    facts = {"id_bytes": id_bytes, "numerals": F.count_if(numerals), "longest": longest}
     return validation.verify_nodes(vertices, "vertices", numbers, **facts)
 
 
-def _are_numerals(roles: list[str], may_be: bool) -> Column:
-    tests = (F.col(role).rlike(r"\A(?:0|[1-9]\d{0,17})\z") for role in roles if may_be)
-    return F.bool_and(reduce(and_, tests, F.lit(may_be)))
+def _spells(role: str, kind: str) -> Column:
+    """Test ids that are likely numerals. A cast beats a pattern, but one that fails is slow."""
+    return F.expr(f"{role} < ':' AND string(try_cast({role} AS {kind})) <=> {role}")
 
 
 def _directions(columns: list[str], notes: Notes) -> list[Column]:

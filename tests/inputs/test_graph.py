@@ -119,9 +119,15 @@ def test_ids_in_two_spellings_are_warned_of(spark, tmp_path):
         assert words in warning
 
 
-@pytest.mark.parametrize("other", ["2", "02", "+2", "2.0", "9" * 19])
-def test_text_that_spells_integers_stays_text(spark, tmp_path, other):
-    vertices = ref.write(tmp_path / "v", {"id": ["0", "2", "3"], "traffic": [6, 0, 6]})
+@pytest.mark.parametrize(
+    ("idle", "other"),
+    [
+        *(("2", x) for x in ("2", "02", "+2", "-2", "2.0", "b", str(2**32 + 2))),
+        *((str(2**32 + 3), x) for x in (str(2**32 + 3), "9" * 19)),
+    ],
+)
+def test_text_that_spells_integers_stays_text(spark, tmp_path, idle, other):
+    vertices = ref.write(tmp_path / "v", {"id": ["0", idle, "3"], "traffic": [6, 0, 6]})
     edges = ref.write(tmp_path / "e", {"src": ["0", "0"], "dst": [other, "3"]})
     model = fit(vertices, edges)
     assert ref.by_edge(model.edges) == pytest.approx({("0", other): 1 / 8, ("0", "3"): 7 / 8})

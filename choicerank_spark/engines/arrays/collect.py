@@ -26,7 +26,7 @@ MOST_SLICE_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a resu
 def collect(graph: Graph, job_bytes: int) -> LocalEngine:
     """Number the nodes on the driver: the vertices first, then ids met only on the edges."""
     slices = partial(_small_slices, min(MOST_SLICE_BYTES, job_bytes))
-    id_bytes = 8 if graph.numerals else graph.id_bytes
+    id_bytes = {"int": 4, "long": 8, None: graph.id_bytes}[graph.numerals]
     listed = graph.keyed(graph.vertices, "id")
     vertices = pa.concat_tables(slices(listed, "id", graph.vertex_rows, id_bytes + 32))
     ids = _one_array(vertices["id"])
