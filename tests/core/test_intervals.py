@@ -115,7 +115,7 @@ def test_allocations_do_not_grow_with_the_draws():
     assert peaks[1] < 1.2 * peaks[0]
 
 
-@pytest.mark.parametrize("engine", ["local", "blocks"])
+@pytest.mark.parametrize("engine", ["local", pytest.param("blocks", marks=pytest.mark.slow)])
 def test_on_spark(spark, tmp_path, engine):
     case = ref.Case(np.array(STAR), None, np.array([0, 20, 60]), np.array([80, 0, 0]))
     draws = 2000 if engine == "local" else 100
