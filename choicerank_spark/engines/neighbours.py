@@ -14,8 +14,9 @@ def with_features(edges: DataFrame, workspace: Workspace) -> tuple[DataFrame, st
     """Add `overlap`, `returned` and `loop`. Only a histogram of sizes reaches the driver."""
     edges = workspace.stage(edges, "numbered")
     sets = workspace.stage(_sets(edges), "neighbours")
-    # Each pair of neighbours once, from the end with the smaller set.
-    pairs = sets.where("ways > 0 AND (size, node) <= (other_size, other)")
+    # Each pair of neighbours once, from the end with the smaller set. Spark 3.5 cannot compare
+    # tuples whose fields differ in name.
+    pairs = sets.where("ways > 0 AND if(size = other_size, node <= other, size < other_size)")
     by_size = pairs.groupBy("size").agg(F.sum("ways")).collect()
     search = structure.Search.within_budget({row[0]: row[1] for row in by_size})
     found, tried, whole, own = map(column, ("found", "tried", "whole", "own"))
