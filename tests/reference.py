@@ -1,6 +1,7 @@
 """Graphs for the tests, and answers that owe nothing to the package: dense NumPy and loops."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -189,3 +190,42 @@ def drawn(weights, visits, seed=0, scatter=None):
 
 def thin(counts, share, seed=0):
     return np.random.default_rng(seed).binomial(counts.astype(int), share)
+
+
+def exact_newton(case, alpha=2, beta=1):
+    """Return the estimate for counts of any size: the gradient is worked out in fractions."""
+    src, dst = np.nonzero(case.weights)
+    strengths = np.ones(len(case.weights))
+    for _ in range(500):
+        exact = np.array([Fraction(x) for x in strengths])
+        appeal = np.array([Fraction(x) for x in case.weights[src, dst]]) * exact[dst]
+        totals = np.zeros(len(exact), object)
+        np.add.at(totals, src, appeal)
+        slope = np.array([int(x) for x in case.arrivals], object) + (alpha - 1) - beta * exact
+        sent = np.array([int(x) for x in case.departures], object)
+        np.subtract.at(slope, dst, sent[src] * appeal / totals[src])
+        p = shares(case.weights, strengths)
+        links = p.T @ (p * case.departures[:, None])
+        np.fill_diagonal(links, 0)
+        hessian = np.diag(links.sum(axis=1) * (1 + 1e-15) + beta * strengths) - links
+        step = np.linalg.solve(hessian, slope.astype(float))
+        strengths = strengths * np.exp(step / max(1, 2 * np.abs(step).max()))
+        if np.abs(step).max() < 1e-8:
+            return strengths
+    raise AssertionError("the reference did not converge")
+
+
+def joined_communities(seed, size):
+    """Draw busy communities with about this many transitions an edge, and quiet sources between."""
+    rng = np.random.default_rng(seed)
+    parts, each = rng.integers(2, 5), rng.integers(2, 6)
+    busy = parts * each
+    weights, counts = np.zeros((2, busy + parts, busy + parts))
+    for first in range(0, busy, each):
+        own = slice(first, first + each)
+        weights[own, own] = 1
+        counts[own, own] = np.rint(size * rng.lognormal(0, 1, (each, each)))
+    for quiet in range(busy, busy + parts):
+        targets = rng.choice(parts, 2, replace=False) * each + rng.integers(0, each, 2)
+        weights[quiet, targets], counts[quiet, targets] = 1, rng.integers(0, 20, 2)
+    return Case(weights, counts, counts.sum(axis=0), counts.sum(axis=1))

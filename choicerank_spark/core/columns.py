@@ -52,6 +52,7 @@ class Columns:
     # The driver loop's, from `loop`. For the whole fit.
     next: Floats  # the best λ so far: the one column that a checkpoint saves
     softness: Floats  # s: 0 where the arrivals are trusted in full
+    least_count: Floats  # α − 1; without a prior, the least traffic of any node
     exit: Floats  # ε, the appeal of leaving the graph from this node; 0 from `traffic.adjust`
 
     # A round's, from `Engine.run_phases`. Until the step has been taken.
@@ -63,7 +64,7 @@ class Columns:
     # A step's, from `steps.Accelerated`. Until it is accepted.
     trial: Floats  # log λ at the point that is tried
     slope: Floats  # the gradient there
-    direction: Floats  # the quasi-Newton step, from `lbfgs`
+    direction: Floats  # the step to try, from `lbfgs` or `factor`
     budget: Floats  # βΣλ over the node's group at its best scale; only while the scale is set
     spent: Floats  # βΣλ there at the trial point; likewise
 

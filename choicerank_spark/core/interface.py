@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
@@ -110,8 +110,9 @@ class Engine(Protocol):
         """Assign to each node the sums over the edges that have it at this end."""
 
 
+@runtime_checkable
 class NodesAtHand(Engine, Protocol):
-    """An engine whose node table is arrays on the driver, as the sampler needs."""
+    """An engine whose node table is arrays on the driver, as the sampler and `factor` need."""
 
     def array(self, name: str) -> Floats:
         """Return a column."""
@@ -125,15 +126,14 @@ class NodesAtHand(Engine, Protocol):
     def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
         """Return the ids of a few nodes."""
 
+    def spare_bytes(self) -> int:
+        """Return the memory that the driver has beyond the engine's own."""
+
+    def edge_list(self) -> tuple[Ints, Ints, Values]:
+        """Return every edge's source, target and `w`. Only for a graph that fits the driver."""
+
     def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
         """Replace the running value of each block of edges, at first None, by `step`'s."""
 
     def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> object:
         """Return a table of the `src` and `dst` numbers, and what `finish` makes of the values."""
-
-
-class EdgesAtHand(NodesAtHand, Protocol):
-    """One whose edges are there too, as maximum flow needs."""
-
-    def edge_ends(self) -> tuple[Ints, Ints]:
-        """Return every edge's source and target."""

@@ -13,13 +13,17 @@ from choicerank_spark.core.columns import Columns, Floats, Values
 from choicerank_spark.core.interface import Engine
 
 PAIRS = 8
+# On a large graph the pairs are most of a step's work, and only a long climb gains by more of them.
+LARGE_NODES = 250_000
+FIRST_PAIRS = 4
+FIRST_STEPS = 50
 
 
 class Memory:
     """The last few steps, as column numbers and inner products."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+        self._engine, self._steps = engine, 0
         self._slots: list[int] = []  # oldest first
         self._s_y: dict[tuple[int, int], float] = {}  # s_i · y_j, for i no newer than j
         self._s_g: dict[int, float] = {}  # s_i · gradient
@@ -42,7 +46,9 @@ class Memory:
         before, self._s_g = self._s_g, {slot: sums[f"s_g{slot}"] for slot in self._slots}
         if not sums["s_y"] > 0:  # the objective is concave, so this is rounding noise
             return
-        free = sorted(set(range(PAIRS)) - set(self._slots))
+        self._steps += 1
+        is_short = sums["nodes"] > LARGE_NODES and self._steps <= FIRST_STEPS
+        free = sorted(set(range(FIRST_PAIRS if is_short else PAIRS)) - set(self._slots))
         new = free[0] if free else self._slots.pop(0)
         for slot in self._slots:
             self._s_y[slot, new] = before[slot] - self._s_g[slot]

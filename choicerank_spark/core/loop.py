@@ -4,7 +4,7 @@
         γ phase, λ phase at the point λ        the engine passes the messages
         λ' = the paper's next iterate          `model.plain_step`
         λ  = λ', or a quasi-Newton step        `steps`
-    until ‖λ' − λ‖₁ / n < tol
+    until ‖λ' − λ‖₁ / n < tol                  and the tests beside it: `verdict`
 
 That is `Solver._climb`. If it proves that no estimate exists, the traffic is mended and it goes on.
 """
@@ -20,15 +20,17 @@ import numpy as np
 from choicerank_spark.core import model, softening
 from choicerank_spark.core.collapse import Overload, find_overloads
 from choicerank_spark.core.columns import Columns, Floats
-from choicerank_spark.core.interface import Engine
+from choicerank_spark.core.factor import Factor
+from choicerank_spark.core.interface import Engine, NodesAtHand
 from choicerank_spark.core.notes import Facts, Notes
-from choicerank_spark.core.steps import Accelerated, Plain, Reading
+from choicerank_spark.core.steps import Accelerated, Plain
+from choicerank_spark.core.verdict import Judge, Reading, assign_least_count
 from choicerank_spark.options.settings import SOFT_TRUST, Settings
 
 AUTO_EXIT = 0.1
-# The L1 test can pass while small strengths are wrong, so two relative tests stand beside it.
-RESIDUAL_PER_TOL = 10
-WORST_PER_TOL = 1000
+# Rounds after which a slow climb looks into `factor`, and the edges that put it off by one more.
+FACTOR_PATIENCE = 10
+EDGES_A_ROUND = 100_000
 
 
 @dataclass
@@ -64,6 +66,9 @@ class Solver:
         self._grouped = False
         self._overloads: list[Overload] = []
         self._tol = settings.tol
+        self._factor: Factor | None = None
+        self._is_thin = False
+        assign_least_count(engine, settings.has_prior)
         engine.assign(lambda v: {"softness": 0.0})
         if settings.remedy == "soften":
             # Saved strengths soon show an overload again. Version 1.0 may have saved an exit.
@@ -103,12 +108,16 @@ class Solver:
         steps = Accelerated(engine, rescale=closed) if accelerated else Plain(engine)
         in_doubt = closed and not progress.overload
         progress.converged = False
+        judge, doubts = Judge(self._tol, is_rough=self._tol > settings.tol), list[float]()
         for done in range(1, settings.round_limit - len(progress.history) + 1):
             began = time.perf_counter()
             if accelerated and closed and done > engine.patience:
                 self.ensure_groups()
+            if isinstance(steps, Accelerated) and (factor := self._factor_if_due(doubts)):
+                steps.use(factor)
             reading = steps.round()
-            passed = self._passes(reading)
+            passed = judge.passes(reading)
+            doubts.append(reading.doubt)
             in_doubt = in_doubt and not reading.fits
             if in_doubt and (passed or _is_due(done) or reading.lowest < -100):
                 self._overloads = find_overloads(engine)
@@ -125,6 +134,17 @@ class Solver:
             # The step from here heads for no estimate, and would spoil a warm start.
             engine.assign(lambda v: {"next": np.exp(v.theta)})
         steps.finish()
+
+    def _factor_if_due(self, doubts: list[float]) -> Factor | None:
+        """Offer the Hessian's factor once the rounds are slow and it costs little beside them."""
+        engine, rounds = self.engine, len(self.progress.history)
+        is_slow = len(doubts) >= 5 and doubts[-1] > doubts[-5] / 100
+        if is_slow and not self._is_thin and isinstance(engine, NodesAtHand):
+            edges = int(engine.totals(lambda v: {"edges": v.out_degree})["edges"])
+            if rounds >= FACTOR_PATIENCE + edges / EDGES_A_ROUND:
+                self._factor = self._factor or Factor(engine, edges)
+                self._is_thin = self._factor.is_affordable(rounds)
+        return self._factor if self._is_thin else None
 
     def _is_hopeless(self) -> bool:
         return self.progress.overload is not None and not self.progress.exit_strength
@@ -158,15 +178,6 @@ class Solver:
         engine.gather("exit", "exit", "weighted")
         engine.assign(lambda v: {"exit": strength * model.ratio(v.exit, v.out_degree)})
 
-    def _passes(self, reading: Reading) -> bool:
-        tol = self._tol
-        return (
-            reading.accepted
-            and reading.l1_change < tol
-            and reading.residual < RESIDUAL_PER_TOL * tol
-            and reading.worst < WORST_PER_TOL * tol
-        )
-
     def _record(self, reading: Reading, seconds: float) -> None:
         history = self.progress.history
         history.append(
@@ -175,6 +186,7 @@ class Solver:
                 "l1_change": reading.l1_change,
                 "residual": reading.residual,
                 "worst_residual": reading.worst,
+                "doubt": reading.doubt,
                 "gain": reading.gain,
                 "accepted": reading.accepted,
                 "seconds": round(seconds, 6),
@@ -187,6 +199,18 @@ def first_strength(v: Columns, settings: Settings) -> Floats:
     """Return the warm start where there is one; else the paper's 1, or the prior's mode."""
     cold = 1.0 if settings.solver == "mm" else model.prior_mode(v)
     return np.where(v.start > 0, v.start, cold)
+
+
+def rescale_start(engine: Engine) -> None:
+    """Bring a warm start in some other unit to the prior's. Steps would cover the gap slowly."""
+    sums = engine.totals(
+        lambda v: {
+            "given": np.where(v.start > 0, v.start, 0.0),
+            "usual": np.where(v.start > 0, model.prior_mode(v), 0.0),
+        }
+    )
+    if sums["given"] and not 1e-9 < (factor := sums["usual"] / sums["given"]) < 1e3:
+        engine.assign(lambda v: {"next": np.where(v.start > 0, v.start * factor, v.next)})
 
 
 def _is_due(done: int) -> bool:

@@ -117,6 +117,21 @@ def plain_step(v: Columns) -> Floats:
     return np.maximum(step, np.exp(-THETA_LIMIT))
 
 
+def own_curvature(v: Columns) -> Floats:
+    """Return what the prior and soft arrivals add to the diagonal of minus the Hessian."""
+    return v.beta * v.strength + v.softness * v.credit if is_soft(v) else v.beta * v.strength
+
+
+def firmness(v: Columns) -> Floats:
+    """Return about the least curvature that a node gives any set that it is in.
+
+    The rows of minus the Hessian sum to `own_curvature` or more, and its inverse has no negative
+    entry, so no Newton step exceeds the largest |g| over that. A set that is too weak for that to
+    hold it gets its prior counts from sources that it shares, and those hold it.
+    """
+    return np.maximum(own_curvature(v), v.least_count)
+
+
 def diagonal(v: Columns) -> Floats:
     """Return the diagonal of minus the Hessian, kept above what rounding could make of it."""
     exact = v.strength * (v.beta + v.pull) - v.strength * v.strength * v.bend

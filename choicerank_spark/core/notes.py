@@ -36,5 +36,5 @@ class Notes:
 def log_round(entry: Facts) -> None:
     """Log one round. The record's `round` lets a terminal redraw the line in place."""
     text = "round {round:>3}  L1 {l1_change:.2e}  residual {residual:.2e}  {seconds:.2f} s"
-    ending = "" if entry["accepted"] else "  (stepped back)"
+    ending = "" if entry["accepted"] else "  (step not taken)"
     log.info(text.format(**entry) + ending, extra={"round": entry})

@@ -9,8 +9,9 @@ import numpy as np
 
 from choicerank_spark.core import agreement, softening, traffic, weights
 from choicerank_spark.core.interface import Engine
-from choicerank_spark.core.loop import Observer, Progress, Solver, first_strength
+from choicerank_spark.core.loop import Observer, Progress, Solver, first_strength, rescale_start
 from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.verdict import warn_of_rounding
 from choicerank_spark.errors import NotConvergedError, amount, counted
 from choicerank_spark.options.settings import Settings
 
@@ -34,6 +35,8 @@ def estimate(
     """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
     sums = traffic.adjust(engine, settings, notes)
     engine.assign(lambda v: {"next": first_strength(v, settings)})
+    if settings.solver == "accelerated" and not progress.history:
+        rescale_start(engine)
     solver = Solver(engine, settings, progress, observer, notes)
     weighed = weights.solve_weighted(solver, features or {}, notes)
     if groups or settings.interval or not settings.has_prior:
@@ -52,11 +55,14 @@ def estimate(
     traffic.report_unplaced(engine, progress.exit_strength, notes)
     leaders = engine.leaders(lambda v: np.where(v.in_degree > 0, v.strength, 0.0), STRONGEST)
     last = progress.history[-1]
+    if progress.converged:
+        warn_of_rounding(engine, last["doubt"], settings.tol, notes)
     facts = {
         "converged": progress.converged,
         "rounds": len(progress.history),
         "l1_change": last["l1_change"],
         "residual": last["residual"],
+        "doubt": last.get("doubt"),
         "solver": settings.solver,
         "parameters": dataclasses.asdict(settings),
         "exit_strength": progress.exit_strength,
@@ -90,10 +96,13 @@ def _shortfall(progress: Progress, settings: Settings) -> str:
             "Use --traffic-trust auto, which softens the arrivals there, or --exit-strength auto."
         )
     last = progress.history[-1]
+    is_small = last["l1_change"] < settings.tol and last["residual"] < 10 * settings.tol
+    off = " With counts this large, small figures can hide a wrong share." if is_small else ""
     faster = "use --solver accelerated, " if settings.solver == "mm" else ""
     return (
         f"Not converged after {counted(last['round'], 'round')}: the L1 change is "
         f"{last['l1_change']:.2g} and the residual {last['residual']:.2g} (at the worst node "
-        f"{last['worst_residual']:.2g}), with --tol {settings.tol:g}. Raise --max-rounds, {faster}"
+        f"{last['worst_residual']:.2g}), with --tol {settings.tol:g}.{off} Raise --max-rounds, "
+        f"{faster}"
         "loosen --tol, or keep the result with --accept-unconverged."
     )

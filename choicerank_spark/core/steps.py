@@ -5,64 +5,24 @@ Both keep the current point in `theta`, and the paper's next iterate from it in 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Columns, Floats, Values
+from choicerank_spark.core.factor import Factor
 from choicerank_spark.core.interface import Engine, Largest
 from choicerank_spark.core.lbfgs import Memory
+from choicerank_spark.core.verdict import Reading, gauges
 
 STEP_CAP = 2.0
 # The Hessian's diagonal costs a third sum over the edges, so it serves until a θ moves this far.
 MOST_DRIFT = 0.5
 STALLED = 1e-6  # of the step that the worst gradient calls for
+FINE = 1e-5  # a residual
+BUSY = 2e4  # counts, for each of the prior's
 ROUNDING = 2e-15  # of a sum of the counts
-LAST_DIGITS = 1e-12  # of a strength, which comes from a logarithm that may be in the hundreds
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How far the point of one round is from the estimate."""
-
-    l1_change: float  # the paper's ‖λ' − λ‖₁ / n
-    residual: float  # Σ|g| / Σ(c⁻ + α − 1)
-    worst: float  # the largest |g| / (c⁻ + α − 1) of any node
-    lowest: float  # the smallest θ where the arrivals are not soft
-    fits: bool  # the point's flow proves that a maximiser exists
-    gain: float | None = None  # of the log posterior, over the point before
-    accepted: bool = True
-
-
-def _gauges(v: Columns, slope: Floats) -> dict[str, Values | Largest]:
-    # A change in the last digits is no change, or large strengths could never pass the L1 test.
-    change = np.abs(model.plain_step(v) - v.strength) - LAST_DIGITS * v.strength
-    overfull = np.where(v.strength * v.pull > v.credit * (1 - 1e-12), 1.0, 0.0)
-    depth = 1 / v.strength
-    if model.is_soft(v):  # soft nodes have room for any load
-        overfull, depth = (np.where(v.softness > 0, 0.0, x) for x in (overfull, depth))
-    return {
-        "nodes": 1.0,
-        "change": np.maximum(change, 0.0),
-        "gap": np.abs(slope),
-        "credit": v.credit,
-        "worst": Largest(model.ratio(np.abs(slope), v.credit)),
-        "depth": Largest(depth),
-        "overfull": overfull,
-    }
-
-
-def _reading(sums: dict[str, float], gain: float | None = None, accepted: bool = True) -> Reading:
-    return Reading(
-        l1_change=sums["change"] / sums["nodes"],
-        residual=sums["gap"] / sums["credit"] if sums["credit"] else 0.0,
-        worst=sums["worst"],
-        lowest=-float(np.log(max(sums["depth"], 1e-300))),
-        fits=sums["overfull"] == 0,
-        gain=gain,
-        accepted=accepted,
-    )
 
 
 class Plain:
@@ -77,9 +37,9 @@ class Plain:
         engine.assign(lambda v: {"strength": v.next})
         _renew_credit(engine)
         engine.run_phases()
-        sums = engine.totals(lambda v: _gauges(v, model.gradient(v)))
+        sums = engine.totals(lambda v: gauges(v, model.gradient(v)))
         engine.assign(lambda v: {"theta": np.log(v.strength), "next": model.plain_step(v)})
-        return _reading(sums)
+        return Reading.of(sums)
 
     def finish(self) -> None:
         """Drop the working columns."""
@@ -87,7 +47,7 @@ class Plain:
 
 
 class Accelerated:
-    """Preconditioned L-BFGS on θ, with each group's scale set in closed form."""
+    """L-BFGS on θ, or Newton's method, with each group's scale set in closed form."""
 
     def __init__(self, engine: Engine, rescale: bool) -> None:
         self._engine = engine
@@ -97,6 +57,11 @@ class Accelerated:
         self._plain = True  # the next trial is the paper's step, which never loses
         self._length = 1.0
         self._drift = np.inf  # of θ, since the Hessian's diagonal was last found
+        self._factor: Factor | None = None
+
+    def use(self, factor: Factor) -> None:
+        """Take Newton's steps from the next point on."""
+        self._factor = factor
 
     def round(self) -> Reading:
         """Evaluate one trial point, and move there unless the log posterior falls."""
@@ -105,12 +70,15 @@ class Accelerated:
         engine.run_phases(bend=self._is_stale())
         engine.assign(lambda v: {"slope": model.gradient(v)})
         if not self._started:
-            sums = engine.totals(lambda v: _gauges(v, v.slope))
+            sums = engine.totals(lambda v: gauges(v, v.slope))
             self._move()
             self._started, self._drift = True, np.inf
-            return _reading(sums)
-        sums = engine.totals(lambda v: {**_gauges(v, v.slope), **self._step_terms(v)})
+            return Reading.of(sums)
+        sums = engine.totals(lambda v: {**gauges(v, v.slope), **self._step_terms(v)})
         accepted = self._plain or sums["gain"] >= -ROUNDING * sums["credit"]
+        reading = Reading.of(sums, sums["gain"], accepted)
+        if accepted and self._reaches_further(sums, reading):
+            return replace(reading, accepted=False)
         if accepted:
             self._memory.move(sums)
             self._move()
@@ -121,7 +89,7 @@ class Accelerated:
                 self._forget()
         else:
             self._back_off(sums["gain"], sums["promised"])
-        return _reading(sums, sums["gain"], accepted)
+        return reading
 
     def finish(self) -> None:
         """Drop the working columns."""
@@ -130,14 +98,14 @@ class Accelerated:
         self._engine.drop(*working.split())
 
     def _is_stale(self) -> bool:
-        return self._drift > MOST_DRIFT
+        return self._factor is None and self._drift > MOST_DRIFT
 
     def _propose(self) -> None:
         engine, length = self._engine, self._length
         if self._plain:
             engine.assign(lambda v: {"trial": np.log(v.next)})
         else:
-            if length == 1:
+            if not engine.has("direction"):
                 self._memory.assign_direction()
             engine.assign(lambda v: {"trial": v.theta + length * _capped(v.direction)})
         if self._rescale and self._started:
@@ -172,13 +140,30 @@ class Accelerated:
 
     def _move(self) -> None:
         engine = self._engine
-        if self._is_stale():
+        engine.drop("direction")
+        if self._factor is not None:
+            self._factor.assign_direction()
+            self._memory.clear()
+        elif self._is_stale():
             engine.assign(lambda v: {"diagonal": model.diagonal(v)})
             self._drift = 0.0
         engine.assign(lambda v: {"next": model.plain_step(v), "base_total": v.offer + v.exit})
         engine.rename("trial", "theta")
         engine.rename("slope", "gradient")
-        engine.drop("offer", "pull", "bend", "direction")
+        engine.drop("offer", "pull", "bend")
+
+    def _reaches_further(self, sums: dict[str, float], reading: Reading) -> bool:
+        """Lengthen a step that fell short, once only the weak joins of a busy graph are left.
+
+        Whole steps would grow towards those by a factor of 1.6 a round, and flush the memory.
+        """
+        is_late = reading.residual < FINE and reading.doubt > BUSY * reading.worst
+        if self._plain or self._factor or self._length != 1 or not is_late:
+            return False
+        best = sums["promised"] / sums["s_y"] if sums["s_y"] > 0 else 0.0
+        if is_short := best > 2 and 0 < 2 * sums["stride"] < STEP_CAP:
+            self._length = min(best, STEP_CAP / sums["stride"])
+        return is_short
 
     def _back_off(self, gain: float, promised: float) -> None:
         if promised > 0 and self._length > 0.01:

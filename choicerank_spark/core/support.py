@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 from choicerank_spark.core import maxflow, traffic
 from choicerank_spark.core.columns import Ints
-from choicerank_spark.core.interface import EdgesAtHand
+from choicerank_spark.core.interface import NodesAtHand
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError, amount, counted, listing
 from choicerank_spark.options.settings import Settings
@@ -14,16 +14,16 @@ from choicerank_spark.options.settings import Settings
 EDGE_BYTES = 250  # the flow network and SciPy's copies of it
 
 
-def examine(engine: EdgesAtHand, settings: Settings) -> Facts:
+def examine(engine: NodesAtHand, settings: Settings) -> Facts:
     """Adjust the traffic of a fresh engine, and `describe` it. The fit reports the adjustments."""
     traffic.adjust(engine, settings, Notes(quiet=True))
     return describe(engine)
 
 
-def describe(engine: EdgesAtHand) -> Facts:
+def describe(engine: NodesAtHand) -> Facts:
     """Return the `flow` and `maximum_likelihood` findings for the adjusted traffic."""
     departures, arrivals = engine.array("departures"), engine.array("arrivals")
-    src, dst = engine.edge_ends()
+    src, dst, _ = engine.edge_list()
     found = maxflow.analyse(src, dst, departures, arrivals)
     sources, targets, starved, outsiders = (
         engine.ids_at(nodes[:EXAMPLES])

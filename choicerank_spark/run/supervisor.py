@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 
 from choicerank_spark.core import gibbs, support
 from choicerank_spark.core.flows import flow_formula
-from choicerank_spark.core.interface import EdgesAtHand
+from choicerank_spark.core.interface import NodesAtHand
 from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts, log, log_round
 from choicerank_spark.core.procedure import decay_of, estimate, first_progress
@@ -181,7 +181,7 @@ def find_support(
     run: Run,
     graph: Graph,
     settings: Settings,
-    adjusted: EdgesAtHand | None = None,
+    adjusted: NodesAtHand | None = None,
     cautious: bool = True,
 ) -> Facts | str:
     """Return the findings of `support.describe`, or the reason that the graph is too large.

@@ -16,7 +16,7 @@ from pyspark import RDD, Broadcast, StorageLevel, cloudpickle
 from pyspark.sql import DataFrame
 
 from choicerank_spark.core import model, moments, scatter
-from choicerank_spark.core.columns import Floats, Ints
+from choicerank_spark.core.columns import Floats, Ints, Values
 from choicerank_spark.core.interface import (
     Edge,
     EdgeFormula,
@@ -74,6 +74,7 @@ class BlocksEngine(ArrayTable):
         self._blocks: RDD[kernel.Block] = self._context.emptyRDD()
         self._folded: RDD[tuple[kernel.Block, Running]] | None = None
         self._sources: Broadcast[list[Floats]] | None = None
+        self._fetched: tuple[Ints, Ints, Values] | None = None
         self._sources_sent: list[Floats] = []
         self._weighing: Broadcast[dict[str, Floats]] | None = None
         self._exported: list[Broadcast[dict[str, Floats]]] = []
@@ -151,6 +152,12 @@ class BlocksEngine(ArrayTable):
         """Combine a column over each node's targets."""
         self.columns[into] = self._by_source(partial(kernel.gather, how=how), self.array(name))
 
+    def edge_list(self) -> tuple[Ints, Ints, Values]:
+        """Fetch every edge's source, target and `w`, once for each weighing."""
+        if self._fetched is None:
+            self._fetched = kernel.edge_list(list(self._blocks.toLocalIterator()))
+        return self._fetched
+
     def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
         """Update a running value for each block; see `LocalEngine.fold_edges`."""
         sent, before = self._context.broadcast(shared), self._folded
@@ -177,6 +184,7 @@ class BlocksEngine(ArrayTable):
 
     def _hold(self, blocks: RDD[kernel.Block]) -> None:
         self._blocks.unpersist()
+        self._fetched = None
         self._blocks = blocks.persist(_STORAGE)
         fewer = self._workers < self._partitions
         self._shares = self._blocks.coalesce(self._workers) if fewer else self._blocks

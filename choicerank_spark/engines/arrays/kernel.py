@@ -27,7 +27,7 @@ except ImportError:
 
 
 if TYPE_CHECKING:
-    from choicerank_spark.core.columns import Floats, Ints
+    from choicerank_spark.core.columns import Floats, Ints, Values
     from choicerank_spark.core.interface import Edges, Fold
     from choicerank_spark.core.moments import Running
 
@@ -170,6 +170,12 @@ def unfold(block: Block, value: Running, finish: Callable[[Running], Edges]) -> 
 def ends(block: Block) -> Edges:
     """Return the numbers of the nodes at both ends of a block's edges."""
     return {"src": block["src"] + np.int32(block["first"]), "dst": block["dst"]}
+
+
+def edge_list(blocks: list[Block]) -> tuple[Ints, Ints, Values]:
+    """Return the source, the target and `w` of all these blocks' edges."""
+    src, dst = (np.concatenate([ends(block)[end] for block in blocks]) for end in ("src", "dst"))
+    return src, dst, np.concatenate([block["w"] for block in blocks]) if "w" in blocks[0] else 1.0
 
 
 def runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:

@@ -137,10 +137,9 @@ class LocalEngine(ArrayTable):
         table = pa.concat_tables(pa.table(kernel.unfold(*pair, finish)) for pair in pairs)
         return table.select(["src", "dst", *names])
 
-    def edge_ends(self) -> tuple[Ints, Ints]:
-        """Return every edge's source and target."""
-        src = np.concatenate([block["src"] + block["first"] for block in self.blocks])
-        return src, np.concatenate([block["dst"] for block in self.blocks])
+    def edge_list(self) -> tuple[Ints, Ints, Values]:
+        """Return every edge's source, target and `w`."""
+        return kernel.edge_list(self.blocks)
 
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         groups = np.arange(self.size, dtype=np.int32)

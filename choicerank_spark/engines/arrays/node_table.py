@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from choicerank_spark.core.columns import Columns, Floats, Ints, Values
 from choicerank_spark.core.interface import Edge, Formula, Largest, Terms
 from choicerank_spark.engines.arrays import allocator
-from choicerank_spark.spark.machine import core_count
+from choicerank_spark.spark.machine import core_count, spare_memory
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -56,6 +56,10 @@ class ArrayTable(ABC):
         """Return a column as an array, even if it is constant."""
         values: Floats = self.columns[name]
         return values if values.ndim else np.full(self.size, values)
+
+    def spare_bytes(self) -> int:
+        """Return what a fit may take, less the node table."""
+        return spare_memory() - sum(x.nbytes for x in self.columns.values())
 
     def put(self, **columns: Floats) -> None:
         """Add or replace columns, without copying them."""
