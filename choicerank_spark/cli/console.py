@@ -8,6 +8,7 @@ import logging
 import math
 import shutil
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,8 +16,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import amount, counted
 from choicerank_spark.outputs import wording
+from choicerank_spark.spark.stages import Stages
 
 BAR = 20
+TICK_SECONDS = 0.25
 # These log the whole stack of a failed query or an interrupted call, and then raise it.
 _STACK_LOGGERS = (
     "SQLQueryContextLogger",
@@ -27,27 +30,58 @@ _STACK_LOGGERS = (
 
 
 class _Progress(logging.Handler):
-    """One line a round; on a terminal, one line that is redrawn."""
+    """One line a stage and a round; on a terminal, one line that is redrawn."""
 
     def __init__(self, tol: float) -> None:
         super().__init__()
         self._live, self._tol = sys.stderr.isatty(), tol
         self._drawn_at: float | None = None
+        self._stages: Stages | None = None  # while the line is theirs, and not a round's
+        self._ended = threading.Event()
+        if self._live:
+            threading.Thread(target=self._tick, daemon=True).start()
 
     def emit(self, record: logging.LogRecord) -> None:
         text = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-        entry = getattr(record, "round", None)
-        if not (entry and self._live):
-            self.clear()
+        entry, stages = getattr(record, "round", None), getattr(record, "stages", None)
+        if not ((entry or stages) and self._live):
+            self._clear()
             print(text, file=sys.stderr, flush=True)
+            return
+        self._stages = stages
+        if not entry:
+            self._draw(None, text)
         elif self._drawn_at is None or time.monotonic() - self._drawn_at > 0.05:
             digits = math.log(max(entry["l1_change"], self._tol)) / math.log(min(self._tol, 0.5))
-            bar = ("#" * round(BAR * max(0.0, digits))).ljust(BAR, ".")
-            line = f"[{bar}] {text}"[: shutil.get_terminal_size().columns - 1]
-            print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
-            self._drawn_at = time.monotonic()
+            self._draw(digits, text)
 
-    def clear(self) -> None:
+    def close(self) -> None:
+        self._ended.set()
+        self.acquire()
+        self._clear()
+        self.release()
+        super().close()
+
+    def _tick(self) -> None:
+        while not self._ended.wait(TICK_SECONDS):
+            if (stages := self._stages) is None or (name := stages.name) is None:
+                continue
+            with contextlib.suppress(Exception):  # the JVM may be gone
+                seconds, share = stages.progress()
+                self.acquire()
+                try:
+                    if stages is self._stages and not self._ended.is_set():
+                        self._draw(share, f"{name.capitalize()}  {seconds:.0f} s")
+                finally:
+                    self.release()
+
+    def _draw(self, share: float | None, text: str) -> None:
+        bar = ("#" * round(BAR * min(max(share or 0.0, 0.0), 1.0))).ljust(BAR, ".")
+        line = f"[{bar}] {text}"[: shutil.get_terminal_size().columns - 1]
+        print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
+        self._drawn_at = time.monotonic()
+
+    def _clear(self) -> None:
         if self._drawn_at is not None:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
             self._drawn_at = None
@@ -71,7 +105,7 @@ def progress(quiet: bool, tol: float) -> Iterator[None]:
             yield
     finally:
         logging.root.removeFilter(_is_not_py4j)
-        handler.clear()
+        handler.close()
         log.removeHandler(handler)
         log.setLevel(before[0])
         log.propagate = before[1]

@@ -160,7 +160,7 @@ def _methods(
     plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None, structure=False)
 
     def graph(hidden: Iterable[str], named: dict[str, str] | None = None) -> Graph:
-        return checked_graph(traffic, truth.drop("count", *hidden), plain, run.notes, named)
+        return checked_graph(traffic, truth.drop("count", *hidden), plain, run.reader, named)
 
     bare = graph(["cost", *own_features])
     methods = {"choicerank": (bare, plain)}
@@ -179,7 +179,7 @@ def _fit(
 ) -> tuple[DataFrame, Facts]:
     log.info("Fitting the method %s.", method)
     answer = Supervisor(run, graph, settings, engine, stage=STAGES[method]).answer()
-    return answer.edges, {name: answer.facts[name] for name in KEPT if name in answer.facts}
+    return answer.frames()[1], {name: answer.facts[name] for name in KEPT if name in answer.facts}
 
 
 def _is_sampled(call: EvaluateCall) -> bool:

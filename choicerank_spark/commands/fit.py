@@ -25,8 +25,9 @@ from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
 from choicerank_spark.storage.catalog import is_table
-from choicerank_spark.storage.place import locate
-from choicerank_spark.storage.workspace import fresh_name, try_folder
+from choicerank_spark.storage.parquet import Writable
+from choicerank_spark.storage.place import fresh_name, locate
+from choicerank_spark.storage.workspace import try_folder
 
 
 @takes(FitCall)
@@ -79,9 +80,9 @@ def fit(call: FitCall) -> Result:
             run, graph, settings, call, checkpoints=saves, groups=call.groups
         ).answer()
         summary = run.summary("fit", {**answer.facts, "warm_start": call.warm_start is not None})
-        parts: dict[str, DataFrame | str] = {"vertices": answer.vertices, "edges": answer.edges}
+        parts: dict[str, Writable | str] = {**answer.tables}
         if call.report:
-            parts[REPORT] = report.fit_page(Result(answer.vertices, answer.edges, summary))
+            parts[REPORT] = report.fit_page(Result(*answer.frames(), summary))
         return run.result(parts, summary, saves.clear)
 
 

@@ -40,4 +40,4 @@ def invert_steady_state(call: InvertCall) -> Result:
             raise InputError("The stationary distribution is 0 everywhere. Check --traffic-column.")
         answer = Supervisor(run, graph, settings, call, within_groups=True).answer()
         summary = run.summary("invert", answer.facts)
-        return run.result({"vertices": answer.vertices, "edges": answer.edges}, summary)
+        return run.result(answer.tables, summary)

@@ -22,15 +22,13 @@ from choicerank_spark.inputs.graph import Graph, merge_repeats
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import muted
-from choicerank_spark.spark.room import Room, collect_bytes
+from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, collect_bytes
 from choicerank_spark.storage.workspace import Workspace
 
 OpenEngine = LocalEngine | BlocksEngine | FrameEngine
 ON_DRIVER = ("local", "blocks")
 
 # The figures behind these constants are in docs/performance.md.
-EDGE_BYTES = 16
-NODE_BYTES = {"local": 300, "blocks": 350}  # `blocks` also holds the sums that tasks send
 MOST_DRIVER_NODES = 2**31 - 1
 EDGE_SECONDS = 8e-9  # a round on one core, for each edge
 BLOCKS_JOB_SECONDS = 0.1  # what `blocks` adds to a round: a job,
@@ -123,6 +121,7 @@ def open_engine(
 
     Engines notice repeats for free as they lay edges out, so only a graph that has some pays.
     """
+    workspace.stages.begin("laying out")
     with muted(workspace.spark, *_NOISY), contextlib.ExitStack() as stack:
         engine = _start(name, graph, workspace, partitions, durable, stack)
         if repeats := engine.repeats:
@@ -130,6 +129,7 @@ def open_engine(
             stack.close()
             graph = merge_repeats(graph, repeats, notes)
             engine = _start(name, graph, workspace, partitions, durable, stack)
+        workspace.stages.begin("solving")
         yield engine, graph
 
 
@@ -145,6 +145,7 @@ def _start(
         return stack.enter_context(
             contextlib.closing(collect(graph, collect_bytes(workspace.spark)))
         )
+    graph.held.clear()
     engine: BlocksEngine | FrameEngine
     if name == "blocks":
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 50_000_000)

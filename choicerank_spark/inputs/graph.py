@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass, field
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -13,9 +14,14 @@ from choicerank_spark.core import support
 from choicerank_spark.core.columns import defaults
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted
-from choicerank_spark.inputs import coordinates, validation
+from choicerank_spark.inputs import coordinates, one_pass, validation
 from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC
+from choicerank_spark.inputs.held import Held
+from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.spark.room import Room
+
+FEW_EDGES = 250_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,17 @@ class Graph:
     structure: bool = False  # whether engines add the features of `core.structure`
     url_host: str | None = None  # set if the ids were respelled by `urls`
     numerals: str | None = None  # "int" or "long", if the ids are text that spells such, as in CSV
+    # What the check brought to the driver, and of which frames. Copies of the graph share it.
+    held: list[tuple[DataFrame, DataFrame, Held]] = field(default_factory=list, compare=False)
+
+    def take_held(self) -> Held | None:
+        """Hand over the rows on the driver, if they are still the graph's. Many are given once."""
+        if not self.held:
+            return None
+        vertices, edges, held = self.held[0] if self.edge_rows < FEW_EDGES else self.held.pop()
+        if vertices is not self.vertices or edges is not self.edges:
+            return None
+        return dataclasses.replace(held, pieces=list(held.pieces))
 
     def keyed(self, frame: DataFrame, *roles: str) -> DataFrame:
         """Give ids the type on which they join and travel fastest. A cast brings them back."""
@@ -48,30 +65,42 @@ def checked_graph(
     vertices: DataFrame,
     edges: DataFrame,
     settings: Settings,
-    notes: Notes,
+    reader: Reader,
     own_features: dict[str, str] | None = None,
     located: bool = False,
 ) -> Graph:
     """Check tables whose columns are named by role. If `located`, costs are distances."""
+    reader.stages.begin("checking")
+    files = reader.stored(vertices), None if located else reader.stored(edges)
     id_types = {"id": validation.id_type(vertices, "id", "vertices")}
     id_types.update({end: validation.id_type(edges, end, "edges") for end in ("src", "dst")})
     common = validation.common_id_type(list(id_types.values()))
     vertices = vertices.withColumn("id", F.col("id").cast(common))
     edges = edges.withColumns({end: F.col(end).cast(common) for end in ("src", "dst")})
-    of_vertices = _check_vertices(vertices, common, settings)
+    numbers, at_once, of_vertices = _numbers(vertices.columns, settings), None, None
     if located:
+        of_vertices = _check_vertices(vertices, common, numbers)
         edges = coordinates.with_distances(edges, vertices)
-    distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
-    kind = "int" if of_vertices["longest"] <= 9 else "long"
-    is_likely = of_vertices["numerals"] == of_vertices["rows"]
-    numerals = _spells("src", kind) & _spells("dst", kind) if is_likely else F.lit(False)
-    facts = {"ends": distinct, "numerals": F.count_if(numerals)}  # bool_and tests a row twice
-    of_edges = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], **facts)
-    named = [name for name in NAMED_ONLY if name in vertices.columns]
+    if reader.may_hold:
+        scans = one_pass.Scan(vertices, files[0]), one_pass.Scan(edges, files[1])
+        room = Room.of(vertices.sparkSession)
+        at_once = one_pass.check(scans[0], numbers, scans[1], room, reader.stages)
+    if at_once:
+        held, of_vertices, of_edges = at_once
+    else:
+        of_vertices = of_vertices or _check_vertices(vertices, common, numbers)
+        held, of_edges = None, _check_edges(edges, of_vertices)
+    named = {name: name for name in NAMED_ONLY if name in vertices.columns}
+    roles = _directions(vertices.columns, reader.notes) | named
     weights = [name for name in ("weight", "cost") if name in edges.columns]
+    vertices = vertices.select("id", *(F.col(own).alias(role) for role, own in roles.items()))
+    edges = edges.select("src", "dst", *weights, *(own_features or ()))
+    if held is not None:
+        held.vertices = pa.table({role: held.vertices[own] for role, own in roles.items()})
+        held.pieces = [{name: piece[name] for name in edges.columns} for piece in held.pieces]
     return Graph(
-        vertices=vertices.select("id", *_directions(vertices.columns, notes), *named),
-        edges=edges.select("src", "dst", *weights, *(own_features or ())),
+        vertices=vertices,
+        edges=edges,
         defaults=defaults(settings),
         vertex_rows=of_vertices["rows"],
         edge_rows=of_edges["rows"],
@@ -80,7 +109,8 @@ def checked_graph(
         id_types=id_types,
         digest=f"{of_vertices['digest']}/{of_edges['digest']}",
         features=own_features or {},
-        numerals=kind if of_edges["numerals"] == of_edges["rows"] else None,
+        numerals=of_edges.get("numerals"),
+        held=[(vertices, edges, held)] if held else [],
     )
 
 
@@ -130,11 +160,25 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     )
 
 
-def _check_vertices(vertices: DataFrame, id_type: T.DataType, settings: Settings) -> Facts:
-    if not settings.has_prior and {"alpha", "beta"} & set(vertices.columns):
+def _numbers(columns: list[str], settings: Settings) -> list[str]:
+    """Return the vertices' numbers that are used, and so must be sound."""
+    if not settings.has_prior and {"alpha", "beta"} & set(columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
-    used = [role for role in TRAFFIC[:2] if role in vertices.columns]
-    numbers = [*(used if len(used) == 2 else TRAFFIC), *NAMED_ONLY]
+    used = [role for role in TRAFFIC[:2] if role in columns]
+    return [*(used if len(used) == 2 else TRAFFIC), *NAMED_ONLY]
+
+
+def _check_edges(edges: DataFrame, of_vertices: Facts) -> Facts:
+    distinct = F.greatest(*(F.approx_count_distinct(end, 0.1) for end in ("src", "dst")))
+    kind = "int" if of_vertices["longest"] <= 9 else "long"
+    is_likely = of_vertices["numerals"] == of_vertices["rows"]
+    numerals = _spells("src", kind) & _spells("dst", kind) if is_likely else F.lit(False)
+    facts = {"ends": distinct, "numerals": F.count_if(numerals)}  # bool_and tests a row twice
+    found = validation.verify(edges, "edges", ["src", "dst"], ["weight", "cost"], **facts)
+    return {**found, "numerals": kind if found["numerals"] == found["rows"] else None}
+
+
+def _check_vertices(vertices: DataFrame, id_type: T.DataType, numbers: list[str]) -> Facts:
     is_text = isinstance(id_type, T.StringType)
     id_bytes = F.avg(F.octet_length("id") + 8) if is_text else F.lit(8.0)
     numerals = F.col("id").rlike(r"\A(?:0|[1-9]\d{0,17})\z") if is_text else F.lit(False)
@@ -148,7 +192,7 @@ def _spells(role: str, kind: str) -> Column:
     return F.expr(f"{role} < ':' AND string(try_cast({role} AS {kind})) <=> {role}")
 
 
-def _directions(columns: list[str], notes: Notes) -> list[Column]:
+def _directions(columns: list[str], notes: Notes) -> dict[str, str]:
     """Let `traffic`, or the one direction given, stand for a direction that is absent."""
     stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
     absent = [role for role in TRAFFIC[:2] if role not in columns]
@@ -156,5 +200,5 @@ def _directions(columns: list[str], notes: Notes) -> list[Column]:
         message = f"Used {stand_in} for {' and '.join(absent)}."
         notes.adjusted("traffic_shared", message, column=stand_in)
     if len({stand_in if role in absent else role for role in TRAFFIC[:2]}) == 1:
-        return [F.col(stand_in).alias("traffic")]
-    return [F.col(stand_in if role in absent else role).alias(role) for role in TRAFFIC[:2]]
+        return {"traffic": stand_in}
+    return {role: stand_in if role in absent else role for role in TRAFFIC[:2]}

@@ -10,12 +10,16 @@ from functools import reduce
 from operator import and_, or_
 from urllib.parse import unquote
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
 
 from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.inputs.schema import Schema
 from choicerank_spark.storage.catalog import quote
+from choicerank_spark.storage.parquet import Stored, is_at_hand
 from choicerank_spark.storage.place import Place
 
 # A table that is Delta and Iceberg at once is read as Delta, so that comes first.
@@ -61,6 +65,31 @@ def is_parquet(file: Place) -> bool:
     """Tell Parquet by its first bytes."""
     with file.open() as stream:
         return stream.read(4) == b"PAR1"
+
+
+def plain_parquet(spark: SparkSession, found: Found, schema: Schema) -> Stored | None:
+    """Return Parquet files from which pyarrow gets the same columns as Spark, by casts alone."""
+    given = set(found.plain)
+    for file in found.files:
+        # Spark makes columns of folders below, or skips them, as it does a copy in progress.
+        is_read = (file in given or file.parent in given) and not file.name.endswith("_COPYING_")
+        if not is_read or not is_at_hand(spark, file):
+            return None
+    columns = pq.read_schema(found.files[0].path)
+    roles = {role: columns[at] for role, at in schema.find(columns.names).items()}
+    for role, column in roles.items():
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+        is_apt = pa.types.is_floating(kind) if schema.numeric([role]) else is_text
+        # A column that is given by number may be another to Spark, if it left some out.
+        if not (is_apt or pa.types.is_integer(kind)) or any(map(is_beyond_spark, columns.types)):
+            return None
+    return Stored(found.files, {role: column.name for role, column in roles.items()})
+
+
+def is_beyond_spark(kind: pa.DataType) -> bool:
+    """Tell a type for which Spark refuses a whole file, unless it is told the other columns."""
+    return "[ns" in str(kind) or bool(pa.types.is_time(kind))
 
 
 def read_delta(spark: SparkSession, root: Place, places: list[Place], name: str) -> DataFrame:

@@ -89,7 +89,7 @@ def read_graph(
     if edges is None:
         validation.verify_nodes(table, "vertices")
         edges = vertices.all_pairs(table, priced or is_sampled, notes)
-    graph = replace(checked_graph(table, edges, settings, notes, own, located), url_host=host)
+    graph = replace(checked_graph(table, edges, settings, reader, own, located), url_host=host)
     # An inversion sets nothing aside, and has its own word for a node that is never reached.
     is_whole = settings.has_prior or not settings.set_aside
     return graph if is_whole else without_empty_zones(graph, notes)

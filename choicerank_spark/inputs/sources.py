@@ -26,6 +26,7 @@ from choicerank_spark.options.data import Path, Source
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.storage.catalog import Table, is_table
+from choicerank_spark.storage.parquet import Stored, read_parquet
 from choicerank_spark.storage.place import Place, locate
 from choicerank_spark.storage.workspace import Workspace
 
@@ -33,7 +34,11 @@ from choicerank_spark.storage.workspace import Workspace
 class Reader:
     """Reads one run's inputs."""
 
-    def __init__(self, workspace: Workspace, options: TextOptions, notes: Notes) -> None:
+    def __init__(
+        self, workspace: Workspace, options: TextOptions, notes: Notes, may_hold: bool = False
+    ) -> None:
+        self.stages, self.may_hold = workspace.stages, may_hold  # if `local` may be the engine
+        self._stored: list[tuple[DataFrame, Stored]] = []
         self._spark, self.decimal, self.notes = workspace.spark, options.decimal, notes
         self._workspace, self._text = workspace, TextReader(workspace, options, notes)
 
@@ -44,10 +49,17 @@ class Reader:
 
         See `TextReader.table` for `lenient`, and `totals.leave_out` for `edges`.
         """
-        rows, suspects = self._rows(source, selection.with_columns(schema), lenient)
+        rows, suspects, stored = self._rows(source, selection.with_columns(schema), lenient)
         where = str(source) if is_path(source) else f"the {schema.name}"
         rows = selection.kept(rows, schema, where, self.notes)
-        return totals.leave_out(rows, suspects, schema.name, edges, self.notes)
+        rows = totals.leave_out(rows, suspects, schema.name, edges, self.notes)
+        if stored and not schema.where and suspects == Suspects():
+            self._stored.append((rows, stored))
+        return rows
+
+    def stored(self, rows: DataFrame) -> Stored | None:
+        """Return the files that hold just these rows, if the driver can read them by itself."""
+        return next((files for frame, files in self._stored if frame is rows), None)
 
     def matrix(self, source: Source) -> DataFrame:
         """Return the cells of a wide matrix that are not 0, with their rows as `src`."""
@@ -87,7 +99,9 @@ class Reader:
             raise InputError(f"{name}: {source} is a Delta table, not text. Give table:<name>.")
         return self._text.lines(found, name)
 
-    def _rows(self, source: Source, schema: Schema, lenient: bool) -> tuple[DataFrame, Suspects]:
+    def _rows(
+        self, source: Source, schema: Schema, lenient: bool
+    ) -> tuple[DataFrame, Suspects, Stored | None]:
         found = (
             self._find(source, schema.name) if is_path(source) and not is_table(source) else None
         )
@@ -96,11 +110,13 @@ class Reader:
         if is_path(source):
             origin = F.lit(str(source))
             frames = [x if ORIGIN in x.columns else x.withColumn(ORIGIN, origin) for x in frames]
-        suspects = Suspects()
+        suspects, stored = Suspects(), None
         if found and found.files and len(frames) == len(found.delta):
-            text, suspects = self._text.table(found, schema, lenient)
+            text, suspects, stored = self._text.table(found, schema, lenient)
             frames.append(text)
-        return together(frames), suspects
+        elif found and found.files:
+            stored = lakes.plain_parquet(self._spark, found, schema)
+        return together(frames), suspects, stored if len(frames) == 1 else None
 
     def _typed(self, source: Source, found: lakes.Found | None, schema: Schema) -> list[DataFrame]:
         """Return all but the text files, with the columns that they have."""
@@ -152,11 +168,10 @@ class Reader:
                 stored = pq.read_schema(stream)
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{first} is cut off or damaged ({error}). Write it again.") from None
-        reader = self._spark.read
-        # Spark refuses a whole file for one column of a type it lacks, so name the others.
-        if any("[ns" in str(x.type) or pa.types.is_time(x.type) for x in stored):
-            known = [(x.name, _spark_type(x.type)) for x in stored]
-            reader = reader.schema(T.StructType([T.StructField(k, x) for k, x in known if x]))
+        if not any(map(lakes.is_beyond_spark, stored.types)):
+            return read_parquet(self._spark, *places)
+        known = [(x.name, _spark_type(x.type)) for x in stored]
+        reader = self._spark.read.schema(T.StructType([T.StructField(k, x) for k, x in known if x]))
         return reader.parquet(*(place.pattern for place in places))
 
     def _select(self, frame: DataFrame, schema: Schema) -> DataFrame:

@@ -14,8 +14,8 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.storage.parquet import Rows, write_parquet
 from choicerank_spark.storage.place import Place
-from choicerank_spark.storage.workspace import Rows, write_parquet
 
 # These say when to stop or what to add, not what to estimate, so they may change between runs.
 FREE = ("tol", "max_rounds", "accept_unconverged", "interval", "count_interval", "draws", "seed")

@@ -15,7 +15,8 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.checkpoints import FREE, changed, parameters
 from choicerank_spark.outputs.sites import Site
-from choicerank_spark.storage.workspace import Rows, Workspace
+from choicerank_spark.storage.parquet import Rows
+from choicerank_spark.storage.workspace import Workspace
 from choicerank_spark.version import __version__
 
 # `evaluate` makes further fits: with costs, with the graph's structure and with a sample.

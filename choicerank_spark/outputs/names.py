@@ -9,4 +9,5 @@ VERTEX_COLUMNS = {
     "traffic_out": "placed",
     "unplaced_departures": "unplaced",
 }
+INTERVAL_COLUMNS = ["strength_low", "strength_high"]
 EDGE_COLUMNS = ["probability", "expected_count", *gibbs.EDGE_COLUMNS, *scatter.RANGE_COLUMNS]

@@ -24,6 +24,7 @@ from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
 from choicerank_spark.storage.catalog import Table, is_table
+from choicerank_spark.storage.parquet import Writable
 from choicerank_spark.storage.place import Place, lies_in, locate, path_of
 from choicerank_spark.storage.workspace import Workspace
 
@@ -77,12 +78,13 @@ class Output:
 
     def publish(
         self,
-        parts: Mapping[str, DataFrame | str],
+        parts: Mapping[str, Writable | str],
         summary: Facts,
         workspace: Workspace,
         when_whole: Callable[[], None],
     ) -> None:
         """Write DataFrames, texts and the summary, and put them in place."""
+        workspace.stages.begin("writing")
         try:
             for name, content in parts.items():
                 if isinstance(content, str):
@@ -91,6 +93,7 @@ class Output:
                     self.site.write(name, "new", content, workspace)
             self._require_rows(summary, "new")
             self._refuse_occupied()  # something may have appeared during a long fit
+            summary["stage_seconds"] = workspace.stages.seconds()
             self.site.part(SUMMARY, "new").write_text(summaries.dumps(summary))
         except BaseException:
             self._discard_unfinished()

@@ -16,15 +16,16 @@ from pyspark.sql import DataFrame, SparkSession
 from choicerank_spark.errors import ChoiceRankError, InputError, SetupError
 from choicerank_spark.storage import overwriting
 from choicerank_spark.storage.catalog import Table
-from choicerank_spark.storage.place import Place, locate
-from choicerank_spark.storage.workspace import (
+from choicerank_spark.storage.parquet import (
     ROW_GROUP,
-    Rows,
-    Workspace,
-    cannot_write,
-    try_folder,
+    Parts,
+    Writable,
+    count_rows,
+    read_parquet,
     write_parquet,
 )
+from choicerank_spark.storage.place import Place, locate
+from choicerank_spark.storage.workspace import Workspace, cannot_write, try_folder
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -51,16 +52,15 @@ class Folder:
 
     def read(self, name: str, stage: str | None = None) -> DataFrame:
         """Return a part's rows."""
-        return self._spark.read.parquet(self.part(name, stage).pattern)
+        return read_parquet(self._spark, self.part(name, stage))
 
-    def write(self, name: str, stage: str, table: Rows, workspace: Workspace) -> None:
+    def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
         """Write a part where nothing is."""
         write_parquet(table, self.part(name, stage))
 
     def count(self, name: str, stage: str | None) -> int:
         """Count a part's rows; 0 unless both this process and Spark see its files."""
-        part = self.part(name, stage)
-        return self.read(name, stage).count() if part.is_folder() and any(part.data_files()) else 0
+        return count_rows(self._spark, self.part(name, stage))
 
     def paths(self) -> list[str]:
         """Return the folders that a run writes in."""
@@ -154,11 +154,11 @@ class Tables:
         """Return a part's rows."""
         return self.part(name, stage).read()
 
-    def write(self, name: str, stage: str, table: Rows, workspace: Workspace) -> None:
+    def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
         """Write a part where nothing is."""
         part = self.part(name, stage)
         if not isinstance(table, pa.Table):
-            part.write(table)
+            part.write(workspace.stage(table, "rows") if isinstance(table, Parts) else table)
             return
         # With no shared folder, rows pass through the driver's heap.
         step = len(table) if workspace.is_shared else ROW_GROUP

@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 
 from choicerank_spark.core.flows import flows_from_input
 from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
+from choicerank_spark.outputs.names import EDGE_COLUMNS, INTERVAL_COLUMNS, VERTEX_COLUMNS
 from choicerank_spark.spark.expressions import column, sql
 
 NODE_COLUMNS = [
@@ -24,7 +24,6 @@ NODE_COLUMNS = [
     "offer",
     "top",
 ]
-INTERVAL_COLUMNS = ["strength_low", "strength_high"]
 
 
 def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:

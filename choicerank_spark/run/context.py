@@ -26,6 +26,7 @@ from choicerank_spark.spark import death
 from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
+from choicerank_spark.storage.parquet import Writable
 from choicerank_spark.storage.workspace import Workspace
 
 
@@ -56,13 +57,12 @@ class Run:
     def summary(self, command: str, facts: Facts) -> Facts:
         """Make the run's summary."""
         seconds = round(time.perf_counter() - self.began, 3)
-        return summaries.stamped(
-            command, {"spark_version": self.spark.version, "seconds": seconds, **facts}
-        )
+        timing = {"seconds": seconds, "stage_seconds": self.workspace.stages.seconds()}
+        return summaries.stamped(command, {"spark_version": self.spark.version, **timing, **facts})
 
     def publish(
         self,
-        parts: Mapping[str, DataFrame | str],
+        parts: Mapping[str, Writable | str],
         summary: Facts,
         when_whole: Callable[[], None] = lambda: None,
     ) -> dict[str, DataFrame]:
@@ -70,7 +70,7 @@ class Run:
         tables = {name: part for name, part in parts.items() if not isinstance(part, str)}
         if self.output is None:
             when_whole()
-            return tables
+            return cast("dict[str, DataFrame]", tables)
         try:
             self.output.publish(parts, summary, self.workspace, when_whole)
         except Exception:
@@ -82,7 +82,7 @@ class Run:
 
     def result(
         self,
-        parts: Mapping[str, DataFrame | str],
+        parts: Mapping[str, Writable | str],
         summary: Facts,
         when_whole: Callable[[], None] = lambda: None,
     ) -> Result:
@@ -122,12 +122,15 @@ def start_run(
         try:
             with cancelling(spark):
                 workspace.probe()
-                yield Run(spark, target, workspace, Reader(workspace, text, notes), notes)
+                workspace.stages.begin("reading")
+                reader = Reader(workspace, text, notes, may_hold=engine in ("auto", "local"))
+                yield Run(spark, target, workspace, reader, notes)
         except BaseException:
             workspace.close()
             raise
         else:
             workspace.finish() if target is None else workspace.close()
         finally:
+            workspace.stages.end()
             if target is not None:
                 target.site.tidy()

@@ -7,16 +7,14 @@ import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
-from pyspark.sql import DataFrame
-
 from choicerank_spark.core import gibbs, support
 from choicerank_spark.core.flows import flow_formula
 from choicerank_spark.core.interface import NodesAtHand
 from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts, log, log_round
-from choicerank_spark.core.procedure import decay_of, estimate, first_progress
+from choicerank_spark.core.procedure import estimate, first_progress
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import ON_DRIVER, OpenEngine, choose, obstacle, open_engine
+from choicerank_spark.engines.choose import OpenEngine, choose, obstacle, open_engine
 from choicerank_spark.engines.frames import lineage
 from choicerank_spark.engines.frames.engine import FrameEngine
 from choicerank_spark.errors import SetupError
@@ -26,18 +24,11 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import tables
 from choicerank_spark.outputs.checkpoints import Checkpoints
 from choicerank_spark.outputs.kept_fit import Fitted, KeptFit
+from choicerank_spark.outputs.names import INTERVAL_COLUMNS
+from choicerank_spark.run.answer import Answer
 from choicerank_spark.run.context import Run
-from choicerank_spark.spark.room import Room, join_hint
-from choicerank_spark.storage.workspace import Rows
-
-
-@dataclass(frozen=True)
-class Answer:
-    """The output tables, still to be computed, and the facts for the summary."""
-
-    vertices: DataFrame
-    edges: DataFrame
-    facts: Facts
+from choicerank_spark.spark.room import Room
+from choicerank_spark.storage.parquet import Rows
 
 
 @dataclass
@@ -117,10 +108,13 @@ class Supervisor:
                 assert not isinstance(engine, FrameEngine)
                 if self._kept:  # the draws take far longer than the fit
                     self._keep(engine, progress, facts, nodes=engine.export(columns), **rest)
+                run.workspace.stages.begin("drawing")
                 facts["intervals"], rest["intervals"] = gibbs.sample(engine, settings, run.notes)
-                columns += tables.INTERVAL_COLUMNS
-            fitted = self._keep(engine, progress, facts, nodes=engine.export(columns), **rest)
-            return self._joined(merged, fitted)
+                columns += INTERVAL_COLUMNS
+            run.workspace.stages.begin("writing")
+            rows = {"nodes": engine.export(columns), **rest}
+            answer = Answer(run, merged, self._keep(engine, progress, facts, **rows))
+            return answer.from_driver(engine, rows) if isinstance(engine, LocalEngine) else answer
 
     def _require_support(self) -> None:
         """Refuse a fit without a prior unless its estimate exists."""
@@ -166,15 +160,7 @@ class Supervisor:
             self.run.notes.warn(warning)
         if repeats := graph.edge_rows - facts["sizes"]["edges"]:
             graph = merge_repeats(graph, repeats, self.run.notes)
-        return self._joined(graph, dataclasses.replace(fitted, facts=facts))
-
-    def _joined(self, graph: Graph, fitted: Fitted) -> Answer:
-        nodes, facts, size = fitted.tables["nodes"], fitted.facts, fitted.facts["sizes"]["nodes"]
-        how = join_hint(self.run.spark, tables.joined_bytes(graph, size))
-        if how == "broadcast" and facts["engine"] not in ON_DRIVER:
-            how = "shuffle_hash"  # these engines bring nothing of size n to the driver
-        edges = tables.edge_table(fitted.tables, graph, decay_of(facts), how)
-        return Answer(tables.vertex_table(nodes, graph, size == graph.vertex_rows), edges, facts)
+        return Answer(self.run, graph, dataclasses.replace(fitted, facts=facts))
 
 
 def find_support(

@@ -14,6 +14,10 @@ IDLE_BYTES = 512 << 20  # the JVM outside its heap, and Python with its librarie
 LEAST_MEMORY = 32 << 20  # so that a small graph needs no cluster, whatever the limits
 # Results and hash tables are held several times over: as received, as decoded, and as sent on.
 HEAP_PER_BYTE = 8
+MOST_JOB_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a result
+# What the driver's Python needs; the figures behind them are in docs/performance.md.
+EDGE_BYTES = 16
+NODE_BYTES = {"local": 300, "blocks": 350}  # `blocks` also holds the sums that tasks send
 MOST_BROADCAST_BYTES = 1 << 30  # past this a shuffle is no slower
 
 

@@ -7,6 +7,7 @@ import fnmatch
 import os
 import posixpath
 import re
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO
@@ -182,6 +183,11 @@ def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
     elif _REMOTE.match(text):
         return Place(_with_root(text.rstrip("/")), ArrowFiles(text))
     return Place(_local_path(text), LocalFiles("file:" if classic else ""))
+
+
+def fresh_name(start: str) -> str:
+    """Make a name that was never used: Hadoop's S3 client misreads a key that is written twice."""
+    return f"{start}-{uuid.uuid4().hex[:12]}"
 
 
 def path_of(uri: str) -> str:

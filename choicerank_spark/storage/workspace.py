@@ -8,20 +8,23 @@ import hashlib
 import itertools
 import os
 import tempfile
-import uuid
-from typing import Any, TypeAlias
+from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import SetupError, first_line
 from choicerank_spark.options.data import Path
 from choicerank_spark.spark.kinds import is_classic, is_local
-from choicerank_spark.storage.place import Place, locate
-
-Rows: TypeAlias = "DataFrame | pa.Table"
-ROW_GROUP = 500_000
+from choicerank_spark.spark.stages import Stages
+from choicerank_spark.storage.parquet import (
+    Parts,
+    Writable,
+    is_at_hand,
+    read_parquet,
+    write_parquet,
+)
+from choicerank_spark.storage.place import Place, fresh_name, locate
 
 
 class Workspace:
@@ -30,7 +33,7 @@ class Workspace:
     def __init__(
         self, spark: SparkSession, scratch: Path | None = None, beside: Place | None = None
     ) -> None:
-        self.spark = spark
+        self.spark, self.stages = spark, Stages(spark)
         self._numbers = itertools.count()
         self._chosen = scratch is not None or beside is not None
         self._home = None
@@ -68,20 +71,19 @@ class Workspace:
             )
         return self._folder / ("kept" if keep else "work") / f"{name}-{next(self._numbers)}"
 
-    def stage(self, table: Rows, name: str, keep: bool = False) -> DataFrame:
-        """Store a DataFrame or an Arrow table, and return a DataFrame with no history."""
+    def stage(self, table: Writable, name: str, keep: bool = False) -> DataFrame:
+        """Store rows, and return a DataFrame with no history."""
         if isinstance(table, pa.Table) and not self.is_shared:
             takes_arrow = int(self.spark.version.split(".")[0]) >= 4
             return self.spark.createDataFrame(table if takes_arrow else table.to_pandas())
         return self.store(table, self.new_place(name, keep))
 
-    def store(self, table: Rows, place: Place) -> DataFrame:
+    def store(self, table: Writable, place: Place) -> DataFrame:
         """Write scratch Parquet, and read it back."""
         write_parquet(table, place, compact=False)
-        reader = self.spark.read
-        if not isinstance(table, pa.Table):
-            reader = table.sparkSession.read.schema(table.schema)  # saves a job
-        return reader.parquet(place.pattern)
+        if not isinstance(table, pa.Table | Parts):
+            return table.sparkSession.read.schema(table.schema).parquet(place.pattern)
+        return read_parquet(self.spark, place)
 
     def finish(self) -> None:
         """Remove all but what the result still reads."""
@@ -101,11 +103,6 @@ class Workspace:
     def _close_quietly(self) -> None:
         with contextlib.suppress(Exception):  # at exit the JVM may be gone
             self.close()
-
-
-def fresh_name(start: str) -> str:
-    """Make a name that was never used: Hadoop's S3 client misreads a key that is written twice."""
-    return f"{start}-{uuid.uuid4().hex[:12]}"
 
 
 def spark_sees(spark: SparkSession, folder: Place) -> bool:
@@ -128,6 +125,8 @@ def try_folder(spark: SparkSession, folder: Place, shown: str) -> None:
     written = folder / "written"
     # This process first, or a server with another file system would be left with our files.
     if shared := spark_sees(spark, folder):
+        if is_at_hand(spark, folder):
+            return
         try:
             write_parquet(spark.range(1, numPartitions=1), written)
         except Exception as error:
@@ -146,18 +145,6 @@ def cannot_write(where: object, error: Exception) -> SetupError:
         f"Cannot write to {where}: {first_line(error).rstrip('.')}. "
         "Check its name and your permissions, or choose another place."
     )
-
-
-def write_parquet(table: Rows, place: Place, compact: bool = True) -> None:
-    """Write a DataFrame or an Arrow table as a new Parquet folder."""
-    if isinstance(table, pa.Table):
-        with (place / f"{fresh_name('part')}.parquet").create() as stream:
-            pq.write_table(table, stream, row_group_size=ROW_GROUP, use_dictionary=False)
-        return
-    writer = table.write
-    if not compact:
-        writer = writer.option("parquet.enable.dictionary", "false")
-    writer.parquet(place.uri)
 
 
 def to_arrow(frame: DataFrame) -> pa.Table | None:

@@ -122,6 +122,20 @@ class LocalEngine(ArrayTable):
         parts = zip(self.blocks, self.in_parallel(work, self.blocks), strict=True)
         return pa.concat_tables(pa.table({**kernel.ends(block), **x}) for block, x in parts)
 
+    def edge_parts(
+        self, formula: EdgeFormula | None, exported: list[pa.Table]
+    ) -> list[Callable[[], Edges]]:
+        """Do the same a block at a time, later, beside the columns of earlier exports."""
+        firsts = np.cumsum([0, *(len(block["src"]) for block in self.blocks)])
+
+        def part(k: int) -> Edges:
+            own = [table.slice(firsts[k], firsts[k + 1] - firsts[k]) for table in exported]
+            edges = {name: x[name].to_numpy() for x in own for name in x.column_names[2:]}
+            edges |= edge_formulas.results(self.blocks[k], formula, self.columns) if formula else {}
+            return {**kernel.ends(self.blocks[k]), **edges}
+
+        return [partial(part, k) for k in range(len(self.blocks))]
+
     def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
         """Replace each block's running value, at first None, as `kernel.fold` does."""
         self._folded = self.in_parallel(

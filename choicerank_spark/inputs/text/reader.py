@@ -26,6 +26,7 @@ from choicerank_spark.inputs.text.layout import HEADER_WITHIN, Layout, detect
 from choicerank_spark.inputs.text.sifting import Sifter, Tally
 from choicerank_spark.inputs.text.staging import Stage, matching
 from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.storage.parquet import Stored
 from choicerank_spark.storage.workspace import Workspace
 
 _LEFT_OUT = {
@@ -57,8 +58,8 @@ class TextReader:
 
     def table(
         self, found: Found, schema: Schema, lenient: bool
-    ) -> tuple[DataFrame, totals.Suspects]:
-        """Return the schema's columns, and the rows that may be totals.
+    ) -> tuple[DataFrame, totals.Suspects, Stored | None]:
+        """Return the schema's columns, the rows that may be totals, and any files just like them.
 
         If `lenient`, bad rows are marked `malformed`.
         """
@@ -86,7 +87,10 @@ class TextReader:
         ]
         self._report(reading)
         rows = together([self._with_whole_ids(frame, layout) for layout, frame in frames])
-        return rows if lenient else rows.drop("malformed"), reading.suspects
+        stored, layout = None, frames[0][0]
+        if len(frames) == 1 and not large and not (layout.floated and self._has_integers):
+            stored = next(iter(reading.stages.values())).stored(list(dict(layout.positions)))
+        return rows if lenient else rows.drop("malformed"), reading.suspects, stored
 
     def lines(self, found: Found, name: str) -> tuple[DataFrame, list[str]]:
         """Return every line as `value`, and the first file's first lines."""

@@ -13,8 +13,9 @@ from pyspark.sql import types as T
 
 from choicerank_spark.inputs import decimals
 from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.storage.parquet import Stored, is_at_hand, write_parquet
 from choicerank_spark.storage.place import Place
-from choicerank_spark.storage.workspace import Workspace, write_parquet
+from choicerank_spark.storage.workspace import Workspace
 
 PART_BYTES = 32 << 20
 MOST_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
@@ -68,9 +69,17 @@ class Stage:
             frame = decimals.parse_numbers(frame, roles, where, self._decimal, delimiter)
         return frame.drop(*(f"{role}_plain" for role in roles))
 
+    def stored(self, roles: Sequence[str]) -> Stored | None:
+        """Return the files behind `frame`, if it only renames their columns."""
+        place, is_settled = self._place, all(x.is_settled for x in self._numbers.values())
+        if place is None or not is_settled or not is_at_hand(self._workspace.spark, place):
+            return None
+        names = {role: f"{role}_plain" if role in self._numbers else role for role in roles}
+        return Stored(list(place.data_files()), names)
+
     def _write(self) -> Place:
         self._place = self._place or self._workspace.new_place("rows", keep=True)
-        write_parquet(pa.concat_tables(self._waiting), self._place)
+        write_parquet(pa.concat_tables(self._waiting), self._place, compact=False)
         self._waiting, self._bytes = [], 0
         return self._place
 

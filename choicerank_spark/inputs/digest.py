@@ -1,0 +1,127 @@
+"""Spark's `xxhash64` of a table's rows, on Arrow arrays.
+
+Saved state knows its input by these hashes, so the driver's must be Spark's to the bit. Each
+column's hash is the seed of the next one's, which the libraries for XXH64 cannot do by the array.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Words = NDArray[np.uint64]
+
+SEED = 42
+ROWS_AT_ONCE = 32_768
+_P1, _P2, _P3, _P4, _P5 = map(
+    np.uint64,
+    (
+        0x9E3779B185EBCA87,
+        0xC2B2AE3D27D4EB4F,
+        0x165667B19E3779F9,
+        0x85EBCA77C2B2AE63,
+        0x27D4EB2F165667C5,
+    ),
+)
+
+
+class Digest:
+    """What `validation.verify` makes of the hashes, for rows that come a table at a time."""
+
+    def __init__(self) -> None:
+        self.rows = self._sum = self._parity = 0
+
+    def add(self, table: pa.Table) -> None:
+        """Take in rows of integers, doubles and text."""
+        for batch in table.to_batches(ROWS_AT_ONCE):
+            hashes = row_hashes(batch.columns, len(batch)).view(np.int64)
+            self.rows += len(batch)
+            self._sum += int((hashes >> 40).sum())
+            self._parity ^= int(np.bitwise_xor.reduce(hashes))
+
+    def __str__(self) -> str:
+        return f"{self.rows}:{self._sum}:{self._parity}"
+
+
+def row_hashes(columns: Iterable[pa.Array], rows: int) -> Words:
+    """Hash each row. A null leaves the hash as it is."""
+    hashes = np.full(rows, SEED, np.uint64)
+    for column in columns:
+        if column.null_count:
+            there = np.asarray(column.is_valid())
+            hashes[there] = _hashed(column.drop_null(), hashes[there])
+        else:
+            hashes = _hashed(column, hashes)
+    return hashes
+
+
+def _hashed(column: pa.Array, seed: Words) -> Words:
+    if pa.types.is_floating(column.type):
+        values = np.asarray(column) + 0.0  # Java has one zero here, and one NaN
+        words = np.where(np.isnan(values), np.nan, values).view(np.uint64)
+        state = _take8(seed + _P5 + np.uint64(8), words)
+    elif column.type == pa.int64():
+        state = _take8(seed + _P5 + np.uint64(8), np.asarray(column).view(np.uint64))
+    elif pa.types.is_integer(column.type):
+        state = _take4(seed + _P5 + np.uint64(4), np.asarray(column, np.int32).view(np.uint32))
+    else:
+        state = _of_text(column, seed) if len(column) else seed
+    for shift, factor in ((33, _P2), (29, _P3)):
+        state = (state ^ (state >> np.uint64(shift))) * factor
+    return state ^ (state >> np.uint64(32))
+
+
+def _of_text(column: pa.Array, seed: Words) -> Words:
+    width = np.int64 if pa.types.is_large_string(column.type) else np.int32
+    ends = np.frombuffer(
+        column.buffers()[1], width, len(column) + 1, column.offset * width().nbytes
+    )
+    data = bytes(memoryview(column.buffers()[2] or b"")[ends[0] : ends[-1]]) + bytes(8)
+    # The eight bytes from every place on.
+    words: Words = np.ndarray(len(data) - 7, "<u8", data, strides=1)
+    at, left = (ends[:-1] - ends[0]).astype(np.int64), np.diff(ends).astype(np.int64)
+    state = seed + _P5
+    if len(long := np.flatnonzero(left >= 32)):
+        state[long] = _stripes(words, at[long], left[long] // 32, seed[long])
+    state += left.view(np.uint64)
+    at, left = at + (left & ~31), left & 31
+    for size, take in ((8, _take8), (4, _take4), (1, _take1)):
+        while len(rows := np.flatnonzero(left >= size)):
+            some = slice(None) if len(rows) == len(left) else rows
+            state[some] = take(state[some], words[at[some]] & np.uint64(256**size - 1))
+            at[some] += size
+            left[some] -= size
+    return state
+
+
+def _stripes(words: Words, at: NDArray[np.int64], counts: NDArray[np.int64], seed: Words) -> Words:
+    lanes = [seed + _P1 + _P2, seed + _P2, seed.copy(), seed - _P1]
+    rows = np.arange(len(at))
+    for stripe in range(counts.max()):
+        rows = rows[counts[rows] > stripe]
+        for k, lane in enumerate(lanes):
+            lane[rows] = _turned(lane[rows] + words[at[rows] + 32 * stripe + 8 * k] * _P2, 31) * _P1
+    state: Words = np.add.reduce([*map(_turned, lanes, (1, 7, 12, 18))])
+    for lane in lanes:
+        state = (state ^ _turned(lane * _P2, 31) * _P1) * _P1 + _P4
+    return state
+
+
+def _take8(state: Words, words: Words) -> Words:
+    return _turned(state ^ _turned(words * _P2, 31) * _P1, 27) * _P1 + _P4
+
+
+def _take4(state: Words, words: NDArray[Any]) -> Words:
+    return _turned(state ^ words.astype(np.uint64) * _P1, 23) * _P2 + _P3
+
+
+def _take1(state: Words, words: Words) -> Words:
+    return _turned(state ^ words * _P5, 11) * _P1
+
+
+def _turned(words: Words, bits: int) -> Words:
+    return (words << np.uint64(bits)) | (words >> np.uint64(64 - bits))

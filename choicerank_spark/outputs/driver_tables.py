@@ -1,0 +1,72 @@
+"""The two output tables from an engine on the driver, as `tables` makes them on Spark.
+
+The engine has all that they need, so the input is not read again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_matrix
+
+from choicerank_spark.core.interface import Edges
+from choicerank_spark.outputs.names import EDGE_COLUMNS, INTERVAL_COLUMNS, VERTEX_COLUMNS
+from choicerank_spark.storage.parquet import Parts
+
+ROWS_AT_ONCE = 250_000
+NODES_A_FILE = 4 * ROWS_AT_ONCE
+
+
+def vertex_table(nodes: pa.Table, id_type: pa.DataType) -> Parts:
+    """Return the vertices output, from the `nodes` of a `Fitted`."""
+    degrees = {
+        name: nodes[name].to_numpy().astype(np.int64) for name in ("in_degree", "out_degree")
+    }
+    columns = {
+        "id": nodes["id"],
+        **{name: nodes[own] for name, own in VERTEX_COLUMNS.items()},
+        **degrees,
+        "isolated": sum(degrees.values()) == 0,
+        **{name: nodes[name] for name in INTERVAL_COLUMNS if name in nodes.column_names},
+    }
+    if "group" in nodes.column_names:
+        ids = nodes["id"] if pa.types.is_string(id_type) else nodes["id"].cast(id_type)
+        groups = pa.table({"id": ids, "group": nodes["group"]})
+        names = groups.group_by("group").aggregate([("id", "min")]).sort_by("group")
+        columns["group"] = names["id_min"].take(nodes["group"].cast(pa.int64()))
+    table = pa.table({**columns, "fitted_arrivals": nodes["fitted_arrivals"]})
+
+    def part(first: int) -> Iterator[pa.Table]:
+        for at in range(first, min(first + NODES_A_FILE, len(table)), ROWS_AT_ONCE):
+            some = table.slice(at, ROWS_AT_ONCE)
+            kinds = {
+                name: id_type if name in ("id", "group") else None for name in table.column_names
+            }
+            yield pa.table({k: some[k].cast(x) if x else some[k] for k, x in kinds.items()})
+
+    return Parts([partial(part, first) for first in range(0, len(table), NODES_A_FILE)])
+
+
+def edge_table(
+    blocks: Sequence[Callable[[], Edges]],
+    ids: pa.Array,
+    id_types: Mapping[str, pa.DataType],
+    advance: Callable[[float], None],
+) -> Parts:
+    """Return the edges output. Each block gives its `src` and `dst` numbers and their values."""
+
+    def part(block: Callable[[], Edges]) -> Iterator[pa.Table]:
+        edges = block()
+        src, size = edges["src"] - edges["src"].min(), len(edges["src"])
+        # A counting sort, so that each source's edges stand together.
+        order = csr_matrix((np.arange(size, dtype=np.int32), (src, edges["dst"]))).data
+        for at in range(0, size, ROWS_AT_ONCE):
+            rows = order[at : at + ROWS_AT_ONCE]
+            ends = {x: ids.take(pa.array(edges[x][rows])).cast(id_types[x]) for x in ("src", "dst")}
+            yield pa.table({**ends, **{x: edges[x][rows] for x in EDGE_COLUMNS if x in edges}})
+            advance(len(rows) / size / len(blocks))
+
+    return Parts([partial(part, block) for block in blocks])

@@ -1,0 +1,64 @@
+"""Name the stages of a run: in its log, in Spark's UI, and with their seconds in the summary."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from typing import TYPE_CHECKING
+
+from choicerank_spark.core.notes import log
+from choicerank_spark.spark.kinds import is_classic
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+_DESCRIPTION = "spark.job.description"
+
+
+class Stages:
+    """One stage at a time. A stage that comes again adds to its seconds."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        self._context = spark.sparkContext if is_classic(spark) else None
+        self._described = self._context.getLocalProperty(_DESCRIPTION) if self._context else None
+        self._spent: dict[str, float] = {}
+        self._began = time.perf_counter()
+        self.name: str | None = None
+        self.share: float | None = None  # of the stage that is done, where the driver does it
+
+    def begin(self, name: str) -> None:
+        """End the stage before, and begin this one."""
+        if name != self.name:
+            self._switch(name, f"choicerank: {name}")
+            log.info("%s.", name.capitalize(), extra={"stages": self})
+
+    def end(self) -> None:
+        """Give the session's jobs the description that they had."""
+        with contextlib.suppress(Exception):  # the JVM may be gone
+            self._switch(None, self._described)
+
+    def seconds(self) -> dict[str, float]:
+        """Return each stage's seconds so far."""
+        return {name.replace(" ", "_"): round(x, 3) for name, x in self._so_far().items()}
+
+    def progress(self) -> tuple[float, float | None]:
+        """Return the stage's seconds, and the share that is done of it or of Spark's tasks."""
+        elapsed = time.perf_counter() - self._began
+        if self.share is not None or self._context is None:
+            return elapsed, self.share
+        tracker = self._context.statusTracker()
+        active = [x for x in map(tracker.getStageInfo, tracker.getActiveStageIds()) if x]
+        tasks = sum(x.numTasks for x in active)
+        return elapsed, sum(x.numCompletedTasks for x in active) / tasks if tasks else None
+
+    def _so_far(self) -> dict[str, float]:
+        if self.name is None:
+            return self._spent
+        spent = self._spent.get(self.name, 0.0) + time.perf_counter() - self._began
+        return {**self._spent, self.name: spent}
+
+    def _switch(self, name: str | None, description: str | None) -> None:
+        self._spent, self._began = self._so_far(), time.perf_counter()
+        self.name, self.share = name, None
+        if self._context is not None:
+            self._context.setLocalProperty(_DESCRIPTION, description)  # type: ignore[arg-type]
