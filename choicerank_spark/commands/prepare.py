@@ -58,6 +58,7 @@ def prepare(call: PrepareCall) -> Result:
             F.sum(name).alias(name) for name in ("views", "entries") if name in vertices.columns
         ]
         facts["sizes"] |= vertices.agg(F.count("*").alias("nodes"), *totals).collect()[0].asDict()
+        run.workspace.stages.begin("writing")
         said = {"warnings": run.notes.warnings, "adjustments": run.notes.adjustments}
         asked = {"format": format, "parameters": vars(filters)}
         summary = run.summary("prepare", {**asked, **said, **facts})

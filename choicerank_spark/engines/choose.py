@@ -13,7 +13,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.engines.arrays.blocks import BlocksEngine
 from choicerank_spark.engines.arrays.collect import collect
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.frames.engine import FrameEngine
+from choicerank_spark.engines.frames.engine import FrameEngine, Phases
 from choicerank_spark.engines.frames.graphframes import AggregateMessages
 from choicerank_spark.engines.frames.joins import Joins
 from choicerank_spark.engines.frames.probe import require_graphframes
@@ -22,13 +22,15 @@ from choicerank_spark.inputs.graph import Graph, merge_repeats
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import muted
-from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, collect_bytes
+from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, collect_bytes, may_broadcast
 from choicerank_spark.storage.workspace import Workspace
 
 OpenEngine = LocalEngine | BlocksEngine | FrameEngine
 ON_DRIVER = ("local", "blocks")
 
 # The figures behind these constants are in docs/performance.md.
+SENDER_BYTES = 40  # a node's row in the table that `sql` broadcasts
+LEAST_BROADCAST_EDGES = 250_000
 MOST_DRIVER_NODES = 2**31 - 1
 EDGE_SECONDS = 8e-9  # a round on one core, for each edge
 BLOCKS_JOB_SECONDS = 0.1  # what `blocks` adds to a round: a job,
@@ -152,7 +154,11 @@ def _start(
         engine = BlocksEngine(graph, workspace, count, partitions or _cores(workspace.spark))
     else:
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 2_000_000)
-        phases = AggregateMessages() if name == "graphframes" else Joins()
+        size = SENDER_BYTES * max(graph.vertex_rows, graph.distinct_ends)
+        is_worth = graph.edge_rows >= LEAST_BROADCAST_EDGES
+        phases: Phases = AggregateMessages()
+        if name == "sql":
+            phases = Joins(broadcast=is_worth and may_broadcast(workspace.spark, size))
         engine = FrameEngine(workspace, phases, count, durable)
     stack.callback(engine.close)
     engine.lay_out(graph)

@@ -34,6 +34,8 @@ def embedded_properties() -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC" + huge_pages,
         "spark.sql.shuffle.partitions": str(4 * machine.core_count()),
+        # A round of the DataFrame engines generates nearly as many classes as are kept by default.
+        "spark.sql.codegen.cache.maxEntries": "1000",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
     }

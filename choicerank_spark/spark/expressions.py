@@ -7,6 +7,7 @@ the solver's own column names and numbers, never anything from the user's tables
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TypeVar, cast
 
@@ -72,6 +73,15 @@ def sql(value: object) -> str:
         return str(bool(value))
     number = float(cast(float, value))
     return f"({number!r}D)" if math.isfinite(number) else f"double('{number}')"
+
+
+def reusable(value: object) -> str:
+    """Write it for the node table, so that Spark generates the same code for other coefficients.
+
+    A number would stand in the code, and the JVM would compile each round's anew. An array is
+    handed to the code instead, as long as its index is not a constant.
+    """
+    return re.sub(r"\((-?\d+\.\d{7,}(?:e[-+]\d+)?D)\)", r"array(\1)[int(node & 0)]", sql(value))
 
 
 def evaluate(formula: Callable[[Columns], T], constants: Mapping[str, float]) -> T:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
@@ -71,6 +72,16 @@ def join_hint(spark: SparkSession, table_bytes: float) -> str:
         return "broadcast"
     # A merge can spill. A hash join cannot, and an executor may run every one of its tasks at once.
     return "shuffle_hash" if needed <= 2 * executor else "merge"
+
+
+def may_broadcast(spark: SparkSession, table_bytes: float) -> bool:
+    """Tell whether a table may be broadcast, also by a Connect server with the default heap."""
+    if is_classic(spark):
+        return join_hint(spark, table_bytes) == "broadcast"
+    with contextlib.suppress(Exception):  # serverless sessions hide most settings
+        if str(spark.conf.get("spark.sql.autoBroadcastJoinThreshold")).startswith("-"):
+            return False
+    return table_bytes * HEAP_PER_BYTE <= DEFAULT_HEAP
 
 
 def _driver_container(spark: SparkSession) -> int | None:

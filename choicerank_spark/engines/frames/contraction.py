@@ -1,59 +1,93 @@
 """The groups of the comparison hypergraph, on DataFrames.
 
-Each target is linked to one other target of the same source, so no clique is built. Then the graph
-is contracted at random (Bögeholz, Brand and Todor, ICDE 2020): every node joins the neighbour with
-the lowest hash. That takes about log n steps even on a long chain.
+Each target is linked to one other target of the same source, so no clique is built. Two links a
+node already join most of a group, and leave few others to look at (Sutton, Ben-Nun and Barak,
+IPDPS 2018). Links are contracted at random (Bögeholz, Brand and Todor, ICDE 2020): every node joins
+the neighbour with the lowest hash, which takes about log n steps even on a long chain. The driver
+finishes once a fixed number are left.
 """
 
 from __future__ import annotations
 
-import itertools
-
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
 
+from choicerank_spark.engines.frames.layout import Layout
 from choicerank_spark.engines.frames.lineage import Files, Memory
+from choicerank_spark.storage.workspace import to_arrow
+
+DRIVER_LINKS = 2_000_000
 
 
-def find_groups(edges: DataFrame, lineage: Files | Memory) -> DataFrame:
-    """Return (`node`, `group`), cut by `lineage`. Nodes that are alone may have no row."""
-    anchors = edges.groupBy("src").agg(F.min("dst").alias("a")).hint("shuffle_hash")
-    pairs = edges.join(anchors, on="src", how="inner").selectExpr("a", "dst AS b")
-    links, steps = pairs.where("a != b"), []
-    for step in itertools.count():
-        both_ways = links.selectExpr("stack(2, a, b, b, a) AS (node, other)")
-        lowest = F.min_by("other", F.xxhash64("other", F.lit(step))).alias("other")
-        is_lower = F.xxhash64("other", F.lit(step)) < F.xxhash64("node", F.lit(step))
-        joined = F.when(is_lower, F.col("other")).otherwise(F.col("node")).alias("group")
-        moves = lineage.cut(both_ways.groupBy("node").agg(lowest).select("node", joined))
-        steps.append(moves)
-        before, links = links, lineage.cut(_contract(links, moves))
-        if step:
-            lineage.release(before)
-        if links.isEmpty():
-            break
-    lineage.release(links)
-    return _compose(steps, lineage)
+class Contraction:
+    """Finds tables of `node` and `group`. A group goes by a member, and a lone node has no row."""
+
+    def __init__(self, layout: Layout, lineage: Files | Memory) -> None:
+        self._layout, self._lineage = layout, lineage
+
+    def groups(self, edge_count: int) -> DataFrame:
+        """Return the groups, cut by the lineage."""
+        edges = self._layout.by_source
+        anchors = edges.groupBy("src").agg(F.min("dst").alias("a"))
+        if edge_count <= DRIVER_LINKS:
+            return self._joined_by(_links(edges, anchors))
+        ends = _links(edges, anchors).groupBy("b").agg(F.min("a"), F.max("a")).toDF("b", "x", "y")
+        rough = self._joined_by(ends.selectExpr("explode(array_distinct(array(x, y))) AS a", "b"))
+        rest = _moved(_links(edges, _moved(anchors, rough, "a")), rough, "b")
+        return self._composed(rough, self._joined_by(_distinct(rest)))
+
+    def _joined_by(self, links: DataFrame, step: int = 0) -> DataFrame:
+        links = self._lineage.cut(links)
+        if links.count() <= DRIVER_LINKS:
+            groups = self._lineage.cut(self._on_driver(links))
+        else:
+            moves = self._lineage.cut(_moves(links, step))
+            rest = _distinct(_moved(_moved(links, moves, "a"), moves, "b"))
+            groups = self._composed(moves, self._joined_by(rest, step + 1))
+        self._lineage.release(links)
+        return groups
+
+    def _on_driver(self, links: DataFrame) -> DataFrame:
+        table = to_arrow(links.select("a", "b"))
+        if table is None:
+            return links.selectExpr("a AS node", "b AS `group`")
+        nodes, ends = np.unique(np.concatenate(table.columns), return_inverse=True)
+        matrix = coo_matrix((np.ones(len(table), bool), np.split(ends, 2)), (len(nodes),) * 2)
+        _, labels = connected_components(matrix, directed=False)
+        _, firsts = np.unique(labels, return_index=True)
+        return self._layout.adopt(pa.table({"node": nodes, "group": nodes[firsts[labels]]}))
+
+    def _composed(self, first: DataFrame, then: DataFrame) -> DataFrame:
+        own = then.join(first.hint("shuffle_hash"), on="node", how="left_anti")
+        groups = self._lineage.cut(_moved(first, then, "group").unionByName(own))
+        self._lineage.release(first)
+        self._lineage.release(then)
+        return groups
 
 
-def _contract(links: DataFrame, moves: DataFrame) -> DataFrame:
-    for end in "ab":
-        renamed = moves.toDF(end, f"new_{end}").hint("shuffle_hash")
-        links = links.join(renamed, on=end, how="inner")
-    ordered = links.selectExpr("least(new_a, new_b) AS a", "greatest(new_a, new_b) AS b")
-    return ordered.where("a != b").distinct()
+def _links(edges: DataFrame, anchors: DataFrame) -> DataFrame:
+    return edges.join(anchors.hint("merge"), on="src").selectExpr("a", "dst AS b").where("a != b")
 
 
-def _compose(steps: list[DataFrame], lineage: Files | Memory) -> DataFrame:
-    # Backwards, so that the large first step is joined once.
-    final = steps.pop()
-    for moves in reversed(steps):
-        later = final.toDF("group", "later").hint("shuffle_hash")
-        joined = moves.join(later, on="group", how="left")
-        before, final = (
-            final,
-            lineage.cut(joined.selectExpr("node", "coalesce(later, group) AS group")),
-        )
-        lineage.release(moves)
-        lineage.release(before)
-    return final
+def _moves(links: DataFrame, step: int) -> DataFrame:
+    both_ways = links.selectExpr("stack(2, a, b, b, a) AS (node, other)")
+    lowest = F.min_by("other", F.xxhash64("other", F.lit(step))).alias("other")
+    is_lower = F.xxhash64("other", F.lit(step)) < F.xxhash64("node", F.lit(step))
+    joined = F.when(is_lower, F.col("other")).otherwise(F.col("node")).alias("group")
+    return both_ways.groupBy("node").agg(lowest).select("node", joined)
+
+
+def _moved(frame: DataFrame, groups: DataFrame, name: str) -> DataFrame:
+    """Replace the nodes in a column by their groups."""
+    new = groups.selectExpr(f"node AS `{name}`", "`group` AS new").hint("shuffle_hash")
+    return (
+        frame.join(new, on=name, how="left").withColumn(name, F.coalesce("new", name)).drop("new")
+    )
+
+
+def _distinct(links: DataFrame) -> DataFrame:
+    return links.where("a != b").selectExpr("least(a, b) AS a", "greatest(a, b) AS b").distinct()

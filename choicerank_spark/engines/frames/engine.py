@@ -1,9 +1,8 @@
 """The `graphframes` and `sql` engines: edges and node table are DataFrames.
 
-Edges are laid out once for each phase, partitioned by the end that sends. The node table is
-partitioned the same way, so a phase shuffles only its messages. Formulas pile up lazily on the
-table until a round joins the messages in, cuts the lineage and releases the round before. The
-driver sees sums, never a table.
+Edges are laid out once for each phase, in the node table's partitions and order, so a phase
+shuffles only its messages. Formulas and messages pile up lazily on the table, which is stored once
+a round: that cuts the lineage and releases the round before. The driver sees sums, never a table.
 """
 
 from __future__ import annotations
@@ -28,13 +27,22 @@ from choicerank_spark.core.interface import (
 )
 from choicerank_spark.core.structure import Search
 from choicerank_spark.engines import neighbours, numbering
-from choicerank_spark.engines.frames import contraction, lineage
+from choicerank_spark.engines.frames import lineage
+from choicerank_spark.engines.frames.contraction import Contraction
+from choicerank_spark.engines.frames.hubs import Hubs
 from choicerank_spark.engines.frames.layout import Layout
 from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.spark.expressions import Sql, column, evaluate, evaluate_on_edges, sql
+from choicerank_spark.spark.expressions import (
+    Sql,
+    column,
+    evaluate,
+    evaluate_on_edges,
+    reusable,
+    sql,
+)
 from choicerank_spark.storage.workspace import Workspace
 
-# Finding the groups costs a few rounds on a large graph, and a dozen on a tiny one.
+# Finding the groups costs a few rounds, and using them adds jobs, which a small graph feels most.
 LARGE_PATIENCE = 8
 SMALL_PATIENCE = 40
 
@@ -47,6 +55,9 @@ class Phases(Protocol):
 
     repeats_senders: bool
     """Whether its plan names the senders several times, so that they should have no history."""
+
+    edge_key: str
+    """The end by which it wants the edges laid out."""
 
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
         """Return `offer`, from `strength`."""
@@ -79,9 +90,8 @@ class FrameEngine:
 
     def lay_out(self, graph: Graph) -> None:
         """Number the nodes, and partition the edges and the node table."""
-        nodes, _ = numbering.number_nodes(graph, self._workspace)
-        self._ids = nodes.select("node", "id")
-        edges = numbering.number_edges(graph.edges, nodes, "shuffle_hash")
+        nodes, edges = numbering.number_sparsely(graph, self._workspace)
+        self._ids, self._edge_count = nodes.select("node", "id"), graph.edge_rows
         self.search: Search | None = None
         if graph.structure:
             edges, self.search = neighbours.with_features(edges, self._workspace)
@@ -89,12 +99,14 @@ class FrameEngine:
         self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
         self._constants = {k: x for k, x in graph.defaults.items() if k not in nodes.columns}
         self._constants["top"] = 0.0
-        self._advance(self._layout.adopt(nodes.drop("id")).repartition(self._partitions, "node"))
+        self._advance(self._layout.ordered(self._layout.adopt(nodes.drop("id")), "node"))
+        self._layout.hubs = Hubs(self._table, graph.edge_rows, self._partitions)
+        self._layout.key = self._phases.edge_key
         self.patience = LARGE_PATIENCE if graph.edge_rows > 1_000_000 else SMALL_PATIENCE
         if "weight" in self.edge_columns:
             self.weigh(partial(model.log_weight, {}))
         else:
-            self._layout.hold(self._edges.repartition(self._partitions, "src"))
+            self._layout.hold(self._edges)
         self.repeats = (
             graph.edge_rows - self._layout.forward.select("src", "dst").distinct().count()
         )
@@ -111,7 +123,7 @@ class FrameEngine:
         if not results:
             return
         kept = [f"`{name}`" for name in self._table.columns if name not in results]
-        added = [f"{x.text} AS `{name}`" for name, x in results.items() if isinstance(x, Sql)]
+        added = [f"{reusable(x)} AS `{k}`" for k, x in results.items() if isinstance(x, Sql)]
         self._table = self._table.selectExpr(*kept, *added)
         self._constants = {k: x for k, x in self._constants.items() if k not in results}
         self._constants.update({k: float(x) for k, x in results.items() if not isinstance(x, Sql)})
@@ -135,7 +147,7 @@ class FrameEngine:
         """Sum over all nodes, in one job."""
         results = evaluate(formula, self._constants)
         terms = [
-            f"max({sql(x.values)})" if isinstance(x, Largest) else f"sum({sql(x)})"
+            f"max({reusable(x.values)})" if isinstance(x, Largest) else f"sum({reusable(x)})"
             for x in results.values()
         ]
         row = self._table.selectExpr(
@@ -175,24 +187,26 @@ class FrameEngine:
 
     def find_groups(self) -> None:
         """Assign `group`."""
-        groups = contraction.find_groups(self._layout.forward, self._lineage)
+        groups = Contraction(self._layout, self._lineage).groups(self._edge_count)
         largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
         self._main_group = largest["group"] if largest else -1
-        joined = self._table.join(groups.hint("shuffle_hash"), on="node", how="left")
+        joined = self._table.join(groups.hint("merge"), on="node", how="left")
         self._advance(joined.withColumn("group", F.expr("coalesce(`group`, -1 - node)")))
         self._lineage.release(groups)
 
     def run_phases(self, bend: bool = False) -> None:
         """Pass λ against the edges and γ along them."""
         self.drop("offer", "pull", "bend")
+        # Stored now, the step's formulas run once. But files would be sorted for every join after.
+        if self._lineage.keeps_order:
+            self._advance(self._table)
+        layout, phases = self._layout, self._phases
         strengths = self._senders(lambda v: {"strength": v.strength})
-        self._table = self._with(
-            self._cut(self._phases.gamma_phase(strengths, self._layout.backward))
-        )
+        self._receive(phases.gamma_phase(strengths, layout.backward))
         gammas = self._senders(lambda v: model.gamma_messages(v.departures, v.offer, v.exit, bend))
-        self._advance(
-            self._with(self._cut(self._phases.lambda_phase(gammas, self._layout.forward)))
-        )
+        self._receive(phases.lambda_phase(gammas, layout.forward))
+        if not self._lineage.keeps_order:
+            self._advance(self._table)
 
     def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
@@ -201,7 +215,8 @@ class FrameEngine:
             found = self._phases.largest(self._senders(lambda v: {"value": v[name]}), edges)
         else:
             found = self._phases.gamma_phase(self._senders(lambda v: {"strength": v[name]}), edges)
-        self._advance(self._with(self._cut(found.toDF("node", into))))
+        self._receive(found.toDF("node", into), "max" if how == "max" else "sum")
+        self._advance(self._table)
 
     def weigh(self, log_weight: LogWeight) -> None:
         """Weigh the edges, and lay them out for both phases."""
@@ -221,13 +236,13 @@ class FrameEngine:
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
         """Sum over all edges, in one job."""
-        values, _ = self._on_edges(self._layout.forward, formula)
+        values, _ = self._on_edges(self._layout.edges, formula)
         sums = values.selectExpr(*(f"sum(`{name}`) AS `{name}`" for name in values.columns))
         return {name: float(x or 0) for name, x in sums.collect()[0].asDict().items()}
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         """Assign sums at one end of the edges."""
-        values, _ = self._on_edges(self._layout.forward, formula, f"{end} AS node")
+        values, _ = self._on_edges(self._layout.edges, formula, f"{end} AS node")
         sums = (F.expr(f"sum(`{name}`) AS `{name}`") for name in values.columns[1:])
         self._advance(self._with(self._cut(values.groupBy("node").agg(*sums))))
 
@@ -240,9 +255,7 @@ class FrameEngine:
 
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
         """Return the `src` and `dst` numbers and the formula's values, likewise."""
-        return self._layout.hand_back(
-            self._on_edges(self._layout.forward, formula, "src", "dst")[0]
-        )
+        return self._layout.hand_back(self._on_edges(self._layout.edges, formula, "src", "dst")[0])
 
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str
@@ -251,17 +264,24 @@ class FrameEngine:
         results, read = evaluate_on_edges(formula, edges.columns, self._constants)
         for end, names in read.items():
             at_end = self._table.selectExpr(f"node AS {end}", *(f"{k} AS {end}_{k}" for k in names))
-            edges = edges.join(at_end.hint("shuffle_hash"), on=end, how="inner")
+            edges = edges.join(at_end.hint("merge"), on=end, how="inner")
         values = (f"{sql(x)} AS `{name}`" for name, x in results.items())
         return edges.selectExpr(*keys, *values), bool(read)
 
     def _select(self, formula: Formula, *keys: str) -> DataFrame:
         results = evaluate(formula, self._constants)
-        return self._table.selectExpr(*keys, *(f"{sql(x)} AS `{k}`" for k, x in results.items()))
+        values = (f"{reusable(x)} AS `{name}`" for name, x in results.items())
+        return self._table.selectExpr(*keys, *values)
 
     def _senders(self, formula: Formula) -> DataFrame:
-        senders = self._select(formula, "node AS id")
-        return self._cut(senders) if self._phases.repeats_senders else senders
+        senders = self._layout.hubs.copied(self._select(formula, "node AS id"))
+        if not self._phases.repeats_senders:
+            return senders
+        return self._cut(self._layout.ordered(senders, "id") if self._layout.hubs else senders)
+
+    def _receive(self, found: DataFrame, how: str = "sum") -> None:
+        combined = self._layout.hubs.combined(found, how)
+        self._table = self._with(self._cut(combined.sortWithinPartitions("node")))
 
     def _cut(self, frame: DataFrame) -> DataFrame:
         """Drop a frame's history until the round ends.
@@ -276,12 +296,15 @@ class FrameEngine:
         """Join new columns to the table. A node that got no message has no row there."""
         names = [name for name in received.columns if name != "node"]
         self.drop(*names)
-        joined = self._table.join(received.hint("shuffle_hash"), on="node", how="left")
-        filled = [f"coalesce({k}, {sql(otherwise[k] if otherwise else 0)}) AS {k}" for k in names]
+        joined = self._table.join(received.hint("merge"), on="node", how="left")
+        filled = [f"coalesce({k}, {reusable((otherwise or {}).get(k, 0))}) AS {k}" for k in names]
         return joined.selectExpr(*(f"`{name}`" for name in self._table.columns), *filled)
 
     def _advance(self, table: DataFrame) -> None:
-        before, self._stored = self._stored, self._lineage.cut(table)
+        # Past steps stay in the order of their age, so that rounds generate the same code.
+        names = sorted(table.columns, key=lambda name: name.rstrip("0123456789"))
+        ordered = table.selectExpr(*(f"`{name}`" for name in names))
+        before, self._stored = self._stored, self._lineage.cut(ordered)
         self._table = self._stored
         self._phases.release()
         while self._interim:

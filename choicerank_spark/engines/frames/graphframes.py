@@ -7,8 +7,8 @@ c⁺ and c⁻ are a node's departures and arrivals, w the edges' weights, and α
 sums are made here. The divisions need no messages, and are in `core/model.py`; `core/loop.py`
 repeats the rounds until the L1 change of λ is small.
 
-GraphFrames joins an edge to its `src` first. Vertices and edges arrive partitioned by that end, so
-every message is sent to `dst`, and neither table is shuffled.
+GraphFrames joins an edge to its `src` first. Vertices and edges arrive partitioned and sorted by
+that end, so every message is sent to `dst`, every join is a merge, and only messages are shuffled.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ class AggregateMessages:
     """The `Phases` of the `graphframes` engine. Each result stays cached until `release`."""
 
     repeats_senders = True
+    edge_key = "src"
 
     def __init__(self) -> None:
         self._cached: list[DataFrame] = []
@@ -37,7 +38,7 @@ class AggregateMessages:
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
         """Each target sends w·λ back to its sources, and a source sums them as its `offer`.
 
-        Shuffles one partial sum for each source that a partition's edges reach.
+        Shuffles one number an edge.
         """
         offers = self._graph(strengths, reversed_edges).aggregateMessages(
             [F.sum("MSG").alias("offer")],
@@ -49,8 +50,7 @@ class AggregateMessages:
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
         """Each source sends w·γ to its targets, and a target sums them as its `pull`.
 
-        Shuffles one partial sum for each target that a partition's edges reach, or two in a round
-        that also finds the Hessian's diagonal from w²·γ/z.
+        Shuffles one number an edge, or two when w²·γ/z is to give the Hessian's diagonal.
         """
         message, sums = _times_w(F.col("src.pull"), edges), {"pull": "MSG"}
         if "bend" in gammas.columns:  # only then, since a struct travels slower than a number
@@ -81,7 +81,7 @@ class AggregateMessages:
     def _graph(self, senders: DataFrame, edges: DataFrame) -> GraphFrame:
         from graphframes import GraphFrame  # late, since the other engines run without it
 
-        vertices = senders.hint("shuffle_hash")
+        vertices = senders.hint("merge")
         self._cached.append(vertices)  # the call caches them, and leaves them so if it fails
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -11,28 +11,33 @@ class Joins:
 
     repeats_senders = False
 
+    def __init__(self, broadcast: bool) -> None:
+        """With the senders broadcast, edges lie by receiver, and nothing is shuffled."""
+        self.edge_key, self._how = ("dst", "broadcast") if broadcast else ("src", "merge")
+
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
         """Sum w·λ at each source."""
-        return _send(strengths, reversed_edges, offer=f"sum(strength{_times_w(reversed_edges)})")
+        return self._send(
+            strengths, reversed_edges, offer=f"sum(strength{_times_w(reversed_edges)})"
+        )
 
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
         """Sum w·γ at each target, and perhaps w²·γ/z."""
         w = _times_w(edges)
         bend = {"bend": f"sum(bend{w}{w})"} if "bend" in gammas.columns else {}
-        return _send(gammas, edges, pull=f"sum(pull{w})", **bend)
+        return self._send(gammas, edges, pull=f"sum(pull{w})", **bend)
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
         """Give each node the largest `value` that is sent to it."""
-        return _send(values, edges, value="max(value)")
+        return self._send(values, edges, value="max(value)")
 
     def release(self) -> None:
         """Do nothing."""
 
-
-def _send(senders: DataFrame, edges: DataFrame, **aggregates: str) -> DataFrame:
-    keyed = senders.withColumnRenamed("id", "src").hint("shuffle_hash")
-    receivers = edges.join(keyed, on="src", how="inner").groupBy(F.col("dst").alias("node"))
-    return receivers.agg(*(F.expr(text).alias(name) for name, text in aggregates.items()))
+    def _send(self, senders: DataFrame, edges: DataFrame, **aggregates: str) -> DataFrame:
+        keyed = senders.withColumnRenamed("id", "src").hint(self._how)
+        receivers = edges.join(keyed, on="src", how="inner").groupBy(F.col("dst").alias("node"))
+        return receivers.agg(*(F.expr(text).alias(name) for name, text in aggregates.items()))
 
 
 def _times_w(edges: DataFrame) -> str:

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import contextlib
 
+import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
+from choicerank_spark.engines.frames.hubs import Hubs
+from choicerank_spark.storage.parquet import Rows, read_parquet, write_parquet
 from choicerank_spark.storage.workspace import Workspace
 
 
 class Layout:
-    """Holds the edges twice, each copy partitioned by the end that sends, which is its `src`."""
+    """Holds the edges twice, each copy with the end that sends as its `src`.
 
+    A copy is partitioned and sorted by `key`, as the node table is, so a join just merges the two.
+    """
+
+    hubs: Hubs
+    key: str
+    edges: DataFrame  # as they were given, where the other two have the copies of hubs
     forward: DataFrame
     backward: DataFrame  # with `w` alone
 
@@ -21,11 +30,24 @@ class Layout:
         self._cached: list[DataFrame] = []
 
     def hold(self, edges: DataFrame) -> None:
-        """Take edges that are partitioned by `src`."""
-        self.forward = self._held(edges)
+        """Lay these edges out."""
+        self.forward = self._held(self.hubs.dealt(edges))
+        self.edges = self.hubs.restored(self.forward, "src", "dst")
         weights = ["w"] if "w" in edges.columns else []
-        reverse = self.forward.selectExpr("dst AS src", "src AS dst", *weights)
-        self.backward = self._held(reverse.repartition(self._partitions, "src"))
+        self.backward = self._held(self.forward.selectExpr("dst AS src", "src AS dst", *weights))
+
+    @property
+    def by_source(self) -> DataFrame:
+        """Return the edges' ends, from the copy that has each source's edges together."""
+        if self.key == "src":
+            return self.edges.select("src", "dst")
+        return self.hubs.restored(
+            self.backward.selectExpr("dst AS src", "src AS dst"), "src", "dst"
+        )
+
+    def ordered(self, frame: DataFrame, *keys: str) -> DataFrame:
+        """Partition a frame by its first key, and sort it by all."""
+        return frame.repartition(self._partitions, keys[0]).sortWithinPartitions(*keys)
 
     def release(self) -> None:
         """Free both copies."""
@@ -33,22 +55,23 @@ class Layout:
             with contextlib.suppress(Exception):
                 self._cached.pop().unpersist()
 
-    def adopt(self, frame: DataFrame) -> DataFrame:
-        """Bring a frame into the loop's session, through files that outlive any executor."""
-        return self._moved(frame, self._loop, "layout")
+    def adopt(self, rows: Rows) -> DataFrame:
+        """Bring rows into the loop's session, through files that outlive any executor."""
+        return self._moved(rows, self._loop, "layout")
 
     def hand_back(self, frame: DataFrame) -> DataFrame:
         """Bring a frame into the user's session, likewise."""
         return self._moved(frame, self._workspace.spark, "export")
 
-    def _moved(self, frame: DataFrame, session: SparkSession, name: str) -> DataFrame:
+    def _moved(self, rows: Rows, session: SparkSession, name: str) -> DataFrame:
         place = self._workspace.new_place(name)
-        self._workspace.store(frame, place)
-        return session.read.schema(frame.schema).parquet(place.pattern)
+        write_parquet(rows, place, compact=False)
+        if isinstance(rows, pa.Table):
+            return read_parquet(session, place)
+        return session.read.schema(rows.schema).parquet(place.pattern)
 
     def _held(self, edges: DataFrame) -> DataFrame:
-        # Messages then reach their receivers in order, which the processor's cache rewards.
-        edges = edges.sortWithinPartitions("dst")
+        edges = self.ordered(edges, self.key, "dst" if self.key == "src" else "src")
         try:
             self._cached.append(edges.persist(StorageLevel.MEMORY_AND_DISK_DESER))
         except Exception:  # serverless sessions may refuse to cache

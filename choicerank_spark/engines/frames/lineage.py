@@ -20,6 +20,8 @@ _LOOP_SETTINGS = {
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
     # Inferring constraints over the solver's long formulas takes longer than running them.
     "spark.sql.constraintPropagation.enabled": "false",
+    # Stages that do the same then share their compiled code.
+    "spark.sql.codegen.useIdInClassName": "false",
     "spark.sql.codegen.maxFields": "200",
     # The JVM does not compile longer methods, and the solver's step would make one.
     "spark.sql.codegen.hugeMethodLimit": "8000",
@@ -47,6 +49,8 @@ class _Cuts:
 class Files(_Cuts):
     """Write Parquet and read it back. Works in any session, and outlives any executor."""
 
+    keeps_order = False
+
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self._workspace = workspace
@@ -61,6 +65,8 @@ class Files(_Cuts):
 
 class Memory(_Cuts):
     """Keep the rows on the executors, partitioned as they are. Losing an executor loses them."""
+
+    keeps_order = True
 
     def cut(self, frame: DataFrame, lazily: bool = False) -> DataFrame:
         """Return the frame without its history. `lazily` leaves computing it to its first use."""

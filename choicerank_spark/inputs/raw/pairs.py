@@ -19,6 +19,7 @@ def sum_pairs(
     rows: DataFrame, filters: Filters, workspace: Workspace
 ) -> tuple[DataFrame, DataFrame, Facts]:
     """Return the nodes, the transitions that are kept, and an account of every row."""
+    workspace.stages.begin("summing")
     usable = F.when(F.col("dropped").isNull(), F.col("count"))
     held = F.sum(F.when(validation.is_valid("count"), F.col("count")))
     visits = [F.sum(name).alias(name) for name in formats.VISIT_COLUMNS if name in rows.columns]
@@ -36,13 +37,15 @@ def sum_pairs(
         F.count("*").alias("edges"),
         F.sum("count").alias("transitions"),
         F.sum("held").alias("held"),
-        F.min(F.struct("src", "dst")).alias("example"),
         F.expr("bool_and(count % 1 = 0 AND count < 1e15)").alias("whole"),
     )
     found = {row.dropped: row for row in tally.collect()}
     kept, dropped = found.pop(None, None), []
+    # Apart, since the least of a struct would make Spark sort all the pairs that are kept.
+    least_pairs = pairs.where("dropped IS NOT NULL").groupBy("dropped")
+    examples = dict(least_pairs.agg(F.min(F.struct("src", "dst"))).collect() if found else [])
     for reason in (reason for reason in formats.REASONS if reason in found):
-        count, example = found[reason].rows, list(found[reason].example)
+        count, example = found[reason].rows, list(examples[reason])
         shown = " → ".join(map(repr, example))
         size = found[reason].held or 0.0
         sums = "" if size in (0, count) else f", with count {amount(size)}"
@@ -58,4 +61,6 @@ def sum_pairs(
     sizes.update(edges=kept.edges, transitions=kept.transitions)
     edges = pairs.where("dropped IS NULL").select("src", "dst", count.alias("count"))
     vertices = with_visits(marginals(edges), pairs) if visits else marginals(edges)
+    if workspace.is_shared:
+        vertices = workspace.stage(vertices, "traffic", keep=True)
     return vertices, edges, {"sizes": sizes, "least_count": least, "dropped": dropped}
