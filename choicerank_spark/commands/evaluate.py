@@ -32,11 +32,12 @@ from choicerank_spark.options.groups import (
     WeightColumns,
 )
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import kept_fit, report, scores
+from choicerank_spark.outputs import driver_metrics, kept_fit, report, scores
 from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
+from choicerank_spark.storage.parquet import arrow_type
 
 LEVEL = 0.9  # of the ranges whose coverage is reported, unless another is asked for
 STAGES = dict(
@@ -126,7 +127,9 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         for method, fitted in wanted.items():
             estimates[method], fits[method] = _fit(run, method, *fitted, call)
         popularity = _popularity(run, *paper, call)
-        facts = scores.score(truth, estimates, popularity, run.workspace)
+        # A stored model may have any number of edges.
+        on_driver = model is None and _fits_driver(run, paper[0], len(fits), call)
+        facts = scores.score(truth, estimates, popularity, run.workspace, on_driver)
         summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
         has_folder = run.output is not None and run.output.work is not None
         if has_folder and not plots.available():
@@ -236,6 +239,12 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: DataFrame) -> Dat
             f"(e.g. {shown}), so its KL is infinite. Remove them, or fit on a graph that has them."
         )
     return edges
+
+
+def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
+    is_local = choose(options.engine, graph, run.spark)[0] == "local"
+    is_plain = arrow_type(graph.id_types["src"]) is not None
+    return is_local and is_plain and driver_metrics.has_room(run.spark, graph, fits)
 
 
 def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptions) -> DataFrame:

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
+from choicerank_spark.inputs.transitions import by_pair
 from choicerank_spark.options.calls import PrepareCall, takes
 from choicerank_spark.options.declare import flag, require
 from choicerank_spark.options.groups import FORMATS, Filters, RawColumns
@@ -45,6 +46,8 @@ def prepare(call: PrepareCall) -> Result:
         run.reader.require_sheet()
         if not filters.round_trips:
             rows = formats.first_reason(rows, ("round_trip", F.col("src") == F.col("dst")))
+        if format not in ("sessions", "trips"):
+            rows = by_pair(rows)
         vertices, edges, facts = sum_pairs(rows, filters, run.workspace)
         if format == "clickstream":  # it omits rare clicks, which would all pass for exits
             vertices = vertices.drop("exits")

@@ -36,6 +36,11 @@ def marginals(transitions: DataFrame) -> DataFrame:
     )
 
 
+def by_pair(rows: DataFrame) -> DataFrame:
+    """Shuffle rows that are mostly of different pairs. Summing them first would only cost time."""
+    return rows.repartition("src")
+
+
 def by_edge(rows: DataFrame, own_features: Iterable[str]) -> DataFrame:
     """Check the rows, and return one an edge; the counts of repeated rows add."""
     rows = with_one_id_type(rows)
@@ -45,4 +50,4 @@ def by_edge(rows: DataFrame, own_features: Iterable[str]) -> DataFrame:
         for name in ("weight", "cost", *own_features)
         if name in rows.columns
     ]
-    return rows.groupBy("src", "dst").agg(F.sum("count").alias("count"), *rest)
+    return by_pair(rows).groupBy("src", "dst").agg(F.sum("count").alias("count"), *rest)

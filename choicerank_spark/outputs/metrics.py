@@ -1,58 +1,53 @@
-"""The paper's two errors, for each source with two or more out-edges, weighted by its departures.
-
-    KL = Σ p* log(p* / q), in nats          rank displacement = Σ |rank* − rank| / degree²
-
-Ties in rank are scored by their expectation: the mean displacement over every way of breaking the
-ties in the truth and, independently, in the estimate. The result depends on no order of rows, and a
-uniform guess scores (1 − 1/degree²) / 3.
-"""
+"""Each source's errors on Spark, and their statistics, weighted by the sources' departures."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from choicerank_spark.core import accuracy
 from choicerank_spark.core.notes import Facts
+from choicerank_spark.spark.expressions import column, sql
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
 ERRORS = ("kl", "rank_displacement")
 RESOLUTION = 1e-4  # of the quantiles, which come from a histogram so that the driver holds little
 
 
-def per_source(edges: DataFrame, methods: list[str]) -> DataFrame:
-    """From `src`, `count` and a column of scores a method, return each source's errors."""
-    source = Window.partitionBy("src")
-    shares = [F.try_divide(F.col(k), F.sum(k).over(source)).alias(k) for k in ("count", *methods)]
-    sizes = (
+def per_source(
+    truth: DataFrame, shares: list[DataFrame], popularity: DataFrame, absent: Mapping[str, float]
+) -> DataFrame:
+    """Join the tables, and return the sources' errors. `absent` fills each column's gaps."""
+    edges, source = truth, Window.partitionBy("src")
+    for estimate in shares:
+        # An edge that only a stored model has was never taken, and its share is an error.
+        edges = edges.join(estimate, on=["src", "dst"], how="full")
+    edges = edges.join(popularity, on="dst", how="left").fillna(dict(absent))
+    edges = edges.select(
+        "src",
         F.sum("count").over(source).alias("departures"),
         F.count("*").over(source).alias("degree"),
+        F.col("count").alias("truth"),
+        *(F.try_divide(F.col(k), F.sum(k).over(source)).alias(k) for k in absent),
     )
-    edges = edges.select("src", *sizes, F.col("count").alias("truth"), *shares)
-    edges = edges.where("degree >= 2 AND departures > 0")
+    edges = edges.where("degree >= 2 AND departures > 0").fillna(0.0, list(absent))
+    methods = [name for name in absent if name != "count"]
     ranks: dict[str, Column] = {}
     for name in ("truth", *methods):
         if name == "uniform":  # all tied, which saves a sort
             ranks.update(uniform_first=F.lit(1.0), uniform_last=F.col("degree").cast("double"))
             continue
-        # In single precision, so that values which differ only by rounding are tied.
         order = source.orderBy(
             F.desc(name) if name == "truth" else F.col(name).cast("float").desc()
         )
         ranks[f"{name}_first"] = F.rank().over(order).cast("double")
         ranks[f"{name}_last"] = F.count("*").over(order).cast("double")
-    errors = []
-    for name in methods:
-        # A share of 0 for an edge that was taken would be an infinite error.
-        kl = f"sum(if(count > 0, count * ln(count / greatest({name}, 1e-300D)), 0D))"
-        errors.append(F.expr(f"greatest({kl}, 0D)").alias(f"{name}__kl"))
-        misplaced = f"departures * sum(greatest(count - coalesce({name}, 0D), 0D))"
-        errors.append(F.expr(misplaced).alias(f"{name}__misplaced"))
-        moved = F.sum(_mean_gap("truth", name)) / F.col("degree") ** 2
-        errors.append(moved.alias(f"{name}__rank_displacement"))
+    errors = [error for method in methods for error in _errors(method)]
     return edges.withColumns(ranks).groupBy("src", "degree", "departures").agg(*errors).drop("src")
 
 
@@ -61,7 +56,7 @@ def summarise(sources: DataFrame, methods: list[str]) -> dict[str, dict[str, dic
     names = [f"{method}__{error}" for method in methods for error in ERRORS]
     pairs = ", ".join(f"'{name}', {name}" for name in names)
     long = sources.selectExpr("departures", f"stack({len(names)}, {pairs}) AS (name, value)")
-    bins = long.groupBy("name", F.round(F.col("value") / RESOLUTION)).agg(
+    bins = long.groupBy("name", F.rint(F.col("value") / RESOLUTION)).agg(
         F.sum("departures").alias("weight"), F.sum(F.expr("departures * value")).alias("moment")
     )
     found = defaultdict(list)
@@ -84,21 +79,12 @@ def kl_by_degree(sources: DataFrame, methods: list[str]) -> list[Facts]:
     return sorted((row.asDict(recursive=True) for row in rows), key=lambda band: band["from"])
 
 
-def _mean_gap(left: str, right: str) -> Column:
-    """Return E|X − Y| for X and Y uniform on two runs of ranks."""
-    a, b, c, d = (F.col(f"{name}_{end}") for name in (left, right) for end in ("first", "last"))
-
-    def twice_summed(x: Column) -> Column:  # its second difference is |x|
-        return F.abs(x) * (x * x - 1) / 6
-
-    total = (
-        twice_summed(b - c + 1)
-        - twice_summed(a - c)
-        - twice_summed(b - d)
-        + twice_summed(a - d - 1)
-    )
-    apart = F.abs(a + b - c - d) / 2  # exact where the runs do not overlap, and safe from rounding
-    return F.when((b <= c) | (d <= a), apart).otherwise(total / ((b - a + 1) * (d - c + 1)))
+def _errors(method: str) -> list[Column]:
+    true_run, run = ((column(f"{x}_first"), column(f"{x}_last")) for x in ("truth", method))
+    terms = accuracy.edge_terms(column("count"), column(method), true_run, run)
+    sums = {name: column(f"sum({sql(x)})") for name, x in terms.items()}
+    errors = accuracy.source_errors(sums, column("departures"), column("degree"))
+    return [F.expr(sql(x)).alias(f"{method}__{name}") for name, x in errors.items()]
 
 
 def _statistics(bins: list[tuple[float, float]]) -> dict[str, float]:

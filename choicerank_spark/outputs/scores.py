@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from choicerank_spark.core import scatter
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import InputError
-from choicerank_spark.outputs import metrics
+from choicerank_spark.outputs import driver_metrics, metrics
 from choicerank_spark.storage.workspace import Workspace
 
 
@@ -19,17 +19,17 @@ def score(
     estimates: Mapping[str, DataFrame],
     popularity: DataFrame,
     workspace: Workspace,
+    on_driver: bool,
 ) -> Facts:
     """Score edge outputs, and the baselines whose appeal of each `dst` is in `popularity`."""
-    edges = truth = truth.select("src", "dst", "count")
-    for name, estimate in estimates.items():
-        shares = estimate.select("src", "dst", F.col("probability").alias(name))
-        # An edge that only a stored model has was never taken, and its share is an error.
-        edges = edges.join(shares, on=["src", "dst"], how="full")
-    edges = edges.join(popularity, on="dst", how="left")
+    workspace.stages.begin("scoring")
+    truth = truth.select("src", "dst", "count")
+    shares = [x.selectExpr("src", "dst", f"probability AS {k}") for k, x in estimates.items()]
     methods = [*estimates, *popularity.columns[1:]]
-    edges = edges.fillna(1.0, ["uniform", "pagerank"]).fillna(0.0, ["count", *methods])
-    sources = workspace.stage(metrics.per_source(edges, methods), "errors")
+    absent = {name: float(name in ("uniform", "pagerank")) for name in ("count", *methods)}
+    tables = truth, shares, popularity, absent
+    errors = driver_metrics.per_source(*tables) if on_driver else None
+    sources = workspace.stage(metrics.per_source(*tables) if errors is None else errors, "errors")
     by_degree = metrics.kl_by_degree(sources, methods)
     if not by_degree:
         raise InputError("No source has departures and two or more out-edges: nothing to score.")

@@ -92,6 +92,7 @@ class Supervisor:
 
             def observe(progress: Progress) -> None:
                 log_round(progress.history[-1])
+                run.workspace.stages.mention(f"after round {len(progress.history)}")
                 if self.checkpoints:
                     self.checkpoints.save_if_due(engine, progress)
 

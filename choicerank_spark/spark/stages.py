@@ -32,6 +32,10 @@ class Stages:
             self._switch(name, f"choicerank: {name}")
             log.info("%s.", name.capitalize(), extra={"stages": self})
 
+    def mention(self, detail: str) -> None:
+        """Add a detail to the stage's name in Spark's UI."""
+        self._describe(f"choicerank: {self.name}, {detail}")
+
     def end(self) -> None:
         """Give the session's jobs the description that they had."""
         with contextlib.suppress(Exception):  # the JVM may be gone
@@ -60,5 +64,8 @@ class Stages:
     def _switch(self, name: str | None, description: str | None) -> None:
         self._spent, self._began = self._so_far(), time.perf_counter()
         self.name, self.share = name, None
+        self._describe(description)
+
+    def _describe(self, description: str | None) -> None:
         if self._context is not None:
             self._context.setLocalProperty(_DESCRIPTION, description)  # type: ignore[arg-type]

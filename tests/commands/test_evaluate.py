@@ -10,6 +10,7 @@ import pytest
 from choicerank_spark import InputError, evaluate, fit, fit_in_memory, plots, prepare
 from choicerank_spark.cli import main
 from choicerank_spark.demo import flights
+from choicerank_spark.outputs import driver_metrics, metrics
 from tests import reference as ref
 from tests.core.test_count_ranges import judged
 
@@ -35,7 +36,12 @@ def transitions(case, path, **more):
     return ref.write(path, {"src": src, "dst": dst, "count": case.counts[src, dst], **more})
 
 
-def test_every_method_against_enumeration(spark, tmp_path):
+@pytest.mark.parametrize("where", ["driver", "spark"])
+def test_every_method_against_enumeration(spark, tmp_path, monkeypatch, where):
+    monkeypatch.setattr(driver_metrics, "EDGES_AT_ONCE", 3)
+    if where == "spark":
+        monkeypatch.setattr(driver_metrics, "COPIES", np.inf)
+    monkeypatch.delattr(metrics if where == "driver" else driver_metrics, "per_source")
     rng = np.random.default_rng(0)
     weights = np.array([rng.permutation(7) < rng.integers(2, 5) for _ in range(7)]) * 1.0
     counts = weights * rng.integers(0, 4, (7, 7)) * rng.integers(1, 4, (7, 1))

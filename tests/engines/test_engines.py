@@ -11,9 +11,10 @@ from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark import NotConvergedError, SetupError, check, fit
 from choicerank_spark.engines import choose
-from choicerank_spark.engines.frames import contraction, lineage
+from choicerank_spark.engines.frames import contraction, hubs, lineage
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.spark import machine
+from choicerank_spark.spark.expressions import column, reusable
 from tests import reference as ref
 from tests.core.test_traffic import crowded, overloaded
 
@@ -169,13 +170,83 @@ def test_groups(spark, tmp_path, engine):
     assert found["largest"][0] == {"group": largest[0], "nodes": len(largest)}
 
 
+@pytest.mark.parametrize("most", [40, pytest.param(0, marks=pytest.mark.slow)])
+def test_groups_with_more_links_than_the_driver_takes(spark, tmp_path, monkeypatch, most):
+    monkeypatch.setattr(contraction, "DRIVER_LINKS", most)
+    chain = np.eye(40) + np.eye(40, k=1)
+    weights = block_diag(ref.planted(3, nodes=90, density=0.012).weights, chain)
+    labels = connected_components(weights.T @ weights)[1]
+    options = {"groups": True, "max_rounds": 1, "accept_unconverged": True, "partitions": 2}
+    model = fit(*ref.drawn(weights, 50).write(tmp_path), engine="sql", **options)
+    smallest = {k: int(np.argmax(labels == label)) for k, label in enumerate(labels)}
+    assert (ref.by_id(model.vertices, "group"), cached(spark)) == (smallest, 0)
+
+
+@pytest.mark.parametrize(
+    ("engine", "route"),
+    [
+        ("graphframes", "merge"),
+        ("sql", "broadcast"),
+        pytest.param("sql", "merge", marks=pytest.mark.slow),
+        pytest.param("sql", "files", marks=pytest.mark.slow),
+    ],
+)
+def test_hubs_that_are_split_change_nothing(spark, tmp_path, monkeypatch, engine, route):
+    monkeypatch.setattr(hubs, "LEAST_DEGREE", 0)
+    if route == "broadcast":
+        monkeypatch.setattr(choose, "LEAST_BROADCAST_EDGES", 0)
+    if route == "files":
+        monkeypatch.setattr(lineage, "choose", lambda workspace, _: lineage.Files(workspace))
+    weights = ref.planted(2, nodes=40, density=0.01, weighted=True).weights
+    weights[0, :30], weights[10:, 35] = 2.0, 0.5
+    case, split = ref.drawn(weights, 200).but(weights=weights), []
+    real = hubs.Hubs.dealt
+    monkeypatch.setattr(hubs.Hubs, "dealt", lambda own, x: split.append(bool(own)) or real(own, x))
+    options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}
+    model = fit(*case.write(tmp_path), engine=engine, groups=True, **options)
+    exact = ref.shares(weights, ref.paper_iteration(case, 2))
+    assert_allclose(ref.matrix(model.edges, 40), exact, atol=1e-10)
+    count = connected_components(weights.T @ weights)[0]
+    assert (len(set(ref.by_id(model.vertices, "group").values())), split) == (count, [True])
+
+
+@pytest.mark.parametrize("ids", [[-1, 0, 5], [0, 2**31, 2**63 - 1], ["0", "7", "12345678901"]])
+def test_integer_ids_at_the_ends_of_their_range(spark, tmp_path, ids):
+    counts = np.array([[0, 2, 6], [0, 0, 0], [0, 0, 0]])
+    case = ref.Case(np.sign(counts), counts, counts.sum(axis=0), counts.sum(axis=1))
+    options = {"solver": "mm", "max_rounds": 1, "accept_unconverged": True}
+    model = fit(*case.write(tmp_path, name=ids.__getitem__), engine="sql", **options)
+    assert ref.by_edge(model.edges) == pytest.approx({(ids[0], ids[1]): 0.3, (ids[0], ids[2]): 0.7})
+
+
 @pytest.mark.slow
-def test_groups_of_a_long_chain_take_few_steps(spark):
-    edges = spark.range(3000).selectExpr("id AS src", "explode(array(id, id + 1)) AS dst")
-    memory = lineage.Memory()
-    groups = contraction.find_groups(edges, memory)
-    assert (groups.count(), groups.select("group").distinct().count()) == (3001, 1)
-    memory.close()
+@pytest.mark.parametrize("engine", ["blocks", "sql", "graphframes"])
+@pytest.mark.parametrize(("seed", "size"), [(0, 1e9), (1, 1e6)])
+def test_busy_communities_that_little_traffic_joins(spark, tmp_path, engine, seed, size):
+    case = ref.joined_communities(seed, size)
+    model = fit(*case.write(tmp_path), engine=engine, max_rounds=400)
+    exact = ref.shares(case.weights, ref.exact_newton(case))
+    assert_allclose(ref.matrix(model.edges, len(exact)), exact, atol=2e-4)
+
+
+@pytest.mark.slow
+def test_blocks_takes_newtons_steps_on_a_chain(spark, tmp_path):
+    case = ref.drawn(np.eye(300, k=1) + np.eye(300, k=-1), 10**4)
+    model = fit(*case.write(tmp_path), engine="blocks", partitions=3)
+    assert model.summary["rounds"] <= 40
+    exact = ref.shares(case.weights, ref.newton(case))
+    assert_allclose(ref.matrix(model.edges, 300), exact, atol=1e-5)
+
+
+def test_rounds_generate_the_same_code_for_other_coefficients(spark):
+    nodes = spark.range(3).selectExpr("id AS node", "double(id) AS x")
+    compiled = spark._jvm.org.apache.spark.metrics.source.CodegenMetrics.METRIC_COMPILATION_TIME()
+    counts = []
+    for factor in (1 / 3, -2e-30 / 7, 1e40 / 9):
+        rows = nodes.selectExpr(reusable(factor * column("x"))).collect()
+        assert [row[0] for row in rows] == [0, factor, 2 * factor]
+        counts.append(compiled.getCount())
+    assert counts[0] == counts[2]
 
 
 @pytest.mark.slow

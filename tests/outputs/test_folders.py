@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -144,7 +145,9 @@ def test_an_old_result_stays_when_rows_of_the_new_one_go_missing(
     first = fit(*tables, output=out).summary
 
     def write(site, name, stage, table, workspace):
-        real(site, name, stage, table.limit(3) if name == "edges" else table, workspace)
+        real(
+            site, name, stage, pa.table({"src": [1, 2, 3]}) if name == "edges" else table, workspace
+        )
 
     monkeypatch.setattr(Folder, "write", write)
     with pytest.raises(SystemExit) as caught:

@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+from collections import defaultdict
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -63,42 +65,26 @@ def shipped(tmp_path_factory):
     return tools.zip_package(folder), tools.bare_python(folder)
 
 
+def submission(master, archive, engine, settings=()):
+    command = [tools.SPARK_SUBMIT, "--master", master, "--py-files", archive]
+    command += ["--properties-file", tools.ROOT / "conf" / "cluster.conf", "--driver-memory", "2g"]
+    command += ["--executor-memory", "1g", "--executor-cores", 1, "--total-executor-cores", 2]
+    ours = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.scheduler.minRegisteredResourcesRatio": 1,
+    }
+    command += tools.conf({**ours, **dict(settings)})
+    command += ["--packages", jar.installed_coordinate()] if engine == "graphframes" else []
+    return [*command, tools.LAUNCHER, "fit", f"--engine={engine}"]
+
+
 @pytest.mark.parametrize("kill", [False, True])
 @pytest.mark.parametrize("engine", ["graphframes", "blocks"])
 def test_the_answer_on_a_cluster(cluster, shipped, tmp_path, engine, kill):
     (master, workers), (archive, python), log = cluster, shipped, tmp_path / "log"
-    command = [
-        tools.SPARK_SUBMIT,
-        "--master",
-        master,
-        "--properties-file",
-        tools.ROOT / "conf" / "cluster.conf",
-    ]
-    command += [
-        "--executor-memory",
-        "1g",
-        "--executor-cores",
-        1,
-        "--driver-memory",
-        "2g",
-        "--py-files",
-        archive,
-    ]
-    command += ["--conf", "spark.driver.host=127.0.0.1", "--conf", "spark.ui.enabled=false"]
-    command += [
-        "--conf",
-        "spark.scheduler.minRegisteredResourcesRatio=1",
-        "--total-executor-cores",
-        2,
-    ]
-    command += ["--packages", jar.installed_coordinate()] if engine == "graphframes" else []
-    command += [
-        tools.LAUNCHER,
-        "fit",
-        *tools.fit_flags(CASE, tmp_path),
-        f"--engine={engine}",
-        "--partitions=2",
-    ]
+    flags = *tools.fit_flags(CASE, tmp_path), "--partitions=2"
+    command = *submission(master, archive, engine), *flags
     with tools.started(*command, log=log, cwd=tmp_path, PYSPARK_PYTHON=python) as process:
         if kill:
             tools.wait_for_text("round   3", process, log)
@@ -107,3 +93,61 @@ def test_the_answer_on_a_cluster(cluster, shipped, tmp_path, engine, kill):
     assert ("Lost executor" in log.read_text()) == kill
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["engine"] == engine
     assert_allclose(ref.matrix(tmp_path / "out" / "edges", 305), SHARES, atol=1e-6)
+
+
+def tasks_of(events, description):
+    """Return, by stage, the rows that each task read from a shuffle and wrote to one."""
+    stages, tasks = set(), defaultdict(list)
+    for event in map(json.loads, events.read_text().splitlines()):
+        if event["Event"] == "SparkListenerStageSubmitted":
+            if event["Properties"].get("spark.job.description") == description:
+                stages.add(event["Stage Info"]["Stage ID"])
+        elif event["Event"] == "SparkListenerTaskEnd" and event["Stage ID"] in stages:
+            read, wrote = (event["Task Metrics"][f"Shuffle {x} Metrics"] for x in ("Read", "Write"))
+            rows = read["Total Records Read"], wrote["Shuffle Records Written"]
+            tasks[event["Stage ID"]].append(rows)
+    return [np.array(rows) for rows in tasks.values()]
+
+
+@pytest.mark.parametrize(
+    ("engine", "route", "has_hub"),
+    [
+        ("graphframes", "merge", False),
+        ("graphframes", "merge", True),
+        ("sql", "merge", False),
+        ("sql", "broadcast", False),
+    ],
+)
+def test_a_round_shuffles_only_its_messages_and_evenly(
+    cluster, shipped, tmp_path, engine, route, has_hub
+):
+    nodes, k = 100_000, np.arange(100_000)
+    src, dst = np.tile(k, 3), np.concatenate([(k * x + x) % nodes for x in (1, 7, 11)])
+    if has_hub:  # a fifth of the edges leave it, and another fifth reach it
+        src, dst = np.r_[src, k, 0 * k], np.r_[dst, 0 * k, k]
+    src, dst = np.unique([src, dst], axis=1)
+    traffic = {"traffic_in": np.bincount(dst), "traffic_out": np.bincount(src)}
+    vertices = ref.write(tmp_path / "v", {"id": k, **traffic})
+    edges = ref.write(tmp_path / "e", {"src": src, "dst": dst})
+    (tmp_path / "events").mkdir()
+    settings = {
+        "spark.eventLog.enabled": "true",
+        "spark.eventLog.dir": tmp_path / "events",
+        "spark.eventLog.compress": "false",
+        "spark.eventLog.rolling.enabled": "false",
+        "spark.sql.autoBroadcastJoinThreshold": "10m" if route == "broadcast" else -1,
+    }
+    flags = f"--vertices={vertices}", f"--edges={edges}", f"--output={tmp_path / 'out'}"
+    limits = "--partitions=12", "--max-rounds=4", "--accept-unconverged", "--tol=1e-30"
+    command = *submission(cluster[0], shipped[0], engine, settings), *flags, *limits
+    tools.run(*command, cwd=tmp_path, PYSPARK_PYTHON=shipped[1])
+    stages = tasks_of(
+        next((tmp_path / "events").glob("app*")), "choicerank: solving, after round 2"
+    )
+    shuffled = sum(rows[:, 1].sum() for rows in stages)
+    shares = [x.max() / x.mean() for rows in stages for x in rows.T if x.sum() > nodes / 2]
+    print(f"{len(src)} edges, {shuffled} rows shuffled, the fullest task {max(shares, default=0)}")
+    messages = 0 if route == "broadcast" else 2 * len(src)
+    # Each phase also sorts a hub's copies in among the nodes, and out again. Totals add a row a task.
+    assert messages / 2 < shuffled <= messages + (4 * nodes if has_hub else 0) + 1000
+    assert max(shares, default=1) < 1.6  # in one task, the hub's edges would make it 3.2

@@ -62,7 +62,10 @@ def test_a_small_heap_takes_its_results_in_several_jobs(spark, tmp_path, monkeyp
     case = ref.flights()
     for engine in ("local", "blocks"):
         options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}
-        model = fit(*case.write(tmp_path), engine=engine, **options)
+        frames = map(
+            spark.read.parquet, case.write(tmp_path)
+        )  # which the driver cannot read itself
+        model = fit(*frames, engine=engine, **options)
         expected = ref.shares(case.weights, ref.paper_iteration(case, 2))
         np.testing.assert_allclose(ref.matrix(model.edges, 305), expected, atol=1e-10)
 

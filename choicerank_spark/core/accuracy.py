@@ -1,0 +1,55 @@
+"""The paper's two errors, for each source with two or more out-edges, as formulas on its edges.
+
+    KL = Σ p* log(p* / q), in nats          rank displacement = Σ |rank* − rank| / degree²
+
+Ties in rank are scored by their expectation: the mean displacement over every way of breaking the
+ties in the truth and, independently, in the estimate. The result depends on no order of rows, and a
+uniform guess scores (1 − 1/degree²) / 3. Estimates are ranked in single precision, so that values
+which differ only by rounding are tied.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from choicerank_spark.core.columns import Floats
+
+Run = tuple[Floats, Floats]
+"""The first and the last rank of the edges with which an edge is tied."""
+
+
+def edge_terms(truth: Floats, share: Floats, true_run: Run, run: Run) -> dict[str, Floats]:
+    """Return what an edge adds to its source's sums, from the true and the estimated share."""
+    # A share of 0 for an edge that was taken would be an infinite error.
+    surprise = np.log(np.maximum(truth, 1e-300) / np.maximum(share, 1e-300))
+    return {
+        "kl": truth * surprise,
+        "misplaced": np.maximum(truth - share, 0.0),
+        "rank_displacement": _mean_gap(true_run, run),
+    }
+
+
+def source_errors(sums: dict[str, Floats], departures: Floats, degree: Floats) -> dict[str, Floats]:
+    """Return a source's errors, from the sums of `edge_terms`."""
+    return {
+        "kl": np.maximum(sums["kl"], 0.0),
+        "misplaced": departures * sums["misplaced"],
+        "rank_displacement": sums["rank_displacement"] / degree / degree,
+    }
+
+
+def _mean_gap(left: Run, right: Run) -> Floats:
+    """Return E|X − Y| for X and Y uniform on two runs of ranks."""
+    (a, b), (c, d) = left, right
+
+    def twice_summed(x: Floats) -> Floats:  # its second difference is |x|
+        return np.abs(x) * (x * x - 1) / 6
+
+    total = (
+        twice_summed(b - c + 1)
+        - twice_summed(a - c)
+        - twice_summed(b - d)
+        + twice_summed(a - d - 1)
+    )
+    apart = np.abs(a + b - c - d) / 2  # exact where the runs do not overlap, and safe from rounding
+    return np.where(np.minimum(b - c, d - a) > 0, total / ((b - a + 1) * (d - c + 1)), apart)

@@ -1,0 +1,71 @@
+"""A graph that fits the driver is read once, and comes out as it would through Spark."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.sql.functions import udf
+
+from choicerank_spark import fit
+from choicerank_spark.inputs import one_pass, validation
+from choicerank_spark.inputs.digest import Digest, row_hashes
+from choicerank_spark.run.answer import Answer
+from tests import reference as ref
+
+
+def test_hashes_are_sparks_to_the_bit(spark, tmp_path):
+    rng, size = np.random.default_rng(0), 300
+    texts = ["".join(rng.choice(list("ab é漢😀\0"), k % 75)) for k in range(size)]
+    doubles = [0.0, -0.0, np.nan, np.inf, 5e-324, *rng.normal(0, 1e9, size - 5)]
+    columns = {
+        f"i{bits}": rng.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), size, f"int{bits}")
+        for bits in (8, 16, 32, 64)
+    } | {"text": texts, "double": doubles}
+    table = pa.table({k: pa.array(x, mask=rng.random(size) < 0.1) for k, x in columns.items()})
+    frame = spark.read.parquet(ref.write(tmp_path / "t", table))
+    theirs = frame.selectExpr(*(f"xxhash64({x})" for x in (*columns, "*"))).collect()
+    sliced = table.slice(7).to_batches()[0].columns
+    for k, some in enumerate([*([x] for x in sliced), sliced]):
+        assert row_hashes(some, size - 7).view(np.int64).tolist() == [x[k] for x in theirs[7:]]
+    digest = Digest()
+    digest.add(table.slice(0, 100))
+    digest.add(table.slice(100))
+    assert str(digest) == validation.verify(frame, "t", [], [])["digest"]
+
+
+def jobs(spark):
+    return spark.sparkContext._jsc.sc().dagScheduler().nextJobId()
+
+
+@pytest.mark.parametrize("name", [int, "n{}".format])
+def test_no_job_runs_and_the_output_is_as_sparks(spark, tmp_path, monkeypatch, name):
+    case = ref.planted(3, nodes=40, density=0.03, weighted=True)
+    vertices, edges = case.tables(name)
+    tables = (
+        ref.write(tmp_path / "v", {k: x[:-1] for k, x in vertices.items()}),
+        ref.write(tmp_path / "e", edges),
+    )
+    options = {"groups": True, "count_interval": 0.9}
+    before = jobs(spark)
+    ours = fit(*tables, output=tmp_path / "ours", **options)
+    assert jobs(spark) == before
+    monkeypatch.setattr(one_pass, "check", lambda *_: None)
+    monkeypatch.setattr(Answer, "from_driver", lambda answer, *_: answer)
+    theirs = fit(*tables, output=tmp_path / "theirs", **options)
+    assert ours.summary["adjustments"] == theirs.summary["adjustments"]
+    for part, keys in (("vertices", ["id"]), ("edges", ["src", "dst"])):
+        assert getattr(ours, part).dtypes == getattr(theirs, part).dtypes
+        order = [(key, "ascending") for key in keys]
+        one, other = (pq.read_table(tmp_path / x / part).sort_by(order) for x in ("ours", "theirs"))
+        for column, values in one.to_pydict().items():
+            assert values == pytest.approx(other[column].to_pylist(), rel=1e-9, abs=1e-9), column
+
+
+def test_dataframes_are_computed_once(spark, tmp_path):
+    case, seen = ref.planted(1), spark.sparkContext.accumulator(0)
+    vertices, edges = map(spark.read.parquet, case.write(tmp_path))
+    counted = udf(lambda x: seen.add(1) or x, "long", useArrow=False)
+    fit(vertices, edges.withColumn("dst", counted("dst")), output=tmp_path / "out")
+    assert seen.value == np.count_nonzero(case.weights)
+    exact = ref.shares(case.weights, ref.newton(case))
+    np.testing.assert_allclose(ref.matrix(tmp_path / "out" / "edges", 20), exact, atol=1e-6)
