@@ -26,7 +26,7 @@ VERTICES = (
     "in_degree:bigint out_degree:bigint isolated:boolean"
 )
 EDGES = "src:string dst:string probability:double expected_count:double"
-EVERY_SUMMARY = "format_version tool version command spark_version seconds warnings"
+EVERY_SUMMARY = "format_version tool version command spark_version seconds stage_seconds warnings"
 FIT_SUMMARY = (
     f"{EVERY_SUMMARY} converged rounds l1_change residual engine engine_reason solver parameters "
     "exit_strength costs sizes adjustments strongest resumed_after history"
@@ -153,7 +153,9 @@ def test_fit_and_load(spark, star, tmp_path, caplog):
     assert {"nodes": 3, "edges": 2, "arrivals": 8, "departures": 8}.items() <= summary[
         "sizes"
     ].items()
-    assert has(summary["history"][0], "l1_change residual worst_residual gain accepted seconds")
+    assert has(
+        summary["history"][0], "l1_change residual worst_residual doubt gain accepted seconds"
+    )
     assert has(summary["strongest"][0], "id strength")
     model.release()
 

@@ -17,7 +17,7 @@ from choicerank_spark.outputs import driver_tables, tables
 from choicerank_spark.outputs.kept_fit import Fitted
 from choicerank_spark.run.context import Run
 from choicerank_spark.spark.room import join_hint
-from choicerank_spark.storage.parquet import Parts, Rows, Writable, arrow_type
+from choicerank_spark.storage.parquet import Parts, Rows, Writable, arrow_type, writes_plainly
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,9 @@ class Answer:
         if engine.size > graph.vertex_rows:  # an id that only the edges have may not fit
             given["id"] = graph.vertices.schema["id"].dataType
         types = {role: arrow_type(kind) for role, kind in given.items()}
-        if None in types.values() or not self.run.workspace.is_shared:
+        if None in types.values() or not (
+            self.run.workspace.is_shared and writes_plainly(self.run.spark)
+        ):
             return self
         on_edges = [table for name, table in exported.items() if name != "nodes"]
         blocks = engine.edge_parts(None if "flows" in exported else model.edge_flows, on_edges)

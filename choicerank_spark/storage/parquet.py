@@ -13,13 +13,19 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from choicerank_spark.spark.kinds import is_local
+from choicerank_spark.spark.kinds import is_classic, is_local
 from choicerank_spark.spark.machine import core_count
 from choicerank_spark.storage.filesystems import LocalFiles
 from choicerank_spark.storage.place import Place, fresh_name
 
 ROW_GROUP = 500_000
 MOST_WRITERS = 4
+_ENCRYPTION = "parquet.crypto.factory.class"
+_PLAIN = {
+    "spark.sql.parquet.compression.codec": "snappy",
+    "spark.sql.files.maxRecordsPerFile": "0",
+    _ENCRYPTION: "",
+}
 _TYPES = [
     (T.ByteType(), pa.int8()),
     (T.ShortType(), pa.int16()),
@@ -59,6 +65,16 @@ def arrow_type(kind: T.DataType) -> pa.DataType | None:
 def is_at_hand(spark: SparkSession, place: Place) -> bool:
     """Tell whether Spark and this process see the same there, being one user on one machine."""
     return is_local(spark) and isinstance(place.files, LocalFiles)
+
+
+def writes_plainly(spark: SparkSession) -> bool:
+    """Tell whether the session would write Parquet as this process does."""
+    try:
+        if is_classic(spark) and spark.sparkContext._jsc.hadoopConfiguration().get(_ENCRYPTION):
+            return False
+        return all(spark.conf.get(name, x) == x for name, x in _PLAIN.items())
+    except Exception:  # serverless sessions hide most settings
+        return False
 
 
 def write_parquet(table: Writable, place: Place, compact: bool = True) -> None:

@@ -23,6 +23,7 @@ from choicerank_spark.storage.parquet import (
     is_at_hand,
     read_parquet,
     write_parquet,
+    writes_plainly,
 )
 from choicerank_spark.storage.place import Place, fresh_name, locate
 
@@ -125,7 +126,7 @@ def try_folder(spark: SparkSession, folder: Place, shown: str) -> None:
     written = folder / "written"
     # This process first, or a server with another file system would be left with our files.
     if shared := spark_sees(spark, folder):
-        if is_at_hand(spark, folder):
+        if is_at_hand(spark, folder) and writes_plainly(spark):
             return
         try:
             write_parquet(spark.range(1, numPartitions=1), written)

@@ -90,7 +90,7 @@ def test_flights_in_few_rounds(spark, tmp_path, engine):
     )
 
 
-@every_engine
+@every_engine_and_slowly("sql")
 def test_mm_iterates_with_priors_and_costs_on_many_partitions(spark, tmp_path, engine):
     case, rng = ref.planted(1, weighted=True), np.random.default_rng(1)
     vertices, edges = case.tables(name=lambda k: f"{k:03}")
@@ -160,7 +160,7 @@ def test_views_with_an_overloaded_group_and_a_node_without_a_row(spark, tmp_path
     assert (model.summary["rounds"], cached(spark)) == (2, 0)
 
 
-@pytest.mark.parametrize("engine", ["local", "blocks", "sql"])
+@pytest.mark.parametrize("engine", ["local", "blocks", pytest.param("sql", marks=pytest.mark.slow)])
 def test_groups(spark, tmp_path, engine):
     case = ref.planted(3, nodes=60, density=0.012)
     labels = connected_components(case.weights.T @ case.weights)[1]
@@ -210,6 +210,7 @@ def test_hubs_that_are_split_change_nothing(spark, tmp_path, monkeypatch, engine
     assert (len(set(ref.by_id(model.vertices, "group").values())), split) == (count, [True])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ids", [[-1, 0, 5], [0, 2**31, 2**63 - 1], ["0", "7", "12345678901"]])
 def test_integer_ids_at_the_ends_of_their_range(spark, tmp_path, ids):
     counts = np.array([[0, 2, 6], [0, 0, 0], [0, 0, 0]])

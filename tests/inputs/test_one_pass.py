@@ -58,7 +58,17 @@ def test_no_job_runs_and_the_output_is_as_sparks(spark, tmp_path, monkeypatch, n
         order = [(key, "ascending") for key in keys]
         one, other = (pq.read_table(tmp_path / x / part).sort_by(order) for x in ("ours", "theirs"))
         for column, values in one.to_pydict().items():
-            assert values == pytest.approx(other[column].to_pylist(), rel=1e-9, abs=1e-9), column
+            expected = other[column].to_pylist()
+            is_real = isinstance(values[0], float)
+            assert values == (pytest.approx(expected, abs=1e-9) if is_real else expected), column
+
+
+def test_the_sessions_codec_is_kept(spark, tmp_path):
+    other = spark.newSession()
+    other.conf.set("spark.sql.parquet.compression.codec", "gzip")
+    fit(*ref.planted(1).write(tmp_path), output=tmp_path / "out", spark=other)
+    footers = map(pq.read_metadata, (tmp_path / "out").glob("*/*.parquet"))
+    assert {x.row_group(0).column(0).compression for x in footers if x.num_rows} == {"GZIP"}
 
 
 def test_dataframes_are_computed_once(spark, tmp_path):

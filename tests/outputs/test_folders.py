@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,6 +14,7 @@ from choicerank_spark.cli import main
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.sites import Folder
 from choicerank_spark.outputs.summary import stamped
+from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.filesystems import ArrowFiles
 from choicerank_spark.storage.place import Place
 from tests import reference as ref
@@ -87,7 +89,7 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
         for name in ("vertices/1", "vertices/2", "edges/1"):
             output.site.part(name, "new").write_text(version)
         summary = stamped("fit", {"which": version, "sizes": {"nodes": 2, "edges": 1}})
-        output.publish({}, summary, None, lambda: None)
+        output.publish({}, summary, SimpleNamespace(stages=Stages(None)), lambda: None)
 
     # A file stands for a row, so that hundreds of runs need no Spark.
     monkeypatch.setattr(Folder, "count", lambda site, *part: len(site.part(*part).children()))

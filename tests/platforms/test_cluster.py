@@ -148,6 +148,6 @@ def test_a_round_shuffles_only_its_messages_and_evenly(
     shares = [x.max() / x.mean() for rows in stages for x in rows.T if x.sum() > nodes / 2]
     print(f"{len(src)} edges, {shuffled} rows shuffled, the fullest task {max(shares, default=0)}")
     messages = 0 if route == "broadcast" else 2 * len(src)
-    # Each phase also sorts a hub's copies in among the nodes, and out again. Totals add a row a task.
+    # Each phase also sorts a hub's copies in among the nodes, and out again. Totals add a few rows.
     assert messages / 2 < shuffled <= messages + (4 * nodes if has_hub else 0) + 1000
     assert max(shares, default=1) < 1.6  # in one task, the hub's edges would make it 3.2

@@ -17,7 +17,7 @@ def read(reader, *_, **__):
     spark.range(1).collect()
 
 Reader.table = read
-main(["check", "--edges=e", "--vertices=v", "--spark-conf=spark.driver.memory=600m"])
+main(["check", "--edges=e", "--vertices=v", "--quiet", "--spark-conf=spark.driver.memory=600m"])
 """
 KILL = "psutil.Process(spark.sparkContext._gateway.proc.pid).kill()"
 FILL = "spark.range(1).selectExpr('size(collect_list(repeat(string(id), 2000000000)))').collect()"

@@ -42,8 +42,8 @@ def sum_pairs(
     found = {row.dropped: row for row in tally.collect()}
     kept, dropped = found.pop(None, None), []
     # Apart, since the least of a struct would make Spark sort all the pairs that are kept.
-    least_pairs = pairs.where("dropped IS NOT NULL").groupBy("dropped")
-    examples = dict(least_pairs.agg(F.min(F.struct("src", "dst"))).collect()) if found else {}
+    lost = pairs.where("dropped IS NOT NULL").groupBy("dropped").agg(F.min(F.struct("src", "dst")))
+    examples = {row[0]: row[1] for row in (lost.collect() if found else [])}
     for reason in (reason for reason in formats.REASONS if reason in found):
         count, example = found[reason].rows, list(examples[reason])
         shown = " → ".join(map(repr, example))
