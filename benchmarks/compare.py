@@ -1,6 +1,7 @@
-"""Compare the engines with choix, SciPy and a plain GraphFrames loop, as ratios within one run.
+"""Compare the engines with choix, SciPy, plain scripts and the first release, within one run.
 
-make bench [ARGS="--scale 0.1"]. With ARGS="--engines local blocks", time those engines alone.
+make bench [ARGS="--scale 0.1"]. All of it takes two hours on 2 cores; ARGS="--only choix sql" runs
+some parts, and ARGS="--engines local blocks" times those engines alone.
 """
 
 import argparse
@@ -8,16 +9,52 @@ import json
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 from benchmarks import graphs
 from choicerank_spark.cli.console import table
 
 ENGINES = ["local", "blocks", "sql", "graphframes"]
+CUT_SHORT = ("sql", "graphframes", "blocks_rounds")
+# By part: what is compared, its two figures as `measurement.key`, and the goal for their ratio.
+RATIOS = {
+    "choix": [("choix / whole command, s", "choix.whole", "command.whole", ">= 9")],
+    "memory": [
+        ("choix.choicerank / fit_in_memory, s", "choix.solve", "in_memory.solve", ">= 15"),
+        ("local memory / allowance, GB", "local.python_gb", "local.allowance_gb", "<= 1"),
+    ],
+    "phases": [
+        ("local phases / SciPy products, s", "in_memory.phases", "in_memory.products", "<= 0.6"),
+        ("the same with the diagonal, s", "in_memory.with_diagonal", "in_memory.products", ""),
+        ("blocks phases / SciPy products, s", "blocks.phases", "in_memory.products", "<= 5"),
+    ],
+    "csv": [
+        ("from CSV / from Parquet, s", "csv.whole", "command.whole", "<= 1.3"),
+        ("three rows / copying them, s", "three_rows.fit", "three_rows.copy", "<= 1.15"),
+    ],
+    "structure": [("with --structure / without, s", "structure.whole", "command.whole", "<= 2.5")],
+    "counts": [
+        ("prepare / release, s", "prepare.whole", "released_prepare.whole", "<= 0.6"),
+        ("evaluate / release, s", "evaluate.whole", "released_evaluate.whole", "<= 0.6"),
+    ],
+    "graphframes": [
+        (
+            "graphframes / release, s",
+            "on_graphframes.whole",
+            "released_on_graphframes.whole",
+            "<= 0.7",
+        )
+    ],
+    "plain": [("graphframes round / plain loop, s", "graphframes.round", "plain.round", "<= 0.6")],
+    "sql": [("sql / release, s", "on_sql.whole", "released_on_sql.whole", "<= 0.5")],
+    "scaling": [("blocks round, 10 times the size, s", "tenfold.round", "onefold.round", "<= 12")],
+    "thin": [],
+}
 
 
 def measure(name, graph, rounds):
-    limit = [str(rounds)] if name in ("sql", "graphframes") else []
+    limit = [str(rounds)] if name in CUT_SHORT else []
     said = subprocess.check_output(
         [sys.executable, "-m", "benchmarks.measure", name, graph, *limit]
     )
@@ -25,49 +62,25 @@ def measure(name, graph, rounds):
     return json.loads(said)
 
 
-def engine_rows(found):
-    for name in (name for name in ENGINES if name in found):
-        x = found[name]
+def engine_rows(names, found):
+    for name in names:
+        x = found(name)
         rounds = f"{x['rounds']}" + ("" if x["converged"] else " (cut short)")
-        sizes = f"{x['python_bytes'] / 1e9:.2f}", f"{x['heap_bytes'] / 1e9:.1f}"
-        yield name, rounds, f"{x['phases']:.3g}", f"{x['round']:.3g}", f"{x['whole']:.0f}", *sizes
+        seconds = (
+            f"{x['phases']:.3g}" if x["phases"] else "",
+            f"{x['round']:.3g}",
+            f"{x['whole']:.0f}",
+        )
+        yield name, rounds, *seconds, f"{x['python_gb']:.2f}", f"{x['heap_gb']:.1f}"
 
 
-def ratio_rows(found):
-    choix, memory, sizes = found["choix"], found["in_memory"], found["local"]["sizes"]
-    allowance = 16 * sizes["edges"] + 300 * sizes["nodes"]
-    for what, top, bottom, target in (
-        ("choix / whole command, s", choix["whole"], found["command"]["whole"], ">= 4"),
-        (
-            "with --structure / without, s",
-            found["structure"]["whole"],
-            found["command"]["whole"],
-            "<= 2.5",
-        ),
-        ("from CSV / from Parquet, s", found["csv"]["whole"], found["command"]["whole"], "<= 1.3"),
-        ("choix.choicerank / fit_in_memory, s", choix["solve"], memory["solve"], ">= 15"),
-        ("local phases / two SciPy products, s", memory["phases"], memory["products"], "<= 0.6"),
-        ("the same with the diagonal, s", memory["with_diagonal"], memory["products"], ""),
-        (
-            "blocks phases / two SciPy products, s",
-            found["blocks"]["phases"],
-            memory["products"],
-            "<= 5",
-        ),
-        (
-            "graphframes round / plain loop, s",
-            found["graphframes"]["round"],
-            found["plain"]["round"],
-            "<= 0.6",
-        ),
-        (
-            "local memory / allowance, GB",
-            found["local"]["python_bytes"] / 1e9,
-            allowance / 1e9,
-            "<= 1",
-        ),
-    ):
-        yield what, f"{top:.3g} / {bottom:.3g}", f"{top / bottom:.2f}", target
+def ratio_rows(parts, found):
+    for part in parts:
+        for what, *figures, goal in RATIOS[part]:
+            top, bottom = (found(name)[key] for name, key in (x.split(".") for x in figures))
+            yield what, f"{top:.3g} / {bottom:.3g}", f"{top / bottom:.2f}", goal
+        for name, rounds in found("thin").items() if part == "thin" else ():
+            yield f"rounds on a {name}", rounds, "", "<= 40"
 
 
 def main():
@@ -79,26 +92,37 @@ def main():
     parser.add_argument("--ids", choices=["integer", "text"], default="integer")
     parser.add_argument("--hub", action="store_true")
     parser.add_argument("--engines", nargs="+", choices=ENGINES)
-    parser.add_argument("--rounds", type=int, default=13, help="for the DataFrame engines")
+    parser.add_argument("--only", nargs="+", choices=list(RATIOS), default=list(RATIOS))
+    parser.add_argument("--rounds", type=int, default=13, help="where only a round is timed")
     given = parser.parse_args()
     if given.ids == "text" and not given.engines:
         parser.error("choix takes integer ids only: add --engines")
     with tempfile.TemporaryDirectory() as folder:
-        graph = given.graph or Path(folder)
-        if not given.graph:
-            graphs.write(graph, given.scale, given.ids, given.hub)
-        others = ["choix", "command", "csv", "structure", "in_memory"]
-        names = given.engines or [*others, *ENGINES, "plain"]
-        found = {name: measure(name, graph, given.rounds) for name in names}
-    print(
-        "{nodes:,} nodes, {edges:,} edges\n".format(
-            **found[names[-1] if given.engines else "local"]["sizes"]
-        )
-    )
-    header = ["engine", "rounds", "phases, s", "round, s", "whole, s", "Python, GB", "JVM heap, GB"]
-    print(table(header, engine_rows(found)))
-    if not given.engines:
-        print("\n" + table(["", "measured", "ratio", "target"], ratio_rows(found)))
+
+        @cache
+        def made(factor):
+            graphs.write(Path(folder, str(factor)), factor * given.scale, given.ids, given.hub)
+            return Path(folder, str(factor))
+
+        @cache
+        def found(name):
+            if factor := {"onefold": 1, "tenfold": 10}.get(name):
+                return measure("blocks_rounds", made(factor), given.rounds)
+            return measure(name, given.graph or made(1), given.rounds)
+
+        if given.engines:
+            header = [
+                "engine",
+                "rounds",
+                "phases, s",
+                "round, s",
+                "whole, s",
+                "Python, GB",
+                "heap, GB",
+            ]
+            print(table(header, engine_rows(given.engines, found)))
+        else:
+            print(table(["", "measured", "ratio", "goal"], ratio_rows(given.only, found)))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,24 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 from scipy import sparse
 
+RELEASE = "171f04a"
+COPY = """
+from pyspark.sql import SparkSession
+
+builder = SparkSession.builder.config("spark.ui.enabled", "false")
+spark = builder.config("spark.driver.host", "127.0.0.1").getOrCreate()
+for name in ("edges", "vertices"):
+    spark.read.csv(f"{name}.csv", header=True).write.parquet(name, mode="overwrite")
+"""
+COMMANDS = {
+    "command": [],
+    "structure": ["--structure"],
+    "on_graphframes": ["--engine=graphframes"],
+    "on_sql": ["--engine=sql"],
+    "prepare": ["prepare", "--format=counts", "--input"],
+    "evaluate": ["evaluate", "--transitions"],
+}
+
 
 def timed(work):
     began = time.perf_counter()
@@ -56,19 +74,58 @@ def with_choix(graph, _):
     return {"whole": building + solving, "solve": solving}
 
 
-def command(graph, _, flags=(), as_csv=False):
+def command(graph, _, flags=(), as_csv=False, released=False):
+    """Time a whole `fit`, or the command that `flags` begins with on the graph's counts."""
     with tempfile.TemporaryDirectory() as folder:
         paths = {name: f"{graph / name}.parquet" for name in ("edges", "vertices")}
         for name in paths if as_csv else ():
             csv.write_csv(pq.read_table(paths[name]), f"{folder}/{name}.csv")
             paths[name] = f"{folder}/{name}.csv"
-        tables = [f"--{name}={path}" for name, path in paths.items()]
-        words = [sys.executable, "-m", "choicerank_spark", "fit", *tables, f"--output={folder}/out"]
-        seconds, said = timed(
-            lambda: subprocess.check_output([*words, *flags, "--json", "--quiet"])
-        )
-    kept = {key: json.loads(said)[key] for key in ("engine", "rounds", "structure")}
-    return {"whole": seconds, **kept}
+        words = ["fit", *(f"--{name}={path}" for name, path in paths.items()), *flags]
+        if flags and not flags[0].startswith("--"):
+            words = [*flags, paths["edges"]]
+        if released:  # Python then finds it first, in the working folder
+            archive = subprocess.check_output(["git", "archive", RELEASE, "choicerank_spark"])
+            subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        program = sys.executable, "-m", "choicerank_spark"
+        words += [f"--output={folder}/out", "--json", "--quiet"]
+        seconds, said = timed(lambda: subprocess.check_output([*program, *words], cwd=folder))
+    summary = json.loads(said)
+    rounds = [round(entry["seconds"], 1) for entry in summary.get("history", [])]
+    kept = {key: summary.get(key) for key in ("version", "engine", "rounds", "stage_seconds")}
+    return {"whole": seconds, **kept, "round_seconds": rounds}
+
+
+def three_rows(_, __):
+    """Fit two tiny CSV files, in turns with a script that only copies them to Parquet."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "edges.csv").write_text("src,dst\na,b\na,c\nb,c\n")
+        Path(folder, "vertices.csv").write_text("id,traffic_in,traffic_out\na,0,8\nb,2,2\nc,8,0\n")
+        flags = "--edges=edges.csv", "--vertices=vertices.csv", "--output=out", "--overwrite"
+        programs = {"fit": ["-m", "choicerank_spark", "fit", *flags], "copy": ["-c", COPY]}
+        run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        turns = [
+            [timed(partial(run, [sys.executable, *words]))[0] for words in programs.values()]
+            for _ in range(3)
+        ]
+    return dict(zip(programs, np.median(turns, axis=0), strict=True))
+
+
+def thin_graphs(_, __):
+    """Count the rounds on a line and a grid, with 10,000 departures a node drawn from the model."""
+    from choicerank_spark import fit_in_memory
+
+    def line(nodes):
+        return sparse.diags([np.ones(nodes - 1)] * 2, [-1, 1])
+
+    rng, rounds = np.random.default_rng(0), {}
+    for name, graph in (("line", line(2000)), ("grid", sparse.kronsum(line(200), line(200)))):
+        graph = sparse.csr_matrix(graph)
+        strengths, counts = rng.gamma(2, 1, graph.shape[0]), graph.tocoo()
+        counts.data = rng.poisson(1e4 * strengths[counts.col] / (graph @ strengths)[counts.row])
+        traffic = (np.ravel(counts.sum(axis=axis)) for axis in (0, 1))
+        rounds[name] = fit_in_memory(graph, *traffic).summary["rounds"]
+    return rounds
 
 
 def in_memory(graph, _):
@@ -90,8 +147,8 @@ def in_memory(graph, _):
     return {"solve": seconds, **dict(zip(works, np.median(turns, axis=0), strict=True))}
 
 
-def on_engine(name, graph, rounds):
-    from choicerank_spark import fit
+def on_engine(name, graph, rounds, writes=True):
+    from choicerank_spark import NotConvergedError, fit
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
     from choicerank_spark.engines.arrays.local import LocalEngine
     from choicerank_spark.engines.frames.engine import FrameEngine
@@ -104,9 +161,12 @@ def on_engine(name, graph, rounds):
     idle = psutil.Process().memory_info().rss
     with tempfile.TemporaryDirectory() as folder:
         tables = graph / "vertices.parquet", graph / "edges.parquet"
-        limit = {"max_rounds": rounds, "accept_unconverged": True}
-        summary = fit(*tables, engine=name, output=f"{folder}/out", **limit).summary
-        whole = time.perf_counter() - BEGAN
+        limit = {"max_rounds": rounds, "accept_unconverged": writes}
+        try:
+            summary = fit(*tables, engine=name, output=f"{folder}/out", **limit).summary
+        except NotConvergedError as error:
+            summary = error.summary
+        whole = whole = time.perf_counter() - BEGAN
     jvm = spark._jvm.java.lang.management.ManagementFactory
     spark._jvm.System.gc()
     heap = max(pool.getPeakUsage().getUsed() for pool in jvm.getMemoryPoolMXBeans())
@@ -117,9 +177,11 @@ def on_engine(name, graph, rounds):
         # From the tenth round, when the solver's memory of past steps is full. Means, since some
         # rounds also find the Hessian's diagonal.
         "round": mean(seconds[min(9, len(seconds) - 1) :]),
-        "phases": mean(phases[min(9, len(phases) - 1) :]),
-        "python_bytes": peak_memory() - idle,
-        "heap_bytes": heap,
+        # On DataFrames the phases are computed only when the step asks for them.
+        "phases": None if kind is FrameEngine else mean(phases[min(9, len(phases) - 1) :]),
+        "python_gb": (peak_memory() - idle) / 1e9,
+        "allowance_gb": (16 * summary["sizes"]["edges"] + 300 * summary["sizes"]["nodes"]) / 1e9,
+        "heap_gb": heap / 1e9,
     }
 
 
@@ -163,15 +225,18 @@ def plain_loop(graph, _):
 BEGAN = time.perf_counter()
 OTHERS = {
     "choix": with_choix,
-    "command": command,
-    "structure": partial(command, flags=["--structure"]),
+    **{name: partial(command, flags=flags) for name, flags in COMMANDS.items()},
+    **{f"released_{k}": partial(command, flags=x, released=True) for k, x in COMMANDS.items()},
+    "three_rows": three_rows,
+    "thin": thin_graphs,
+    "blocks_rounds": lambda graph, rounds: on_engine("blocks", graph, rounds, writes=False),
     "csv": partial(command, as_csv=True),
     "in_memory": in_memory,
     "plain": plain_loop,
 }
 
 if __name__ == "__main__":
-    name, graph, rounds = sys.argv[1], Path(sys.argv[2]), int((*sys.argv, 2000)[3])
+    name, graph, rounds = sys.argv[1], Path(sys.argv[2]).resolve(), int((*sys.argv, 2000)[3])
     print(
         json.dumps(
             OTHERS[name](graph, rounds) if name in OTHERS else on_engine(name, graph, rounds)

@@ -2,8 +2,8 @@
 
 import json
 import shutil
-from types import SimpleNamespace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pyarrow as pa
 import pytest
@@ -14,7 +14,6 @@ from choicerank_spark.cli import main
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.sites import Folder
 from choicerank_spark.outputs.summary import stamped
-from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.filesystems import ArrowFiles
 from choicerank_spark.storage.place import Place
 from tests import reference as ref
@@ -85,11 +84,13 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
             )
         return output
 
+    workspace = SimpleNamespace(stages=SimpleNamespace(begin=str, seconds=dict))
+
     def publish(output, version):
         for name in ("vertices/1", "vertices/2", "edges/1"):
             output.site.part(name, "new").write_text(version)
         summary = stamped("fit", {"which": version, "sizes": {"nodes": 2, "edges": 1}})
-        output.publish({}, summary, SimpleNamespace(stages=Stages(None)), lambda: None)
+        output.publish({}, summary, workspace, lambda: None)
 
     # A file stands for a row, so that hundreds of runs need no Spark.
     monkeypatch.setattr(Folder, "count", lambda site, *part: len(site.part(*part).children()))
