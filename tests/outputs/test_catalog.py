@@ -13,6 +13,7 @@ from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.summary import stamped
 from choicerank_spark.storage import overwriting
 from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.workspace import Workspace
 from tests import reference as ref
 
 pytestmark = [pytest.mark.stores, pytest.mark.loss]
@@ -126,12 +127,12 @@ def test_a_stop_at_any_step_loses_nothing(spark, shop, monkeypatch):
             patch.setattr(owner, name, step)
 
     output, now, outcomes = claimed(), "first", []
-    output.publish(*result(spark, now), None, lambda: None)
+    output.publish(*result(spark, now), Workspace(spark), lambda: None)
     for stop in range(1, 50):
         with monkeypatch.context() as patch:
             stop_at(stop, patch)
             try:
-                output.publish(*result(spark, str(stop)), None, lambda: None)
+                output.publish(*result(spark, str(stop)), Workspace(spark), lambda: None)
                 break
             except Killed:
                 pass

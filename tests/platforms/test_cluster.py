@@ -126,7 +126,8 @@ def test_a_round_shuffles_only_its_messages_and_evenly(
     if has_hub:  # a fifth of the edges leave it, and another fifth reach it
         src, dst = np.r_[src, k, 0 * k], np.r_[dst, 0 * k, k]
     src, dst = np.unique([src, dst], axis=1)
-    traffic = {"traffic_in": np.bincount(dst), "traffic_out": np.bincount(src)}
+    counts = np.random.default_rng(0).integers(1, 100, len(src))
+    traffic = {"traffic_in": np.bincount(dst, counts), "traffic_out": np.bincount(src, counts)}
     vertices = ref.write(tmp_path / "v", {"id": k, **traffic})
     edges = ref.write(tmp_path / "e", {"src": src, "dst": dst})
     (tmp_path / "events").mkdir()
@@ -138,9 +139,9 @@ def test_a_round_shuffles_only_its_messages_and_evenly(
         "spark.sql.autoBroadcastJoinThreshold": "10m" if route == "broadcast" else -1,
     }
     flags = f"--vertices={vertices}", f"--edges={edges}", f"--output={tmp_path / 'out'}"
-    limits = "--partitions=12", "--max-rounds=4", "--accept-unconverged", "--tol=1e-30"
+    limits = "--partitions=12", "--max-rounds=4"
     command = *submission(cluster[0], shipped[0], engine, settings), *flags, *limits
-    tools.run(*command, cwd=tmp_path, PYSPARK_PYTHON=shipped[1])
+    tools.run(*command, code=3, cwd=tmp_path, PYSPARK_PYTHON=shipped[1])
     stages = tasks_of(
         next((tmp_path / "events").glob("app*")), "choicerank: solving, after round 2"
     )
