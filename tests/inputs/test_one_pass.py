@@ -22,7 +22,8 @@ def test_hashes_are_sparks_to_the_bit(spark, tmp_path):
         for bits in (8, 16, 32, 64)
     } | {"text": texts, "double": doubles}
     table = pa.table({k: pa.array(x, mask=rng.random(size) < 0.1) for k, x in columns.items()})
-    frame = spark.read.parquet(ref.write(tmp_path / "t", table))
+    pq.write_table(table, tmp_path / "t")
+    frame = spark.read.parquet(str(tmp_path / "t"))
     theirs = frame.selectExpr(*(f"xxhash64({x})" for x in (*columns, "*"))).collect()
     sliced = table.slice(7).to_batches()[0].columns
     for k, some in enumerate([*([x] for x in sliced), sliced]):
