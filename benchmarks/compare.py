@@ -78,7 +78,7 @@ def ratio_rows(parts, found):
     for part in parts:
         for what, *figures, goal in RATIOS[part]:
             top, bottom = (found(name)[key] for name, key in (x.split(".") for x in figures))
-            yield what, f"{top:.3g} / {bottom:.3g}", f"{top / bottom:.2f}", goal
+            yield what, f"{top:.4g} / {bottom:.4g}", f"{top / bottom:.2f}", goal
         for name, rounds in found("thin").items() if part == "thin" else ():
             yield f"rounds on a {name}", rounds, "", "<= 40"
 

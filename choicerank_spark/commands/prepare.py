@@ -7,7 +7,8 @@ from pyspark.sql import functions as F
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
-from choicerank_spark.inputs.transitions import by_pair
+from choicerank_spark.inputs.sources import is_path
+from choicerank_spark.inputs.transitions import by_pair, has_each_pair_once
 from choicerank_spark.options.calls import PrepareCall, takes
 from choicerank_spark.options.declare import flag, require
 from choicerank_spark.options.groups import FORMATS, Filters, RawColumns
@@ -46,9 +47,12 @@ def prepare(call: PrepareCall) -> Result:
         run.reader.require_sheet()
         if not filters.round_trips:
             rows = formats.first_reason(rows, ("round_trip", F.col("src") == F.col("dst")))
-        if format not in ("sessions", "trips"):
+        # Without an output the result would read the input, which may change.
+        is_stored = format == "counts" and is_path(input) and run.output is not None
+        are_pairs = is_stored and has_each_pair_once(rows)
+        if format not in ("sessions", "trips") and not are_pairs:
             rows = by_pair(rows)
-        vertices, edges, facts = sum_pairs(rows, filters, run.workspace)
+        vertices, edges, facts = sum_pairs(rows, filters, run.workspace, are_pairs)
         if format == "clickstream":  # it omits rare clicks, which would all pass for exits
             vertices = vertices.drop("exits")
         if format == "trips":

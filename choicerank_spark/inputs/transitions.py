@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -11,6 +12,10 @@ from choicerank_spark.inputs import validation
 from choicerank_spark.inputs.columns import edge_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
+from choicerank_spark.spark.room import MOST_JOB_BYTES, Room, collect_bytes
+from choicerank_spark.storage.workspace import to_arrow
+
+FEW_ROWS = 250_000
 
 
 def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = ()) -> Schema:
@@ -41,13 +46,24 @@ def by_pair(rows: DataFrame) -> DataFrame:
     return rows.repartition("src")
 
 
+def has_each_pair_once(rows: DataFrame) -> bool:
+    """Prove by their hashes that no pair has two rows, where that is cheaper than summing them."""
+    if "count_text" in rows.columns:  # each pass would parse the numbers again
+        return False
+    spark, count = rows.sparkSession, rows.count()
+    room = min(collect_bytes(spark), MOST_JOB_BYTES, Room.of(spark).memory / 3)
+    if not FEW_ROWS < count <= room / 8:
+        return False
+    hashes = to_arrow(rows.select(F.xxhash64("src", "dst")))
+    return hashes is not None and bool(np.diff(np.sort(hashes[0].to_numpy())).all())
+
+
 def by_edge(rows: DataFrame, own_features: Iterable[str]) -> DataFrame:
     """Check the rows, and return one an edge; the counts of repeated rows add."""
     rows = with_one_id_type(rows)
     validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
-    rest = [
-        F.avg(name).alias(name)
-        for name in ("weight", "cost", *own_features)
-        if name in rows.columns
-    ]
-    return by_pair(rows).groupBy("src", "dst").agg(F.sum("count").alias("count"), *rest)
+    rest = [name for name in ("weight", "cost", *own_features) if name in rows.columns]
+    if has_each_pair_once(rows):
+        return rows.select("src", "dst", "count", *rest)
+    means = (F.avg(name).alias(name) for name in rest)
+    return by_pair(rows).groupBy("src", "dst").agg(F.sum("count").alias("count"), *means)

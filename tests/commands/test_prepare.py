@@ -3,6 +3,7 @@
 import pytest
 
 from choicerank_spark import InputError, prepare
+from choicerank_spark.inputs import transitions
 from tests import reference as ref
 from tests.inputs.files import zipped
 
@@ -122,3 +123,19 @@ def test_american_times(spark, tmp_path):
     )
     with pytest.raises(InputError, match=r"No transition is left.*below the least count"):
         prepare(tmp_path / "t.csv", format="trips", min_count=9)
+
+
+@pytest.mark.parametrize("last", [3, 2])
+def test_many_counts_are_summed_only_if_a_pair_is_repeated(spark, tmp_path, monkeypatch, last):
+    monkeypatch.setattr(transitions, "FEW_ROWS", 0)
+    rows = {"src": [1, 2, 2, 1, 1], "dst": [2, 1, 3, 4, last], "count": [5, 7, -1, 1, 4]}
+    given = ref.write(tmp_path / "t", rows)
+    assert transitions.has_each_pair_once(spark.read.parquet(given)) == (last == 3)
+    data = prepare(given, format="counts", min_count=2, output=tmp_path / "out")
+    kept = {(1, 2): 5, (2, 1): 7, (1, 3): 4} if last == 3 else {(1, 2): 9, (2, 1): 7}
+    assert ref.by_edge(data.edges, "count") == kept
+    assert ref.by_id(data.vertices, "traffic_out")[1] == 9
+    found = {x["reason"]: (x["rows"], x["example"]) for x in data.summary["dropped"]}
+    assert found == {"bad_count": (1, [2, 3]), "rare_pair": (1, [1, 4])}
+    sound = spark.read.parquet(given).where("count > 1")
+    assert ref.by_edge(transitions.by_edge(sound, []), "count") == kept

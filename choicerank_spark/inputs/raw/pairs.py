@@ -16,21 +16,28 @@ from choicerank_spark.storage.workspace import Workspace
 
 
 def sum_pairs(
-    rows: DataFrame, filters: Filters, workspace: Workspace
+    rows: DataFrame, filters: Filters, workspace: Workspace, are_pairs: bool = False
 ) -> tuple[DataFrame, DataFrame, Facts]:
-    """Return the nodes, the transitions that are kept, and an account of every row."""
+    """Return the nodes, the transitions that are kept, and an account of every row.
+
+    If the rows `are_pairs` already, they are neither summed nor stored.
+    """
     workspace.stages.begin("summing")
-    usable = F.when(F.col("dropped").isNull(), F.col("count"))
-    held = F.sum(F.when(validation.is_valid("count"), F.col("count")))
-    visits = [F.sum(name).alias(name) for name in formats.VISIT_COLUMNS if name in rows.columns]
-    pairs = rows.groupBy("src", "dst", "dropped").agg(
-        F.sum(usable).alias("count"), F.count("*").alias("rows"), held.alias("held"), *visits
-    )
+    terms = {
+        "count": F.when(F.col("dropped").isNull(), F.col("count")),
+        "rows": F.lit(1),
+        "held": F.when(validation.is_valid("count"), F.col("count")),
+    }
+    visits = {name: F.col(name) for name in formats.VISIT_COLUMNS if name in rows.columns}
+    keys = "src", "dst", "dropped"
+    pairs = rows.select(*keys, *(x.alias(name) for name, x in (terms | visits).items()))
+    if not are_pairs:
+        pairs = pairs.groupBy(*keys).agg(*(F.sum(name).alias(name) for name in terms | visits))
     least = filters.min_count or 0
     if filters.min_per_day:
         least = max(least, filters.min_per_day * rows.select("day").dropna().distinct().count())
     pairs = formats.first_reason(pairs, ("rare_pair", F.col("count") < least))
-    if workspace.is_shared:
+    if workspace.is_shared and not are_pairs:
         pairs = workspace.stage(pairs, "pairs", keep=True)
     tally = pairs.groupBy("dropped").agg(
         F.sum("rows").alias("rows"),
