@@ -18,7 +18,7 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.ranges import RANGES
 from choicerank_spark.inputs.digest import Digest
 from choicerank_spark.inputs.held import Held
-from choicerank_spark.spark.room import EDGE_BYTES, MOST_JOB_BYTES, NODE_BYTES, Room, collect_bytes
+from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, collect_bytes
 from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import Stored, arrow_type
 from choicerank_spark.storage.workspace import to_arrow
@@ -54,7 +54,7 @@ class Scan:
     def tables(self, size: float, rows_at_once: int) -> Iterator[pa.Table]:
         """Yield the rows, which take about this many bytes."""
         if self._stored is None:
-            if size > min(collect_bytes(self._frame.sparkSession), MOST_JOB_BYTES):
+            if size > collect_bytes(self._frame.sparkSession):
                 raise _Doubt
             yield from filter(None, [to_arrow(self._frame.select(*self._types))])
             return

@@ -12,7 +12,7 @@ from choicerank_spark.inputs import validation
 from choicerank_spark.inputs.columns import edge_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
-from choicerank_spark.spark.room import MOST_JOB_BYTES, Room, collect_bytes
+from choicerank_spark.spark.room import Room, collect_bytes
 from choicerank_spark.storage.workspace import to_arrow
 
 FEW_ROWS = 250_000
@@ -51,7 +51,7 @@ def has_each_pair_once(rows: DataFrame) -> bool:
     if "count_text" in rows.columns:  # each pass would parse the numbers again
         return False
     spark, count = rows.sparkSession, rows.count()
-    room = min(collect_bytes(spark), MOST_JOB_BYTES, Room.of(spark).memory / 3)
+    room = min(collect_bytes(spark), Room.of(spark).memory / 3)
     if not FEW_ROWS < count <= room / 8:
         return False
     hashes = to_arrow(rows.select(F.xxhash64("src", "dst")))

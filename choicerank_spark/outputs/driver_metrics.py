@@ -15,7 +15,7 @@ from choicerank_spark.core import accuracy, model
 from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.spark.machine import core_count
-from choicerank_spark.spark.room import MOST_JOB_BYTES, Room, collect_bytes
+from choicerank_spark.spark.room import Room, collect_bytes
 from choicerank_spark.storage.workspace import to_arrow
 
 EDGES_AT_ONCE = 100_000
@@ -27,7 +27,7 @@ def has_room(spark: SparkSession, graph: Graph, fits: int) -> bool:
     """Tell whether each table of edges can come in one job, and the driver can join them."""
     size = graph.edge_rows * (2 * graph.id_bytes + 8)
     joined = size + 8 * graph.edge_rows * (fits + BASELINES)
-    in_one_job = size <= min(collect_bytes(spark), MOST_JOB_BYTES)
+    in_one_job = size <= collect_bytes(spark)
     return in_one_job and COPIES * joined < Room.of(spark).memory
 
 

@@ -48,7 +48,7 @@ class Room:
 
 def collect_bytes(spark: SparkSession) -> int:
     """Return the most that one job should send the driver, through whose heap it passes."""
-    return driver_heap(spark) // HEAP_PER_BYTE
+    return min(driver_heap(spark) // HEAP_PER_BYTE, MOST_JOB_BYTES)
 
 
 def driver_heap(spark: SparkSession) -> int:

@@ -32,7 +32,7 @@ from choicerank_spark.engines.arrays import edge_formulas, kernel, tasks
 from choicerank_spark.engines.arrays.collect import in_slices
 from choicerank_spark.engines.arrays.node_table import ArrayTable
 from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.spark.room import collect_bytes, join_hint
+from choicerank_spark.spark.room import HEAP_PER_BYTE, driver_heap, join_hint
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class BlocksEngine(ArrayTable):
         self._spark, self._context = workspace.spark, workspace.spark.sparkContext
         self._workspace = workspace
         self._nodes, size = numbering.number_nodes(graph, workspace)
-        self._job_bytes = collect_bytes(self._spark)
+        self._job_bytes = driver_heap(self._spark) // HEAP_PER_BYTE  # `choose` checks Spark's limit
         table_bytes = size * (graph.id_bytes + 8 * len(self._nodes.columns))
         jobs = 1 + int(table_bytes // self._job_bytes)
         table = pa.concat_tables(in_slices(self._nodes, "node", jobs))

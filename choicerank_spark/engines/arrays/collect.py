@@ -16,7 +16,6 @@ from choicerank_spark.engines.arrays.allocator import release_arrow
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.held import Held
-from choicerank_spark.spark.room import MOST_JOB_BYTES
 from choicerank_spark.storage.workspace import to_arrow
 
 LEAST_SLICE_BYTES = 64 << 20
@@ -26,7 +25,7 @@ SLICE_BYTES_A_NODE = 100  # of what the solver will need later
 def collect(graph: Graph, job_bytes: int) -> LocalEngine:
     """Bring the graph to the driver, unless it is there."""
     least = max(LEAST_SLICE_BYTES, SLICE_BYTES_A_NODE * graph.vertex_rows)
-    slices = partial(_small_slices, least, min(MOST_JOB_BYTES, job_bytes))
+    slices = partial(_small_slices, least, job_bytes)
     held = graph.take_held()
     if held is None:
         id_bytes = {"int": 4, "long": 8, None: graph.id_bytes}[graph.numerals]

@@ -2,7 +2,8 @@
 
 Edges are laid out once for each phase, in the node table's partitions and order, so a phase
 shuffles only its messages. Formulas and messages pile up lazily on the table, which is stored once
-a round: that cuts the lineage and releases the round before. The driver sees sums, never a table.
+a round: that cuts the lineage and releases the round before. The driver sees sums, and at most
+the last few links between groups: nothing that grows with the graph.
 """
 
 from __future__ import annotations
