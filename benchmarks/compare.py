@@ -1,7 +1,8 @@
 """Compare the engines with choix, SciPy, plain scripts and the first release, within one run.
 
-make bench [ARGS="--scale 0.1"]. All of it takes two hours on 2 cores; ARGS="--only choix sql" runs
-some parts, and ARGS="--engines local blocks" times those engines alone.
+make bench [ARGS="--scale 0.1"] gives the figures of docs/performance.md, in 45 minutes on 2 cores.
+ARGS="--only choix sql" runs some parts, those against the first release among them, and
+ARGS="--engines local blocks" times the rounds of those engines alone.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import sys
 import tempfile
 from functools import cache
 from pathlib import Path
+from statistics import median
 
 from benchmarks import graphs
 from choicerank_spark.cli.console import table
@@ -50,7 +52,11 @@ RATIOS = {
     "sql": [("sql / release, s", "on_sql.whole", "released_on_sql.whole", "<= 0.5")],
     "scaling": [("blocks round, 10 times the size, s", "tenfold.round", "onefold.round", "<= 12")],
     "thin": [],
+    "stages": [],
 }
+USUAL = ["choix", "memory", "phases", "csv", "structure", "thin", "stages"]
+STAGES = ["reading", "checking", "laying_out", "solving", "writing"]
+WHOLE_RUNS = ["command", "csv", "structure", "on_blocks", "on_sql", "on_graphframes"]
 
 
 def measure(name, graph, rounds):
@@ -74,6 +80,14 @@ def engine_rows(names, found):
         yield name, rounds, *seconds, f"{x['python_gb']:.2f}", f"{x['heap_gb']:.1f}"
 
 
+def stage_rows(found):
+    for name in (*WHOLE_RUNS, "prepare", "evaluate"):
+        x = found(name)
+        stages = [x["stage_seconds"].get(stage, 0) for stage in STAGES]
+        each = f"{median(x['round_seconds']):.2f}" if x["round_seconds"] else ""
+        yield name, x["rounds"] or "", each, *(f"{s:.1f}" for s in (*stages, x["whole"]))
+
+
 def ratio_rows(parts, found):
     for part in parts:
         for what, *figures, goal in RATIOS[part]:
@@ -92,7 +106,7 @@ def main():
     parser.add_argument("--ids", choices=["integer", "text"], default="integer")
     parser.add_argument("--hub", action="store_true")
     parser.add_argument("--engines", nargs="+", choices=ENGINES)
-    parser.add_argument("--only", nargs="+", choices=list(RATIOS), default=list(RATIOS))
+    parser.add_argument("--only", nargs="+", choices=list(RATIOS), default=USUAL)
     parser.add_argument("--rounds", type=int, default=13, help="where only a round is timed")
     given = parser.parse_args()
     if given.ids == "text" and not given.engines:
@@ -123,6 +137,8 @@ def main():
             print(table(header, engine_rows(given.engines, found)))
         else:
             print(table(["", "measured", "ratio", "goal"], ratio_rows(given.only, found)))
+            if "stages" in given.only:
+                print(table(["s", "rounds", "median round", *STAGES, "all"], stage_rows(found)))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ for name in ("edges", "vertices"):
 COMMANDS = {
     "command": [],
     "structure": ["--structure"],
+    "on_blocks": ["--engine=blocks"],
     "on_graphframes": ["--engine=graphframes"],
     "on_sql": ["--engine=sql"],
     "prepare": ["prepare", "--format=counts", "--input"],
@@ -91,7 +92,7 @@ def command(graph, _, flags=(), as_csv=False, released=False):
         words += [f"--output={folder}/out", "--json", "--quiet"]
         seconds, said = timed(lambda: subprocess.check_output([*program, *words], cwd=folder))
     summary = json.loads(said)
-    rounds = [round(entry["seconds"], 1) for entry in summary.get("history", [])]
+    rounds = [round(entry["seconds"], 2) for entry in summary.get("history", [])]
     kept = {key: summary.get(key) for key in ("version", "engine", "rounds", "stage_seconds")}
     return {"whole": seconds, **kept, "round_seconds": rounds}
 

@@ -98,6 +98,24 @@ def learning(data, _):
     return f"scatter {scatter:.2f}" + "".join(line.format(k, *x) for k, x in found.items())
 
 
+def flows(data, _):
+    """The common part, and how many of the 100 busiest estimates are within a factor of 2."""
+    estimates = {
+        "even": data.departures[data.src] / np.bincount(data.src)[data.src],
+        "paper": data.on_edges(data.fit().expected_counts),
+        "structure": data.on_edges(data.fit(structure=True).expected_counts),
+        "sample": data.on_edges(data.fit(sample=data.matrix(data.sample())).expected_counts),
+    }
+
+    def figures(expected):
+        busiest = np.argsort(-expected, kind="stable")[:100]
+        ratio = data.count[busiest] / expected[busiest]
+        common = np.minimum(expected, data.count).sum() / data.count.sum()
+        return f"{common:.0%} ({np.sum((ratio >= 0.5) & (ratio <= 2))})"
+
+    return "; ".join(f"{name} {figures(x)}" for name, x in estimates.items())
+
+
 def approximate(data, _):
     fits = {"exact": data.fit(), "departures halved": data.fit(data.arrivals, data.departures / 2)}
     for scale in (1, 1e3, 1e6):
@@ -209,7 +227,7 @@ def chart(sets, path):
 
 if __name__ == "__main__":
     works = rounds, accuracy, learning, approximate, missing, entries, warm, coverage, distances
-    measures = {work.__name__: work for work in works}
+    measures = {work.__name__: work for work in (flows, *works)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=[*measures, "chart"])
     parser.add_argument("files", nargs="+", type=Path)
