@@ -1,9 +1,10 @@
-# Needs Python 3.10+ and Java 17; test-loss and test-platforms also Maven and javac.
+# Needs Python 3.10+ and Java 17; test-loss and test-platforms also Maven and javac,
+# and test-browser Chromium.
 # Each target sets up what else it lacks.
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo lint test test-loss test-slow test-stores test-platforms bench
+.PHONY: setup demo lint test test-browser test-loss test-slow test-stores test-platforms bench
 
 setup: .venv/.ready
 
@@ -23,6 +24,9 @@ lint: setup
 
 test: setup
 	$(BIN)/pytest -q
+
+test-browser: setup
+	$(BIN)/pytest -q -m browser
 
 test-slow: setup .venv-airflow/.ready .venv-oldest/.ready
 	$(BIN)/pytest -q -m 'slow and not stores'

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from choicerank_spark.commands.invert import invert_steady_state
     from choicerank_spark.commands.load import load
     from choicerank_spark.commands.prepare import prepare
+    from choicerank_spark.commands.show import show
+    from choicerank_spark.display.lookup import Lookup
     from choicerank_spark.outputs.in_memory import MemoryResult
     from choicerank_spark.outputs.result import Result
 
@@ -30,6 +32,7 @@ __all__ = [
     "ChoiceRankError",
     "Evaluation",
     "InputError",
+    "Lookup",
     "MemoryResult",
     "NotConvergedError",
     "Result",
@@ -42,13 +45,17 @@ __all__ = [
     "invert_steady_state",
     "load",
     "prepare",
+    "show",
 ]
 
-# Loaded on first use, so that `fit_in_memory` and `--help` work where pyspark is not installed.
+# Loaded on first use, so that `--help` and these work where pyspark is not installed.
+_WITHOUT_SPARK = ("fit_in_memory", "MemoryResult", "show", "Lookup")
 _HOMES = {
     **{
         x: f"commands.{x}" for x in ("check", "evaluate", "fit", "fit_in_memory", "load", "prepare")
     },
+    "show": "commands.show",
+    "Lookup": "display.lookup",
     "invert_steady_state": "commands.invert",
     "Evaluation": "commands.evaluate",
     "MemoryResult": "outputs.in_memory",
@@ -59,7 +66,7 @@ _HOMES = {
 def _find(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name not in ("fit_in_memory", "MemoryResult"):
+    if name not in _WITHOUT_SPARK:
         importlib.import_module(f"{__name__}.spark.platforms").require_pyspark()
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 

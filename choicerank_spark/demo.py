@@ -1,7 +1,7 @@
 """The bundled example: US domestic flights of 2008, by route.
 
 The counts are from the US Bureau of Transportation Statistics, a US government work, as published
-in `vega-datasets` (`flights-airport.csv`).
+in `vega-datasets` (`flights-airport.csv`). `data/README.md` credits the coordinates.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-__all__ = ["flights"]
+__all__ = ["flights", "places"]
 
 
 def flights(spark: SparkSession) -> tuple[DataFrame, DataFrame]:
@@ -22,8 +22,7 @@ def flights(spark: SparkSession) -> tuple[DataFrame, DataFrame]:
 
     `fit` ignores `count`, so the routes serve both as its edges and as the truth to compare with.
     """
-    text = (resources.files("choicerank_spark") / "data" / "flights-airport.csv").read_text()
-    routes = [(src, dst, int(count)) for src, dst, count in list(csv.reader(text.splitlines()))[1:]]
+    routes = [(src, dst, int(count)) for src, dst, count in _rows("flights-airport.csv")]
     arrivals: Counter[str] = Counter()
     departures: Counter[str] = Counter()
     for src, dst, count in routes:
@@ -34,3 +33,14 @@ def flights(spark: SparkSession) -> tuple[DataFrame, DataFrame]:
         spark.createDataFrame(airports, "id string, traffic_in long, traffic_out long"),
         spark.createDataFrame(routes, "src string, dst string, count long"),
     )
+
+
+def places(spark: SparkSession) -> DataFrame:
+    """Return the airports' `id`, `latitude` and `longitude`."""
+    rows = [(code, float(north), float(east)) for code, north, east in _rows("airports.csv")]
+    return spark.createDataFrame(rows, "id string, latitude double, longitude double")
+
+
+def _rows(name: str) -> list[list[str]]:
+    text = (resources.files("choicerank_spark") / "data" / name).read_text()
+    return list(csv.reader(text.splitlines()))[1:]

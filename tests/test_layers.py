@@ -9,6 +9,7 @@ LAYERS = [
     "options",
     "core",
     "plots",
+    "display",
     "spark",
     "storage",
     "inputs",
@@ -34,7 +35,7 @@ def test_imports_run_downwards_and_the_mathematics_knows_no_spark():
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for root, module, *_ in imports(path):
             assert root != "choicerank_spark" or LEVEL[module] <= LEVEL[own], (path, module)
-            assert own != "core" or root not in ("pyspark", "graphframes"), path
+            assert own not in ("core", "display") or root not in ("pyspark", "graphframes"), path
 
 
 def test_no_command_and_no_family_of_engines_leans_on_another():

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from choicerank_spark.errors import InputError
 from choicerank_spark.options import calls
 from choicerank_spark.options.declare import Group, Kind, flag
-from choicerank_spark.options.groups import ENGINES, FORMATS, OutputOptions
+from choicerank_spark.options.groups import ENGINES, FORMATS, OutputOptions, ReportOptions
 from choicerank_spark.version import __version__
 
 if sys.version_info >= (3, 11):
@@ -27,6 +27,18 @@ _GRAPH = {
     "vertices": "id and traffic, likewise",
 }
 _STAND_INS = {"all_pairs": "edges", "departures": "vertices", "arrivals": "vertices"}
+_FIT_EXAMPLES = """\
+  # links.csv has src and dst; views.csv has id and traffic
+  choicerank fit --edges links.csv --vertices views.csv --output flows --report
+
+  # station counts with latitude and longitude, and trips of 6 km on average
+  choicerank fit --all-pairs --vertices stations.csv --mean-cost 6 --output flows"""
+_SHOW_EXAMPLES = """\
+  choicerank show flows
+  choicerank show flows /pricing
+  choicerank show flows --csv edges.csv"""
+_SWITCHES = ("--json", "--quiet", "--overwrite")
+_TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,9 @@ class Command:
     required: dict[str, str]
     optional: dict[str, str]
     groups: Sequence[type[Group]]
+    examples: str = ""
+    usual: Sequence[str] = ()  # options that --help lists first, in this order
+    positional: Sequence[str] = ()  # options that may be given without their flags
 
 
 COMMANDS = {
@@ -45,6 +60,20 @@ COMMANDS = {
         {**_GRAPH, "output": _OUTPUT},
         {},
         calls.FitCall.option_groups(),
+        _FIT_EXAMPLES,
+        [
+            *(f"{x}_column" for x in ("src", "dst", "id", "traffic", "entries", "exits")),
+            *("url_ids", "all_pairs", "mean_cost", "structure", "sample", "count_interval"),
+            *("report", "overwrite"),
+        ],
+    ),
+    "show": Command(
+        "list the busiest edges, or where a node's traffic comes from and goes",
+        {"output": f"what fit wrote: {_OUTPUT}"},
+        {"node": "an id; put -- before one that begins with a dash"},
+        calls.ShowCall.option_groups(),
+        _SHOW_EXAMPLES,
+        positional=("output", "node"),
     ),
     "check": Command(
         "say what the data can support, before a fit", _GRAPH, {}, calls.CheckCall.option_groups()
@@ -74,7 +103,7 @@ COMMANDS = {
         "fit US flights of 2008 from airport totals, on GraphFrames",
         {},
         {"output": _OUTPUT, "engine": ", ".join(ENGINES)},
-        [OutputOptions],
+        [OutputOptions, ReportOptions],
     ),
     "launcher": Command("print the path of the script for spark-submit", {}, {}, ()),
 }
@@ -98,7 +127,7 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
         word for word in words if word not in named
     ]
     parser = build_parser()
-    given = vars(parser.parse_args(words or ["--help"]))
+    given = _given(parser, words or ["--help"])
     name = given.pop("command")
     if "config" in given:
         stored = vars(parser.parse_args([name, *_job_file(given.pop("config"))]))
@@ -106,10 +135,36 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
         given = {**stored, **given, "spark_conf": properties}
         del given["command"]
     met = {*given, *(option for other, option in _STAND_INS.items() if given.get(other))}
-    missing = [flag(option) for option in COMMANDS[name].required if option not in met]
+    command = COMMANDS[name]
+    missing = [
+        option.upper() if option in command.positional else flag(option)
+        for option in command.required
+        if option not in met
+    ]
     if missing:
         raise InputError(f"{name} needs {' and '.join(missing)}. See: choicerank {name} --help")
     return name, given
+
+
+def _given(parser: argparse.ArgumentParser, words: list[str]) -> dict[str, Any]:
+    """Parse the words. argparse's own optional positionals cannot stand among flags."""
+    names = COMMANDS[words[0]].positional if words[0] in COMMANDS else ()
+    if not names:
+        return vars(parser.parse_args(words))
+    end = words.index("--") if "--" in words else len(words)
+    flags = [
+        f"{word}=true" if word in _SWITCHES and after.lower() not in _TRUE + _FALSE else word
+        for word, after in zip(words[:end], [*words[1:end], ""], strict=True)
+    ]
+    found, rest = parser.parse_known_args(flags)
+    free = [name for name in names if name not in found]
+    values = rest + words[end + 1 :]
+    if wrong := [x for x in rest if x[:1] == "-" and not x[1:2].isdigit()] or values[len(free) :]:
+        raise InputError(
+            f"Unrecognized arguments: {' '.join(wrong)}. Quote an id that has spaces, and put -- "
+            f"before one that begins with a dash. See: choicerank {words[0]} --help"
+        )
+    return vars(found) | dict(zip(free, values, strict=False))
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -122,26 +177,39 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
         usage = " ".join(f"{flag(k)} {k.upper()}" for k in command.required)
+        if command.positional:
+            usage = " ".join(
+                k.upper() if k in command.required else f"[{k.upper()}]" for k in command.positional
+            )
+        examples = f"\n\nexamples:\n{command.examples}" if command.examples else ""
         sub = commands.add_parser(
             name,
             help=command.about,
-            description=command.about.capitalize() + ".",
+            description=f"{command.about[0].upper()}{command.about[1:]}.{examples}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
             usage=f"%(prog)s {usage} [options]",
             prog=f"choicerank {name}",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,  # or a new flag could break an old command line
         )
-        for option, text in {**command.required, **command.optional}.items():
-            sub.add_argument(flag(option), help=text)
-        sections: dict[str, argparse._ArgumentGroup] = {}
-        for group in command.groups:
-            title = group.title
-            sections[title] = sections.get(title) or sub.add_argument_group(title)
-            for declared in fields(group):
-                _add(sections[title], declared.name, declared.default, **declared.metadata)
+        _add_options(sub, command)
         if command.groups:
             _add_run_flags(sub.add_argument_group("this run"))
     return parser
+
+
+def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
+    first = parser.add_argument_group("what most people need" if command.usual else "the data")
+    for option, text in {**command.required, **command.optional}.items():
+        first.add_argument(flag(option), help=text)
+    declared = {x.name: (x, group.title) for group in command.groups for x in fields(group)}
+    sections: dict[str, argparse._ArgumentGroup] = {}
+    for name in dict.fromkeys([*command.usual, *declared]):
+        field, title = declared[name]
+        if name not in command.usual and title not in sections:
+            sections[title] = parser.add_argument_group(title)
+        section = first if name in command.usual else sections[title]
+        _add(section, name, field.default, **field.metadata)
 
 
 def _add_run_flags(section: argparse._ArgumentGroup) -> None:
@@ -170,14 +238,18 @@ def _add(
     elif isinstance(kind, tuple):
         section.add_argument(flag(name), choices=kind, help=text)
     else:
-        section.add_argument(flag(name), type=kind, metavar=name.split("_")[-1].upper(), help=text)
+        section.add_argument(flag(name), type=kind, metavar=_value_name(name), help=text)
+
+
+def _value_name(name: str) -> str:
+    return {"csv": "FILE", "report": "FILE", "top": "N"}.get(name, name.split("_")[-1].upper())
 
 
 def true_or_false(text: str) -> bool:
     """Parse a flag's value."""
-    if text.lower() not in ("true", "yes", "1", "false", "no", "0"):
+    if text.lower() not in _TRUE + _FALSE:
         raise ValueError(text)
-    return text.lower() in ("true", "yes", "1")
+    return text.lower() in _TRUE
 
 
 def _job_file(path: str) -> list[str]:

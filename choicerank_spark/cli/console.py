@@ -11,11 +11,13 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
+from typing import Any
 
 from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.display import wording
+from choicerank_spark.display.layout import Chapter, as_text, table
 from choicerank_spark.errors import amount, counted
-from choicerank_spark.outputs import wording
 from choicerank_spark.spark.stages import Stages
 
 BAR = 20
@@ -124,68 +126,21 @@ def show(text: str, is_json: bool = False) -> None:
     print(json.dumps(json.loads(text), indent=1) if is_json and spelled != text else spelled)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Lay out rows, the first column to the left. Control characters in an id are spelled out."""
-    cells = [[str(x) if str(x).isprintable() else repr(x) for x in row] for row in (header, *rows)]
-    widths = [max(len(row[k]) for row in cells) for k in range(len(header))]
-    return "\n".join(
-        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-        for row in cells
-    )
-
-
-def describe(summary: Facts) -> str:
-    """Write a command's summary for people."""
+def describe(result: Any) -> str:
+    """Write what a command's function returned, for people."""
+    summary = getattr(result, "summary", result)
     writers = {"prepare": _prepared, "evaluate": _evaluated, "check": _checked}
-    return "\n".join(writers.get(summary["command"], _fitted)(summary))
-
-
-def _graph(sizes: Facts) -> str:
-    return f"{counted(sizes['nodes'], 'node')}, {counted(sizes['edges'], 'edge')}"
-
-
-def _fitted(summary: Facts) -> Iterator[str]:
-    yield (
-        f"{'Converged' if summary['converged'] else 'NOT converged'} after "
-        f"{counted(summary['rounds'], 'round')} on {summary['engine']}: "
-        f"{_graph(summary['sizes'])}, "
-        f"{amount(summary['sizes']['departures'])} departures."
-    )
-    yield wording.missed(summary)
-    if summary["costs"]:
-        yield "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}.".format(
-            **summary["costs"]
-        )
-    if "count_intervals" in summary:
-        ranges = summary["count_intervals"]
-        source = "the sample's" if ranges["from_sample"] else "the default"
-        yield f"{ranges['level']:.0%} ranges of the counts, with {source} scatter."
-    if "intervals" in summary:
-        text = "{level:.0%} intervals from {draws:,} draws, "
-        text += "{median_effective_draws:,.0f} effective at the median node."
-        yield text.format(**summary["intervals"])
-    if summary["adjustments"] or summary["warnings"]:
-        yield (
-            f"{counted(len(summary['adjustments']), 'adjustment')} and "
-            f"{counted(len(summary['warnings']), 'warning')}, as logged and in the summary."
-        )
-    yield from _sections(wording.learnt(summary))
-    yield ""
-    yield table(
-        ["Strongest", "strength"],
-        ([x["id"], f"{x['strength']:#.4g}"] for x in summary["strongest"]),
-    )
-
-
-def _sections(sections: Iterable[wording.Section]) -> Iterator[str]:
-    for sentence, header, rows in sections:
-        yield f"\n{sentence}\n\n{table(header, rows)}" if rows else f"\n{sentence}"
+    if writer := writers.get(summary["command"]):
+        return "\n".join(writer(summary))
+    learnt = list(wording.learnt(summary))
+    rest = f"\n\n{as_text([Chapter('What the fit learnt', learnt)])}" if learnt else ""
+    return f"{result.look_up()}{rest}"
 
 
 def _prepared(summary: Facts) -> Iterator[str]:
     sizes = summary["sizes"]
     yield (
-        f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {_graph(sizes)}, "
+        f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {wording.graph(sizes)}, "
         f"{amount(sizes['transitions'])} transitions."
     )
     if sizes.get("views"):
@@ -208,14 +163,15 @@ def _evaluated(summary: Facts) -> Iterator[str]:
         ["method", "KL mean", "median", "rank displacement mean", "median", "common part"], rows
     )
     yield f"\n{wording.COMMON_PART}"
-    yield from _sections(wording.coverage(summary))
+    for sentence, header, found, _ in wording.coverage(summary):
+        yield f"\n{sentence}\n\n{table(header, found)}"
     ratio = summary["expected_over_true"].get("choicerank", 1)
     if abs(ratio - 1) >= 0.005:
         yield f"\nChoiceRank's expected counts total {ratio:.2f} times the true ones."
 
 
 def _checked(summary: Facts) -> Iterator[str]:
-    yield f"The input can be fitted: {_graph(summary['sizes'])}."
+    yield f"The input can be fitted: {wording.graph(summary['sizes'])}."
     yield from dict.fromkeys(
         summary[k]["message"] for k in ("groups", "flow", "maximum_likelihood")
     )

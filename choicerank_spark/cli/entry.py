@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shlex
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 EXIT_CODES = {InputError: 2, NotConvergedError: 3, SetupError: 4}
-HUB = "ORD"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -67,48 +67,56 @@ def _run(argv: Sequence[str]) -> None:
         given.setdefault("engine", "graphframes")
     with console.progress(given.pop("quiet", False), given.get("tol", 1e-8)):
         check_options(arguments.COMMANDS[name].groups, given)  # before Spark starts
-        platforms.require_pyspark()
-        borrowed = session.running_session() is not None
-        spark = session.get_session(given.get("engine", "auto"), jars, properties)
-        owned = not borrowed and is_embedded(spark)
-        try:
-            summary, ending = _call(name, spark, given)
-        finally:
-            if owned:
-                with contextlib.suppress(Exception):  # its JVM may have died
-                    spark.stop()
+        with _session(name, given, jars, properties) as spark:
+            summary, text = _call(name, spark, given, as_json)
     if as_json:
         console.show(summaries.dumps(summary).rstrip(), is_json=True)
         return
-    console.show(console.describe(summary) + ending)
-    if "output" in given:
+    console.show(text)
+    if "output" in given and name != "show":
         console.show(f"\nWrote {given['output']} in {time.perf_counter() - began:.1f} s.")
+        if name in ("fit", "invert", "demo"):
+            console.show(f"Look up a node: choicerank show {shlex.quote(given['output'])} NODE")
 
 
-def _call(name: str, spark: SparkSession, given: dict[str, Any]) -> tuple[Facts, str]:
+@contextlib.contextmanager
+def _session(
+    name: str, given: dict[str, Any], jars: str | None, properties: dict[str, str]
+) -> Iterator[SparkSession | None]:
+    """Provide Spark if the command needs it, and stop it afterwards if it was started here."""
+    if name == "show":
+        from choicerank_spark.commands.show import local_folder
+
+        if local_folder(given["output"]):
+            yield None
+            return
+    platforms.require_pyspark()
+    borrowed = session.running_session() is not None
+    spark = session.get_session(given.get("engine", "auto"), jars, properties)
+    owned = not borrowed and is_embedded(spark)
+    try:
+        yield spark
+    finally:
+        if owned:
+            with contextlib.suppress(Exception):  # its JVM may have died
+                spark.stop()
+
+
+def _call(
+    name: str, spark: SparkSession | None, given: dict[str, Any], as_json: bool
+) -> tuple[Facts, str]:
+    """Return what to print as JSON and, unless that is asked for, what to print for people."""
     if name == "demo":
-        return _demo(spark, given)
+        from choicerank_spark.cli import demo
+
+        assert spark is not None
+        return demo.run(spark, given, compares=not as_json)
     function = getattr(choicerank_spark, "invert_steady_state" if name == "invert" else name)
     result = function(spark=spark, **given)
-    return getattr(result, "summary", result), ""
-
-
-def _demo(spark: SparkSession, given: dict[str, Any]) -> tuple[Facts, str]:
-    from choicerank_spark.demo import flights
-
-    airports, routes = flights(spark)
-    with choicerank_spark.fit(airports, routes.select("src", "dst"), **given) as model:
-        both = model.edges.join(routes, on=["src", "dst"], how="inner").where(f"src = '{HUB}'")
-        rows = sorted(both.collect(), key=lambda row: -row["count"])
-    total = sum(row["count"] for row in rows)
-    shares = (
-        [row.dst, f"{row.probability:.2%}", f"{row['count'] / total:.2%}"] for row in rows[:10]
-    )
-    return model.summary, (
-        f"\n\nWhere do flights from Chicago O'Hare go? The busiest 10 of {len(rows)} routes,\n"
-        "estimated from airport totals alone (2008, US Bureau of Transportation Statistics):\n\n"
-        + console.table(["To", "estimated", "true"], shares)
-    )
+    if name == "show":
+        rows = {key: x for key, x in vars(result).items() if not key.startswith("_")}
+        return summaries.plain(rows), str(result)
+    return getattr(result, "summary", result), "" if as_json else console.describe(result)
 
 
 def _properties(pairs: list[str]) -> dict[str, str]:

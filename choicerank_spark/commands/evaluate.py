@@ -14,6 +14,7 @@ from choicerank_spark.core import observed
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.core.pagerank import pagerank
 from choicerank_spark.core.traffic import adjust
+from choicerank_spark.display import evaluation_report
 from choicerank_spark.engines.choose import choose, open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs import coordinates, features, sample, validation
@@ -32,7 +33,7 @@ from choicerank_spark.options.groups import (
     WeightColumns,
 )
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import driver_metrics, kept_fit, report, scores
+from choicerank_spark.outputs import driver_metrics, kept_fit, scores
 from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
@@ -134,7 +135,7 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         has_folder = run.output is not None and run.output.work is not None
         if has_folder and not plots.available():
             log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
-        run.publish({REPORT: report.evaluation_page(summary)} if has_folder else {}, summary)
+        run.publish({REPORT: evaluation_report.page(summary)} if has_folder else {}, summary)
         run.workspace.close()
         return Evaluation(summary)
 

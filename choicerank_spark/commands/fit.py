@@ -6,7 +6,7 @@ from typing import cast
 
 from pyspark.sql import DataFrame
 
-from choicerank_spark import plots
+from choicerank_spark.display import fit_report
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.graph import Graph, starting_from
@@ -17,15 +17,14 @@ from choicerank_spark.options.calls import FitCall, takes
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.groups import FitOptions
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import kept_fit, report
+from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.checkpoints import Checkpoints
-from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.publishing import FromTables, Output, Part
 from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
 from choicerank_spark.storage.catalog import is_table
-from choicerank_spark.storage.parquet import Writable
 from choicerank_spark.storage.place import fresh_name, locate
 from choicerank_spark.storage.workspace import try_folder
 
@@ -68,9 +67,8 @@ def fit(call: FitCall) -> Result:
             run.output.refuse_inside(call.checkpoint_dir, "--checkpoint-dir")
         if call.report:
             run.require_folder("--report")
-            plots.require()
         require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, call, settings, call, call)
+        graph = read_graph(run.reader, sources, call, settings, call, call, call.report)
         if call.sample is not None:
             graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
         if call.warm_start is not None:
@@ -79,10 +77,11 @@ def fit(call: FitCall) -> Result:
         answer = Supervisor(
             run, graph, settings, call, checkpoints=saves, groups=call.groups
         ).answer()
-        summary = run.summary("fit", {**answer.facts, "warm_start": call.warm_start is not None})
-        parts: dict[str, Writable | str] = {**answer.tables}
+        given = {"warm_start": call.warm_start is not None, "coordinates": graph.places is not None}
+        summary = run.summary("fit", answer.facts | given)
+        parts: dict[str, Part] = {**answer.tables}
         if call.report:
-            parts[REPORT] = report.fit_page(Result(*answer.frames(), summary))
+            parts[REPORT] = FromTables(fit_report.page)
         return run.result(parts, summary, saves.clear)
 
 

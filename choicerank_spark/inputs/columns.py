@@ -22,7 +22,8 @@ def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
     """Return the optional columns that weigh an edge."""
     if not costs and names_costs(names):
         raise InputError(
-            "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it."
+            "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it. "
+            "With fit --report, coordinates alone draw the map."
         )
     weight = Field("weight", names.weight_column, numeric=True, required=False)
     cost = Field("cost", names.cost_column, numeric=True, required=False)

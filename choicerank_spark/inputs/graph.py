@@ -38,6 +38,7 @@ class Graph:
     id_types: dict[str, T.DataType]  # of id, src and dst, as they were given
     digest: str
     starts: DataFrame | None = None  # id, start
+    places: DataFrame | None = None  # id, latitude, longitude: for the output, not for the fit
     features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
     sample: Facts | None = None  # its sizes, once the edges have its `seen` and `held`
     structure: bool = False  # whether engines add the features of `core.structure`

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 
 from choicerank_spark.core import observed
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs import columns, features, urls, validation, vertices
+from choicerank_spark.inputs import columns, coordinates, features, urls, validation, vertices
 from choicerank_spark.inputs.graph import Graph, checked_graph, without_empty_zones
 from choicerank_spark.inputs.schema import Schema
 from choicerank_spark.inputs.sources import Reader, is_frame
@@ -51,13 +51,16 @@ def read_graph(
     settings: Settings,
     options: TableOptions,
     learning: SampleOptions | None = None,
+    for_map: bool = False,
 ) -> Graph:
-    """Read the vertices and the edges and check them."""
+    """Read the vertices and the edges and check them. A map takes coordinates that are named."""
     learning, notes = learning or SampleOptions(), reader.notes
     described, is_sampled = names_in(learning.feature_columns), learning.sample is not None
     observed.require_sample(settings, is_sampled, bool(described))
     priced = settings.uses_costs or (is_sampled and columns.names_costs(names))
-    weights = columns.weight_fields(names, priced)
+    mapped = for_map and not priced and bool(names.latitude_column or names.longitude_column)
+    unplaced = replace(names, latitude_column=None, longitude_column=None)
+    weights = columns.weight_fields(unplaced if mapped else names, priced)
     edges, own = None, dict[str, str]()
     if "edges" in tables:
         fields = (*columns.edge_fields(names), *weights, *features.fields(described))
@@ -69,10 +72,10 @@ def read_graph(
         raise InputError("--all-pairs makes edges with no columns. To name one, give --edges.")
     located = priced and (edges is None or "cost" not in edges.columns)
     schemas = [
-        vertices.side_schema(name, names, settings, located)
+        vertices.side_schema(name, names, settings, located or mapped)
         for name in vertices.SIDES
         if name in tables
-    ] or [columns.vertex_schema(names, settings, located)]
+    ] or [columns.vertex_schema(names, settings, located or mapped)]
     where = conditions_in(options.vertices_where)
     nodes = {
         x.name: reader.table(tables[x.name], replace(x, where=where), edges=edges) for x in schemas
@@ -89,7 +92,10 @@ def read_graph(
     if edges is None:
         validation.verify_nodes(table, "vertices")
         edges = vertices.all_pairs(table, priced or is_sampled, notes)
-    graph = replace(checked_graph(table, edges, settings, reader, own, located), url_host=host)
+    counts = table.drop(*coordinates.COLUMNS) if mapped else table
+    graph = replace(checked_graph(counts, edges, settings, reader, own, located), url_host=host)
+    if located or mapped:
+        graph = replace(graph, places=coordinates.places(table, graph.vertices))
     # An inversion sets nothing aside, and has its own word for a node that is never reached.
     is_whole = settings.has_prior or not settings.set_aside
     return graph if is_whole else without_empty_zones(graph, notes)

@@ -27,6 +27,7 @@ from choicerank_spark.options.groups import (
     OutputOptions,
     RawColumns,
     SampleOptions,
+    ShowOptions,
     Sides,
     TableOptions,
     TargetColumns,
@@ -166,6 +167,16 @@ class EvaluateCall(
     vertices: Source | None = None
     model: Path | HasTables | None = None
     output: Path | None = None
+    spark: SparkSession | None = None
+
+
+@dataclass(frozen=True)
+class ShowCall(Call, ShowOptions):
+    """The arguments of `show`."""
+
+    output: Path
+    node: object = None
+    _: KW_ONLY
     spark: SparkSession | None = None
 
 

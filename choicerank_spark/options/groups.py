@@ -59,7 +59,32 @@ class EngineOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(Group):
+class ReportOptions(Group):
+    """The page that a fit can write."""
+
+    title = OutputOptions.title
+
+    report: bool = option(False, bool, "add report.html: a search, flow diagrams and a map")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShowOptions(Group):
+    """How much `show` lists, and the files that it writes."""
+
+    title = "listing and files"
+
+    top: int | None = option(None, int, "list this many edges, or each way (10; with --csv, all)")
+    csv: Path | None = option(None, str, "write the edges to this file, for a spreadsheet")
+    report: Path | None = option(None, str, "write the report to this HTML file")
+    overwrite: bool = option(False, bool, "replace such a file if it exists")
+
+    def check(self) -> None:
+        require(self.top is None or self.top > 0, "top", self.top, "1 or more")
+        require(not self.csv or self.csv != self.report, "report", self.report, "another file")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(ReportOptions):
     """Where a fit starts, and what it writes beside the estimate."""
 
     title = "starting, resuming and extras"
@@ -68,7 +93,6 @@ class FitOptions(Group):
         None, str, "an earlier output whose strengths to start from"
     )
     groups: bool = option(False, bool, "add each node's group to the vertices")
-    report: bool = option(False, bool, "write report.html into the output")
     checkpoint_dir: Path | None = option(
         None, str, "durable folder for saved state; default: by the output"
     )

@@ -15,12 +15,14 @@ from choicerank_spark.core.flows import flows_from_input
 from choicerank_spark.core.interface import Edges, NodesAtHand
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.procedure import decay_of
+from choicerank_spark.display.arrow_flows import ArrowFlows, Pieces
+from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.inputs.at_hand import as_in, text_of
 from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
 
 
 @dataclass(frozen=True)
-class MemoryResult:
+class MemoryResult(Browsable):
     """Arrays in the order of `ids`, and CSR matrices with a row for each source."""
 
     ids: Sequence[Hashable] = field(repr=False)
@@ -33,6 +35,20 @@ class MemoryResult:
     count_interval: tuple[csr_matrix, csr_matrix] | None = None
     vertices: Any = field(default=None, repr=False)  # tables with the columns that `fit` gives,
     edges: Any = field(default=None, repr=False)  # if tables were given, and of their kind
+
+    def _flows(self) -> ArrowFlows:
+        labels, counts = _labels(self.ids), self.expected_counts
+        if not (pa.types.is_signed_integer(labels.type) or pa.types.is_string(labels.type)):
+            labels = pa.array(map(text_of, self.ids))
+        stored = self.probabilities.tocoo()
+        matrices = {"probability": self.probabilities, "expected_count": counts}
+        for name in ("probability", "count"):
+            ends = getattr(self, f"{name}_interval") or ()
+            matrices |= dict(zip((f"{name}_low", f"{name}_high"), ends, strict=False))
+        edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
+        into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
+        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out})
+        return ArrowFlows(Pieces.of_table(vertices), Pieces.of_table(edges))
 
 
 def memory_result(
@@ -75,10 +91,7 @@ def memory_result(
 def _tables(
     ids: Sequence[Hashable], engine: NodesAtHand, edges: Edges, found: dict[str, Any]
 ) -> tuple[pa.Table, pa.Table]:
-    try:
-        labels = pa.array(list(ids))
-    except (pa.ArrowException, OverflowError):  # of several types, or past 63 bits
-        labels = pa.array(map(text_of, ids))
+    labels = _labels(ids)
     nodes = {
         "id": labels,
         **{name: engine.array(own).copy() for name, own in VERTEX_COLUMNS.items()},
@@ -87,7 +100,18 @@ def _tables(
     nodes["isolated"] = nodes["in_degree"] + nodes["out_degree"] == 0
     nodes |= {name: x for name, x in found.items() if name.startswith("strength")}
     nodes["fitted_arrivals"] = engine.array("fitted_arrivals").copy()
+    return pa.table(nodes), _edge_table(labels, edges, found)
+
+
+def _labels(ids: Sequence[Hashable]) -> pa.Array:
+    try:
+        return pa.array(list(ids))
+    except (pa.ArrowException, OverflowError):  # of several types, or past 63 bits
+        return pa.array(map(text_of, ids))
+
+
+def _edge_table(labels: pa.Array, edges: Edges, matrices: dict[str, Any]) -> pa.Table:
     links = {end: labels.take(pa.array(edges[end])) for end in ("src", "dst")}
-    for name in (name for name in EDGE_COLUMNS if name in found):
-        links[name] = np.asarray(found[name][edges["src"], edges["dst"]]).ravel()
-    return pa.table(nodes), pa.table(links)
+    for name in (name for name in EDGE_COLUMNS if name in matrices):
+        links[name] = np.asarray(matrices[name][edges["src"], edges["dst"]]).ravel()
+    return pa.table(links)

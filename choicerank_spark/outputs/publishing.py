@@ -11,22 +11,37 @@ A run that finds step 1 done finishes steps 2 and 3 first. No step needs an atom
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import cast
+from dataclasses import dataclass
+from pathlib import Path as LocalPath
+from typing import TypeAlias, cast
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.display.arrow_flows import ArrowFlows
+from choicerank_spark.display.flows import Flows
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.inputs.text.workbooks import without_sheet
 from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs.frame_flows import FrameFlows
 from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
 from choicerank_spark.storage.catalog import Table, is_table
-from choicerank_spark.storage.parquet import Writable
+from choicerank_spark.storage.parquet import Writable, is_at_hand, writes_plainly
 from choicerank_spark.storage.place import Place, lies_in, locate, path_of
 from choicerank_spark.storage.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class FromTables:
+    """A text that is made from the tables once they are written, so that none is computed twice."""
+
+    text: Callable[[Flows, Facts], str]
+
+
+Part: TypeAlias = "Writable | str | FromTables"
 
 
 class Output:
@@ -57,6 +72,14 @@ class Output:
         except (UnicodeError, IsADirectoryError, FileNotFoundError):
             return None
 
+    def flows(self, stage: str | None = None) -> Flows:
+        """Open the tables for look-ups, which need no job if the files are at hand."""
+        if isinstance(self.site, Folder):
+            folder = self.site.part("edges", stage).parent
+            if is_at_hand(self._spark, folder) and writes_plainly(self._spark):
+                return ArrowFlows.of_folder(LocalPath(folder.path))
+        return FrameFlows(*(self.site.read(name, stage) for name in TABLES))
+
     def claim(self, inputs: Iterable[object], overwrite: bool) -> None:
         """Refuse an output that would harm an input or someone's files, or is not writable."""
         for source in inputs:
@@ -78,17 +101,20 @@ class Output:
 
     def publish(
         self,
-        parts: Mapping[str, Writable | str],
+        parts: Mapping[str, Part],
         summary: Facts,
         workspace: Workspace,
         when_whole: Callable[[], None],
     ) -> None:
-        """Write DataFrames, texts and the summary, and put them in place."""
+        """Write the parts in their order and then the summary, and put them in place."""
         workspace.stages.begin("writing")
         try:
             for name, content in parts.items():
                 if isinstance(content, str):
                     self.site.part(name, "new").write_text(content)
+                elif isinstance(content, FromTables):
+                    self._require_rows(summary, "new")
+                    self.site.part(name, "new").write_text(content.text(self.flows("new"), summary))
                 else:
                     self.site.write(name, "new", content, workspace)
             self._require_rows(summary, "new")
@@ -132,7 +158,7 @@ class Output:
             self._refuse_occupied()
 
     def _require_rows(self, summary: Facts, stage: str | None) -> None:
-        if not has_tables(summary):
+        if not summaries.has_tables(summary):
             return
         for name, size in zip(TABLES, ("nodes", "edges"), strict=True):
             part, rows = self.site.part(name, stage), summary["sizes"][size]
@@ -188,11 +214,6 @@ class Output:
         # Spark lists every file, and one from each folder tells as much.
         by_folder = {file.rsplit("/", 1)[0]: file for file in files}
         return [path_of(unquote(file)) for file in by_folder.values()]
-
-
-def has_tables(summary: Facts) -> bool:
-    """Tell whether a summary's output has vertices and edges."""
-    return bool(summary["command"] != "evaluate")
 
 
 class _RowsMissing(SetupError):

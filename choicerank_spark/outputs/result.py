@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, TypeVar
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.errors import InputError
-from choicerank_spark.outputs.publishing import Output, has_tables
-from choicerank_spark.outputs.sites import SUMMARY
+from choicerank_spark.display.browsing import Browsable
+from choicerank_spark.display.flows import Flows
+from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs.frame_flows import FrameFlows
+from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Browsable):
     """Two DataFrames and a summary, as described in docs/outputs.md.
 
     Without an `output` the DataFrames read the inputs and a scratch folder, which stays until
@@ -31,6 +33,8 @@ class Result:
     edges: DataFrame
     summary: Facts = field(repr=False)
     _workspace: Workspace | None = field(default=None, repr=False)
+    # Not a keyword, so that a copy with other DataFrames does not take it along.
+    _output: Output | None = field(default=None, init=False, repr=False, compare=False)
 
     def release(self) -> None:
         """Delete the scratch data behind the DataFrames."""
@@ -43,6 +47,13 @@ class Result:
     def __exit__(self, *_: object) -> None:
         self.release()
 
+    def _stored_in(self, output: Output | None) -> Result:
+        object.__setattr__(self, "_output", output)
+        return self
+
+    def _flows(self) -> Flows:
+        return self._output.flows() if self._output else FrameFlows(self.vertices, self.edges)
+
 
 def edges_of(source: Result | T) -> DataFrame | T:
     """Let a result stand for its edges."""
@@ -52,10 +63,8 @@ def edges_of(source: Result | T) -> DataFrame | T:
 def stored_result(spark: SparkSession, output: Path) -> Result:
     """Open a complete output."""
     stored = Output(spark, output)
-    summary = stored.summary()
-    if summary is None or not has_tables(summary) or not stored.site.part("edges").exists():
-        raise InputError(
-            f"{stored} is not a complete output of fit or prepare: it lacks their tables or their "
-            f"{SUMMARY}. Check the path, and that the run finished."
-        )
-    return Result(stored.site.read("vertices"), stored.site.read("edges"), summary)
+    summary = summaries.of_tables(stored.summary(), stored)
+    if not stored.site.part("edges").exists():
+        raise summaries.incomplete(stored)
+    tables = stored.site.read("vertices"), stored.site.read("edges")
+    return Result(*tables, summary)._stored_in(stored)

@@ -39,6 +39,31 @@ def plain(value: object) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
 
 
+def has_tables(summary: Facts) -> bool:
+    """Tell whether a summary's output has vertices and edges."""
+    return bool(summary["command"] != "evaluate")
+
+
+def of_tables(summary: Facts | None, where: object) -> Facts:
+    """Refuse an output that has no summary, or by its summary no tables."""
+    if summary is None:
+        raise incomplete(where)
+    if not has_tables(summary):
+        raise InputError(
+            f"{where} is not a complete output of fit or prepare: it holds the scores of evaluate, "
+            "which has no edges. Give the output of fit."
+        )
+    return summary
+
+
+def incomplete(where: object) -> InputError:
+    """Say that an output cannot be opened."""
+    return InputError(
+        f"{where} is not a complete output of fit or prepare: it lacks their tables or their "
+        "summary.json. Check the path, and that the run finished."
+    )
+
+
 def dumps(summary: Facts) -> str:
     """Write a summary."""
     return json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False) + "\n"

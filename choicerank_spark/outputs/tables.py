@@ -36,6 +36,8 @@ def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:
         names = nodes.groupBy("group").agg(F.min(F.col("id").cast(given)).alias("name"))
         nodes = nodes.join(names, on="group", how="inner")
         extra.append(F.col("name").alias("group"))
+    if graph.places is not None:
+        nodes = nodes.join(graph.places, on="id", how="left")
     return nodes.select(
         F.col("id").cast(given),
         *(F.col(own).alias(name) for name, own in VERTEX_COLUMNS.items()),
@@ -43,7 +45,8 @@ def vertex_table(nodes: DataFrame, graph: Graph, all_listed: bool) -> DataFrame:
         F.col("out_degree").cast(T.LongType()),
         F.expr("in_degree + out_degree = 0").alias("isolated"),
         *extra,
-        "fitted_arrivals",  # last, so that the older columns keep their places
+        "fitted_arrivals",  # these are last, so that the older columns keep their places
+        *(graph.places.columns[1:] if graph.places is not None else ()),
     )
 
 

@@ -37,9 +37,11 @@ class Answer:
     @property
     def tables(self) -> Mapping[str, Writable]:
         """Return `vertices` and `edges`, in the form that the run's output takes fastest."""
-        if self.parts and self.run.output is not None:
+        if not self.parts or self.run.output is None:
+            return dict(zip(("vertices", "edges"), self.frames(), strict=True))
+        if self.graph.places is None:
             return self.parts
-        return dict(zip(("vertices", "edges"), self.frames(), strict=True))
+        return {**self.parts, "vertices": self.frames()[0]}  # the engine has no coordinates
 
     def frames(self) -> tuple[DataFrame, DataFrame]:
         """Join the fit to the graph."""

@@ -20,13 +20,12 @@ from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.groups import OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.publishing import FromTables, Output, Part
 from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.spark import death
 from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
-from choicerank_spark.storage.parquet import Writable
 from choicerank_spark.storage.workspace import Workspace
 
 
@@ -62,12 +61,12 @@ class Run:
 
     def publish(
         self,
-        parts: Mapping[str, Writable | str],
+        parts: Mapping[str, Part],
         summary: Facts,
         when_whole: Callable[[], None] = lambda: None,
     ) -> dict[str, DataFrame]:
         """Write the output if there is one. Return the tables, then read from it."""
-        tables = {name: part for name, part in parts.items() if not isinstance(part, str)}
+        tables = {name: x for name, x in parts.items() if not isinstance(x, str | FromTables)}
         if self.output is None:
             when_whole()
             return cast("dict[str, DataFrame]", tables)
@@ -82,13 +81,14 @@ class Run:
 
     def result(
         self,
-        parts: Mapping[str, Writable | str],
+        parts: Mapping[str, Part],
         summary: Facts,
         when_whole: Callable[[], None] = lambda: None,
     ) -> Result:
         """Do the same for `vertices` and `edges`."""
         tables = self.publish(parts, summary, when_whole)
-        return Result(tables["vertices"], tables["edges"], summary, self.workspace)
+        result = Result(tables["vertices"], tables["edges"], summary, self.workspace)
+        return result._stored_in(self.output)
 
     def require_folder(self, why: str) -> None:
         """Refuse to go on unless the output is a folder."""

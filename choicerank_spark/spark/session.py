@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -27,6 +28,12 @@ def running_session() -> SparkSession | None:
     return None if is_classic(spark) and spark.sparkContext._jsc is None else spark
 
 
+def is_provided() -> bool:
+    """Tell whether a session runs or awaits this program. It does not import pyspark."""
+    is_running = "pyspark" in sys.modules and running_session() is not None
+    return is_running or "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ
+
+
 def get_session(
     engine: str = "auto", jars: str | None = None, properties: Mapping[str, str] | None = None
 ) -> SparkSession:
@@ -37,9 +44,7 @@ def get_session(
 
     spark = running_session()
     submitted = "PYSPARK_GATEWAY_PORT" in os.environ
-    if spark is None and not (
-        submitted or "SPARK_REMOTE" in os.environ or SparkContext._active_spark_context
-    ):
+    if not (is_provided() or SparkContext._active_spark_context):
         if has_databricks_connect():
             raise SetupError(
                 "databricks-connect cannot start a local Spark. In Python, pass "

@@ -1,0 +1,81 @@
+"""`show`: look into a stored output, with no Spark if it is on this machine."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.display.arrow_flows import ArrowFlows
+from choicerank_spark.display.browsing import Browsable, free_file
+from choicerank_spark.display.lookup import TOP, Lookup
+from choicerank_spark.errors import counted
+from choicerank_spark.options.calls import ShowCall, takes
+from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.spark import session
+
+
+@takes(ShowCall)
+def show(call: ShowCall) -> Lookup:
+    """Look up the busiest edges of an output, or where a node's traffic comes from and goes.
+
+    Parameters
+    ----------
+    output
+        What `fit`, `invert` or `prepare` wrote: a folder or `table:<name>`.
+    node
+        An id. One that the output lacks raises InputError, with suggestions.
+    top, csv, report, overwrite
+        The flags of `choicerank show`.
+    spark
+        The session to read with. A folder on this machine needs none.
+    """
+    for file in filter(None, (call.csv, call.report)):
+        free_file(file, call.overwrite)
+    result: Browsable
+    if call.spark is None and (folder := local_folder(call.output)):
+        result = _stored(folder)
+    else:
+        spark = call.spark or session.get_session()
+        from choicerank_spark.outputs.result import stored_result
+
+        result = stored_result(spark, call.output)
+    found = result.look_up(call.node, call.top or TOP)
+    if call.csv:
+        rows = result.to_csv(call.csv, call.node, top=call.top, overwrite=call.overwrite)
+        log.info("Wrote %s to %s.", counted(rows, "edge"), call.csv)
+    if call.report:
+        result.to_report(call.report, overwrite=call.overwrite)
+        log.info("Wrote %s.", call.report)
+    return found
+
+
+def local_folder(output: str | os.PathLike[str]) -> Path | None:
+    """Return an output's folder on this machine, or None if it is for Spark to find."""
+    text = os.fspath(output)
+    if re.match(r"table:|(?!file:)[A-Za-z][\w+.-]+:/", text):
+        return None
+    folder = Path(re.sub(r"^file:(//)?", "", text)).expanduser()
+    # To a cluster's session a plain path may be one on HDFS.
+    return folder if folder.exists() or not session.is_provided() else None
+
+
+@dataclass(frozen=True)
+class _Stored(Browsable):
+    summary: Facts
+    flows: ArrowFlows
+
+    def _flows(self) -> ArrowFlows:
+        return self.flows
+
+
+def _stored(folder: Path) -> _Stored:
+    file = folder / "summary.json"
+    text = file.read_text(encoding="utf-8-sig", errors="replace") if file.is_file() else ""
+    summary = summaries.of_tables(summaries.loads(text, folder), folder)
+    flows, sizes = ArrowFlows.of_folder(folder), summary["sizes"]
+    if (flows.vertices.rows, flows.edges.rows) != (sizes["nodes"], sizes["edges"]):
+        raise summaries.incomplete(folder)
+    return _Stored(summary, flows)

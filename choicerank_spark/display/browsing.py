@@ -1,0 +1,85 @@
+"""What can be asked of any result: on Spark, in memory, or in a folder."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.display import fit_report, lookup, spreadsheet
+from choicerank_spark.display.flows import Flows
+from choicerank_spark.errors import InputError, SetupError
+
+
+class Browsable:
+    """Gives a result its look-up, its display in notebooks, and its two files."""
+
+    summary: Facts
+
+    def look_up(self, node: object = None, top: int = lookup.TOP) -> lookup.Lookup:
+        """Return the `top` busiest edges, or as many of a node's sources and of its targets."""
+        return lookup.look_up(self._flows(), self.summary, node, top)
+
+    def to_csv(
+        self,
+        path: str | os.PathLike[str],
+        node: object = None,
+        *,
+        top: int | None = None,
+        overwrite: bool = False,
+    ) -> int:
+        """Write the edges, or a node's, for a spreadsheet. Return the number of rows."""
+        lookup.require_top(1 if top is None else top)
+        with _new_file(path, overwrite) as stream:
+            size = self.summary["sizes"]["edges"]
+            return spreadsheet.write(spreadsheet.edges_for(self._flows(), size, node, top), stream)
+
+    def to_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the report, as one HTML file."""
+        with _new_file(path, overwrite) as stream:
+            stream.write(fit_report.page(self._flows(), self.summary))
+
+    def _repr_html_(self) -> str:
+        return self.look_up()._repr_html_()
+
+    def _flows(self) -> Flows:
+        raise NotImplementedError
+
+
+def free_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Refuse a path that is not on this machine, or whose writing would lose something."""
+    if re.match(r"table:|[A-Za-z][\w+.-]+:/", os.fspath(path)):
+        raise InputError(f"{path} is not a file on this machine. Write it here, and copy it there.")
+    file = Path(path).expanduser().resolve()
+    if file.exists() and not file.is_file():
+        raise InputError(f"{path} is a folder or a device. Give the name of a file.")
+    in_table = file.parent.name in ("edges", "vertices")
+    if file.name == "summary.json" or (in_table and (file.parents[1] / "summary.json").exists()):
+        raise InputError(f"{path} would spoil a stored result. Choose another place.")
+    if file.exists() and not overwrite:
+        raise InputError(f"{path} exists. Pass --overwrite to replace it.")
+    return file
+
+
+@contextlib.contextmanager
+def _new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[IO[str]]:
+    """Open for writing. The file takes its name only once it is whole."""
+    file = free_file(path, overwrite)
+    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        stream = partial.open("x", encoding="utf-8", newline="")
+    except OSError as error:
+        raise SetupError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is yours."
+        ) from None
+    try:
+        with stream:
+            yield stream
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,63 @@
+"""The report of `evaluate`: the paper's two figures, and the tables of errors."""
+
+from __future__ import annotations
+
+import base64
+from typing import TYPE_CHECKING
+
+from choicerank_spark import plots
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.display import pages, wording
+from choicerank_spark.display.layout import Chapter, Section, as_html, html_section
+from choicerank_spark.errors import amount
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STATISTICS = {
+    "mean": "Mean",
+    "p05": "5%",
+    "p25": "25%",
+    "median": "Median",
+    "p75": "75%",
+    "p95": "95%",
+}
+
+
+def page(summary: Facts) -> str:
+    """Return the whole file."""
+    scored = summary["scored"]
+    lead = Section(
+        f"Errors of the estimated transition probabilities at {scored['sources']:,} sources "
+        f"with two or more out-edges, weighted by their {amount(scored['departures'])} "
+        "departures. Lower is better."
+    )
+    parts = [html_section(lead)]
+    if plots.available():
+        boxes = "Boxes span the quartiles, whiskers the 5th to 95th percentile; dots are means."
+        parts += [
+            as_html([Chapter("Errors by method", [Section(boxes)])]),
+            _image(plots.errors(summary), "Box plots of both errors by method"),
+            as_html([Chapter("KL divergence by out-degree", [])]),
+            _image(plots.kl_by_degree(summary), "Mean KL divergence against out-degree"),
+        ]
+    chapters = []
+    for error, title in plots.ERRORS.items():
+        rows = [
+            [plots.METHODS[method][0], *(f"{scores[error][k]:.4f}" for k in _STATISTICS)]
+            for method, scores in summary["metrics"].items()
+        ]
+        chapters.append(Chapter(title, [Section("", ["Method", *_STATISTICS.values()], rows)]))
+    shared = [[plots.METHODS[k][0], f"{x:.1%}"] for k, x in summary["common_part"].items()]
+    chapters += [
+        Chapter("Flows", [Section(wording.COMMON_PART, ["Method", "Common part"], shared)]),
+        Chapter("Ranges", list(wording.coverage(summary))),
+        Chapter("Warnings", [Section(text) for text in summary["warnings"]]),
+    ]
+    parts.append(as_html(chapter for chapter in chapters if chapter.sections))
+    return pages.document("ChoiceRank against true counts", parts)
+
+
+def _image(figure: Figure, description: str) -> str:
+    data = base64.b64encode(plots.png(figure)).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{data}">'

@@ -1,0 +1,100 @@
+"""As much of a result as a page can hold: the busiest edges, and the busiest nodes with theirs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.display.flows import PLACE, Flows, amount_column
+from choicerank_spark.display.layout import spelled
+from choicerank_spark.display.pages import script_data
+
+MOST_NODES = 10_000
+EDGES_A_SIDE = 80_000  # shared among the nodes, each of which gets from 10 to 100
+LONGEST_NAME = 200
+
+
+@dataclass
+class Excerpt:
+    """What report.js reads. A node is its position in `names`."""
+
+    each: int  # a node's list is whole this far; past it, it has only what other nodes brought
+    names: list[str] = field(default_factory=list)
+    edges: list[list[float | None]] = field(default_factory=list)  # see `_add_edge`
+    nodes: list[list[float]] = field(default_factory=list)  # see `_add_node`
+    _numbers: dict[str, int] = field(default_factory=dict)
+    _pairs: set[tuple[int, int]] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, flows: Flows, busiest: list[Facts], room: int) -> Excerpt:
+        """Take the busiest edges, and then nodes until the data would pass `room` bytes."""
+        nodes = flows.busiest_nodes(MOST_NODES).to_pylist()
+        ids = [str(node["id"]) for node in nodes]
+        excerpt = cls(each=min(max(EDGES_A_SIDE // len(ids), 10), 100))
+        sides = [flows.side(end, ids, excerpt.each) for end in ("dst", "src")]
+        edges_at = defaultdict(list)
+        for edge in (edge for side in sides for edge in side.edges.to_pylist()):
+            edges_at[edge[PLACE]].append(edge)
+        for edge in busiest:
+            excerpt._add_edge(edge)
+        lists: list[list[Any]] = [excerpt.names, excerpt.edges, excerpt.nodes]
+        room -= _size(lists)
+        for place, node in enumerate(nodes):
+            before = [len(x) for x in lists]
+            sums = [x for side in sides for x in (side.totals[place], side.degrees[place])]
+            excerpt._add_node(node, sums)
+            for edge in edges_at[place]:
+                excerpt._add_edge(edge)
+            room -= _size([x[at:] for x, at in zip(lists, before, strict=True)])
+            if room < 0:
+                for rows, at in zip(lists, before, strict=True):
+                    del rows[at:]
+                break
+        return excerpt
+
+    @property
+    def has_places(self) -> bool:
+        """Tell whether there is anything to put on a map."""
+        return sum(len(node) > 5 for node in self.nodes) > 1
+
+    def data(self) -> Facts:
+        """Return the excerpt as JSON values."""
+        return {name: x for name, x in vars(self).items() if not name.startswith("_")}
+
+    def _number(self, node: object) -> int:
+        number = self._numbers.setdefault(str(node), len(self.names))
+        if number == len(self.names):
+            self.names.append(shortened(node))
+        return number
+
+    def _add_node(self, node: Facts, sums: list[float]) -> None:
+        """Add [node, traffic in, edges in, traffic out, edges out, latitude, longitude]."""
+        north, east = node.get("latitude"), node.get("longitude")
+        is_placed = north is not None and east is not None and abs(north) <= 90 and abs(east) <= 360
+        place = [round(x, 5) for x in (north or 0, east or 0) if is_placed]
+        self.nodes.append([self._number(node["id"]), *map(_rounded, sums), *place])
+
+    def _add_edge(self, edge: Facts) -> None:
+        """Add [src, dst, traffic, probability, the traffic's low and high], each once."""
+        pair = self._number(edge["src"]), self._number(edge["dst"])
+        if pair not in self._pairs:
+            self._pairs.add(pair)
+            share = round(edge["probability"], 4) if "probability" in edge else None
+            ends = [_rounded(edge[x]) for x in ("count_low", "count_high") if x in edge]
+            self.edges.append([*pair, _rounded(edge[amount_column(edge)]), share, *ends])
+
+
+def shortened(value: object, longest: int = LONGEST_NAME) -> str:
+    """Cut the middle out of a long text: URLs differ at their ends."""
+    text, half = spelled(value), longest // 2
+    return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
+
+
+def _rounded(count: float) -> float:
+    return round(count) if 100 <= count < 1e15 or count == int(count) else float(f"{count:.4g}")
+
+
+def _size(value: object) -> int:
+    return len(script_data(value).encode())

@@ -1,0 +1,54 @@
+"""The few questions that are asked of a result's two tables, wherever they are stored.
+
+Ids are asked for as text, since the three id columns of a result may differ in type.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import pyarrow as pa
+
+PLACE = "place_asked"
+LENGTH_PENALTY = 0.05  # for each character more or fewer, where a shared piece of text counts 1
+
+
+@dataclass(frozen=True)
+class Side:
+    """The edges into some nodes, or out of them."""
+
+    edges: pa.Table  # each node's busiest, in order; `PLACE` is the node's among those asked for
+    totals: Sequence[float]  # these two are by place, and cover all of a node's edges
+    degrees: Sequence[int]
+
+
+class Flows(Protocol):
+    """Every answer is bounded in size, however large the tables."""
+
+    def busiest_edges(self, count: int) -> pa.Table:
+        """Return edges in the order of `edge_order`."""
+
+    def busiest_nodes(self, count: int) -> pa.Table:
+        """Return vertices, by their arrivals plus their departures."""
+
+    def side(self, end: str, ids: Sequence[str], each: int) -> Side:
+        """Return the edges whose `end`, src or dst, is one of the ids."""
+
+    def has_node(self, text: str) -> bool:
+        """Tell whether a vertex has this id."""
+
+    def resembling(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
+        """Return the ids that hold most of these lower-case pieces and are nearest this length."""
+
+
+def amount_column(columns: Collection[str]) -> str:
+    """Return the column of an edge's traffic: `prepare` has true counts."""
+    return "expected_count" if "expected_count" in columns else "count"
+
+
+def edge_order(columns: Collection[str]) -> list[tuple[str, str]]:
+    """Return the sort keys. A source with no departures still has its probabilities."""
+    falling = [amount_column(columns), *({"probability"} & set(columns))]
+    return [*((x, "descending") for x in falling), ("src", "ascending"), ("dst", "ascending")]

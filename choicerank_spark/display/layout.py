@@ -1,0 +1,96 @@
+"""Sentences and tables, laid out for a terminal or as HTML. Users' text stays text in both."""
+
+from __future__ import annotations
+
+import shutil
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import NamedTuple
+
+WIDTH = 100
+
+
+class Section(NamedTuple):
+    """A sentence, and a table if there are rows."""
+
+    sentence: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[object]] = ()
+    names: int = 1  # how many of the first columns are text; the rest are numbers
+
+
+class Chapter(NamedTuple):
+    """Sections under a title."""
+
+    title: str
+    sections: Sequence[Section]
+
+
+def spelled(value: object) -> str:
+    """Write a value with its control characters and its padding spelled out."""
+    text = str(value)
+    return text if text.isprintable() and text == text.strip() else repr(text)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], names: int = 1) -> str:
+    """Lay out rows for a terminal."""
+    cells = [[spelled(x) for x in row] for row in (header, *rows)]
+    widths = [max(_width(row[k]) for row in cells) for k in range(len(header))]
+
+    def padded(k: int, cell: str) -> str:
+        gap = " " * (widths[k] - _width(cell))
+        return cell + gap if k < names else gap + cell
+
+    return "\n".join(
+        ("  " + "  ".join(padded(*cell) for cell in enumerate(row))).rstrip() for row in cells
+    )
+
+
+def as_text(chapters: Iterable[Chapter]) -> str:
+    """Lay out chapters for a terminal."""
+    width = max(min(shutil.get_terminal_size((WIDTH, 24)).columns, WIDTH), 40)
+    blocks = []
+    for title, sections in chapters:
+        lines = [spelled(title)]
+        for sentence, header, rows, names in sections:
+            first = "- " if len(sections) > 1 and sentence else "  "
+            indents = {"initial_indent": first, "subsequent_indent": "  "}
+            whole = {"break_long_words": False, "break_on_hyphens": False}  # flags and ids
+            lines += textwrap.wrap(sentence, width, **indents, **whole)  # type: ignore[arg-type]
+            lines += [f"\n{table(header, rows, names)}\n"] if rows else []
+        blocks.append("\n".join(lines).rstrip())
+    return "\n\n".join(blocks)
+
+
+def as_html(chapters: Iterable[Chapter], heading: str = "h2") -> str:
+    """Lay out chapters for a page or a notebook."""
+    return "\n".join(
+        f"<{heading}>{escape(title)}</{heading}>" + "".join(map(html_section, sections))
+        for title, sections in chapters
+    )
+
+
+def html_section(section: Section) -> str:
+    """Write a paragraph and its table."""
+
+    def line(tag: str, cells: Sequence[object]) -> str:
+        # Notebooks have no style sheet of ours.
+        kinds = ['class="name" style="text-align:left"'] * section.names
+        kinds += ['class="number"'] * (len(cells) - section.names)
+        pairs = zip(kinds, cells, strict=True)
+        return f"<tr>{''.join(f'<{tag} {k}>{escape(spelled(x))}</{tag}>' for k, x in pairs)}</tr>"
+
+    text = f"<p>{escape(section.sentence)}</p>" if section.sentence else ""
+    if not section.rows:
+        return text
+    head, body = line("th", section.header), "".join(line("td", row) for row in section.rows)
+    return (
+        f'{text}<div class="rows"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    )
+
+
+def _width(text: str) -> int:
+    sizes = (2 if unicodedata.east_asian_width(x) in "WF" else 1 for x in text)
+    return sum(sizes) - sum(map(bool, map(unicodedata.combining, text)))

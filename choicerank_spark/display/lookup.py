@@ -1,0 +1,127 @@
+"""The busiest edges of a result, or those into and out of one node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.display import layout, trust
+from choicerank_spark.display.flows import PLACE, Flows, Side, amount_column
+from choicerank_spark.display.layout import Chapter, Section
+from choicerank_spark.display.spelling import node_text
+from choicerank_spark.errors import counted
+from choicerank_spark.options.declare import is_number, require
+
+TOP = 10
+
+
+@dataclass(frozen=True, repr=False)
+class Lookup:
+    """Rows of the edges, as dicts, the busiest first. Print it, or end a notebook's cell with it.
+
+    Without a node it has `edges`. With one it has `sources`, the edges into the node, and
+    `targets`, those out of it.
+    """
+
+    node: str | None
+    edges: list[Facts]
+    sources: list[Facts]
+    targets: list[Facts]
+    _chapters: Sequence[Chapter] = field(compare=False)
+
+    def __repr__(self) -> str:
+        return layout.as_text(self._chapters)
+
+    def _repr_html_(self) -> str:
+        # The classes keep Jupyter from reading the dollar signs in ids as mathematics.
+        html = layout.as_html(self._chapters, "h4")
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
+def look_up(flows: Flows, summary: Facts, node: object, top: int) -> Lookup:
+    """Fetch the rows and word them."""
+    require_top(top)
+    if node is None:
+        edges = flows.busiest_edges(top).to_pylist()
+        chapters = [busiest_chapter(edges, summary), *trust.chapters(summary)]
+        return Lookup(None, edges, [], [], chapters)
+    text = node_text(flows, node)
+    into, out = (flows.side(end, [text], top) for end in ("dst", "src"))
+    chapters = [
+        _side_chapter(f"Into {layout.spelled(text)}", "src", into, summary),
+        _side_chapter(f"Out of {layout.spelled(text)}", "dst", out, summary),
+        *trust.in_brief(summary),
+    ]
+    return Lookup(text, [], rows_of(into), rows_of(out), chapters)
+
+
+def require_top(top: object) -> None:
+    """Refuse a number of edges that cannot be listed."""
+    require(is_number(top) and isinstance(top, int) and top > 0, "top", top, "1 or more")
+
+
+def rows_of(side: Side) -> list[Facts]:
+    """Return a side's edges, with the columns of the output."""
+    return [{k: x for k, x in row.items() if k != PLACE} for row in side.edges.to_pylist()]
+
+
+def busiest_chapter(edges: list[Facts], summary: Facts) -> Chapter:
+    """Make the table of the busiest edges."""
+    size = summary["sizes"]["edges"]
+    some = f"{len(edges):,} of " if len(edges) < size else ""
+    title = f"The busiest {some}{counted(size, 'edge')}" if some else f"All {counted(size, 'edge')}"
+    columns: _Columns = {"From": lambda x: x["src"], "To": lambda x: x["dst"]}
+    columns |= _counts(edges, summary) | _shares("Share of From", edges, summary)
+    return Chapter(title, [_section(columns, edges, names=2)])
+
+
+def figure(count: float) -> str:
+    """Write an edge's traffic, with no more digits than an estimate deserves."""
+    return f"{count:,.0f}" if 9.95 <= count < 1e15 else f"{count:.2g}"
+
+
+_Columns = dict[str, Callable[[Facts], object]]
+
+
+def _side_chapter(title: str, other: str, side: Side, summary: Facts) -> Chapter:
+    edges, (total,), (degree,) = rows_of(side), side.totals, side.degrees
+    if not edges:
+        return Chapter(f"{title}: no edge", [])
+    amount = amount_column(edges[0])
+    columns: _Columns = {"From" if other == "src" else "To": lambda x: x[other]}
+    columns |= _counts(edges, summary)
+    if other == "dst" and "probability" in edges[0]:
+        columns |= _shares("Share", edges, summary)
+    else:
+        columns["Share"] = lambda x: f"{x[amount] / total:.1%}" if total else ""
+    section = _section(columns, edges, names=1)
+    if more := degree - len(edges):
+        rest = max(total - sum(x[amount] for x in edges), 0)
+        cells = {"Share": f"{rest / total:.1%}" if total else ""}
+        others = [f"({more:,} more)", figure(rest), *(cells.get(x, "") for x in [*columns][2:])]
+        section = section._replace(rows=[*section.rows, others])
+    return Chapter(f"{title}: {figure(total)} on {counted(degree, 'edge')}", [section])
+
+
+def _counts(edges: list[Facts], summary: Facts) -> _Columns:
+    amount = amount_column(edges[0])
+    columns: _Columns = {"Count" if amount == "count" else "Expected": lambda x: figure(x[amount])}
+    if "count_low" in edges[0]:
+        name = f"{summary['count_intervals']['level']:.0%} range"
+        columns[name] = lambda x: f"{figure(x['count_low'])} to {figure(x['count_high'])}"
+    return columns
+
+
+def _shares(title: str, edges: list[Facts], summary: Facts) -> _Columns:
+    columns: _Columns = {}
+    if "probability" in edges[0]:
+        columns[title] = lambda x: f"{x['probability']:.1%}"
+    if "probability_low" in edges[0]:
+        name = f"{summary['intervals']['level']:.0%} interval"
+        columns[name] = lambda x: f"{x['probability_low']:.1%} to {x['probability_high']:.1%}"
+    return columns
+
+
+def _section(columns: _Columns, edges: list[Facts], names: int) -> Section:
+    return Section("", [*columns], [[cell(x) for cell in columns.values()] for x in edges], names)

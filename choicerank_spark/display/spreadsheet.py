@@ -1,0 +1,72 @@
+"""Edges as CSV that a spreadsheet opens whole, and in which it takes no id for anything else."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator
+from typing import IO
+
+import pyarrow as pa
+
+from choicerank_spark.core.notes import log
+from choicerank_spark.display.flows import PLACE, Flows
+from choicerank_spark.display.spelling import node_text
+from choicerank_spark.errors import counted
+
+MOST_ROWS = 1_048_575  # a sheet of Excel's or LibreOffice's, less the header
+ROWS_AT_ONCE = 50_000
+# A formula, or the mark itself, so that taking one mark off gives every id back.
+_ACTIVE = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n']")
+# What would come back changed: 01001, 5379.10, 1E5, 3/4, 12:30, 5%, or 16 digits and more.
+_NUMBER_OR_DATE = re.compile(r"\s*[.,($€£]?[0-9][0-9.,:/\-\s]*([eE][+-]?[0-9]+|[%)])?\s*")
+_KEPT_AS_IT_IS = re.compile(r"0|[1-9][0-9]{0,14}")
+
+
+def as_text(node: object) -> str:
+    """Put an apostrophe before an id that a spreadsheet would run or alter."""
+    text = str(node)
+    is_altered = _NUMBER_OR_DATE.fullmatch(text) and not _KEPT_AS_IT_IS.fullmatch(text)
+    return f"'{text}" if is_altered or _ACTIVE.match(text) else text
+
+
+def edges_for(flows: Flows, size: int, node: object, top: int | None) -> list[pa.Table]:
+    """Return the busiest edges, or a node's edges in and then out, as far as a sheet goes."""
+    if node is None:
+        limit = min(top or MOST_ROWS, MOST_ROWS)
+        tables, wanted = [flows.busiest_edges(limit)], min(top or size, size)
+    else:
+        text, limit = node_text(flows, node), min(top or MOST_ROWS, MOST_ROWS // 2)
+        sides = [flows.side(end, [text], limit) for end in ("dst", "src")]
+        tables = [side.edges for side in sides if len(side.edges)]
+        wanted = sum(min(top or side.degrees[0], side.degrees[0]) for side in sides)
+    if (rows := sum(map(len, tables))) < wanted:
+        text = "A spreadsheet holds only the busiest %s of these %s. The Parquet has them all."
+        log.warning(text, f"{rows:,}", counted(wanted, "edge"))
+    return tables
+
+
+def write(tables: list[pa.Table], stream: IO[str]) -> int:
+    """Write edges, and return how many. A self-loop that two tables have stands once."""
+    names = [x for x in tables[0].column_names if x != PLACE] if tables else ["src", "dst"]
+    stream.write("\ufeff")  # or Excel takes the file for its own country's encoding
+    # Quoted, or an id could begin a new cell where the list separator is a semicolon.
+    writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(names)
+    written = marked = 0
+    for number, table in enumerate(tables):
+        for src, dst, *numbers in _rows(table.select(names)):
+            ids = [as_text(src), as_text(dst)]
+            if not (number and ids[0] == ids[1]):
+                writer.writerow(ids + numbers)
+                written += 1
+                marked += ids[0].startswith("'") or ids[1].startswith("'")
+    if marked:
+        text = "In %s an id has an apostrophe before it, so that a spreadsheet keeps it as text."
+        log.info(text, counted(marked, "row"))
+    return written
+
+
+def _rows(table: pa.Table) -> Iterator[tuple[object, ...]]:
+    for batch in table.to_batches(ROWS_AT_ONCE):
+        yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)

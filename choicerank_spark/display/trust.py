@@ -1,0 +1,140 @@
+"""How far to trust a fit's flows, and the one thing that would improve them most.
+
+All is read from the summary, in which version 1.0 has fewer keys. The figures from public data
+are those of docs/accuracy.md.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.display import wording
+from choicerank_spark.display.layout import Chapter, Section
+from choicerank_spark.errors import amount, counted
+
+MOST_WARNINGS = 5
+# A large graph in which a fifth of all pairs are edges is one of trips, not of links.
+DENSE_SHARE, DENSE_NODES = 0.2, 100
+
+UNTESTED = (
+    "Nothing here tests the estimate against real transitions, and single edges are often off by a "
+    "factor of 2 or more."
+)
+ELSEWHERE = (
+    "On six public data sets the plain model put 48 to 71% of the traffic on the right edge, and "
+    "an even split 46 to 62%."
+)
+ADVICE = {
+    "rounds": "Let the solver finish: raise --max-rounds.",
+    "entries": "If the counts are page views, say how many began and ended a visit on each page: "
+    "--entries-column and --exits-column. On real sessions that cut the error by 30%.",
+    "distances": "If the nodes are places, give their coordinates and the mean trip in km: "
+    "--latitude-column, --longitude-column and --mean-cost. On bike trips and flights that cut the "
+    "error by 40%.",
+    "structure": "Add --structure, which needs no more data. On six public data sets it cut the "
+    "error by 9 to 51%.",
+    "sample": "Add some observed transitions with --sample, which also tests the answer. On six "
+    "public data sets a sample of 1% cut the error by 24 to 90%.",
+    "larger_sample": "Give a larger --sample: this one is too small to test the answer on.",
+}
+
+
+def chapters(summary: Facts) -> Iterator[Chapter]:
+    """Return what follows the flows. Counts that `prepare` summed are no estimate."""
+    if summary["command"] == "prepare":
+        return
+    yield Chapter("How far to trust this", list(_reliability(summary)))
+    if kind := improvement(summary):
+        yield Chapter("To improve it", [Section(ADVICE[kind])])
+
+
+def in_brief(summary: Facts) -> Iterator[Chapter]:
+    """Return the least that belongs beside one node's flows."""
+    if summary["command"] != "prepare":
+        said = [_verdict(summary), *_ranges(summary)]
+        if summary["warnings"]:
+            said.append(f"The fit has {counted(len(summary['warnings']), 'warning')}.")
+        yield Chapter("How far to trust this", [Section(" ".join(said))])
+
+
+def improvement(summary: Facts) -> str | None:
+    """Choose a key of `ADVICE`."""
+    if not summary["converged"]:
+        return "rounds"
+    if summary["command"] != "fit":
+        return None
+    kinds = {item["kind"] for item in summary["adjustments"]}
+    sample, nodes = summary.get("sample"), summary["sizes"]["nodes"]
+    has_costs = bool(summary["costs"] or (sample and "cost" in sample["coefficients"]))
+    is_dense = nodes >= DENSE_NODES and summary["sizes"]["edges"] > DENSE_SHARE * nodes**2
+    are_places = is_dense or "all_pairs" in kinds or summary.get("coordinates")
+    nobody_enters = summary["parameters"].get("entry_share") == 0
+    if "traffic_shared" in kinds and not (are_places or has_costs or nobody_enters):
+        return "entries"
+    if are_places and not (has_costs or sample):
+        return "distances"
+    if sample:
+        return None if sample["held_out"] else "larger_sample"
+    return "sample" if has_costs or summary.get("structure") else "structure"
+
+
+def _reliability(summary: Facts) -> Iterator[Section]:
+    if tested := _held_out(summary):
+        losses = sorted(tested["log_loss"].items(), key=lambda item: item[1])
+        noise = 2 / math.sqrt(tested["transitions"])
+        yield Section(
+            f"{_verdict(summary)} Below, lower is better; a gap under {noise:.2f} may be chance.",
+            ["Method", "Log loss", "Gap"],
+            [[method, f"{x:.3f}", f"{x - losses[0][1]:.3f}"] for method, x in losses],
+        )
+    else:
+        is_usual = summary["command"] == "fit" and summary["converged"]
+        yield Section(f"{_verdict(summary)} {ELSEWHERE}" if is_usual else _verdict(summary))
+    yield from map(Section, _ranges(summary))
+    warnings = summary["warnings"]
+    yield from (Section(f"Warning: {text}") for text in warnings[:MOST_WARNINGS])
+    if len(warnings) > MOST_WARNINGS:
+        yield Section(f"The summary has {counted(len(warnings) - MOST_WARNINGS, 'more warning')}.")
+    said = [wording.solved(summary)]
+    if "arrivals_missed" in summary:
+        said.append(f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals.")
+    if changes := len(summary["adjustments"]):
+        said.append(f"The summary lists {counted(changes, 'adjustment')} to the input.")
+    yield Section(" ".join(said))
+
+
+def _held_out(summary: Facts) -> Facts | None:
+    tested: Facts | None = (summary.get("sample") or {}).get("held_out")
+    return tested
+
+
+def _verdict(summary: Facts) -> str:
+    if not summary["converged"]:
+        return "The solver stopped short of the estimate, so these flows may be far from it."
+    if summary["command"] == "invert":
+        return "These probabilities have the given stationary distribution; others may have it too."
+    if not (tested := _held_out(summary)):
+        return UNTESTED
+    losses = tested["log_loss"]
+    return (
+        f"Tested on {amount(tested['transitions'])} transitions that were held out: the estimate "
+        f"made the edges taken {math.exp(losses['uniform'] - losses['choicerank_sample']):.2f} "
+        "times as likely as an even split does."
+    )
+
+
+def _ranges(summary: Facts) -> Iterator[str]:
+    if ranges := summary.get("count_intervals"):
+        source = "the sample's" if ranges["from_sample"] else "the default"
+        yield (
+            f"The {ranges['level']:.0%} ranges of the counts allow for the model's own error, with "
+            f"{source} scatter."
+        )
+    if intervals := summary.get("intervals"):
+        yield (
+            "The {level:.0%} intervals of the shares are from {draws:,} draws, "
+            "{median_effective_draws:,.0f} effective at the median node. They hold sampling noise "
+            "only, so true shares often lie outside them."
+        ).format(**intervals)

@@ -1,0 +1,57 @@
+"""Sentences and small tables about a summary, which the console and the reports share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.display.layout import Section
+from choicerank_spark.errors import amount, counted
+
+COMMON_PART = "The common part is the share of all transitions that are put on the right edge."
+
+
+def graph(sizes: Facts) -> str:
+    """Give a graph's size."""
+    return f"{counted(sizes['nodes'], 'node')}, {counted(sizes['edges'], 'edge')}"
+
+
+def solved(summary: Facts) -> str:
+    """Say how the solver ended."""
+    return (
+        f"{'Converged' if summary['converged'] else 'NOT converged'} after "
+        f"{counted(summary['rounds'], 'round')} on {summary['engine']}: "
+        f"{graph(summary['sizes'])}, {amount(summary['sizes']['departures'])} departures."
+    )
+
+
+def learnt(summary: Facts) -> Iterator[Section]:
+    """Say what a fit found out beside its flows."""
+    if summary["costs"]:
+        text = "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}."
+        yield Section(text.format(**summary["costs"]))
+    sample = summary.get("sample")
+    if sample and sample["scatter"] is not None:
+        yield Section(
+            f"Learnt from {amount(sample['transitions'])} sampled transitions. "
+            "A unit of a feature multiplies an edge's weight by e to its coefficient.",
+            ["Feature", "Coefficient"],
+            [[name, f"{x:#.3g}"] for name, x in sample["coefficients"].items() if x is not None],
+        )
+
+
+def coverage(summary: Facts) -> Iterator[Section]:
+    """Say how often an evaluation's ranges held, if it had any."""
+    from choicerank_spark.core.scatter import BUSY  # with SciPy, which `show` should not wait for
+
+    found = {method: x for method, x in summary["coverage"].items() if x["edges"]}
+    if found:
+        yield Section(
+            f"How often the range held the true count, on edges that expect {BUSY} or more. "
+            "The width is the median, over the expected count.",
+            ["Method", "Edges", "Held", "Width"],
+            [
+                [method, f"{x['edges']:,}", f"{x['covered']:.1%}", f"{x['median_width']:.2f}"]
+                for method, x in found.items()
+            ],
+        )
