@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 import textwrap
 import unicodedata
@@ -10,6 +11,7 @@ from html import escape
 from typing import NamedTuple
 
 WIDTH = 100
+_FLAG = re.compile(r"(?<!\S)--[a-z][a-z-]{1,24}\b")
 
 
 class Section(NamedTuple):
@@ -82,7 +84,8 @@ def html_section(section: Section) -> str:
         pairs = zip(kinds, cells, strict=True)
         return f"<tr>{''.join(f'<{tag} {k}>{escape(spelled(x))}</{tag}>' for k, x in pairs)}</tr>"
 
-    text = f"<p>{escape(section.sentence)}</p>" if section.sentence else ""
+    marked = _FLAG.sub(r"<code>\g<0></code>", escape(section.sentence))
+    text = f"<p>{marked}</p>" if marked else ""
     if not section.rows:
         return text
     head, body = line("th", section.header), "".join(line("td", row) for row in section.rows)

@@ -30,9 +30,8 @@ ADVICE = {
     "rounds": "Let the solver finish: raise --max-rounds.",
     "entries": "If the counts are page views, say how many began and ended a visit on each page: "
     "--entries-column and --exits-column. On real sessions that cut the error by 30%.",
-    "distances": "If the nodes are places, give their coordinates and the mean trip in km: "
-    "--latitude-column, --longitude-column and --mean-cost. On bike trips and flights that cut the "
-    "error by 40%.",
+    "distances": "If the nodes are places, give the mean trip in km as --mean-cost, with latitude "
+    "and longitude on the vertices. On bike trips and flights that cut the error by 40%.",
     "structure": "Add --structure, which needs no more data. On six public data sets it cut the "
     "error by 9 to 51%.",
     "sample": "Add some observed transitions with --sample, which also tests the answer. On six "

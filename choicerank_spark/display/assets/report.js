@@ -3,7 +3,8 @@
 "use strict";
 (() => {
   const IN = "#c75b00", OUT = "#0072b2", INK = "#1d232a", FAINT = "#8a94a0";
-  const MOST_MATCHES = 8, MOST_DRAWN = 10, MOST_DOTS = 1500, MOST_LABELS = 12;
+  const MOST_MATCHES = 8, MOST_DRAWN = 10, MOST_MAPPED = 30, MOST_DOTS = 1500, MOST_LABELS = 15;
+  const LEAST_WIDTH = 100, MAP_MARGIN = 30, LABEL_WIDTH = 130;
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("data").textContent);
   const names = data.names;
@@ -44,7 +45,6 @@
   const address = (id) => `#node-${id}`;
   const link = (id) => (nodes.has(id) ? element("a", { href: address(id) }, names[id]) : names[id]);
 
-  const redraws = [];
   function chart(id, options) {
     const drawn = echarts.init(byId(id), null, { renderer: "svg" });
     const tooltip = {
@@ -52,11 +52,16 @@
       formatter: (item) => element("div", {}, item.data?.about ?? ""),
       extraCssText: "max-width:18rem;white-space:normal",
     };
-    const draw = () => drawn.setOption({ animation: false, tooltip, ...options(drawn) }, true);
+    // A hidden frame has no width, at which the library fails.
+    const draw = () => {
+      if (byId(id).clientWidth < LEAST_WIDTH) return;
+      drawn.resize();
+      drawn.setOption({ animation: false, tooltip, ...options(drawn) }, true);
+    };
     drawn.on("click", (item) => {
       if (nodes.has(item.data?.node)) location.hash = address(item.data.node);
     });
-    redraws.push(() => { drawn.resize(); draw(); });
+    new ResizeObserver(draw).observe(byId(id));
     return Object.assign(drawn, { draw });
   }
 
@@ -141,14 +146,14 @@
 
   function showNode() {
     const { sources, targets } = chosen;
-    const told = (side, verb, edgeWord) => {
+    const told = (side, verb) => {
       const drawn = drawnEdges(side), part = percent(sum(drawn) / side.total);
       const cut = drawn.length && drawn.length < side.degree;
-      return `${figure(side.total)} ${verb} ${edgeWord} ${plural(side.degree, "edge")}`
+      return `${figure(side.total)} ${verb} on ${plural(side.degree, "edge")}`
         + (cut ? `; the ${drawn.length} drawn carry ${part}. ` : ". ");
     };
     byId("node").textContent = names[chosen.id];
-    byId("about").textContent = told(sources, "arrive", "by") + told(targets, "leave", "by")
+    byId("about").textContent = told(sources, "arrive") + told(targets, "leave")
       + "Choose a source or a target to follow the traffic.";
     byId("sources").replaceChildren(sideTable("From", sources));
     byId("targets").replaceChildren(sideTable("To", targets));
@@ -172,10 +177,23 @@
     return (node) => ({ x: ((node.x - middle + 900) % 360 - 180) * squeeze, y: -node.y });
   }
 
+  // Choose the first labels that cover no other. The library's own test lets long ones collide.
+  function apart(ids, point, pixels) {
+    const half = (id) => Math.min(4 * names[id].length, LABEL_WIDTH / 2) + 2;
+    const kept = [];
+    for (const id of ids) {
+      const isClear = (other) => pixels * Math.abs(point(id).y - point(other).y) > 18
+        || pixels * Math.abs(point(id).x - point(other).x) > half(id) + half(other);
+      if (kept.length < MOST_LABELS * zoom && kept.every(isClear)) kept.push(id);
+    }
+    return new Set(kept);
+  }
+
   function mapOptions(drawn) {
     const project = projection();
     const wanted = mapped
-      ? [...mapped.sources.edges, ...mapped.targets.edges] : edges.slice(0, data.busiest);
+      ? [mapped.sources, mapped.targets].flatMap((side) => side.edges.slice(0, MOST_MAPPED))
+      : edges.slice(0, data.busiest);
     const lines = wanted.filter(
       (edge) => edge.count > 0 && edge.src !== edge.dst && isPlaced(edge.src) && isPlaced(edge.dst));
     const ends = new Set(lines.flatMap((edge) => [edge.src, edge.dst]));
@@ -190,11 +208,19 @@
       ends.has(node.id) || (rank < MOST_DOTS && isAcross(project(node)) && isUp(project(node)))));
     const traffic = (node) => node.sources.total + node.targets.total;
     const most = Math.max(...dots.map(traffic)) || 1, widest = Math.max(...lines.map((x) => x.count));
-    const labelled = new Set([...ends].slice(0, MOST_LABELS * zoom));
+    const span = (axis) => {
+      const values = dots.map((node) => project(node)[axis]);
+      return Math.max(...values) - Math.min(...values);
+    };
+    const room = [drawn.getWidth(), drawn.getHeight()].map((x) => x - 2 * MAP_MARGIN);
+    const pixels = zoom * Math.min(room[0] / span("x"), room[1] / span("y"));
+    const byRank = [...new Set([...(ends.has(mapped?.id) ? [mapped.id] : []), ...ends])];
+    const labelled = apart(byRank, (id) => project(nodes.get(id)), pixels);
     const size = Math.min(drawn.getWidth() / 700, 1) ** 0.5;
+    const dotSize = size * Math.min(12, Math.max(90 / Math.sqrt(dots.length), 4) * Math.sqrt(zoom));
     const left = wanted.length - lines.length;
     byId("legend").textContent = (mapped
-      ? `${plural(lines.length, "edge")} of ${names[mapped.id]}: orange in, blue out. `
+      ? `The busiest ${plural(lines.length, "edge")} of ${names[mapped.id]}: orange in, blue out. `
       : `The busiest ${plural(lines.length, "edge")}. Choose a node to see its own. `)
       + "Width shows traffic, and north is up."
       + (left ? ` Not drawn: ${plural(left, "edge")} that loop, are empty or lack a place.` : "");
@@ -202,19 +228,20 @@
     byId("further").disabled = zoom === 1;
     return {
       series: {
-        type: "graph", layout: "none", preserveAspect: true, left: 30, right: 30, top: 30, bottom: 30,
+        type: "graph", layout: "none", preserveAspect: true,
+        left: MAP_MARGIN, right: MAP_MARGIN, top: MAP_MARGIN, bottom: MAP_MARGIN,
         // Until it is zoomed, a finger on the map scrolls the page.
-        zoom, center: zoom > 1 ? drawn.getOption()?.series[0].center : null,
+        zoom, center: zoom > 1 ? drawn.getOption()?.series[0]?.center : null,
         roam: zoom > 1 && "move", nodeScaleRatio: 0,
-        edgeSymbol: ["none", "arrow"], labelLayout: { hideOverlap: true },
+        edgeSymbol: ["none", "arrow"],
         label: {
-          position: "top", color: INK, width: 130, overflow: "truncate",
+          position: "top", color: INK, width: LABEL_WIDTH, overflow: "truncate",
           textBorderColor: "#fff", textBorderWidth: 3, formatter: (item) => names[item.data.node],
         },
         data: dots.map((node) => ({
           ...project(node), name: `n${node.id}`, node: node.id,
           about: `${names[node.id]}: ${figure(node.sources.total)} in, ${figure(node.targets.total)} out`,
-          symbolSize: size * (4 + 10 * Math.sqrt(traffic(node) / most)),
+          symbolSize: (ends.has(node.id) ? 4 : 2) + dotSize * Math.sqrt(traffic(node) / most),
           itemStyle: { color: ends.has(node.id) ? INK : "#c5ccd4" },
           label: { show: labelled.has(node.id) },
         })),
@@ -257,7 +284,7 @@
       xAxis: { name: "Round", nameLocation: "middle", nameGap: 28, minInterval: 1, axisLine: { onZero: false } },
       yAxis: { type: "log", axisLabel: { formatter: (x) => x.toExponential(0) } },
       series: [{ ...curve("L1 change", 1, OUT), markLine: tolerance }, curve("Residual", 2, IN)],
-    })).draw();
+    }));
   }
 
   // The two tables of the busiest edges are in the HTML, for viewers that run no scripts.
@@ -279,11 +306,5 @@
     if (event.target.closest?.("table a")) byId("node").scrollIntoView();
   });
   window.addEventListener("hashchange", follow);
-  let width = window.innerWidth;
-  window.addEventListener("resize", () => {
-    // A phone's height changes as it scrolls.
-    if (width !== window.innerWidth) redraws.forEach((redraw) => redraw());
-    width = window.innerWidth;
-  });
   follow();
 })();
