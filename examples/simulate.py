@@ -1,0 +1,115 @@
+"""Simulate a shop's visitors and a metro's riders, and write what their owners would export."""
+
+import csv
+from collections import Counter
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+HOST = "https://www.example.com"
+MENU = ["/", "/tents", "/packs", "/blog", "/cart"]
+# A page's share of the entries, the chance of leaving from it, and the links in its text.
+PAGES = {
+    "/": (40, 0.25, ["/tents/dome", "/blog/first-hike", "/about"]),
+    "/tents": (8, 0.2, ["/tents/dome", "/tents/tunnel", "/tents/tarp"]),
+    "/packs": (5, 0.2, ["/packs/day", "/packs/trek"]),
+    "/tents/dome": (6, 0.35, ["/tents/tunnel", "/cart", "/shipping"]),
+    "/tents/tunnel": (3, 0.35, ["/tents/dome", "/cart", "/shipping"]),
+    "/tents/tarp": (2, 0.4, ["/blog/tarp-pitches", "/cart"]),
+    "/packs/day": (3, 0.35, ["/packs/trek", "/cart"]),
+    "/packs/trek": (2, 0.35, ["/packs/day", "/cart", "/shipping"]),
+    "/blog": (3, 0.3, ["/blog/first-hike", "/blog/tarp-pitches"]),
+    "/blog/first-hike": (18, 0.65, ["/packs/day", "/tents/dome"]),
+    "/blog/tarp-pitches": (9, 0.65, ["/tents/tarp"]),
+    "/about": (0.5, 0.5, ["/shipping"]),
+    "/shipping": (0.5, 0.4, ["/cart"]),
+    "/cart": (0, 0.3, ["/checkout", "/shipping"]),
+    "/checkout": (0, 0.9, []),
+}
+# Kilometres east and north of the centre, homes, and jobs.
+STATIONS = {
+    "Central": (0, 0, 3, 12),
+    "Market": (-1.3, 0.4, 4, 7),
+    "Museum": (1.2, -0.5, 3, 5),
+    "Old Town": (0.3, 1.4, 5, 4),
+    "Harbour": (-0.6, -1.9, 2, 6),
+    "University": (3.1, 0.3, 5, 7),
+    "Hospital": (-3.2, 1.2, 3, 5),
+    "Stadium": (1.0, 3.4, 4, 1),
+    "Riverside": (-1.8, -3.6, 6, 1),
+    "Mill Lane": (5.2, -0.9, 6, 2),
+    "Westgate": (-5.4, 0.6, 7, 2),
+    "Northfield": (0.2, 5.5, 8, 1),
+    "Lakeside": (-7.3, 2.3, 5, 1),
+    "Airport": (8.4, -2.8, 2, 4),
+}
+
+
+def write(name, rows, above=""):
+    (HERE / name).parent.mkdir(exist_ok=True)
+    with (HERE / name).open("w", newline="") as file:
+        file.write(above)
+        csv.writer(file, lineterminator="\n").writerows(rows)
+
+
+def write_counts(name, header, counts):
+    write(name, [header, *((*pair, n) for pair, n in sorted(counts.items()) if n)])
+
+
+def site(random):
+    links = {}
+    for page, (_, _, in_text) in PAGES.items():
+        appeal = dict.fromkeys(MENU, 1.0) | dict.fromkeys(in_text, 5.0)
+        links[page] = {to: x * random.lognormal(0, 0.5) for to, x in appeal.items() if to != page}
+
+    def draw(weights):
+        return str(
+            random.choice(list(weights), p=np.divide([*weights.values()], sum(weights.values())))
+        )
+
+    visits = [[draw({page: x[0] for page, x in PAGES.items()})] for _ in range(20_000)]
+    for visit in visits:
+        while random.random() > PAGES[visit[-1]][1]:
+            visit.append(draw(links[visit[-1]]))
+
+    crawl = [("Type", "Source", "Destination", "Link Position")]
+    for page, targets in links.items():
+        for to in targets:
+            position = "Content" if to in PAGES[page][2] else "Navigation"
+            crawl.append(("Hyperlink", HOST + page, HOST + to, position))
+        crawl.append(("Image", HOST + page, f"{HOST}/logo.png", "Header"))
+    write("site/crawl.csv", crawl)
+    views = Counter(page for visit in visits for page in visit)
+    entries, exits = (Counter(visit[end] for visit in visits) for end in (0, -1))
+    rows = [(page, n, entries[page], exits[page]) for page, n in views.most_common()]
+    total = ("Total", views.total(), len(visits), len(visits))
+    header = ("Page path", "Views", "Entrances", "Exits")
+    write(
+        "site/pages.csv", [header, *rows, total], above="# Pages and screens\n# 1 to 31 March\n\n"
+    )
+    for name, some in (("clicks", visits[:600]), ("truth", visits)):
+        clicks = Counter(pair for visit in some for pair in pairwise(visit))
+        write_counts(f"site/{name}.csv", ("src", "dst", "count"), clicks)
+
+
+def metro(random):
+    east, north, homes, jobs = np.transpose(list(STATIONS.values()))
+    km = np.hypot(east[:, None] - east, north[:, None] - north)
+    rates = np.outer(homes, jobs) * np.exp(-0.25 * km) * random.lognormal(0, 0.3, km.shape)
+    np.fill_diagonal(rates, 0)
+    trips = random.poisson(60_000 * rates / rates.sum())
+    print(f"The mean trip is {np.average(km, weights=trips):.2f} km.")
+    places = np.round(50 + north / 111.2, 4), np.round(10 + east / 71.5, 4)
+    rows = zip(STATIONS, trips.sum(axis=1), trips.sum(axis=0), *places, strict=True)
+    write("metro/stations.csv", [("Station", "Entries", "Exits", "Latitude", "Longitude"), *rows])
+    pairs = [(a, b) for a in STATIONS for b in STATIONS]
+    for name, counts in (("survey", random.binomial(trips, 0.01)), ("truth", trips)):
+        by_pair = dict(zip(pairs, counts.ravel(), strict=True))
+        write_counts(f"metro/{name}.csv", ("src", "dst", "count"), by_pair)
+
+
+if __name__ == "__main__":
+    site(np.random.default_rng(0))
+    metro(np.random.default_rng(0))
