@@ -1,6 +1,6 @@
 """Compare the engines with choix, SciPy, plain scripts and the first release, within one run.
 
-make bench [ARGS="--scale 0.1"] gives the figures of docs/performance.md, in 45 minutes on 2 cores.
+make bench [ARGS="--scale 0.1"] gives the figures of docs/performance.md, in 50 minutes on 2 cores.
 ARGS="--only choix sql" runs some parts, those against the first release among them, and
 ARGS="--engines local blocks" times the rounds of those engines alone.
 """
@@ -36,6 +36,10 @@ RATIOS = {
         ("three rows / copying them, s", "three_rows.fit", "three_rows.copy", "<= 1.15"),
     ],
     "structure": [("with --structure / without, s", "structure.whole", "command.whole", "<= 2.5")],
+    "show": [
+        (f"{name} / the fit, s", f"command.{name}", "command.whole", "")
+        for name in ("show", "show_node", "show_report")
+    ],
     "counts": [
         ("prepare / release, s", "prepare.whole", "released_prepare.whole", "<= 0.6"),
         ("evaluate / release, s", "evaluate.whole", "released_evaluate.whole", "<= 0.6"),
@@ -54,7 +58,7 @@ RATIOS = {
     "thin": [],
     "stages": [],
 }
-USUAL = ["choix", "memory", "phases", "csv", "structure", "thin", "stages"]
+USUAL = ["choix", "memory", "phases", "csv", "structure", "show", "scaling", "thin", "stages"]
 STAGES = ["reading", "checking", "laying_out", "solving", "writing"]
 WHOLE_RUNS = ["command", "csv", "structure", "on_blocks", "on_sql", "on_graphframes"]
 
@@ -120,7 +124,7 @@ def main():
 
         @cache
         def found(name):
-            if factor := {"onefold": 1, "tenfold": 10}.get(name):
+            if factor := {"onefold": 0.5, "tenfold": 5}.get(name):
                 return measure("blocks_rounds", made(factor), given.rounds)
             return measure(name, given.graph or made(1), given.rounds)
 

@@ -91,10 +91,19 @@ def command(graph, _, flags=(), as_csv=False, released=False):
         program = sys.executable, "-m", "choicerank_spark"
         words += [f"--output={folder}/out", "--json", "--quiet"]
         seconds, said = timed(lambda: subprocess.check_output([*program, *words], cwd=folder))
-    summary = json.loads(said)
+        summary = json.loads(said)
+        shown = {} if flags or released or as_csv else showing(program, folder, summary)
     rounds = [round(entry["seconds"], 2) for entry in summary.get("history", [])]
     kept = {key: summary.get(key) for key in ("version", "engine", "rounds", "stage_seconds")}
-    return {"whole": seconds, **kept, "round_seconds": rounds}
+    return {"whole": seconds, **kept, "round_seconds": rounds, **shown}
+
+
+def showing(program, folder, summary):
+    """Time `show` on a fit's output."""
+    node = str(summary["strongest"][0]["id"])
+    run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+    asked = {"show": [], "show_node": [node], "show_report": ["--report=report.html"]}
+    return {k: timed(partial(run, [*program, "show", "out", *x]))[0] for k, x in asked.items()}
 
 
 def three_rows(_, __):
