@@ -37,6 +37,8 @@ resources:
               vertices: ${var.volume}/vertices
               output: ${var.volume}/result
               overwrite: "true"
+              count-interval: "0.9"
+              report: "true"
       # Serverless compute. docs/platforms.md says what changes for a cluster with GraphFrames.
       environments:
         - environment_key: choicerank

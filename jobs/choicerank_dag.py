@@ -4,7 +4,7 @@ The Variable `choicerank_root` names a folder that both Spark and Airflow reach:
 
     edges/              the graph
     traffic/<day>/      that day's vertices
-    results/<day>/      written here
+    results/<day>/      written here, with report.html
 
 It needs apache-airflow-providers-apache-spark 6.2 or later, for `durable`. docs/platforms.md lists
 the other Variables and the connection.
@@ -61,7 +61,12 @@ def read_summary(folder: str) -> dict[str, Any]:
         "day": Param(
             None, type=["null", "string"], format="date", description="Default: the run's"
         ),
-        "flags": Param([], type="array", items={"type": "string"}, description="More flags of fit"),
+        "flags": Param(
+            [],
+            type="array",
+            items={"type": "string"},
+            description="More flags of fit, such as --entries-column=entrances or --structure",
+        ),
     },
 )
 def choicerank() -> None:
@@ -79,6 +84,7 @@ def choicerank() -> None:
         last = next((x for x in earlier if read_summary(f"{results}/{x}").get("converged")), None)
         arguments = ["fit", f"--edges={root}/edges", f"--vertices={root}/traffic/{day}"]
         arguments += [f"--output={root}/results/{day}", "--overwrite"]
+        arguments += ["--count-interval=0.9", "--report"]
         arguments += [f"--warm-start={root}/results/{last}"] if last else []
         return {
             "arguments": arguments + context["params"]["flags"],
@@ -95,6 +101,9 @@ def choicerank() -> None:
     def announce(summary: dict[str, Any]) -> None:
         """Stand where your own consumers go."""
         print(f"{summary['output']} is ready after {summary['rounds']} rounds.")
+        print(f"Send {summary['output']}/report.html to whoever asks where the traffic went.")
+        for warning in summary["warnings"]:
+            print(f"Warning: {warning}")
 
     planned = plan()
     fit = SparkSubmitOperator(

@@ -6,11 +6,20 @@
 # MAGIC
 # MAGIC Inputs and the output are volume paths (`/Volumes/catalog/schema/volume/...`) or tables
 # MAGIC (`table:catalog.schema.name`). With no inputs, the notebook fits US flights of 2008.
+# MAGIC
+# MAGIC Entries and exits, `structure` and a sample each make the answer better. The output says which
+# MAGIC to add next.
 
 # COMMAND ----------
 
 dbutils.widgets.text("edges", "", "Edges: src, dst")
 dbutils.widgets.text("vertices", "", "Vertices: id, traffic")
+dbutils.widgets.text("entries_column", "", "Column of entries (if traffic is views)")
+dbutils.widgets.text("exits_column", "", "Column of exits (likewise)")
+dbutils.widgets.text("sample", "", "Some observed transitions (optional)")
+dbutils.widgets.dropdown("structure", "false", ["false", "true"])
+dbutils.widgets.text("node", "", "A node to look up (optional)")
+dbutils.widgets.text("report", "", "HTML file in a volume (optional)")
 dbutils.widgets.text("output", "", "Output (optional)")
 dbutils.widgets.text("scratch", "", "Scratch folder in a volume")
 dbutils.widgets.dropdown("engine", "auto", ["auto", "graphframes", "sql", "blocks", "local"])
@@ -31,27 +40,44 @@ vertices, edges = dbutils.widgets.get("vertices"), dbutils.widgets.get("edges")
 if not vertices and not edges:
     vertices, edges = flights(spark)
 
+optional = ("output", "scratch", "sample", "entries_column", "exits_column")
 model = fit(
     vertices or None,
     edges or None,
     spark=spark,
-    output=dbutils.widgets.get("output") or None,
-    scratch=dbutils.widgets.get("scratch") or None,
+    **{name: dbutils.widgets.get(name) or None for name in optional},
+    **{name: dbutils.widgets.get(name) == "true" for name in ("structure", "overwrite")},
     engine=dbutils.widgets.get("engine"),
-    overwrite=dbutils.widgets.get("overwrite") == "true",
+    count_interval=0.9,
 )
 
 # COMMAND ----------
 
-# MAGIC %md ## The strongest nodes, and the busiest edges
+# MAGIC %md ## The busiest edges, and how far to trust them
 
 # COMMAND ----------
 
-display(model.vertices.orderBy("strength", ascending=False).limit(100))
+busiest = model.look_up()
+displayHTML(busiest._repr_html_())
 
 # COMMAND ----------
 
-display(model.edges.orderBy("expected_count", ascending=False).limit(100))
+# MAGIC %md ## Where one node's traffic comes from, and where it goes
+
+# COMMAND ----------
+
+node = dbutils.widgets.get("node") or busiest.edges[0]["src"]
+displayHTML(model.look_up(node)._repr_html_())
+
+# COMMAND ----------
+
+# MAGIC %md ## The edges as a table, and a report to send on
+
+# COMMAND ----------
+
+display(model.edges.orderBy("expected_count", ascending=False).limit(1000))
+if dbutils.widgets.get("report"):
+    model.to_report(dbutils.widgets.get("report"), overwrite=True)
 
 # COMMAND ----------
 

@@ -99,7 +99,7 @@ ALSO_FLAGS = {
     "invert": "--cost-column --latitude-column --longitude-column",
     "prepare": "",
     "evaluate": "--mean-cost --interval",
-    "demo": "--output --engine --overwrite --scratch",
+    "demo": "--output --engine --overwrite --scratch --report",
 }
 
 
@@ -158,6 +158,27 @@ def test_fit_and_load(spark, star, tmp_path, caplog):
     )
     assert has(summary["strongest"][0], "id strength")
     model.release()
+
+
+def test_show_and_look_up(spark, star, tmp_path, capsys):
+    model = cr.fit(*star, output=tmp_path / "out", report=True)
+    assert has(model.summary, "counted coordinates")
+    assert "latitude" not in model.vertices.columns  # nobody named it
+    files = {"csv": tmp_path / "e", "report": tmp_path / "r", "overwrite": True}
+    for found in (
+        model.look_up(node="hub", top=2),
+        cr.show(output=tmp_path / "out", node="hub", top=2, spark=spark, **files),
+    ):
+        assert isinstance(found, cr.Lookup)
+        assert (found.node, found.edges, found.sources) == ("hub", [], [])
+        assert shares(found.targets) == pytest.approx(STAR)
+    assert model.to_csv(path=files["csv"], node="hub", top=1, overwrite=True) == 1
+    model.to_report(path=files["report"], overwrite=True)
+    flags = [f"--{name}={value}" for name, value in files.items()]
+    main(["show", f"--output={tmp_path / 'out'}", "--node=hub", "--top=2", "--json", *flags])
+    assert has(json.loads(capsys.readouterr().out), "node edges sources targets")
+    assert exit_code("show", tmp_path / "out", "nowhere") == 2
+    assert demo.places(spark).columns == ["id", "latitude", "longitude"]
 
 
 def test_fit_with_every_extra(spark, star, tmp_path):

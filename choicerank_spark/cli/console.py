@@ -15,9 +15,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.display import wording
+from choicerank_spark.display import trust, wording
 from choicerank_spark.display.layout import Chapter, as_text, table
-from choicerank_spark.errors import amount, counted
+from choicerank_spark.errors import amount, counted, first_line
 from choicerank_spark.spark.stages import Stages
 
 BAR = 20
@@ -134,7 +134,11 @@ def describe(result: Any) -> str:
         return "\n".join(writer(summary))
     learnt = list(wording.learnt(summary))
     rest = f"\n\n{as_text([Chapter('What the fit learnt', learnt)])}" if learnt else ""
-    return f"{result.look_up()}{rest}"
+    try:
+        return f"{result.look_up()}{rest}"
+    except Exception as error:  # the output is whole, so a scheduler must not see a failure
+        log.warning("Could not list the busiest edges: %s", first_line(error))
+        return as_text(trust.chapters(summary)) + rest
 
 
 def _prepared(summary: Facts) -> Iterator[str]:

@@ -27,7 +27,10 @@ def flow_formula(
     engine.sum_edges(partial(scatter.unsteadiness, shape, is_sampled), "src")
     ranges = partial(scatter.count_range, shape, is_sampled, float(ndtri((1 + level) / 2)))
     facts["count_intervals"] = {"level": level, "scatter": shape, "from_sample": is_sampled}
-    return lambda edge: {**model.edge_flows(edge), **ranges(edge)}
+    is_guessed = "arrivals" not in facts["counted"] or settings.missing_traffic == "estimate"
+    if is_guessed or facts["traffic_trust"] < 1 or facts["exit_strength"]:
+        return lambda edge: {**model.edge_flows(edge), **ranges(edge)}
+    return lambda edge: {**model.edge_flows(edge), **scatter.within_arrivals(ranges(edge), edge)}
 
 
 def flows_from_input(edge: Edge, present: Collection[str], decay: float) -> dict[str, Floats]:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from choicerank_spark.core import agreement, softening, traffic, weights
+from choicerank_spark.core import agreement, softening, traffic, views, weights
 from choicerank_spark.core.interface import Engine
 from choicerank_spark.core.loop import Observer, Progress, Solver, first_strength, rescale_start
 from choicerank_spark.core.notes import Facts, Notes
@@ -33,6 +33,7 @@ def estimate(
     features: Mapping[str, str] | None = None,
 ) -> Facts:
     """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
+    known = views.counted_sides(engine)
     sums = traffic.adjust(engine, settings, notes)
     engine.assign(lambda v: {"next": first_strength(v, settings)})
     if settings.solver == "accelerated" and not progress.history:
@@ -67,6 +68,7 @@ def estimate(
         "parameters": dataclasses.asdict(settings),
         "exit_strength": progress.exit_strength,
         "traffic_trust": solver.trust,
+        "counted": known,
         "arrivals_missed": missed,
         **weighed,
         "sizes": traffic.sizes(sums),

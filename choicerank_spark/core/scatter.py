@@ -80,6 +80,16 @@ def count_range(shape: float, is_sampled: bool, z: float, edge: Edge) -> dict[st
     }
 
 
+def within_arrivals(ranges: Mapping[str, Floats], edge: Edge) -> dict[str, Floats]:
+    """Narrow a range by the target's arrivals: no edge has more, and its only edge has them all."""
+    expected, arrivals = model.share(edge) * edge("src_placed"), edge("dst_arrivals")
+    least = np.where(edge("dst_in_degree") > 1, 0.0, np.minimum(arrivals, expected))
+    return {
+        "count_low": np.maximum(ranges["count_low"], least),
+        "count_high": np.minimum(ranges["count_high"], np.maximum(arrivals, expected)),
+    }
+
+
 def _shape(shape: float, is_sampled: bool, edge: Edge) -> Values:
     return shape + edge("seen") if is_sampled else shape
 

@@ -42,6 +42,12 @@ def require_views(settings: Settings, one_column: bool, entries_or_exits: bool) 
         )
 
 
+def counted_sides(engine: Engine) -> list[str]:
+    """Return which of arrivals and departures are known, not stood in for. Ask before `split`."""
+    sides = zip(("arrivals", "departures"), _DIRECTIONS, strict=True)
+    return [side for side, name in sides if engine.has(name) or not engine.has("traffic")]
+
+
 def split(engine: Engine, settings: Settings, notes: Notes) -> list[str]:
     """Assign `traffic_in` and `traffic_out` from `traffic`. Return which of the rest were given."""
     given = [name for name in _DIRECTIONS if engine.has(name)]

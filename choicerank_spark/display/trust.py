@@ -70,7 +70,8 @@ def improvement(summary: Facts) -> str | None:
     is_dense = nodes >= DENSE_NODES and summary["sizes"]["edges"] > DENSE_SHARE * nodes**2
     are_places = is_dense or "all_pairs" in kinds or summary.get("coordinates")
     nobody_enters = summary["parameters"].get("entry_share") == 0
-    if "traffic_shared" in kinds and not (are_places or has_costs or nobody_enters):
+    are_views = not summary.get("counted", "traffic_shared" not in kinds)
+    if are_views and not (are_places or has_costs or nobody_enters):
         return "entries"
     if are_places and not (has_costs or sample):
         return "distances"

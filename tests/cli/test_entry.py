@@ -35,9 +35,33 @@ def test_fit_prints_rounds_and_a_summary(spark, flags, tmp_path, capsys):
         == summary["rounds"]
         == len(summary["history"])
     )
+    flows = ref.shares(CASE.weights, ref.newton(CASE)) * CASE.departures[:, None]
+    src, dst = divmod(flows.argmax(), 8)
+    assert re.match(rf"The busiest 10 of \d+ edges\s+From.*\n +{src} +{dst} +{flows.max():.0f} ", out)
+    assert re.findall(r"^[HT].*", out, re.M)[1:] == ["How far to trust this", "To improve it"]
     assert f"Converged after {summary['rounds']} rounds on local: 8 nodes" in out
-    assert re.search(rf"Strongest.*\n +{ref.newton(CASE).argmax()} ", out)
     assert spark.range(1).count() == 1
+
+
+def test_a_written_output_is_a_success_even_if_it_cannot_be_listed(
+    spark, flags, capsys, monkeypatch
+):
+    monkeypatch.setattr(choicerank_spark.Result, "look_up", lambda _: 1 / 0)
+    assert main(["fit", *flags]) is None
+    out, err = capsys.readouterr()
+    assert "Could not list the busiest edges" in err
+    assert "Converged after" in out
+
+
+def test_help_begins_with_an_example_and_the_usual_flags(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    out = capsys.readouterr().out
+    order = ["choicerank fit --edges links.csv", "--entries-column", "--report [", "--tol"]
+    assert sorted(order, key=out.index) == order
+    for command in arguments.COMMANDS.values():
+        for line in re.findall(r"^  choicerank (.*)", command.examples, re.M):
+            assert arguments.parse(line.split())[1]["output"] == "flows"
 
 
 def test_failures_get_one_line_and_their_own_exit_code(spark, flags, capsys):
@@ -75,10 +99,16 @@ def test_flags_override_the_example_job_file():
     assert given["edges"] == stored["edges"]
 
 
-def test_demo(spark, capsys):
-    main(["demo", "--engine", "local"])
+def test_demo(spark, capsys, tmp_path):
+    main(["demo", "--engine", "local", "--report", f"--output={tmp_path}/out"])
+    out = capsys.readouterr().out
     # O'Hare had 350,380 departures in the file, 10,770 of them to LaGuardia.
-    assert re.search(r"LGA +\d\.\d\d% +3\.07%", capsys.readouterr().out)
+    assert re.search(r"LGA +\d\.\d\d% +3\.07%", out)
+    # From a separate NumPy prototype and, with distances, PySAL's spint.
+    errors = {"paper": 0.289, "--structure": 0.236, "--mean-cost": 0.177, "--sample": 0.030}
+    found = {k: float(re.search(rf"{k} +(0\.\d+)", out)[1]) for k in errors}
+    assert found == pytest.approx(errors, abs=0.002)
+    assert 'id="map"' in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_spark_submit_runs_the_launcher(tmp_path):

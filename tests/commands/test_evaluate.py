@@ -1,4 +1,4 @@
-"""The paper's experiment, and the reports."""
+"""The paper's experiment, and its report."""
 
 import itertools
 import json
@@ -107,20 +107,6 @@ def test_a_stored_fit_and_a_method_with_costs(spark, tmp_path):
             ref.write(tmp_path / "u", {"src": [0], "dst": [99], "count": [1]}),
             model=tmp_path / "model",
         )
-
-
-def test_ids_stay_text_in_the_fit_report(spark, tmp_path):
-    names = ["<b>hub</b>", "$x^{$ & co", "'; DROP TABLE t; --", "{0} %s"]
-    fit(
-        *ref.planted(1, nodes=4).write(tmp_path, name=names.__getitem__),
-        output=tmp_path / "out",
-        report=True,
-    )
-    page = (tmp_path / "out" / "report.html").read_text()
-    assert "<b>" not in page
-    assert all(
-        text in page for text in ("&lt;b&gt;hub&lt;/b&gt;", "$x^{$ &amp; co", "{0} %s", "Converged")
-    )
 
 
 def test_a_fit_from_views_alone_is_scored_beside_a_guess_by_views(spark, tmp_path):

@@ -25,7 +25,8 @@ def test_equal_edges_against_the_beta_binomial(edges, level):
     # Exponential effects make the shares uniform on the simplex.
     star, trips = np.zeros((edges + 1, edges + 1)), 500 * edges
     star[0, 1:] = 1
-    model = fit_in_memory(star, [0] + [500] * edges, [trips] + [0] * edges, count_interval=level)
+    options = {"count_interval": level, "traffic_trust": 0.9}  # or the arrivals would tell all
+    model = fit_in_memory(star, [0] + [500] * edges, [trips] + [0] * edges, **options)
     found = stats.betabinom(trips, 1, edges - 1).cdf([x[0, 1] for x in model.count_interval])
     assert_allclose(found, [(1 - level) / 2, (1 + level) / 2], atol=0.025)
 
@@ -35,6 +36,17 @@ def test_an_only_edge_has_no_width_and_an_idle_source_no_count():
     model = fit_in_memory(graph, [0, 7.5, 0], [7.5, 0, 0], count_interval=0.9)
     for bound in model.count_interval:
         assert bound.toarray().tolist() == [[0, 7.5, 0], [0, 0, 0], [0, 0, 0]]
+
+
+def test_counted_arrivals_bound_a_range_and_views_do_not():
+    # Node 2 is reached from 0 alone, and node 3 from both sources.
+    graph = [[0, 0, 1, 1, 1], [0, 0, 0, 1, 1], *[[0] * 5] * 3]
+    arrivals, departures = [0, 0, 3000, 200, 8800], [10_000, 2000, 0, 0, 0]
+    low, high = fit_in_memory(graph, arrivals, departures, count_interval=0.9).count_interval
+    assert (low[0, 2], high[0, 2]) == pytest.approx((3000, 3000), abs=1)
+    assert low[0, 3] < 50 < high[0, 3] == pytest.approx(200)
+    views = fit_in_memory(graph, np.add(arrivals, departures), count_interval=0.9)
+    assert (views.summary["counted"], views.count_interval[1][0, 3] > 300) == ([], True)
 
 
 @pytest.mark.parametrize(("scatter", "share"), [(1, None), (0.5, 0.01), (4, 0.02), (4, 0.3)])

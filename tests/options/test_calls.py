@@ -11,7 +11,7 @@ from choicerank_spark.cli import arguments
 from tests.platforms import tools
 
 
-@pytest.mark.parametrize("command", ["fit", "check", "prepare", "evaluate", "invert"])
+@pytest.mark.parametrize("command", ["fit", "check", "prepare", "evaluate", "invert", "show"])
 def test_a_function_lists_every_flag_of_its_command_as_a_keyword(command):
     function = getattr(cr, command.replace("invert", "invert_steady_state"))
     parser = arguments.build_parser()._subparsers._group_actions[0].choices[command]
@@ -38,6 +38,8 @@ def use(frame: DataFrame) -> None:
     cr.fit(vertices=frame, edges="links", alpha=3).edges.select("src")
     cr.evaluate(data, model=model).metrics["uniform"]
     cr.fit_in_memory([[0, 1], [1, 0]], {0: 2, 1: 3}, alpha=[2, 3]).strengths.sum()
+    model.look_up("home", top=3).sources[0]["src"]
+    cr.show("flows", csv=Path("edges.csv")).edges
     cr.fit(data, alpah=3)  # wrong
     cr.fit(data, engine="graphframe")  # wrong
     cr.fit(data, max_rounds="many")  # wrong

@@ -1,4 +1,4 @@
-"""Run the Databricks notebook, with only `dbutils` and `display` substituted."""
+"""Run the Databricks notebook, with only `dbutils` and the two displays substituted."""
 
 import json
 import runpy
@@ -18,5 +18,6 @@ if __name__ == "__main__":
         "spark": SparkSession.builder.getOrCreate(),
         "dbutils": SimpleNamespace(widgets=widgets, notebook=SimpleNamespace(exit=print)),
         "display": lambda frame: frame.show(3),
+        "displayHTML": print,
     }
     runpy.run_path(sys.argv[1], given)

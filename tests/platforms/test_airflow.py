@@ -63,6 +63,7 @@ def result(root, name, case):
     assert_allclose(
         ref.matrix(folder / "edges", 305), ref.shares(case.weights, ref.newton(case)), atol=1e-6
     )
+    assert "90% range" in (folder / "report.html").read_text()
     return json.loads((folder / "summary.json").read_text())
 
 

@@ -24,8 +24,10 @@ def test_fit(connect_url, tmp_path, engine, restricted):
         *tools.fit_flags(CASE, tmp_path),
         f"--engine={engine}",
         "--groups",
+        "--report",
         SPARK_REMOTE=connect_url,
     )
+    assert "This file has all 12 nodes" in (tmp_path / "out" / "report.html").read_text()
     assert_allclose(
         ref.matrix(tmp_path / "out" / "edges", 12),
         ref.shares(CASE.weights, ref.newton(CASE)),

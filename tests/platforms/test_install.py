@@ -49,7 +49,7 @@ def test_a_fresh_install_runs_the_demo(tmp_path, origin):
         f"choicerank-spark{extra} @ {source}",
         *pinned,
     )
-    demo = ("demo", "--engine", "graphframes")
+    demo = ("demo", "--engine", "graphframes", "--report", "--output=flights")
     if origin == "git":
         done = tools.run(commands / "choicerank", *demo, cwd=tmp_path, **ALONE)
     else:
@@ -60,8 +60,11 @@ def test_a_fresh_install_runs_the_demo(tmp_path, origin):
         launcher = tools.run(commands / "choicerank", "launcher", cwd=tmp_path).stdout.strip()
         submit = (tools.SPARK_SUBMIT, "--packages", jar.installed_coordinate(), launcher)
         done = tools.run(*submit, *demo, cwd=tmp_path, PYSPARK_PYTHON=commands / "python")
-    assert "rounds on graphframes: 305 nodes" in done.stdout
+    assert "rounds on graphframes: 305 nodes" in " ".join(done.stdout.split())
     assert "3.07%" in done.stdout
+    assert 'id="map"' in (tmp_path / "flights" / "report.html").read_text()
+    shown = tools.run(commands / "choicerank", "show", "flights", "ORD", cwd=tmp_path, **ALONE)
+    assert "Out of ORD: 350,380 on 149 edges" in shown.stdout
 
 
 def test_the_suite_on_spark_3_5_and_the_oldest_libraries():

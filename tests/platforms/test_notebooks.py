@@ -24,7 +24,10 @@ SHARES = ref.shares(CASE.weights, ref.newton(CASE))
 
 
 def test_databricks_notebook_on_classic_spark_into_tables(tmp_path):
-    done = tools.run(*HOST, json.dumps({"output": "table:flights"}), cwd=tmp_path)
+    widgets = {"output": "table:flights", "node": "ORD", "report": "r.html", "structure": "true"}
+    done = tools.run(*HOST, json.dumps(widgets), cwd=tmp_path)
+    assert "Out of ORD: 350,380 on 149 edges" in done.stdout
+    assert "90% range" in (tmp_path / "r.html").read_text()
     assert json.loads(done.stdout.splitlines()[-1])["sizes"]["edges"] == 5366
     assert "expected_count" in done.stdout
     assert (tmp_path / "spark-warehouse" / "flights_edges").is_dir()
@@ -50,6 +53,9 @@ def test_tutorial_in_a_real_kernel(request, tmp_path, remote):
         output for cell in nbformat.read(copy, 4).cells for output in cell.get("outputs", [])
     ]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    tables = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
+    assert all(x in tables for x in ("The busiest 10 of 5,366", "Out of ORD", "Tested on"))
+    assert 'id="map"' in (tmp_path / "flights.html").read_text()
     assert any("choicerank  0.289" in output.get("text", "") for output in outputs)
 
 

@@ -78,6 +78,10 @@ def test_tables_in_and_out_need_no_shared_folder(server):
     assert {(src, dst): share for src, dst, share, _ in edges} == pytest.approx(
         {(src, dst): SHARES[src, dst] for src, dst in zip(*SHARES.nonzero(), strict=True)}, abs=1e-6
     )
+    shown = json.loads(server.run(*tools.CHOICERANK, "show", "table:w", "3", "--json").stdout)
+    assert [x["probability"] for x in shown["targets"]] == pytest.approx(
+        sorted(SHARES[3][SHARES[3] > 0], reverse=True), abs=1e-6
+    )
 
 
 READ = """

@@ -70,7 +70,8 @@ def test_shipped_with_py_files(site, tmp_path, mode, engine):
     options = ["--deploy-mode", mode, "--py-files", tools.zip_package(tmp_path)]
     options += tools.conf({"spark.pyspark.python": tools.bare_python(tmp_path)})
     options += ["--packages", jar.installed_coordinate()] if engine == "graphframes" else []
-    assert submit(site, tmp_path, options, f"--engine={engine}")["engine"] == engine
+    assert submit(site, tmp_path, options, f"--engine={engine}", "--report")["engine"] == engine
+    assert "This file has all 305 nodes" in (tmp_path / "results/out/report.html").read_text()
     assert_allclose(ref.matrix(tmp_path / "results/out/edges", 305), SHARES, atol=1e-6)
 
 

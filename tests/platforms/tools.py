@@ -131,8 +131,9 @@ def connect_server(folder, settings=()):
 def zip_package(folder):
     """Zip the package for --py-files, as docs/platforms.md says."""
     with zipfile.ZipFile(folder / "choicerank.zip", "w") as archive:
-        for path in (ROOT / "choicerank_spark").rglob("*.py"):
-            archive.write(path, path.relative_to(ROOT))
+        for path in (ROOT / "choicerank_spark").rglob("*"):
+            if "__pycache__" not in path.parts:
+                archive.write(path, path.relative_to(ROOT))
     return folder / "choicerank.zip"
 
 
