@@ -7,8 +7,8 @@
 # MAGIC Inputs and the output are volume paths (`/Volumes/catalog/schema/volume/...`) or tables
 # MAGIC (`table:catalog.schema.name`). With no inputs, the notebook fits US flights of 2008.
 # MAGIC
-# MAGIC Entries and exits, `structure` and a sample each make the answer better. The output says which
-# MAGIC to add next.
+# MAGIC Entries and exits, `structure` and a sample each make the answer better. The output
+# MAGIC says which to add next.
 
 # COMMAND ----------
 

@@ -49,7 +49,11 @@ def common_part(output, truth):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(x, id=x.name, marks=[] if x in PAGES[:1] or x.name in WALK_THROUGHS else [pytest.mark.slow])
+        pytest.param(
+            x,
+            id=x.name,
+            marks=[] if x in PAGES[:1] or x.name in WALK_THROUGHS else [pytest.mark.slow],
+        )
         for x in PAGES
         if any(sessions(x))
     ],

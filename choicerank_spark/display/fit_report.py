@@ -47,7 +47,7 @@ def page(flows: Flows, summary: Facts) -> str:
     closing = [
         _section("busiest", as_html([lookup.busiest_chapter(listed, summary)])),
         *_method(summary),
-        f'<p class="aside">Made by choicerank-spark {escape(summary["version"])}. Charts by '
+        f'<p class="aside">Computed by choicerank-spark {escape(summary["version"])}. Charts by '
         "Apache ECharts.</p>",
     ]
     scripts = pages.asset("echarts", "echarts.min.js"), pages.asset("report.js")

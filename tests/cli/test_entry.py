@@ -37,7 +37,9 @@ def test_fit_prints_rounds_and_a_summary(spark, flags, tmp_path, capsys):
     )
     flows = ref.shares(CASE.weights, ref.newton(CASE)) * CASE.departures[:, None]
     src, dst = divmod(flows.argmax(), 8)
-    assert re.match(rf"The busiest 10 of \d+ edges\s+From.*\n +{src} +{dst} +{flows.max():.0f} ", out)
+    assert re.match(
+        rf"The busiest 10 of \d+ edges\s+From.*\n +{src} +{dst} +{flows.max():.0f} ", out
+    )
     assert re.findall(r"^[HT].*", out, re.M)[1:] == ["How far to trust this", "To improve it"]
     assert f"Converged after {summary['rounds']} rounds on local: 8 nodes" in out
     assert spark.range(1).count() == 1

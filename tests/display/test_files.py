@@ -61,7 +61,10 @@ def test_no_file_is_lost(tmp_path, kind):
 
 @pytest.mark.parametrize("name", ["{}", "/<東京>/" + "é" * 400 + "/{}"])
 def test_a_report_stays_under_five_megabytes_and_says_what_it_kept(tmp_path, name):
-    ids, (src, dst, counts) = [*map(name.format, range(20_000))], stored.random_edges(20_000, 150_000)
+    ids, (src, dst, counts) = (
+        [*map(name.format, range(20_000))],
+        stored.random_edges(20_000, 150_000),
+    )
     show(stored.output(tmp_path / "out", ids, src, dst, counts), report=tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
     data = stored.data_in(page)

@@ -33,7 +33,9 @@ def assert_rows(result_of, edges, node):
         own = [x for x in rows if x[end] == node]
         assert triples(listed) == own[:7]
         assert f"{word} {node}: {sum(x[2] for x in own):,.0f} on {len(own):,} edges" in str(found)
-        assert re.search(rf"\({len(own) - 7:,} more\) +{sum(x[2] for x in own[7:]):,.0f}", str(found))
+        assert re.search(
+            rf"\({len(own) - 7:,} more\) +{sum(x[2] for x in own[7:]):,.0f}", str(found)
+        )
 
 
 def test_a_large_output_in_many_pieces(tmp_path, monkeypatch):
@@ -48,7 +50,7 @@ def test_spark_gives_the_same_rows_and_the_same_report(spark, tmp_path):
     on_disk = load(stored.output(tmp_path / "out", range(300), *edges))
     frames = type(on_disk)(on_disk.vertices, on_disk.edges, on_disk.summary)
     assert_rows(frames.look_up, edges, 1)
-    with pytest.raises(InputError, match="no node '1234'. Did you mean .*'123'"):
+    with pytest.raises(InputError, match=r"no node '1234'. Did you mean .*'123'"):
         frames.look_up(1234)
     on_disk.to_report(tmp_path / "a.html")
     frames.to_report(tmp_path / "b.html")
@@ -57,7 +59,9 @@ def test_spark_gives_the_same_rows_and_the_same_report(spark, tmp_path):
 
 
 def test_an_output_of_the_release_with_no_java_and_no_pyspark():
-    program = "import sys; sys.modules['pyspark'] = None; from choicerank_spark.cli import main; main()"
+    program = (
+        "import sys; sys.modules['pyspark'] = None; from choicerank_spark.cli import main; main()"
+    )
     command = sys.executable, "-c", program, "show", stored.RELEASED
     said = tools.run(*command, "hub", JAVA_HOME="/nowhere").stdout
     assert re.search(r"Out of hub: 8 on 2 edges\s+To.*\n +b +5.6 +70.0%\n +a +2.4 +30.0%", said)
@@ -97,7 +101,10 @@ def test_ids_are_matched_as_text(tmp_path, ids, capsys):
     stored.output(tmp_path, ids, *stored.ring(3))
     for words in (["-7", "--json"], ["--json", "--", "-7"], ["--json", "-7"]):
         main(["show", str(tmp_path), *words])
-        assert [x["expected_count"] for x in json.loads(capsys.readouterr().out)["targets"]] == [110, 100]
+        assert [x["expected_count"] for x in json.loads(capsys.readouterr().out)["targets"]] == [
+            110,
+            100,
+        ]
     for other in ("07", "7.0", "9" * 50, "zzz"):
         with pytest.raises(InputError, match="There is no node"):
             show(tmp_path, other)

@@ -276,7 +276,7 @@
       type: "line", name, color, symbolSize: 5, data: data.history.map((row) => [row[0], row[column]]),
     });
     const tolerance = {
-      symbol: "none", silent: true, lineStyle: { color: FAINT }, data: [{ yAxis: data.tolerance }],
+      symbol: "none", silent: true, precision: -1, lineStyle: { color: FAINT }, data: [{ yAxis: data.tolerance }],
       label: { formatter: "Tolerance", position: "insideStartTop" },
     };
     chart("rounds", () => ({
