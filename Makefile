@@ -4,7 +4,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo lint test test-browser test-loss test-slow test-stores test-platforms bench
+.PHONY: setup demo lint test test-browser test-manual test-loss test-slow test-stores test-platforms bench
 
 setup: .venv/.ready
 
@@ -27,6 +27,9 @@ test: setup
 
 test-browser: setup
 	$(BIN)/pytest -q -m browser
+
+test-manual: setup
+	$(BIN)/pytest -q -m manual
 
 test-slow: setup .venv-airflow/.ready .venv-oldest/.ready
 	$(BIN)/pytest -q -m 'slow and not stores'

@@ -46,18 +46,8 @@ def common_part(output, truth):
     return shared / sum(true.values())
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(
-            x,
-            id=x.name,
-            marks=[] if x in PAGES[:1] or x.name in WALK_THROUGHS else [pytest.mark.slow],
-        )
-        for x in PAGES
-        if any(sessions(x))
-    ],
-)
+@pytest.mark.manual
+@pytest.mark.parametrize("page", [x for x in PAGES if any(sessions(x))], ids=lambda x: x.name)
 def test_sessions(spark, page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path / "examples")

@@ -85,5 +85,5 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
         if settings.interval:
             facts["intervals"], intervals = gibbs.sample(engine, settings, notes)
             exported.append(intervals)
-        summary = stamped("fit", {"engine": "local", **facts})
-        return memory_result(ids, engine, edges, summary, exported, graph.library)
+        summary = stamped("fit", {"engine": "local", **facts, "coordinates": bool(graph.places)})
+        return memory_result(graph, engine, summary, exported)

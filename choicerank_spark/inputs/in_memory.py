@@ -32,6 +32,7 @@ class MemoryGraph:
     features: dict[str, str]  # edge columns, and the user's names
     sample: Facts | None  # its sizes
     library: str  # of the tables that were given, if any were
+    places: Mapping[str, Values]
 
 
 def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
@@ -72,7 +73,7 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
     if call.sample is not None:
         sizes = matrices.add_sample(_sample(call, labels), ids, edges, call.seed, notes)
     tables = (library_of(x) for x in (graph, traffic) if names_of(x) is not None)
-    return MemoryGraph(ids, nodes, edges, features, sizes, next(tables, ""))
+    return MemoryGraph(ids, nodes, edges, features, sizes, next(tables, ""), labelled.places)
 
 
 def _edge_values(

@@ -87,9 +87,12 @@ def read_edges(
     unique = pc.unique(pa.chunked_array([x for part in given for x in part.chunks], given[0].type))
     src, dst = (np.asarray(pc.index_in(end, value_set=unique)) for end in given[-2:])
     ids, weights = unique.to_pylist(), found.pop("weight", np.ones(len(src)))
+    places = {}
     if "cost" in named and ("cost" not in found or names.latitude_column):
-        found["cost"] = _distances(vertices, ids, src, dst)
-    graph = from_pairs(ids, src, dst, weights, found)
+        places = _places(vertices, ids, np.unique(np.r_[src, dst]))
+        y, x = places.values()
+        found["cost"] = kilometres(y[src], x[src], y[dst], x[dst])
+    graph = from_pairs(ids, src, dst, weights, found)._replace(places=places)
     if repeats := len(src) - graph.matrix.nnz:
         message = f"Merged {counted(repeats, 'repeated edge')}, adding their weights."
         notes.adjusted("repeated_edges", message, amount=repeats)
@@ -158,16 +161,15 @@ def _of_one_type(ids: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
     return [x.cast(pa.large_string() if pa.large_string() in kinds else common) for x in ids]
 
 
-def _distances(vertices: Vertices | None, ids: list[Any], src: Any, dst: Any) -> Floats:
+def _places(vertices: Vertices | None, ids: list[Any], ends: Any) -> dict[str, Floats]:
     if vertices is None or not {"latitude", "longitude"} <= vertices.values.keys():
         raise InputError(
             "Costs need a cost column on the edges (cost_column), or latitude and longitude on the "
             "vertices (latitude_column, longitude_column); neither was found."
         )
-    ends, degrees = np.unique(np.r_[src, dst]), []
+    places = {}
     for role in ("latitude", "longitude"):
         known = vertices.values[role]
-        degrees.append(np.r_[known, np.full(len(ids) - len(known), np.nan)])
-        checked(role, degrees[-1][ends], ids, ends)
-    y, x = degrees
-    return kilometres(y[src], x[src], y[dst], x[dst])
+        places[role] = np.r_[known, np.full(len(ids) - len(known), np.nan)]
+        checked(role, places[role][ends], ids, ends)
+    return places

@@ -17,7 +17,8 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.procedure import decay_of
 from choicerank_spark.display.arrow_flows import ArrowFlows, Pieces
 from choicerank_spark.display.browsing import Browsable
-from choicerank_spark.inputs.at_hand import as_in, text_of
+from choicerank_spark.inputs.at_hand import as_in, column_of, names_of, text_of
+from choicerank_spark.inputs.in_memory import MemoryGraph
 from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
 
 
@@ -47,19 +48,19 @@ class MemoryResult(Browsable):
             matrices |= dict(zip((f"{name}_low", f"{name}_high"), ends, strict=False))
         edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
         into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
-        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out})
+        names = enumerate(names_of(self.vertices) or [])
+        places = {
+            x: column_of(self.vertices, k) for k, x in names if x in ("latitude", "longitude")
+        }
+        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **places})
         return ArrowFlows(Pieces.of_table(vertices), Pieces.of_table(edges))
 
 
 def memory_result(
-    ids: Sequence[Hashable],
-    engine: NodesAtHand,
-    edges: Edges,
-    summary: Facts,
-    exported: Sequence[pa.Table],
-    library: str,
+    graph: MemoryGraph, engine: NodesAtHand, summary: Facts, exported: Sequence[pa.Table]
 ) -> MemoryResult:
     """Gather the result from the edges, sorted by source, and any tables that the engine made."""
+    ids, edges, library = graph.ids, graph.edges, graph.library
     shape, found = (len(ids), len(ids)), {}
     for table in exported:
         pairs = table["src"].to_numpy(), table["dst"].to_numpy()
@@ -84,14 +85,14 @@ def memory_result(
     result = MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
     if not library:
         return result
-    vertex_table, edge_table = (as_in(library, x) for x in _tables(ids, engine, edges, found))
+    vertex_table, edge_table = (as_in(library, x) for x in _tables(graph, engine, found))
     return replace(result, vertices=vertex_table, edges=edge_table)
 
 
 def _tables(
-    ids: Sequence[Hashable], engine: NodesAtHand, edges: Edges, found: dict[str, Any]
+    graph: MemoryGraph, engine: NodesAtHand, found: dict[str, Any]
 ) -> tuple[pa.Table, pa.Table]:
-    labels = _labels(ids)
+    labels = _labels(graph.ids)
     nodes = {
         "id": labels,
         **{name: engine.array(own).copy() for name, own in VERTEX_COLUMNS.items()},
@@ -100,7 +101,8 @@ def _tables(
     nodes["isolated"] = nodes["in_degree"] + nodes["out_degree"] == 0
     nodes |= {name: x for name, x in found.items() if name.startswith("strength")}
     nodes["fitted_arrivals"] = engine.array("fitted_arrivals").copy()
-    return pa.table(nodes), _edge_table(labels, edges, found)
+    nodes |= {name: pa.array(x, from_pandas=True) for name, x in graph.places.items()}
+    return pa.table(nodes), _edge_table(labels, graph.edges, found)
 
 
 def _labels(ids: Sequence[Hashable]) -> pa.Array:

@@ -80,7 +80,7 @@ def test_flights_from_prepare_to_the_report(spark, tmp_path):
     )
     assert stored["uniform"]["rank_displacement"]["mean"] == pytest.approx(1 / 3, abs=0.005)
     page = (tmp_path / "out" / "report.html").read_text()
-    assert (page.count("data:image/png"), "0.2893" in page, "http" in page[:2000]) == (
+    assert (page.count("data:image/png"), "0.2893" in page, "://" in page) == (
         2,
         True,
         False,

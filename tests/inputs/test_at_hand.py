@@ -65,7 +65,7 @@ def test_tables_in_and_tables_out(make):
         )
 
 
-def test_the_tables_are_those_of_fit(spark):
+def test_the_tables_are_those_of_fit(spark, tmp_path):
     vertices = pd.DataFrame(VERTICES).assign(lat=np.arange(40) / 50, lon=np.arange(40) % 7 / 9)
     vertices = vertices.rename(columns={"id": "Stop"}).iloc[1:]
     edges = pd.concat([pd.DataFrame(EDGES).query("src != 's0' and dst != 's0'")] * 2)
@@ -76,6 +76,8 @@ def test_the_tables_are_those_of_fit(spark):
         pd.testing.assert_frame_equal(
             *(x.sort_values(keys, ignore_index=True) for x in tables), check_dtype=False, rtol=1e-5
         )
+    ours.to_report(tmp_path / "r.html")
+    assert 'id="map"' in (tmp_path / "r.html").read_text()
 
 
 def test_whole_floats_are_ids():

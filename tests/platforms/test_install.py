@@ -79,7 +79,7 @@ def test_the_suite_on_spark_3_5_and_the_oldest_libraries():
         "--disable-warnings",
         "--ignore=tests/platforms",
         "-m",
-        "not slow",
+        "not (slow or manual)",
         cwd=tools.ROOT,
         timeout=1500,
         **ALONE,

@@ -226,6 +226,8 @@
       + (left ? ` Not drawn: ${plural(left, "edge")} that loop, are empty or lack a place.` : "");
     byId("everywhere").disabled = !mapped;
     byId("further").disabled = zoom === 1;
+    // The library finds where an arrow ends only to a fixed precision, too coarse for degrees.
+    const unit = 1000 / (Math.max(span("x"), span("y")) || 1);
     return {
       series: {
         type: "graph", layout: "none", preserveAspect: true,
@@ -239,7 +241,7 @@
           textBorderColor: "#fff", textBorderWidth: 3, formatter: (item) => names[item.data.node],
         },
         data: dots.map((node) => ({
-          ...project(node), name: `n${node.id}`, node: node.id,
+          x: unit * project(node).x, y: unit * project(node).y, name: `n${node.id}`, node: node.id,
           about: `${names[node.id]}: ${figure(node.sources.total)} in, ${figure(node.targets.total)} out`,
           symbolSize: (ends.has(node.id) ? 4 : 2) + dotSize * Math.sqrt(traffic(node) / most),
           itemStyle: { color: ends.has(node.id) ? INK : "#c5ccd4" },
