@@ -89,6 +89,16 @@ def test_the_map_has_north_up_across_the_date_line(opened):
     expect(page.locator("#legend")).to_contain_text("The busiest 12 edges")
 
 
+def test_a_line_joins_two_stations_of_one_city(opened):
+    places = {"latitude": [59.331, 59.338], "longitude": [18.06, 18.08]}
+    page = opened(["south", "north"], [0], [1], [5], **places)
+    line = page.locator("#map path[stroke-opacity]").first.bounding_box()
+    south, north = (label(page, "map", x).bounding_box() for x in ("south", "north"))
+    ends = [line["x"], line["y"] + line["height"], line["x"] + line["width"], line["y"]]
+    dots = [v for x in (south, north) for v in (x["x"] + x["width"] / 2, x["y"] + 25)]
+    assert ends == pytest.approx(dots, abs=25)
+
+
 def test_ids_stay_text(opened):
     places = {"latitude": np.arange(10.0), "longitude": np.arange(10.0) % 3}
     page = opened(stored.AWKWARD, *stored.ring(10), **places)

@@ -226,8 +226,10 @@
       + (left ? ` Not drawn: ${plural(left, "edge")} that loop, are empty or lack a place.` : "");
     byId("everywhere").disabled = !mapped;
     byId("further").disabled = zoom === 1;
-    // The library finds where an arrow ends only to a fixed precision, too coarse for degrees.
-    const unit = 1000 / (Math.max(span("x"), span("y")) || 1);
+    // The library rounds both the arrows' ends and the scale, so points must be neither close
+    // together, as degrees are, nor far from 0.
+    const unit = 1000 / (Math.max(span("x"), span("y")) || 1), origin = project(dots[0]);
+    const point = ({ x, y }) => ({ x: unit * (x - origin.x), y: unit * (y - origin.y) });
     return {
       series: {
         type: "graph", layout: "none", preserveAspect: true,
@@ -241,7 +243,7 @@
           textBorderColor: "#fff", textBorderWidth: 3, formatter: (item) => names[item.data.node],
         },
         data: dots.map((node) => ({
-          x: unit * project(node).x, y: unit * project(node).y, name: `n${node.id}`, node: node.id,
+          ...point(project(node)), name: `n${node.id}`, node: node.id,
           about: `${names[node.id]}: ${figure(node.sources.total)} in, ${figure(node.targets.total)} out`,
           symbolSize: (ends.has(node.id) ? 4 : 2) + dotSize * Math.sqrt(traffic(node) / most),
           itemStyle: { color: ends.has(node.id) ? INK : "#c5ccd4" },
