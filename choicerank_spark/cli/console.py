@@ -6,6 +6,7 @@ import contextlib
 import json
 import logging
 import math
+import os
 import shutil
 import sys
 import threading
@@ -123,7 +124,12 @@ def show(text: str, is_json: bool = False) -> None:
     """Print, spelling out what the stream lacks: a scheduler's is often ASCII."""
     encoding = sys.stdout.encoding or "utf-8"
     spelled = text.encode(encoding, "backslashreplace").decode(encoding)
-    print(json.dumps(json.loads(text), indent=1) if is_json and spelled != text else spelled)
+    if is_json and spelled != text:
+        spelled = json.dumps(json.loads(text), indent=1)
+    try:
+        print(spelled, flush=True)
+    except BrokenPipeError:  # `head` has read enough; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def describe(result: Any) -> str:

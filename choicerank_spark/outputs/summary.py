@@ -59,8 +59,8 @@ def of_tables(summary: Facts | None, where: object) -> Facts:
 def incomplete(where: object) -> InputError:
     """Say that an output cannot be opened."""
     return InputError(
-        f"{where} is not a complete output of fit or prepare: it lacks their tables or their "
-        "summary.json. Check the path, and that the run finished."
+        f"{where} is not a complete output of fit or prepare: its tables or its summary.json "
+        "are missing or damaged. Check the path, and that the run finished."
     )
 
 
@@ -76,6 +76,8 @@ def loads(text: str, where: object) -> Facts | None:
     except ValueError:
         return None
     if not isinstance(summary, dict) or summary.get("tool") != TOOL:
+        return None
+    if not isinstance(summary.get("format_version"), int):  # edited since
         return None
     if summary["format_version"] > FORMAT_VERSION:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import sys
 from decimal import Decimal
 
@@ -143,3 +144,12 @@ def test_what_cannot_be_shown_gets_one_message(tmp_path, capsys):
     assert "cut off" in refused(out)
     part.unlink()
     assert "not a complete output" in refused(out)
+    (out / "summary.json").write_text('{"tool": "choicerank-spark", "format_version": "1"}')
+    assert "damaged" in refused(out)
+
+
+def test_a_reader_that_stops_early_is_no_error(tmp_path):
+    stored.output(tmp_path, range(9000), *stored.ring(9000))
+    command = shlex.join([*tools.CHOICERANK, "show", str(tmp_path), "--top=18000"])
+    done = tools.run("bash", "-o", "pipefail", "-c", f"{command} | head -n 1")
+    assert (done.stdout, done.stderr) == ("All 18,000 edges\n", "")
