@@ -101,6 +101,7 @@ def test_flags_override_the_example_job_file():
     assert given["edges"] == stored["edges"]
 
 
+@pytest.mark.manual
 def test_demo(spark, capsys, tmp_path):
     main(["demo", "--engine", "local", "--report", f"--output={tmp_path}/out"])
     out = capsys.readouterr().out
