@@ -17,7 +17,7 @@ from typing import Any
 
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.display import trust, wording
-from choicerank_spark.display.layout import Chapter, as_text, table
+from choicerank_spark.display.layout import as_text, table
 from choicerank_spark.errors import amount, counted, first_line
 from choicerank_spark.spark.stages import Stages
 
@@ -138,8 +138,8 @@ def describe(result: Any) -> str:
     writers = {"prepare": _prepared, "evaluate": _evaluated, "check": _checked}
     if writer := writers.get(summary["command"]):
         return "\n".join(writer(summary))
-    learnt = list(wording.learnt(summary))
-    rest = f"\n\n{as_text([Chapter('What the fit learnt', learnt)])}" if learnt else ""
+    learnt = wording.learnt(summary)
+    rest = f"\n\n{as_text(learnt)}" if learnt else ""
     try:
         return f"{result.look_up()}{rest}"
     except Exception as error:  # the output is whole, so a scheduler must not see a failure

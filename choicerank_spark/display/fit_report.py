@@ -102,7 +102,7 @@ def _method(summary: Facts) -> Iterator[str]:
         said[MOST_ADJUSTMENTS:] = [f"The summary has {len(said) - MOST_ADJUSTMENTS:,} more."]
     is_fit = summary["command"] != "prepare"
     chapters = [
-        Chapter("What the fit learnt", list(wording.learnt(summary)) if is_fit else []),
+        *(wording.learnt(summary) if is_fit else []),
         Chapter("Adjustments to the input", [Section(text) for text in said]),
     ]
     yield _section("method", as_html(_bounded(x for x in chapters if x.sections)))

@@ -69,8 +69,8 @@ def rows_of(side: Side) -> list[Facts]:
 def busiest_chapter(edges: list[Facts], summary: Facts) -> Chapter:
     """Make the table of the busiest edges."""
     size = summary["sizes"]["edges"]
-    some = f"{len(edges):,} of " if len(edges) < size else ""
-    title = f"The busiest {some}{counted(size, 'edge')}" if some else f"All {counted(size, 'edge')}"
+    which = f"The busiest {len(edges):,} of" if len(edges) < size else "All"
+    title = f"{which} {counted(size, 'edge')}"
     columns: _Columns = {"From": lambda x: x["src"], "To": lambda x: x["dst"]}
     columns |= _counts(edges, summary) | _shares("Share of From", edges, summary)
     return Chapter(title, [_section(columns, edges, names=2)])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.display.layout import Section
+from choicerank_spark.display.layout import Chapter, Section
 from choicerank_spark.errors import amount, counted
 
 COMMON_PART = "The common part is the share of all transitions that are put on the right edge."
@@ -25,8 +25,13 @@ def solved(summary: Facts) -> str:
     )
 
 
-def learnt(summary: Facts) -> Iterator[Section]:
-    """Say what a fit found out beside its flows."""
+def learnt(summary: Facts) -> list[Chapter]:
+    """Say what a fit found out beside its flows, in one chapter or none."""
+    sections = list(_findings(summary))
+    return [Chapter("What the fit learnt", sections)] if sections else []
+
+
+def _findings(summary: Facts) -> Iterator[Section]:
     if summary["costs"]:
         text = "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}."
         yield Section(text.format(**summary["costs"]))
