@@ -13,6 +13,7 @@ from choicerank_spark.inputs.graph import Graph, starting_from
 from choicerank_spark.inputs.reading import read_graph, tables_of
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import is_path
+from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.calls import FitCall, takes
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.groups import FitOptions
@@ -24,7 +25,6 @@ from choicerank_spark.outputs.result import Result, edges_of, stored_result
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
-from choicerank_spark.storage.catalog import is_table
 from choicerank_spark.storage.place import fresh_name, locate
 from choicerank_spark.storage.workspace import try_folder
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from choicerank_spark.display.arrow_flows import ArrowFlows
 from choicerank_spark.display.browsing import Browsable, free_file
 from choicerank_spark.display.lookup import TOP, Lookup
 from choicerank_spark.errors import counted
+from choicerank_spark.options.addresses import on_this_machine
 from choicerank_spark.options.calls import ShowCall, takes
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.spark import session
@@ -54,12 +54,9 @@ def show(call: ShowCall) -> Lookup:
 
 def local_folder(output: str | os.PathLike[str]) -> Path | None:
     """Return an output's folder on this machine, or None if it is for Spark to find."""
-    text = os.fspath(output)
-    if re.match(r"table:|(?!file:)[A-Za-z][\w+.-]+:/", text):
-        return None
-    folder = Path(re.sub(r"^file:(//)?", "", text)).expanduser()
+    path = on_this_machine(output)
     # To a cluster's session a plain path may be one on HDFS.
-    return folder if folder.exists() or not session.is_provided() else None
+    return Path(path) if path and (os.path.exists(path) or not session.is_provided()) else None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from choicerank_spark.core.columns import Floats
 
+COORDINATES = ("latitude", "longitude")
 EARTH_RADIUS_KM = 6371.0088
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +13,8 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import fit_report, lookup, spreadsheet
 from choicerank_spark.display.flows import Flows
 from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.options.addresses import on_this_machine
+from choicerank_spark.options.declare import checked_count
 
 
 class Browsable:
@@ -34,7 +35,7 @@ class Browsable:
         overwrite: bool = False,
     ) -> int:
         """Write the edges, or a node's, for a spreadsheet. Return the number of rows."""
-        lookup.require_top(1 if top is None else top)
+        top = top if top is None else checked_count("top", top)
         with _new_file(path, overwrite) as stream:
             size = self.summary["sizes"]["edges"]
             return spreadsheet.write(spreadsheet.edges_for(self._flows(), size, node, top), stream)
@@ -53,9 +54,9 @@ class Browsable:
 
 def free_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Refuse a path that is not on this machine, or whose writing would lose something."""
-    if re.match(r"table:|[A-Za-z][\w+.-]+:/", os.fspath(path)):
+    if (resolved := on_this_machine(path)) is None:
         raise InputError(f"{path} is not a file on this machine. Write it here, and copy it there.")
-    file = Path(path).expanduser().resolve()
+    file = Path(resolved)
     if file.exists() and not file.is_file():
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
     in_table = file.parent.name in ("edges", "vertices")

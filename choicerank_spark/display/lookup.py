@@ -11,7 +11,7 @@ from choicerank_spark.display.flows import PLACE, Flows, Side, amount_column
 from choicerank_spark.display.layout import Chapter, Section
 from choicerank_spark.display.spelling import node_text
 from choicerank_spark.errors import counted
-from choicerank_spark.options.declare import is_number, require
+from choicerank_spark.options.declare import checked_count
 
 TOP = 10
 
@@ -41,7 +41,8 @@ class Lookup:
 
 def look_up(flows: Flows, summary: Facts, node: object, top: int) -> Lookup:
     """Fetch the rows and word them."""
-    require_top(top)
+    # Spark sets room aside for as many rows as are asked for.
+    top = min(checked_count("top", top), summary["sizes"]["edges"])
     if node is None:
         edges = flows.busiest_edges(top).to_pylist()
         chapters = [busiest_chapter(edges, summary), *trust.chapters(summary)]
@@ -54,11 +55,6 @@ def look_up(flows: Flows, summary: Facts, node: object, top: int) -> Lookup:
         *trust.in_brief(summary),
     ]
     return Lookup(text, [], rows_of(into), rows_of(out), chapters)
-
-
-def require_top(top: object) -> None:
-    """Refuse a number of edges that cannot be listed."""
-    require(is_number(top) and isinstance(top, int) and top > 0, "top", top, "1 or more")
 
 
 def rows_of(side: Side) -> list[Facts]:

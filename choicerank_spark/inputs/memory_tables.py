@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from choicerank_spark.core.columns import Floats
-from choicerank_spark.core.geography import kilometres
+from choicerank_spark.core.geography import COORDINATES, kilometres
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs import columns
@@ -162,13 +162,13 @@ def _of_one_type(ids: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
 
 
 def _places(vertices: Vertices | None, ids: list[Any], ends: Any) -> dict[str, Floats]:
-    if vertices is None or not {"latitude", "longitude"} <= vertices.values.keys():
+    if vertices is None or not set(COORDINATES) <= vertices.values.keys():
         raise InputError(
             "Costs need a cost column on the edges (cost_column), or latitude and longitude on the "
             "vertices (latitude_column, longitude_column); neither was found."
         )
     places = {}
-    for role in ("latitude", "longitude"):
+    for role in COORDINATES:
         known = vertices.values[role]
         places[role] = np.r_[known, np.full(len(ids) - len(known), np.nan)]
         checked(role, places[role][ends], ids, ends)

@@ -8,6 +8,7 @@ from typing import cast
 from pyspark.sql import DataFrame
 
 from choicerank_spark.core import observed
+from choicerank_spark.core.geography import COORDINATES
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs import columns, coordinates, features, urls, validation, vertices
 from choicerank_spark.inputs.graph import Graph, checked_graph, without_empty_zones
@@ -92,7 +93,7 @@ def read_graph(
     if edges is None:
         validation.verify_nodes(table, "vertices")
         edges = vertices.all_pairs(table, priced or is_sampled, notes)
-    counts = table.drop(*coordinates.COLUMNS) if mapped else table
+    counts = table.drop(*COORDINATES) if mapped else table
     graph = replace(checked_graph(counts, edges, settings, reader, own, located), url_host=host)
     if located or mapped:
         graph = replace(graph, places=coordinates.places(table, graph.vertices))

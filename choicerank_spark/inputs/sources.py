@@ -22,10 +22,11 @@ from choicerank_spark.inputs.stacking import together
 from choicerank_spark.inputs.text import workbooks
 from choicerank_spark.inputs.text.reader import TextReader
 from choicerank_spark.inputs.totals import Suspects
+from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Path, Source
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.spark.kinds import is_classic
-from choicerank_spark.storage.catalog import Table, is_table
+from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.parquet import Stored, read_parquet
 from choicerank_spark.storage.place import Place, locate
 from choicerank_spark.storage.workspace import Workspace

@@ -68,6 +68,13 @@ def require(holds: bool, name: str, value: object, expected: str) -> None:
         raise InputError(f"{flag(name)} must be {expected}; got {value!r}.")
 
 
+def checked_count(name: str, value: int) -> int:
+    """Return a whole number of 1 or more as Python's own, since Spark takes none of NumPy's."""
+    _check_kind(name, value, int)
+    require(value > 0, name, value, "1 or more")
+    return int(value)
+
+
 def is_number(value: object) -> bool:
     """Tell whether this is a finite number."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
+from choicerank_spark.options.addresses import on_this_machine
 from choicerank_spark.options.declare import (
     Conditions,
     Group,
+    checked_count,
     conditions_in,
     names_in,
     option,
@@ -79,8 +81,10 @@ class ShowOptions(Group):
     overwrite: bool = option(False, bool, "replace such a file if it exists")
 
     def check(self) -> None:
-        require(self.top is None or self.top > 0, "top", self.top, "1 or more")
-        require(not self.csv or self.csv != self.report, "report", self.report, "another file")
+        if self.top is not None:
+            checked_count("top", self.top)
+        if self.csv and self.report and (file := on_this_machine(self.csv)):
+            require(file != on_this_machine(self.report), "report", self.report, "another file")
 
 
 @dataclass(frozen=True, kw_only=True)

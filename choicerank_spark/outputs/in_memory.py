@@ -12,6 +12,7 @@ from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.flows import flows_from_input
+from choicerank_spark.core.geography import COORDINATES
 from choicerank_spark.core.interface import Edges, NodesAtHand
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.procedure import decay_of
@@ -49,9 +50,7 @@ class MemoryResult(Browsable):
         edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
         into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
         names = enumerate(names_of(self.vertices) or [])
-        places = {
-            x: column_of(self.vertices, k) for k, x in names if x in ("latitude", "longitude")
-        }
+        places = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
         vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **places})
         return ArrowFlows(Pieces.of_table(vertices), Pieces.of_table(edges))
 

@@ -24,11 +24,12 @@ from choicerank_spark.display.flows import Flows
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.inputs.text.workbooks import without_sheet
+from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.frame_flows import FrameFlows
 from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
-from choicerank_spark.storage.catalog import Table, is_table
+from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.parquet import Writable, is_at_hand, writes_plainly
 from choicerank_spark.storage.place import Place, lies_in, locate, path_of
 from choicerank_spark.storage.workspace import Workspace

@@ -5,15 +5,14 @@ from __future__ import annotations
 import contextlib
 import re
 from dataclasses import dataclass
-from typing import TypeGuard
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.options.addresses import TABLE_PREFIX
 from choicerank_spark.storage.place import locate, path_of
 
-PREFIX = "table:"
 _PART = r"`(?:[^`]|``)+`|[^.`]+"
 _FOLDER_IN_THE_WAY = "LOCATION_ALREADY_EXISTS|DELTA_CREATE_TABLE_WITH_NON_EMPTY_LOCATION"
 
@@ -28,14 +27,14 @@ class Table:
     @classmethod
     def named(cls, spark: SparkSession, text: str) -> Table:
         """Parse `table:catalog.schema.name`."""
-        name = text.removeprefix(PREFIX)
+        name = text.removeprefix(TABLE_PREFIX)
         if not re.fullmatch(rf"({_PART})(\.({_PART})){{0,2}}", name):
             raise InputError(f"{text!r} is not a table name. Write table:catalog.schema.name.")
         parts = re.findall(_PART, name)
         return cls(spark, tuple(p[1:-1].replace("``", "`") if p[0] == "`" else p for p in parts))
 
     def __str__(self) -> str:
-        return PREFIX + ".".join(self.parts)
+        return TABLE_PREFIX + ".".join(self.parts)
 
     @property
     def quoted(self) -> str:
@@ -124,8 +123,3 @@ class Table:
 def quote(name: str) -> str:
     """Write a name so that SQL takes it for one."""
     return "`" + name.replace("`", "``") + "`"
-
-
-def is_table(source: object) -> TypeGuard[str]:
-    """Tell a table's name from a path."""
-    return isinstance(source, str) and source.startswith(PREFIX)

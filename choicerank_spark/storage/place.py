@@ -15,13 +15,13 @@ from typing import IO
 from pyspark.sql import SparkSession
 
 from choicerank_spark.errors import SetupError
+from choicerank_spark.options.addresses import is_remote, local_path
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.platforms import on_databricks
 from choicerank_spark.storage.filesystems import ArrowFiles, Entry, HadoopFiles, LocalFiles
 
 _WILDCARD = re.compile(r"[*?\[]")
 _LAST_BRACES = re.compile(r"(.*)\{([^{}]*)\}(.*)", re.DOTALL)
-_REMOTE = re.compile(r"(?!file:)[A-Za-z][\w+.-]+:/")
 _BUCKET = re.compile(r"(?!file:)[A-Za-z][\w+.-]+://[^/]+")
 
 
@@ -180,9 +180,9 @@ def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
             return Place(hadoop.qualified, hadoop)
     elif text.startswith("dbfs:/Volumes/"):
         text = text.removeprefix("dbfs:")
-    elif _REMOTE.match(text):
+    elif is_remote(text):
         return Place(_with_root(text.rstrip("/")), ArrowFiles(text))
-    return Place(_local_path(text), LocalFiles("file:" if classic else ""))
+    return Place(local_path(text), LocalFiles("file:" if classic else ""))
 
 
 def fresh_name(start: str) -> str:
@@ -193,17 +193,13 @@ def fresh_name(start: str) -> str:
 def path_of(uri: str) -> str:
     """Spell a URI that Spark gave as `locate` would, without reaching for its file system."""
     uri = re.sub("^dbfs:(?=/Volumes/)", "", uri)
-    return uri if _REMOTE.match(uri) else _local_path(uri)
+    return uri if is_remote(uri) else local_path(uri)
 
 
 def lies_in(path: str, folder: str) -> bool:
     """Tell whether a path is a folder's, or below it."""
     inner, outer = (re.sub("^s3[an]:", "s3:", x).rstrip("/") + "/" for x in (path, folder))
     return inner.startswith(outer)
-
-
-def _local_path(text: str) -> str:
-    return os.path.realpath(re.sub(r"^file:(//)?", "", text))
 
 
 def _with_root(path: str) -> str:

@@ -6,6 +6,7 @@ import shlex
 import sys
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from choicerank_spark import InputError, fit, fit_in_memory, load, prepare, show
@@ -51,6 +52,8 @@ def test_spark_gives_the_same_rows_and_the_same_report(spark, tmp_path):
     on_disk = load(stored.output(tmp_path / "out", range(300), *edges))
     frames = type(on_disk)(on_disk.vertices, on_disk.edges, on_disk.summary)
     assert_rows(frames.look_up, edges, 1)
+    assert len(frames.look_up(top=np.int64(3)).edges) == 3
+    assert len(frames.look_up(top=10**12).edges) == len(edges[0])
     with pytest.raises(InputError, match=r"no node '1234'. Did you mean .*'123'"):
         frames.look_up(1234)
     on_disk.to_report(tmp_path / "a.html")
@@ -138,6 +141,8 @@ def test_what_cannot_be_shown_gets_one_message(tmp_path, capsys):
     assert "needs OUTPUT" in refused()
     assert "Quote an id" in refused(out, "New", "York")
     assert "--top must be" in refused(out, "--top=0")
+    same = f"--csv={tmp_path}/a", f"--report={tmp_path}/out/../a"
+    assert "another file" in refused(out, *same, "--overwrite")
     assert "not a complete output" in refused(tmp_path)
     part = out / "edges" / "part-0.parquet"
     part.write_bytes(part.read_bytes()[:-20])

@@ -1,0 +1,30 @@
+"""What the spelling of a source or an output tells, with no session to ask."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import TypeGuard
+
+TABLE_PREFIX = "table:"
+
+
+def is_table(source: object) -> TypeGuard[str]:
+    """Tell a table's name from a path."""
+    return isinstance(source, str) and source.startswith(TABLE_PREFIX)
+
+
+def is_remote(path: str) -> bool:
+    """Tell whether a path is the URI of a store."""
+    return bool(re.match(r"(?!file:)[A-Za-z][\w+.-]+:/", path))
+
+
+def local_path(path: str) -> str:
+    """Resolve a plain path or a `file:` URI, following links."""
+    return os.path.realpath(re.sub(r"^file:(//)?", "", os.path.expanduser(path)))
+
+
+def on_this_machine(address: str | os.PathLike[str]) -> str | None:
+    """Return the resolved path, or None for a table or the URI of a store."""
+    text = os.fspath(address)
+    return None if is_table(text) or is_remote(text) else local_path(text)
