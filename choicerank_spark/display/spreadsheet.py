@@ -20,13 +20,25 @@ ROWS_AT_ONCE = 50_000
 _ACTIVE = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n']")
 # What would come back changed: 01001, 5379.10, 1E5, 3/4, 12:30, 5%, or 16 digits and more.
 _NUMBER_OR_DATE = re.compile(r"\s*[.,($€£]?[0-9][0-9.,:/\-\s]*([eE][+-]?[0-9]+|[%)])?\s*")
+# And with words, as an English sheet reads them: Jan 2020, SEPT2, 1 PM, 2020-01-05T10:00, TRUE.
+_MONTH = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    "|oct(ober)?|nov(ember)?|dec(ember)?"
+)
+_VALUE_IN_WORDS = re.compile(
+    rf"(?=.*[0-9])([0-9.,:/\-\s]|{_MONTH}|(?<=[0-9 ])[ap]m|(?<=[0-9])t(?=[0-9]{{2}}:))+"
+    r"|\s*(true|false|#n/a|#[a-z/0]+[!?])\s*",
+    re.IGNORECASE,
+)
 _KEPT_AS_IT_IS = re.compile(r"0|[1-9][0-9]{0,14}")
 
 
 def as_text(node: object) -> str:
     """Put an apostrophe before an id that a spreadsheet would run or alter."""
     text = str(node)
-    is_altered = _NUMBER_OR_DATE.fullmatch(text) and not _KEPT_AS_IT_IS.fullmatch(text)
+    if _KEPT_AS_IT_IS.fullmatch(text):
+        return text
+    is_altered = _NUMBER_OR_DATE.fullmatch(text) or _VALUE_IN_WORDS.fullmatch(text)
     return f"'{text}" if is_altered or _ACTIVE.match(text) else text
 
 

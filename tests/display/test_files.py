@@ -19,13 +19,14 @@ def rows_in(path):
 
 def test_no_id_is_a_formula_a_number_or_a_date(tmp_path):
     marked = ["=1+1", "+49 30", "-x", "@home", "\t=a", " =a", "'s-Hertogenbosch", "01001", "3/4"]
-    plain = ["a;=b", 'x,"y"\nz', "Zürich", "120", "a=b"]
-    stored.output(tmp_path / "out", marked + plain, *stored.ring(14))
+    marked += ["TRUE", "1 PM", "Jan 2020", "SEPT2", "1-Mar", "2020-01-05T10:00:00", "#N/A"]
+    plain = ["a;=b", 'x,"y"\nz', "Zürich", "120", "a=b", "May", "Marathon 2", "1T5", "#top"]
+    stored.output(tmp_path / "out", marked + plain, *stored.ring(25))
     show(tmp_path / "out", csv=tmp_path / "e.csv")
     rows = rows_in(tmp_path / "e.csv")
     for end in ("src", "dst"):
         assert {x[end] for x in rows} == {*(f"'{x}" for x in marked), *plain}
-    assert [float(x["expected_count"]) for x in rows] == list(range(370, 90, -10))
+    assert [float(x["expected_count"]) for x in rows] == list(range(590, 90, -10))
     assert '"a;=b"' in (tmp_path / "e.csv").read_text()
 
 
