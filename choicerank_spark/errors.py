@@ -41,6 +41,14 @@ def naming(file: object) -> Iterator[None]:
         raise InputError(f"{file}: {error}") from None
 
 
+def cannot_write(where: object, error: Exception) -> SetupError:
+    """Explain a failed try at writing."""
+    return SetupError(
+        f"Cannot write to {where}: {first_line(error).rstrip('.')}. "
+        "Check its name and your permissions, or choose another place."
+    )
+
+
 def listing(values: Iterable[object]) -> str:
     """Quote users' values, so that control characters and padding show as text."""
     return ", ".join(repr(value) for value in values)

@@ -14,15 +14,34 @@ from __future__ import annotations
 
 import json
 import subprocess
-from datetime import UTC, date, datetime
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
-from airflow.sdk import ObjectStoragePath, Param, Variable, dag, get_current_context, task
+from airflow.sdk import (
+    CronDataIntervalTimetable,
+    ObjectStoragePath,
+    Param,
+    Variable,
+    dag,
+    get_current_context,
+    task,
+)
 
 LAUNCHER = str(Path(__file__).with_name("choicerank_job.py"))
 HADOOP_SCHEMES = ("hdfs:", "viewfs:")
+TIME_ZONE = "UTC"  # in which the traffic's days begin and end
+
+
+def day_to_fit(named: str | None, logical_date: datetime | None, run_after: datetime) -> date:
+    """Return the day that a run names, or else the last one that was complete when it began."""
+    if named:
+        return date.fromisoformat(named)
+    if logical_date:
+        return logical_date.astimezone(ZoneInfo(TIME_ZONE)).date()
+    return run_after.astimezone(ZoneInfo(TIME_ZONE)).date() - timedelta(days=1)
 
 
 def hdfs(*words: str) -> str:
@@ -44,18 +63,22 @@ def names_in(folder: str) -> list[str]:
 
 
 def read_summary(folder: str) -> dict[str, Any]:
-    """Return a result's summary. It is written last, so an unfinished result has none."""
+    """Return a result's summary. A result has none while it is unfinished or being replaced."""
     if folder.startswith(HADOOP_SCHEMES):
         return json.loads(hdfs("-cat", f"{folder}/summary.json") or "{}")
     path = ObjectStoragePath(folder) / "summary.json"
-    return json.loads(path.read_text()) if path.exists() else {}
+    try:
+        return json.loads(path.read_text())
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
 
 
 @dag(
-    schedule="@daily",
-    start_date=datetime(2026, 1, 1, tzinfo=UTC),
+    # A run starts when its day ends. With a plain "@daily" its date would be the day just begun.
+    schedule=CronDataIntervalTimetable("0 0 * * *", timezone=TIME_ZONE),
+    start_date=datetime(2026, 1, 1, tzinfo=ZoneInfo(TIME_ZONE)),
     catchup=False,
-    max_active_runs=1,
+    max_active_runs=1,  # backfills ignore this; each fit's claim on its output keeps them apart
     default_args={"retries": 2},
     params={
         "day": Param(
@@ -77,8 +100,8 @@ def choicerank() -> None:
         """Fix the day and the warm start once, so that every retry runs the same command."""
         context, root = get_current_context(), Variable.get("choicerank_root").rstrip("/")
         # Manual and asset-triggered runs may have no logical date.
-        moment = context.get("logical_date") or context["dag_run"].run_after
-        day = date.fromisoformat(context["params"]["day"] or f"{moment:%Y-%m-%d}").isoformat()
+        dates = context.get("logical_date"), context["dag_run"].run_after
+        day = day_to_fit(context["params"]["day"], *dates).isoformat()
         results = f"{root}/results"
         earlier = sorted((name for name in names_in(results) if name < day), reverse=True)
         last = next((x for x in earlier if read_summary(f"{results}/{x}").get("converged")), None)
@@ -95,6 +118,8 @@ def choicerank() -> None:
     def summarise(output: str) -> dict[str, Any]:
         """Hand the summary on, without the history of rounds: XCom is for small values."""
         summary = read_summary(output)
+        if not summary:
+            raise FileNotFoundError(f"Another run is replacing {output}. A retry will read it.")
         return {"output": output, **{key: summary[key] for key in summary if key != "history"}}
 
     @task
@@ -113,7 +138,8 @@ def choicerank() -> None:
         application_args=planned["arguments"],
         packages="{{ var.value.get('choicerank_packages', '') }}",
         conf={"spark.pyspark.python": "{{ var.value.get('choicerank_python', 'python3') }}"},
-        # The job resumes from its own saved state, and on YARN `durable` needs more set-up.
+        # On YARN `durable` needs more set-up. Without it a retry may start a second driver, which
+        # stops at the first one's claim, or resumes from its saved state if that one has died.
         durable=False,
     )
     summary = summarise(planned["output"])

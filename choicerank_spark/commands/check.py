@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from choicerank_spark.core import traffic
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import choose, open_engine, require_engine
+from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.reading import read_graph, tables_of
@@ -33,7 +33,7 @@ def check(call: CheckCall) -> Facts:
         graph = read_graph(run.reader, sources, call, settings, call, call)
         if call.sample is not None:
             graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
-        name, _ = choose(call.engine, graph, run.spark)
+        name, _ = run.choose_engine(call, graph)
         with open_engine(name, graph, run.workspace, run.notes, call.partitions) as (engine, graph):
             sizes = traffic.sizes(traffic.adjust(engine, settings, run.notes))
             engine.find_groups()

@@ -15,7 +15,7 @@ from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.core.pagerank import pagerank
 from choicerank_spark.core.traffic import adjust
 from choicerank_spark.display import evaluation_report
-from choicerank_spark.engines.choose import choose, open_engine, require_engine
+from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs import coordinates, features, sample, validation
 from choicerank_spark.inputs import transitions as counts_table
@@ -111,14 +111,14 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         fields = (*weight_fields(call, priced), *features.fields(described))
         rows = run.reader.table(edges_of(given), counts_table.schema(call, call, fields))
         rows, own = features.expand(rows, described, call.decimal, run.notes)
-        truth = run.workspace.stage(counts_table.by_edge(rows, own), "truth")
+        truth = run.workspace.stage_if_shared(counts_table.by_edge(rows, own), "truth")
         if own_traffic:
             vertices = (
                 given.vertices if vertices is None and isinstance(given, Result) else vertices
             )
             traffic = _given_traffic(run, vertices, call, settings)
         else:
-            traffic = run.workspace.stage(counts_table.marginals(truth), "traffic")
+            traffic = run.workspace.stage_if_shared(counts_table.marginals(truth), "traffic")
         if priced:
             truth = _with_costs(run, truth, traffic, vertices, call)
         wanted = _methods(run, truth, traffic, own, settings, call)
@@ -199,7 +199,7 @@ def _sampled(run: Run, graph: Graph, truth: DataFrame, call: EvaluateCall) -> Gr
         schema = sample.schema(call, call, call.count_column)
         return run.with_sample(graph, call.sample, schema, call.seed)
     drawn = sample.thinned("count", call.sample_share or 1, f"drawn {call.seed}")
-    rows = run.workspace.stage(truth.select("src", "dst", drawn.alias("count")), "drawn")
+    rows = run.workspace.stage_if_shared(truth.select("src", "dst", drawn.alias("count")), "drawn")
     return sample.with_sample(graph, rows, call.seed, run.workspace, run.notes)
 
 
@@ -243,7 +243,7 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: DataFrame) -> Dat
 
 
 def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
-    is_local = choose(options.engine, graph, run.spark)[0] == "local"
+    is_local = run.choose_engine(options, graph)[0] == "local"
     is_plain = arrow_type(graph.id_types["src"]) is not None
     return is_local and is_plain and driver_metrics.has_room(run.spark, graph, fits)
 
@@ -251,7 +251,7 @@ def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> b
 def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptions) -> DataFrame:
     """Return each target's scores under the baselines, which know the traffic and no weights."""
     bare = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
-    name, _ = choose(options.engine, bare, run.spark)
+    name, _ = run.choose_engine(options, bare)
     log.info("PageRank, for the baseline.")
     with open_engine(name, bare, run.workspace, Notes(quiet=True), options.partitions, True) as (
         engine,
@@ -259,7 +259,7 @@ def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptio
     ):
         adjust(engine, settings, Notes(quiet=True))
         pagerank(engine)
-        ranks = run.workspace.stage(engine.export(["arrivals", "rank"]), "ranks")
+        ranks = run.workspace.stage_if_shared(engine.export(["arrivals", "rank"]), "ranks")
     return validation.ids_as(ranks, ["id"], graph.id_types["dst"]).selectExpr(
         "id AS dst", "arrivals AS traffic", "rank AS pagerank", "1D AS uniform"
     )

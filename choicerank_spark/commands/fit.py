@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-from typing import cast
-
-from pyspark.sql import DataFrame
+from dataclasses import replace
 
 from choicerank_spark.display import fit_report
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs import sample
-from choicerank_spark.inputs.graph import Graph, starting_from
+from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.reading import read_graph, tables_of
-from choicerank_spark.inputs.schema import Field, Schema
-from choicerank_spark.inputs.sources import is_path
-from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.calls import FitCall, takes
-from choicerank_spark.options.data import HasTables, Source
+from choicerank_spark.options.data import Path
 from choicerank_spark.options.groups import FitOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.checkpoints import Checkpoints
-from choicerank_spark.outputs.publishing import FromTables, Output, Part
-from choicerank_spark.outputs.result import Result, edges_of, stored_result
+from choicerank_spark.outputs.publishing import FromTables, Part
+from choicerank_spark.outputs.result import Result, edges_of
 from choicerank_spark.outputs.sites import REPORT
 from choicerank_spark.run.context import Run, start_run
 from choicerank_spark.run.supervisor import Supervisor
-from choicerank_spark.storage.place import fresh_name, locate
+from choicerank_spark.run.warm_start import warm_started
+from choicerank_spark.storage.claim import Claim, ClaimError
+from choicerank_spark.storage.place import Place, fresh_name, locate
 from choicerank_spark.storage.workspace import try_folder
 
 
@@ -72,12 +69,12 @@ def fit(call: FitCall) -> Result:
         if call.sample is not None:
             graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
         if call.warm_start is not None:
-            graph = starting_from(graph, _earlier_strengths(run, call.warm_start), "--warm-start")
+            graph = warm_started(run, graph, call.warm_start)
         saves = _checkpoints(run, graph, settings, call)
         answer = Supervisor(
             run, graph, settings, call, checkpoints=saves, groups=call.groups
         ).answer()
-        given = {"warm_start": call.warm_start is not None, "coordinates": graph.places is not None}
+        given = {"warm_start": graph.starts is not None, "coordinates": graph.places is not None}
         summary = run.summary("fit", answer.facts | given)
         parts: dict[str, Part] = {**answer.tables}
         if call.report:
@@ -85,27 +82,30 @@ def fit(call: FitCall) -> Result:
         return run.result(parts, summary, saves.clear)
 
 
-def _earlier_strengths(run: Run, source: Source | HasTables) -> DataFrame:
-    if is_path(source):
-        stored = Output(run.spark, source)
-        # Any other table of ids and strengths will do too.
-        if stored.site.part("vertices").exists() and (not is_table(source) or stored.summary()):
-            source = stored_result(run.spark, source)
-    fields = Field("id", flagged=False), Field("strength", numeric=True, flagged=False)
-    table = source.vertices if isinstance(source, Result) else cast("Source", source)
-    return run.reader.table(table, Schema("--warm-start", fields))
+def _claimed_state_folder(run: Run, checkpoint_dir: Path) -> Place | None:
+    """Return where to save under `--checkpoint-dir`, or None if a live run is saving there."""
+    given = locate(run.spark, checkpoint_dir)
+    claim, trial = Claim(given), given / fresh_name("_choicerank")
+    try:
+        run.cleanup.enter_context(claim.held())
+    except ClaimError:
+        run.notes.warn(
+            f"Another run is using --checkpoint-dir {given}, so this one goes on as if it had not "
+            "been given. Give each run a folder of its own."
+        )
+        return None
+    try:
+        try_folder(run.spark, trial, f"--checkpoint-dir {given}")
+    finally:
+        trial.delete()
+    return replace(given, before_change=claim.require) / "choicerank-state"
 
 
 def _checkpoints(run: Run, graph: Graph, settings: Settings, extras: FitOptions) -> Checkpoints:
     folder = None
     if extras.checkpoint_dir is not None:
-        given = locate(run.spark, extras.checkpoint_dir)
-        folder, trial = given / "choicerank-state", given / fresh_name("_choicerank")
-        try:
-            try_folder(run.spark, trial, f"--checkpoint-dir {given}")
-        finally:
-            trial.delete()
-    elif run.output is not None and run.output.work is not None:
+        folder = _claimed_state_folder(run, extras.checkpoint_dir)
+    if folder is None and run.output is not None and run.output.work is not None:
         folder = run.output.work / "state"
     state = Checkpoints(folder, graph.digest, settings, extras.checkpoint_seconds)
     if extras.restart:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.util
 from collections.abc import Iterator
 
 from pyspark.sql import SparkSession
@@ -22,6 +21,7 @@ from choicerank_spark.inputs.graph import Graph, merge_repeats
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import muted
+from choicerank_spark.spark.platforms import lacking_for_arrow_tasks
 from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, collect_bytes, may_broadcast
 from choicerank_spark.storage.workspace import Workspace
 
@@ -60,8 +60,8 @@ def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -
         needed += graph.edge_rows * per_edge
     elif not room.has_rdds:
         return "it needs RDDs, which Spark Connect does not have"
-    elif not importlib.util.find_spec("pandas"):
-        return "Spark's Arrow tasks need pandas (pip install pandas)"
+    elif lacking := lacking_for_arrow_tasks():
+        return lacking
     elif 0 < room.result_bytes < nodes * (72 + graph.id_bytes):
         return f"{nodes:,} nodes would pass spark.driver.maxResultSize (raise it)"
     if nodes > MOST_DRIVER_NODES:
@@ -74,7 +74,7 @@ def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -
 
 
 def choose(
-    asked: str, graph: Graph, spark: SparkSession, intervals: bool = False
+    asked: str, graph: Graph, spark: SparkSession, intervals: bool = False, has_scratch: bool = True
 ) -> tuple[str, str]:
     """Return an engine and the reason. One that was asked for by name is never swapped."""
     # Where no other engine may stand in, a JVM that stays below its limit is worth hoping for.
@@ -86,7 +86,7 @@ def choose(
             raise SetupError(f"The {asked} engine cannot run: {why_not[asked]}. Use --engine auto.")
         return asked, "as asked"
     if not why_not["local"]:
-        if why_not["blocks"] or not cluster_is_faster(graph, room):
+        if why_not["blocks"] or not has_scratch or not cluster_is_faster(graph, room):
             return "local", "the graph fits the driver, where a round is fastest"
         return "blocks", f"{room.cluster_cores} cores on the cluster outrun the driver"
     if not why_not["blocks"]:

@@ -27,9 +27,7 @@ class Held:
     @classmethod
     def of(cls, vertices: pa.Table, edges: Iterable[pa.Table]) -> Held:
         """Number edges that come a table at a time, so that their ids are never all in memory."""
-        ids = vertices["id"]
-        wide = ids.cast(pa.large_string()) if pa.types.is_string(ids.type) else ids
-        held = cls(pa.concat_arrays(wide.chunks), vertices.select(vertices.column_names[1:]), [])
+        held = cls(contiguous(vertices["id"]), vertices.select(vertices.column_names[1:]), [])
         for table in edges:
             held._add(table)
             del table
@@ -59,6 +57,12 @@ class Held:
                 self.ids = pa.concat_arrays([self.ids, new])
                 numbers[unknown] = _looked_up(met, self.ids)
         self.pieces.append({**ends, **{x: table[x].to_numpy() for x in table.column_names[2:]}})
+
+
+def contiguous(ids: pa.ChunkedArray) -> pa.Array:
+    """Join ids into one array. Text gets 64-bit offsets, since `string` holds at most 2 GiB."""
+    wide = ids.cast(pa.large_string()) if pa.types.is_string(ids.type) else ids
+    return pa.concat_arrays(wide.chunks)
 
 
 def _looked_up(values: pa.ChunkedArray, ids: pa.Array) -> Ints:

@@ -18,10 +18,10 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.ranges import RANGES
 from choicerank_spark.inputs.digest import Digest
 from choicerank_spark.inputs.held import Held
+from choicerank_spark.spark.arrow import to_arrow
 from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, collect_bytes
 from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import Stored, arrow_type
-from choicerank_spark.storage.workspace import to_arrow
 
 BATCH_ROWS = 1 << 20
 _DOUBTS = (pa.ArrowException, OSError, KeyError)

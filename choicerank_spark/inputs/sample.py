@@ -58,8 +58,7 @@ def with_sample(
     matched = validation.ids_as(pairs, ["src", "dst"], graph.edges.schema["src"].dataType)
     matched = matched.join(graph.edges, on=["src", "dst"], how="left_semi")
     matched = matched.withColumn("held", thinned("seen", held_out.SHARE, f"held {seed}"))
-    if workspace.is_shared:  # the edges are read several times
-        matched = workspace.stage(matched, "sample")
+    matched = workspace.stage_if_shared(matched, "sample")
     given, used = (x.agg(F.count("*"), F.sum("seen")).collect()[0] for x in (pairs, matched))
     stray, examples = (given[0] - used[0], 0.0), []
     if stray[0]:

@@ -52,7 +52,7 @@ class Reader:
         """
         rows, suspects, stored = self._rows(source, selection.with_columns(schema), lenient)
         where = str(source) if is_path(source) else f"the {schema.name}"
-        rows = selection.kept(rows, schema, where, self.notes)
+        rows = self._without_cell_errors(selection.kept(rows, schema, where, self.notes))
         rows = totals.leave_out(rows, suspects, schema.name, edges, self.notes)
         if stored and not schema.where and suspects == Suspects():
             self._stored.append((rows, stored))
@@ -69,6 +69,7 @@ class Reader:
         found = self._find(source, "matrix") if is_path(source) and not is_table(source) else None
         if found and not found.delta and not lakes.is_parquet(found.files[0]):
             cells, suspects = self._text.matrix(found)
+            cells = self._without_cell_errors(cells)
         else:
             (frame, *_), where = self._typed(source, found, Schema("matrix", ())), "the matrix"
             cells, suspects = _unpivoted(frame, self.decimal)
@@ -77,8 +78,7 @@ class Reader:
 
     def settled(self, rows: DataFrame) -> DataFrame:
         """Store rows that took work, if there is scratch space: they are read several times."""
-        is_shared = self._workspace.is_shared
-        return self._workspace.stage(rows, "input", keep=True) if is_shared else rows
+        return self._workspace.stage_if_shared(rows, "input", keep=True)
 
     def require_sheet(self) -> None:
         """See `Chooser.require_sheet`."""
@@ -98,7 +98,13 @@ class Reader:
         found = self._find(source, name)
         if found.delta:
             raise InputError(f"{name}: {source} is a Delta table, not text. Give table:<name>.")
-        return self._text.lines(found, name)
+        lines, first = self._text.lines(found, name)
+        return self._without_cell_errors(lines), first
+
+    def _without_cell_errors(self, rows: DataFrame) -> DataFrame:
+        if self._text.chooser.has_cell_errors and ORIGIN in rows.columns:
+            workbooks.refuse_cell_errors(rows)
+        return rows
 
     def _rows(
         self, source: Source, schema: Schema, lenient: bool

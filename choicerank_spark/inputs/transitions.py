@@ -12,8 +12,8 @@ from choicerank_spark.inputs import validation
 from choicerank_spark.inputs.columns import edge_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
+from choicerank_spark.spark.arrow import to_arrow
 from choicerank_spark.spark.room import Room, collect_bytes
-from choicerank_spark.storage.workspace import to_arrow
 
 FEW_ROWS = 250_000
 

@@ -51,6 +51,8 @@ def verify(
             examples = _examples(frame.where(broken[k]), keys, role)
             if re.search(r"\('[\d.]+,\d+'\)", examples):  # as text, in a workbook
                 fix += " If the comma is a decimal mark, pass --decimal comma."
+            elif re.search(r"\(None\).* \(sheet ", examples):  # xls does not mark them
+                fix += " If they are formulas, open and save the workbook to store their values."
             faults.append(
                 f"{name}: {role} is {fault} in {counted(rows, 'row')}, e.g. {examples}. {fix}"
             )

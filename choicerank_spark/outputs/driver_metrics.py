@@ -14,9 +14,9 @@ from pyspark.sql import DataFrame, SparkSession
 from choicerank_spark.core import accuracy, model
 from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.spark.arrow import to_arrow
 from choicerank_spark.spark.machine import core_count
 from choicerank_spark.spark.room import Room, collect_bytes
-from choicerank_spark.storage.workspace import to_arrow
 
 EDGES_AT_ONCE = 100_000
 BASELINES = 3

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.interface import Edges
@@ -17,7 +18,8 @@ from choicerank_spark.outputs.names import EDGE_COLUMNS, INTERVAL_COLUMNS, VERTE
 from choicerank_spark.storage.parquet import Parts
 
 ROWS_AT_ONCE = 250_000
-NODES_A_FILE = 4 * ROWS_AT_ONCE
+MOST_ID_BYTES = 256 << 20  # of those rows; Arrow's `string` holds at most 2 GiB
+BATCHES_A_FILE = 4
 
 
 def vertex_table(nodes: pa.Table, id_type: pa.DataType) -> Parts:
@@ -38,16 +40,18 @@ def vertex_table(nodes: pa.Table, id_type: pa.DataType) -> Parts:
         names = groups.group_by("group").aggregate([("id", "min")]).sort_by("group")
         columns["group"] = names["id_min"].take(nodes["group"].cast(pa.int64()))
     table = pa.table({**columns, "fitted_arrivals": nodes["fitted_arrivals"]})
+    step = _batch_rows(nodes["id"])
+    file_rows = BATCHES_A_FILE * step
 
     def part(first: int) -> Iterator[pa.Table]:
-        for at in range(first, min(first + NODES_A_FILE, len(table)), ROWS_AT_ONCE):
-            some = table.slice(at, ROWS_AT_ONCE)
+        for at in range(first, min(first + file_rows, len(table)), step):
+            some = table.slice(at, step)
             kinds = {
                 name: id_type if name in ("id", "group") else None for name in table.column_names
             }
             yield pa.table({k: some[k].cast(x) if x else some[k] for k, x in kinds.items()})
 
-    return Parts([partial(part, first) for first in range(0, len(table), NODES_A_FILE)])
+    return Parts([partial(part, first) for first in range(0, len(table), file_rows)])
 
 
 def edge_table(
@@ -57,16 +61,24 @@ def edge_table(
     advance: Callable[[float], None],
 ) -> Parts:
     """Return the edges output. Each block gives its `src` and `dst` numbers and their values."""
+    step = _batch_rows(ids)
 
     def part(block: Callable[[], Edges]) -> Iterator[pa.Table]:
         edges = block()
         src, size = edges["src"] - edges["src"].min(), len(edges["src"])
         # A counting sort, so that each source's edges stand together.
         order = csr_matrix((np.arange(size, dtype=np.int32), (src, edges["dst"]))).data
-        for at in range(0, size, ROWS_AT_ONCE):
-            rows = order[at : at + ROWS_AT_ONCE]
+        for at in range(0, size, step):
+            rows = order[at : at + step]
             ends = {x: ids.take(pa.array(edges[x][rows])).cast(id_types[x]) for x in ("src", "dst")}
             yield pa.table({**ends, **{x: edges[x][rows] for x in EDGE_COLUMNS if x in edges}})
             advance(len(rows) / size / len(blocks))
 
     return Parts([partial(part, block) for block in blocks])
+
+
+def _batch_rows(ids: pa.Array | pa.ChunkedArray) -> int:
+    """Return how many rows to make at once, allowing for each to have the longest id."""
+    is_text = pa.types.is_string(ids.type) or pa.types.is_large_string(ids.type)
+    longest = pc.max(pc.binary_length(ids)).as_py() if is_text else 8
+    return int(max(1, min(ROWS_AT_ONCE, MOST_ID_BYTES // max(longest, 1))))

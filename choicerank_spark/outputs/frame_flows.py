@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.display.flows import LENGTH_PENALTY, PLACE, Side, amount_column, edge_order
-from choicerank_spark.storage.workspace import to_arrow
+from choicerank_spark.spark.arrow import to_arrow
 
 
 @dataclass(frozen=True)

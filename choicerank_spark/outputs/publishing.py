@@ -1,17 +1,19 @@
 """Write a result so that a failure at any moment loses nothing.
 
-0. Before any work, writing there is really tried.
+0. Before any work, the output is claimed, and writing there is really tried.
 1. Every table is written aside and counted, and the summary last: the new result is whole.
 2. The old summary goes.
 3. The new tables take the place of the old and are counted again. Their summary comes last.
 
 A run that finds step 1 done finishes steps 2 and 3 first. No step needs an atomic rename.
+The claim is checked before every change, so a run that has lost it goes no further.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path as LocalPath
 from typing import TypeAlias, cast
 from urllib.parse import unquote
@@ -30,6 +32,7 @@ from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.frame_flows import FrameFlows
 from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
 from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.parquet import Writable, is_at_hand, writes_plainly
 from choicerank_spark.storage.place import Place, lies_in, locate, path_of
 from choicerank_spark.storage.workspace import Workspace
@@ -50,11 +53,13 @@ class Output:
 
     def __init__(self, spark: SparkSession, target: Path) -> None:
         self._spark = spark
+        root = Table.named(spark, target) if is_table(target) else locate(spark, target)
+        self.claim = Claim(root)
         self.site: Site
-        if is_table(target):
-            self.site = Tables(spark, Table.named(spark, target))
+        if isinstance(root, Table):
+            self.site = Tables(spark, replace(root, before_change=self.claim.require))
         else:
-            self.site = Folder(spark, locate(spark, target))
+            self.site = Folder(spark, replace(root, before_change=self.claim.require))
         self._may_replace = False
 
     def __str__(self) -> str:
@@ -81,24 +86,33 @@ class Output:
                 return ArrowFlows.of_folder(LocalPath(folder.path))
         return FrameFlows(*(self.site.read(name, stage) for name in TABLES))
 
-    def claim(self, inputs: Iterable[object], overwrite: bool) -> None:
-        """Refuse an output that would harm an input or someone's files, or is not writable."""
+    @contextlib.contextmanager
+    def claimed(self, inputs: Iterable[object], overwrite: bool) -> Iterator[None]:
+        """Be the output's only writer for a block.
+
+        Refuse an output that would harm an input or someone's files, is in use, or is not writable.
+        """
         for source in inputs:
             self._refuse_overlap(source)
-        self.site.find_work()
-        waiting = self.summary("new") or self.summary("ready")
-        # That run never reported success, so its command may be given again as it was.
-        self._may_replace = overwrite or waiting is not None
-        if waiting is None:
-            self._refuse_occupied()
-        try:
-            self.site.try_out(may_move=waiting is None)
-            if waiting is not None:
-                self._finish(waiting)
-            self._discard_unfinished()
-        except BaseException:
-            self.site.tidy()
-            raise
+        self._may_replace = overwrite
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(self.claim.held())
+            except SetupError as error:
+                # That the place is someone else's says more than that it cannot be written.
+                if not isinstance(error, ClaimError):
+                    with contextlib.suppress(OSError):
+                        self._refuse_occupied()
+                raise
+            stack.callback(self.site.tidy)
+            try:
+                self._make_ready(overwrite)
+                yield
+            except Exception:
+                # A run that took over has deleted this one's files, so any error may come first.
+                if self.claim.is_lost():
+                    self.claim.require()
+                raise
 
     def publish(
         self,
@@ -127,6 +141,7 @@ class Output:
             raise
         when_whole()
         self.site.swap(lambda: self._require_rows(summary, None))
+        self.claim.require()  # success must mean that the output is this run's
 
     def refuse_inside(self, folder: Path | None, flag: str) -> None:
         """Refuse a working folder in the output, which would then look like someone's files."""
@@ -136,6 +151,19 @@ class Output:
             and self.site.root.holds(locate(self._spark, folder))
         ):
             raise InputError(f"{flag} lies inside the output {self}. Put it elsewhere.")
+
+    def _make_ready(self, overwrite: bool) -> None:
+        """Finish or discard what an earlier run left, and try writing."""
+        self.site.find_work()
+        waiting = self.summary("new") or self.summary("ready")
+        # That run never reported success, so its command may be given again as it was.
+        self._may_replace = overwrite or waiting is not None
+        if waiting is None:
+            self._refuse_occupied()
+        self.site.try_out(may_move=waiting is None)
+        if waiting is not None:
+            self._finish(waiting)
+        self._discard_unfinished()
 
     def _finish(self, waiting: Facts) -> None:
         log.info("Finishing the output that an interrupted run left for %s.", self)

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.flows import Flows
+from choicerank_spark.errors import InputError
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.frame_flows import FrameFlows
 from choicerank_spark.outputs.publishing import Output
@@ -67,4 +68,6 @@ def stored_result(spark: SparkSession, output: Path) -> Result:
     if not stored.site.part("edges").exists():
         raise summaries.incomplete(stored)
     tables = stored.site.read("vertices"), stored.site.read("edges")
+    if stored.summary() != summary:  # or the tables could be in part another run's
+        raise InputError(f"{stored} was replaced while it was being opened. Try again.")
     return Result(*tables, summary)._stored_in(stored)

@@ -29,7 +29,9 @@ def score(
     absent = {name: float(name in ("uniform", "pagerank")) for name in ("count", *methods)}
     tables = truth, shares, popularity, absent
     errors = driver_metrics.per_source(*tables) if on_driver else None
-    sources = workspace.stage(metrics.per_source(*tables) if errors is None else errors, "errors")
+    sources = workspace.stage_if_shared(
+        metrics.per_source(*tables) if errors is None else errors, "errors"
+    )
     by_degree = metrics.kl_by_degree(sources, methods)
     if not by_degree:
         raise InputError("No source has departures and two or more out-edges: nothing to score.")

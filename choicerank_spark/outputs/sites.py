@@ -13,19 +13,21 @@ from collections.abc import Callable, Iterable
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from choicerank_spark.errors import ChoiceRankError, InputError, SetupError
+from choicerank_spark.errors import ChoiceRankError, InputError, SetupError, cannot_write
 from choicerank_spark.storage import overwriting
 from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.claim import ClaimError
+from choicerank_spark.storage.claim_records import is_claim_file
 from choicerank_spark.storage.parquet import (
-    ROW_GROUP,
     Parts,
     Writable,
     count_rows,
     read_parquet,
+    rows_at_once,
     write_parquet,
 )
 from choicerank_spark.storage.place import Place, locate
-from choicerank_spark.storage.workspace import Workspace, cannot_write, try_folder
+from choicerank_spark.storage.workspace import Workspace, try_folder
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -44,7 +46,6 @@ class Folder:
         self._inside = root / _INSIDE
         is_top = root.is_root or os.path.ismount(root.path)
         self.work = self._inside if is_top else root.parent / f"_{root.name}.work"
-        self._is_new = False
 
     def part(self, name: str, stage: str | None = None) -> Place:
         """Return where a part is, or where it waits."""
@@ -69,10 +70,6 @@ class Folder:
     def find_work(self) -> None:
         """Take the work folder that an earlier run used, or else one that may be looked into."""
         try:
-            self._is_new = not self.root.exists()
-        except OSError as error:
-            raise cannot_write(self.root, error) from None
-        try:
             self.work.children()
         except OSError:
             self.work = self._inside
@@ -82,7 +79,8 @@ class Folder:
     def is_occupied(self) -> bool:
         """Tell whether anything is here beside our own working files."""
         names = {child.name for child in self.root.children()} - {_INSIDE, _TRIAL, "lost+found"}
-        return bool(names) or (self.root.exists() and not self.root.is_folder())
+        is_file = self.root.exists() and not self.root.is_folder()
+        return is_file or not all(map(is_claim_file, names))
 
     def try_out(self, may_move: bool) -> None:
         """Write and move as a result would. If the folder above forbids it, work in the output."""
@@ -115,11 +113,9 @@ class Folder:
 
     def tidy(self) -> None:
         """Remove the work folder, unless it holds saved state or a result in transit."""
-        with contextlib.suppress(OSError):  # this also follows a failure of the file system
+        with contextlib.suppress(OSError, ClaimError):  # this also follows either failure
             if self.work.exists() and not any(self.work.data_files()):
                 self.work.delete()
-            if self._is_new and self.root.is_folder() and not self.root.children():
-                self.root.delete()
 
     def _try_out(self) -> None:
         trial = self.work / _TRIAL
@@ -152,6 +148,7 @@ class Tables:
 
     def read(self, name: str, stage: str | None = None) -> DataFrame:
         """Return a part's rows."""
+        self.part(name, stage).refresh()
         return self.part(name, stage).read()
 
     def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
@@ -161,9 +158,10 @@ class Tables:
             part.write(workspace.stage(table, "rows") if isinstance(table, Parts) else table)
             return
         # With no shared folder, rows pass through the driver's heap.
-        step = len(table) if workspace.is_shared else ROW_GROUP
+        step = len(table) if workspace.is_shared else rows_at_once(table)
         part.write(workspace.stage(table.slice(0, step), "rows"))
         for at in range(step, len(table), step):
+            part.before_change()
             workspace.stage(table.slice(at, step), "rows").write.insertInto(part.quoted)
 
     def count(self, name: str, stage: str | None) -> int:

@@ -11,13 +11,14 @@ from typing import cast
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core.notes import Facts, Notes, log
+from choicerank_spark.engines.choose import choose
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.schema import Schema
 from choicerank_spark.inputs.sources import Reader, is_frame, is_path
 from choicerank_spark.options.data import HasTables, Path, Source
-from choicerank_spark.options.groups import OutputOptions, TextOptions
+from choicerank_spark.options.groups import EngineOptions, OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.publishing import FromTables, Output, Part
@@ -38,6 +39,7 @@ class Run:
     workspace: Workspace
     reader: Reader
     notes: Notes
+    cleanup: contextlib.ExitStack  # unwound when the run ends
     began: float = field(default_factory=time.perf_counter)
 
     def transitions(self, source: Source | HasTables) -> Result | Source:
@@ -52,6 +54,12 @@ class Run:
         """Read a sample of transitions, and put it on the edges."""
         rows = self.reader.table(edges_of(self.transitions(source)), schema)
         return sample.with_sample(graph, rows, seed, self.workspace, self.notes)
+
+    def choose_engine(
+        self, options: EngineOptions, graph: Graph, interval: float | None = None
+    ) -> tuple[str, str]:
+        """Return the engine for a graph in this run's session, and the reason."""
+        return choose(options.engine, graph, self.spark, bool(interval), self.workspace.is_shared)
 
     def summary(self, command: str, facts: Facts) -> Facts:
         """Make the run's summary."""
@@ -73,7 +81,7 @@ class Run:
         try:
             self.output.publish(parts, summary, self.workspace, when_whole)
         except Exception:
-            if summary.get("converged"):
+            if summary.get("converged") and not self.output.claim.is_lost():
                 log.warning("The fit is kept: the same command goes straight to writing.")
             raise
         kept_fit.clear(self.output.site, *kept_fit.STAGES)
@@ -106,7 +114,7 @@ def start_run(
     engine: str = "auto",
 ) -> Iterator[Run]:
     """Begin a run, and clear its scratch space afterwards unless a result still reads from it."""
-    with death.explained():
+    with death.explained(), contextlib.ExitStack() as cleanup:
         inputs = [source for source in inputs if source is not None]
         frames = [source for source in inputs if is_frame(source)]
         spark = spark or (frames[0].sparkSession if frames else get_session(engine))
@@ -114,17 +122,15 @@ def start_run(
         target = None if output is None else Output(spark, output)
         if target is not None:
             target.refuse_inside(options.scratch, "--scratch")
-            target.claim(inputs, options.overwrite)
-        workspace, notes = (
-            Workspace(spark, options.scratch, target.work if target else None),
-            Notes(),
-        )
+            cleanup.enter_context(target.claimed(inputs, options.overwrite))
+        workspace = Workspace(spark, options.scratch, target.work if target else None)
+        notes = Notes()
         try:
             with cancelling(spark):
                 workspace.probe()
                 workspace.stages.begin("reading")
                 reader = Reader(workspace, text, notes, may_hold=engine in ("auto", "local"))
-                yield Run(spark, target, workspace, reader, notes)
+                yield Run(spark, target, workspace, reader, notes, cleanup)
         except BaseException:
             workspace.close()
             raise
@@ -132,5 +138,3 @@ def start_run(
             workspace.finish() if target is None else workspace.close()
         finally:
             workspace.stages.end()
-            if target is not None:
-                target.site.tidy()

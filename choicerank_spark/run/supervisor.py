@@ -14,7 +14,7 @@ from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts, log, log_round
 from choicerank_spark.core.procedure import estimate, first_progress
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import OpenEngine, choose, obstacle, open_engine
+from choicerank_spark.engines.choose import OpenEngine, obstacle, open_engine
 from choicerank_spark.engines.frames import lineage
 from choicerank_spark.engines.frames.engine import FrameEngine
 from choicerank_spark.errors import SetupError
@@ -54,8 +54,7 @@ class Supervisor:
             self._require_support()
         if self.settings.structure or self.graph.sample:
             self.graph = dataclasses.replace(self.graph, structure=True)
-        intervals = bool(self.settings.interval)
-        name, reason = choose(self.options.engine, self.graph, self.run.spark, intervals)
+        name, reason = self.run.choose_engine(self.options, self.graph, self.settings.interval)
         log.info("Engine: %s (%s).", name, reason)
         try:
             return self._attempt(name, reason, earlier, durable=False)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from choicerank_spark.errors import ChoiceRankError
+from choicerank_spark.spark.platforms import can_start_spark
 
 _logs: list[IO[bytes]] = []  # what the JVMs that this package started have printed
 _LAST_BYTES = 4 << 20
@@ -49,9 +50,9 @@ def _is_lost_call(error: BaseException | None) -> bool:
 
 def _cause() -> str | None:
     """Return None if the JVM lives, or is not this process's to watch."""
-    from pyspark import SparkContext
+    import pyspark
 
-    gateway = getattr(SparkContext, "_gateway", None)
+    gateway = getattr(pyspark.SparkContext, "_gateway", None) if can_start_spark() else None
     if gateway is None:
         return None
     process = getattr(gateway, "proc", None)

@@ -20,6 +20,8 @@ from choicerank_spark.spark.logs import output_to
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+LEAST_HEAP_MIB = 512  # Spark does not start with much less
+
 
 def embedded_properties() -> dict[str, str]:
     """Size a local Spark to this machine, leaving the larger share of memory to Python."""
@@ -28,7 +30,7 @@ def embedded_properties() -> dict[str, str]:
         EMBEDDED: "true",
         "spark.app.name": "choicerank",
         "spark.master": f"local[{machine.core_count()}]",
-        "spark.driver.memory": f"{max(1024, machine.total_memory() // 3 >> 20)}m",
+        "spark.driver.memory": f"{max(LEAST_HEAP_MIB, machine.total_memory() // 3 >> 20)}m",
         "spark.driver.maxResultSize": "0",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
@@ -66,6 +68,7 @@ def start_embedded(engine: str, jars: str | None, given: Mapping[str, str]) -> S
         wanted = jar.installed_coordinate()
         packages = filter(None, [given.get("spark.jars.packages"), wanted])
         properties["spark.jars.packages"] = ",".join(packages)
+    machine.limit_arrow_threads()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     log = tempfile.TemporaryFile("a+b")  # noqa: SIM115, for as long as the JVM writes to it
     try:

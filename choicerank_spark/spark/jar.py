@@ -60,8 +60,8 @@ def installed_coordinate() -> str:
     scala = [name for name in spark_jars() if name.startswith("scala-library-")]
     if not scala:
         raise SetupError(
-            "This pyspark has no Spark in it, as with pyspark-client, or SPARK_HOME is wrong. "
-            "Set SPARK_REMOTE to a Spark Connect server, or run: pip install pyspark"
+            "Spark's jars are not where SPARK_HOME or pyspark says. "
+            "Unset SPARK_HOME, or run: pip install --force-reinstall pyspark"
         )
     scala_version = scala[0].removeprefix("scala-library-")
     return coordinate(pyspark.__version__, scala_version, wrapper_version())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from importlib import metadata
 
-from choicerank_spark.errors import SetupError
+from choicerank_spark.errors import SetupError, first_line
 from choicerank_spark.spark import jar
 
 
@@ -29,6 +29,37 @@ def require_pyspark() -> None:
             "(the [spark] extra of this package), or start the job with spark-submit."
         ) from None
     require_supported(pyspark.__version__)
+
+
+def can_start_spark() -> bool:
+    """Tell a full pyspark from a client for Spark Connect alone, such as pyspark-client."""
+    import pyspark
+
+    return hasattr(pyspark, "SparkContext")
+
+
+def require_connect_client() -> None:
+    """Fail with the fix unless pyspark has the libraries that it needs for Spark Connect."""
+    try:
+        import pyspark.sql.connect.session  # noqa: F401
+    except ImportError as error:
+        raise SetupError(
+            f"This pyspark cannot use Spark Connect: {first_line(error).rstrip('.')}. "
+            "Run: pip install 'pyspark[connect]' (the [connect] extra of this package)."
+        ) from None
+
+
+def lacking_for_arrow_tasks() -> str | None:
+    """Say what this pyspark lacks to run Python on Arrow batches, if anything."""
+    from pyspark.sql.pandas import utils
+
+    try:
+        utils.require_minimum_pandas_version()
+        utils.require_minimum_pyarrow_version()
+    except ImportError as error:
+        cause = first_line(error).rstrip(".")
+        return f"Spark's Arrow tasks need pandas and pyarrow ({cause}; pip install 'pyspark[sql]')"
+    return None
 
 
 def require_supported(version: str) -> None:

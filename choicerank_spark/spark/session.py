@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from choicerank_spark.errors import SetupError
+from choicerank_spark.spark import platforms
 from choicerank_spark.spark.embedded import start_embedded
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import quiet_default_logging
-from choicerank_spark.spark.platforms import has_databricks_connect, require_pyspark
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -38,18 +38,24 @@ def get_session(
     engine: str = "auto", jars: str | None = None, properties: Mapping[str, str] | None = None
 ) -> SparkSession:
     """Return the running session, spark-submit's, SPARK_REMOTE's, or a new local one."""
-    require_pyspark()
-    from pyspark import SparkContext
+    platforms.require_pyspark()
+    import pyspark
     from pyspark.sql import SparkSession
 
     spark = running_session()
     submitted = "PYSPARK_GATEWAY_PORT" in os.environ
-    if not (is_provided() or SparkContext._active_spark_context):
-        if has_databricks_connect():
+    can_start = platforms.can_start_spark()
+    if not (is_provided() or (can_start and pyspark.SparkContext._active_spark_context)):
+        if platforms.has_databricks_connect():
             raise SetupError(
                 "databricks-connect cannot start a local Spark. In Python, pass "
                 "spark=DatabricksSession.builder.getOrCreate(); for the command, set SPARK_REMOTE "
                 "to the cluster's sc:// address."
+            )
+        if not can_start:
+            raise SetupError(
+                "pyspark-client cannot start a local Spark. Set SPARK_REMOTE to the sc:// address "
+                "of a Spark Connect server, or replace that package with pyspark."
             )
         return start_embedded(engine, jars, properties or {})
     if jars or properties:
@@ -58,7 +64,9 @@ def get_session(
             "started for it. Give them to spark-submit or the cluster instead."
         )
     if spark is None:
-        if submitted:
+        if "SPARK_REMOTE" in os.environ:
+            platforms.require_connect_client()
+        if submitted and can_start:
             quiet_default_logging()
         spark = SparkSession.builder.getOrCreate()
     return spark

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.options.addresses import TABLE_PREFIX
+from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.storage.place import locate, path_of
 
 _PART = r"`(?:[^`]|``)+`|[^.`]+"
@@ -23,6 +25,7 @@ class Table:
 
     spark: SparkSession
     parts: tuple[str, ...]
+    before_change: Callable[[], None] = field(default=lambda: None, compare=False)  # see `Place`
 
     @classmethod
     def named(cls, spark: SparkSession, text: str) -> Table:
@@ -43,7 +46,7 @@ class Table:
 
     def suffixed(self, suffix: str) -> Table:
         """Return the table beside this one whose name goes on with `suffix`."""
-        return Table(self.spark, (*self.parts[:-1], self.parts[-1] + suffix))
+        return replace(self, parts=(*self.parts[:-1], self.parts[-1] + suffix))
 
     def holds(self, other: Table) -> bool:
         """Tell whether both names mean the same existing table."""
@@ -53,12 +56,33 @@ class Table:
         """Tell whether the catalog has it."""
         return bool(self.spark.catalog.tableExists(self.quoted))
 
+    def names_in_schema(self, pattern: str) -> list[str]:
+        """List the tables of its schema that match a pattern of ours, in which `*` is any text."""
+        schema = f"IN {self._schema} " if self._schema else ""
+        return [row[1] for row in self.spark.sql(f"SHOW TABLES {schema}LIKE '{pattern}'").collect()]
+
+    def private_schema_folder(self) -> str | None:
+        """Return its schema's folder if the catalog lives in this session's memory, else None."""
+        conf, catalog = self.spark.conf, self.spark.catalog
+        if not is_classic(self.spark) or conf.get("spark.sql.catalogImplementation") != "in-memory":
+            return None
+        plugin = conf.get("spark.sql.catalog.spark_catalog", None) or "builtin"
+        if not plugin.endswith(("builtin", "DeltaCatalog")):  # others bring their own metastore
+            return None
+        schema = catalog.getDatabase(self._schema or catalog.currentDatabase())
+        return unquote(schema.locationUri) if schema.catalog == "spark_catalog" else None
+
+    def refresh(self) -> None:
+        """Make the session forget what it knows of the table, which another may have changed."""
+        self.spark.catalog.refreshTable(self.quoted)
+
     def read(self) -> DataFrame:
         """Return its rows."""
         return self.spark.table(self.quoted)
 
     def write(self, frame: DataFrame) -> None:
         """Create a working table of ours, clearing the folder that a killed try left behind."""
+        self.before_change()
         try:
             frame.write.saveAsTable(self.quoted)
         except Exception as error:
@@ -66,12 +90,14 @@ class Table:
             folder = re.search(rf"'([^']*/{name})/?'", str(error))
             if not (folder and re.search(_FOLDER_IN_THE_WAY, str(error))):
                 raise
+            self.before_change()
             with contextlib.suppress(SetupError, OSError):  # else the error below names it
                 locate(self.spark, unquote(folder[1])).delete()
             frame.write.saveAsTable(self.quoted)
 
     def read_text(self) -> str:
         """Read the one value of a table that `write_text` made."""
+        self.refresh()
         row = self.read().first()
         return str(row[0]) if row else ""
 
@@ -85,6 +111,7 @@ class Table:
         """Drop a working table of ours, and its files."""
         if not self.exists():
             return
+        self.before_change()
         try:
             self.spark.sql(f"DROP TABLE {self.quoted} PURGE")  # or Iceberg would keep them
         except Exception:  # not every catalog has PURGE
@@ -114,6 +141,10 @@ class Table:
         except Exception:  # permission to read a table need not cover this
             return None
         return path_of(unquote(uri)).rstrip("/") if uri else None
+
+    @property
+    def _schema(self) -> str:
+        return ".".join(map(quote, self.parts[:-1]))
 
     def _identity(self) -> str:
         found = self.spark.catalog.getTable(self.quoted)

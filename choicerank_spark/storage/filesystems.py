@@ -11,6 +11,7 @@ import io
 import os
 import re
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,6 +22,9 @@ from pyspark.sql import SparkSession
 
 from choicerank_spark.errors import SetupError, first_line
 from choicerank_spark.spark.kinds import jvm
+
+# Hadoop's names for stores that pyarrow knows by another.
+_ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3", "wasb": "abfs", "wasbs": "abfss"}
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,12 @@ class LocalFiles:
     prefix: str
 
     def entry(self, path: str) -> Entry | None:
-        if not os.path.lexists(path):
-            return None
-        size = os.path.getsize(path) if os.path.isfile(path) else 0
-        return Entry(os.path.basename(path), os.path.isdir(path), size)
+        try:
+            status = os.stat(path)
+        except (OSError, ValueError):
+            return Entry(os.path.basename(path), False) if os.path.islink(path) else None
+        size = status.st_size if stat.S_ISREG(status.st_mode) else 0
+        return Entry(os.path.basename(path), stat.S_ISDIR(status.st_mode), size)
 
     def entries(self, path: str) -> list[Entry]:
         return [x for name in os.listdir(path) if (x := self.entry(os.path.join(path, name)))]
@@ -65,6 +71,9 @@ class LocalFiles:
             shutil.rmtree(path)
         else:
             os.remove(path)
+
+    def delete_empty_folder(self, path: str) -> None:
+        os.rmdir(path)
 
 
 @contextlib.contextmanager
@@ -140,6 +149,10 @@ class HadoopFiles:
     def delete(self, path: str) -> None:
         self._fs.delete(self._path(path), True)
 
+    @_as_os_error()
+    def delete_empty_folder(self, path: str) -> None:
+        self._fs.delete(self._path(path), False)
+
     @staticmethod
     def _entry(status: Any) -> Entry:
         return Entry(status.getPath().getName(), status.isDirectory(), status.getLen(), status)
@@ -178,14 +191,19 @@ class ArrowFiles:
     prefix = ""
 
     def __init__(self, uri: str) -> None:
+        scheme, authority = re.findall(r"^([^:]+):(//[^/]*)?", uri)[0]
+        self._root = f"{scheme}:{authority}"
+        # Only the root is parsed: to pyarrow a space, `%` or `?` in a path is part of URI syntax.
+        # What it puts before the path is the bucket, Azure's container, or a slash.
+        known = f"{_ARROW_SCHEMES.get(scheme, scheme)}:{authority}/path"
         try:
-            self._fs, inner = arrow_fs.FileSystem.from_uri(re.sub("^s3a:", "s3:", uri))
-        except (ValueError, OSError) as error:
+            self._fs, inner = arrow_fs.FileSystem.from_uri(known)
+        except (ValueError, OSError, NotImplementedError) as error:
             raise SetupError(
                 f"Over Spark Connect this process must reach {uri} itself, and cannot: {error}. "
                 "Use table:<name>, a DataFrame, or a path that is mounted here and on the server."
             ) from None
-        self._root = uri.rstrip("/").removesuffix(inner.rstrip("/"))
+        self._inner_root: str = inner.removesuffix("path")
 
     def entry(self, path: str) -> Entry | None:
         info = self._fs.get_file_info(self._inner(path))
@@ -208,7 +226,11 @@ class ArrowFiles:
 
     def move(self, path: str, target: str) -> None:
         if not self._is_folder(path):
-            self._fs.move(self._inner(path), self._inner(target))
+            try:
+                self._fs.move(self._inner(path), self._inner(target))
+            except NotImplementedError:  # Azure without a hierarchical namespace
+                self._fs.copy_file(self._inner(path), self._inner(target))
+                self.delete(path)
             return
         self.make_folder(target)  # object stores rename files only
         for entry in self.entries(path):
@@ -217,13 +239,21 @@ class ArrowFiles:
 
     def delete(self, path: str) -> None:
         remove = self._fs.delete_dir if self._is_folder(path) else self._fs.delete_file
-        remove(self._inner(path))
+        try:
+            remove(self._inner(path))
+        except OSError:
+            # On GCS a folder without a marker goes with its last file, and pyarrow then fails.
+            if self.entry(path) is not None:
+                raise
+
+    def delete_empty_folder(self, path: str) -> None:
+        """Leave it, since pyarrow can only delete a folder with all that is in it."""
 
     def _is_folder(self, path: str) -> bool:
         return bool((entry := self.entry(path)) and entry.is_folder)
 
     def _inner(self, path: str) -> str:
-        return path.removeprefix(self._root).rstrip("/") or "/"
+        return (self._inner_root + path.removeprefix(self._root).lstrip("/")).rstrip("/") or "/"
 
     @staticmethod
     def _entry(info: arrow_fs.FileInfo) -> Entry:

@@ -17,6 +17,7 @@ from choicerank_spark.storage.catalog import Table, quote
 def overwrite(table: Table, frame: DataFrame) -> None:
     """Give a table the frame's rows and columns, creating it if need be."""
     schema = T.StructType([T.StructField(x.name, x.dataType) for x in frame.schema])
+    table.before_change()
     if not table.exists():
         # Apart from its rows: a kill in a long first write would leave a folder with no table.
         table.spark.catalog.createTable(table.quoted, schema=schema)
@@ -28,6 +29,7 @@ def overwrite(table: Table, frame: DataFrame) -> None:
             table.spark.sql(f"ALTER TABLE {table.quoted} ADD COLUMNS ({added})")
         had = wanted = had + new
         frame = frame.select(*(quote(name) for name, _ in wanted))
+    table.before_change()
     if kind == "plain":
         if had != wanted:
             _reshape_plain(table, frame, schema)
@@ -49,6 +51,7 @@ def empty(table: Table) -> None:
 
 def try_overwriting(table: Table) -> None:
     """Write no rows in the way that `overwrite` writes, to meet now what it would meet."""
+    table.before_change()
     if table.kind() == "plain":
         _no_rows(table).write.insertInto(table.quoted)
     else:
@@ -75,7 +78,7 @@ def _reshape_plain(table: Table, frame: DataFrame, schema: T.StructType) -> None
             session.sharedState().externalCatalog().alterTableDataSchema(
                 details["Database"], details["Table"], session.parseDataType(schema.json())
             )
-            spark.catalog.refreshTable(table.quoted)
+            table.refresh()
         if table.read().dtypes == frame.dtypes:
             return
     log.warning("This catalog cannot change the columns of %s, so it is made anew.", table)

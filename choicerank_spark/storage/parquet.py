@@ -19,6 +19,7 @@ from choicerank_spark.storage.filesystems import LocalFiles
 from choicerank_spark.storage.place import Place, fresh_name
 
 ROW_GROUP = 500_000
+ROW_GROUP_BYTES = 128 << 20  # a Spark task reads a whole row group into its heap
 MOST_WRITERS = 4
 _ENCRYPTION = "parquet.crypto.factory.class"
 _PLAIN = {
@@ -77,8 +78,14 @@ def writes_plainly(spark: SparkSession) -> bool:
         return False
 
 
+def rows_at_once(table: pa.Table) -> int:
+    """Return how many rows to write or send together: fewer where the ids are long."""
+    return int(max(1, min(ROW_GROUP, ROW_GROUP_BYTES * len(table) // max(table.nbytes, 1))))
+
+
 def write_parquet(table: Writable, place: Place, compact: bool = True) -> None:
     """Write rows into a Parquet folder, which must be new unless they are an Arrow table."""
+    place.before_change()
     if isinstance(table, pa.Table):
         _write_file(iter([table]), place / f"{fresh_name('part')}.parquet", compact)
     elif isinstance(table, Parts):
@@ -133,4 +140,4 @@ def _write_file(tables: Iterator[pa.Table], file: Place, compact: bool) -> None:
     options = {"use_dictionary": False, "compression": "snappy" if compact else "none"}
     with file.create() as stream, pq.ParquetWriter(stream, first.schema, **options) as writer:
         for table in chain([first], tables):
-            writer.write_table(table, ROW_GROUP)
+            writer.write_table(table, rows_at_once(table))

@@ -8,8 +8,8 @@ import os
 import posixpath
 import re
 import uuid
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import IO
 
 from pyspark.sql import SparkSession
@@ -32,12 +32,14 @@ class Place:
     path: str
     files: LocalFiles | HadoopFiles | ArrowFiles
     listed: Entry | None = field(default=None, compare=False)  # as it was when it was found
+    # Called before each change here or at a place derived from this one. It raises to forbid it.
+    before_change: Callable[[], None] = field(default=lambda: None, compare=False)
 
     def __str__(self) -> str:
         return self.path
 
     def __truediv__(self, name: str) -> Place:
-        return Place(posixpath.join(self.path, name), self.files)
+        return replace(self, path=posixpath.join(self.path, name), listed=None)
 
     @property
     def name(self) -> str:
@@ -50,7 +52,8 @@ class Place:
         if self.is_root:
             return self
         above = posixpath.dirname(self.path)
-        return Place(above + "/" if above.endswith(":") else _with_root(above), self.files)
+        above = above + "/" if above.endswith(":") else _with_root(above)
+        return replace(self, path=above, listed=None)
 
     @property
     def is_root(self) -> bool:
@@ -94,7 +97,7 @@ class Place:
     def children(self) -> list[Place]:
         """List a folder; anything else has no children."""
         entries = self.files.entries(self.path) if self.is_folder() else []
-        found = (Place((self / entry.name).path, self.files, entry) for entry in entries)
+        found = (replace(self / entry.name, listed=entry) for entry in entries)
         return sorted(found, key=lambda child: child.name)
 
     def data_files(self) -> Iterator[Place]:
@@ -135,6 +138,7 @@ class Place:
     def create(self) -> Iterator[IO[bytes]]:
         """Open for writing. The file takes its name only once it is whole."""
         partial = self.parent / f"_{self.name}.partial"
+        self.before_change()
         self.parent.make_folder()
         with self.files.create(partial.path) as stream:
             yield stream
@@ -159,12 +163,20 @@ class Place:
     def move(self, target: Place) -> None:
         """Rename to a place that does not exist yet."""
         target.parent.make_folder()
+        self.before_change()
         self.files.move(self.path, target.path)
 
     def delete(self) -> None:
         """Remove whatever is here."""
         if self.exists():
+            self.before_change()
             self.files.delete(self.path)
+
+    def delete_if_empty(self) -> None:
+        """Remove an empty folder, without the risk of taking what another run has just put in."""
+        with contextlib.suppress(OSError):
+            if not self.children():
+                self.files.delete_empty_folder(self.path)
 
 
 def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
@@ -198,8 +210,14 @@ def path_of(uri: str) -> str:
 
 def lies_in(path: str, folder: str) -> bool:
     """Tell whether a path is a folder's, or below it."""
-    inner, outer = (re.sub("^s3[an]:", "s3:", x).rstrip("/") + "/" for x in (path, folder))
+    inner, outer = (_one_spelling(x).rstrip("/") + "/" for x in (path, folder))
     return inner.startswith(outer)
+
+
+def _one_spelling(path: str) -> str:
+    """Give one name to the schemes and hosts that lead to the same objects."""
+    path = re.sub(r"^(?:abfs|wasb)s?(://[^/.]+)\.(?:dfs|blob)\.", r"abfs\1.dfs.", path)
+    return re.sub("^s3[an]:", "s3:", path)
 
 
 def _with_root(path: str) -> str:

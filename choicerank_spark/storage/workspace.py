@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import hashlib
 import itertools
 import os
 import tempfile
-from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from choicerank_spark.errors import SetupError, first_line
+from choicerank_spark.errors import SetupError, cannot_write
 from choicerank_spark.options.data import Path
+from choicerank_spark.spark.arrow import from_arrow
 from choicerank_spark.spark.kinds import is_classic, is_local
 from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import (
     Parts,
+    Rows,
     Writable,
     is_at_hand,
     read_parquet,
@@ -29,7 +29,11 @@ from choicerank_spark.storage.place import Place, fresh_name, locate
 
 
 class Workspace:
-    """One run's scratch folder: `work` goes when the run ends, `kept` when its result does."""
+    """One run's scratch folder: `work` goes when the run ends, `kept` when its result does.
+
+    `beside` is the work folder of an output that this run has claimed. Its `scratch` folder has an
+    entry for each run's scratch folder, so that the next run clears what a killed one left.
+    """
 
     def __init__(
         self, spark: SparkSession, scratch: Path | None = None, beside: Place | None = None
@@ -37,15 +41,22 @@ class Workspace:
         self.spark, self.stages = spark, Stages(spark)
         self._numbers = itertools.count()
         self._chosen = scratch is not None or beside is not None
-        self._home = None
+        self._entry = None
+        name, root = fresh_name("choicerank"), locate(spark, scratch) if scratch else None
         if beside is None:
-            root = locate(spark, scratch) if scratch else _default_root(spark)
+            root = root or _default_root(spark)
         else:
-            # Named after the output, so that a rerun clears what a killed run left.
-            name = "choicerank-" + hashlib.sha256(beside.path.encode()).hexdigest()[:12]
-            root = self._home = locate(spark, scratch) / name if scratch else beside / "scratch"
-            root.delete()
-        self._folder = root and root / fresh_name("choicerank")
+            entries = beside / "scratch"
+            for earlier in entries.children():
+                if root and earlier.name.startswith("choicerank-"):
+                    earlier.before_change()
+                    (root / earlier.name).delete()
+            entries.delete()
+            # No other run has this name, so it may be deleted even after the claim is lost.
+            self._entry = Place(entries.path, entries.files) / name
+            if root:
+                self._entry.write_text(f"{root / name}\n")
+        self._folder = root / name if root else self._entry
         # The output's work folder has been tried already.
         self._shared = True if beside is not None and not scratch else None
         atexit.register(self._close_quietly)
@@ -58,8 +69,15 @@ class Workspace:
 
     def probe(self) -> None:
         """Try the folder, once. `local` would otherwise first need it after the last round."""
-        if self._shared is None:
+        if self._shared is not None:
+            return
+        try:
             self._shared = self._folder is not None and spark_sees(self.spark, self._folder)
+        except (SetupError, OSError):
+            if self._chosen:
+                raise
+            # Nobody asked for this folder, and the run may need none.
+            self._shared, self._folder = False, None
 
     def new_place(self, name: str, keep: bool = False) -> Place:
         """Name a place that nothing else uses."""
@@ -75,9 +93,14 @@ class Workspace:
     def stage(self, table: Writable, name: str, keep: bool = False) -> DataFrame:
         """Store rows, and return a DataFrame with no history."""
         if isinstance(table, pa.Table) and not self.is_shared:
-            takes_arrow = int(self.spark.version.split(".")[0]) >= 4
-            return self.spark.createDataFrame(table if takes_arrow else table.to_pandas())
+            return from_arrow(self.spark, table)
         return self.store(table, self.new_place(name, keep))
+
+    def stage_if_shared(self, rows: Rows, name: str, keep: bool = False) -> DataFrame:
+        """Do the same for rows that are read several times, and can also be computed each time."""
+        if isinstance(rows, pa.Table) or self.is_shared:
+            return self.stage(rows, name, keep)
+        return rows
 
     def store(self, table: Writable, place: Place) -> DataFrame:
         """Write scratch Parquet, and read it back."""
@@ -96,10 +119,9 @@ class Workspace:
     def close(self) -> None:
         """Remove everything."""
         atexit.unregister(self._close_quietly)
-        if self._folder is not None:
-            self._folder.delete()
-        if self._home is not None and not self._home.children():
-            self._home.delete()
+        for place in (self._folder, self._entry):
+            if place is not None:
+                place.delete()
 
     def _close_quietly(self) -> None:
         with contextlib.suppress(Exception):  # at exit the JVM may be gone
@@ -140,33 +162,13 @@ def try_folder(spark: SparkSession, folder: Place, shown: str) -> None:
         )
 
 
-def cannot_write(where: object, error: Exception) -> SetupError:
-    """Explain a failed try at writing."""
-    return SetupError(
-        f"Cannot write to {where}: {first_line(error).rstrip('.')}. "
-        "Check its name and your permissions, or choose another place."
-    )
-
-
-def to_arrow(frame: DataFrame) -> pa.Table | None:
-    """Collect a DataFrame without pandas. None stands for no rows."""
-    older: Any = frame  # Spark 3.5 has the same under other names
-    if hasattr(type(frame), "toArrow"):
-        table = frame.toArrow()
-    elif is_classic(frame.sparkSession):
-        batches = older._collect_as_arrow()
-        table = pa.Table.from_batches(batches) if batches else None
-    else:
-        table = older._to_table()[0]
-    return table if table is not None and table.num_rows else None
-
-
 def _default_root(spark: SparkSession) -> Place | None:
     temporary = "file:" + tempfile.gettempdir()
     if is_local(spark) or not is_classic(spark):
         return locate(spark, temporary)  # a Connect server may be on this machine; see the probe
     checkpoints = spark.sparkContext.getCheckpointDir()
-    if checkpoints:
-        return locate(spark, checkpoints)
-    default = locate(spark, "/tmp")
-    return None if os.path.isabs(default.path) else default
+    try:
+        default = locate(spark, checkpoints or "/tmp")
+    except SetupError:  # new Databricks workspaces have turned their default file system off
+        return None
+    return default if checkpoints or not os.path.isabs(default.path) else None

@@ -109,10 +109,7 @@ class Killed(BaseException):
 
 
 def test_a_stop_at_any_step_loses_nothing(spark, shop, monkeypatch):
-    def claimed():
-        output = Output(spark, f"table:{shop}.w")
-        output.claim([], overwrite=True)
-        return output
+    output = Output(spark, f"table:{shop}.w")
 
     def stop_at(stop, patch):
         steps = []
@@ -126,10 +123,11 @@ def test_a_stop_at_any_step_loses_nothing(spark, shop, monkeypatch):
 
             patch.setattr(owner, name, step)
 
-    output, now, outcomes = claimed(), "first", []
-    output.publish(*result(spark, now), Workspace(spark), lambda: None)
+    now, outcomes = "first", []
+    with output.claimed([], overwrite=True):
+        output.publish(*result(spark, now), Workspace(spark), lambda: None)
     for stop in range(1, 50):
-        with monkeypatch.context() as patch:
+        with output.claimed([], overwrite=True), monkeypatch.context() as patch:
             stop_at(stop, patch)
             try:
                 output.publish(*result(spark, str(stop)), Workspace(spark), lambda: None)
@@ -138,7 +136,8 @@ def test_a_stop_at_any_step_loses_nothing(spark, shop, monkeypatch):
                 pass
         if summary := output.summary():  # a reader between the two runs
             assert versions(spark, shop) == [summary["which"]] * 5
-        output = claimed()
+        with output.claimed([], overwrite=True):
+            pass
         outcomes.append({now: "old", str(stop): "new"}[output.summary()["which"]])
         now = output.summary()["which"]
         assert versions(spark, shop) == [now] * 5
@@ -162,8 +161,8 @@ def test_what_version_1_0_left_half_swapped_is_finished(spark, shop, left):
     for name in left.split():
         frame = result(spark, "old")[0][name] if name == "edges" else parts[name.split("__")[0]]
         frame.write.saveAsTable(f"{shop}.w_{name}")
-    Output(spark, f"table:{shop}.w").claim([], overwrite=False)
-    assert versions(spark, shop) == ["new"] * 5
+    with Output(spark, f"table:{shop}.w").claimed([], overwrite=False):
+        assert versions(spark, shop) == ["new"] * 5
     assert load(f"table:{shop}.w").summary == summary
     assert listed(spark, shop) == TABLES
 
@@ -186,7 +185,7 @@ def test_inputs_and_other_peoples_tables_are_never_touched(spark, shop, tmp_path
 
 def test_with_no_shared_folder_the_nodes_are_kept_in_pieces(spark, shop, tmp_path, monkeypatch):
     monkeypatch.setattr("choicerank_spark.storage.workspace.spark_sees", lambda *_: False)
-    monkeypatch.setattr("choicerank_spark.outputs.sites.ROW_GROUP", 3)
+    monkeypatch.setattr("choicerank_spark.storage.parquet.ROW_GROUP", 3)
     model = fit(*CASE.write(tmp_path), output=f"table:{shop}.w")
     assert_allclose(ref.matrix(model.edges, 8), SHARES, atol=1e-6)
 

@@ -77,12 +77,13 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
     """Also on a file system that, like an object store, moves a folder one file at a time."""
 
     def opened(folder):
-        output = Output(None, folder / "out")
-        if not renames_folders:
-            output.site = Folder(
-                None, Place(f"file://{folder}/out", ArrowFiles(f"file://{folder}"))
-            )
-        return output
+        return Output(None, folder / "out")
+
+    if not renames_folders:
+        monkeypatch.setattr(
+            "choicerank_spark.outputs.publishing.locate",
+            lambda _, path: Place(f"file://{path}", ArrowFiles(f"file://{path}")),
+        )
 
     workspace = SimpleNamespace(stages=SimpleNamespace(begin=str, seconds=dict))
 
@@ -98,10 +99,10 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
     outcomes = set()
     for stop in range(1, 100):
         folder, steps = tmp_path / str(stop), []
-        publish(opened(folder), "old")
         output = opened(folder)
-        output.claim([], overwrite=True)
-        with monkeypatch.context() as patch:
+        with output.claimed([], overwrite=True):
+            publish(output, "old")
+        with output.claimed([], overwrite=True), monkeypatch.context() as patch:
             for name in ("move", "delete"):
                 real = getattr(type(output.site.root.files), name)
 
@@ -119,7 +120,8 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
                 pass
         for recovered in (False, True):
             if recovered:
-                opened(folder).claim([], overwrite=True)
+                with opened(folder).claimed([], overwrite=True):
+                    pass
             summary = opened(folder).summary()
             if recovered or summary:
                 texts = [path.read_text() for path in (folder / "out").glob("*/*")]

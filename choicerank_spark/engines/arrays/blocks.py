@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import RDD, Broadcast, StorageLevel, cloudpickle
+from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame
 
 from choicerank_spark.core import model, moments, scatter
@@ -32,10 +32,13 @@ from choicerank_spark.engines.arrays import edge_formulas, kernel, tasks
 from choicerank_spark.engines.arrays.collect import in_slices
 from choicerank_spark.engines.arrays.node_table import ArrayTable
 from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.inputs.held import contiguous
 from choicerank_spark.spark.room import HEAP_PER_BYTE, driver_heap, join_hint
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
+    from pyspark import RDD, Broadcast  # which pyspark-client does not have
+
     from choicerank_spark.core.moments import Running
 
 # Tasks carry their code with them, so nothing has to be installed or added to the session.
@@ -69,7 +72,8 @@ class BlocksEngine(ArrayTable):
         order[table["node"].to_numpy()] = np.arange(size)
         names = [name for name in table.column_names if name not in ("id", "node")]
         columns = {name: table[name].to_numpy()[order] for name in names}
-        super().__init__(table["id"].take(order), {**graph.defaults, **columns, "top": 0.0})
+        ids = contiguous(table["id"]).take(order)
+        super().__init__(ids, {**graph.defaults, **columns, "top": 0.0})
         self._partitions, self._workers = partitions, min(workers, partitions)
         self._blocks: RDD[kernel.Block] = self._context.emptyRDD()
         self._folded: RDD[tuple[kernel.Block, Running]] | None = None

@@ -16,7 +16,7 @@ from choicerank_spark.engines.arrays.allocator import release_arrow
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.held import Held
-from choicerank_spark.storage.workspace import to_arrow
+from choicerank_spark.spark.arrow import to_arrow
 
 LEAST_SLICE_BYTES = 64 << 20
 SLICE_BYTES_A_NODE = 100  # of what the solver will need later

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark.engines.frames.layout import Layout
 from choicerank_spark.engines.frames.lineage import Files, Memory
-from choicerank_spark.storage.workspace import to_arrow
+from choicerank_spark.spark.arrow import to_arrow
 
 DRIVER_LINKS = 2_000_000
 

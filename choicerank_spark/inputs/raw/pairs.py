@@ -37,8 +37,8 @@ def sum_pairs(
     if filters.min_per_day:
         least = max(least, filters.min_per_day * rows.select("day").dropna().distinct().count())
     pairs = formats.first_reason(pairs, ("rare_pair", F.col("count") < least))
-    if workspace.is_shared and not are_pairs:
-        pairs = workspace.stage(pairs, "pairs", keep=True)
+    if not are_pairs:
+        pairs = workspace.stage_if_shared(pairs, "pairs", keep=True)
     tally = pairs.groupBy("dropped").agg(
         F.sum("rows").alias("rows"),
         F.count("*").alias("edges"),
@@ -68,6 +68,5 @@ def sum_pairs(
     sizes.update(edges=kept.edges, transitions=kept.transitions)
     edges = pairs.where("dropped IS NULL").select("src", "dst", count.alias("count"))
     vertices = with_visits(marginals(edges), pairs) if visits else marginals(edges)
-    if workspace.is_shared:
-        vertices = workspace.stage(vertices, "traffic", keep=True)
+    vertices = workspace.stage_if_shared(vertices, "traffic", keep=True)
     return vertices, edges, {"sizes": sizes, "least_count": least, "dropped": dropped}

@@ -19,7 +19,7 @@ from choicerank_spark.inputs.text.grammar import PADDING
 from choicerank_spark.options.groups import TextOptions
 
 T = TypeVar("T")
-_TABLE_NAME = re.compile(r"(?i)\.[ct]sv(\.gz|\.bz2)?$")
+_TABLE_NAME = re.compile(rf"(?i)\.[ct]sv({'|'.join(map(re.escape, files.SUFFIXES))})?$")
 
 
 @dataclass
@@ -35,7 +35,8 @@ class Text:
     def encoding(self) -> str:
         """Name the encoding of its start."""
         given = self.options.encoding
-        return decoding.detect_encoding(self.file, self.head, self._is_whole, given, self.notes)
+        with self.file.checked_on_error():
+            return decoding.detect_encoding(self.file, self.head, self._is_whole, given, self.notes)
 
     @cached_property
     def lines(self) -> list[str]:
@@ -56,7 +57,9 @@ class Text:
         return len(self.head) < files.SAMPLE_BYTES
 
     def _blocks(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
-        return decoding.blocks(self.file, chunks, self.encoding, self.options.encoding, self.notes)
+        encoding, given = self.encoding, self.options.encoding
+        with self.file.checked_on_error():
+            yield from decoding.blocks(self.file, chunks, encoding, given, self.notes)
 
 
 class Chooser:
@@ -64,6 +67,7 @@ class Chooser:
 
     def __init__(self, options: TextOptions, notes: Notes) -> None:
         self._options, self._notes = options, notes
+        self.has_cell_errors = False  # whether any sheet so far has a text of `cell_errors`
         self._sheet_is_met = False
         self._sheet_is_lacking: InputError | None = None
 
@@ -152,6 +156,7 @@ class Chooser:
         options = TextOptions(
             encoding="utf-8", delimiter=",", quoted=True, decimal=decimal, header=header
         )
+        self.has_cell_errors |= sheets.has_cell_errors
         fitting, errors = {}, []
         for name, file in sheets.files.items():
             ((_, head),) = files.heads(file.place)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from operator import or_
 from urllib.parse import unquote
@@ -14,6 +16,7 @@ from pyspark.sql import functions as F
 from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import KEYS, ORIGIN
 from choicerank_spark.inputs.text.decoding import MOST_LINE_BYTES
+from choicerank_spark.inputs.text.files import TextFile
 from choicerank_spark.inputs.text.grammar import PADDING
 from choicerank_spark.inputs.text.layout import Layout
 from choicerank_spark.spark.kinds import is_local
@@ -80,6 +83,19 @@ def without_odd_files(frame: DataFrame, places: Sequence[Place]) -> tuple[DataFr
     if None in odd:  # a store that spells its paths in another way
         return frame.drop("odd").limit(0), set(places)
     return frame.where(~F.col(ORIGIN).isin(origins)).drop("odd"), set(filter(None, odd))
+
+
+@contextlib.contextmanager
+def naming_damage(files: Sequence[TextFile]) -> Iterator[None]:
+    """If Spark fails to read a compressed file, unpack it here to say which and why."""
+    try:
+        yield
+    except Exception as error:
+        said = unquote(str(error))
+        if re.search("while reading file|Decompressor|BZip2", said):
+            for file in [x for x in files if x.place.name in said] or files:
+                file.require_whole()
+        raise
 
 
 def _cleaned(cell: Column) -> Column:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-import bz2
 import contextlib
+import errno
 import gzip
+import lzma
 import re
 import shutil
+import struct
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from types import ModuleType
-from typing import IO
+from functools import partial
+from typing import IO, Any
+
+import pyarrow as pa
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.storage.place import Place
@@ -26,11 +30,39 @@ ALWAYS_ALLOWED = 256 << 20
 MOST_NESTED = 4
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_PACKINGS: dict[bytes, tuple[str, ModuleType]] = {
-    b"\x1f\x8b\x08": (".gz", gzip),
-    b"BZh": (".bz2", bz2),
-}
-_PACKED = re.compile(rb"\x1f\x8b\x08|BZh(?=[1-9]1AY)")
+# What Python's and pyarrow's decoders raise. For some damage they have only a plain OSError.
+_DAMAGE = (
+    *(EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile),
+    *(zipfile.BadZipFile, struct.error, UnicodeDecodeError, OverflowError),
+)
+_DAMAGE_WORDS = re.compile("Invalid data stream|decompress|Truncated compressed|negative seek")
+
+
+@dataclass(frozen=True)
+class Compression:
+    """A way to compress one file."""
+
+    suffix: str
+    magic: bytes  # a pattern for its first bytes
+    open: Callable[[IO[bytes]], Any]
+    in_spark: bool  # whether Spark reads it without native libraries
+
+
+COMPRESSIONS = (
+    Compression(".gz", rb"\x1f\x8b\x08", gzip.open, True),
+    # Python's own reader would end in silence at damage in any but the first of several streams.
+    Compression(
+        ".bz2", rb"BZh[1-9]1AY", partial(pa.CompressedInputStream, compression="bz2"), True
+    ),
+    Compression(".xz", rb"\xfd7zXZ\x00", lzma.open, False),
+    Compression(
+        ".zst",
+        rb"\x28\xb5\x2f\xfd|P\*M\x18",
+        partial(pa.CompressedInputStream, compression="zstd"),
+        False,
+    ),
+)
+SUFFIXES = tuple(compression.suffix for compression in COMPRESSIONS)
 
 
 @dataclass(frozen=True)
@@ -39,7 +71,7 @@ class TextFile:
 
     place: Place
     members: tuple[str, ...] = ()  # the way to it, from the outermost archive
-    packing: ModuleType | None = None  # the module that decompresses it
+    compression: Compression | None = None
     direct: bool = False  # whether Spark can read it where it is
     is_workbook: bool = False
     shown: str | None = None  # for a copy, what it is a copy of
@@ -59,19 +91,37 @@ class TextFile:
 
     def chunks(self) -> Iterator[bytes]:
         """Yield its decompressed bytes."""
+        size, is_doubtful = 0, self.compression is not None
+        for chunk, packed_size in self._decompressed():
+            size += len(chunk)
+            if is_doubtful and size > MOST_EXPANSION * (packed_size + (1 << 14)):
+                self.require_whole()  # which takes a fraction of the time that parsing would
+                is_doubtful = False
+            yield chunk
+
+    def require_whole(self) -> None:
+        """Unpack all of it, and refuse it if it is damaged or expands beyond the limit."""
+        size = 0
+        for chunk, _ in self._decompressed() if self.compression or self.members else ():
+            size += len(chunk)
+            _require_within(self.place, size)
+
+    @contextlib.contextmanager
+    def checked_on_error(self) -> Iterator[None]:
+        """Report damage in place of the error that it causes, since a checksum comes last."""
+        try:
+            yield
+        except InputError:
+            self.require_whole()
+            raise
+
+    def _decompressed(self) -> Iterator[tuple[bytes, int]]:
+        """Yield chunks, each with the number of compressed bytes that have been read."""
         with self.open() as packed:
-            text, size = self.packing.open(packed) if self.packing else packed, 0
-            is_doubtful = self.packing is not None
+            text = self.compression.open(packed) if self.compression else packed
             while chunk := text.read(CHUNK_BYTES):
-                size += len(chunk)
-                if is_doubtful and size > MOST_EXPANSION * (packed.tell() + (1 << 14)):
-                    # Counting the rest takes a fraction of the time that parsing it would.
-                    _require_within(self.place, size)
-                    while text.read(CHUNK_BYTES):
-                        _require_within(self.place, text.tell())
-                    text.seek(size)
-                    is_doubtful = False
-                yield chunk
+                yield chunk, packed.tell()
+            _require_end(packed)
 
 
 def heads(place: Place) -> Iterator[tuple[TextFile, bytes]]:
@@ -110,13 +160,27 @@ def _inside(
 
 
 def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, bytes]:
-    packed, name = _PACKED.match(magic), file.place.name
-    suffix, packing = _PACKINGS[packed[0]] if packed else ("", None)
+    found, name = next((x for x in COMPRESSIONS if re.match(x.magic, magic)), None), file.place.name
     # Spark goes by the name: it would decompress by the suffix, and skip the hidden ones.
-    well_named = name.endswith(suffix) if packed else not name.endswith((".gz", ".bz2"))
+    well_named = (
+        found.in_spark and name.endswith(found.suffix) if found else not name.endswith(SUFFIXES)
+    )
     direct = well_named and not (file.members or name.startswith(("_", ".")) or ":" in name)
-    head = (packing.open(stream) if packing else stream).read(SAMPLE_BYTES)
-    return replace(file, packing=packing, direct=direct), head
+    text = found.open(stream) if found else stream
+    head = text.read(SAMPLE_BYTES)
+    if len(head) < SAMPLE_BYTES:
+        _require_end(stream)
+    is_binary = re.search(rb"[\x01-\x08]", head[:1000]) and not magic.startswith(
+        (b"\xff\xfe", b"\xfe\xff")
+    )
+    if not found and is_binary and str(file).rstrip(")").endswith((*SUFFIXES, ".zip")):
+        raise EOFError("it does not begin as its suffix says")
+    return replace(file, compression=found, direct=direct), head
+
+
+def _require_end(packed: IO[bytes]) -> None:
+    if packed.read(1):
+        raise EOFError("it goes on after the end of its compressed data")
 
 
 @contextlib.contextmanager
@@ -134,12 +198,15 @@ def _whole(file: TextFile) -> Iterator[None]:
     """Explain a failure to unpack."""
     try:
         yield
-    except (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile) as error:
-        raise InputError(f"{file} is cut off or damaged ({error}). Fetch it again.") from None
-    except RuntimeError as error:
-        if not re.search("encrypted|compression", str(error)):
-            raise
+    except RuntimeError as error:  # zipfile's, for a password or a method that it lacks
         raise InputError(f"{file} cannot be unpacked here ({error}). Unpack it first.") from None
+    except Exception as error:
+        is_bad_offset = isinstance(error, OSError) and error.errno == errno.EINVAL
+        is_damage = isinstance(error, _DAMAGE) or is_bad_offset or _DAMAGE_WORDS.search(str(error))
+        if isinstance(error, InputError) or not is_damage:
+            raise
+        cause = str(error) or "it ends too soon"
+        raise InputError(f"{file} is cut off or damaged ({cause}). Fetch it again.") from None
 
 
 def _require_within(place: Place, size: int) -> None:

@@ -107,7 +107,8 @@ class TextReader:
                     yield text
             if large:
                 read = cluster.lines(self._workspace.spark, list(large), found.sizes)
-                read, odd = cluster.without_odd_files(read, list(large))
+                with cluster.naming_damage([text.file for text in large.values()]):
+                    read, odd = cluster.without_odd_files(read, list(large))
                 frames.append(read)
                 yield from (large[place] for place in odd)
 
@@ -155,9 +156,9 @@ class TextReader:
         above = list({line for _, own in texts for line in own.above})
         lines = cluster.lines(self._workspace.spark, places, found.sizes)
         rows = cluster.rows(lines, layout, above, reading.lenient)
-        if self._workspace.is_shared:  # later passes then skip the parsing
-            rows = self._workspace.stage(rows, "rows", keep=True)
-        rows, odd = cluster.without_odd_files(rows, places)
+        with cluster.naming_damage([text.file for text, _ in texts]):
+            rows = self._workspace.stage_if_shared(rows, "rows", keep=True)
+            rows, odd = cluster.without_odd_files(rows, places)
         for text, own in texts:
             if text.file.place in odd:
                 log.info("%s is more than plain rows, so the driver reads it.", text.file)

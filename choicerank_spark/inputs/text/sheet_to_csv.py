@@ -12,6 +12,8 @@ import json
 import sys
 from pathlib import Path
 
+from choicerank_spark.inputs.text import cell_errors
+
 MOST_BYTES = 4 << 30
 
 
@@ -38,11 +40,18 @@ def main(book: str, folder: str, mark: str, wanted: str | None = None) -> None:
     by_name |= {x.name.strip().casefold(): x.name for x in sheets}
     named = by_name.get((wanted or "").strip().casefold())
     chosen = [named] if named else shown
+    has_cell_errors = False
     for number, name in enumerate(chosen):
         rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for (row, column), text in cell_errors.texts_for(book, name).items():
+            has_cell_errors = True
+            rows += [[] for _ in range(row + 1 - len(rows))]
+            rows[row] += [""] * (column + 1 - len(rows[row]))
+            rows[row][column] = text
         with Path(folder, f"{number}.csv").open("w", encoding="utf-8", newline="") as target:
             csv.writer(target).writerows([text_of(cell, mark) for cell in row] for row in rows)
-    print(json.dumps({"shown": shown, "written": chosen, "is_named": bool(named)}))
+    sheet_names = {"shown": shown, "written": chosen}
+    print(json.dumps({**sheet_names, "is_named": bool(named), "has_cell_errors": has_cell_errors}))
 
 
 if __name__ == "__main__":

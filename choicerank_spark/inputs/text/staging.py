@@ -9,17 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from choicerank_spark.inputs import decimals
 from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.spark.arrow import from_arrow
 from choicerank_spark.storage.parquet import Stored, is_at_hand, write_parquet
 from choicerank_spark.storage.place import Place
 from choicerank_spark.storage.workspace import Workspace
 
 PART_BYTES = 32 << 20
 MOST_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
-_TYPES = {"string": T.StringType(), "double": T.DoubleType(), "bool": T.BooleanType()}
 
 
 class Stage:
@@ -50,16 +50,12 @@ class Stage:
 
     def frame(self, delimiter: str = ",") -> DataFrame:
         """Return all rows with their `ORIGIN`, and numbers as `decimals.parse_numbers` has them."""
-        spark, columns = self._workspace.spark, self._waiting[0].schema
-        kinds = T.StructType(
-            [T.StructField(x.name, _TYPES.get(str(x.type), T.IntegerType())) for x in columns]
-        )
+        spark = self._workspace.spark
         if self._workspace.is_shared:
+            kinds = from_arrow_schema(self._waiting[0].schema)
             frame = spark.read.schema(kinds).parquet(self._write().pattern)
-        elif spark.version.startswith("3"):
-            frame = spark.createDataFrame(pa.concat_tables(self._waiting).to_pandas(), kinds)
         else:
-            frame = spark.createDataFrame(pa.concat_tables(self._waiting).combine_chunks(), kinds)
+            frame = from_arrow(spark, pa.concat_tables(self._waiting))
         origins = F.split(F.lit("\0".join(self._origins)), "\0")
         frame = frame.withColumn(ORIGIN, origins[F.col("file")]).drop("file")
         roles, where = list(self._numbers), next(iter(self._origins))

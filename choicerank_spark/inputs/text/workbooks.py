@@ -12,8 +12,12 @@ import sys
 import tempfile
 from dataclasses import dataclass
 
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
 from choicerank_spark.errors import InputError, SetupError
-from choicerank_spark.inputs.text import sheet_to_csv
+from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.inputs.text import cell_errors, sheet_to_csv
 from choicerank_spark.inputs.text.files import TextFile
 from choicerank_spark.storage.place import locate
 
@@ -25,6 +29,7 @@ class Sheets:
     names: list[str]
     files: dict[str, TextFile]  # the sheet that was asked for, or else all of them
     is_named: bool
+    has_cell_errors: bool
 
 
 def without_sheet(path: str) -> tuple[str, str | None]:
@@ -56,7 +61,7 @@ def sheets_of(book: TextFile, wanted: str | None, decimal: str | None, scratch: 
         name: TextFile(locate(None, f"{folder}/{k}.csv"), shown=f"{book} (sheet {name!r})")
         for k, name in enumerate(said["written"])
     }
-    return Sheets(said["shown"], files, said["is_named"])
+    return Sheets(said["shown"], files, said["is_named"], said["has_cell_errors"])
 
 
 def _unreadable(book: TextFile, status: int, log: str) -> InputError:
@@ -68,5 +73,20 @@ def _unreadable(book: TextFile, status: int, log: str) -> InputError:
         )
     cause = log.strip().rpartition("\n")[2].rpartition("Error: ")[2][:200]
     return InputError(
-        f"{book} cannot be read as a workbook ({cause}). Remove any password, or save it as CSV."
+        f"{book} cannot be read as a workbook ({cause}). If it is damaged, fetch it again; "
+        "otherwise remove any password, or save it as CSV."
     )
+
+
+def refuse_cell_errors(rows: DataFrame) -> None:
+    """Refuse rows in which a sheet had an error, or a formula with no value."""
+    texts = [name for name, kind in rows.dtypes if kind == "string" and name != ORIGIN]
+    cause = F.regexp_extract(F.concat_ws(" ", *texts), cell_errors.PATTERN, 1)
+    faulty = rows.select(ORIGIN, cause.alias("cause")).where("cause != ''")
+    if first := faulty.take(1):
+        (file, said), count = first[0], faulty.count()
+        fix = "Mend it there"
+        if cell_errors.UNSAVED in said:
+            fix = "Open the workbook in a spreadsheet program and save it, which stores the values"
+        others = f", and {count:,} rows have such a cell" if count > 1 else ""
+        raise InputError(f"In {file}, cell {said}{others}. {fix}.")

@@ -1,0 +1,196 @@
+"""Where claims are written down: as files in a folder, or as tables in a catalog."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import tempfile
+from typing import Protocol
+
+from pyspark.sql import types as T
+
+from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.filesystems import LocalFiles
+from choicerank_spark.storage.place import Place, locate
+from choicerank_spark.storage.process_lock import ProcessLock
+
+ID_DIGITS = 11  # with more, a claim's table would have the longest name that a run makes
+_ID = f"([0-9a-f]{{{ID_DIGITS}}})"
+_FILE = re.compile(rf"_claim-{_ID}\.(txt|lock|\d+)")
+_RENEWALS = "choicerank.renewals"
+
+
+class Records(Protocol):
+    """The claims on one place. Each has an id that is never used again."""
+
+    def renewals(self) -> dict[str, int]:
+        """Return the id of each claim, with how often it has been renewed."""
+
+    def has(self, claim_id: str) -> bool:
+        """Tell whether a claim is still recorded."""
+
+    def holder(self, claim_id: str) -> str:
+        """Return the text with which a claim was added."""
+
+    def lock(self, claim_id: str) -> ProcessLock:
+        """Return the lock that a claim's process holds on its own machine."""
+
+    def add(self, claim_id: str, holder: str) -> None:
+        """Record a claim."""
+
+    def renew(self, claim_id: str, count: int) -> None:
+        """Count a renewal. This never brings back a claim that was removed."""
+
+    def remove(self, claim_id: str) -> None:
+        """Remove a claim, if it is there."""
+
+    def prepare(self) -> None:
+        """Create whatever a claim and its lock are kept in."""
+
+    def tidy(self) -> None:
+        """Remove what `prepare` created, if nothing else is in it."""
+
+
+class FileRecords:
+    """A claim is the file `_claim-<id>.txt`, and its last renewal the empty `_claim-<id>.<count>`.
+
+    No file is written twice, so a listing tells all, and no client's cache can hide a renewal.
+    """
+
+    def __init__(self, folder: Place, is_ours: bool = False) -> None:
+        self._folder, self._is_ours = folder, is_ours
+
+    def renewals(self) -> dict[str, int]:
+        files = self._files()
+        counts = {claim_id: 0 for claim_id, suffix in files if suffix == "txt"}
+        for claim_id, suffix in files:
+            if claim_id in counts and suffix.isdigit():
+                counts[claim_id] = max(counts[claim_id], int(suffix))
+        return counts
+
+    def has(self, claim_id: str) -> bool:
+        return self._file(claim_id, "txt").exists()
+
+    def holder(self, claim_id: str) -> str:
+        return self._file(claim_id, "txt").read_text()
+
+    def lock(self, claim_id: str) -> ProcessLock:
+        # Containers that mount one folder have temporary folders of their own.
+        if isinstance(self._folder.files, LocalFiles):
+            return ProcessLock(self._file(claim_id, "lock").path)
+        return _temporary_lock(claim_id)
+
+    def add(self, claim_id: str, holder: str) -> None:
+        self._write(claim_id, "txt", holder + "\n")
+
+    def renew(self, claim_id: str, count: int) -> None:
+        self._write(claim_id, str(count), "")
+        self._file(claim_id, str(count - 1)).delete()
+
+    def remove(self, claim_id: str) -> None:
+        with contextlib.suppress(FileNotFoundError):  # another run may be removing it too
+            self._file(claim_id, "txt").delete()
+        # This also takes the files of a run that was killed while it added or removed its claim.
+        files = self._files()
+        for other, suffix in files:
+            is_starting = other != claim_id and suffix == "lock" and self.lock(other).is_held()
+            if (other, "txt") not in files and not is_starting:
+                with contextlib.suppress(FileNotFoundError):
+                    self._file(other, suffix).delete()
+
+    def prepare(self) -> None:
+        if not self._folder.is_folder():
+            self._folder.make_folder()
+            self._is_ours = True
+
+    def tidy(self) -> None:
+        if self._is_ours:
+            self._folder.delete_if_empty()
+
+    def _file(self, claim_id: str, suffix: str) -> Place:
+        return self._folder / f"_claim-{claim_id}.{suffix}"
+
+    def _files(self) -> list[tuple[str, str]]:
+        """Return the id and the suffix of each file of a claim."""
+        try:
+            names = [child.name for child in self._folder.children()]
+        except FileNotFoundError:  # another run has just removed the empty folder
+            return []
+        return [(match[1], match[2]) for match in map(_FILE.fullmatch, names) if match]
+
+    def _write(self, claim_id: str, suffix: str, text: str) -> None:
+        with self._folder.files.create(self._file(claim_id, suffix).path) as stream:
+            stream.write(text.encode())
+
+
+class TableRecords:
+    """A claim is the empty table `<name>_claim__<id>`, and a property counts its renewals."""
+
+    def __init__(self, root: Table) -> None:
+        self._root = root
+
+    def renewals(self) -> dict[str, int]:
+        counts = {}
+        for claim_id in self._ids():
+            try:
+                self._table(claim_id).refresh()
+                counts[claim_id] = int(self._table(claim_id).properties().get(_RENEWALS, 0))
+            except Exception:  # it is being dropped, or a kill left it half dropped
+                counts[claim_id] = 0
+        return counts
+
+    def has(self, claim_id: str) -> bool:
+        return claim_id in self._ids()  # Iceberg answers from a cache whether one table exists
+
+    def holder(self, claim_id: str) -> str:
+        return self._table(claim_id).details().get("Comment", "")
+
+    def lock(self, claim_id: str) -> ProcessLock:
+        return _temporary_lock(claim_id)
+
+    def add(self, claim_id: str, holder: str) -> None:
+        schema = T.StructType([T.StructField("unused", T.IntegerType())])
+        name = self._table(claim_id).quoted
+        self._root.spark.catalog.createTable(name, schema=schema, description=holder)
+
+    def renew(self, claim_id: str, count: int) -> None:
+        name = self._table(claim_id).quoted
+        self._root.spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('{_RENEWALS}' = '{count}')")
+
+    def remove(self, claim_id: str) -> None:
+        self._table(claim_id).delete()
+
+    def prepare(self) -> None:
+        pass
+
+    def tidy(self) -> None:
+        pass
+
+    def _table(self, claim_id: str) -> Table:
+        return self._root.suffixed(f"_claim__{claim_id}")
+
+    def _ids(self) -> list[str]:
+        ours = re.compile(f"{re.escape(self._root.parts[-1])}_claim__{_ID}", re.IGNORECASE)
+        names = self._root.names_in_schema("*_claim__*")
+        return [match[1] for match in map(ours.fullmatch, names) if match]
+
+
+def records_for(root: Place | Table) -> Records:
+    """Return the records that every run to this output sees."""
+    if isinstance(root, Place):
+        return FileRecords(root)
+    # Sessions without a metastore do not see each other's tables, but do share their folders.
+    if (warehouse := root.private_schema_folder()) is not None:
+        folder = locate(root.spark, warehouse) / f"_{root.parts[-1].lower()}.claims"
+        return FileRecords(folder, is_ours=True)
+    return TableRecords(root)
+
+
+def is_claim_file(name: str) -> bool:
+    """Tell whether a file in a folder belongs to a claim."""
+    return bool(_FILE.fullmatch(name))
+
+
+def _temporary_lock(claim_id: str) -> ProcessLock:
+    return ProcessLock(os.path.join(tempfile.gettempdir(), f"choicerank-{claim_id}.lock"))
