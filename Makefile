@@ -1,5 +1,5 @@
 # Needs Python 3.10+ and Java 17; test-loss and test-platforms also Maven and javac,
-# and test-browser Chromium.
+# test-stores npm, and test-browser Chromium.
 # Each target sets up what else it lacks.
 PYTHON ?= python3
 BIN := .venv/bin
@@ -31,7 +31,7 @@ test-browser: setup
 test-manual: setup
 	$(BIN)/pytest -q -m manual
 
-test-slow: setup .venv-airflow/.ready .venv-oldest/.ready
+test-slow: setup .venv-airflow/.ready .venv-oldest/.ready .venv-client-3.5/.ready .venv-client-only/.ready
 	$(BIN)/pytest -q -m 'slow and not stores'
 
 LAKEHOUSE := .venv-lakehouse/.ready .jars/delta/.ready .jars/iceberg/.ready
@@ -40,7 +40,7 @@ test-loss: setup $(LAKEHOUSE)
 	$(BIN)/pytest -q -m 'stores and loss'
 	.venv-lakehouse/bin/pytest -q -m loss tests/platforms/test_lakehouse.py
 
-test-stores: setup $(LAKEHOUSE) .venv/.stores .venv-airflow/.ready .jars/s3/.ready .jars/hadoop/.ready
+test-stores: setup $(LAKEHOUSE) .venv/.stores .venv-airflow/.ready .jars/s3/.ready .jars/hadoop/.ready .azurite/.ready
 	$(BIN)/pytest -q -m 'stores and not loss'
 	.venv-lakehouse/bin/pytest -q -m 'not loss' tests/platforms/test_lakehouse.py
 
@@ -67,6 +67,16 @@ bench: setup
 .venv-airflow/.ready: tests/platforms/airflow.txt
 	$(PYTHON) -m venv .venv-airflow
 	.venv-airflow/bin/python -m pip install -q -r $<
+	touch $@
+
+.venv-client-%/.ready: tests/platforms/client-%.txt pyproject.toml
+	$(PYTHON) -m venv .venv-client-$*
+	.venv-client-$*/bin/python -m pip install -q -r $<
+	touch $@
+
+# Azure's emulator. Its newest version needs Node.js 22.
+.azurite/.ready:
+	npm install --silent --prefix .azurite azurite@3.35.0
 	touch $@
 
 PYTHON310 ?= $(shell python3.10 -c 'import sys; print(sys.executable)' 2>/dev/null \

@@ -101,7 +101,9 @@ class FileRecords:
 
     def prepare(self) -> None:
         if not self._folder.is_folder():
-            self._folder.make_folder()
+            # Another run may create and remove it meanwhile. `add` meets any lasting fault.
+            with contextlib.suppress(FileExistsError):
+                self._folder.files.make_folder(self._folder.path)
             self._is_ours = True
 
     def tidy(self) -> None:

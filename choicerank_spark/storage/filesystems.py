@@ -195,6 +195,8 @@ class ArrowFiles:
         self._root = f"{scheme}:{authority}"
         # Only the root is parsed: to pyarrow a space, `%` or `?` in a path is part of URI syntax.
         # What it puts before the path is the bucket, Azure's container, or a slash.
+        # It finds Azure's container only before a `dfs` host, and then uses either host itself.
+        authority = re.sub(r"(@[^.]+)\.blob\.", r"\1.dfs.", authority)
         known = f"{_ARROW_SCHEMES.get(scheme, scheme)}:{authority}/path"
         try:
             self._fs, inner = arrow_fs.FileSystem.from_uri(known)
@@ -210,8 +212,16 @@ class ArrowFiles:
         return None if info.type == arrow_fs.FileType.NotFound else self._entry(info)
 
     def entries(self, path: str) -> list[Entry]:
-        listed = self._fs.get_file_info(arrow_fs.FileSelector(self._inner(path)))
-        return [self._entry(info) for info in listed]
+        # On GCS pyarrow lists a folder only if it has a marker, so the files below must tell.
+        inner, is_gcs = self._inner(path), self._fs.type_name == "gcs"
+        found = {}
+        for info in self._fs.get_file_info(arrow_fs.FileSelector(inner, recursive=is_gcs)):
+            name, _, below = info.path.removeprefix(inner).strip("/").partition("/")
+            if is_gcs and below:
+                found[name] = Entry(name, is_folder=True)
+            else:
+                found[info.base_name] = self._entry(info)
+        return list(found.values())
 
     def open(self, path: str, listed: Entry | None) -> IO[bytes]:
         return cast(IO[bytes], self._fs.open_input_file(self._inner(path)))

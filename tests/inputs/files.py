@@ -44,7 +44,7 @@ def workbook(path, sheets):
                     sheet.write(r, c, cell)
         book.save(str(path))
         return path
-    with pd.ExcelWriter(path) as writer:
+    with pd.ExcelWriter(str(path)) as writer:  # for a Path it writes xlsx, whatever the suffix
         for name, rows in sheets.items():
             frame = pd.DataFrame(rows, dtype=object)
             frame.to_excel(writer, sheet_name=name, header=False, index=False)

@@ -1,12 +1,19 @@
 """Workbooks and wide matrices."""
 
+import dataclasses
+import itertools
+import re
+import zipfile
+
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 
 from choicerank_spark import InputError, fit, prepare
+from choicerank_spark.inputs.text import cell_errors
 from tests import reference as ref
-from tests.inputs.files import archive, saved, workbook
+from tests.inputs.files import EDGES, VERTICES, archive, saved, workbook
 
 HEAD = [["Gate counts, May"], [], ["id", "traffic"]]
 SHEETS = {
@@ -53,6 +60,84 @@ def test_a_damaged_workbook_and_one_with_a_stray_cell(read, tmp_path):
     book.save(tmp_path / "far.xlsx")
     with pytest.raises(InputError, match=r"far.xlsx has a sheet that does not fit.*stray cell"):
         read(tmp_path / "far.xlsx")
+
+
+def with_cell(path, content, row=3):
+    """Save the traffic of three nodes, with an error or a formula in one row of column B."""
+    rows = [["id", "traffic", "kind"], ["a", 1, "x"], ["b", 2, "y"], ["c", 3, "x"]]
+    rows[row - 1][1] = content
+    if path.suffix == ".xlsx":
+        return workbook(path, {"Counts": rows})
+    if path.suffix == ".xls":
+        book = xlwt.Workbook()
+        sheet = book.add_sheet("Counts")
+        for r, c in itertools.product(range(4), range(3)):
+            if rows[r][c] == "#DIV/0!":
+                sheet.row(r).set_cell_error(c, "#DIV/0!")
+            else:
+                sheet.write(r, c, xlwt.Formula("1+1") if rows[r][c] == "=1+1" else rows[r][c])
+        book.save(str(path))
+        return path
+    rows[row - 1][1] = 777
+    with zipfile.ZipFile(workbook(path, {"Counts": rows})) as saved_book:
+        members = {name: saved_book.read(name) for name in saved_book.namelist()}
+    cell = '<table:table-cell table:formula="of:=1+1"/>'
+    if content == "#DIV/0!":  # as LibreOffice saves it
+        cell = (
+            '<table:table-cell xmlns:calcext="urn:calcext" table:formula="of:=1/0" '
+            'office:value-type="string" office:string-value="" calcext:value-type="error">'
+            "<text:p>#DIV/0!</text:p></table:table-cell>"
+        )
+    old = r"<table:table-cell[^>]*777.*?</table:table-cell>"
+    members["content.xml"] = re.sub(old, cell, members["content.xml"].decode())
+    path.write_bytes(archive(members))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("suffix", "content", "row", "message"),
+    [
+        ("xlsx", "#N/A", 4, r"b.xlsx \(sheet 'Counts'\), cell B4 has the error #N/A\. Mend"),
+        ("xlsx", "=1+1", 2, "cell B2 has a formula whose value was not saved. Open"),
+        ("xls", "#DIV/0!", 3, "cell B3 has the error #DIV/0!"),
+        ("ods", "#DIV/0!", 3, "cell B3 has the error #DIV/0!"),
+        ("ods", "=1+1", 4, "cell B4 has a formula whose value was not saved"),
+    ],
+)
+def test_an_error_or_an_unsaved_formula_is_named(read, tmp_path, suffix, content, row, message):
+    with pytest.raises(InputError, match=message):
+        read(with_cell(tmp_path / f"b.{suffix}", content, row))
+
+
+def test_an_unsaved_formula_in_xls_gets_the_fix(spark, tmp_path):
+    edges = saved(tmp_path, e="src,dst\na,b\n")["e"]
+    with pytest.raises(InputError, match=r"b.xls .*If they are formulas, open and save"):
+        fit(with_cell(tmp_path / "b.xls", "=1+1"), edges)
+
+
+def test_formulas_that_were_all_stored_as_0_are_not_taken_for_0(tmp_path):
+    """XlsxWriter writes them so. A value that a spreadsheet program saved stands."""
+    with zipfile.ZipFile(with_cell(tmp_path / "b.xlsx", "=1+1")) as book:
+        members = {name: book.read(name).decode() for name in book.namelist()}
+    sheet = members["xl/worksheets/sheet1.xml"]
+    for value, is_calculated, cells in ((0, False, [(2, 1)]), (2, False, []), (0, True, [])):
+        members["xl/worksheets/sheet1.xml"] = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", sheet)
+        if is_calculated:
+            members["xl/workbook.xml"] = members["xl/workbook.xml"].replace("fullCalcOnLoad", "x")
+        (tmp_path / "c.xlsx").write_bytes(archive(members))
+        assert list(cell_errors.texts_for(str(tmp_path / "c.xlsx"), "Counts")) == cells
+
+
+def test_errors_matter_only_in_the_rows_and_columns_that_are_used(read, reader, tmp_path):
+    rows = [["id", "traffic", "kind", "rate"], ["a", 1, "x", "#DIV/0!"], ["b", "#N/A", "y", 1]]
+    book = workbook(tmp_path / "b.xlsx", {"Counts": rows + [[None] * 3 + ["#DIV/0!"]] * 9})
+    assert read(book, dataclasses.replace(VERTICES, where={"kind": ["x"]})) == [("a", 1)]
+    links = workbook(tmp_path / "e.xlsx", {"Links": [["src", "dst"], ["a", "#REF!"], ["a", "b"]]})
+    with pytest.raises(InputError, match="cell B2 has the error #REF!"):
+        read(links, EDGES)
+    rows = [[None, "A", "B", "C"], ["A", 0, 3, 1], ["B", "#N/A", 0, 2], ["C", 1, 1, 0]]
+    with pytest.raises(InputError, match="cell B3 has the error #N/A"):
+        reader().matrix(workbook(tmp_path / "m.xlsx", {"OD": rows}))
 
 
 CELLS = {("A", "B"): 30, ("A", "19"): 10, ("B", "A"): 25, ("B", "B"): 1, ("19", "B"): 7}

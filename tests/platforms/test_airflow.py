@@ -2,10 +2,12 @@
 
 import json
 import os
+import signal
 import sys
-from datetime import datetime, timezone
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
@@ -21,6 +23,23 @@ WITHOUT_A_DATE = """
 from airflow.dag_processing.dagbag import DagBag
 run = DagBag().get_dag("choicerank").test(logical_date=None)
 print("ended:", run.logical_date, run.state)
+"""
+DAYS_BY_TIMETABLE = """
+import json, sys
+import pendulum, time_machine
+from airflow.dag_processing.dagbag import DagBag
+from airflow.models.backfill import _get_info_list
+from airflow.serialization.serialized_objects import DagSerialization
+dag = DagBag().get_dag("choicerank")
+day_to_fit = dag.get_task("plan").python_callable.__globals__["day_to_fit"]
+dag = DagSerialization.from_dict(DagSerialization.to_dict(dag))  # as the scheduler has it
+with time_machine.travel(pendulum.parse("2026-03-05T00:00:01Z"), tick=False):
+    runs = [dag.next_dagrun_info(last_automated_run_info=None)]
+    runs.append(dag.next_dagrun_info(last_automated_run_info=runs[0]))
+    first, last = pendulum.parse("2026-03-03"), pendulum.parse("2026-03-05")
+    runs += _get_info_list(from_date=first, to_date=last, reverse=False, dag=dag)
+days = [(x.run_after.date(), day_to_fit(None, x.logical_date, x.run_after)) for x in runs]
+print(json.dumps(days, default=str))
 """
 
 
@@ -72,14 +91,50 @@ def test_a_manual_run_warm_starts_from_the_last_complete_one(airflow, tmp_path):
     cold = result(tmp_path, "2026-03-02", MONDAY)
     assert f"2026-03-02 is ready after {cold['rounds']} rounds" in done.stdout + done.stderr
     (tmp_path / "results" / "2026-03-03" / "vertices").mkdir(parents=True)  # never finished
-    today = f"{datetime.now(timezone.utc):%Y-%m-%d}"
-    day(tmp_path, today, TUESDAY)
+    # A run that names no day takes the last complete one. Midnight may pass before it starts.
+    days = [f"{datetime.now(timezone.utc) - timedelta(k):%Y-%m-%d}" for k in (1, 0)]
+    for name in days:
+        day(tmp_path, name, TUESDAY)
     assert (
         "ended: None success" in tools.run(BIN / "python", "-c", WITHOUT_A_DATE, **airflow).stdout
     )
-    warm = result(tmp_path, today, TUESDAY)
+    (fitted,) = (name for name in days if (tmp_path / "results" / name).exists())
+    assert fitted < f"{datetime.now(timezone.utc):%Y-%m-%d}"
+    warm = result(tmp_path, fitted, TUESDAY)
     assert (cold["warm_start"], warm["warm_start"]) == (False, True)
     assert warm["rounds"] < cold["rounds"]
+
+
+def test_scheduled_and_backfilled_runs_fit_complete_days(settings):
+    said = tools.run(BIN / "python", "-c", DAYS_BY_TIMETABLE, **settings).stdout
+    starts_and_days = [(start[-2:], day[-2:]) for start, day in json.loads(said.splitlines()[-1])]
+    assert starts_and_days[:2] == [("05", "04"), ("06", "05")]
+    assert starts_and_days[2:] == [("04", "03"), ("05", "04")]  # the 5th has only just begun
+
+
+def test_two_runs_for_one_day_side_by_side(airflow, tmp_path):
+    """As a backfill beside a manual run. One finds the output in use, and its retry succeeds."""
+    day(tmp_path, "2026-07-01", MONDAY)
+    conf = json.dumps({"day": "2026-07-01", "flags": ["--engine=blocks"]})
+    commands = [
+        (BIN / "airflow", "dags", "test", "choicerank", date, "--conf", conf)
+        for date in ("2026-07-08", "2026-07-09")
+    ]
+    logs = tmp_path / "first", tmp_path / "second"
+    with tools.started(*commands[0], log=logs[0], **airflow) as first:
+        tools.wait_for_text("Engine:", first, logs[0])
+        holder = psutil.Process(
+            int(next(tmp_path.glob("results/*/_claim-*.txt")).read_text().split()[1])
+        )
+        holder.suspend()
+        with tools.started(*commands[1], log=logs[1], **airflow) as second:
+            tools.wait_for_text(f"is in use by process {holder.pid} ", second, logs[1])
+            second.send_signal(signal.SIGSTOP)  # its retry comes when the first run has ended
+            holder.resume()
+            assert first.wait(300) == 0, logs[0].read_text()[-6000:]
+            second.send_signal(signal.SIGCONT)
+            assert second.wait(300) == 0, logs[1].read_text()[-6000:]
+    assert result(tmp_path, "2026-07-01", MONDAY)["converged"]
 
 
 def test_a_retry_resumes(airflow, tmp_path):

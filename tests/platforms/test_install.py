@@ -67,6 +67,17 @@ def test_a_fresh_install_runs_the_demo(tmp_path, origin):
     assert "Out of ORD: 350,380 on 149 edges" in shown.stdout
 
 
+@pytest.mark.parametrize("pinned", ["pyarrow==17.0.0", "pandas==2.1.4", "pyspark==3.5.1"])
+def test_what_pip_puts_around_an_older_library_works(tmp_path, pinned):
+    tools.run(sys.executable, "-m", "venv", tmp_path / "env")
+    commands = tmp_path / "env" / "bin"
+    tools.run(commands / "pip", "install", "-q", "--no-compile", f"{tools.ROOT}[spark]", pinned)
+    flags = [*tools.fit_flags(CASE, tmp_path), "--engine=blocks", "--solver=mm", *QUICK]
+    tools.run(commands / "choicerank", "fit", *flags, cwd=tmp_path, **ALONE)
+    expected = ref.shares(CASE.weights, ref.paper_iteration(CASE, 2))
+    assert ref.matrix(tmp_path / "out" / "edges", 6) == pytest.approx(expected)
+
+
 def test_the_suite_on_spark_3_5_and_the_oldest_libraries():
     versions = "import sys, pyspark; print(sys.version[:4], pyspark.__version__)"
     assert tools.run(OLDEST, "-c", versions).stdout.split() == ["3.10", "3.5.1"]

@@ -7,8 +7,11 @@ from numpy.testing import assert_allclose
 
 from choicerank_spark import InputError, SetupError, check, fit, prepare
 from choicerank_spark.spark.session import get_session
+from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.claim import Claim
 from tests import reference as ref
 from tests.outputs import test_catalog as on_any
+from tests.outputs import two_runs
 from tests.platforms import jars
 
 pytestmark = pytest.mark.lakehouse
@@ -60,6 +63,27 @@ only_iceberg = pytest.mark.parametrize("shop", ["iceberg"], indirect=True)
 
 def test_a_stop_at_any_step(spark, shop, monkeypatch):
     on_any.test_a_stop_at_any_step_loses_nothing(spark, shop, monkeypatch)
+
+
+def test_a_claim_as_other_sessions_see_it(spark, shop, monkeypatch):
+    """Each session has caches of its own, which must hide neither a renewal nor a takeover."""
+    monkeypatch.setattr(Table, "private_schema_folder", lambda _: None)  # as under a metastore
+    other = spark.newSession()
+    first, second = (Claim(Table.named(x, f"table:{shop}.w")) for x in (spark, other))
+    two_runs.as_from_another_machine(monkeypatch, renew_seconds=3, lapse_seconds=120)
+    with first.held(), pytest.raises(SetupError, match=r"in use by process \d+"), second.held():
+        pass
+    two_runs.as_from_another_machine(monkeypatch, renew_seconds=3600, lapse_seconds=1)
+    with first.held():
+        assert not first.is_lost()
+        with second.held():
+            assert (first.is_lost(), second.is_lost()) == (True, False)
+    assert on_any.listed(spark, shop) == []
+
+
+@only_iceberg
+def test_a_live_run_keeps_its_output(spark, shop, tmp_path):
+    two_runs.check_a_live_run_keeps_its_output(two_runs.Runs(spark, f"table:{shop}.w", tmp_path))
 
 
 @only_delta

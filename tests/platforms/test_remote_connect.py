@@ -84,6 +84,16 @@ def test_tables_in_and_out_need_no_shared_folder(server):
     )
 
 
+def test_evaluate_needs_no_shared_folder(server):
+    program = """
+import choicerank_spark as cr
+truth = spark.createDataFrame([("hub", "a", 2), ("hub", "b", 6)], ["src", "dst", "count"])
+print(cr.evaluate(truth).metrics["choicerank"]["kl"]["mean"])
+"""
+    kl = float(server.run(sys.executable, "-c", SESSION + program).stdout)
+    assert kl == pytest.approx(0.25 * ref.np.log(0.25 / 0.3) + 0.75 * ref.np.log(0.75 / 0.7))
+
+
 READ = """
 import choicerank_spark as cr
 from choicerank_spark.inputs.text import cluster

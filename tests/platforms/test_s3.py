@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests import reference as ref
+from tests.outputs import two_runs
 from tests.platforms import s3, tools
 
 pytestmark = pytest.mark.stores
@@ -122,21 +123,42 @@ def test_over_connect_where_pyarrow_is_the_client(server, bucket, tmp_path):
     holds_only(server, prefix, CASE)
 
 
-def test_a_kill_during_the_swap(server, bucket, tmp_path):
+def test_two_runs(server, bucket):
+    submit = [tools.SPARK_SUBMIT, "--master", "local[2]", *tools.conf(server.settings)]
+    tools.run(
+        *submit,
+        two_runs.__file__,
+        f"s3a://{bucket}/results/out",
+        PYTHONPATH=tools.ROOT,
+        timeout=1800,
+    )
+    names = {key.split("/")[1] for key in server.keys(f"{bucket}/results")}
+    assert names == {"edges", "summary.json", "vertices"}
+
+
+@pytest.mark.parametrize("machine", ["the same", "another"])
+def test_a_kill_during_the_swap(server, bucket, tmp_path, machine):
     out, log = f"{bucket}/results/out", tmp_path / "log"
     flags = [f"--output=s3a://{out}", "--overwrite"]
     tools.run(*command(server, "fit", *tools.fit_flags(FIRST, tmp_path), *flags))
     again = command(server, "fit", *tools.fit_flags(CASE, tmp_path), *flags)
     # The vertices have moved in, and of the edges only `_SUCCESS` will.
     server.hold = lambda method, path: method == "PUT" and path.startswith(f"{out}/edges/part")
+    server.held.clear()
+    server.released.clear()
+    # With another temporary folder, a run does not see the first one's lock.
+    (tmp_path / "tmp").mkdir()
+    where = {"TMPDIR": tmp_path / "tmp"} if machine == "another" else {}
     with tools.started(*again, log=log) as process:
         tools.wait_for(server.held.is_set, process, log)
+        assert f"in use by process {process.pid} " in tools.run(*again, code=4, **where).stderr
     server.hold = lambda *_: False
     server.released.set()
     left = server.keys(out)
     assert "summary.json" not in left
     assert any(key.startswith("vertices/part") for key in left)
-    said = tools.run(*again).stderr
+    said = tools.run(*again, **where).stderr
+    assert ("Waiting up to 120 s" in said) == (machine == "another")
     assert "Finishing the output" in said
     assert "L1" not in said  # no round was run again
     summary = holds_only(server, out, CASE)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from choicerank_spark.spark import jar
 from tests import reference as ref
+from tests.outputs import two_runs
 from tests.platforms import hadoop, tools
 
 pytestmark = pytest.mark.stores
@@ -73,6 +74,13 @@ def test_shipped_with_py_files(site, tmp_path, mode, engine):
     assert submit(site, tmp_path, options, f"--engine={engine}", "--report")["engine"] == engine
     assert "This file has all 305 nodes" in (tmp_path / "results/out/report.html").read_text()
     assert_allclose(ref.matrix(tmp_path / "results/out/edges", 305), SHARES, atol=1e-6)
+
+
+def test_two_runs_on_hdfs(cluster_site):
+    submit = [tools.SPARK_SUBMIT, "--master", "local[2]", two_runs.__file__, "/two-runs/out"]
+    tools.run(*submit, **cluster_site, PYTHONPATH=tools.ROOT)
+    left = hadoop.dfs(cluster_site, "-ls", "-C", "/two-runs/*").split()
+    assert left == [f"/two-runs/out/{name}" for name in ("edges", "summary.json", "vertices")]
 
 
 def from_archive(packed):

@@ -3,17 +3,30 @@
 import json
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from choicerank_spark import fit
 from choicerank_spark.engines import choose
-from choicerank_spark.spark import machine, room
+from choicerank_spark.spark import embedded, machine, room
 from tests import reference as ref
 from tests.engines.test_engines import sized
 from tests.platforms import tools
 
 GIB = 1 << 30
+
+
+@pytest.fixture
+def container(tmp_path, monkeypatch):
+    def write(membership, limits):
+        for name, limit in {**limits, "membership": membership}.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{limit}\n")
+        monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+        monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
+
+    return write
 
 
 @pytest.mark.parametrize(
@@ -28,14 +41,32 @@ GIB = 1 << 30
         ("", {}, None),
     ],
 )
-def test_the_tightest_cgroup_limit(tmp_path, monkeypatch, membership, limits, expected):
-    for name, limit in {**limits, "membership": membership}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{limit}\n")
-    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
+def test_the_tightest_cgroup_limit(container, membership, limits, expected):
+    container(membership, limits)
     assert machine.container_memory() == expected
     assert expected in (None, machine.total_memory())
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits", "cores"),
+    [
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/pod/c", {"pod/c/cpu.max": "max 100000", "pod/cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        (
+            "3:cpu,cpuacct:/a",
+            {"cpu,cpuacct/a/cpu.cfs_quota_us": 400, "cpu,cpuacct/a/cpu.cfs_period_us": 100},
+            4,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, 64),
+    ],
+)
+def test_a_local_spark_keeps_to_its_container(container, monkeypatch, membership, limits, cores):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    container(membership, {**limits, "memory.max": GIB})
+    properties = embedded.embedded_properties()
+    assert properties["spark.master"] == f"local[{cores}]"
+    assert properties["spark.driver.memory"] == "512m"
 
 
 def test_auto_leaves_the_jvm_its_share_of_a_container(spark, monkeypatch):
@@ -92,3 +123,19 @@ def test_millions_of_nodes_on_sparks_default_driver(tmp_path, engine, nodes, nam
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["converged"]
     shares = np.sort(pq.read_table(tmp_path / "out" / "edges", columns=["probability"])[0])
     np.testing.assert_allclose(shares, np.repeat([0.3, 0.7], nodes), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["blocks", "local"])
+def test_over_2_gib_of_text_ids(tmp_path, engine):
+    """The same pairs, as 220,000 ids of 10 kB."""
+    for first in range(0, 220_000, 5000):
+        k = np.arange(5000)
+        ids = pa.array([f"{x:06}" + "-" * 10_000 for x in first + k])
+        ref.write(tmp_path / f"v/{first}.parquet", {"id": ids, "traffic": 2 + 4 * (k % 2)})
+        ends = {"src": ids.take(np.r_[k, k]), "dst": ids.take(np.r_[k, k ^ 1])}
+        ref.write(tmp_path / f"e/{first}.parquet", ends)
+    flags = [f"--{x}={tmp_path / x[0]}" for x in ("vertices", "edges", "output")]
+    tools.run(*tools.CHOICERANK, "fit", *flags, f"--engine={engine}", JAVA_TOOL_OPTIONS=None)
+    shares = np.sort(pq.read_table(tmp_path / "o" / "edges", columns=["probability"])[0])
+    np.testing.assert_allclose(shares, np.repeat([0.3, 0.7], 220_000), atol=1e-6)

@@ -1,8 +1,10 @@
 """What a path means: globs, folders of other table formats, volumes."""
 
 import pytest
+from numpy.testing import assert_allclose
+from pyarrow import fs
 
-from choicerank_spark import InputError, SetupError, check, prepare
+from choicerank_spark import InputError, SetupError, check, fit, prepare
 from choicerank_spark.storage.place import lies_in, locate, path_of
 from tests import reference as ref
 
@@ -91,3 +93,51 @@ def test_volumes_are_plain_files_on_databricks(spark, monkeypatch):
 def test_overlaps_show_across_the_spellings_of_s3():
     assert lies_in(path_of("s3://bucket/a/b"), "s3a://bucket/a")
     assert not lies_in(path_of("s3://bucket/ab"), "s3a://bucket/a")
+
+
+def test_overlaps_show_across_the_spellings_of_azure():
+    folder = "abfss://c@account.dfs.core.windows.net/a"
+    assert lies_in("wasbs://c@account.blob.core.windows.net/a/b", folder)
+    assert not lies_in("abfss://d@account.dfs.core.windows.net/a/b", folder)
+
+
+@pytest.mark.stores
+@pytest.mark.loss
+@pytest.mark.parametrize("path", ["", "/", "/c", "/a/c", "/a b/50%/?.csv"])
+@pytest.mark.parametrize(
+    "root",
+    [
+        "abfss://c@account.dfs.core.windows.net",
+        "abfs://c@account.dfs.core.windows.net",
+        "wasbs://c@account.blob.core.windows.net",
+        "abfss://account.blob.core.windows.net/c",
+        "gs://anonymous@c",
+    ],
+)
+def test_pyarrow_gets_the_container_and_the_path(root, path):
+    """No request is made: pyarrow only parses the URI."""
+    if root.startswith(("abfs", "wasb")) and not hasattr(fs, "AzureFileSystem"):
+        with pytest.raises(SetupError, match="this process must reach"):  # before pyarrow 16
+            locate(None, root + path)
+        return
+    place = locate(None, root + path)
+    assert place.files._inner(place.path) == "c" + path.rstrip("/")
+    assert place.files._inner((place / "x").path) == "c" + path.rstrip("/") + "/x"
+
+
+@pytest.mark.parametrize("fault", ["turned off", "not writable"])
+def test_a_fit_goes_on_without_the_default_scratch_folder(spark, tmp_path, monkeypatch, fault):
+    """As on a Databricks workspace without dbfs:/tmp, where the cluster would be the faster."""
+    case = ref.planted(1, nodes=8)
+    tables = case.write(tmp_path)
+    default = {"turned off": "nostore://x/tmp", "not writable": f"{tables[0]}/tmp"}[fault]
+    monkeypatch.setattr("choicerank_spark.storage.workspace.is_local", lambda _: False)
+    monkeypatch.setattr(type(spark.sparkContext), "getCheckpointDir", lambda _: default)
+    monkeypatch.setattr("choicerank_spark.engines.choose.cluster_is_faster", lambda *_: True)
+    model = fit(*tables)
+    assert model.summary["engine"] == "local"
+    assert_allclose(
+        ref.matrix(model.edges, 8), ref.shares(case.weights, ref.newton(case)), atol=1e-6
+    )
+    with pytest.raises(SetupError, match=r"needs a scratch folder.*--scratch"):
+        fit(*tables, engine="sql")

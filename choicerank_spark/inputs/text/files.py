@@ -3,23 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import errno
-import gzip
-import lzma
 import re
 import shutil
-import struct
 import tempfile
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import IO, Any
-
-import pyarrow as pa
+from typing import IO
 
 from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.text import compression
+from choicerank_spark.inputs.text.compression import Compression
 from choicerank_spark.storage.place import Place
 
 SAMPLE_BYTES = 1 << 18
@@ -30,39 +24,7 @@ ALWAYS_ALLOWED = 256 << 20
 MOST_NESTED = 4
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-# What Python's and pyarrow's decoders raise. For some damage they have only a plain OSError.
-_DAMAGE = (
-    *(EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile),
-    *(zipfile.BadZipFile, struct.error, UnicodeDecodeError, OverflowError),
-)
-_DAMAGE_WORDS = re.compile("Invalid data stream|decompress|Truncated compressed|negative seek")
-
-
-@dataclass(frozen=True)
-class Compression:
-    """A way to compress one file."""
-
-    suffix: str
-    magic: bytes  # a pattern for its first bytes
-    open: Callable[[IO[bytes]], Any]
-    in_spark: bool  # whether Spark reads it without native libraries
-
-
-COMPRESSIONS = (
-    Compression(".gz", rb"\x1f\x8b\x08", gzip.open, True),
-    # Python's own reader would end in silence at damage in any but the first of several streams.
-    Compression(
-        ".bz2", rb"BZh[1-9]1AY", partial(pa.CompressedInputStream, compression="bz2"), True
-    ),
-    Compression(".xz", rb"\xfd7zXZ\x00", lzma.open, False),
-    Compression(
-        ".zst",
-        rb"\x28\xb5\x2f\xfd|P\*M\x18",
-        partial(pa.CompressedInputStream, compression="zstd"),
-        False,
-    ),
-)
-SUFFIXES = tuple(compression.suffix for compression in COMPRESSIONS)
+_BINARY = re.compile(rb"(?s)(?!\xff\xfe|\xfe\xff).{0,999}[\x01-\x08]")  # and not UTF-16
 
 
 @dataclass(frozen=True)
@@ -121,7 +83,6 @@ class TextFile:
             text = self.compression.open(packed) if self.compression else packed
             while chunk := text.read(CHUNK_BYTES):
                 yield chunk, packed.tell()
-            _require_end(packed)
 
 
 def heads(place: Place) -> Iterator[tuple[TextFile, bytes]]:
@@ -160,27 +121,19 @@ def _inside(
 
 
 def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, bytes]:
-    found, name = next((x for x in COMPRESSIONS if re.match(x.magic, magic)), None), file.place.name
+    found, name = compression.detect(magic), file.place.name
     # Spark goes by the name: it would decompress by the suffix, and skip the hidden ones.
     well_named = (
-        found.in_spark and name.endswith(found.suffix) if found else not name.endswith(SUFFIXES)
+        found.in_spark and name.endswith(found.suffix)
+        if found
+        else not name.endswith(compression.SUFFIXES)
     )
     direct = well_named and not (file.members or name.startswith(("_", ".")) or ":" in name)
-    text = found.open(stream) if found else stream
-    head = text.read(SAMPLE_BYTES)
-    if len(head) < SAMPLE_BYTES:
-        _require_end(stream)
-    is_binary = re.search(rb"[\x01-\x08]", head[:1000]) and not magic.startswith(
-        (b"\xff\xfe", b"\xfe\xff")
-    )
-    if not found and is_binary and str(file).rstrip(")").endswith((*SUFFIXES, ".zip")):
+    head = (found.open(stream) if found else stream).read(SAMPLE_BYTES)
+    is_named_packed = (file.members or (name,))[-1].endswith((*compression.SUFFIXES, ".zip"))
+    if is_named_packed and not found and _BINARY.match(head):
         raise EOFError("it does not begin as its suffix says")
     return replace(file, compression=found, direct=direct), head
-
-
-def _require_end(packed: IO[bytes]) -> None:
-    if packed.read(1):
-        raise EOFError("it goes on after the end of its compressed data")
 
 
 @contextlib.contextmanager
@@ -201,9 +154,7 @@ def _whole(file: TextFile) -> Iterator[None]:
     except RuntimeError as error:  # zipfile's, for a password or a method that it lacks
         raise InputError(f"{file} cannot be unpacked here ({error}). Unpack it first.") from None
     except Exception as error:
-        is_bad_offset = isinstance(error, OSError) and error.errno == errno.EINVAL
-        is_damage = isinstance(error, _DAMAGE) or is_bad_offset or _DAMAGE_WORDS.search(str(error))
-        if isinstance(error, InputError) or not is_damage:
+        if isinstance(error, InputError) or not compression.is_damage(error):
             raise
         cause = str(error) or "it ends too soon"
         raise InputError(f"{file} is cut off or damaged ({cause}). Fetch it again.") from None
@@ -213,5 +164,5 @@ def _require_within(place: Place, size: int) -> None:
     if size > ALWAYS_ALLOWED and size > MOST_EXPANSION * place.size():
         raise InputError(
             f"{place} expands to more than {ALWAYS_ALLOWED >> 20} MiB and {MOST_EXPANSION} times "
-            "its size, which is the limit. If it is what you expect, unpack it and give that."
+            "its size, which is the limit. Unless it is damaged, unpack it and give that."
         )

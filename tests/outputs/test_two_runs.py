@@ -1,0 +1,193 @@
+"""One output has one writer. platforms/ runs the same checks on S3, HDFS, Delta and Iceberg."""
+
+import json
+import shutil
+import signal
+import sys
+import uuid
+from pathlib import Path
+
+import psutil
+import pytest
+
+from choicerank_spark import InputError, NotConvergedError, SetupError, fit, load
+from choicerank_spark.cli import main
+from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.run import supervisor
+from choicerank_spark.storage.catalog import Table
+from tests import reference as ref
+from tests.outputs import two_runs
+from tests.outputs.two_runs import FIRST, OLD, SECOND, Runs
+from tests.platforms import tools
+
+pytestmark = [pytest.mark.stores, pytest.mark.loss]
+STOPS_IN_THE_SWAP = """
+import os, shutil, signal
+from choicerank_spark.cli import main
+def move(source, target, real=shutil.move):
+    if target.endswith("out/edges"):
+        os.kill(os.getpid(), signal.SIGSTOP)
+    real(source, target)
+shutil.move = move
+main()
+"""
+
+
+@pytest.fixture
+def runs(spark, tmp_path, monkeypatch, request):
+    kind = getattr(request, "param", "folder")
+    if kind == "folder":
+        yield Runs(spark, str(tmp_path / "results" / "out"), tmp_path / "in")
+        return
+    if kind == "tables":  # which hold the claim themselves, as they do under a metastore
+        monkeypatch.setattr(Table, "private_schema_folder", lambda _: None)
+    schema = f"runs_{uuid.uuid4().hex[:6]}"
+    spark.sql(f"CREATE NAMESPACE {schema} LOCATION '{tmp_path}/results'")
+    yield Runs(spark, f"table:{schema}.w", tmp_path / "in")
+    spark.sql(f"DROP NAMESPACE {schema} CASCADE")
+
+
+def files(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def only_the_output(folder):
+    names = {path.name for path in folder.iterdir()}
+    if names == {"out"}:
+        return {x.name for x in (folder / "out").iterdir()} == {"edges", "summary.json", "vertices"}
+    return names == {"w_edges", "w_summary", "w_vertices"}
+
+
+@pytest.mark.parametrize("runs", ["folder", "tables", "no metastore"], indirect=True)
+def test_a_live_run_keeps_its_output(runs, tmp_path):
+    two_runs.check_a_live_run_keeps_its_output(runs, lambda: files(tmp_path / "results"))
+    two_runs.check_renewals_keep_the_claim(runs)
+    assert only_the_output(tmp_path / "results")
+
+
+@pytest.mark.parametrize("second_succeeds", [True, False])
+@pytest.mark.parametrize("runs", ["folder", "tables"], indirect=True)
+def test_a_run_that_lost_its_claim_goes_no_further(runs, tmp_path, second_succeeds):
+    two_runs.check_a_run_that_lost_its_claim_goes_no_further(runs, second_succeeds)
+    assert only_the_output(tmp_path / "results")
+
+
+def test_a_stopped_process_holds_its_output_and_a_killed_one_does_not(runs, tmp_path, capsys):
+    def flags(who):
+        vertices, edges = runs.tables[who]
+        given = {"vertices": vertices, "edges": edges, "output": runs.output, "seed": who}
+        return ["fit", "--overwrite", *(f"--{name}={x}" for name, x in given.items())]
+
+    runs.fit(OLD)
+    log, scratch = tmp_path / "log", f"--scratch={tmp_path / 'scratch'}"
+    with tools.started(
+        sys.executable, "-c", STOPS_IN_THE_SWAP, *flags(FIRST), scratch, log=log
+    ) as first:
+        tools.wait_for(lambda: psutil.Process(first.pid).status() == "stopped", first, log)
+        before = files(tmp_path)
+        with pytest.raises(SystemExit) as caught:
+            main([*flags(SECOND), scratch])
+        assert (caught.value.code, files(tmp_path)) == (4, before)
+        assert f"is in use by process {first.pid} of " in capsys.readouterr().err
+    assert first.returncode == -signal.SIGKILL
+    assert any((tmp_path / "scratch").iterdir())
+    main([*flags(SECOND), scratch])
+    assert "Waiting" not in capsys.readouterr().err
+    assert runs.owner() == SECOND
+    assert only_the_output(tmp_path / "results")
+    assert not any((tmp_path / "scratch").iterdir())
+
+
+def during_the_fit(monkeypatch, meanwhile):
+    def estimate(*args, real=supervisor.estimate):
+        monkeypatch.setattr(supervisor, "estimate", real)
+        facts = real(*args)
+        meanwhile()
+        return facts
+
+    monkeypatch.setattr(supervisor, "estimate", estimate)
+
+
+def test_runs_to_two_outputs_leave_each_others_scratch_and_state_alone(runs, tmp_path, monkeypatch):
+    shared = {"scratch": tmp_path / "both/scratch", "checkpoint_dir": tmp_path / "both/state"}
+    shared["checkpoint_seconds"] = 0
+
+    def second_run():
+        before = files(tmp_path / "both")
+        assert any(path.name == "state.json" for path in before)
+        model = runs.fit(SECOND, output=tmp_path / "other", restart=True, **shared)
+        assert "Another run is using --checkpoint-dir" in model.summary["warnings"][0]
+        assert files(tmp_path / "both") == before
+
+    during_the_fit(monkeypatch, second_run)
+    runs.fit(FIRST, **shared)
+    assert runs.owner() == FIRST
+    assert ref.by_edge(load(tmp_path / "other").edges)["hub", "a"] == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize("runs", ["folder", "tables"], indirect=True)
+def test_a_warm_start_is_used_whole_or_not_at_all(runs, tmp_path, monkeypatch):
+    """From its own answer a fit takes one round, so the rounds tell which start it had."""
+
+    def warm():
+        summary = fit(*runs.tables[OLD], warm_start=runs.output, spark=runs.spark).summary
+        is_warned = any("--warm-start" in warning for warning in summary["warnings"])
+        assert is_warned != summary["warm_start"]
+        return summary["warm_start"], summary["rounds"]
+
+    cold = runs.fit(OLD).summary["rounds"]
+    outcomes = []
+    with two_runs.paused(lambda: outcomes.append(warm())):
+        runs.fit(OLD, tol=1e-9)
+    assert set(outcomes) == {(True, 1), (False, cold)}
+
+    def table(reader, source, schema, *args, real=Reader.table, **options):
+        if schema.name == "--warm-start":
+            runs.fit(SECOND)  # between opening it and reading it
+        return real(reader, source, schema, *args, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Reader, "table", table)
+        assert warm() == (False, cold)
+
+    def open_engine(*args, real=supervisor.open_engine):
+        monkeypatch.setattr(supervisor, "open_engine", real)
+        runs.fit(SECOND)  # once it has been read, and before the engine takes it
+        return real(*args)
+
+    runs.fit(OLD)
+    monkeypatch.setattr(supervisor, "open_engine", open_engine)
+    assert warm() == (True, 1)
+
+
+def test_a_warm_start_that_nobody_is_writing_keeps_its_errors(runs, tmp_path):
+    runs.fit(OLD)
+    Path(runs.output, "summary.json").unlink()
+    for source, cause in ((runs.output, "not a complete output"), ("table:no.such", "has no")):
+        with pytest.raises(InputError, match=cause):
+            fit(*runs.tables[OLD], warm_start=source)
+    with pytest.raises(InputError, match="--warm-start"):
+        runs.fit(OLD, output=tmp_path / "new", warm_start=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.parametrize("version", ["1.0", "1.6"])
+def test_what_a_release_left_when_it_was_killed_in_the_swap_is_finished(spark, tmp_path, version):
+    stored = Path(__file__).parents[1] / "data"
+    shutil.copytree(stored / f"format-1-killed-{version}", tmp_path, dirs_exist_ok=True)
+    tables = stored / "format-1" / "vertices.csv", stored / "format-1" / "edges.csv"
+    with pytest.raises(NotConvergedError):
+        fit(*tables, output=tmp_path / "out", alpha=3, max_rounds=1)
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["version"].startswith(version)
+    assert ref.by_edge(load(tmp_path / "out").edges) == pytest.approx(
+        {("hub", "a"): 0.3, ("hub", "b"): 0.7}
+    )
+    fit(*tables, output=tmp_path / "out", overwrite=True)
+    assert only_the_output(tmp_path)
+
+
+def test_a_run_whose_claim_was_deleted_says_so(runs, monkeypatch):
+    during_the_fit(monkeypatch, lambda: shutil.rmtree(runs.output))
+    with pytest.raises(SetupError, match="has lost its claim"):
+        runs.fit(FIRST)
