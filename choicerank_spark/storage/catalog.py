@@ -74,7 +74,8 @@ class Table:
 
     def refresh(self) -> None:
         """Make the session forget what it knows of the table, which another may have changed."""
-        self.spark.catalog.refreshTable(self.quoted)
+        with contextlib.suppress(Exception):  # serverless sessions refuse this call
+            self.spark.catalog.refreshTable(self.quoted)
 
     def read(self) -> DataFrame:
         """Return its rows."""

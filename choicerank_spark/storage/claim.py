@@ -25,7 +25,7 @@ from functools import cached_property
 from itertools import count
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.errors import ChoiceRankError, SetupError, cannot_write
+from choicerank_spark.errors import ChoiceRankError, SetupError, cannot_write, first_line
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim_records import ID_DIGITS, Records, records_for
 from choicerank_spark.storage.place import Place
@@ -129,9 +129,13 @@ class Claim:
             for number in count(1):
                 if ended.wait(seconds):
                     return
-                with contextlib.suppress(Exception):  # the store may be back for the next one
+                try:
                     if self._records.has(claim_id):
                         self._records.renew(claim_id, number)
+                except Exception as error:  # the store may be back for the next one
+                    log.warning(
+                        "Could not renew the claim on %s: %s", self._root, first_line(error)
+                    )
 
         thread = threading.Thread(target=renew, name="choicerank-claim", daemon=True)
         thread.start()

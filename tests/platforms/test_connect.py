@@ -36,6 +36,13 @@ def test_fit(connect_url, tmp_path, engine, restricted):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
 
 
+def test_a_table_output_and_a_warm_start_from_it(connect_url, tmp_path):
+    flags = [*tools.fit_flags(CASE, tmp_path), "--output=table:w", "--overwrite", "--json"]
+    tools.run(*SERVERLESS, *flags, SPARK_REMOTE=connect_url)
+    said = tools.run(*SERVERLESS, *flags, "--warm-start=table:w", SPARK_REMOTE=connect_url).stdout
+    assert (json.loads(said)["warm_start"], json.loads(said)["rounds"]) == (True, 1)
+
+
 @pytest.mark.parametrize(
     ("engine", "message"), [("graphframes", "Use --engine sql"), ("blocks", "needs RDDs")]
 )

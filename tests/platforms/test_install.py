@@ -67,7 +67,7 @@ def test_a_fresh_install_runs_the_demo(tmp_path, origin):
     assert "Out of ORD: 350,380 on 149 edges" in shown.stdout
 
 
-@pytest.mark.parametrize("pinned", ["pyarrow==17.0.0", "pandas==2.1.4", "pyspark==3.5.1"])
+@pytest.mark.parametrize("pinned", ["pyarrow==17.0.0", "pandas==2.1.4", "pyspark==3.5.7"])
 def test_what_pip_puts_around_an_older_library_works(tmp_path, pinned):
     tools.run(sys.executable, "-m", "venv", tmp_path / "env")
     commands = tmp_path / "env" / "bin"

@@ -31,7 +31,8 @@ def is_day_first(rows: DataFrame, column: str, must_be_right: bool) -> Column:
     # With no day past the 12th, the part that varies more is the day: trips run on most days.
     usual = 2 * sum(sure.values()) > len(sure) if sure else len(firsts) > len(seconds)
     unusual = [file for file, day_first in sure.items() if day_first != usual]
-    return F.col(ORIGIN).isin(unusual) != F.lit(usual)
+    # The 3.5 Connect client collects array items as NumPy values, and takes none as a literal.
+    return F.col(ORIGIN).isin(unusual) != F.lit(bool(usual))
 
 
 def seconds(column: str, day_first: Column) -> Column:

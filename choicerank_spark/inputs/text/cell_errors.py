@@ -24,9 +24,13 @@ _SUSPECT = re.compile(rb"""[<:]f[ >/]|t=["']e["']|formula=|value-type=["']error"
 
 def texts_for(book: str, sheet: str) -> dict[tuple[int, int], str]:
     """Return the text for each such cell of a sheet, by row and column."""
+    try:
+        cells = list(_cells(book, sheet))
+    except Exception:  # calamine has read the sheet, and forgives more than these parsers do
+        return {}
     return {
         (row, column): f"<cell {_letters(column)}{row + 1} has {cause}>"
-        for row, column, cause in _cells(book, sheet)
+        for row, column, cause in cells
     }
 
 
@@ -90,13 +94,10 @@ def _in_ods(archive: zipfile.ZipFile, sheet: str) -> Iterator[Cell]:
 
 
 def _in_xls(book: str, sheet: str) -> Iterator[Cell]:
-    try:
-        import xlrd
+    import xlrd
 
-        options = {"on_demand": True, "ragged_rows": True, "logfile": io.StringIO()}
-        cells = xlrd.open_workbook(book, **options).sheet_by_name(sheet)
-    except Exception:  # xlrd is absent, or stricter than calamine; the cells then stay blank
-        return
+    options = {"on_demand": True, "ragged_rows": True, "logfile": io.StringIO()}
+    cells = xlrd.open_workbook(book, **options).sheet_by_name(sheet)
     for row in range(cells.nrows):
         for column, kind in enumerate(cells.row_types(row)):
             if kind == xlrd.XL_CELL_ERROR:

@@ -57,7 +57,7 @@ class Stage:
         else:
             frame = from_arrow(spark, pa.concat_tables(self._waiting))
         origins = F.split(F.lit("\0".join(self._origins)), "\0")
-        frame = frame.withColumn(ORIGIN, origins[F.col("file")]).drop("file")
+        frame = frame.withColumn(ORIGIN, F.element_at(origins, F.col("file") + 1)).drop("file")
         roles, where = list(self._numbers), next(iter(self._origins))
         if all(numbers.is_settled for numbers in self._numbers.values()):
             frame = decimals.with_numbers(frame, {role: F.col(f"{role}_plain") for role in roles})
