@@ -106,7 +106,7 @@ class Output:
                 raise
             stack.callback(self.site.tidy)
             try:
-                self._make_ready(overwrite)
+                self._make_ready()
                 yield
             except Exception:
                 # A run that took over has deleted this one's files, so any error may come first.
@@ -152,12 +152,12 @@ class Output:
         ):
             raise InputError(f"{flag} lies inside the output {self}. Put it elsewhere.")
 
-    def _make_ready(self, overwrite: bool) -> None:
+    def _make_ready(self) -> None:
         """Finish or discard what an earlier run left, and try writing."""
         self.site.find_work()
         waiting = self.summary("new") or self.summary("ready")
         # That run never reported success, so its command may be given again as it was.
-        self._may_replace = overwrite or waiting is not None
+        self._may_replace |= waiting is not None
         if waiting is None:
             self._refuse_occupied()
         self.site.try_out(may_move=waiting is None)

@@ -26,7 +26,9 @@ _DAMAGE = (
     *(zipfile.BadZipFile, struct.error, UnicodeDecodeError, OverflowError),
 )
 # Some decoders raise a plain OSError or ValueError, which only these words tell from a store's.
-_DAMAGE_WORDS = re.compile("Invalid data stream|decompress|Truncated compressed|negative seek")
+_DAMAGE_WORDS = re.compile(
+    "Invalid data stream|decompress failed|Truncated compressed stream|negative seek"
+)
 
 
 @dataclass(frozen=True)

@@ -123,11 +123,10 @@ def _inside(
 def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, bytes]:
     found, name = compression.detect(magic), file.place.name
     # Spark goes by the name: it would decompress by the suffix, and skip the hidden ones.
-    well_named = (
-        found.in_spark and name.endswith(found.suffix)
-        if found
-        else not name.endswith(compression.SUFFIXES)
-    )
+    if found:
+        well_named = found.in_spark and name.endswith(found.suffix)
+    else:
+        well_named = not name.endswith(compression.SUFFIXES)
     direct = well_named and not (file.members or name.startswith(("_", ".")) or ":" in name)
     head = (found.open(stream) if found else stream).read(SAMPLE_BYTES)
     is_named_packed = (file.members or (name,))[-1].endswith((*compression.SUFFIXES, ".zip"))
