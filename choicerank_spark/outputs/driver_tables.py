@@ -45,7 +45,8 @@ def vertex_table(nodes: pa.Table, id_type: pa.DataType) -> Parts:
 
     def part(first: int) -> Iterator[pa.Table]:
         for at in range(first, min(first + file_rows, len(table)), step):
-            some = table.slice(at, step)
+            # A copy, since a slice keeps offsets that may be too large for `string`.
+            some = table.take(np.arange(at, min(at + step, len(table))))
             kinds = {
                 name: id_type if name in ("id", "group") else None for name in table.column_names
             }

@@ -3,6 +3,7 @@
 import json
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -56,7 +57,7 @@ def test_fits_from_csv_and_from_data_frames(connect_url, tmp_path, client, scrat
         ("3", "4", True) if client == "3.5" else ("4", "4", False)
     )
     for rows in models:
-        edges = pd.DataFrame(rows, columns=["src", "dst", "probability"])
+        edges = pa.table(list(zip(*rows, strict=True)), ["src", "dst", "probability"])
         assert_allclose(ref.matrix(edges, 8), SHARES, atol=1e-6)
 
 
