@@ -1,8 +1,8 @@
 """What a path means: globs, folders of other table formats, volumes."""
 
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
-from pyarrow import fs
 
 from choicerank_spark import InputError, SetupError, check, fit, prepare
 from choicerank_spark.storage.place import lies_in, locate, path_of
@@ -116,8 +116,8 @@ def test_overlaps_show_across_the_spellings_of_azure():
 )
 def test_pyarrow_gets_the_container_and_the_path(root, path):
     """No request is made: pyarrow only parses the URI."""
-    if root.startswith(("abfs", "wasb")) and not hasattr(fs, "AzureFileSystem"):
-        with pytest.raises(SetupError, match="this process must reach"):  # before pyarrow 16
+    if int(pa.__version__.split(".")[0]) < (9 if root.startswith("gs") else 16):
+        with pytest.raises(SetupError, match="this process must reach"):
             locate(None, root + path)
         return
     place = locate(None, root + path)
