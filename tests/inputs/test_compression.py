@@ -61,6 +61,11 @@ def test_joined_streams_alone_and_in_an_archive(tmp_path, suffix):
     assert unpacked(tmp_path / "a.zip", archive({f"a.csv.{suffix}": data})) == text
 
 
+@pytest.mark.parametrize("suffix", STREAMS)
+def test_an_empty_part_is_not_damaged(tmp_path, suffix):
+    assert unpacked(tmp_path / f"part-1.csv.{suffix}", STREAMS[suffix](b"")) == b""
+
+
 @pytest.mark.parametrize("rows", [30, 20_000])
 @pytest.mark.parametrize("suffix", PACKERS)
 def test_any_damage_names_the_file_and_the_cause(tmp_path, suffix, rows):

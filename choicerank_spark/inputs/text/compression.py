@@ -71,7 +71,7 @@ def _by_arrow(codec: str) -> Callable[[IO[bytes]], Any]:
 
 COMPRESSIONS = (
     Compression(".gz", rb"\x1f\x8b\x08", gzip.open, in_spark=True),
-    Compression(".bz2", rb"BZh[1-9]1AY", _by_arrow("bz2"), in_spark=True),
+    Compression(".bz2", rb"BZh[1-9](1AY|\x17rE)", _by_arrow("bz2"), in_spark=True),
     Compression(".xz", rb"\xfd7zXZ\0", lambda x: io.BufferedReader(_XzStreams(x)), in_spark=False),
     Compression(".zst", rb"\x28\xb5\x2f\xfd|P\*M\x18", _by_arrow("zstd"), in_spark=False),
 )
