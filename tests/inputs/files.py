@@ -44,8 +44,28 @@ def workbook(path, sheets):
                     sheet.write(r, c, cell)
         book.save(str(path))
         return path
-    with pd.ExcelWriter(str(path)) as writer:  # for a Path it writes xlsx, whatever the suffix
+    if path.suffix == ".ods":
+        return _ods(path, sheets)
+    with pd.ExcelWriter(path) as writer:
         for name, rows in sheets.items():
             frame = pd.DataFrame(rows, dtype=object)
             frame.to_excel(writer, sheet_name=name, header=False, index=False)
+    return path
+
+
+def _ods(path, sheets):
+    """Not by pandas, whose version 1 gives text cells a numeric attribute."""
+    from odf import opendocument, table, text
+
+    book = opendocument.OpenDocumentSpreadsheet()
+    for name, rows in sheets.items():
+        book.spreadsheet.addElement(sheet := table.Table(name=name))
+        for values in rows:
+            sheet.addElement(row := table.TableRow())
+            for value in values:
+                number = {} if isinstance(value, str) else {"value": value}
+                cell = table.TableCell(valuetype="float" if number else "string", **number)
+                cell.addElement(text.P(text=str(value)))
+                row.addElement(cell)
+    book.save(str(path))
     return path
