@@ -4,7 +4,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo lint test test-browser test-manual test-loss test-slow test-stores test-platforms bench
+.PHONY: setup demo lint test test-distributed test-browser test-manual test-loss test-slow test-stores test-platforms bench
 
 setup: .venv/.ready
 
@@ -24,6 +24,9 @@ lint: setup
 
 test: setup
 	$(BIN)/pytest -q
+
+test-distributed: setup
+	$(BIN)/pytest -q -m distributed
 
 test-browser: setup
 	$(BIN)/pytest -q -m browser

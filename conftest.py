@@ -27,6 +27,21 @@ def spark(tmp_path_factory):
     session.stop()
 
 
+@pytest.fixture
+def on_arrow(tmp_path_factory):
+    """The commands as the command line runs them on this machine's files: with no Spark."""
+    from tests.backends import Commands
+
+    return Commands(None, tmp_path_factory.mktemp("outputs"))
+
+
+@pytest.fixture(params=["arrow", pytest.param("spark", marks=pytest.mark.distributed)])
+def on_either(request, on_arrow):
+    """Run a test twice: with no Spark, and with every table computed by Spark."""
+    on_arrow.spark = request.getfixturevalue("spark") if request.param == "spark" else None
+    return on_arrow
+
+
 @pytest.fixture(autouse=True)
 def _spark_for_doctests(request, doctest_namespace):
     if request.node.name == "choicerank_spark.commands.fit.fit":

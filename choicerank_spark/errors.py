@@ -27,6 +27,10 @@ class NotConvergedError(ChoiceRankError):
         self.summary = summary or {}
 
 
+class NeedsSpark(Exception):
+    """Work that began on Arrow must be done on Spark, for this reason. Users never get it."""
+
+
 EXAMPLES = 5
 
 

@@ -136,24 +136,27 @@ def newton(case, alpha=2.0, beta=1.0, leaving=0.0, trust=1.0):
     raise AssertionError("the reference did not converge")
 
 
+def rows_of(table):
+    """List a DataFrame, a relation, an Arrow table or the Parquet at a path."""
+    if hasattr(table, "collect"):
+        return table.collect()
+    return (table if isinstance(table, pa.Table) else pq.read_table(table)).to_pylist()
+
+
 def matrix(edges, nodes, column="probability", number=int):
-    """Lay an edges output (a DataFrame, an Arrow table or a Parquet path) out densely."""
-    if hasattr(edges, "collect"):
-        rows = edges.collect()
-    else:
-        rows = (edges if isinstance(edges, pa.Table) else pq.read_table(edges)).to_pylist()
+    """Lay an edges output out densely."""
     dense = np.zeros((nodes, nodes))
-    for row in rows:
+    for row in rows_of(edges):
         dense[number(row["src"]), number(row["dst"])] += row[column]
     return dense
 
 
 def by_id(vertices, column="strength"):
-    return {row["id"]: row[column] for row in vertices.collect()}
+    return {row["id"]: row[column] for row in rows_of(vertices)}
 
 
 def by_edge(edges, column="probability"):
-    return {(row["src"], row["dst"]): row[column] for row in edges.collect()}
+    return {(row["src"], row["dst"]): row[column] for row in rows_of(edges)}
 
 
 def flights():

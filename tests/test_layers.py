@@ -11,6 +11,7 @@ LAYERS = [
     "plots",
     "display",
     "spark",
+    "relations",
     "storage",
     "inputs",
     "engines outputs",

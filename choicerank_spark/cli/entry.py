@@ -3,33 +3,52 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import os
 import shlex
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import choicerank_spark
 from choicerank_spark.cli import arguments, console, interrupts
-from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import (
     ChoiceRankError,
     InputError,
+    NeedsSpark,
     NotConvergedError,
     SetupError,
     first_line,
 )
-from choicerank_spark.options.calls import check_options
+from choicerank_spark.options import calls
+from choicerank_spark.options.addresses import on_this_machine
 from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.spark import platforms, session
+from choicerank_spark.spark import machine, platforms, session
 from choicerank_spark.spark.kinds import is_embedded
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+    Sessions = Callable[[str], AbstractContextManager[SparkSession]]
+
 EXIT_CODES = {InputError: 2, NotConvergedError: 3, SetupError: 4}
+_CALLS = {
+    "fit": calls.FitCall,
+    "check": calls.CheckCall,
+    "evaluate": calls.EvaluateCall,
+    "invert": calls.InvertCall,
+    "prepare": calls.PrepareCall,
+}
+_PATHS = (
+    *("vertices", "edges", "departures", "arrivals", "sample", "input", "transitions", "model"),
+    *("warm_start", "output", "scratch", "checkpoint_dir"),
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -66,9 +85,15 @@ def _run(argv: Sequence[str]) -> None:
     if name == "demo":
         given.setdefault("engine", "graphframes")
     with console.progress(given.pop("quiet", False), given.get("tol", 1e-8)):
-        check_options(arguments.COMMANDS[name].groups, given)  # before Spark starts
-        with _session(name, given, jars, properties) as spark:
-            summary, text = _call(name, spark, given, as_json)
+        calls.check_options(arguments.COMMANDS[name].groups, given)  # before Spark starts
+        session_for = partial(_session, given.get("engine", "auto"), jars, properties)
+        if name == "demo":
+            summary, text = _demo(given, session_for, as_json)
+        elif name == "show":
+            summary, text = _show(given, session_for)
+        else:
+            reason = _why_spark(given, has_flags=bool(jars or properties))
+            summary, text = _job(name, given, session_for, reason, as_json)
     if as_json:
         console.show(summaries.dumps(summary).rstrip(), is_json=True)
         return
@@ -79,20 +104,31 @@ def _run(argv: Sequence[str]) -> None:
             console.show(f"Look up a node: choicerank show {shlex.quote(given['output'])} NODE")
 
 
+def _why_spark(given: dict[str, Any], has_flags: bool) -> str | None:
+    """Say why a command needs Spark, as far as that is known before any file is opened."""
+    if session.is_provided() or platforms.on_databricks():
+        return "it was started for this job"
+    if (engine := given.get("engine", "auto")) not in ("auto", "local"):
+        return f"the {engine} engine runs on it"
+    if has_flags:
+        return "--jars or --spark-conf is given"
+    for name in ("PYSPARK_SUBMIT_ARGS", "HADOOP_CONF_DIR"):  # plain paths may then be a cluster's
+        if os.environ.get(name):
+            return f"{name} is set"
+    remote = (given[name] for name in _PATHS if name in given and not on_this_machine(given[name]))
+    return next((f"{path} is not on this machine" for path in remote), None)
+
+
 @contextlib.contextmanager
 def _session(
-    name: str, given: dict[str, Any], jars: str | None, properties: dict[str, str]
-) -> Iterator[SparkSession | None]:
-    """Provide Spark if the command needs it, and stop it afterwards if it was started here."""
-    if name == "show":
-        from choicerank_spark.commands.show import local_folder
-
-        if local_folder(given["output"]):
-            yield None
-            return
+    engine: str, jars: str | None, properties: dict[str, str], reason: str
+) -> Iterator[SparkSession]:
+    """Provide Spark, and stop it afterwards if it was started here."""
+    if not session.is_provided():
+        log.info("Starting Spark: %s.", reason)
     platforms.require_pyspark()
     borrowed = session.running_session() is not None
-    spark = session.get_session(given.get("engine", "auto"), jars, properties)
+    spark = session.get_session(engine, jars, properties)
     owned = not borrowed and is_embedded(spark)
     try:
         yield spark
@@ -102,21 +138,42 @@ def _session(
                 spark.stop()
 
 
-def _call(
-    name: str, spark: SparkSession | None, given: dict[str, Any], as_json: bool
+def _job(
+    name: str, given: dict[str, Any], session_for: Sessions, reason: str | None, as_json: bool
 ) -> tuple[Facts, str]:
     """Return what to print as JSON and, unless that is asked for, what to print for people."""
-    if name == "demo":
+
+    def said(result: Any) -> tuple[Facts, str]:
+        return getattr(result, "summary", result), "" if as_json else console.describe(result)
+
+    job = importlib.import_module(f"choicerank_spark.commands.{name}").job(_CALLS[name](**given))
+    if reason is None:
+        machine.limit_arrow_threads()
+        try:
+            return said(job.run(None))
+        except NeedsSpark as needed:
+            reason, job = str(needed), replace(job, may_use_arrow=False)
+    with session_for(reason) as spark:
+        return said(job.run(spark))
+
+
+def _show(given: dict[str, Any], session_for: Sessions) -> tuple[Facts, str]:
+    from choicerank_spark.commands.show import local_folder, show
+
+    with contextlib.ExitStack() as stack:
+        spark, output = None, given["output"]
+        if not local_folder(output):
+            spark = stack.enter_context(session_for(f"{output} is not on this machine"))
+        found = show(spark=spark, **given)
+    rows = {key: x for key, x in vars(found).items() if not key.startswith("_")}
+    return summaries.plain(rows), str(found)
+
+
+def _demo(given: dict[str, Any], session_for: Sessions, as_json: bool) -> tuple[Facts, str]:
+    with session_for("the demo shows the Spark job") as spark:
         from choicerank_spark.cli import demo
 
-        assert spark is not None
         return demo.run(spark, given, compares=not as_json)
-    function = getattr(choicerank_spark, "invert_steady_state" if name == "invert" else name)
-    result = function(spark=spark, **given)
-    if name == "show":
-        rows = {key: x for key, x in vars(result).items() if not key.startswith("_")}
-        return summaries.plain(rows), str(result)
-    return getattr(result, "summary", result), "" if as_json else console.describe(result)
 
 
 def _properties(pairs: list[str]) -> dict[str, str]:

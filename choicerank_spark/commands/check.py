@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+from functools import partial
 
 from choicerank_spark.core import traffic
 from choicerank_spark.core.notes import Facts
@@ -13,9 +12,14 @@ from choicerank_spark.errors import counted
 from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.reading import read_graph, tables_of
 from choicerank_spark.options.calls import CheckCall, takes
+from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.run.context import start_run
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import col
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.supervisor import find_support
+from choicerank_spark.storage.backends import stored
 
 LARGEST_GROUPS = 5
 
@@ -27,49 +31,60 @@ def check(call: CheckCall) -> Facts:
     Input that `fit` would refuse raises the same `InputError`. `flow` and `maximum_likelihood`
     have `exists` set to None for a graph that is too large for the driver.
     """
-    sources, settings = tables_of(call.vertices, call.edges, call, call), call.part(Settings)
-    with start_run(call.spark, sources.values(), None, call, call, call.engine) as run:
-        require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, call, settings, call, call)
-        if call.sample is not None:
-            graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
-        name, _ = run.choose_engine(call, graph)
-        with open_engine(name, graph, run.workspace, run.notes, call.partitions) as (engine, graph):
-            sizes = traffic.sizes(traffic.adjust(engine, settings, run.notes))
-            engine.find_groups()
-            groups = _groups(run.workspace.stage(engine.export(["group", "in_degree"]), "groups"))
-            adjusted = engine if isinstance(engine, LocalEngine) else None
-            found = find_support(run, graph, settings, adjusted)
-        if isinstance(found, str):
-            skipped = {"exists": None, "message": f"Maximum flow was not run: {found}."}
-            found = {"flow": skipped, "maximum_likelihood": skipped}
-        notes = {"adjustments": run.notes.adjustments, "warnings": run.notes.warnings}
-        summary = run.summary(
-            "check", {"engine": name, "sizes": sizes, **notes, "groups": groups, **found}
-        )
-        run.workspace.close()
-        return summary
+    return job(call).run_in_session(call.spark)
 
 
-def _groups(nodes: DataFrame) -> Facts:
+def job(call: CheckCall) -> Job[Facts]:
+    """Check the arguments, and return the work."""
+    sources = tables_of(call.vertices, call.edges, call, call)
+    return Job(partial(_check, call, sources), [*sources.values()], None, call, call, call.engine)
+
+
+def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Facts:
+    settings = call.part(Settings)
+    require_engine(run.workspace, call.engine, settings)
+    graph = read_graph(run.reader, sources, call, settings, call, call)
+    if call.sample is not None:
+        graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
+    name, _ = run.choose_engine(call, graph)
+    with open_engine(name, graph, run.workspace, run.notes, call.partitions) as (engine, graph):
+        sizes = traffic.sizes(traffic.adjust(engine, settings, run.notes))
+        engine.find_groups()
+        groups = _groups(stored(run.backend, engine.export(["group", "in_degree"])))
+        adjusted = engine if isinstance(engine, LocalEngine) else None
+        found = find_support(run, graph, settings, adjusted)
+    if isinstance(found, str):
+        skipped = {"exists": None, "message": f"Maximum flow was not run: {found}."}
+        found = {"flow": skipped, "maximum_likelihood": skipped}
+    notes = {"adjustments": run.notes.adjustments, "warnings": run.notes.warnings}
+    return run.summary(
+        "check", {"engine": name, "sizes": sizes, **notes, "groups": groups, **found}
+    )
+
+
+def _groups(nodes: Relation) -> Facts:
     """Describe the groups among the nodes that can be chosen at all."""
-    groups = nodes.where("in_degree > 0").groupBy("group")
-    sizes = groups.agg(F.count("*").alias("nodes"), F.min("id").alias("group_name"))
-    count, single, targets = sizes.selectExpr(
-        "count(*)", "count_if(nodes = 1)", "sum(nodes)"
-    ).collect()[0]
-    largest = sizes.orderBy(F.desc("nodes"), "group_name").take(LARGEST_GROUPS)
+    groups = nodes.where(col("in_degree") > 0).group_by(
+        "group", name=aggregates.least("id"), nodes=aggregates.count()
+    )
+    sizes = groups.select(group=col("name"), nodes=col("nodes"))
+    count, single, targets = sizes.aggregate(
+        count=aggregates.count(),
+        single=aggregates.count_if(col("nodes") == 1),
+        targets=aggregates.total("nodes"),
+    ).values()
+    largest = sizes.sort("group", descending="nodes").take(LARGEST_GROUPS)
     message = "The nodes that edges lead to form one group, so all their strengths are comparable."
     if count > 1:
         alone = f", and {counted(single, 'node')} stand alone" if single > 1 else ""
         message = (
             f"The {targets:,} nodes that edges lead to form {counted(count, 'group')}: the largest "
-            f"has {largest[0].nodes:,}{alone}. Strengths are comparable only within a group "
+            f"has {largest[0]['nodes']:,}{alone}. Strengths are comparable only within a group "
             "(fit --groups)."
         )
     return {
         "count": count,
         "single_nodes": single,
-        "largest": [{"group": row.group_name, "nodes": row.nodes} for row in largest],
+        "largest": largest,
         "message": message,
     }

@@ -5,19 +5,18 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
-from pyspark.sql import DataFrame
-
 from choicerank_spark import plots
-from choicerank_spark.core import observed
+from choicerank_spark.core import observed, scatter
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.core.pagerank import pagerank
 from choicerank_spark.core.traffic import adjust
 from choicerank_spark.display import evaluation_report
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs import coordinates, features, sample, validation
+from choicerank_spark.inputs import coordinates, features, ids, sample, validation
 from choicerank_spark.inputs import transitions as counts_table
 from choicerank_spark.inputs.columns import place_fields, vertex_schema, weight_fields
 from choicerank_spark.inputs.graph import Graph, checked_graph
@@ -30,15 +29,20 @@ from choicerank_spark.options.groups import (
     EngineOptions,
     GraphColumns,
     TrafficColumns,
-    WeightColumns,
 )
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import driver_metrics, kept_fit, scores
-from choicerank_spark.outputs.result import Result, edges_of, stored_result
+from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.result import edges_of
 from choicerank_spark.outputs.sites import REPORT
-from choicerank_spark.run.context import Run, start_run
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.thinning import thinned
+from choicerank_spark.relations.types import arrow_type
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.supervisor import Supervisor
-from choicerank_spark.storage.parquet import arrow_type
+from choicerank_spark.storage.backends import stored
 
 LEVEL = 0.9  # of the ranges whose coverage is reported, unless another is asked for
 STAGES = dict(
@@ -93,69 +97,89 @@ def evaluate(call: EvaluateCall) -> Evaluation:
     output, spark, ...
         As for `fit`; the rest are the flags of `choicerank evaluate`.
     """
-    settings, vertices, model = call.part(Settings), call.vertices, call.model
+    return job(call).run_in_session(call.spark)
+
+
+def job(call: EvaluateCall) -> Job[Evaluation]:
+    """Check the arguments, and return the work."""
+    settings = call.part(Settings)
     if settings.interval:
         raise InputError("evaluate scores the estimate alone: leave out --interval.")
-    named = vars(call.part(TrafficColumns)).values()
+    if _is_sampled(call) or settings.structure:
+        settings = dataclasses.replace(settings, count_interval=settings.count_interval or LEVEL)
+    inputs = [edges_of(call.transitions), call.vertices, call.model, edges_of(call.sample)]
+    return Job(partial(_evaluate, call, settings), inputs, call.output, call, call, call.engine)
+
+
+def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
+    require_engine(run.workspace, call.engine, settings)
+    model, (truth, traffic, own) = call.model, _read(run, call, settings)
+    wanted = _methods(run, truth, traffic, own, settings, call)
+    paper = wanted["choicerank"] if model is None else wanted.pop("choicerank")
+    fits = {}
+    estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
+    for method, fitted in wanted.items():
+        estimates[method], fits[method] = _fit(run, method, *fitted, call)
+    popularity = _popularity(run, *paper, call)
+    # A stored model may have any number of edges.
+    on_driver = run.is_on_arrow or (model is None and _fits_driver(run, paper[0], len(fits), call))
+    facts = scores.score(truth, estimates, popularity, run.backend, on_driver)
+    summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
+    has_folder = run.output is not None and run.output.work is not None
+    if has_folder and not plots.available():
+        log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
+    run.publish({REPORT: evaluation_report.page(summary)} if has_folder else {}, summary)
+    return Evaluation(summary)
+
+
+def _read(
+    run: Run, call: EvaluateCall, settings: Settings
+) -> tuple[Relation, Relation, dict[str, str]]:
+    """Return the true counts by edge, the traffic to fit on, and the features' names."""
+    named, vertices = vars(call.part(TrafficColumns)).values(), call.vertices
     own_traffic = any(named) or settings.entry_share is not None or bool(settings.missing_traffic)
     # A table that is given for its traffic may have coordinates too, and is no call for costs.
     located = bool(call.latitude_column) if own_traffic else vertices is not None
     priced = bool(settings.uses_costs or call.cost_column or located)
     described = names_in(call.feature_columns)
-    if _is_sampled(call) or settings.structure:
-        settings = dataclasses.replace(settings, count_interval=settings.count_interval or LEVEL)
-    inputs = [edges_of(call.transitions), vertices, model, edges_of(call.sample)]
-    with start_run(call.spark, inputs, call.output, call, call, call.engine) as run:
-        require_engine(run.spark, call.engine, settings)
-        given = run.transitions(call.transitions)
-        fields = (*weight_fields(call, priced), *features.fields(described))
-        rows = run.reader.table(edges_of(given), counts_table.schema(call, call, fields))
-        rows, own = features.expand(rows, described, call.decimal, run.notes)
-        truth = run.workspace.stage_if_shared(counts_table.by_edge(rows, own), "truth")
-        if own_traffic:
-            vertices = (
-                given.vertices if vertices is None and isinstance(given, Result) else vertices
-            )
-            traffic = _given_traffic(run, vertices, call, settings)
-        else:
-            traffic = run.workspace.stage_if_shared(counts_table.marginals(truth), "traffic")
-        if priced:
-            truth = _with_costs(run, truth, traffic, vertices, call)
-        wanted = _methods(run, truth, traffic, own, settings, call)
-        paper = wanted["choicerank"] if model is None else wanted.pop("choicerank")
-        fits = {}
-        estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
-        for method, fitted in wanted.items():
-            estimates[method], fits[method] = _fit(run, method, *fitted, call)
-        popularity = _popularity(run, *paper, call)
-        # A stored model may have any number of edges.
-        on_driver = model is None and _fits_driver(run, paper[0], len(fits), call)
-        facts = scores.score(truth, estimates, popularity, run.workspace, on_driver)
-        summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
-        has_folder = run.output is not None and run.output.work is not None
-        if has_folder and not plots.available():
-            log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
-        run.publish({REPORT: evaluation_report.page(summary)} if has_folder else {}, summary)
-        run.workspace.close()
-        return Evaluation(summary)
+    fields = (*weight_fields(call, priced), *features.fields(described))
+    rows = run.reader.table(
+        run.transitions(call.transitions), counts_table.schema(call, call, fields)
+    )
+    rows, own = features.expand(rows, described, call.decimal, run.notes)
+    tables, needs_distances = {"transitions": rows}, priced and "cost" not in rows.columns
+    if own_traffic:
+        vertices = run.part_of(call.transitions, "vertices") if vertices is None else vertices
+        tables["vertices"] = _given_traffic(run, vertices, rows, call, settings)
+    if needs_distances and vertices is not None:
+        schema = Schema("vertices", (Field("id", call.id_column), *place_fields(call)))
+        tables["coordinates"] = run.reader.table(vertices, schema)
+        validation.verify_nodes(tables["coordinates"], "vertices")
+    tables = ids.spelled_alike(tables, run.backend, run.notes)
+    truth = run.backend.materialize(counts_table.by_edge(tables["transitions"], own))
+    traffic = tables.get("vertices") or run.backend.materialize(counts_table.marginals(truth))
+    if needs_distances:
+        places = ids.that_fit(tables.get("coordinates", traffic), truth.types["src"])
+        truth = coordinates.with_distances(truth, places)
+    return truth, traffic, own
 
 
 def _given_traffic(
-    run: Run, vertices: Source | None, names: GraphColumns, settings: Settings
-) -> DataFrame:
+    run: Run, vertices: Source | None, edges: Relation, names: GraphColumns, settings: Settings
+) -> Relation:
     """Read the traffic that a user would have, to fit on in place of the true counts' sums."""
     if vertices is None:
         raise InputError(
             "To fit on views or other given traffic, evaluate needs their table: pass --vertices, "
             "or the output of prepare as --transitions."
         )
-    return run.reader.table(vertices, vertex_schema(names, settings, located=False))
+    return run.reader.table(vertices, vertex_schema(names, settings, located=False), edges=edges)
 
 
 def _methods(
     run: Run,
-    truth: DataFrame,
-    traffic: DataFrame,
+    truth: Relation,
+    traffic: Relation,
     own_features: dict[str, str],
     settings: Settings,
     call: EvaluateCall,
@@ -180,10 +204,10 @@ def _methods(
 
 def _fit(
     run: Run, method: str, graph: Graph, settings: Settings, engine: EngineOptions
-) -> tuple[DataFrame, Facts]:
+) -> tuple[Relation, Facts]:
     log.info("Fitting the method %s.", method)
     answer = Supervisor(run, graph, settings, engine, stage=STAGES[method]).answer()
-    return answer.frames()[1], {name: answer.facts[name] for name in KEPT if name in answer.facts}
+    return answer.edges(), {name: answer.facts[name] for name in KEPT if name in answer.facts}
 
 
 def _is_sampled(call: EvaluateCall) -> bool:
@@ -194,47 +218,44 @@ def _is_sampled(call: EvaluateCall) -> bool:
     return is_sampled
 
 
-def _sampled(run: Run, graph: Graph, truth: DataFrame, call: EvaluateCall) -> Graph:
+def _sampled(run: Run, graph: Graph, truth: Relation, call: EvaluateCall) -> Graph:
     if call.sample is not None:
         schema = sample.schema(call, call, call.count_column)
         return run.with_sample(graph, call.sample, schema, call.seed)
-    drawn = sample.thinned("count", call.sample_share or 1, f"drawn {call.seed}")
-    rows = run.workspace.stage_if_shared(truth.select("src", "dst", drawn.alias("count")), "drawn")
-    return sample.with_sample(graph, rows, call.seed, run.workspace, run.notes)
+    drawn = thinned("count", call.sample_share or 1, f"drawn {call.seed}")
+    rows = run.backend.materialize(truth.select("src", "dst", count=drawn))
+    return sample.with_sample(graph, rows, call.seed, run.reader)
 
 
-def _with_costs(
-    run: Run, truth: DataFrame, traffic: DataFrame, vertices: Source | None, names: WeightColumns
-) -> DataFrame:
-    if "cost" in truth.columns:
-        return truth
-    located = traffic
-    if vertices is not None:
-        schema = Schema("vertices", (Field("id", names.id_column), *place_fields(names)))
-        located = run.reader.table(vertices, schema)
-        validation.verify_nodes(located, "vertices")
-        located = validation.ids_as(located, ["id"], truth.schema["src"].dataType)
-    return coordinates.with_distances(truth, located)
-
-
-def _with_decay(truth: DataFrame, settings: Settings) -> Settings:
+def _with_decay(truth: Relation, settings: Settings) -> Settings:
     """Return the settings of the method with costs. Unless told otherwise, it has the true mean."""
     if not settings.uses_costs:
-        mean = truth.selectExpr("try_divide(sum(count * cost), sum(count))").collect()[0][0]
-        log.info("The true mean cost is %.6g.", mean or 0)
-        settings = dataclasses.replace(settings, mean_cost=mean or 0)
+        sums = {
+            "cost": aggregates.total(col("count") * col("cost")),
+            "count": aggregates.total("count"),
+        }
+        cost, count = truth.aggregate(**sums).values()
+        mean = cost / count if count else 0
+        log.info("The true mean cost is %.6g.", mean)
+        settings = dataclasses.replace(settings, mean_cost=mean)
     return dataclasses.replace(settings, structure=False)
 
 
-def _stored_estimate(run: Run, model: Path | HasTables, truth: DataFrame) -> DataFrame:
-    edges = (stored_result(run.spark, model) if is_path(model) else cast("HasTables", model)).edges
+def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Relation:
+    source = (
+        Output(run.session, model).table_address("edges")
+        if is_path(model)
+        else cast("HasTables", model).edges
+    )
+    values = ("probability", "expected_count", *scatter.RANGE_COLUMNS)
+    fields = (Field("src"), Field("dst"), *(Field(x, numeric=True, required=False) for x in values))
+    edges = run.reader.table(source, Schema("--model", fields))
     if "probability" not in edges.columns:
         raise InputError("--model has no probabilities. Give the output of fit.")
-    edges = validation.ids_as(edges, ["src", "dst"], truth.schema["src"].dataType)
-    unknown = truth.where("count > 0").join(edges, on=["src", "dst"], how="left_anti")
-    examples = unknown.take(3)
-    if examples:
-        shown = ", ".join(f"{row.src!r} → {row.dst!r}" for row in examples)
+    edges = ids.that_fit(edges, truth.types["src"])
+    unknown = truth.where(col("count") > 0).join(edges, ["src", "dst"], "anti")
+    if examples := unknown.take(3):
+        shown = ", ".join(f"{row['src']!r} → {row['dst']!r}" for row in examples)
         raise InputError(
             f"The model lacks {counted(unknown.count(), 'edge')} that the transitions use "
             f"(e.g. {shown}), so its KL is infinite. Remove them, or fit on a graph that has them."
@@ -245,10 +266,10 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: DataFrame) -> Dat
 def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
     is_local = run.choose_engine(options, graph)[0] == "local"
     is_plain = arrow_type(graph.id_types["src"]) is not None
-    return is_local and is_plain and driver_metrics.has_room(run.spark, graph, fits)
+    return is_local and is_plain and driver_metrics.has_room(run.workspace.spark, graph, fits)
 
 
-def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptions) -> DataFrame:
+def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptions) -> Relation:
     """Return each target's scores under the baselines, which know the traffic and no weights."""
     bare = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
     name, _ = run.choose_engine(options, bare)
@@ -259,7 +280,7 @@ def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptio
     ):
         adjust(engine, settings, Notes(quiet=True))
         pagerank(engine)
-        ranks = run.workspace.stage_if_shared(engine.export(["arrivals", "rank"]), "ranks")
-    return validation.ids_as(ranks, ["id"], graph.id_types["dst"]).selectExpr(
-        "id AS dst", "arrivals AS traffic", "rank AS pagerank", "1D AS uniform"
+        ranks = stored(run.backend, engine.export(["arrivals", "rank"]))
+    return ids.that_fit(ranks, graph.id_types["dst"]).select(
+        dst=col("id"), traffic=col("arrivals"), pagerank=col("rank"), uniform=lit(1.0)
     )

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
+from typing import cast
 
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.reading import read_graph, tables_of
 from choicerank_spark.options.calls import InvertCall, takes
+from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
 from choicerank_spark.options.settings import Limits, Settings
-from choicerank_spark.outputs.result import Result
-from choicerank_spark.run.context import start_run
+from choicerank_spark.outputs.result import Result, WrittenResult
+from choicerank_spark.relations.expression import col
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.supervisor import Supervisor
 
 
@@ -22,7 +26,18 @@ def invert_steady_state(call: InvertCall) -> Result:
     π is the vertices' `traffic` (or `traffic_column`), in any unit. This is the fit without a prior
     to arrivals and departures that both equal π. It takes the options of `choicerank invert`.
     """
+    return cast(Result, job(call).run_in_session(call.spark))
+
+
+def job(call: InvertCall) -> Job[Result | WrittenResult]:
+    """Check the arguments, and return the work."""
     sources = tables_of(call.vertices, call.edges, call)
+    return Job(
+        partial(_invert, call, sources), [*sources.values()], call.output, call, call, call.engine
+    )
+
+
+def _invert(call: InvertCall, sources: dict[str, Source], run: Run) -> Result | WrittenResult:
     # Traffic that was set aside or rescaled would no longer be π.
     as_given = Settings(alpha=1, beta=0, set_aside=False, balance=False, missing_traffic="zero")
     settings = dataclasses.replace(as_given, **vars(call.part(Limits)))
@@ -31,13 +46,11 @@ def invert_steady_state(call: InvertCall) -> Result:
         **vars(call.part(EdgeColumns)),
         **vars(call.part(WeightColumns)),
     )
-    with start_run(call.spark, sources.values(), call.output, call, call, call.engine) as run:
-        require_engine(run.spark, call.engine, settings)
-        graph = read_graph(run.reader, sources, names, settings, call)
-        both = graph.vertices.selectExpr("id", "traffic AS traffic_in", "traffic AS traffic_out")
-        graph = dataclasses.replace(graph, vertices=both)
-        if both.where("traffic_in > 0").isEmpty():
-            raise InputError("The stationary distribution is 0 everywhere. Check --traffic-column.")
-        answer = Supervisor(run, graph, settings, call, within_groups=True).answer()
-        summary = run.summary("invert", answer.facts)
-        return run.result(answer.tables, summary)
+    require_engine(run.workspace, call.engine, settings)
+    graph = read_graph(run.reader, sources, names, settings, call)
+    both = graph.vertices.select("id", traffic_in=col("traffic"), traffic_out=col("traffic"))
+    if both.where(col("traffic_in") > 0).is_empty():
+        raise InputError("The stationary distribution is 0 everywhere. Check --traffic-column.")
+    graph = dataclasses.replace(graph, vertices=both)
+    answer = Supervisor(run, graph, settings, call, within_groups=True).answer()
+    return run.result(answer.tables, run.summary("invert", answer.facts))

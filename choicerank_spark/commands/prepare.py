@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from pyspark.sql import functions as F
+from functools import partial
+from typing import cast
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
-from choicerank_spark.inputs.sources import is_path
+from choicerank_spark.inputs.sources import is_frame, is_path
 from choicerank_spark.inputs.transitions import by_pair, has_each_pair_once
+from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.calls import PrepareCall, takes
 from choicerank_spark.options.declare import flag, require
 from choicerank_spark.options.groups import FORMATS, Filters, RawColumns
-from choicerank_spark.outputs.result import Result
-from choicerank_spark.run.context import start_run
+from choicerank_spark.outputs.result import Result, WrittenResult
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import col
+from choicerank_spark.run.context import Job, Run
 
 
 @takes(PrepareCall)
@@ -29,6 +33,11 @@ def prepare(call: PrepareCall) -> Result:
     output, spark, ...
         As for `fit`; the rest are the flags of `choicerank prepare`.
     """
+    return cast(Result, job(call).run_in_session(call.spark))
+
+
+def job(call: PrepareCall) -> Job[Result | WrittenResult]:
+    """Check the arguments, and return the work."""
     input, format, filters = call.input, call.format, call.part(Filters)
     require(format in FORMATS, "format", format, "one of " + ", ".join(FORMATS))
     if format != "trips" and (filters.max_duration, filters.min_per_day) != (None, None):
@@ -36,37 +45,41 @@ def prepare(call: PrepareCall) -> Result:
     for name, value in vars(call.part(RawColumns)).items():
         if value and format != (needed := "matrix" if name == "transpose" else "trips"):
             raise InputError(f"{flag(name)} is for --format {needed}.")
-    with start_run(call.spark, [input], call.output, call, call) as run:
-        rows = {
-            "counts": lambda: formats.counts(run.reader, input, call, call),
-            "clickstream": lambda: formats.clickstream(run.reader, input, call, call),
-            "sessions": lambda: formats.sessions(run.reader, input, call.delimiter_mark),
-            "trips": lambda: trips.read(run.reader, input, call, call, filters),
-            "matrix": lambda: formats.matrix(run.reader, input, call.transpose),
-        }[format]()
-        run.reader.require_sheet()
-        if not filters.round_trips:
-            rows = formats.first_reason(rows, ("round_trip", F.col("src") == F.col("dst")))
-        # Without an output the result would read the input, which may change.
-        is_stored = format == "counts" and is_path(input) and run.output is not None
-        are_pairs = is_stored and has_each_pair_once(rows)
-        if format not in ("sessions", "trips") and not are_pairs:
-            rows = by_pair(rows)
-        vertices, edges, facts = sum_pairs(rows, filters, run.workspace, are_pairs)
-        if format == "clickstream":  # it omits rare clicks, which would all pass for exits
-            vertices = vertices.drop("exits")
-        if format == "trips":
-            trips.warn_of_respelled_ids(vertices, run.notes)
-            stations = trips.stations(rows)
-            vertices = (
-                vertices if stations is None else vertices.join(stations, on="id", how="left")
-            )
-        totals = [
-            F.sum(name).alias(name) for name in ("views", "entries") if name in vertices.columns
-        ]
-        facts["sizes"] |= vertices.agg(F.count("*").alias("nodes"), *totals).collect()[0].asDict()
-        run.workspace.stages.begin("writing")
-        said = {"warnings": run.notes.warnings, "adjustments": run.notes.adjustments}
-        asked = {"format": format, "parameters": vars(filters)}
-        summary = run.summary("prepare", {**asked, **said, **facts})
-        return run.result({"vertices": vertices, "edges": edges}, summary)
+    # Raw rows that are on Spark stay there: even counting them may take a pass.
+    is_on_spark = is_frame(input) or is_table(input)
+    return Job(
+        partial(_prepare, call), [input], call.output, call, call, may_use_arrow=not is_on_spark
+    )
+
+
+def _prepare(call: PrepareCall, run: Run) -> Result | WrittenResult:
+    input, format, filters = call.input, call.format, call.part(Filters)
+    rows = {
+        "counts": lambda: formats.counts(run.reader, input, call, call),
+        "clickstream": lambda: formats.clickstream(run.reader, input, call, call),
+        "sessions": lambda: formats.sessions(run.reader, input, call.delimiter_mark),
+        "trips": lambda: trips.read(run.reader, input, call, call, filters),
+        "matrix": lambda: formats.matrix(run.reader, input, call.transpose),
+    }[format]()
+    run.reader.require_sheet()
+    if not filters.round_trips:
+        rows = formats.first_reason(rows, ("round_trip", col("src") == col("dst")))
+    # Without an output the result would read the input, which may change.
+    is_stored = format == "counts" and is_path(input) and run.output is not None
+    are_pairs = is_stored and has_each_pair_once(rows)
+    if format not in ("sessions", "trips") and not are_pairs:
+        rows = by_pair(rows)
+    vertices, edges, facts = sum_pairs(rows, filters, run.backend, are_pairs)
+    if format == "clickstream":  # it omits rare clicks, which would all pass for exits
+        vertices = vertices.drop("exits")
+    if format == "trips":
+        trips.warn_of_respelled_ids(vertices, run.notes)
+        stations = trips.stations(rows)
+        vertices = vertices if stations is None else vertices.join(stations, ["id"], "left")
+    totals = {x: aggregates.total(x) for x in ("views", "entries") if x in vertices.columns}
+    facts["sizes"] |= vertices.aggregate(nodes=aggregates.count(), **totals)
+    run.workspace.stages.begin("writing")
+    said = {"warnings": run.notes.warnings, "adjustments": run.notes.adjustments}
+    asked = {"format": format, "parameters": vars(filters)}
+    summary = run.summary("prepare", {**asked, **said, **facts})
+    return run.result({"vertices": vertices, "edges": edges}, summary)

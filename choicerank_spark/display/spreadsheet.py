@@ -66,10 +66,12 @@ def write(tables: list[pa.Table], stream: IO[str]) -> int:
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(names)
     written = marked = 0
-    for number, table in enumerate(tables):
+    loops = set()
+    for table in tables:
         for src, dst, *numbers in _rows(table.select(names)):
             ids = [as_text(src), as_text(dst)]
-            if not (number and ids[0] == ids[1]):
+            if src != dst or src not in loops:
+                loops.update([src] if src == dst else [])
                 writer.writerow(ids + numbers)
                 written += 1
                 marked += ids[0].startswith("'") or ids[1].startswith("'")

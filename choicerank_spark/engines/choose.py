@@ -4,28 +4,32 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-
-from pyspark.sql import SparkSession
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeAlias
 
 from choicerank_spark.core import gibbs, structure
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.engines.arrays.blocks import BlocksEngine
-from choicerank_spark.engines.arrays.collect import collect
+from choicerank_spark.engines.arrays.allocator import release_arrow
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.frames.engine import FrameEngine, Phases
-from choicerank_spark.engines.frames.graphframes import AggregateMessages
-from choicerank_spark.engines.frames.joins import Joins
-from choicerank_spark.engines.frames.probe import require_graphframes
-from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.errors import InputError, NeedsSpark, SetupError
 from choicerank_spark.inputs.graph import Graph, merge_repeats
+from choicerank_spark.inputs.held import Held
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import muted
 from choicerank_spark.spark.platforms import lacking_for_arrow_tasks
-from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, collect_bytes, may_broadcast
+from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, may_broadcast
 from choicerank_spark.storage.workspace import Workspace
 
-OpenEngine = LocalEngine | BlocksEngine | FrameEngine
+# The other engines import pyspark, so they are loaded only when they are chosen.
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from choicerank_spark.engines.arrays.blocks import BlocksEngine
+    from choicerank_spark.engines.frames.engine import FrameEngine, Phases
+
+OpenEngine: TypeAlias = "LocalEngine | BlocksEngine | FrameEngine"
 ON_DRIVER = ("local", "blocks")
 
 # The figures behind these constants are in docs/performance.md.
@@ -39,7 +43,7 @@ BLOCKS_NODE_SECONDS = 170e-9  # and the node vectors that travel
 _NOISY = ("org.graphframes", "org.apache.spark.rdd", "org.apache.spark.sql.execution.CacheManager")
 
 
-def require_engine(spark: SparkSession, engine: str, settings: Settings) -> None:
+def require_engine(workspace: Workspace, engine: str, settings: Settings) -> None:
     """Refuse an engine that cannot do the job, before any data is read."""
     if settings.interval and engine not in ("auto", *ON_DRIVER):
         raise InputError(
@@ -47,7 +51,7 @@ def require_engine(spark: SparkSession, engine: str, settings: Settings) -> None
             "Use --engine local or --engine blocks."
         )
     if engine == "graphframes":
-        require_graphframes(spark)
+        _require_graphframes(workspace.spark)
 
 
 def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -> str | None:
@@ -74,7 +78,11 @@ def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -
 
 
 def choose(
-    asked: str, graph: Graph, spark: SparkSession, intervals: bool = False, has_scratch: bool = True
+    asked: str,
+    graph: Graph,
+    spark: SparkSession | None,
+    intervals: bool = False,
+    has_scratch: bool = True,
 ) -> tuple[str, str]:
     """Return an engine and the reason. One that was asked for by name is never swapped."""
     # Where no other engine may stand in, a JVM that stays below its limit is worth hoping for.
@@ -89,12 +97,14 @@ def choose(
         if why_not["blocks"] or not has_scratch or not cluster_is_faster(graph, room):
             return "local", "the graph fits the driver, where a round is fastest"
         return "blocks", f"{room.cluster_cores} cores on the cluster outrun the driver"
+    if spark is None:
+        raise NeedsSpark(f"the local engine cannot run, as {why_not['local']}")
     if not why_not["blocks"]:
         return "blocks", f"the nodes fit the driver; not local, as {why_not['local']}"
     if intervals:
         raise SetupError(f"--interval needs local or blocks; not blocks, as {why_not['blocks']}.")
     try:
-        require_graphframes(spark)
+        _require_graphframes(spark)
     except SetupError as error:
         lacking = str(error).split(". ")[0]
         return "sql", f"not blocks, as {why_not['blocks']}; not graphframes: {lacking}"
@@ -124,7 +134,8 @@ def open_engine(
     Engines notice repeats for free as they lay edges out, so only a graph that has some pays.
     """
     workspace.stages.begin("laying out")
-    with muted(workspace.spark, *_NOISY), contextlib.ExitStack() as stack:
+    quiet = contextlib.nullcontext() if name == "local" else muted(workspace.spark, *_NOISY)
+    with quiet, contextlib.ExitStack() as stack:
         engine = _start(name, graph, workspace, partitions, durable, stack)
         if repeats := engine.repeats:
             del engine
@@ -144,10 +155,12 @@ def _start(
     stack: contextlib.ExitStack,
 ) -> OpenEngine:
     if name == "local":
-        return stack.enter_context(
-            contextlib.closing(collect(graph, collect_bytes(workspace.spark)))
-        )
-    graph.held.clear()
+        return stack.enter_context(contextlib.closing(_local_engine(graph, workspace)))
+    from choicerank_spark.engines.arrays.blocks import BlocksEngine
+    from choicerank_spark.engines.frames.engine import FrameEngine
+    from choicerank_spark.engines.frames.graphframes import AggregateMessages
+    from choicerank_spark.engines.frames.joins import Joins
+
     engine: BlocksEngine | FrameEngine
     if name == "blocks":
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 50_000_000)
@@ -163,6 +176,22 @@ def _start(
     stack.callback(engine.close)
     engine.lay_out(graph)
     return engine
+
+
+def _local_engine(graph: Graph, workspace: Workspace) -> LocalEngine:
+    room, held = Room.of(workspace.session, cautious=False), Held.of(graph)
+    # On Arrow it is known only now how many nodes the edges have beyond the vertices.
+    is_larger = isinstance(graph.edges, ArrowRelation) and len(held.ids) > graph.vertex_rows
+    if is_larger and (why := obstacle("local", replace(graph, distinct_ends=len(held.ids)), room)):
+        raise NeedsSpark(f"the local engine cannot run, as {why}")
+    release_arrow()
+    return LocalEngine(held.ids, held.columns, held.pieces, structure=graph.structure)
+
+
+def _require_graphframes(spark: SparkSession) -> None:
+    from choicerank_spark.engines.frames.probe import require_graphframes
+
+    require_graphframes(spark)
 
 
 def _partitions(spark: SparkSession, edges: int, most_edges: int) -> int:

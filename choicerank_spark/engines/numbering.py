@@ -6,9 +6,10 @@ from itertools import accumulate
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.relations.on_spark import frame_of
+from choicerank_spark.relations.types import INTEGERS
 from choicerank_spark.storage.workspace import Workspace
 
 NODES_PER_BUCKET = 250_000
@@ -38,15 +39,17 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
 
 def number_sparsely(graph: Graph, workspace: Workspace) -> tuple[DataFrame, DataFrame]:
     """Return the node table and the numbered edges. Integers from 0 up are their own numbers."""
-    if graph.numerals or isinstance(graph.vertices.schema["id"].dataType, T.IntegralType):
+    if graph.numerals or graph.id_type in INTEGERS:
         nodes = workspace.stage(_all_nodes(graph), "nodes")
         low, high = nodes.selectExpr("min(bigint(id))", "max(bigint(id))").collect()[0]
         if low >= 0:
             kind = "int" if high < 2**31 else "long"
             ends = {end: F.col(end).cast(kind) for end in ("src", "dst")}
-            return nodes.withColumn("node", F.col("id").cast(kind)), graph.edges.withColumns(ends)
+            return nodes.withColumn("node", F.col("id").cast(kind)), frame_of(
+                graph.edges
+            ).withColumns(ends)
     nodes, _ = number_nodes(graph, workspace)
-    return nodes, number_edges(graph.edges, nodes, "shuffle_hash")
+    return nodes, number_edges(frame_of(graph.edges), nodes, "shuffle_hash")
 
 
 def number_edges(edges: DataFrame, nodes: DataFrame, how: str) -> DataFrame:
@@ -59,13 +62,16 @@ def number_edges(edges: DataFrame, nodes: DataFrame, how: str) -> DataFrame:
 
 def _all_nodes(graph: Graph) -> DataFrame:
     """Return a row for each id of either table, with its degrees and every column filled in."""
-    ends = graph.edges.selectExpr("stack(2, src, 1, 0, dst, 0, 1) AS (id, leaves, arrives)")
+    ends = frame_of(graph.edges).selectExpr(
+        "stack(2, src, 1, 0, dst, 0, 1) AS (id, leaves, arrives)"
+    )
     degrees = ends.groupBy("id").agg(
         F.sum("leaves").alias("out_degree"), F.sum("arrives").alias("in_degree")
     )
-    nodes = graph.vertices.withColumn("listed", F.lit(1.0)).join(degrees, on="id", how="full")
+    listed = F.col("listed") if "listed" in graph.vertices.columns else F.lit(1.0)
+    nodes = frame_of(graph.vertices).withColumn("listed", listed).join(degrees, on="id", how="full")
     if graph.starts is not None:
-        nodes = nodes.join(graph.starts, on="id", how="left")
+        nodes = nodes.join(frame_of(graph.starts), on="id", how="left")
     values = [
         F.coalesce(F.col(name).cast("double"), F.lit(graph.defaults.get(name, 0.0))).alias(name)
         for name in nodes.columns

@@ -46,33 +46,27 @@ def with_index(table: Any, unnamed: str | None = None) -> Any:
     return table.rename_axis(unnamed).reset_index() if is_label else table
 
 
-def with_plain_objects(table: Any) -> Any:
-    """Give each pandas column one type: mixed values become text, and NaN among text null."""
-    table = table.copy(deep=False)
-    for at, kind in enumerate(table.dtypes):
-        if kind.kind == "O":
-            column = table.iloc[:, at].astype(object)
-            if len({type(value) for value in column.dropna()}) > 1:
-                column = column.map(text_of, na_action="ignore")
-            table.isetitem(at, column.where(column.notna(), None))
-    return table
-
-
 def column_of(table: Any, at: int) -> pa.ChunkedArray:
-    """Return a column as Arrow, with NaN as null and categories as their values."""
+    """Return a column as Arrow, with NaN as null, and mixed values as text."""
     if library_of(table) == "pandas":
-        values = pa.array(with_plain_objects(table.iloc[:, [at]]).iloc[:, 0], from_pandas=True)
+        column = table.iloc[:, at]
+        if column.dtype.kind == "O" and len(set(map(type, column.dropna()))) > 1:
+            column = column.astype(object).map(text_of, na_action="ignore")
+        values = pa.array(column, from_pandas=True)
     else:
         values = table.to_series(at).to_arrow() if library_of(table) == "polars" else table[at]
-    values = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
-    return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
+    return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
 
-def as_in(library: str, table: pa.Table) -> Any:
-    """Give a table to the caller in the library that they use."""
-    if library == "polars":
-        return importlib.import_module("polars").from_arrow(table)
-    return table.to_pandas() if library == "pandas" else table
+def as_in(library: str, table: pa.Table, given: Any = None) -> Any:
+    """Give a table to the caller in their library, with the index of a table of the same rows."""
+    if library != "pandas":
+        return importlib.import_module("polars").from_arrow(table) if library == "polars" else table
+    frame = table.to_pandas()
+    if library_of(given) == "pandas" and len(given) == len(frame):
+        # pandas refuses to merge or sort by a name that is both a column's and the index's.
+        frame.index = given.index.set_names([None if x in frame else x for x in given.index.names])
+    return frame
 
 
 def text_of(value: object) -> str:

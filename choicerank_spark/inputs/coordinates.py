@@ -2,38 +2,37 @@
 
 from __future__ import annotations
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.core.geography import COORDINATES, kilometres
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs import validation
-from choicerank_spark.spark.expressions import column, sql
+from choicerank_spark.inputs import ids, validation
+from choicerank_spark.relations.expression import col, formula
+from choicerank_spark.relations.relation import Relation
 
 
-def places(given: DataFrame, checked: DataFrame) -> DataFrame:
-    """Return the coordinates among the given vertices, with ids of the checked ones' type."""
-    if not set(COORDINATES) <= set(given.columns):
+def places(vertices: Relation, id_type: str) -> Relation:
+    """Return the vertices' coordinates, with ids of this type."""
+    if not set(COORDINATES) <= set(vertices.columns):
         raise InputError(
             "A map needs both latitude and longitude on the vertices. Name them with "
             "--latitude-column and --longitude-column."
         )
-    return given.select(F.col("id").cast(checked.schema["id"].dataType), *COORDINATES)
+    return ids.cast_to(vertices.select("id", *COORDINATES), id_type)
 
 
-def with_distances(edges: DataFrame, vertices: DataFrame) -> DataFrame:
+def with_distances(edges: Relation, vertices: Relation) -> Relation:
     """Add `cost`, the great-circle distance between an edge's ends in kilometres."""
     if not set(COORDINATES) <= set(vertices.columns):
         raise InputError(
             "Costs need a cost column on the edges (--cost-column), or latitude and longitude "
             "on the vertices (--latitude-column, --longitude-column); neither was found."
         )
-    ends = edges.selectExpr("explode(array(src, dst)) AS id").where("id IS NOT NULL").distinct()
-    if not ends.isEmpty():
-        placed = ends.join(vertices, on="id", how="left")
+    ends = ids.ends_of(edges)
+    if not ends.is_empty():
+        placed = ends.join(vertices, ["id"], "left").sort("id")
         validation.verify(placed, "vertices", ["id"], COORDINATES)
-    points = vertices.select("id", *COORDINATES)
     for end in ("src", "dst"):
-        edges = edges.join(points.toDF(end, f"{end}_y", f"{end}_x"), on=end, how="left")
+        named = {end: col("id"), f"{end}_y": col("latitude"), f"{end}_x": col("longitude")}
+        edges = edges.join(vertices.select(**named), [end], "left")
     degrees = "src_y", "src_x", "dst_y", "dst_x"
-    return edges.withColumn("cost", F.expr(sql(kilometres(*map(column, degrees))))).drop(*degrees)
+    distance = formula(lambda column: kilometres(*map(column, degrees)))
+    return edges.with_columns(cost=distance).drop(*degrees)

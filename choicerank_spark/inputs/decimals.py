@@ -2,83 +2,76 @@
 
 from __future__ import annotations
 
-import pyarrow as pa
-import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
 
-from choicerank_spark.core.notes import log
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError
+from choicerank_spark.relations.aggregates import count_if, least
+from choicerank_spark.relations.expression import Expression, col, when
+from choicerank_spark.relations.relation import Relation
 
-_SPACED_THOUSANDS = "(?<=\\d)[ \u00a0\u202f\u2009'’](?=\\d{3}(\\D|$))"
+EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # whose mark may be a decimal mark, or separate thousands
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the thousands'
-_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _PLAIN = r"^-?\d+(\.\d+)?([eE][+-]?\d+)?$"
+_SPACES = " \u00a0\u202f\u2009'’"
+_SPACED = rf"^[^{_SPACES}]*\d([{_SPACES}]\d{{3}}){{1,99}}([^\d{_SPACES}][^{_SPACES}]*)?$"
 _CONVINCING = 50
 
 
-def parse_numbers(
-    frame: DataFrame, roles: list[str], where: str, decimal: str | None, delimiter: str = ","
-) -> DataFrame:
+@dataclass(frozen=True)
+class Notation:
+    """What is known of how a table writes numbers, apart from the numbers themselves."""
+
+    where: str
+    decimal: str | None = None
+    delimiter: str = ""  # of a text file
+    quoted: Collection[str] = ()  # values like `EITHER` that are in quotes, or a sheet's text
+
+
+def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: Notes) -> Relation:
     """Turn text into doubles, NaN where it is no number. `<role>_text` keeps the text."""
     if not roles:
-        return frame
-    bare = {role: _bare(role) for role in roles}
-    style = decimal or _detect(
-        frame.select(F.explode(F.array(*bare.values())).alias("x")), where, delimiter
+        return rows
+    texts, x = rows.stack(*({"x": col(role)} for role in roles)), col("x")
+    seen = texts.aggregate(
+        others=count_if(~x.matches(_PLAIN)),
+        points=count_if(x.contains(".")),
+        either=count_if(x.contains(".") & x.matches(f"^{EITHER}$")),
     )
-    mark, thousands = _MARKS[style]
-    parsed = {}
-    for role, text in bare.items():
-        number = F.translate(text, mark + thousands, ".").cast("double")
-        parsed[role] = F.when(text.rlike(_pattern(style)), number).when(text != "", float("nan"))
-    return with_numbers(frame, parsed)
+    if style := notation.decimal:
+        for value in texts.where(x.is_in(notation.quoted)).first("x", 1) if notation.quoted else ():
+            _warn(value, style, notation, notes)
+    elif not seen["others"] and (not seen["either"] or seen["points"] > seen["either"]):
+        style = "point"
+    else:
+        style = _detect(texts.select(x=_bare(x)), notation, notes)
+    # Most numbers are written as programs write them, and a cast is far faster than the patterns.
+    is_plain = not seen["others"] and (style == "point" or not seen["points"])
+    columns: dict[str, Expression] = {}
+    for role in roles:
+        number = col(role).cast("double") if is_plain else _parsed(_bare(col(role)), style)
+        columns |= {f"{role}_text": col(role), role: number}
+    return rows.select(*(name for name in rows.columns if name not in roles), **columns)
 
 
-def with_numbers(frame: DataFrame, numbers: dict[str, Column]) -> DataFrame:
-    """Put numbers in the place of their text, which stays as `<role>_text`."""
-    pairs = ((F.col(role).alias(f"{role}_text"), x.alias(role)) for role, x in numbers.items())
-    rest = (name for name in frame.columns if name not in numbers)
-    return frame.select(*rest, *(column for pair in pairs for column in pair))
-
-
-class Plain:
-    """Parses a column on the driver for as long as it is written as programs write numbers."""
-
-    def __init__(self, decimal: str | None) -> None:
-        self._decimal, self._is_plain = decimal, True
-        self._has_point, self._point_is_decimal = False, decimal == "point"
-
-    @property
-    def is_settled(self) -> bool:
-        """Tell whether `parse_numbers` would give the same."""
-        is_clear = self._point_is_decimal and self._decimal != "comma"
-        return self._is_plain and (is_clear or not self._has_point)
-
-    def parse(self, texts: pa.ChunkedArray) -> pa.ChunkedArray:
-        """Return the numbers, or nulls once the column is known not to be plain."""
-        rest = texts.filter(pc.invert(pc.ascii_is_decimal(texts)))
-        self._is_plain &= not pc.any(pc.invert(pc.match_substring_regex(rest, _PLAIN))).as_py()
-        if not self._is_plain:
-            return pa.chunked_array([pa.nulls(len(texts), pa.float64())])
-        points = rest.filter(pc.match_substring(rest, "."))
-        self._has_point |= len(points) > 0
-        if not self._point_is_decimal:
-            grouped = pc.match_substring_regex(points, _EITHER.replace("$", "([eE]|$)"))
-            self._point_is_decimal = bool(pc.any(pc.invert(grouped)).as_py())
-        return texts.cast(pa.float64())
-
-
-def numeric_share(frame: DataFrame, role: str) -> float:
+def numeric_share(rows: Relation, role: str) -> float:
     """Return the share of a column's texts that are numbers, leaving blanks aside."""
-    text = _bare(role)
-    is_number = text.rlike(_pattern("point")) | text.rlike(_pattern("comma"))
-    return frame.where(text != "").agg(F.avg(is_number.cast("double"))).collect()[0][0] or 0.0
+    text = _bare(col(role))
+    is_number = text.matches(_pattern("point")) | text.matches(_pattern("comma"))
+    seen = rows.aggregate(numbers=count_if(is_number), filled=count_if(text != ""))
+    return float(seen["numbers"] / max(seen["filled"], 1))
 
 
-def _bare(role: str) -> Column:
-    narrow = F.translate(F.trim(role), "０１２３４５６７８９．，−", "0123456789.,-")
-    return F.regexp_replace(narrow, _SPACED_THOUSANDS, "")
+def _parsed(text: Expression, style: str) -> Expression:
+    number = text.translate("".join(_MARKS[style]), ".").cast("double")
+    return when(text.matches(_pattern(style)), number, when(text != "", math.nan))
+
+
+def _bare(text: Expression) -> Expression:
+    narrow = text.trim().translate("０１２３４５６７８９．，−", "0123456789.,-")
+    return when(narrow.matches(_SPACED), narrow.translate(_SPACES, ""), narrow)
 
 
 def _pattern(style: str) -> str:
@@ -88,36 +81,53 @@ def _pattern(style: str) -> str:
     return rf"^[+-]?(({grouped}|\d+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?$"
 
 
-def _detect(values: DataFrame, where: str, delimiter: str) -> str:
-    """Settle the decimal mark from every value of the table, or ask."""
-    x = F.col("x")
-    point, comma, either = x.rlike(_pattern("point")), x.rlike(_pattern("comma")), x.rlike(_EITHER)
+def _detect(texts: Relation, notation: Notation, notes: Notes) -> str:
+    """Settle the decimal mark from every value of the table. Otherwise warn, or ask."""
+    x, delimiter = col("x"), notation.delimiter
+    point, comma, either = map(x.matches, (_pattern("point"), _pattern("comma"), f"^{EITHER}$"))
     kinds = {
         "point": point & ~comma,
         "comma": comma & ~point,
         "open_point": either & x.contains("."),
         "open_comma": either & x.contains(","),
-        "trailing_zero": either & x.endswith("0"),
-        "small": x.rlike(r"^\d{1,3}$"),
-        "large": x.rlike(r"^\d{4,}$"),
+        "trailing_zero": either & x.ends_with("0"),
+        "small": x.matches(r"^\d{1,3}$"),
+        "large": x.matches(r"^\d{4,}$"),
     }
-    examples = (F.min(F.when(test, x)).alias(kind) for kind, test in kinds.items())
-    seen = values.agg(F.count_if(either).alias("open"), *examples).collect()[0]
-    if seen.point and seen.comma:
+    examples = {kind: least(when(test, x)) for kind, test in kinds.items()}
+    seen = texts.aggregate(open=count_if(either), **examples)
+    if seen["point"] and seen["comma"]:
         raise InputError(
-            f"{where} writes numbers in two ways, {seen.point!r} and {seen.comma!r}. "
-            "Mend the odd ones; --decimal point or --decimal comma will list them."
+            f"{notation.where} writes numbers in two ways, {seen['point']!r} and "
+            f"{seen['comma']!r}. Mend the odd ones; --decimal point or --decimal comma will "
+            "list them."
         )
-    if seen.point or seen.comma or not seen.open:
-        return "comma" if seen.comma else "point"
-    # Decimals either all have three places or drop their trailing zeros. These do neither.
-    grouped = seen.small and not seen.large and (seen.trailing_zero or seen.open >= _CONVINCING)
-    if grouped and not (seen.open_point and seen.open_comma):
-        log.info("%s: %r has a thousands separator.", where, seen.open_point or seen.open_comma)
-        return "comma" if seen.open_point else "point"
-    if delimiter == "," or (delimiter != ";" and not seen.open_comma and not seen.small):
+    if seen["point"] or seen["comma"] or not seen["open"]:
+        return "comma" if seen["comma"] else "point"
+    open_point, open_comma = seen["open_point"], seen["open_comma"]
+    # Where a point separates thousands, a comma does not separate values unless they are quoted.
+    if delimiter == "," and open_point and not any("." in x for x in notation.quoted):
         return "point"
-    raise InputError(
-        f"In {where}, {seen.open_comma or seen.open_point!r} may have a decimal mark or a "
-        "thousands separator. Say which with --decimal point or --decimal comma."
+    # Decimals either all have three places or drop their trailing zeros. These do neither.
+    is_telling = seen["trailing_zero"] or seen["open"] >= _CONVINCING
+    if seen["small"] and not seen["large"] and is_telling and not (open_point and open_comma):
+        style = "comma" if open_point else "point"
+    elif delimiter in (",", "") or (delimiter != ";" and not open_comma and not seen["small"]):
+        style = "point"
+    else:
+        raise InputError(
+            f"In {notation.where}, {open_comma or open_point!r} may have a decimal mark or a "
+            "thousands separator. Say which with --decimal point or --decimal comma."
+        )
+    _warn(open_comma or open_point, style, notation, notes)
+    return style
+
+
+def _warn(text: str, style: str, notation: Notation, notes: Notes) -> None:
+    mark, thousands = _MARKS[style]
+    number, other = float(text.replace(thousands, "").replace(mark, ".")), {*_MARKS} - {style}
+    notes.warn(
+        f"In {notation.where}, {text!r} may have a decimal mark or a thousands separator, and was "
+        f"read as {number:g}. If that is wrong, pass --decimal {other.pop()}; if it is right, "
+        f"--decimal {style}."
     )

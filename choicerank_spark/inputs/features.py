@@ -5,15 +5,15 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Sequence
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
-
 from choicerank_spark.core import observed
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import counted, listing
 from choicerank_spark.inputs import decimals, validation
 from choicerank_spark.inputs.schema import Field
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import Expression, coalesce, col
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import is_number, is_text
 
 MOST_CATEGORIES = 12
 MOSTLY = 0.9  # text in which this share of the values are numbers is numbers, with faults
@@ -25,39 +25,41 @@ def fields(names: Sequence[str]) -> tuple[Field, ...]:
 
 
 def expand(
-    edges: DataFrame, names: Sequence[str], decimal: str | None, notes: Notes
-) -> tuple[DataFrame, dict[str, str]]:
+    edges: Relation, names: Sequence[str], decimal: str | None, notes: Notes
+) -> tuple[Relation, dict[str, str]]:
     """Replace those columns by `feature0` and so on. Also return what the user calls each."""
     features: dict[str, str] = {}
     for field, name in zip(fields(names), names, strict=True):
-        edges = edges.withColumnRenamed(field.role, "feature")
-        kind, where = edges.schema["feature"].dataType, f"edges, column {name!r}"
-        if isinstance(kind, T.StringType) and decimals.numeric_share(edges, "feature") >= MOSTLY:
-            edges, kind = decimals.parse_numbers(edges, ["feature"], where, decimal), T.DoubleType()
-        if isinstance(kind, T.NumericType | T.BooleanType):
-            edges = edges.withColumn("feature", F.col("feature").cast("double"))
+        edges = edges.rename(**{field.role: "feature"})
+        where = f"edges, column {name!r}"
+        if is_text(edges.types["feature"]) and decimals.numeric_share(edges, "feature") >= MOSTLY:
+            edges = decimals.parse_numbers(
+                edges, ["feature"], decimals.Notation(where, decimal), notes
+            )
+        if is_number(edges.types["feature"]) or edges.types["feature"] == "boolean":
+            edges = edges.with_columns(feature=col("feature").cast("double"))
             validation.verify(edges, where, ["src", "dst"], ["feature"])
-            values = {name: F.col("feature")}
+            values = {name: col("feature")}
         else:
             values = _indicators(edges, name, notes)
         for label, value in values.items():
             column = f"feature{len(features)}"
-            edges, features[column] = edges.withColumn(column, value), label
+            edges, features[column] = edges.with_columns(**{column: value}), label
         edges = edges.drop("feature", "feature_text")
         observed.require_few(len(features))
     return edges, features
 
 
-def _indicators(edges: DataFrame, name: str, notes: Notes) -> dict[str, Column]:
+def _indicators(edges: Relation, name: str, notes: Notes) -> dict[str, Expression]:
     """Compare each category with the commonest. A blank is a category too."""
-    value = F.coalesce(F.col("feature").cast("string"), F.lit(""))
-    sizes = edges.groupBy(value.alias("value")).count().orderBy(F.desc("count"), "value")
-    found = [row.value for row in sizes.take(MOST_CATEGORIES + 1)]
+    value = coalesce(col("feature").cast("string"), "")
+    sizes = edges.select(value=value).group_by("value", rows=aggregates.count())
+    found = sizes.sort("value", descending="rows").first("value", MOST_CATEGORIES + 1)
     common = found[:MOST_CATEGORIES]
-    tests = {f"{name}={category}": value == F.lit(category) for category in common[1:]}
+    tests = {f"{name}={category}": value == category for category in common[1:]}
     kinds = counted(len(common), "category", "categories")
     if len(found) > len(common):
-        tests[f"{name} (the rest)"] = ~value.isin(common)
+        tests[f"{name} (the rest)"] = ~value.is_in(common)
         kinds = f"its {len(common)} commonest categories and the rest"
     notes.adjusted(
         "categories",

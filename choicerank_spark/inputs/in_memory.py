@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from choicerank_spark.core import columns, observed, support, views
 from choicerank_spark.core.columns import Values
+from choicerank_spark.core.geography import COORDINATES
 from choicerank_spark.core.interface import Edges
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError
-from choicerank_spark.inputs import matrices, memory_tables
-from choicerank_spark.inputs.at_hand import is_series, library_of, names_of
-from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC, names_costs
+from choicerank_spark.inputs import matrices, reading, sample
+from choicerank_spark.inputs.at_hand import is_series, library_of, names_of, with_index
+from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC, edge_fields, names_costs
+from choicerank_spark.inputs.graph import checked_vertices, merge_repeats
+from choicerank_spark.inputs.held import Held
 from choicerank_spark.inputs.labels import Ids, Labelled, Labels, from_frame
+from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.inputs.vertices import SIDES
 from choicerank_spark.options.calls import MemoryCall
 from choicerank_spark.options.declare import names_in
+from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.storage.backends import ArrowBackend
+from choicerank_spark.storage.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -28,87 +40,205 @@ class MemoryGraph:
 
     ids: Ids
     nodes: dict[str, Values]
-    edges: Edges
+    edges: Edges  # in the order of their table, if they had one
     features: dict[str, str]  # edge columns, and the user's names
-    sample: Facts | None  # its sizes
-    library: str  # of the tables that were given, if any were
-    places: Mapping[str, Values]
+    sample: Facts | None = None  # its sizes
+    tables: Mapping[str, Any] = field(default_factory=dict)  # those that were given, by name
+    places: Mapping[str, Values] = field(default_factory=dict)
 
 
 def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
-    """Read and check the graph, the traffic and the sample."""
+    """Read and check the graph, the traffic and the sample. Tables go through `fit`'s reader."""
+    graph, traffic, tables = _sorted(call)
+    given = {} if traffic is None else {"traffic": traffic}
+    if call.traffic_out is not None:
+        given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
+    sources = {name: _with_ids(x, name, call) for name, x in tables.items()}
+    with contextlib.closing(Workspace(None)) as workspace:
+        reader = Reader(ArrowBackend(workspace), TextOptions(decimal=call.decimal), notes)
+        if graph is None:
+            found, labels = _from_tables(call, sources, settings, reader)
+        else:
+            given = given or _by_id(call, sources, settings, reader)
+            found, labels = _from_matrix(call, graph, bool(tables), settings, notes)
+        ids, edges, sizes = found.ids, found.edges, found.sample
+        nodes = _nodes(call, given, found.nodes, labels, edges, settings)
+        if not settings.has_prior and settings.set_aside:
+            edges = _without_empty_zones(edges, nodes, ids, notes)
+        if call.sample is not None and sizes is None:
+            sizes = matrices.add_sample(_sample(call, labels, reader), ids, edges, call.seed, notes)
+    return replace(found, nodes=nodes, edges=edges, sample=sizes, tables=tables)
+
+
+def _sorted(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
+    """Return a graph that is no table, traffic that is no table, and the tables by name."""
     graph: Any = call.graph
     traffic: Any = call.traffic_in
-    if memory_tables.is_edge_table(traffic, call):  # in the order of `fit`
+    # Tables may come in the order of `fit`. Columns that go by position are found in any table.
+    has_ids = bool(Schema("vertices", (Field("id", call.id_column),)).find(names_of(traffic) or []))
+    is_second = _is_edge_table(traffic, call) and not (has_ids and _is_edge_table(graph, call))
+    if is_second or (call.all_pairs and traffic is None):
         graph, traffic = traffic, graph
-    is_table = memory_tables.is_edge_table(graph, call)
-    priced = settings.uses_costs or (call.sample is not None and names_costs(call))
-    features, values = _edge_values(call, settings, is_table and priced)
-    vertices, given = None, {"traffic": traffic}
-    if names_of(traffic) is not None:
+    tables = {name: x for name in SIDES if (x := getattr(call, name)) is not None}
+    if _is_edge_table(graph, call) or (call.all_pairs and graph is not None):
+        tables, graph = {"edges": graph, **tables}, None
+    if names_of(traffic) is not None or (traffic is not None and tables.keys() & SIDES):
         if call.traffic_out is not None:
             raise InputError("A table of vertices has all the traffic: leave out traffic_out.")
-        vertices = memory_tables.read_vertices(traffic, call, settings, is_table and priced)
-        given = vertices.by_id((*TRAFFIC, *NAMED_ONLY))
-    elif call.traffic_out is not None:
-        given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
-    if is_table:
-        weight = call.weight_column or call.weight
-        labelled = memory_tables.read_edges(graph, vertices, call, weight, values, notes)
-    elif hasattr(type(graph), "is_directed"):
-        labelled = matrices.from_networkx(graph, call.weight, values)
-    else:
-        labelled = (
-            from_frame(graph, notes) if library_of(graph) == "pandas" else Labelled(None, graph)
+        tables["vertices"], traffic = traffic, None
+    reading.require_no_stand_in_beside(tables, call)
+    has_nodes = bool(tables.keys() - {"edges"})
+    has_graph = graph is not None or "edges" in tables or (call.all_pairs and has_nodes)
+    if not (has_graph and (has_nodes or traffic is not None)):
+        raise InputError(
+            "Give both the graph and the traffic. With tables, departures= and arrivals= can "
+            "stand in for the traffic, and all_pairs=True for the graph."
         )
+    for name in ("edges_where", "url_ids") if graph is not None else ():
+        if getattr(call, name):
+            raise InputError(f"{name} is for a table of edges. Give the graph as one.")
+    for name in () if has_nodes else ("vertices_where", "sum_repeats", "url_ids"):
+        if getattr(call, name):
+            raise InputError(f"{name} is for a table of vertices. Give the traffic as one.")
+    return graph, traffic, tables
+
+
+def _is_edge_table(table: Any, names: EdgeColumns) -> bool:
+    """Tell a table whose ends have these names from a matrix or a table of vertices."""
+    found = names_of(table) and names_of(with_index(table))
+    if not found or (library_of(table) == "pandas" and set(table.index) == set(table.columns)):
+        return False
+    return len(Schema("edges", edge_fields(names)).find(found)) == 2
+
+
+def _with_ids(table: Any, name: str, names: GraphColumns) -> Any:
+    """Make columns of a pandas index that holds the ids."""
+    if name == "edges":
+        return with_index(table)
+    has_ids = Schema(name, (Field("id", names.id_column),)).find(names_of(table) or [])
+    return table if has_ids else with_index(table, unnamed=names.id_column or "id")
+
+
+def _from_tables(
+    call: MemoryCall, sources: dict[str, Any], settings: Settings, reader: Reader
+) -> tuple[MemoryGraph, Labels]:
+    """Read a table of edges, or make all pairs. A cost or a feature may still be a matrix."""
+    described = _features(call)
+    named = {label: x for label, x in described.items() if isinstance(x, str)}
+    values = {label: x for label, x in described.items() if label not in named}
+    observed.require_sample(settings, call.sample is not None, bool(described))
+    cost_column = call.cost if isinstance(call.cost, str) else call.cost_column
+    names = call.part(
+        GraphColumns, weight_column=call.weight_column or call.weight, cost_column=cost_column
+    )
+    has_cost_matrix = not isinstance(call.cost, str | None)
+    if has_cost_matrix:
+        _require_costs(call, settings, True)
+        settings = replace(settings, cost_decay=None, mean_cost=None)
+    learning = call.part(SampleOptions, feature_columns=list(named.values()))
+    graph = reading.read_graph(reader, sources, names, settings, call, learning)
+    if (rows := _sample_rows(call, reader)) is not None:
+        graph = sample.with_sample(graph, rows, call.seed, reader)
+    held = Held.of(graph)
+    keys = np.concatenate(
+        [x["src"].astype(np.int64) * len(held.ids) + x["dst"] for x in held.pieces]
+    )
+    if repeats := int(np.count_nonzero(np.diff(np.sort(keys)) == 0)):
+        held = Held.of(merge_repeats(graph, repeats, reader.notes))
+    ids = _plain_ids(held.ids.to_pylist())
+    edges = {name: np.concatenate([x[name] for x in held.pieces]) for name in held.pieces[0]}
+    labels, renamed = Labels(ids, True, reader.notes), {x: label for label, x in named.items()}
+    features = {column: renamed.get(name, name) for column, name in graph.features.items()}
+    added = {f"feature{len(features) + k}": label for k, label in enumerate(values)}
+    observed.require_few(len(features := features | added))
+    given = {column: values[label] for column, label in added.items()}
+    given |= {"cost": call.cost} if has_cost_matrix else {}
+    paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in given.items()}
+    edges |= matrices.values_on(edges, ids, paired)
+    places = {}
+    if graph.places is not None:
+        rest = np.full(len(ids) - graph.vertex_rows, np.nan)
+        places = {x: np.append(graph.places.to_arrow()[x].to_numpy(), rest) for x in COORDINATES}
+    return MemoryGraph(ids, held.columns, edges, features, graph.sample, places=places), labels
+
+
+def _from_matrix(
+    call: MemoryCall, graph: Any, has_labels: bool, settings: Settings, notes: Notes
+) -> tuple[MemoryGraph, Labels]:
+    """Read a matrix or a NetworkX graph."""
+    described, cost = _features(call), call.cost_column if call.cost is None else call.cost
+    observed.require_sample(settings, call.sample is not None, bool(described))
+    observed.require_few(len(described))
+    has_costs = cost is not None or names_costs(call)
+    _require_costs(call, settings, has_costs)
+    features = {f"feature{k}": label for k, label in enumerate(described)}
+    values = {column: described[label] for column, label in features.items()}
+    values |= {"cost": cost} if has_costs else {}
+    if hasattr(type(graph), "is_directed"):
+        labelled = matrices.from_networkx(graph, call.weight, values)
+    elif library_of(graph) == "pandas":
+        labelled = from_frame(graph, notes)
+    else:
+        labelled = Labelled(None, graph)
     matrix = matrices.weights_of(labelled.matrix)
     ids = labelled.ids or range(matrix.shape[0])
-    labels = Labels(ids, labelled.ids is not None or vertices is not None, notes)
+    labels = Labels(ids, labelled.ids is not None or has_labels, notes)
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in values.items()}
     edges = matrices.edges_of(matrix, ids, {**paired, **labelled.values})
-    nodes = _nodes(call, given, labels, edges, settings)
-    if not settings.has_prior:
-        edges = _without_empty_zones(edges, nodes, ids, notes)
-    sizes = None
-    if call.sample is not None:
-        sizes = matrices.add_sample(_sample(call, labels), ids, edges, call.seed, notes)
-    tables = (library_of(x) for x in (graph, traffic) if names_of(x) is not None)
-    return MemoryGraph(ids, nodes, edges, features, sizes, next(tables, ""), labelled.places)
+    return MemoryGraph(ids, {**columns.defaults(settings)}, edges, features), labels
 
 
-def _edge_values(
-    call: MemoryCall, settings: Settings, has_costs: bool
-) -> tuple[dict[str, str], dict[str, Any]]:
-    """Return what the user calls each feature, and the cost and the features as they were given."""
-    given, cost = call.features, call.cost_column if call.cost is None else call.cost
-    named = given if isinstance(given, Mapping) else {name: name for name in names_in(given)}
-    observed.require_sample(settings, call.sample is not None, bool(named))
-    observed.require_few(len(named))
-    has_costs = has_costs or cost is not None or names_costs(call)
+def _by_id(
+    call: MemoryCall, sources: dict[str, Any], settings: Settings, reader: Reader
+) -> dict[str, Any]:
+    """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
+    nodes = reading.read_nodes(reader, sources, call, settings, call)
+    rows, _ = checked_vertices(
+        reading.one_table(reader, nodes, call.sum_repeats), settings, reader.notes
+    )
+    table = rows.to_arrow().to_pydict()
+    ids, listed = _plain_ids(table.pop("id")), table.pop("listed", None)
+    kept = range(len(ids)) if listed is None else np.flatnonzero(listed)
+    return {role: {ids[k]: values[k] for k in kept} for role, values in table.items()}
+
+
+def _plain_ids(ids: list[Any]) -> list[Any]:
+    return list(map(int, ids)) if ids and isinstance(ids[0], Decimal) else ids  # as uint64 is read
+
+
+def _features(call: MemoryCall) -> Mapping[str, Any]:
+    """Return each feature's matrix, or the name of its column or attribute, by its label."""
+    given = call.feature_columns if call.features is None else call.features
+    return given if isinstance(given, Mapping) else {name: name for name in names_in(given)}
+
+
+def _require_costs(call: MemoryCall, settings: Settings, has_costs: bool) -> None:
     if settings.uses_costs != has_costs and (settings.uses_costs or call.sample is None):
         raise InputError("Give `cost` together with one of `cost_decay`, `mean_cost` and `sample`.")
-    features = {f"feature{k}": name for k, name in enumerate(named)}
-    values: dict[str, Any] = {column: named[name] for column, name in features.items()}
-    return features, {**values, "cost": cost} if has_costs else values
 
 
 def _nodes(
-    call: MemoryCall, given: dict[str, Any], labels: Labels, edges: Edges, settings: Settings
+    call: MemoryCall,
+    given: dict[str, Any],
+    known: dict[str, Values],
+    labels: Labels,
+    edges: Edges,
+    settings: Settings,
 ) -> dict[str, Values]:
+    """Add to the `known` columns those that are given by node."""
     others = {k: getattr(call, k) for k in (*NAMED_ONLY, "warm_start")}
     given = given | {k: x for k, x in others.items() if not (x is None or np.isscalar(x))}
-    present = [role for role in TRAFFIC if role in given]
-    traffic = {role: given.get(role, given[present[-1]]) for role in TRAFFIC[:2]}
-    if len(present) == 1:
-        traffic = {"traffic": given[present[0]]}
-    views.require_views(settings, len(present) == 1, "entries" in given or "exits" in given)
-    by_number = {role: labels.per_node(role, x, is_needed=True) for role, x in traffic.items()}
+    present, nodes = [role for role in TRAFFIC if role in given], dict(known)
+    has_views = "traffic" in nodes or len(present) == 1
+    views.require_views(settings, has_views, "entries" in given or "exits" in given)
+    if present:
+        by_number = {role: labels.per_node(role, given[role], is_needed=True) for role in present}
+        nodes |= matrices.read_traffic(by_number, labels.ids, edges, settings)
     defaults = columns.defaults(settings)
-    nodes = {**defaults, **matrices.read_traffic(by_number, labels.ids, edges, settings)}
     for role in (role for role in others if role in given):
-        known, otherwise = labels.per_node(role, given[role]), defaults.get(role, 0.0)
+        values, otherwise = labels.per_node(role, given[role]), defaults.get(role, 0.0)
         column = "start" if role == "warm_start" else role
-        nodes[column] = matrices.read_nodes(role, known, labels.ids, otherwise)
+        nodes[column] = matrices.read_nodes(role, values, labels.ids, otherwise)
     return nodes
 
 
@@ -124,16 +254,27 @@ def _without_empty_zones(edges: Edges, nodes: dict[str, Values], ids: Ids, notes
     return {name: values[kept] for name, values in edges.items()}
 
 
-def _sample(call: MemoryCall, labels: Labels) -> Any:
-    sample: Any = call.sample
-    if memory_tables.is_edge_table(sample, call, or_plain=True):
-        sample = memory_tables.read_sample(sample, call)
-    elif is_series(sample):
-        sample = sample.groupby(level=list(range(sample.index.nlevels))).sum().to_dict()
-    if not isinstance(sample, Mapping):
-        return labels.per_pair("sample", sample, 0.0)
-    if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in sample):
-        return sample
-    ends = list({end: None for pair in sample for end in pair})
+def _sample_rows(call: MemoryCall, reader: Reader) -> Relation | None:
+    """Read the sample if it is a table. Its ends may have the edges' names or the usual ones."""
+    given: Any = call.sample
+    is_named = call.sample_columns and names_of(given) is not None
+    if not (is_named or _is_edge_table(given, call) or _is_edge_table(given, EdgeColumns())):
+        return None
+    return sample.read(reader, with_index(given), sample.schema(call, call))
+
+
+def _sample(call: MemoryCall, labels: Labels, reader: Reader) -> Any:
+    """Return the sample as a matrix, or as counts by pair."""
+    given: Any = call.sample
+    if (rows := _sample_rows(call, reader)) is not None:
+        pairs = sample.pairs_of(rows)[0].collect()
+        given = {(row["src"], row["dst"]): row["seen"] for row in pairs}
+    elif is_series(given):
+        given = given.groupby(level=list(range(given.index.nlevels))).sum().to_dict()
+    if not isinstance(given, Mapping):
+        return labels.per_pair("sample", given, 0.0)
+    if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in given):
+        return given
+    ends = list({end: None for pair in given for end in pair})
     node = {x: labels.ids[k] for x, k in zip(ends, labels.numbers(ends), strict=True) if k >= 0}
-    return {(node.get(a, a), node.get(b, b)): count for (a, b), count in sample.items()}
+    return {(node.get(a, a), node.get(b, b)): count for (a, b), count in given.items()}

@@ -22,7 +22,6 @@ class Labelled(NamedTuple):
     ids: Ids | None
     matrix: Any
     values: Mapping[str, Any] = {}  # matrices of costs and features that came with it
-    places: Mapping[str, Any] = {}  # latitude and longitude by node, if the costs are distances
 
 
 class Labels:

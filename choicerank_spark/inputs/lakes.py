@@ -8,23 +8,19 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import and_, or_
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql.types import DataType
-
 from choicerank_spark.errors import InputError, SetupError
-from choicerank_spark.inputs.schema import Schema
 from choicerank_spark.storage.catalog import quote
-from choicerank_spark.storage.parquet import Stored, is_at_hand
+from choicerank_spark.storage.parquet_scan import NULL_PARTITION
 from choicerank_spark.storage.place import Place
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 # A table that is Delta and Iceberg at once is read as Delta, so that comes first.
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _LISTINGS_AT_ONCE = 16
 
 
@@ -67,33 +63,10 @@ def is_parquet(file: Place) -> bool:
         return stream.read(4) == b"PAR1"
 
 
-def plain_parquet(spark: SparkSession, found: Found, schema: Schema) -> Stored | None:
-    """Return Parquet files from which pyarrow gets the same columns as Spark, by casts alone."""
-    given = set(found.plain)
-    for file in found.files:
-        # Spark makes columns of folders below, or skips them, as it does a copy in progress.
-        is_read = (file in given or file.parent in given) and not file.name.endswith("_COPYING_")
-        if not is_read or not is_at_hand(spark, file):
-            return None
-    columns = pq.read_schema(found.files[0].path)
-    roles = {role: columns[at] for role, at in schema.find(columns.names).items()}
-    for role, column in roles.items():
-        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-        is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
-        is_apt = pa.types.is_floating(kind) if schema.numeric([role]) else is_text
-        # A column that is given by number may be another to Spark, if it left some out.
-        if not (is_apt or pa.types.is_integer(kind)) or any(map(is_beyond_spark, columns.types)):
-            return None
-    return Stored(found.files, {role: column.name for role, column in roles.items()})
-
-
-def is_beyond_spark(kind: pa.DataType) -> bool:
-    """Tell a type for which Spark refuses a whole file, unless it is told the other columns."""
-    return "[ns" in str(kind) or bool(pa.types.is_time(kind))
-
-
 def read_delta(spark: SparkSession, root: Place, places: list[Place], name: str) -> DataFrame:
     """Return the current rows of a Delta table, or of those partitions whose folders are given."""
+    from pyspark.sql import functions as F
+
     try:
         frame = spark.read.format("delta").load(root.uri)
         kinds = {column.name: column.dataType for column in frame.schema}
@@ -112,16 +85,14 @@ def read_delta(spark: SparkSession, root: Place, places: list[Place], name: str)
         values = {unquote(key): unquote(value) for key, is_pair, value in steps if is_pair}
         if len(values) < len(steps) or not values.keys() <= kinds.keys():
             raise _refusal(name, place, root, "Delta")
-        equal = (_equals(key, value, kinds[key]) for key, value in values.items())
+        equal = (
+            F.col(quote(key)).eqNullSafe(F.lit(None if x == NULL_PARTITION else x).cast(kinds[key]))
+            for key, x in values.items()
+        )
         tests.append(reduce(and_, equal, F.lit(True)))
         fixed |= values.keys()
     # As in a folder of plain Parquet, a column that the path spells out is not among the rows'.
     return frame.where(reduce(or_, tests)).drop(*fixed)
-
-
-def _equals(column: str, text: str, kind: DataType) -> Column:
-    value = F.lit(None if text == _NULL_PARTITION else text).cast(kind)
-    return F.col(quote(column)).eqNullSafe(value)
 
 
 def _walk(

@@ -61,11 +61,17 @@ def edges_of(matrix: sparse.csr_matrix, ids: Ids, values: Mapping[str, Matrix]) 
     edges: Edges = {"src": src, "dst": matrix.indices}
     if (matrix.data != 1).any():
         edges["weight"] = checked("weight", matrix.data, ids, src)
+    return edges | values_on(edges, ids, values)
+
+
+def values_on(edges: Edges, ids: Ids, values: Mapping[str, Matrix]) -> Edges:
+    """Return each matrix's values at the edges."""
+    columns = {}
     for column, given in values.items():
         role = column.rstrip("0123456789")
-        found = _square(role, given, len(ids))[src, matrix.indices]
-        edges[column] = checked(role, np.asarray(found).ravel(), ids, src)
-    return edges
+        found = _square(role, given, len(ids))[edges["src"], edges["dst"]]
+        columns[column] = checked(role, np.asarray(found).ravel(), ids, edges["src"])
+    return columns
 
 
 def add_sample(sample: Matrix | Pairs, ids: Ids, edges: Edges, seed: int, notes: Notes) -> Facts:
@@ -154,18 +160,10 @@ def from_networkx(graph: Any, weight: str | None, values: Mapping[str, Matrix | 
             ) from None
 
     named = {k: attribute(x) for k, x in values.items() if isinstance(x, str)}
-    return from_pairs(ids, src, dst, attribute(weight, 1.0), named)
-
-
-def from_pairs(
-    ids: Ids, src: Ints, dst: Ints, weights: Floats, values: Mapping[str, Floats]
-) -> Labelled:
-    """Merge repeated edges: their weights add, and their values average by weight."""
-    checked("weight", weights, ids, src)
+    # Repeated edges merge: their weights add, and their values average by weight.
+    weights = checked("weight", attribute(weight, 1.0), ids, src)
     matrix = sparse.csr_matrix((weights, (src, dst)), shape=(len(ids), len(ids)))
-    sums = {
-        k: sparse.csr_matrix((weights * x, (src, dst)), matrix.shape) for k, x in values.items()
-    }
+    sums = {k: sparse.csr_matrix((weights * x, (src, dst)), matrix.shape) for k, x in named.items()}
     return Labelled(ids, matrix, {k: x.multiply(matrix.power(-1)) for k, x in sums.items()})
 
 

@@ -1,24 +1,24 @@
-"""A sample of transitions: read it, put its counts on the edges, and draw one from true counts."""
+"""A sample of transitions: read it, and put its counts on the edges."""
 
 from __future__ import annotations
 
 import dataclasses
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.core import held_out, observed
-from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES
-from choicerank_spark.inputs import transitions, urls, validation
-from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.errors import EXAMPLES, listing
+from choicerank_spark.inputs import ids, urls, validation
+from choicerank_spark.inputs.graph import ENDS, Graph
 from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import names_in
 from choicerank_spark.options.groups import EdgeColumns, SampleOptions
-from choicerank_spark.storage.workspace import Workspace
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import coalesce, col, lit
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.thinning import thinned
 
 ROLES = ("src", "dst", "count")
-EXACT_MEAN = 50  # past this, a binomial count is drawn as a normal one
 
 
 def schema(options: SampleOptions, ends: EdgeColumns, count: str | None = None) -> Schema:
@@ -39,59 +39,51 @@ def schema(options: SampleOptions, ends: EdgeColumns, count: str | None = None) 
     return Schema("sample", tuple(fields), unnamed={2: ROLES[:2], 3: ROLES})
 
 
-def with_sample(
-    graph: Graph, rows: DataFrame, seed: int, workspace: Workspace, notes: Notes
-) -> Graph:
-    """Give the edges `seen`, the sample's count, and `held`, the part of it that tests the rest."""
-    if "count" not in rows.columns:
-        notes.adjusted(
-            "sample_rows_counted",
-            "The sample has no column 'count', so each row is one transition. "
-            "--sample-columns names another.",
+def read(reader: Reader, source: Source, wanted: Schema) -> Relation:
+    """Return the sample's rows. Without a count each is one transition, and the run says so."""
+    rows = reader.table(source, wanted)
+    if "count" in rows.columns:
+        return rows
+    message = "The sample has no column 'count', so each row is one transition."
+    reader.notes.adjusted("sample_rows_counted", f"{message} --sample-columns names another.")
+    if others := reader.unused[wanted.name]:
+        reader.notes.warn(
+            f"{message} If the counts are among {listing(others[:12])}, name the source, the "
+            "target and the count with --sample-columns."
         )
-        rows = rows.withColumn("count", F.lit(1.0))
+    return rows.with_columns(count=lit(1.0))
+
+
+def pairs_of(rows: Relation) -> tuple[Relation, str]:
+    """Check the rows. Return what is `seen` of each pair, and the rows' digest."""
+    rows = ids.with_one_type(rows, "sample")
+    terms = validation.digest_terms(rows.columns)
+    digest = validation.digest(validation.verify(rows, "sample", ENDS, ["count"], **terms))
+    return rows.where(col("count") > 0).group_by(*ENDS, seen=aggregates.total("count")), digest
+
+
+def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Graph:
+    """Give the edges `seen`, the sample's count, and `held`, the part of it that tests the rest."""
+    backend, notes = reader.backend, reader.notes
     if graph.url_host is not None:
-        rows = urls.respelled(rows, ["src", "dst"], graph.url_host)
-    rows = transitions.with_one_id_type(rows, "sample")
-    digest = validation.verify(rows, "sample", ["src", "dst"], ["count"])["digest"]
-    pairs = rows.where("count > 0").groupBy("src", "dst").agg(F.sum("count").alias("seen"))
-    matched = validation.ids_as(pairs, ["src", "dst"], graph.edges.schema["src"].dataType)
-    matched = matched.join(graph.edges, on=["src", "dst"], how="left_semi")
-    matched = matched.withColumn("held", thinned("seen", held_out.SHARE, f"held {seed}"))
-    matched = workspace.stage_if_shared(matched, "sample")
-    given, used = (x.agg(F.count("*"), F.sum("seen")).collect()[0] for x in (pairs, matched))
+        rows = urls.respelled(rows, list(ENDS), graph.url_host)
+    rows = ids.spelled_alike({"sample": rows}, backend, notes, graph.vertices)["sample"]
+    pairs, digest = pairs_of(rows)
+    matched = ids.that_fit(pairs, graph.id_type).join(graph.edges, ENDS, "semi")
+    held = thinned("seen", held_out.SHARE, f"held {seed}")
+    matched = backend.materialize(matched.with_columns(held=held))
+    sizes = {"pairs": aggregates.count(), "seen": aggregates.total("seen")}
+    given, used = (tuple(x.aggregate(**sizes).values()) for x in (pairs, matched))
     stray, examples = (given[0] - used[0], 0.0), []
     if stray[0]:
-        as_text = [F.col(end).cast("string").alias(end) for end in ("src", "dst")]
-        rest = pairs.select(*as_text, "seen").join(matched.select(*as_text), ["src", "dst"], "anti")
-        examples = [row[:2] for row in rest.orderBy(F.desc("seen"), "src", "dst").take(EXAMPLES)]
+        rest = ids.cast_to(pairs, "string").join(ids.cast_to(matched, "string"), ENDS, "anti")
+        busiest = rest.sort(*ENDS, descending="seen").take(EXAMPLES)
+        examples = [(row["src"], row["dst"]) for row in busiest]
         stray = stray[0], given[1] - (used[1] or 0.0)
-    edges = graph.edges.join(matched, on=["src", "dst"], how="left").fillna(0.0, ["seen", "held"])
+    counts = {name: coalesce(col(name), 0.0) for name in ("seen", "held")}
     return dataclasses.replace(
         graph,
-        edges=edges,
+        edges=graph.edges.join(matched, ENDS, "left").with_columns(**counts),
         digest=f"{graph.digest}/{digest}/{seed}/{list(graph.features.values())}",
         sample=observed.describe((used[0], used[1]), stray, examples, notes),
     )
-
-
-def thinned(count: str, share: float, seed: str) -> Column:
-    """Keep each of a pair's transitions with this probability, by a hash of its ids."""
-    if share == 1:
-        return F.col(count)
-    pair, n = F.xxhash64(F.col("src").cast("string"), F.col("dst").cast("string")), F.col(count)
-
-    def uniform(k: Column) -> Column:
-        return (F.shiftrightunsigned(F.xxhash64(pair, F.lit(seed), k), 11) + 0.5) / 2.0**53
-
-    def skip(state: Column, k: Column) -> Column:
-        # The gaps between the transitions that are kept are geometric.
-        at = state["at"] + F.ceil(F.log(uniform(k)) / F.log1p(F.lit(-share)))
-        return F.struct(at.alias("at"), (state["kept"] + (at <= n).cast("double")).alias("kept"))
-
-    mean = n * share
-    steps = F.sequence(F.lit(0), F.least(n, mean + 6 * F.sqrt(mean) + 6).cast("int"))
-    start = F.struct(F.lit(0.0).alias("at"), F.lit(0.0).alias("kept"))
-    normal = F.sqrt(-2 * F.log(uniform(F.lit(0)))) * F.cos(2 * F.pi() * uniform(F.lit(1)))
-    drawn = F.greatest(F.lit(0.0), F.least(n, F.round(mean + F.sqrt(mean * (1 - share)) * normal)))
-    return F.when(mean > EXACT_MEAN, drawn).otherwise(F.aggregate(steps, start, skip)["kept"])

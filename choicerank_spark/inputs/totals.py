@@ -6,14 +6,24 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from operator import add, and_, or_
-
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+from operator import add
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, amount, counted, listing
 from choicerank_spark.inputs.schema import KEYS, ORIGIN
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.aggregates import greatest, least, total
+from choicerank_spark.relations.expression import (
+    Expression,
+    all_of,
+    any_of,
+    coalesce,
+    col,
+    lit,
+    when,
+)
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import is_text
 
 REMARK = "remark_text"  # in a row with no id, a cell that calls it a total
 _WORDS = (
@@ -65,51 +75,55 @@ def amounts(roles: Sequence[str]) -> list[str]:
     return [role for role in roles if role in _AMOUNTS]
 
 
-def labels_in(rows: DataFrame) -> list[str]:
-    """Find the ids that `LABEL` matches."""
-    if not amounts(rows.columns):
+def labels_in(rows: Relation) -> list[str]:
+    """Find the ids that `LABEL` matches, in a table that has amounts to judge them by."""
+    keys = [role for role in rows.columns if role in KEYS]
+    if not (amounts(rows.columns) and keys and all(is_text(rows.types[key]) for key in keys)):
         return []
-    ids = rows.select(F.explode(F.array(*(x for x in rows.columns if x in KEYS))).alias("id"))
-    return [row.id for row in ids.where(F.col("id").rlike(LABEL)).distinct().take(MOST_LABELS)]
+    found = rows.where(any_of(col(key).matches(LABEL) for key in keys))
+    ids = found.stack(*({"id": col(key)} for key in keys)).where(col("id").matches(LABEL))
+    # The plain words for a total come first, in case there are more than can be judged.
+    ranked = ids.distinct("id").with_columns(other=~col("id").matches(f"(?i)^({_WORDS}):?$"))
+    return ranked.sort("other", "id").first("id", MOST_LABELS)
 
 
 def leave_out(
-    rows: DataFrame, suspects: Suspects, name: str, edges: DataFrame | None, notes: Notes
-) -> DataFrame:
+    rows: Relation, suspects: Suspects, name: str, edges: Relation | None, notes: Notes
+) -> Relation:
     """Drop those rows, and say so. An id on one of the `edges` is a node, whatever its name."""
-    if not (suspects.blank or suspects.labels or suspects.margins):
-        return rows.drop(REMARK)
     keys = [role for role in rows.columns if role in KEYS]
-    blank = reduce(or_, (F.col(key).isNull() for key in keys))
+    blank = any_of(col(key).is_null() for key in keys)
     labelled = set(suspects.margins)
     if suspects.labels:
         whole, labels = rows.where(~blank), sorted(suspects.labels)
         labelled |= _totals(whole, labels, edges) if keys == ["id"] else _margins(whole, labels)
     if not (labelled or suspects.blank):
         return rows.drop(REMARK)
-    is_total = F.lit(False)
-    for key, label in sorted(labelled):
-        both = (F.col(x).eqNullSafe(label) for x in (keys if key == "both" else [key]))
-        is_total |= reduce(and_, both)
-    remark = F.col(REMARK) if REMARK in rows.columns else F.lit(None).cast("string")
-    is_blank = blank & F.lit(suspects.blank)
-    kind = F.when(is_total | (is_blank & remark.isNotNull()), "total").when(is_blank, "blank")
-    named = (F.when(F.col(k).isin([x for _, x in labelled]), F.col(k)) for k in keys)
-    _report(rows.withColumns({"kind": kind, "label": F.coalesce(*named, remark)}), name, notes)
-    return rows.where(kind.isNull()).drop(REMARK)
+    is_total = any_of(
+        all_of(col(x) == label for x in (keys if key == "both" else [key]))
+        for key, label in sorted(labelled)
+    )
+    remark = col(REMARK) if REMARK in rows.columns else lit(None).cast("string")
+    is_blank = blank & lit(suspects.blank)
+    kind = when(is_total | (is_blank & remark.is_not_null()), "total", when(is_blank, "blank"))
+    named = (when(col(k).is_in(x for _, x in labelled), col(k).cast("string")) for k in keys)
+    file = col(ORIGIN) if ORIGIN in rows.columns else lit(f"the {name}")
+    _report(rows.with_columns(kind=kind, label=coalesce(*named, remark), file=file), name, notes)
+    return rows.where(kind.is_null()).drop(REMARK)
 
 
-def size(rows: DataFrame) -> Column:
+def size(rows: Relation) -> Expression:
     """Return the sum of a row's amounts."""
-    known = (F.coalesce(F.nanvl(role, F.lit(0.0)), F.lit(0.0)) for role in amounts(rows.columns))
-    return reduce(add, known)
+    return reduce(add, (coalesce(col(role).without_nan(), 0.0) for role in amounts(rows.columns)))
 
 
-def _totals(rows: DataFrame, labels: list[str], edges: DataFrame | None) -> set[tuple[str, str]]:
+def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tuple[str, str]]:
     """Judge the labels of a table of nodes by their amounts."""
-    label = F.when(F.col("id").isin(labels), F.col("id"))
-    sums = rows.groupBy(label).agg(F.sum(size(rows)), F.max(size(rows)), F.count("*"))
-    found = {row[0]: row[1:] for row in sums.collect()}
+    sizes = rows.select(label=when(col("id").is_in(labels), col("id")), size=size(rows))
+    sums = sizes.group_by(
+        "label", all=total("size"), most=greatest("size"), rows=aggregates.count()
+    )
+    found = {row["label"]: (row["all"], row["most"], row["rows"]) for row in sums.collect()}
     rest, most, others = found.pop(None, (0.0, 0.0, 0))
     parts = [x for x in found if _SUBTOTAL.fullmatch(x) and not TOTAL.fullmatch(x)]
 
@@ -124,69 +138,61 @@ def _totals(rows: DataFrame, labels: list[str], edges: DataFrame | None) -> set[
     nodes = rest + sum(own for x, (own, *_) in found.items() if x not in totals)
     totals |= {x for x, (own, *_) in found.items() if is_sum(own, nodes - own)}
     if totals and edges is not None:
-        ends = edges.selectExpr("explode(array(string(src), string(dst))) AS id")
-        totals -= {
-            row.id for row in ends.where(F.col("id").isin(list(totals))).distinct().collect()
-        }
+        ends = edges.stack(*({"id": col(end).cast("string")} for end in ("src", "dst")))
+        totals -= set(ends.where(col("id").is_in(totals)).distinct("id").first("id", len(totals)))
     return {("id", x) for x in totals}
 
 
-def _margins(rows: DataFrame, labels: list[str]) -> set[tuple[str, str]]:
+def _margins(rows: Relation, labels: list[str]) -> set[tuple[str, str]]:
     """Find labels whose cells are the sums of the others, node by node."""
-    rows, margins = rows.select("src", "dst", size(rows).alias("size")), set()
+    rows, margins = rows.select("src", "dst", size=size(rows)), set()
     worded = [x for x in labels if TOTAL.fullmatch(x)]
     for end, other in (("src", "dst"), ("dst", "src")):
-        part = F.when(~F.col(end).isin(worded), F.col("size")).otherwise(0.0)
-        sums = rows.groupBy(other).agg(F.sum(part).alias("all"), F.count("*").alias("cells"))
-        cells = rows.where(F.col(end).isin(labels)).groupBy(end, other)
-        own = cells.agg(F.sum("size").alias("own"), F.sum(part).alias("part"))
-        fits = (
-            own.join(sums, on=other)
-            .groupBy(end)
-            .agg(
-                F.expr("sum(abs(own - (all - part))) AS off"),
-                F.expr("sum(own) AS own"),
-                F.expr("sum(part) AS part"),
-                F.expr("max(cells) AS cells"),
-            )
+        part = when(~col(end).is_in(worded), col("size"), 0.0)
+        sums = rows.group_by(other, all=total(part), cells=aggregates.count())
+        cells = rows.where(col(end).is_in(labels))
+        own = cells.group_by(end, other, own=total("size"), part=total(part))
+        off = total(abs(col("own") - (col("all") - col("part"))))
+        fits = own.join(sums, [other], "inner").group_by(
+            end, off=off, own=total("own"), part=total("part"), cells=greatest("cells")
         )
-        rest = rows.where(~F.col(other).isin(labels)).agg(F.sum(part)).collect()[0][0] or 0.0
-        margins |= {
-            (end, x[0])
-            for x in fits.collect()
-            if x.off <= CLOSE * x.own and x.own >= (1 - CLOSE) * (rest - x.part) and x.cells > 2
-        }
-    is_corner = (F.col("src") == F.col("dst")) & F.col("src").isin(worded)
-    sums = rows.groupBy(F.when(is_corner, F.col("src"))).agg(F.sum("size"))
-    found = {row[0]: row[1] for row in sums.collect()} if worded else {}
+        rest = rows.where(~col(other).is_in(labels)).aggregate(rest=total(part))["rest"] or 0.0
+        for x in fits.collect():
+            is_sum = x["off"] <= CLOSE * x["own"] and x["own"] >= (1 - CLOSE) * (rest - x["part"])
+            if is_sum and x["cells"] > 2:
+                margins.add((end, x[end]))
+    if not worded:
+        return margins
+    corner = when((col("src") == col("dst")) & col("src").is_in(worded), col("src"))
+    sums = rows.with_columns(corner=corner).group_by("corner", all=total("size"))
+    found = {row["corner"]: row["all"] for row in sums.collect()}
     rest = found.pop(None, 0.0)
     return margins | {("both", k) for k, x in found.items() if abs(x - rest) <= CLOSE * x}
 
 
-def _report(rows: DataFrame, name: str, notes: Notes) -> None:
-    roles = amounts(rows.columns)
-    kinds = rows.groupBy("kind").agg(
-        F.count("*").alias("rows"),
-        F.min(ORIGIN).alias("file"),
-        F.sort_array(F.collect_set("label")).alias("labels"),
-        *(F.sum(F.nanvl(role, F.lit(0.0))).alias(role) for role in roles),
-    )
-    found = {row.kind: row for row in kinds.collect()}
-    kept = found.pop(None)["rows"] if None in found else 0
-    if "blank" in found and found["blank"].rows > max(kept, 3 * bool(kept)):
+def _report(rows: Relation, name: str, notes: Notes) -> None:
+    roles, dropped = amounts(rows.columns), rows.where(col("kind").is_not_null())
+    sums = {role: total(col(role).without_nan()) for role in roles}
+    kinds = dropped.group_by("kind", rows=aggregates.count(), file=least("file"), **sums)
+    found = {row["kind"]: row for row in kinds.collect()}
+    kept = rows.count() - sum(row["rows"] for row in found.values())
+    if (blank := found.get("blank")) and blank["rows"] > max(kept, 3 * bool(kept)):
         raise InputError(
-            f"{name}: an id is null or empty in {counted(found['blank'].rows, 'row')} of "
-            f"{found['blank'].file}, which is most of them. Name the column that has the ids, or "
+            f"{name}: an id is null or empty in {counted(blank['rows'], 'row')} of "
+            f"{blank['file']}, which is most of them. Name the column that has the ids, or "
             "fill in merged cells."
         )
     for kind, row in sorted(found.items()):
-        sums = {role: row[role] or 0.0 for role in roles}
-        what = f"of totals ({listing(row.labels[:5])})" if kind == "total" else "with a blank id"
-        held = ", with " + " and ".join(f"{k} {amount(x)}" for k, x in sums.items()) if sums else ""
+        labelled = dropped.where((col("kind") == kind) & col("label").is_not_null())
+        labels = labelled.distinct("label").sort("label").first("label", 5)
+        sizes = {role: row[role] or 0.0 for role in roles}
+        what = f"of totals ({listing(labels)})" if kind == "total" else "with a blank id"
+        held = " and ".join(f"{role} {amount(x)}" for role, x in sizes.items())
         notes.adjusted(
             "total_rows" if kind == "total" else "blank_ids",
-            f"Left out {counted(row.rows, 'row')} {what} in {row.file}{held}.",
-            rows=row.rows,
-            amount=next(iter(sums.values()), row.rows),
-            examples=row.labels[:5],
+            f"Left out {counted(row['rows'], 'row')} {what} in {row['file']}"
+            f"{', with ' if held else ''}{held}.",
+            rows=row["rows"],
+            amount=next(iter(sizes.values()), row["rows"]),
+            examples=labels,
         )

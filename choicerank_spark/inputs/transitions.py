@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from choicerank_spark.inputs import validation
+from choicerank_spark.inputs import ids, validation
 from choicerank_spark.inputs.columns import edge_fields
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
-from choicerank_spark.spark.arrow import to_arrow
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import col
+from choicerank_spark.relations.hashing import xxhash64
+from choicerank_spark.relations.on_spark import SparkRelation
+from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.room import Room, collect_bytes
 
 FEW_ROWS = 250_000
@@ -24,46 +26,41 @@ def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = (
     return Schema("transitions", fields, unnamed={3: ("src", "dst", "count")})
 
 
-def with_one_id_type(frame: DataFrame, name: str = "transitions") -> DataFrame:
-    """Give both ends the same type."""
-    ends = ("src", "dst")
-    common = validation.common_id_type([validation.id_type(frame, end, name) for end in ends])
-    return frame.withColumns({end: F.col(end).cast(common) for end in ends})
-
-
-def marginals(transitions: DataFrame) -> DataFrame:
+def marginals(transitions: Relation) -> Relation:
     """Sum edge counts into each node's `traffic_in` and `traffic_out`."""
-    ends = transitions.selectExpr(
-        "stack(2, src, count - count, count, dst, count, count - count) AS (id, arrives, leaves)"
+    count, none = col("count"), col("count") - col("count")
+    ends = transitions.stack(
+        {"id": col("src"), "arrives": none, "leaves": count},
+        {"id": col("dst"), "arrives": count, "leaves": none},
     )
-    return ends.groupBy("id").agg(
-        F.sum("arrives").alias("traffic_in"), F.sum("leaves").alias("traffic_out")
+    return ends.group_by(
+        "id", traffic_in=aggregates.total("arrives"), traffic_out=aggregates.total("leaves")
     )
 
 
-def by_pair(rows: DataFrame) -> DataFrame:
+def by_pair(rows: Relation) -> Relation:
     """Shuffle rows that are mostly of different pairs. Summing them first would only cost time."""
     return rows.repartition("src")
 
 
-def has_each_pair_once(rows: DataFrame) -> bool:
+def has_each_pair_once(rows: Relation) -> bool:
     """Prove by their hashes that no pair has two rows, where that is cheaper than summing them."""
     if "count_text" in rows.columns:  # each pass would parse the numbers again
         return False
-    spark, count = rows.sparkSession, rows.count()
-    room = min(collect_bytes(spark), Room.of(spark).memory / 3)
-    if not FEW_ROWS < count <= room / 8:
+    spark = rows.frame.sparkSession if isinstance(rows, SparkRelation) else None
+    room = Room.of(spark).memory / 3
+    if not FEW_ROWS < rows.count() <= (min(collect_bytes(spark), room) if spark else room) / 8:
         return False
-    hashes = to_arrow(rows.select(F.xxhash64("src", "dst")))
-    return hashes is not None and bool(np.diff(np.sort(hashes[0].to_numpy())).all())
+    hashes = rows.select(hash=xxhash64(col("src"), col("dst"))).to_arrow()["hash"]
+    return bool(np.diff(np.sort(hashes.to_numpy())).all())
 
 
-def by_edge(rows: DataFrame, own_features: Iterable[str]) -> DataFrame:
+def by_edge(rows: Relation, own_features: Iterable[str]) -> Relation:
     """Check the rows, and return one an edge; the counts of repeated rows add."""
-    rows = with_one_id_type(rows)
+    rows = ids.with_one_type(rows, "transitions")
     validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
     rest = [name for name in ("weight", "cost", *own_features) if name in rows.columns]
     if has_each_pair_once(rows):
         return rows.select("src", "dst", "count", *rest)
-    means = (F.avg(name).alias(name) for name in rest)
-    return by_pair(rows).groupBy("src", "dst").agg(F.sum("count").alias("count"), *means)
+    means = {name: aggregates.mean(name) for name in rest}
+    return by_pair(rows).group_by("src", "dst", count=aggregates.total("count"), **means)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.core import views
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs import totals, validation
+from choicerank_spark.inputs import ids, totals, validation
 from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC, place_fields
 from choicerank_spark.inputs.schema import ORIGIN, Field, Schema
 from choicerank_spark.options.groups import GraphColumns
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import coalesce, col
+from choicerank_spark.relations.relation import Relation
 
 SIDES = {"departures": "traffic_out", "arrivals": "traffic_in"}
 MOST_PAIRED = 5000  # 25 million edges
@@ -39,78 +39,75 @@ def side_schema(name: str, names: GraphColumns, settings: Settings, located: boo
     return Schema(name, fields, unnamed={2: ("id", role)})
 
 
-def joined(sides: dict[str, DataFrame], notes: Notes) -> DataFrame:
+def joined(sides: dict[str, Relation], notes: Notes) -> Relation:
     """Make one table of departures and arrivals. A node that one of them lacks has 0 there."""
-    kinds = [validation.id_type(frame, "id", name) for name, frame in sides.items()]
-    for name, frame in sides.items():
-        validation.verify_nodes(frame, name, [SIDES[name]])
-    common = validation.common_id_type(kinds)
-    out, into = (
-        frame.withColumn("id", F.col("id").cast(common)).alias(name)
-        for name, frame in sides.items()
+    common = ids.common_type([ids.id_type(rows, "id", name) for name, rows in sides.items()])
+    for name, rows in sides.items():
+        validation.verify_nodes(rows, name, [SIDES[name]])
+    out, into = (ids.cast_to(rows, common) for rows in sides.values())
+    shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x != "id"}
+    both = out.join(into.rename(**shared), ["id"], "full")
+    lacking = {name: col(role).is_null() for name, role in SIDES.items()}
+    absent = both.aggregate(
+        **{k: aggregates.count_if(x) for k, x in lacking.items()}, all=aggregates.count()
     )
-    both = out.join(into, on="id", how="full")
-    lacking = {name: both.where(F.col(role).isNull()) for name, role in SIDES.items()}
-    sizes = both.agg(*(F.count_if(F.col(x).isNull()) for x in SIDES.values()), F.count("*"))
-    *absent, size = sizes.collect()[0]
-    for (name, rows), nodes in zip(lacking.items(), absent, strict=True):
-        ids = [row.id for row in rows.orderBy("id").take(EXAMPLES)] if nodes else []
-        if sum(absent) == size:
+    for name in (name for name in SIDES if absent[name]):
+        examples = both.where(lacking[name]).sort("id").first("id", EXAMPLES)
+        if sum(absent[side] for side in SIDES) == absent["all"]:
             raise InputError(
-                f"The departures and the arrivals share no id: the {name} lack {listing(ids)}. "
-                "Check --id-column, and that both write ids the same way."
+                f"The departures and the arrivals share no id: the {name} lack "
+                f"{listing(examples)}. Check --id-column, and that both write ids the same way."
             )
-        if nodes:
-            message = f"Counted 0 {name} at {counted(nodes, 'node')} with no row there"
-            notes.adjusted(
-                f"no_{name}", f"{message} (e.g. {listing(ids)}).", amount=nodes, examples=ids
-            )
-    shared = {"id", *SIDES.values()}
-    rest = [x for x in dict.fromkeys(out.columns + into.columns) if x not in shared]
-    either = (
-        F.coalesce(*(F.col(f"{name}.{x}") for name, y in sides.items() if x in y.columns)).alias(x)
-        for x in rest
+        message = f"Counted 0 {name} at {counted(absent[name], 'node')} with no row there"
+        notes.adjusted(
+            f"no_{name}",
+            f"{message} (e.g. {listing(examples)}).",
+            amount=absent[name],
+            examples=examples,
+        )
+    rest = [x for x in both.columns if x not in ("id", *SIDES.values(), *shared.values())]
+    return both.select(
+        "id",
+        **{role: coalesce(col(role), 0.0) for role in TRAFFIC[:2]},
+        **{x: coalesce(col(x), col(shared.get(x, x))) for x in rest},
     )
-    counts = (F.coalesce(role, F.lit(0.0)).alias(role) for role in TRAFFIC[:2])
-    return both.select("id", *counts, *either)
 
 
-def summed(rows: DataFrame, name: str, notes: Notes) -> DataFrame:
+def summed(rows: Relation, name: str, notes: Notes) -> Relation:
     """Add up each node's rows. Its coordinates and its prior are their means."""
     counts = totals.amounts(rows.columns)
     validation.verify(rows, name, ["id"], counts)
-    merged = rows.groupBy("id").agg(
-        *(
-            (F.sum if role in counts else F.min if role == ORIGIN else F.avg)(role).alias(role)
-            for role in rows.columns
-            if role == ORIGIN or not (role == "id" or role.endswith("_text"))
-        ),
-        F.count("*").alias("copies"),
-    )
-    repeated = merged.where("copies > 1")
-    nodes, size = repeated.agg(F.count("*"), F.sum("copies")).collect()[0]
+    ways = {ORIGIN: aggregates.least, **dict.fromkeys(counts, aggregates.total)}
+    kept = (x for x in rows.columns if x == ORIGIN or not (x == "id" or x.endswith("_text")))
+    values = {role: ways.get(role, aggregates.mean)(role) for role in kept}
+    merged = rows.group_by("id", **values, copies=aggregates.count())
+    repeated = merged.where(col("copies") > 1)
+    nodes, size = repeated.aggregate(
+        nodes=aggregates.count(), size=aggregates.total("copies")
+    ).values()
     if nodes:
-        ids = [row.id for row in repeated.orderBy(F.desc(counts[0]), "id").take(EXAMPLES)]
+        examples = repeated.sort("id", descending=counts[0]).first("id", EXAMPLES)
         notes.adjusted(
             "repeated_vertices",
             f"Summed {size:,} rows of the {name} into {counted(nodes, 'node')} "
-            f"(e.g. {listing(ids)}).",
+            f"(e.g. {listing(examples)}).",
             amount=size - nodes,
-            examples=ids,
+            examples=examples,
         )
     return merged.drop("copies")
 
 
-def all_pairs(vertices: DataFrame, is_weighed: bool, notes: Notes) -> DataFrame:
+def all_pairs(vertices: Relation, is_weighed: bool, notes: Notes) -> Relation:
     """Return an edge from each node to each other one."""
-    sizes = vertices.select(totals.size(vertices), "id").take(MOST_PAIRED + 1)
+    sizes = vertices.select("id", size=totals.size(vertices)).take(MOST_PAIRED + 1)
     nodes = len(sizes) if len(sizes) <= MOST_PAIRED else vertices.count()
     if not 2 <= nodes <= MOST_PAIRED:
         raise InputError(
             f"--all-pairs takes 2 to {MOST_PAIRED:,} nodes, and the table has {nodes:,}. "
             "Check the table, or give --edges with the pairs that are possible."
         )
-    (most, busiest), total = max(sizes, key=lambda row: row[0]), sum(row[0] for row in sizes)
+    busiest, most = max(sizes, key=lambda row: row["size"]).values()
+    total = sum(row["size"] for row in sizes)
     if nodes > 3 and most and abs(2 * most - total) <= totals.CLOSE * most:
         notes.warn(
             f"{busiest!r} has as much traffic as the rest. If it is a total, remove its row."
@@ -124,5 +121,5 @@ def all_pairs(vertices: DataFrame, is_weighed: bool, notes: Notes) -> DataFrame:
     notes.adjusted(
         "all_pairs", f"Made {edges:,} edges, from each node to each other.", amount=edges
     )
-    ids = vertices.select("id")
-    return ids.toDF("src").crossJoin(F.broadcast(ids.toDF("dst"))).where("src != dst")
+    sources, targets = vertices.select(src=col("id")), vertices.select(dst=col("id"))
+    return sources.join(targets, [], "cross", "broadcast").where(col("src") != col("dst"))

@@ -17,6 +17,7 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.options.declare import Group
 from choicerank_spark.options.groups import (
     CountColumns,
+    DecimalMark,
     DrawnSample,
     EdgeColumns,
     EngineOptions,
@@ -181,18 +182,19 @@ class ShowCall(Call, ShowOptions):
 
 
 @dataclass(frozen=True)
-class MemoryCall(Call, Settings, GraphColumns):
+class MemoryCall(Call, Settings, Sides, TableOptions, SampleOptions, GraphColumns):
     """The arguments of `fit_in_memory`."""
 
-    graph: Matrix | Network | TableAtHand
-    traffic_in: PerNode | TableAtHand
+    graph: Matrix | Network | TableAtHand | None = None
+    traffic_in: PerNode | TableAtHand | None = None
     traffic_out: PerNode | None = None
     _: KW_ONLY
     entries: PerNode | None = None
     exits: PerNode | None = None
     weight: str | None = None
     cost: Matrix | str | None = None
-    sample: Matrix | Pairs | TableAtHand | None = None
+    sample: Matrix | Pairs | TableAtHand | None = None  # type: ignore[assignment]
+    decimal: DecimalMark | None = None
     features: Mapping[str, Matrix] | Sequence[str] | None = None
     warm_start: PerNode | None = None
     alpha: float | PerNode = Settings.alpha  # type: ignore[assignment]

@@ -1,16 +1,15 @@
-"""The kinds of data that public functions take.
-
-Code that must run without pyspark imports this for type checking only.
-"""
+"""The kinds of data that public functions take."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
 from os import PathLike
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
-from pyspark.sql import DataFrame
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
 
 
 class PandasFrame(Protocol):
@@ -60,7 +59,7 @@ class Network(Protocol):
 Path: TypeAlias = str | PathLike[str]
 """A file, a folder, a glob, or `table:<name>`."""
 
-Source: TypeAlias = DataFrame | PandasFrame | Path
+Source: TypeAlias = "DataFrame | PandasFrame | ArrowTable | Path"
 TableAtHand: TypeAlias = PandasFrame | ArrowTable
 Matrix: TypeAlias = Sparse | ArrayLike
 PerNode: TypeAlias = ArrayLike | Mapping[Any, float]

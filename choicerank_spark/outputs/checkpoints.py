@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import time
 from collections.abc import Iterable
 from typing import Protocol
 
-from pyspark.sql import DataFrame, SparkSession
-
 from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.graph import WITH_DISTANCES
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.relations.expression import col
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.storage.backends import Backend, open_parquet
 from choicerank_spark.storage.parquet import Rows, write_parquet
 from choicerank_spark.storage.place import Place
 
@@ -52,6 +55,13 @@ def changed(saved: Facts, asked: Facts) -> list[str]:
     return [name for name, value in saved.items() if asked.get(name) != value]
 
 
+def is_same_input(saved: str, digest: str) -> bool:
+    """Compare digests. Before 1.8 the edges' covered distances, so only their count tells."""
+    if WITH_DISTANCES in digest and WITH_DISTANCES not in saved:
+        saved, digest = (re.sub(r"(/\d+):[^/]*", r"\1", x, count=1) for x in (saved, digest))
+    return saved == digest
+
+
 class Checkpoints:
     """Holds `round-<n>/strengths` and `round-<n>/state.json`. With no folder it saves nothing."""
 
@@ -62,7 +72,7 @@ class Checkpoints:
         self._parameters = parameters(settings)
         self._last = time.monotonic()
 
-    def load(self, spark: SparkSession) -> tuple[DataFrame, Progress] | None:
+    def load(self, backend: Backend) -> tuple[Relation, Progress] | None:
         """Return the newest strengths and progress, after checking that they are this fit's."""
         saves = self._saves()
         if not saves:
@@ -72,12 +82,12 @@ class Checkpoints:
         if save is None:
             raise self._refusal("has a part missing or damaged")
         state = self._read(save) or {}
-        if state["digest"] != self._digest:
+        if not is_same_input(state["digest"], self._digest):
             raise self._refusal("comes from other inputs")
         if names := changed(state["parameters"], self._parameters):
             raise self._refusal(f"comes from other parameters ({', '.join(names)})")
-        strengths = spark.read.parquet((save / "strengths").pattern)
-        return strengths.selectExpr("id", "next AS strength"), Progress(**state["progress"])
+        strengths = open_parquet(backend, save / "strengths")
+        return strengths.select("id", strength=col("next")), Progress(**state["progress"])
 
     def save_if_due(self, engine: Exports, progress: Progress) -> None:
         """Save once the interval has passed."""

@@ -1,22 +1,26 @@
-"""Each source's errors, worked out on the driver as `metrics.per_source` does on Spark."""
+"""Each source's errors, worked out on the driver as `frame_metrics` does on Spark."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core import accuracy, model
 from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.spark.arrow import to_arrow
+from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.machine import core_count
 from choicerank_spark.spark.room import Room, collect_bytes
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 EDGES_AT_ONCE = 100_000
 BASELINES = 3
@@ -32,16 +36,15 @@ def has_room(spark: SparkSession, graph: Graph, fits: int) -> bool:
 
 
 def per_source(
-    truth: DataFrame, shares: list[DataFrame], popularity: DataFrame, absent: Mapping[str, float]
-) -> pa.Table | None:
-    """Join the tables, and return the sources' errors. None stands for no edges."""
-    tables = list(filter(None, map(to_arrow, (truth, *shares, popularity))))
-    if len(tables) < len(shares) + 2:
-        return None
-    edges = tables.pop(0)
-    while len(tables) > 1:
-        edges = edges.join(tables.pop(0), ["src", "dst"], join_type="full outer")
-    edges = edges.join(tables.pop(), "dst", join_type="left outer")
+    truth: Relation, shares: list[Relation], popularity: Relation, absent: Mapping[str, float]
+) -> Relation:
+    """Join the tables, and return the sources' errors. `absent` fills each column's gaps."""
+    joined, *estimates, targets = map(_on_driver, (truth, *shares, popularity))
+    while estimates:
+        # An edge that only a stored model has was never taken, and its share is an error.
+        joined = joined.join(estimates.pop(0), ["src", "dst"], "full")
+    edges = joined.join(targets, ["dst"], "left").drop("dst").to_arrow()
+    del joined
     src = pc.index_in(edges["src"], value_set=pc.unique(edges["src"])).to_numpy()
     values = {name: edges[name].fill_null(x).to_numpy() for name, x in absent.items()}
     del edges
@@ -55,7 +58,11 @@ def per_source(
             return _errors(src[some] - src[rows[0]], {k: x[order[some]] for k, x in values.items()})
 
     with ThreadPoolExecutor(core_count()) as pool:
-        return pa.concat_tables(pool.map(part, pairwise(cuts)))
+        return ArrowRelation.of(pa.concat_tables(pool.map(part, pairwise(cuts))))
+
+
+def _on_driver(rows: Relation) -> Relation:
+    return rows if isinstance(rows, ArrowRelation) else ArrowRelation.of(rows.to_arrow())
 
 
 def _errors(src: Ints, scores: dict[str, Floats]) -> pa.Table:

@@ -18,7 +18,7 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.procedure import decay_of
 from choicerank_spark.display.arrow_flows import ArrowFlows, Pieces
 from choicerank_spark.display.browsing import Browsable
-from choicerank_spark.inputs.at_hand import as_in, column_of, names_of, text_of
+from choicerank_spark.inputs.at_hand import as_in, column_of, library_of, names_of, text_of
 from choicerank_spark.inputs.in_memory import MemoryGraph
 from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
 
@@ -58,8 +58,8 @@ class MemoryResult(Browsable):
 def memory_result(
     graph: MemoryGraph, engine: NodesAtHand, summary: Facts, exported: Sequence[pa.Table]
 ) -> MemoryResult:
-    """Gather the result from the edges, sorted by source, and any tables that the engine made."""
-    ids, edges, library = graph.ids, graph.edges, graph.library
+    """Gather the result from the edges and any tables that the engine made."""
+    ids, edges = graph.ids, graph.edges
     shape, found = (len(ids), len(ids)), {}
     for table in exported:
         pairs = table["src"].to_numpy(), table["dst"].to_numpy()
@@ -70,9 +70,8 @@ def memory_result(
         def edge(name: str) -> Floats:
             return edges[name] if name in edges else engine.array(name[4:])[edges[name[:3]]]
 
-        starts = np.concatenate([[0], np.cumsum(engine.array("out_degree"))]).astype(np.int64)
         for name, values in flows_from_input(edge, edges.keys(), decay_of(summary)).items():
-            found[name] = csr_matrix((values, edges["dst"], starts), shape=shape, copy=True)
+            found[name] = csr_matrix((values, (edges["src"], edges["dst"])), shape=shape)
     if engine.has("strength_low"):
         found.update({name: engine.array(name) for name in ("strength_low", "strength_high")})
     intervals = {
@@ -82,15 +81,13 @@ def memory_result(
     }
     flows = found["probability"], found["expected_count"]
     result = MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
-    if not library:
+    if not graph.tables:
         return result
-    vertex_table, edge_table = (as_in(library, x) for x in _tables(graph, engine, found))
-    return replace(result, vertices=vertex_table, edges=edge_table)
+    library, tables = library_of(next(iter(graph.tables.values()))), _tables(graph, engine, found)
+    return replace(result, **{k: as_in(library, x, graph.tables.get(k)) for k, x in tables.items()})
 
 
-def _tables(
-    graph: MemoryGraph, engine: NodesAtHand, found: dict[str, Any]
-) -> tuple[pa.Table, pa.Table]:
+def _tables(graph: MemoryGraph, engine: NodesAtHand, found: dict[str, Any]) -> dict[str, pa.Table]:
     labels = _labels(graph.ids)
     nodes = {
         "id": labels,
@@ -101,7 +98,7 @@ def _tables(
     nodes |= {name: x for name, x in found.items() if name.startswith("strength")}
     nodes["fitted_arrivals"] = engine.array("fitted_arrivals").copy()
     nodes |= {name: pa.array(x, from_pandas=True) for name, x in graph.places.items()}
-    return pa.table(nodes), _edge_table(labels, graph.edges, found)
+    return {"vertices": pa.table(nodes), "edges": _edge_table(labels, graph.edges, found)}
 
 
 def _labels(ids: Sequence[Hashable]) -> pa.Array:

@@ -6,17 +6,16 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
-
 from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.outputs.checkpoints import FREE, changed, parameters
+from choicerank_spark.outputs.checkpoints import FREE, changed, is_same_input, parameters
 from choicerank_spark.outputs.sites import Site
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.storage.backends import ArrowBackend, Backend
 from choicerank_spark.storage.parquet import Rows
-from choicerank_spark.storage.workspace import Workspace
 from choicerank_spark.version import __version__
 
 # `evaluate` makes further fits: with costs, with the graph's structure and with a sample.
@@ -29,7 +28,7 @@ _TABLES = ("nodes", "flows", "intervals")
 class Fitted:
     """All that is needed, beside the graph, to write a fit's output."""
 
-    tables: dict[str, DataFrame]  # `nodes`, and perhaps the edges' `flows` and `intervals`
+    tables: dict[str, Relation]  # `nodes`, and perhaps the edges' `flows` and `intervals`
     facts: Facts
     progress: Progress
 
@@ -41,9 +40,16 @@ class KeptFit:
     """
 
     def __init__(
-        self, site: Site, stage: str, graph: Graph, settings: Settings, groups: bool
+        self,
+        site: Site,
+        stage: str,
+        graph: Graph,
+        settings: Settings,
+        groups: bool,
+        backend: Backend,
     ) -> None:
-        self._site, self._stage = site, stage
+        self._site, self._stage, self._backend = site, stage, backend
+        self._digest = graph.digest
         self._estimate = {
             "digest": graph.digest,
             "columns": [*graph.vertices.columns, *graph.edges.columns],
@@ -58,6 +64,8 @@ class KeptFit:
         record = summaries.loads(place.read_text(), place) if place.exists() else None
         if record is None:
             return None
+        if is_same_input(record["estimate"]["digest"], self._digest):
+            record["estimate"]["digest"] = self._digest
         if changed(record["estimate"], self._estimate):
             log.info("The unwritten fit in %s has other inputs or parameters.", place)
             return None
@@ -71,13 +79,11 @@ class KeptFit:
         is_all = record["wishes"] == self._wishes and record["estimate"] == self._estimate
         return fitted, is_all and ("intervals" in tables) == bool(self._wishes["interval"])
 
-    def save(
-        self, tables: Mapping[str, Rows], facts: Facts, progress: Progress, workspace: Workspace
-    ) -> Fitted:
+    def save(self, tables: Mapping[str, Rows], facts: Facts, progress: Progress) -> Fitted:
         """Store a fit, and return it with tables that read what was stored."""
         clear(self._site, self._stage)
         for name, table in tables.items():
-            self._site.write(name, self._stage, table, workspace)
+            self._site.write(name, self._stage, table, self._backend.workspace)
         sizes = facts["sizes"]
         record = {
             "estimate": self._estimate,
@@ -88,10 +94,14 @@ class KeptFit:
         }
         text = summaries.dumps(summaries.stamped("fit", record))
         self._site.part(_RECORD, self._stage).write_text(text)
+        if isinstance(self._backend, ArrowBackend):  # the rows are here already
+            return Fitted(
+                {k: self._backend.relation(x) for k, x in tables.items()}, facts, progress
+            )
         return Fitted(self._read(tables), facts, progress)
 
-    def _read(self, names: Iterable[str]) -> dict[str, DataFrame]:
-        return {name: self._site.read(name, self._stage) for name in names}
+    def _read(self, names: Iterable[str]) -> dict[str, Relation]:
+        return {name: self._site.relation(name, self._stage, self._backend) for name in names}
 
 
 def clear(site: Site, *stages: str) -> None:

@@ -15,10 +15,8 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path as LocalPath
-from typing import TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 from urllib.parse import unquote
-
-from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.display.arrow_flows import ArrowFlows
@@ -29,13 +27,15 @@ from choicerank_spark.inputs.text.workbooks import without_sheet
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.outputs.frame_flows import FrameFlows
 from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.parquet import Writable, is_at_hand, writes_plainly
 from choicerank_spark.storage.place import Place, lies_in, locate, path_of
 from choicerank_spark.storage.workspace import Workspace
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ Part: TypeAlias = "Writable | str | FromTables"
 class Output:
     """A folder, or catalog tables named `<name>_vertices`, `<name>_edges` and `<name>_summary`."""
 
-    def __init__(self, spark: SparkSession, target: Path) -> None:
+    def __init__(self, spark: SparkSession | None, target: Path) -> None:
         self._spark = spark
         root = Table.named(spark, target) if is_table(target) else locate(spark, target)
         self.claim = Claim(root)
         self.site: Site
         if isinstance(root, Table):
-            self.site = Tables(spark, replace(root, before_change=self.claim.require))
+            self.site = Tables(replace(root, before_change=self.claim.require))
         else:
             self.site = Folder(spark, replace(root, before_change=self.claim.require))
         self._may_replace = False
@@ -78,12 +78,21 @@ class Output:
         except (UnicodeError, IsADirectoryError, FileNotFoundError):
             return None
 
+    def table_address(self, name: str) -> str:
+        """Return where `vertices` or `edges` is, and refuse an output that is not complete."""
+        summaries.of_tables(self.summary(), self)
+        if not self.site.part(name).exists():
+            raise summaries.incomplete(self)
+        return self.site.address(name)
+
     def flows(self, stage: str | None = None) -> Flows:
         """Open the tables for look-ups, which need no job if the files are at hand."""
         if isinstance(self.site, Folder):
             folder = self.site.part("edges", stage).parent
             if is_at_hand(self._spark, folder) and writes_plainly(self._spark):
                 return ArrowFlows.of_folder(LocalPath(folder.path))
+        from choicerank_spark.outputs.frame_flows import FrameFlows
+
         return FrameFlows(*(self.site.read(name, stage) for name in TABLES))
 
     @contextlib.contextmanager
@@ -237,7 +246,7 @@ class Output:
             path, _ = without_sheet(str(source))
             return [place.path for place in locate(self._spark, path).matches()]
         try:
-            files = cast(DataFrame, source).inputFiles()
+            files = cast("DataFrame", source).inputFiles()
         except Exception:  # not a DataFrame, or a platform that keeps its files to itself
             return []
         # Spark lists every file, and one from each folder tells as much.

@@ -5,18 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
 
-from pyspark.sql import DataFrame, SparkSession
-
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.flows import Flows
 from choicerank_spark.errors import InputError
 from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.outputs.frame_flows import FrameFlows
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
     from choicerank_spark.options.data import Path
 
 T = TypeVar("T")
@@ -53,7 +52,20 @@ class Result(Browsable):
         return self
 
     def _flows(self) -> Flows:
+        from choicerank_spark.outputs.frame_flows import FrameFlows
+
         return self._output.flows() if self._output else FrameFlows(self.vertices, self.edges)
+
+
+@dataclass(frozen=True)
+class WrittenResult(Browsable):
+    """What a command gives in place of a `Result` when it runs with no Spark."""
+
+    summary: Facts
+    output: Output
+
+    def _flows(self) -> Flows:
+        return self.output.flows()
 
 
 def edges_of(source: Result | T) -> DataFrame | T:

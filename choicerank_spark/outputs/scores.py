@@ -4,48 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.core import scatter
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import InputError
 from choicerank_spark.outputs import driver_metrics, metrics
-from choicerank_spark.storage.workspace import Workspace
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import coalesce, col
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.storage.backends import Backend
 
 
 def score(
-    truth: DataFrame,
-    estimates: Mapping[str, DataFrame],
-    popularity: DataFrame,
-    workspace: Workspace,
+    truth: Relation,
+    estimates: Mapping[str, Relation],
+    popularity: Relation,
+    backend: Backend,
     on_driver: bool,
 ) -> Facts:
     """Score edge outputs, and the baselines whose appeal of each `dst` is in `popularity`."""
-    workspace.stages.begin("scoring")
+    backend.workspace.stages.begin("scoring")
     truth = truth.select("src", "dst", "count")
-    shares = [x.selectExpr("src", "dst", f"probability AS {k}") for k, x in estimates.items()]
+    shares = [x.select("src", "dst", **{k: col("probability")}) for k, x in estimates.items()]
     methods = [*estimates, *popularity.columns[1:]]
     absent = {name: float(name in ("uniform", "pagerank")) for name in ("count", *methods)}
-    tables = truth, shares, popularity, absent
-    errors = driver_metrics.per_source(*tables) if on_driver else None
-    sources = workspace.stage_if_shared(
-        metrics.per_source(*tables) if errors is None else errors, "errors"
-    )
+    if on_driver:
+        sources = driver_metrics.per_source(truth, shares, popularity, absent)
+    else:
+        from choicerank_spark.outputs import frame_metrics
+
+        sources = backend.materialize(frame_metrics.per_source(truth, shares, popularity, absent))
     by_degree = metrics.kl_by_degree(sources, methods)
     if not by_degree:
         raise InputError("No source has departures and two or more out-edges: nothing to score.")
     sizes = {name: sum(band[name] for band in by_degree) for name in ("sources", "departures")}
-    total = truth.agg(F.sum("count")).collect()[0][0]
-    missed = sources.agg(*(F.sum(f"{name}__misplaced") for name in methods)).collect()[0]
+    total = _total(truth, "count")
+    missed = sources.aggregate(**{name: aggregates.total(f"{name}__misplaced") for name in methods})
     return {
         "scored": sizes,
         "metrics": metrics.summarise(sources, methods),
         "kl_by_degree": by_degree,
-        "common_part": {name: 1 - x / total for name, x in zip(methods, missed, strict=True)},
+        "common_part": {name: 1 - x / total for name, x in missed.items()},
         # No error of shares shows a wrong total.
         "expected_over_true": {
-            name: estimate.agg(F.sum("expected_count")).collect()[0][0] / total
+            name: _total(estimate, "expected_count") / total
             for name, estimate in estimates.items()
             if "expected_count" in estimate.columns
         },
@@ -57,19 +58,18 @@ def score(
     }
 
 
-def _coverage(truth: DataFrame, estimate: DataFrame) -> Facts:
+def _total(rows: Relation, name: str) -> float:
+    return float(rows.aggregate(total=aggregates.total(name))["total"])
+
+
+def _coverage(truth: Relation, estimate: Relation) -> Facts:
     """Say how many of the busy edges' ranges hold the true count, and how wide they are."""
-    busy = estimate.where(F.col("expected_count") >= scatter.BUSY).join(
-        truth, ["src", "dst"], "left"
-    )
-    return (
-        busy.selectExpr(
-            "count(*) AS edges",
-            # A source's only edge has its count up to rounding.
-            "avg(double(coalesce(count, 0) "
-            "BETWEEN count_low * (1 - 1e-9) AND count_high * (1 + 1e-9))) AS covered",
-            "percentile_approx((count_high - count_low) / expected_count, 0.5) AS median_width",
-        )
-        .collect()[0]
-        .asDict()
+    busy = estimate.where(col("expected_count") >= scatter.BUSY).join(truth, ["src", "dst"], "left")
+    count, low, high = coalesce(col("count"), 0.0), col("count_low"), col("count_high")
+    # A source's only edge has its count up to rounding.
+    is_covered = (count >= low * (1 - 1e-9)) & (count <= high * (1 + 1e-9))
+    return busy.aggregate(
+        edges=aggregates.count(),
+        covered=aggregates.mean(is_covered.cast("double")),
+        median_width=aggregates.median((high - low) / col("expected_count")),
     )

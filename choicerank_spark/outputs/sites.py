@@ -9,17 +9,19 @@ import contextlib
 import os
 import posixpath
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import ChoiceRankError, InputError, SetupError, cannot_write
+from choicerank_spark.options.addresses import TABLE_PREFIX
+from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage import overwriting
+from choicerank_spark.storage.backends import Backend, open_parquet
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import ClaimError
 from choicerank_spark.storage.claim_records import is_claim_file
 from choicerank_spark.storage.parquet import (
-    Parts,
     Writable,
     count_rows,
     read_parquet,
@@ -28,6 +30,9 @@ from choicerank_spark.storage.parquet import (
 )
 from choicerank_spark.storage.place import Place, locate
 from choicerank_spark.storage.workspace import Workspace, try_folder
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -41,7 +46,7 @@ _TRIAL = "_trial"
 class Folder:
     """Parts wait in a work folder on the same file system, and are moved into place."""
 
-    def __init__(self, spark: SparkSession, root: Place) -> None:
+    def __init__(self, spark: SparkSession | None, root: Place) -> None:
         self._spark, self.root = spark, root
         self._inside = root / _INSIDE
         is_top = root.is_root or os.path.ismount(root.path)
@@ -53,7 +58,16 @@ class Folder:
 
     def read(self, name: str, stage: str | None = None) -> DataFrame:
         """Return a part's rows."""
+        assert self._spark is not None
         return read_parquet(self._spark, self.part(name, stage))
+
+    def relation(self, name: str, stage: str, backend: Backend) -> Relation:
+        """Return them for a run to work on."""
+        return open_parquet(backend, self.part(name, stage))
+
+    def address(self, name: str) -> str:
+        """Return a part as a user would name it, for it to be read as any input is."""
+        return self.part(name).path
 
     def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
         """Write a part where nothing is."""
@@ -139,8 +153,8 @@ class Tables:
 
     work = None
 
-    def __init__(self, spark: SparkSession, root: Table) -> None:
-        self._spark, self.root = spark, root
+    def __init__(self, root: Table) -> None:
+        self._spark, self.root = root.spark, root
 
     def part(self, name: str, stage: str | None = None) -> Table:
         """Return where a part is, or where it waits."""
@@ -151,11 +165,20 @@ class Tables:
         self.part(name, stage).refresh()
         return self.part(name, stage).read()
 
+    def relation(self, name: str, stage: str, backend: Backend) -> Relation:
+        """Return them for a run to work on."""
+        return backend.relation(self.read(name, stage))
+
+    def address(self, name: str) -> str:
+        """Return a part as a user would name it, for it to be read as any input is."""
+        self.part(name).refresh()
+        return TABLE_PREFIX + self.part(name).quoted
+
     def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
         """Write a part where nothing is."""
         part = self.part(name, stage)
         if not isinstance(table, pa.Table):
-            part.write(workspace.stage(table, "rows") if isinstance(table, Parts) else table)
+            part.write(workspace.frame(table) if isinstance(table, Relation) else table)
             return
         # With no shared folder, rows pass through the driver's heap.
         step = len(table) if workspace.is_shared else rows_at_once(table)

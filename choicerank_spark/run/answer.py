@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from pyspark.sql import DataFrame
+import pyarrow as pa
 
 from choicerank_spark.core import model
 from choicerank_spark.core.notes import Facts
@@ -15,9 +15,11 @@ from choicerank_spark.engines.choose import ON_DRIVER
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.outputs import driver_tables, tables
 from choicerank_spark.outputs.kept_fit import Fitted
+from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.run.context import Run
 from choicerank_spark.spark.room import join_hint
-from choicerank_spark.storage.parquet import Parts, Rows, Writable, arrow_type, writes_plainly
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Answer:
     run: Run
     graph: Graph
     fitted: Fitted
-    parts: dict[str, Parts] | None = None  # the tables, where the driver can write them itself
+    on_driver: Mapping[str, Relation] = field(default_factory=dict)  # those that need no Spark
 
     @property
     def facts(self) -> Facts:
@@ -35,42 +37,46 @@ class Answer:
         return self.fitted.facts
 
     @property
-    def tables(self) -> Mapping[str, Writable]:
-        """Return `vertices` and `edges`, in the form that the run's output takes fastest."""
-        if not self.parts or self.run.output is None:
-            return dict(zip(("vertices", "edges"), self.frames(), strict=True))
-        if self.graph.places is None:
-            return self.parts
-        return {**self.parts, "vertices": self.frames()[0]}  # the engine has no coordinates
+    def tables(self) -> dict[str, Relation]:
+        """Return `vertices` and `edges`, in the form that is written fastest."""
+        given = self.on_driver if self.run.output is not None or self.run.is_on_arrow else {}
+        return {
+            "vertices": given.get("vertices") or self._vertices(self.fitted.tables["nodes"]),
+            "edges": given.get("edges") or self.edges(),
+        }
 
-    def frames(self) -> tuple[DataFrame, DataFrame]:
-        """Join the fit to the graph."""
-        graph, facts, size = self.graph, self.facts, self.facts["sizes"]["nodes"]
-        how = join_hint(self.run.spark, tables.joined_bytes(graph, size))
-        if how == "broadcast" and facts["engine"] not in ON_DRIVER:
-            how = "shuffle_hash"  # so that nothing of size n comes to the driver
-        vertices = tables.vertex_table(
-            self.fitted.tables["nodes"], graph, size == graph.vertex_rows
-        )
-        return vertices, tables.edge_table(self.fitted.tables, graph, decay_of(facts), how)
+    def edges(self) -> Relation:
+        """Return the edges on the run's backend."""
+        graph, facts, hint = self.graph, self.facts, None
+        if not self.run.is_on_arrow:
+            size = tables.joined_bytes(graph, facts["sizes"]["nodes"])
+            hint = join_hint(self.run.workspace.spark, size)
+            if hint == "broadcast" and facts["engine"] not in ON_DRIVER:
+                hint = "shuffle_hash"  # so that nothing of size n comes to the driver
+        elif "edges" in self.on_driver:
+            return self.on_driver["edges"]
+        return tables.edge_table(self.fitted.tables, graph, decay_of(facts), hint)
 
-    def from_driver(self, engine: LocalEngine, exported: Mapping[str, Rows]) -> Answer:
+    def from_driver(self, engine: LocalEngine, exported: Mapping[str, pa.Table]) -> Answer:
         """Take the tables from the engine and its exports, if the driver can write them."""
         graph, stages = self.graph, self.run.workspace.stages
-        given = dict(graph.id_types)
-        if engine.size > graph.vertex_rows:  # an id that only the edges have may not fit
-            given["id"] = graph.vertices.schema["id"].dataType
-        types = {role: arrow_type(kind) for role, kind in given.items()}
-        if None in types.values() or not (
-            self.run.workspace.is_shared and writes_plainly(self.run.spark)
-        ):
+        is_plain = all(map(arrow_type, graph.id_types.values()))
+        if not (self.run.is_on_arrow or (is_plain and self.run.workspace.is_shared)):
             return self
         on_edges = [table for name, table in exported.items() if name != "nodes"]
         blocks = engine.edge_parts(None if "flows" in exported else model.edge_flows, on_edges)
+        columns = ["probability", "expected_count", *(k for x in on_edges for k in x.column_names)]
 
         def advance(share: float) -> None:
             stages.share = (stages.share or 0.0) + share
 
-        vertices = driver_tables.vertex_table(exported["nodes"], types["id"])
-        edges = driver_tables.edge_table(blocks, engine.ids, types, advance)
-        return replace(self, parts={"vertices": vertices, "edges": edges})
+        made = {
+            "edges": driver_tables.edge_table(blocks, columns, engine.ids, graph.id_types, advance)
+        }
+        if graph.places is None:  # the engine has no coordinates
+            made["vertices"] = self._vertices(ArrowRelation.of(exported["nodes"]))
+        return replace(self, on_driver=made)
+
+    def _vertices(self, nodes: Relation) -> Relation:
+        all_listed = self.facts["sizes"]["nodes"] == self.graph.vertex_rows
+        return tables.vertex_table(nodes, self.graph, all_listed)

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import cast
-
-from pyspark.sql import DataFrame, SparkSession
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.engines.choose import choose
-from choicerank_spark.errors import InputError
+from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.schema import Schema
@@ -22,80 +20,133 @@ from choicerank_spark.options.groups import EngineOptions, OutputOptions, TextOp
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary as summaries
 from choicerank_spark.outputs.publishing import FromTables, Output, Part
-from choicerank_spark.outputs.result import Result, edges_of, stored_result
+from choicerank_spark.outputs.result import Result, WrittenResult
+from choicerank_spark.outputs.sites import REPORT
+from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark import death
 from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
+from choicerank_spark.storage.backends import ArrowBackend, Backend, SparkBackend
+from choicerank_spark.storage.parquet import writes_plainly
 from choicerank_spark.storage.workspace import Workspace
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+T = TypeVar("T")
 
 
 @dataclass
 class Run:
     """One run of a command."""
 
-    spark: SparkSession
     output: Output | None
-    workspace: Workspace
     reader: Reader
-    notes: Notes
     cleanup: contextlib.ExitStack  # unwound when the run ends
-    began: float = field(default_factory=time.perf_counter)
+    began: float
 
-    def transitions(self, source: Source | HasTables) -> Result | Source:
-        """Open what `prepare` wrote. Any other table of transitions stays as it is."""
-        if is_path(source) and Output(self.spark, source).summary():
-            return stored_result(self.spark, source)
-        return cast("Result | Source", source)
+    @property
+    def backend(self) -> Backend:
+        """Return where its tables are computed."""
+        return self.reader.backend
+
+    @property
+    def is_on_arrow(self) -> bool:
+        """Tell whether that is this process."""
+        return isinstance(self.backend, ArrowBackend)
+
+    @property
+    def workspace(self) -> Workspace:
+        """Return its scratch space."""
+        return self.backend.workspace
+
+    @property
+    def session(self) -> SparkSession | None:
+        """Return its Spark session. A command on this machine's files may have none."""
+        return self.workspace.session
+
+    @property
+    def notes(self) -> Notes:
+        """Return what it tells its user."""
+        return self.reader.notes
+
+    def part_of(self, source: Source | HasTables, name: str) -> Source | None:
+        """Return the `vertices` or the `edges` of a result or an output; None for a plain table."""
+        if isinstance(source, Result):
+            return cast("DataFrame", getattr(source, name))
+        stored = Output(self.session, source) if is_path(source) else None
+        return stored.table_address(name) if stored and stored.summary() else None
+
+    def transitions(self, source: Source | HasTables) -> Source:
+        """Let what `prepare` returned or wrote stand for its edges."""
+        edges = self.part_of(source, "edges")
+        return cast("Source", source) if edges is None else edges
 
     def with_sample(
         self, graph: Graph, source: Source | HasTables, schema: Schema, seed: int
     ) -> Graph:
         """Read a sample of transitions, and put it on the edges."""
-        rows = self.reader.table(edges_of(self.transitions(source)), schema)
-        return sample.with_sample(graph, rows, seed, self.workspace, self.notes)
+        rows = sample.read(self.reader, self.transitions(source), schema)
+        return sample.with_sample(graph, rows, seed, self.reader)
 
     def choose_engine(
         self, options: EngineOptions, graph: Graph, interval: float | None = None
     ) -> tuple[str, str]:
         """Return the engine for a graph in this run's session, and the reason."""
-        return choose(options.engine, graph, self.spark, bool(interval), self.workspace.is_shared)
+        has_scratch = self.is_on_arrow or self.workspace.is_shared
+        name, reason = choose(options.engine, graph, self.session, bool(interval), has_scratch)
+        if self.is_on_arrow and name != "local":
+            raise NeedsSpark(f"the graph is for the {name} engine")
+        return name, reason
 
     def summary(self, command: str, facts: Facts) -> Facts:
         """Make the run's summary."""
         seconds = round(time.perf_counter() - self.began, 3)
         timing = {"seconds": seconds, "stage_seconds": self.workspace.stages.seconds()}
-        return summaries.stamped(command, {"spark_version": self.spark.version, **timing, **facts})
+        version = self.session.version if self.session else None
+        return summaries.stamped(command, {"spark_version": version, **timing, **facts})
 
     def publish(
         self,
         parts: Mapping[str, Part],
         summary: Facts,
         when_whole: Callable[[], None] = lambda: None,
-    ) -> dict[str, DataFrame]:
-        """Write the output if there is one. Return the tables, then read from it."""
-        tables = {name: x for name, x in parts.items() if not isinstance(x, str | FromTables)}
+    ) -> None:
+        """Write the output if there is one."""
         if self.output is None:
             when_whole()
-            return cast("dict[str, DataFrame]", tables)
+            return
         try:
+            if not writes_plainly(self.session):  # Spark then writes, with the session's settings
+                parts = {
+                    k: self.workspace.frame(x) if isinstance(x, ArrowRelation) else x
+                    for k, x in parts.items()
+                }
             self.output.publish(parts, summary, self.workspace, when_whole)
         except Exception:
             if summary.get("converged") and not self.output.claim.is_lost():
                 log.warning("The fit is kept: the same command goes straight to writing.")
             raise
         kept_fit.clear(self.output.site, *kept_fit.STAGES)
-        return {name: self.output.site.read(name) for name in tables}
 
     def result(
         self,
-        parts: Mapping[str, Part],
+        tables: Mapping[str, Relation],
         summary: Facts,
+        report: FromTables | None = None,
         when_whole: Callable[[], None] = lambda: None,
-    ) -> Result:
-        """Do the same for `vertices` and `edges`."""
-        tables = self.publish(parts, summary, when_whole)
-        result = Result(tables["vertices"], tables["edges"], summary, self.workspace)
+    ) -> Result | WrittenResult:
+        """Do the same for `vertices`, `edges` and perhaps a report, and return them."""
+        if self.output is None:
+            frames = {name: self.workspace.frame(x, keep=True) for name, x in tables.items()}
+        self.publish({**tables, **({REPORT: report} if report else {})}, summary, when_whole)
+        if self.output is not None:
+            if self.session is None:
+                return WrittenResult(summary, self.output)
+            frames = {name: self.output.site.read(name) for name in tables}
+        result = Result(frames["vertices"], frames["edges"], summary, self.workspace)
         return result._stored_in(self.output)
 
     def require_folder(self, why: str) -> None:
@@ -104,37 +155,63 @@ class Run:
             raise InputError(f"{why} is written into the output, so --output must be a folder.")
 
 
-@contextlib.contextmanager
-def start_run(
-    spark: SparkSession | None,
-    inputs: Iterable[object],
-    output: Path | None,
-    options: OutputOptions,
-    text: TextOptions,
-    engine: str = "auto",
-) -> Iterator[Run]:
-    """Begin a run, and clear its scratch space afterwards unless a result still reads from it."""
-    with death.explained(), contextlib.ExitStack() as cleanup:
-        inputs = [source for source in inputs if source is not None]
-        frames = [source for source in inputs if is_frame(source)]
-        spark = spark or (frames[0].sparkSession if frames else get_session(engine))
-        require_supported(spark.version)
-        target = None if output is None else Output(spark, output)
-        if target is not None:
-            target.refuse_inside(options.scratch, "--scratch")
-            cleanup.enter_context(target.claimed(inputs, options.overwrite))
-        workspace = Workspace(spark, options.scratch, target.work if target else None)
-        notes = Notes()
-        try:
-            with cancelling(spark):
-                workspace.probe()
-                workspace.stages.begin("reading")
-                reader = Reader(workspace, text, notes, may_hold=engine in ("auto", "local"))
-                yield Run(spark, target, workspace, reader, notes, cleanup)
-        except BaseException:
-            workspace.close()
-            raise
-        else:
-            workspace.finish() if target is None else workspace.close()
-        finally:
-            workspace.stages.end()
+@dataclass(frozen=True)
+class Job(Generic[T]):
+    """A command whose arguments have been checked."""
+
+    work: Callable[[Run], T]
+    inputs: Sequence[object]
+    output: Path | None
+    options: OutputOptions
+    text: TextOptions
+    engine: str = "auto"
+    may_use_arrow: bool = True
+
+    def run_in_session(self, spark: SparkSession | None) -> T:
+        """Run with this session, that of the DataFrames, the active one, or a new local one."""
+        frames = [source for source in self.inputs if is_frame(source)]
+        return self.run(spark or (frames[0].sparkSession if frames else get_session(self.engine)))
+
+    def run(self, spark: SparkSession | None) -> T:
+        """Run, and clear the scratch space afterwards unless a result still reads from it.
+
+        With no session this raises `NeedsSpark` if it needs one, and leaves the output as it was.
+        """
+        with death.explained(), contextlib.ExitStack() as cleanup:
+            if spark is not None:
+                require_supported(spark.version)
+            target = None if self.output is None else Output(spark, self.output)
+            if target is not None:
+                target.refuse_inside(self.options.scratch, "--scratch")
+                inputs = [source for source in self.inputs if source is not None]
+                cleanup.enter_context(target.claimed(inputs, self.options.overwrite))
+            workspace = Workspace(spark, self.options.scratch, target.work if target else None)
+            try:
+                with cancelling(spark):
+                    result = self._on_either_backend(workspace, target)
+            except BaseException:
+                workspace.close()
+                raise
+            finally:
+                workspace.stages.end()
+            workspace.finish() if isinstance(result, Result) and not target else workspace.close()
+            return result
+
+    def _on_either_backend(self, workspace: Workspace, output: Output | None) -> T:
+        workspace.probe()
+        began = time.perf_counter()
+
+        def attempt(backend: Backend) -> T:
+            workspace.stages.begin("reading")
+            with contextlib.ExitStack() as cleanup:
+                return self.work(Run(output, Reader(backend, self.text, Notes()), cleanup, began))
+
+        if workspace.session is None:
+            return attempt(ArrowBackend.within_memory(workspace))
+        # What Arrow computes goes back to Spark through the scratch folder.
+        if self.may_use_arrow and self.engine in ("auto", "local") and workspace.is_shared:
+            try:
+                return attempt(ArrowBackend.within_memory(workspace))
+            except NeedsSpark as reason:
+                log.info("Reading on Spark: %s.", reason)
+        return attempt(SparkBackend(workspace))

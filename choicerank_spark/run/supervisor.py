@@ -15,8 +15,6 @@ from choicerank_spark.core.notes import Facts, log, log_round
 from choicerank_spark.core.procedure import estimate, first_progress
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import OpenEngine, obstacle, open_engine
-from choicerank_spark.engines.frames import lineage
-from choicerank_spark.engines.frames.engine import FrameEngine
 from choicerank_spark.errors import SetupError
 from choicerank_spark.inputs.graph import Graph, merge_repeats, starting_from
 from choicerank_spark.options.groups import EngineOptions
@@ -27,7 +25,9 @@ from choicerank_spark.outputs.kept_fit import Fitted, KeptFit
 from choicerank_spark.outputs.names import INTERVAL_COLUMNS
 from choicerank_spark.run.answer import Answer
 from choicerank_spark.run.context import Run
+from choicerank_spark.spark import death
 from choicerank_spark.spark.room import Room
+from choicerank_spark.storage.backends import stored
 from choicerank_spark.storage.parquet import Rows
 
 
@@ -59,7 +59,7 @@ class Supervisor:
         try:
             return self._attempt(name, reason, earlier, durable=False)
         except Exception as error:
-            if not lineage.was_lost(error):
+            if not death.lost_a_checkpoint(error):
                 raise
         self.run.notes.warn(
             "An executor was lost with part of the node table; went on with it in files."
@@ -71,7 +71,14 @@ class Supervisor:
     def _kept(self) -> KeptFit | None:
         if self.run.output is None:
             return None
-        return KeptFit(self.run.output.site, self.stage, self.graph, self.settings, self.groups)
+        return KeptFit(
+            self.run.output.site,
+            self.stage,
+            self.graph,
+            self.settings,
+            self.groups,
+            self.run.backend,
+        )
 
     def _load_kept(self) -> tuple[Fitted | None, bool]:
         return (self._kept and self._kept.load()) or (None, False)
@@ -105,7 +112,7 @@ class Supervisor:
             if begun.structure or settings.count_interval:  # only the engine has what these need
                 rest["flows"] = engine.export_edges(flow_formula(engine, settings, progress, facts))
             if settings.interval:
-                assert not isinstance(engine, FrameEngine)
+                assert isinstance(engine, NodesAtHand)
                 if self._kept:  # the draws take far longer than the fit
                     self._keep(engine, progress, facts, nodes=engine.export(columns), **rest)
                 run.workspace.stages.begin("drawing")
@@ -128,7 +135,7 @@ class Supervisor:
 
     def _starting_point(self, earlier: Fitted | None) -> tuple[Graph, Progress]:
         """Return the graph and the progress, from the furthest that any earlier run got."""
-        saved = self.checkpoints and self.checkpoints.load(self.run.spark)
+        saved = self.checkpoints and self.checkpoints.load(self.run.backend)
         saves = [saved] if saved else []
         if earlier is not None and len(earlier.progress.history) < self.settings.round_limit:
             saves.append((earlier.tables["nodes"].select("id", "strength"), earlier.progress))
@@ -140,12 +147,11 @@ class Supervisor:
 
     def _keep(self, engine: OpenEngine, progress: Progress, facts: Facts, **rows: Rows) -> Fitted:
         """Store what an engine exported: with the output if the fit converged, else in scratch."""
-        workspace = self.run.workspace
         if self._kept is None or not progress.converged:
-            staged = {name: workspace.stage(x, name, keep=True) for name, x in rows.items()}
+            staged = {name: stored(self.run.backend, x, keep=True) for name, x in rows.items()}
             return Fitted(staged, facts, progress)
         try:
-            return self._kept.save(rows, facts, progress, workspace)
+            return self._kept.save(rows, facts, progress)
         except Exception:
             if self.checkpoints:  # --checkpoint-dir may be on a store that is still up
                 with contextlib.suppress(Exception):
@@ -174,7 +180,7 @@ def find_support(
 
     `adjusted` is an engine that already holds the graph and its adjusted traffic.
     """
-    too_large = obstacle("local", graph, Room.of(run.spark, cautious), support.EDGE_BYTES)
+    too_large = obstacle("local", graph, Room.of(run.session, cautious), support.EDGE_BYTES)
     if too_large:
         return too_large
     if adjusted is not None:

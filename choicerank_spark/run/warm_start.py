@@ -11,9 +11,8 @@ from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.result import Result, stored_result
+from choicerank_spark.outputs.result import Result
 from choicerank_spark.run.context import Run
-from choicerank_spark.spark.arrow import to_arrow
 
 _SCHEMA = Schema(
     "--warm-start", (Field("id", flagged=False), Field("strength", numeric=True, flagged=False))
@@ -25,7 +24,7 @@ def warm_started(run: Run, graph: Graph, source: Source | HasTables) -> Graph:
     if not is_path(source):
         table = source.vertices if isinstance(source, Result) else cast("Source", source)
         return _starting_from_copy(run, graph, table)
-    stored = Output(run.spark, source)
+    stored = Output(run.session, source)
     if run.output is not None and str(run.output) == str(stored):
         stored = run.output
     before = None
@@ -33,7 +32,7 @@ def warm_started(run: Run, graph: Graph, source: Source | HasTables) -> Graph:
         before = stored.summary()
         # Any other table of ids and strengths will do too.
         is_output = stored.site.part("vertices").exists() and (before or not is_table(source))
-        table = stored_result(run.spark, source).vertices if is_output else source
+        table = stored.table_address("vertices") if is_output else source
         started = _starting_from_copy(run, graph, table)
         if stored.summary() == before:
             return started
@@ -51,11 +50,11 @@ def warm_started(run: Run, graph: Graph, source: Source | HasTables) -> Graph:
 
 def _starting_from_copy(run: Run, graph: Graph, table: Source) -> Graph:
     """Copy the strengths now, since Spark would read them again at every use."""
-    rows, workspace = run.reader.table(table, _SCHEMA), run.workspace
-    if workspace.is_shared:
-        rows = workspace.stage(rows, "start")
-    elif (collected := to_arrow(rows)) is not None:  # only `local` runs without scratch space
-        rows = workspace.stage(collected, "start")
+    rows = run.reader.table(table, _SCHEMA)
+    if run.is_on_arrow or run.workspace.is_shared:
+        rows = run.backend.materialize(rows)
+    else:  # only `local` runs without scratch space
+        rows = run.backend.relation(rows.to_arrow())
     return starting_from(graph, rows, "--warm-start")
 
 

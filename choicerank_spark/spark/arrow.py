@@ -6,13 +6,14 @@ Over Spark Connect the session's version is the server's, and says nothing of th
 from __future__ import annotations
 
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from choicerank_spark.spark.kinds import is_classic
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 
 def to_arrow(frame: DataFrame) -> pa.Table | None:
@@ -31,6 +32,8 @@ def to_arrow(frame: DataFrame) -> pa.Table | None:
 
 def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
     """Make a DataFrame whose rows travel in the query, and so need no shared folder."""
+    from pyspark.sql.pandas.types import from_arrow_schema
+
     schema = from_arrow_schema(table.schema)
     # A client that does not declare Arrow tables takes one for a list of rows, and misreads it.
     if "Table" in str(inspect.signature(spark.createDataFrame).parameters["data"].annotation):

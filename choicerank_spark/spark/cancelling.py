@@ -19,9 +19,9 @@ CANCEL_SECONDS = 5
 
 
 @contextlib.contextmanager
-def cancelling(spark: SparkSession) -> Iterator[None]:
+def cancelling(spark: SparkSession | None) -> Iterator[None]:
     """Stop the block's Spark jobs if it is interrupted, or they would go on writing files."""
-    if not is_classic(spark):
+    if spark is None or not is_classic(spark):
         yield
         return
     context, tag = spark.sparkContext, f"choicerank-{uuid.uuid4().hex}"

@@ -7,11 +7,11 @@ import os
 import re
 import signal
 import subprocess
+import sys
 from collections.abc import Iterator
 from typing import IO
 
 from choicerank_spark.errors import ChoiceRankError
-from choicerank_spark.spark.platforms import can_start_spark
 
 _logs: list[IO[bytes]] = []  # what the JVMs that this package started have printed
 _LAST_BYTES = 4 << 20
@@ -39,6 +39,11 @@ def explained() -> Iterator[None]:
         raise ChoiceRankError(f"Spark's Java process died: {cause}") from error
 
 
+def lost_a_checkpoint(error: BaseException) -> bool:
+    """Tell whether a job failed because rows of a local checkpoint went with an executor."""
+    return "Checkpoint block rdd_" in str(error) or "CHECKPOINT_RDD_BLOCK" in str(error)
+
+
 def _is_lost_call(error: BaseException | None) -> bool:
     while error is not None and not isinstance(error, ChoiceRankError):
         is_spark = type(error).__module__.startswith(("py4j", "pyspark"))
@@ -50,9 +55,8 @@ def _is_lost_call(error: BaseException | None) -> bool:
 
 def _cause() -> str | None:
     """Return None if the JVM lives, or is not this process's to watch."""
-    import pyspark
-
-    gateway = getattr(pyspark.SparkContext, "_gateway", None) if can_start_spark() else None
+    context = getattr(sys.modules.get("pyspark"), "SparkContext", None)
+    gateway = getattr(context, "_gateway", None)
     if gateway is None:
         return None
     process = getattr(gateway, "proc", None)

@@ -11,13 +11,15 @@ if TYPE_CHECKING:
 EMBEDDED = "spark.choicerank.embedded"
 
 
-def is_classic(spark: SparkSession) -> bool:
-    """Tell a session with a JVM at hand from a Spark Connect one."""
-    return "connect" not in type(spark).__module__
+def is_classic(spark: SparkSession | None) -> bool:
+    """Tell a session with a JVM at hand from a Spark Connect one, and from none."""
+    return spark is not None and "connect" not in type(spark).__module__
 
 
-def is_local(spark: SparkSession) -> bool:
-    """Tell whether the executors are threads of a JVM on this machine."""
+def is_local(spark: SparkSession | None) -> bool:
+    """Tell whether all work is done on this machine: with no session, or by a JVM's threads."""
+    if spark is None:
+        return True
     return is_classic(spark) and bool(
         re.fullmatch(r"local(\[.*\])?", str(spark.sparkContext.master))
     )

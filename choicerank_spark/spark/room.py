@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass
-
-from pyspark.sql import SparkSession
+from typing import TYPE_CHECKING
 
 from choicerank_spark.spark import machine
 from choicerank_spark.spark.kinds import is_classic, is_local, jvm
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 DEFAULT_HEAP = 1 << 30  # Spark's, and all that is assumed of a Connect server
 IDLE_BYTES = 512 << 20  # the JVM outside its heap, and Python with its libraries loaded
@@ -33,10 +35,10 @@ class Room:
     has_rdds: bool
 
     @classmethod
-    def of(cls, spark: SparkSession, cautious: bool = True) -> Room:
+    def of(cls, spark: SparkSession | None, cautious: bool = True) -> Room:
         """Look at a session. If `cautious`, allow for a JVM in this container at its largest."""
         memory, cores, limit = machine.spare_memory(), 0, 0
-        if is_classic(spark):
+        if spark is not None and is_classic(spark):
             cores = 0 if is_local(spark) else spark.sparkContext.defaultParallelism
             limit = _size(spark, "spark.driver.maxResultSize", "1g")
             limits = [x for x in (machine.container_memory(), _driver_container(spark)) if x]

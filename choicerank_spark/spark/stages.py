@@ -18,8 +18,8 @@ _DESCRIPTION = "spark.job.description"
 class Stages:
     """One stage at a time. A stage that comes again adds to its seconds."""
 
-    def __init__(self, spark: SparkSession) -> None:
-        self._context = spark.sparkContext if is_classic(spark) else None
+    def __init__(self, spark: SparkSession | None) -> None:
+        self._context = spark.sparkContext if spark and is_classic(spark) else None
         self._described = self._context.getLocalProperty(_DESCRIPTION) if self._context else None
         self._spent: dict[str, float] = {}
         self._began = time.perf_counter()

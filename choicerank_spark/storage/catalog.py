@@ -6,14 +6,16 @@ import contextlib
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from pyspark.sql import DataFrame, SparkSession
-
-from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.errors import InputError, NeedsSpark, SetupError
 from choicerank_spark.options.addresses import TABLE_PREFIX
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.storage.place import locate, path_of
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 _PART = r"`(?:[^`]|``)+`|[^.`]+"
 _FOLDER_IN_THE_WAY = "LOCATION_ALREADY_EXISTS|DELTA_CREATE_TABLE_WITH_NON_EMPTY_LOCATION"
@@ -28,8 +30,10 @@ class Table:
     before_change: Callable[[], None] = field(default=lambda: None, compare=False)  # see `Place`
 
     @classmethod
-    def named(cls, spark: SparkSession, text: str) -> Table:
+    def named(cls, spark: SparkSession | None, text: str) -> Table:
         """Parse `table:catalog.schema.name`."""
+        if spark is None:
+            raise NeedsSpark(f"{text} is in a catalog")
         name = text.removeprefix(TABLE_PREFIX)
         if not re.fullmatch(rf"({_PART})(\.({_PART})){{0,2}}", name):
             raise InputError(f"{text!r} is not a table name. Write table:catalog.schema.name.")

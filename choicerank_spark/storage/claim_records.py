@@ -8,8 +8,6 @@ import re
 import tempfile
 from typing import Protocol
 
-from pyspark.sql import types as T
-
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.filesystems import LocalFiles
 from choicerank_spark.storage.place import Place, locate
@@ -152,6 +150,8 @@ class TableRecords:
         return _temporary_lock(claim_id)
 
     def add(self, claim_id: str, holder: str) -> None:
+        from pyspark.sql import types as T
+
         schema = T.StructType([T.StructField("unused", T.IntegerType())])
         name = self._table(claim_id).quoted
         self._root.spark.catalog.createTable(name, schema=schema, description=holder)

@@ -15,13 +15,15 @@ import stat
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO, Any, cast
+from typing import IO, TYPE_CHECKING, Any, cast
 
 from pyarrow import fs as arrow_fs
-from pyspark.sql import SparkSession
 
 from choicerank_spark.errors import SetupError, first_line
 from choicerank_spark.spark.kinds import jvm
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 # Hadoop's names for stores that pyarrow knows by another.
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3", "wasb": "abfs", "wasbs": "abfss"}

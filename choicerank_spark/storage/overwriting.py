@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+from typing import TYPE_CHECKING
 
 from choicerank_spark.core.notes import log
 from choicerank_spark.errors import SetupError
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.storage.catalog import Table, quote
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+    from pyspark.sql.types import StructType
+
 
 def overwrite(table: Table, frame: DataFrame) -> None:
     """Give a table the frame's rows and columns, creating it if need be."""
+    from pyspark.sql import functions as F
+    from pyspark.sql import types as T
+
     schema = T.StructType([T.StructField(x.name, x.dataType) for x in frame.schema])
     table.before_change()
     if not table.exists():
@@ -51,6 +55,8 @@ def empty(table: Table) -> None:
 
 def try_overwriting(table: Table) -> None:
     """Write no rows in the way that `overwrite` writes, to meet now what it would meet."""
+    from pyspark.sql import functions as F
+
     table.before_change()
     if table.kind() == "plain":
         _no_rows(table).write.insertInto(table.quoted)
@@ -64,12 +70,14 @@ def try_overwriting(table: Table) -> None:
 
 
 def _no_rows(table: Table) -> DataFrame:
+    from pyspark.sql import functions as F
+
     # Not from the table itself: Spark refuses to overwrite what a query reads.
     columns = (F.lit(None).cast(x.dataType).alias(x.name) for x in table.read().schema)
     return table.spark.range(0, numPartitions=1).select(*columns)
 
 
-def _reshape_plain(table: Table, frame: DataFrame, schema: T.StructType) -> None:
+def _reshape_plain(table: Table, frame: DataFrame, schema: StructType) -> None:
     """Remove or retype columns of a table in Spark's own catalog, which has no SQL for that."""
     spark, details = table.spark, table.details()
     if is_classic(spark):

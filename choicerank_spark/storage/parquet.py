@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import chain
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
 
+from choicerank_spark.errors import InputError
+from choicerank_spark.relations.on_arrow import ArrowRelation, Part
+from choicerank_spark.relations.on_spark import frame_of
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import TEXT, arrow_type, as_spark_reads, type_name
 from choicerank_spark.spark.kinds import is_classic, is_local
 from choicerank_spark.spark.machine import core_count
 from choicerank_spark.storage.filesystems import LocalFiles
+from choicerank_spark.storage.parquet_scan import stored_schema
 from choicerank_spark.storage.place import Place, fresh_name
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql.types import StructType
 
 ROW_GROUP = 500_000
 ROW_GROUP_BYTES = 128 << 20  # a Spark task reads a whole row group into its heap
@@ -27,49 +34,20 @@ _PLAIN = {
     "spark.sql.files.maxRecordsPerFile": "0",
     _ENCRYPTION: "",
 }
-_TYPES = [
-    (T.ByteType(), pa.int8()),
-    (T.ShortType(), pa.int16()),
-    (T.IntegerType(), pa.int32()),
-    (T.LongType(), pa.int64()),
-    (T.DoubleType(), pa.float64()),
-    (T.BooleanType(), pa.bool_()),
-    (T.StringType(), pa.string()),
-    (T.StringType(), pa.large_string()),
-]
-
-
-@dataclass(frozen=True)
-class Parts:
-    """Rows that are made as they are written: a file for each part, a row group for each table."""
-
-    parts: Sequence[Callable[[], Iterator[pa.Table]]]
-
-
-@dataclass(frozen=True)
-class Stored:
-    """Parquet files on this machine that hold a DataFrame's rows, under these names by role."""
-
-    files: Sequence[Place]
-    names: dict[str, str]
-
 
 Rows: TypeAlias = "DataFrame | pa.Table"
-Writable: TypeAlias = "DataFrame | pa.Table | Parts"
+Writable: TypeAlias = "DataFrame | pa.Table | Relation"
 
 
-def arrow_type(kind: T.DataType) -> pa.DataType | None:
-    """Return Arrow's type for an integer, a double, a boolean or plain text."""
-    return next((ours for theirs, ours in _TYPES if theirs == kind), None)
-
-
-def is_at_hand(spark: SparkSession, place: Place) -> bool:
+def is_at_hand(spark: SparkSession | None, place: Place) -> bool:
     """Tell whether Spark and this process see the same there, being one user on one machine."""
     return is_local(spark) and isinstance(place.files, LocalFiles)
 
 
-def writes_plainly(spark: SparkSession) -> bool:
+def writes_plainly(spark: SparkSession | None) -> bool:
     """Tell whether the session would write Parquet as this process does."""
+    if spark is None:
+        return True
     try:
         if is_classic(spark) and spark.sparkContext._jsc.hadoopConfiguration().get(_ENCRYPTION):
             return False
@@ -87,35 +65,32 @@ def write_parquet(table: Writable, place: Place, compact: bool = True) -> None:
     """Write rows into a Parquet folder, which must be new unless they are an Arrow table."""
     place.before_change()
     if isinstance(table, pa.Table):
-        _write_file(iter([table]), place / f"{fresh_name('part')}.parquet", compact)
-    elif isinstance(table, Parts):
-        files = [place / f"{fresh_name(f'part-{k:05}')}.parquet" for k in range(len(table.parts))]
-        place.make_folder()
-        pool = ThreadPoolExecutor(min(core_count(), MOST_WRITERS))
-        try:
-            list(pool.map(lambda make, x: _write_file(make(), x, compact), table.parts, files))
-        finally:
-            pool.shutdown(cancel_futures=True)
-        (place / "_SUCCESS").write_text("")  # as Spark leaves it, and schedulers wait for it
-    elif compact:
-        table.write.parquet(place.uri)
+        _write_file(iter([table]), table.schema, place / f"{fresh_name('part')}.parquet", compact)
+    elif isinstance(table, ArrowRelation):
+        _write_parts(table, place, compact)
     else:
-        table.write.option("parquet.enable.dictionary", "false").parquet(place.uri)
+        writer = (frame_of(table) if isinstance(table, Relation) else table).write
+        if not compact:
+            writer = writer.option("parquet.enable.dictionary", "false")
+        writer.parquet(place.uri)
 
 
-def read_parquet(spark: SparkSession, *places: Place) -> DataFrame:
-    """Open folders whose files have the same columns."""
+def read_parquet(spark: SparkSession, *places: Place, stored: pa.Schema | None = None) -> DataFrame:
+    """Open folders whose files have the same columns, which are `stored` if they are known."""
     reader, first = spark.read, next(places[0].data_files(), None)
-    if first and isinstance(first.files, LocalFiles) and (known := _columns(first)):
-        reader = reader.schema(known)  # which Spark would run a job to find
+    if stored is None and first and isinstance(first.files, LocalFiles):
+        with contextlib.suppress(InputError, OSError):
+            stored = stored_schema(first)
+    if stored is not None and (known := _columns(stored)):
+        reader = reader.schema(known)
     return reader.parquet(*(place.pattern for place in places))
 
 
-def count_rows(spark: SparkSession, folder: Place) -> int:
+def count_rows(spark: SparkSession | None, folder: Place) -> int:
     """Count a folder's rows; 0 unless both this process and Spark see its files."""
     if not (folder.is_folder() and (files := list(folder.data_files()))):
         return 0
-    if not is_at_hand(spark, folder):
+    if spark is not None and not is_at_hand(spark, folder):
         return spark.read.parquet(folder.pattern).count()
     try:
         return sum(pq.read_metadata(file.path).num_rows for file in files)
@@ -123,21 +98,52 @@ def count_rows(spark: SparkSession, folder: Place) -> int:
         return 0
 
 
-def _columns(file: Place) -> T.StructType | None:
+def _columns(stored: pa.Schema) -> StructType | None:
+    """Return the columns to tell Spark of, which saves it a job. None if it must find them."""
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    # Spark refuses a whole file for one of these, unless it is told the other columns.
+    is_refused = any("[ns" in str(x) or pa.types.is_time(x) for x in stored.types)
+    known = [
+        (x.name, _narrow(as_spark_reads(x.type)))
+        for x in stored
+        if (arrow_type(type_name(x.type)) and x.type != pa.null())
+        or (is_refused and pa.types.is_timestamp(x.type) and x.type.unit != "ns")
+    ]
+    is_plain = len({name.casefold() for name, _ in known}) == len(stored)
+    return from_arrow_schema(pa.schema(known)) if is_plain or is_refused else None
+
+
+def _narrow(kind: pa.DataType) -> pa.DataType:
+    return pa.string() if kind == TEXT else kind
+
+
+def _write_parts(rows: ArrowRelation, folder: Place, compact: bool) -> None:
+    schema = pa.schema((x.name, _narrow(x.type)) for x in rows.empty.table().schema)
+
+    def tables(part: Part) -> Iterator[pa.Table]:
+        for table in (batch.table() for batch in part() if batch.size):
+            for batch in table.to_batches(rows_at_once(table)):
+                # A copy, since a slice keeps offsets that may be too large for `string`.
+                columns = [pa.concat_arrays([x]) if x.type == TEXT else x for x in batch.columns]
+                yield pa.table(columns, table.column_names).cast(schema)
+
+    def write(number: int, part: Part) -> None:
+        file = folder / f"{fresh_name(f'part-{number:05}')}.parquet"
+        _write_file(tables(part), schema, file, compact)
+
+    parts = rows.parts or [lambda: iter(())]
+    folder.make_folder()
+    pool = ThreadPoolExecutor(min(core_count(), MOST_WRITERS))
     try:
-        stored = pq.read_schema(file.path)
-    except (pa.ArrowException, OSError):
-        return None
-    kinds = {ours: theirs for theirs, ours in _TYPES}
-    is_plain = len({x.name.casefold() for x in stored}) == len(stored)
-    if not is_plain or any(x.type not in kinds for x in stored):
-        return None
-    return T.StructType([T.StructField(x.name, kinds[x.type]) for x in stored])
+        list(pool.map(write, range(len(parts)), parts))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    (folder / "_SUCCESS").write_text("")  # as Spark leaves it, and schedulers wait for it
 
 
-def _write_file(tables: Iterator[pa.Table], file: Place, compact: bool) -> None:
-    first = next(tables)
+def _write_file(tables: Iterator[pa.Table], schema: pa.Schema, file: Place, compact: bool) -> None:
     options = {"use_dictionary": False, "compression": "snappy" if compact else "none"}
-    with file.create() as stream, pq.ParquetWriter(stream, first.schema, **options) as writer:
-        for table in chain([first], tables):
+    with file.create() as stream, pq.ParquetWriter(stream, schema, **options) as writer:
+        for table in tables:
             writer.write_table(table, rows_at_once(table))

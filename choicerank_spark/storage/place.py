@@ -10,15 +10,16 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import IO
-
-from pyspark.sql import SparkSession
+from typing import IO, TYPE_CHECKING
 
 from choicerank_spark.errors import SetupError
 from choicerank_spark.options.addresses import is_remote, local_path
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.platforms import on_databricks
 from choicerank_spark.storage.filesystems import ArrowFiles, Entry, HadoopFiles, LocalFiles
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 _WILDCARD = re.compile(r"[*?\[]")
 _LAST_BRACES = re.compile(r"(.*)\{([^{}]*)\}(.*)", re.DOTALL)
@@ -182,7 +183,7 @@ class Place:
 def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
     """Resolve a path as Spark would, following local links so that overlaps show."""
     text = _with_root(os.path.expanduser(os.fspath(path)))
-    classic = spark is not None and is_classic(spark)
+    classic = is_classic(spark)
     if re.match("(dbfs:)?/Volumes/", text) and on_databricks():
         # Databricks mounts volumes, and does not support Hadoop's own client on them.
         return Place(posixpath.normpath(text.removeprefix("dbfs:")), LocalFiles(""))

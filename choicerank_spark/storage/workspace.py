@@ -7,18 +7,19 @@ import contextlib
 import itertools
 import os
 import tempfile
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.errors import SetupError, cannot_write
 from choicerank_spark.options.data import Path
+from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.relations.on_spark import frame_of
+from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.arrow import from_arrow
 from choicerank_spark.spark.kinds import is_classic, is_local
 from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import (
-    Parts,
-    Rows,
     Writable,
     is_at_hand,
     read_parquet,
@@ -26,6 +27,9 @@ from choicerank_spark.storage.parquet import (
     writes_plainly,
 )
 from choicerank_spark.storage.place import Place, fresh_name, locate
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 
 class Workspace:
@@ -36,30 +40,25 @@ class Workspace:
     """
 
     def __init__(
-        self, spark: SparkSession, scratch: Path | None = None, beside: Place | None = None
+        self, session: SparkSession | None, scratch: Path | None = None, beside: Place | None = None
     ) -> None:
-        self.spark, self.stages = spark, Stages(spark)
+        self.session, self.stages = session, Stages(session)
         self._numbers = itertools.count()
         self._chosen = scratch is not None or beside is not None
-        self._entry = None
-        name, root = fresh_name("choicerank"), locate(spark, scratch) if scratch else None
+        name, root = fresh_name("choicerank"), locate(session, scratch) if scratch else None
+        self._entry = None if beside is None else _new_entry(beside / "scratch", name, root)
         if beside is None:
-            root = root or _default_root(spark)
-        else:
-            entries = beside / "scratch"
-            for earlier in entries.children():
-                if root and earlier.name.startswith("choicerank-"):
-                    earlier.before_change()
-                    (root / earlier.name).delete()
-            entries.delete()
-            # No other run has this name, so it may be deleted even after the claim is lost.
-            self._entry = Place(entries.path, entries.files) / name
-            if root:
-                self._entry.write_text(f"{root / name}\n")
+            root = root or _default_root(session)
         self._folder = root / name if root else self._entry
         # The output's work folder has been tried already.
         self._shared = True if beside is not None and not scratch else None
         atexit.register(self._close_quietly)
+
+    @property
+    def spark(self) -> SparkSession:
+        """Return the session, for a step that cannot do without one."""
+        assert self.session is not None
+        return self.session
 
     @property
     def is_shared(self) -> bool:
@@ -72,7 +71,7 @@ class Workspace:
         if self._shared is not None:
             return
         try:
-            self._shared = self._folder is not None and spark_sees(self.spark, self._folder)
+            self._shared = self._folder is not None and spark_sees(self.session, self._folder)
         except (SetupError, OSError):
             if self._chosen:
                 raise
@@ -96,18 +95,17 @@ class Workspace:
             return from_arrow(self.spark, table)
         return self.store(table, self.new_place(name, keep))
 
-    def stage_if_shared(self, rows: Rows, name: str, keep: bool = False) -> DataFrame:
-        """Do the same for rows that are read several times, and can also be computed each time."""
-        if isinstance(rows, pa.Table) or self.is_shared:
-            return self.stage(rows, name, keep)
-        return rows
+    def frame(self, rows: Relation, keep: bool = False) -> DataFrame:
+        """Hand rows to Spark, unless they are there."""
+        return self.stage(rows, "rows", keep) if isinstance(rows, ArrowRelation) else frame_of(rows)
 
     def store(self, table: Writable, place: Place) -> DataFrame:
         """Write scratch Parquet, and read it back."""
         write_parquet(table, place, compact=False)
-        if not isinstance(table, pa.Table | Parts):
-            return table.sparkSession.read.schema(table.schema).parquet(place.pattern)
-        return read_parquet(self.spark, place)
+        if isinstance(table, pa.Table | ArrowRelation):
+            return read_parquet(self.spark, place)
+        frame = frame_of(table) if isinstance(table, Relation) else table
+        return frame.sparkSession.read.schema(frame.schema).parquet(place.pattern)
 
     def finish(self) -> None:
         """Remove all but what the result still reads."""
@@ -128,7 +126,7 @@ class Workspace:
             self.close()
 
 
-def spark_sees(spark: SparkSession, folder: Place) -> bool:
+def spark_sees(spark: SparkSession | None, folder: Place) -> bool:
     """Write a file into a folder from this process, and tell whether Spark can read it."""
     probe = folder / "probe"
     try:
@@ -136,19 +134,19 @@ def spark_sees(spark: SparkSession, folder: Place) -> bool:
     except OSError as error:
         raise cannot_write(folder, error) from None
     try:
-        return is_local(spark) or bool(spark.read.parquet(probe.pattern).collect())
+        return spark is None or is_local(spark) or bool(spark.read.parquet(probe.pattern).collect())
     except Exception:
         return False
     finally:
         probe.delete()
 
 
-def try_folder(spark: SparkSession, folder: Place, shown: str) -> None:
+def try_folder(spark: SparkSession | None, folder: Place, shown: str) -> None:
     """Fail unless Spark and this process can write in a new folder, and see each other's files."""
     written = folder / "written"
     # This process first, or a server with another file system would be left with our files.
     if shared := spark_sees(spark, folder):
-        if is_at_hand(spark, folder) and writes_plainly(spark):
+        if spark is None or (is_at_hand(spark, folder) and writes_plainly(spark)):
             return
         try:
             write_parquet(spark.range(1, numPartitions=1), written)
@@ -162,9 +160,23 @@ def try_folder(spark: SparkSession, folder: Place, shown: str) -> None:
         )
 
 
-def _default_root(spark: SparkSession) -> Place | None:
+def _new_entry(entries: Place, name: str, root: Place | None) -> Place:
+    """Clear the scratch folders that killed runs left, and record this run's."""
+    for earlier in entries.children():
+        if root and earlier.name.startswith("choicerank-"):
+            earlier.before_change()
+            (root / earlier.name).delete()
+    entries.delete()
+    # No other run has this name, so it may be deleted even after the claim is lost.
+    entry = Place(entries.path, entries.files) / name
+    if root:
+        entry.write_text(f"{root / name}\n")
+    return entry
+
+
+def _default_root(spark: SparkSession | None) -> Place | None:
     temporary = "file:" + tempfile.gettempdir()
-    if is_local(spark) or not is_classic(spark):
+    if spark is None or is_local(spark) or not is_classic(spark):
         return locate(spark, temporary)  # a Connect server may be on this machine; see the probe
     checkpoints = spark.sparkContext.getCheckpointDir()
     try:

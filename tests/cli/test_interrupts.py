@@ -10,7 +10,6 @@ import pytest
 from py4j import clientserver
 from py4j.protocol import Py4JNetworkError
 
-import choicerank_spark
 from choicerank_spark.cli import main
 from choicerank_spark.spark.cancelling import cancelling, keeping_interrupts
 
@@ -37,7 +36,7 @@ def while_py4j_closes_a_broken_socket():
     "moment", [in_a_finaliser, before_a_failing_clean_up, while_py4j_closes_a_broken_socket]
 )
 def test_an_interrupt_is_neither_lost_nor_noisy(spark, moment, monkeypatch, capsys, caplog):
-    monkeypatch.setattr(choicerank_spark, "check", lambda **_: moment())
+    monkeypatch.setattr("choicerank_spark.commands.check._check", lambda *_: moment())
     with pytest.raises(SystemExit) as caught:
         main(["check", "--edges=e", "--vertices=v"])
     assert caught.value.code == 130

@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from choicerank_spark import InputError, evaluate, fit, fit_in_memory, plots, prepare
+from choicerank_spark import InputError, evaluate, fit_in_memory, plots, prepare
 from choicerank_spark.cli import main
 from choicerank_spark.demo import flights
-from choicerank_spark.outputs import driver_metrics, metrics
+from choicerank_spark.outputs import driver_metrics, frame_metrics
 from tests import reference as ref
 from tests.core.test_count_ranges import judged
 
@@ -36,12 +36,20 @@ def transitions(case, path, **more):
     return ref.write(path, {"src": src, "dst": dst, "count": case.counts[src, dst], **more})
 
 
-@pytest.mark.parametrize("where", ["driver", "spark"])
-def test_every_method_against_enumeration(spark, tmp_path, monkeypatch, where):
+@pytest.mark.parametrize(
+    ("on_either", "where"),
+    [
+        ("arrow", "driver"),
+        ("spark", "spark"),
+        pytest.param("spark", "driver", marks=pytest.mark.distributed),
+    ],
+    indirect=["on_either"],
+)
+def test_every_method_against_enumeration(on_either, tmp_path, monkeypatch, where):
     monkeypatch.setattr(driver_metrics, "EDGES_AT_ONCE", 3)
     if where == "spark":
         monkeypatch.setattr(driver_metrics, "COPIES", np.inf)
-    monkeypatch.delattr(metrics if where == "driver" else driver_metrics, "per_source")
+    monkeypatch.delattr(frame_metrics if where == "driver" else driver_metrics, "per_source")
     rng = np.random.default_rng(0)
     weights = np.array([rng.permutation(7) < rng.integers(2, 5) for _ in range(7)]) * 1.0
     counts = weights * rng.integers(0, 4, (7, 7)) * rng.integers(1, 4, (7, 1))
@@ -53,7 +61,7 @@ def test_every_method_against_enumeration(spark, tmp_path, monkeypatch, where):
         "pagerank": [ranks[k] for k in range(7)],
         "uniform": 1,
     }
-    found = evaluate(transitions(case, tmp_path / "t")).metrics
+    found = on_either.evaluate(transitions(case, tmp_path / "t")).metrics
     assert list(found) == list(scores)
     for method, score in scores.items():
         for name, errors in zip(
@@ -88,14 +96,14 @@ def test_flights_from_prepare_to_the_report(spark, tmp_path):
     assert len(plots.kl_by_degree(result).axes[0].lines) == 4
 
 
-def test_a_stored_fit_and_a_method_with_costs(spark, tmp_path):
+def test_a_stored_fit_and_a_method_with_costs(on_either, tmp_path):
     rng = np.random.default_rng(1)
     costs = rng.uniform(0, 4, (10, 10))
     counts = np.round(ref.shares(np.exp(-costs), rng.gamma(2, 1, 10)) * 1e6)
     case = ref.Case(np.ones((10, 10)), counts, counts.sum(axis=0), counts.sum(axis=1))
     truth = transitions(case, tmp_path / "t", km=costs.ravel())
-    fit(*case.write(tmp_path, name=str), output=tmp_path / "model")
-    result = evaluate(truth, model=tmp_path / "model", cost_column="km")
+    on_either.fit(*case.write(tmp_path, name=str), output=tmp_path / "model")
+    result = on_either.evaluate(truth, model=tmp_path / "model", cost_column="km")
     p, q = counts / counts.sum(axis=1, keepdims=True), ref.shares(case.weights, ref.newton(case))
     assert result.metrics["choicerank"]["kl"]["mean"] == pytest.approx(
         (p * np.log(p / q)).sum() / 10, abs=1e-5
@@ -103,20 +111,20 @@ def test_a_stored_fit_and_a_method_with_costs(spark, tmp_path):
     assert result.metrics["choicerank_cost"]["kl"]["mean"] < 1e-6
     assert result.summary["fits"]["choicerank_cost"]["costs"]["decay"] == pytest.approx(1, abs=1e-3)
     with pytest.raises(InputError, match="lacks 1 edge"):
-        evaluate(
+        on_either.evaluate(
             ref.write(tmp_path / "u", {"src": [0], "dst": [99], "count": [1]}),
             model=tmp_path / "model",
         )
 
 
-def test_a_fit_from_views_alone_is_scored_beside_a_guess_by_views(spark, tmp_path):
+def test_a_fit_from_views_alone_is_scored_beside_a_guess_by_views(on_either, tmp_path):
     site = ref.visits(ref.planted(1), 2000)
     src, dst = np.nonzero(site.weights)
     truth = ref.write(tmp_path / "t", {"src": src, "dst": dst, "count": site.counts[src, dst]})
     # Ids as text, a page that is not in the graph, and coordinates that nobody asked to use.
     ids, places = [*map(str, range(20)), "/away"], {"latitude": [0] * 21, "longitude": [0] * 21}
     pages = ref.write(tmp_path / "v", {"id": ids, "seen": [*site.views, 0], **places})
-    scores = evaluate(truth, vertices=pages, traffic_column="seen")
+    scores = on_either.evaluate(truth, vertices=pages, traffic_column="seen")
     fitted = ref.newton(site.but(arrivals=site.views, departures=site.views))
     assert list(scores.metrics) == ["choicerank", "traffic", "pagerank", "uniform"]
     for method, strengths in (("choicerank", fitted), ("traffic", site.views)):
@@ -125,7 +133,7 @@ def test_a_fit_from_views_alone_is_scored_beside_a_guess_by_views(spark, tmp_pat
     ratio = site.views.sum() / site.counts.sum()
     assert scores.summary["expected_over_true"] == {"choicerank": pytest.approx(ratio)}
     with pytest.raises(InputError, match="pass --vertices"):
-        evaluate(truth, entry_share=0.3)
+        on_either.evaluate(truth, entry_share=0.3)
 
 
 def test_structure_and_a_drawn_sample_with_coverage_and_the_common_part(spark, tmp_path, capsys):

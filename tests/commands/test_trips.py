@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from choicerank_spark import InputError, prepare
+from choicerank_spark import InputError
 from tests.commands.test_prepare import counts, dropped
 from tests.inputs.files import archive, saved
 
 ENDS = "start_station_id,end_station_id"
 
 
-def test_a_yearly_archive_with_copies_and_other_members(spark, tmp_path):
+def test_a_yearly_archive_with_copies_and_other_members(on_either, tmp_path):
     together = "1,2,2031-03-01 08:00:00,2031-03-01 08:10:00\n" * 2
     march = f"{ENDS},starttime,stoptime\n{together}1,3,2031-03-31 23:55:00,2031-04-01 00:05:00\n"
     resaved = f"{ENDS},starttime,stoptime\n1,3,3/31/2031 23:55:00,4/1/2031 00:05:00\n"
@@ -24,7 +24,7 @@ def test_a_yearly_archive_with_copies_and_other_members(spark, tmp_path):
         "licence.pdf": b"%PDF\0\0\1",
     }
     (tmp_path / "2031.zip").write_bytes(archive(members))
-    result = prepare(tmp_path / "2031.zip", format="trips")
+    result = on_either.prepare(tmp_path / "2031.zip", format="trips")
     assert (counts(result), dropped(result)) == ({("1", "2"): 3, ("1", "3"): 1}, {"copy": 4})
     (warning,) = result.summary["warnings"]
     assert all(name in warning for name in ("stations.csv", "README.txt", "licence.pdf"))
@@ -39,12 +39,12 @@ def test_a_yearly_archive_with_copies_and_other_members(spark, tmp_path):
         (f"trip_id,{ENDS}", "1,1,2\n2,3,2", "1,3,2\n2,1,2", 2),  # each file counts from 1
     ],
 )
-def test_what_is_a_copy(spark, tmp_path, header, first, second, expected):
+def test_what_is_a_copy(on_either, tmp_path, header, first, second, expected):
     saved(tmp_path, a=f"{header}\n{first}\n", b=f"{header}\n{second}\n")
-    assert counts(prepare(tmp_path, format="trips"))["1", "2"] == expected
+    assert counts(on_either.prepare(tmp_path, format="trips"))["1", "2"] == expected
 
 
-def test_each_file_has_its_own_names_and_unit(spark, tmp_path):
+def test_each_file_has_its_own_names_and_unit(on_either, tmp_path):
     saved(
         tmp_path,
         a=f"tripduration,{ENDS}\n600,1,2\n7200,1,3\n",
@@ -54,18 +54,23 @@ def test_each_file_has_its_own_names_and_unit(spark, tmp_path):
     )
     names = {"src": "From", "dst": "To", "duration": "Mins", "start_time": "Out", "end_time": "In"}
     flags = {f"{role}_column": name for role, name in names.items()}
-    result = prepare(tmp_path, format="trips", max_duration=3600, **flags)
+    result = on_either.prepare(tmp_path, format="trips", max_duration=3600, **flags)
     assert (counts(result), dropped(result)) == ({("1", "2"): 3}, {"too_long": 3})
     assert sorted(x["unit"] for x in result.summary["adjustments"]) == ["minutes", "seconds"]
     with pytest.raises(InputError, match=r"b.csv.*no column 'src'.*--src-column"):
-        prepare(tmp_path, format="trips")
+        on_either.prepare(tmp_path, format="trips")
     with pytest.raises(InputError, match=r"no column 'Minutes'.*--duration-column"):
-        prepare(tmp_path, format="trips", max_duration=9, **flags | {"duration_column": "Minutes"})
+        on_either.prepare(
+            tmp_path, format="trips", max_duration=9, **flags | {"duration_column": "Minutes"}
+        )
 
 
-def test_no_station_in_text_and_in_pandas(spark, tmp_path):
+def test_no_station_in_text_and_in_pandas(on_either, tmp_path):
     path = saved(tmp_path, t=f"{ENDS}\n11,12\nNA,12\n11,NA\n12,11\n")["t"]
     floats = pd.DataFrame({"start_station_id": [11, 11, 12], "end_station_id": [12, np.nan, 11]})
     floats.to_csv(tmp_path / "floats.csv", index=False)
     for trips in (path, floats, tmp_path / "floats.csv"):
-        assert counts(prepare(trips, format="trips")) == {("11", "12"): 1, ("12", "11"): 1}
+        assert counts(on_either.prepare(trips, format="trips")) == {
+            ("11", "12"): 1,
+            ("12", "11"): 1,
+        }

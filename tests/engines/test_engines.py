@@ -13,6 +13,7 @@ from choicerank_spark import NotConvergedError, SetupError, check, fit
 from choicerank_spark.engines import choose
 from choicerank_spark.engines.frames import contraction, hubs, lineage
 from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark import machine
 from choicerank_spark.spark.expressions import column, reusable
 from tests import reference as ref
@@ -326,7 +327,7 @@ def test_three_fits_leave_the_session_as_it_was(spark, tmp_path):
 
 
 def sized(nodes, edges, spark):
-    frame = spark.range(1).selectExpr("id AS src", "id AS dst")
+    frame = SparkRelation(spark.range(1).selectExpr("id AS src", "id AS dst"))
     return Graph(None, frame, {}, nodes, edges, nodes, 8, {}, "")
 
 

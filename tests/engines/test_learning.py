@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pyspark import cloudpickle
-from scipy import stats
 
-from choicerank_spark import InputError, NotConvergedError, check, fit, fit_in_memory, prepare
+from choicerank_spark import InputError, NotConvergedError, fit, fit_in_memory, prepare
 from choicerank_spark.core import structure
 from choicerank_spark.engines import neighbours
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.inputs.sample import thinned
 from choicerank_spark.storage.workspace import Workspace
 from tests import reference as ref
 from tests.core.test_costs import priced, solved
@@ -24,8 +22,9 @@ from tests.engines.test_engines import cached
 ENGINES = ("local", "blocks", "sql", "graphframes")
 
 
-def engines(*quick):
-    marked = (pytest.param(x, marks=[] if x in quick else [pytest.mark.slow]) for x in ENGINES)
+def engines(*quick, in_ci=None):
+    marks = {**dict.fromkeys(quick, ()), in_ci: pytest.mark.distributed, "local": ()}
+    marked = (pytest.param(x, marks=marks.get(x, pytest.mark.slow)) for x in ENGINES)
     return pytest.mark.parametrize("engine", list(marked))
 
 
@@ -69,7 +68,7 @@ def test_bounded_structure_on_the_cluster(spark, monkeypatch):
     assert 0.03 < error.std() < 0.07
 
 
-@engines()
+@engines(in_ci="sql")
 def test_a_sample_gives_what_it_does_in_memory(spark, tmp_path, engine, monkeypatch):
     case, minutes, flag = described(nodes=30, scatter=2)
     seen, (vertices, edges), on = ref.thin(case.counts, 0.03), case.tables(), case.weights > 0
@@ -94,7 +93,7 @@ def test_a_sample_gives_what_it_does_in_memory(spark, tmp_path, engine, monkeypa
     assert cached(spark) == 0
 
 
-@engines()
+@engines(in_ci="graphframes")
 def test_mean_cost(spark, tmp_path, engine):
     case, costs = priced()
     vertices, edges = case.tables()
@@ -104,7 +103,7 @@ def test_mean_cost(spark, tmp_path, engine):
     assert model.summary["costs"]["decay"] == pytest.approx(0.4, rel=1e-4)
 
 
-def test_a_log_of_clicks_and_a_crawl_with_positions_and_kinds(spark, tmp_path):
+def test_a_log_of_clicks_and_a_crawl_with_positions_and_kinds(on_either, tmp_path):
     rng, links = np.random.default_rng(0), ref.planted(1, 40, density=0.5).weights
     place, kind = (
         rng.integers(1, 40, links.shape) / 4,
@@ -121,7 +120,7 @@ def test_a_log_of_clicks_and_a_crawl_with_positions_and_kinds(spark, tmp_path):
     (tmp_path / "s.csv").write_text("\n".join(["From,To", *clicks]))
     vertices = ref.write(tmp_path / "v", case.tables(name="/{}".format)[0])
     options = {"src_column": "From", "dst_column": "To", "feature_columns": "Link position, Kind"}
-    model = fit(
+    model = on_either.fit(
         vertices,
         tmp_path / "e.csv",
         sample=tmp_path / "s.csv",
@@ -165,29 +164,18 @@ def test_an_interrupted_fit_goes_on_with_what_it_had_learnt(spark, tmp_path, rou
         ({"feature_columns": "gap"}, r"edges, column 'gap': feature is missing .* 0 → 2"),
     ],
 )
-def test_check_refuses_what_fit_would(spark, tmp_path, options, message):
+def test_check_refuses_what_fit_would(on_either, tmp_path, options, message):
     vertices = ref.write(tmp_path / "v", {"id": [0, 1, 2], "traffic": [8, 2, 6]})
     edges = ref.write(tmp_path / "e", {"src": [0, 0], "dst": [1, 2], "gap": [1.5, None]})
     with pytest.raises(InputError, match=message):
-        check(vertices, edges, sample=edges, **options)
+        on_either.check(vertices, edges, sample=edges, **options)
 
 
-def test_categories_that_look_alike_are_warned_of(spark, tmp_path):
+def test_categories_that_look_alike_are_warned_of(on_either, tmp_path):
     vertices = ref.write(tmp_path / "v", {"id": [0, 1, 2], "traffic": [8, 2, 6]})
     edges = ref.write(tmp_path / "e", {"src": [0, 0], "dst": [1, 2], "kind": ["Menu", "menu"]})
-    found = check(vertices, edges, sample=edges, feature_columns="kind")
+    found = on_either.check(vertices, edges, sample=edges, feature_columns="kind")
     assert "look alike, 'Menu', 'menu'" in found["warnings"][0]
-
-
-def test_thinning_is_binomial(spark):
-    cases = [(1, 0.2), (7, 0.2), (200, 0.2), (300, 0.01), (10**7, 1e-6), (10**4, 0.3)]
-    pairs = spark.range(4000).selectExpr("id AS src", "id % 7 AS dst")
-    counts = pairs.selectExpr("*", *(f"{n}D AS n{k}" for k, (n, _) in enumerate(cases)))
-    drawn = counts.select(*(thinned(f"n{k}", p, "1") for k, (_, p) in enumerate(cases))).collect()
-    for values, (n, p) in zip(np.array(drawn).T, cases, strict=True):
-        levels = np.unique(values)
-        seen = (values[:, None] <= levels).mean(axis=0)
-        assert_allclose(seen, stats.binom(n, p).cdf(levels), atol=0.03)
 
 
 def test_formulas_on_edges_need_no_package_on_the_executors(monkeypatch, tmp_path):

@@ -2,7 +2,9 @@ import pytest
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.inputs.text import reader as text_reader
 from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.storage.backends import ArrowBackend, SparkBackend
 from choicerank_spark.storage.workspace import Workspace
 from tests.inputs.files import VERTICES
 
@@ -13,10 +15,25 @@ def notes():
 
 
 @pytest.fixture
-def reader(spark, notes):
-    workspace = Workspace(spark)
-    yield lambda **options: Reader(workspace, TextOptions(**options), notes)
+def backend(request):
+    """Arrow with no Spark, unless the test has the fixture `spark_parser`."""
+    is_on_spark = "spark_parser" in request.fixturenames and request.getfixturevalue("spark_parser")
+    workspace = Workspace(request.getfixturevalue("spark") if is_on_spark else None)
+    yield (SparkBackend if is_on_spark else ArrowBackend)(workspace)
     workspace.close()
+
+
+@pytest.fixture(params=[False, True], ids=["pyarrow", "spark"])
+def spark_parser(request, monkeypatch):
+    """Run a test twice, the second time with every text file large enough for Spark's parser."""
+    if request.param:
+        monkeypatch.setattr(text_reader, "LARGE_BYTES", dict.fromkeys(text_reader.LARGE_BYTES, 0))
+    return request.param
+
+
+@pytest.fixture
+def reader(backend, notes):
+    return lambda **options: Reader(backend, TextOptions(**options), notes)
 
 
 @pytest.fixture
@@ -28,7 +45,7 @@ def read(reader, tmp_path):
         if isinstance(content, str | bytes):
             path = tmp_path / name
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        frame = reader(**options).table(path, schema)
-        return sorted(map(tuple, frame.select([field.role for field in schema.fields]).collect()))
+        rows = reader(**options).table(path, schema).select(*(x.role for x in schema.fields))
+        return sorted(tuple(row.values()) for row in rows.collect())
 
     return read

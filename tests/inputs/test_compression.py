@@ -13,7 +13,7 @@ import pytest
 
 from choicerank_spark import InputError
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.inputs.text import cluster, files
+from choicerank_spark.inputs.text import files
 from choicerank_spark.inputs.text.choosing import Text
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.storage.place import locate
@@ -104,8 +104,7 @@ def test_the_limit_on_expansion(tmp_path, monkeypatch, suffix):
 
 
 @pytest.mark.parametrize("suffix", ["gz", "zst"])
-def test_files_that_are_large_enough_for_sparks_parser(read, monkeypatch, suffix):
-    monkeypatch.setattr(cluster, "LARGE_BYTES", dict.fromkeys(cluster.LARGE_BYTES, 0))
+def test_files_that_are_large_enough_for_sparks_parser(read, spark_parser, suffix):
     data = STREAMS[suffix](table(30_000))
     assert len(read(data, name=f"a.csv.{suffix}")) == 30_000
     with pytest.raises(InputError, match=f"b.csv.{suffix} is cut off or damaged"):

@@ -10,16 +10,9 @@ import random
 import pytest
 
 from choicerank_spark import InputError, prepare
-from choicerank_spark.inputs.text import cluster, decoding, files, parser
+from choicerank_spark.inputs.text import decoding, files, parser
 from tests import reference as ref
 from tests.inputs.files import EDGES, archive
-
-
-@pytest.fixture(params=["pyarrow", "spark"])
-def either(request, monkeypatch):
-    if request.param == "spark":
-        monkeypatch.setattr(cluster, "LARGE_BYTES", dict.fromkeys(cluster.LARGE_BYTES, 0))
-    return request.param
 
 
 def written(rows, **dialect):
@@ -35,28 +28,28 @@ def pairs(size, letters):
 
 
 @pytest.mark.parametrize("mark", ",;")
-def test_what_pythons_writer_wrote_comes_back(read, either, mark, monkeypatch):
+def test_what_pythons_writer_wrote_comes_back(read, spark_parser, mark, monkeypatch):
     monkeypatch.setattr(files, "CHUNK_BYTES", 1 << 16)
-    if either == "spark":
+    if spark_parser:
         monkeypatch.setattr(parser, "tables", None)  # it must not hand the file back
     rows = pairs(30_000, "ab é語\"',;\\#")
     assert read(written([("src", "dst"), *rows], delimiter=mark), EDGES) == sorted(rows)
 
 
-def test_line_breaks_in_values_across_blocks(read, either, monkeypatch):
+def test_line_breaks_in_values_across_blocks(read, spark_parser, monkeypatch):
     monkeypatch.setattr(files, "CHUNK_BYTES", 1 << 12)
     rows = pairs(20_000, 'abcdef",\n')
     expected = sorted(tuple(x.replace("\n", " ") for x in row) for row in rows)
     assert read(written([("src", "dst"), *rows]), EDGES) == expected
 
 
-def test_a_megabyte_of_quoted_json_in_an_unused_column(read, either):
+def test_a_megabyte_of_quoted_json_in_an_unused_column(read, spark_parser):
     blob = json.dumps({f"k{k}": [k, "v"] for k in range(50_000)})
     rows = [("src", "meta", "dst"), ("a", blob, "b"), ("a", "", "c"), ("b", blob, "c")]
     assert read(written(rows), EDGES) == [("a", "b"), ("a", "c"), ("b", "c")]
 
 
-def test_large_files_with_totals_notes_and_another_encoding(read, either, tmp_path, notes):
+def test_large_files_with_totals_notes_and_another_encoding(read, spark_parser, tmp_path, notes):
     (tmp_path / "in").mkdir()
     (tmp_path / "in" / "1 a%20.csv").write_text("\ufeffMay\nid,traffic\n a ,1.5\nb,2\nTotal,14.5\n")
     (tmp_path / "in" / "2.csv").write_text("id,traffic\nc,3\n\nSource: our own counts\n")
@@ -66,7 +59,7 @@ def test_large_files_with_totals_notes_and_another_encoding(read, either, tmp_pa
     assert sorted(x["amount"] for x in notes.adjustments) == [1, 1, 14.5]
 
 
-def test_sessions_from_either(spark, either, tmp_path):
+def test_sessions_from_either(spark, spark_parser, tmp_path):
     (tmp_path / "s.txt").write_text("\ufeffa b c\na b\n")
     edges = prepare(tmp_path / "s.txt", format="sessions").edges
     assert ref.by_edge(edges, "count") == {("a", "b"): 2, ("b", "c"): 1}

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from choicerank_spark import InputError, fit
+from choicerank_spark import InputError
 from choicerank_spark.inputs.schema import Field, Schema
 from tests import reference as ref
 from tests.inputs.files import EDGES, saved
@@ -54,9 +54,9 @@ def test_a_blank_line_within_the_table_ends_nothing(read):
     assert read("src,dst\na,b\n\nb,c\nc,d\n", EDGES) == [("a", "b"), ("b", "c"), ("c", "d")]
 
 
-def test_total_is_a_node_if_an_edge_has_it(spark, tmp_path):
+def test_total_is_a_node_if_an_edge_has_it(on_either, tmp_path):
     tables = saved(tmp_path, vertices="id,traffic\nTotal,8\na,2\nb,6\n", edges="Total,a\nTotal,b\n")
-    model = fit(**tables)
+    model = on_either.fit(**tables)
     assert ref.by_edge(model.edges, "expected_count") == pytest.approx(
         {("Total", "a"): 2.4, ("Total", "b"): 5.6}
     )
@@ -76,11 +76,11 @@ def test_refusals_name_the_file_and_guess_nothing(read, text, message):
     assert "table [1].csv" in str(caught.value)
 
 
-def test_a_bad_value_is_shown_with_its_file(spark, tmp_path):
+def test_a_bad_value_is_shown_with_its_file(on_either, tmp_path):
     (tmp_path / "v").mkdir()
     saved(tmp_path / "v", may="id,traffic\na,1\n", june="id,traffic\nb,lots\nc,2\n")
     with pytest.raises(InputError, match=re.escape(f"'b' ('lots') in {tmp_path}/v/june.csv")):
-        fit(tmp_path / "v", **saved(tmp_path, edges="src,dst\na,b\n"))
+        on_either.fit(tmp_path / "v", **saved(tmp_path, edges="src,dst\na,b\n"))
 
 
 def test_quotes_in_a_title_between_spaces_are_part_of_it(read):

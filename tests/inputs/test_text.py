@@ -4,7 +4,7 @@ import gzip
 
 import pytest
 
-from choicerank_spark import InputError, fit
+from choicerank_spark import InputError
 from choicerank_spark.inputs.text import files
 from tests import reference as ref
 from tests.inputs.files import EDGES, VERTICES, zipped
@@ -106,11 +106,11 @@ def test_flags_settle_it(read):
     assert read("von,nach\na,b\n", EDGES, header=False) == [("a", "b"), ("von", "nach")]
 
 
-def test_a_fit_from_a_folder_of_text_by_positions(spark, tmp_path):
+def test_a_fit_from_a_folder_of_text_by_positions(on_either, tmp_path):
     (tmp_path / "edges").mkdir()
     (tmp_path / "edges" / "1.csv").write_text("src,dst\nhub,a\n")
     (tmp_path / "edges" / "2.tsv").write_text("DST\tSRC\nb\thub\n", encoding="utf-16")
     (tmp_path / "views.txt").write_text("8 hub 0\n0 a 2\n0 b 6\n")
     columns = {"id_column": "2", "traffic_out_column": "1", "traffic_in_column": "3"}
-    model = fit(tmp_path / "views.txt", tmp_path / "edges", **columns)
+    model = on_either.fit(tmp_path / "views.txt", tmp_path / "edges", **columns)
     assert ref.by_edge(model.edges) == pytest.approx({("hub", "a"): 0.3, ("hub", "b"): 0.7})

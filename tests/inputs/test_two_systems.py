@@ -1,8 +1,9 @@
 """Tables that come from two systems. Each graph is a star: its shares go as arrivals + 1."""
 
+import pyarrow as pa
 import pytest
 
-from choicerank_spark import InputError, fit
+from choicerank_spark import InputError
 from choicerank_spark.cli import arguments
 from choicerank_spark.inputs import urls, vertices
 from tests import reference as ref
@@ -31,14 +32,13 @@ def kinds(model):
     return {item["kind"]: item.get("amount") for item in model.summary["adjustments"]}
 
 
-def test_spellings_of_urls(spark):
-    given = spark.createDataFrame([(x, x) for x in SPELLINGS], "id string, given string")
-    assert {
-        x.given: x.id for x in urls.respelled(given, ["id"], "shop.test").collect()
-    } == SPELLINGS
+def test_spellings_of_urls(backend, spark_parser):
+    given = backend.relation(pa.table({"id": list(SPELLINGS), "given": list(SPELLINGS)}))
+    found = urls.respelled(given, ["id"], "shop.test").collect()
+    assert {row["given"]: row["id"] for row in found} == SPELLINGS
 
 
-def test_a_crawl_against_an_analytics_export(spark, tmp_path):
+def test_a_crawl_against_an_analytics_export(on_either, tmp_path):
     site = "https://shop.test"
     links = [("Link", to) for to in ("/a/", "/a?ref=1", "/b", "/b#reviews", "/#top")]
     tables = saved(
@@ -49,15 +49,15 @@ def test_a_crawl_against_an_analytics_export(spark, tmp_path):
     )
     chosen = {"edges_where": "Type=Link", "vertices_where": {"device": "phone"}}
     with pytest.raises(InputError, match=r"share no id.*--url-ids"):
-        fit(**tables, **chosen)
-    model = fit(**tables, **chosen, url_ids=True)
+        on_either.fit(**tables, **chosen)
+    model = on_either.fit(**tables, **chosen, url_ids=True)
     expected = {("/", "/a"): 2.4, ("/", "/b"): 5.6}
     assert ref.by_edge(model.edges, "expected_count") == pytest.approx(expected)
     amounts = {"repeated_vertices": 1, "repeated_edges": 2, "links_within_pages": 1}
     assert amounts.items() <= kinds(model).items()
 
 
-def test_repeats_are_summed_only_when_asked_and_values_are_never_sql(spark, tmp_path):
+def test_repeats_are_summed_only_when_asked_and_values_are_never_sql(on_either, tmp_path):
     odd = "x' OR '1'='1"
     tables = saved(
         tmp_path,
@@ -65,21 +65,21 @@ def test_repeats_are_summed_only_when_asked_and_values_are_never_sql(spark, tmp_
         vertices="id,traffic\nh,8\na,2\nb,1\nb,5\n",
     )
     with pytest.raises(InputError, match=r"'b' in .*vertices.csv.*--sum-repeats"):
-        fit(**tables)
+        on_either.fit(**tables)
     with pytest.raises(InputError, match=r"edges.csv has no row whose `k.ind` is 'z'.*'y'"):
-        fit(**tables, edges_where="`k.ind`=z")
-    model = fit(**tables, sum_repeats=True, edges_where=[f"`k.ind`={odd}", "`k.ind`=y"])
+        on_either.fit(**tables, edges_where="`k.ind`=z")
+    model = on_either.fit(**tables, sum_repeats=True, edges_where=[f"`k.ind`={odd}", "`k.ind`=y"])
     assert ref.by_edge(model.edges) == pytest.approx({("h", "a"): 0.3, ("h", "b"): 0.7})
 
 
-def test_all_pairs_from_departures_and_arrivals_is_ipf(spark, tmp_path):
+def test_all_pairs_from_departures_and_arrivals_is_ipf(on_either, tmp_path):
     tables = saved(
         tmp_path,
         departures="stop,Total\nc,30\na,30\nb,30\nshut,0\nTotal,90\n",
         arrivals="stop,Total\na,40\nb,25\nc,25\n",
     )
     names = {"id_column": "stop", "traffic_column": "Total"}
-    model = fit(**tables, **names, all_pairs=True, alpha=1, beta=0)
+    model = on_either.fit(**tables, **names, all_pairs=True, alpha=1, beta=0)
     # By symmetry a sends 15 to each, and b and c send 20 each to a.
     expected = {"ab": 15, "ac": 15, "ba": 20, "bc": 10, "ca": 20, "cb": 10}
     flows = ref.by_edge(model.edges, "expected_count")
@@ -99,13 +99,13 @@ def test_all_pairs_from_departures_and_arrivals_is_ipf(spark, tmp_path):
         ({"vertices": "v", "edges": "e", "edges_where": "Type=x"}, "'Type'.*--edges-where"),
     ],
 )
-def test_refusals(spark, tmp_path, monkeypatch, given, message):
+def test_refusals(on_either, tmp_path, monkeypatch, given, message):
     monkeypatch.setattr(vertices, "MOST_PAIRED", 2)
     paths = saved(
         tmp_path, v="id,traffic\na,1\nb,2\nc,2\n", e="src,dst\na,b\n", other="id,traffic\nz,1\n"
     )
     with pytest.raises(InputError, match=message):
-        fit(**{name: paths.get(value, value) for name, value in given.items()})
+        on_either.fit(**{name: paths.get(value, value) for name, value in given.items()})
 
 
 def test_stand_ins_and_repeated_conditions_on_the_command_line(tmp_path):

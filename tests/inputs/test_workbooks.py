@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 import xlwt
 
-from choicerank_spark import InputError, fit, prepare
+from choicerank_spark import InputError, prepare
 from choicerank_spark.inputs.text import cell_errors
+from choicerank_spark.relations.expression import col
 from tests import reference as ref
 from tests.inputs.files import EDGES, VERTICES, archive, saved, workbook
 
@@ -41,15 +42,15 @@ def test_the_only_sheet_that_fits_is_taken_and_two_are_a_question(read, tmp_path
         read(book, sheet="Monday")
 
 
-def test_both_tables_in_one_workbook(spark, tmp_path):
+def test_both_tables_in_one_workbook(on_either, tmp_path):
     sheets = {
         "Links": [["src", "dst"], [1, 2], [1, 3]],
         "May": [["id", "traffic"], [1, 8], [2, 2], [3, 6]],
         "June": [["id", "traffic"], [1, 8], [2, 6], [3, 2]],
     }
     book = workbook(tmp_path / "b.xlsx", sheets)
-    assert ref.by_edge(fit(book, book, sheet="May").edges)["1", "3"] == pytest.approx(0.7)
-    assert ref.by_edge(fit(f"{book}#June", book).edges)["1", "3"] == pytest.approx(0.3)
+    assert ref.by_edge(on_either.fit(book, book, sheet="May").edges)["1", "3"] == pytest.approx(0.7)
+    assert ref.by_edge(on_either.fit(f"{book}#June", book).edges)["1", "3"] == pytest.approx(0.3)
 
 
 def test_a_damaged_workbook_and_one_with_a_stray_cell(read, tmp_path):
@@ -109,10 +110,10 @@ def test_an_error_or_an_unsaved_formula_is_named(read, tmp_path, suffix, content
         read(with_cell(tmp_path / f"b.{suffix}", content, row))
 
 
-def test_an_unsaved_formula_in_xls_gets_the_fix(spark, tmp_path):
+def test_an_unsaved_formula_in_xls_gets_the_fix(on_either, tmp_path):
     edges = saved(tmp_path, e="src,dst\na,b\n")["e"]
     with pytest.raises(InputError, match=r"b.xls .*If they are formulas, open and save"):
-        fit(with_cell(tmp_path / "b.xls", "=1+1"), edges)
+        on_either.fit(with_cell(tmp_path / "b.xls", "=1+1"), edges)
 
 
 def test_formulas_that_were_all_stored_as_0_are_not_taken_for_0(tmp_path):
@@ -194,11 +195,11 @@ def test_other_labels_on_each_axis(reader, tmp_path):
         prepare(path, format="counts")
 
 
-def test_a_workbooks_matrix_transposed(spark, tmp_path):
+def test_a_workbooks_matrix_transposed(on_either, tmp_path):
     rows = [["Exits down, entries across"], [None, "A", "B", 19.0, "Exits"]]
     rows += [["A", 0, 30, 10, 40], ["B", 25, 1, 0, 26], [19.0, 0, 7, 0, 7]]
     book = workbook(tmp_path / "od.xlsx", {"OD": [*rows, ["Entries", 25, 38, 10, 73]]})
-    result = prepare(book, format="matrix", transpose=True)
+    result = on_either.prepare(book, format="matrix", transpose=True)
     assert ref.by_edge(result.edges, "count") == {(b, a): x for (a, b), x in CELLS.items()}
     assert "total_rows" in [x["kind"] for x in result.summary["adjustments"]]
 
@@ -214,12 +215,14 @@ def test_a_matrix_of_many_zones(reader, tmp_path):
     lines = (f"{a}," + ",".join(str(a * b % 11) for b in zones) for a in zones)
     text = "zone," + ",".join(map(str, zones)) + "\n" + "\n".join(lines)
     cells = reader().matrix(saved(tmp_path, od=text)["od"])
-    wrong = cells.where("count != int(src) * int(dst) % 11").count()
+    wrong = cells.where(
+        col("count") != col("src").cast("int") * col("dst").cast("int") % 11
+    ).count()
     assert (cells.count(), wrong) == (sum(a % 11 > 0 for a in zones) ** 2, 0)
 
 
 @pytest.mark.parametrize("columns", [{}, {"src_column": "1", "dst_column": "2"}])
 @pytest.mark.parametrize("name", ["bare", "with a title, margins and a note"])
-def test_counts_knows_a_matrix(spark, tmp_path, name, columns):
+def test_counts_knows_a_matrix(on_either, tmp_path, name, columns):
     with pytest.raises(InputError, match=r"od.csv is a wide matrix.*--format matrix"):
-        prepare(saved(tmp_path, od=MATRICES[name])["od"], format="counts", **columns)
+        on_either.prepare(saved(tmp_path, od=MATRICES[name])["od"], format="counts", **columns)

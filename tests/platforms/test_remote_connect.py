@@ -96,10 +96,10 @@ print(cr.evaluate(truth).metrics["choicerank"]["kl"]["mean"])
 
 READ = """
 import choicerank_spark as cr
-from choicerank_spark.inputs.text import cluster
+from choicerank_spark.inputs.text import reader
 folder = sys.argv[1]
 if sys.argv[2] == "spark":
-    cluster.LARGE_BYTES = dict.fromkeys(cluster.LARGE_BYTES, 0)
+    reader.LARGE_BYTES = dict.fromkeys(reader.LARGE_BYTES, 0)
 trips = cr.prepare(f"{folder}/trips", format="trips")
 summed = cr.check(f"{folder}/views.csv", f"{folder}/links.csv", url_ids=True)
 print(json.dumps([trips.edges.collect(), summed["sizes"]["nodes"], summed["sizes"]["edges"]]))

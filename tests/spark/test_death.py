@@ -12,7 +12,7 @@ from choicerank_spark.cli import main
 from choicerank_spark.inputs.sources import Reader
 
 def read(reader, *_, **__):
-    spark = reader._spark
+    spark = reader.backend.workspace.spark
     {fatal}
     spark.range(1).collect()
 

@@ -89,7 +89,7 @@ def test_joins_go_by_bytes_and_the_heap(spark):
 
 def test_a_small_heap_takes_its_results_in_several_jobs(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(room, "driver_heap", lambda _: 40_000)
-    monkeypatch.setattr(choose, "collect_bytes", lambda _: 40_000)
+    monkeypatch.setattr("choicerank_spark.inputs.held.collect_bytes", lambda _: 40_000)
     case = ref.flights()
     for engine in ("local", "blocks"):
         options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}

@@ -29,10 +29,10 @@ from choicerank_spark.core.interface import (
 from choicerank_spark.core.structure import Search
 from choicerank_spark.engines import neighbours, numbering
 from choicerank_spark.engines.arrays import edge_formulas, kernel, tasks
-from choicerank_spark.engines.arrays.collect import in_slices
 from choicerank_spark.engines.arrays.node_table import ArrayTable
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.held import contiguous
+from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.spark.room import HEAP_PER_BYTE, driver_heap, join_hint
 from choicerank_spark.storage.workspace import Workspace
 
@@ -67,7 +67,7 @@ class BlocksEngine(ArrayTable):
         self._job_bytes = driver_heap(self._spark) // HEAP_PER_BYTE  # `choose` checks Spark's limit
         table_bytes = size * (graph.id_bytes + 8 * len(self._nodes.columns))
         jobs = 1 + int(table_bytes // self._job_bytes)
-        table = pa.concat_tables(in_slices(self._nodes, "node", jobs))
+        table = pa.concat_tables(SparkRelation(self._nodes).slices("node", jobs))
         order = np.empty(size, np.int64)
         order[table["node"].to_numpy()] = np.arange(size)
         names = [name for name in table.column_names if name not in ("id", "node")]
@@ -88,7 +88,7 @@ class BlocksEngine(ArrayTable):
         count = kernel.block_count(self.size, graph.edge_rows, self._partitions)
         cuts = kernel.cut_points(self.array("out_degree"), count)
         how = join_hint(self._spark, 2 * self.size * (graph.id_bytes + NUMBER_ROW_BYTES))
-        edges = numbering.number_edges(graph.edges, self._nodes, how)
+        edges = numbering.number_edges(frame_of(graph.edges), self._nodes, how)
         self.search: Search | None = None
         if graph.structure:
             edges, self.search = neighbours.with_features(edges, self._workspace)

@@ -83,11 +83,6 @@ class Memory(_Cuts):
         return pinned
 
 
-def was_lost(error: BaseException) -> bool:
-    """Tell whether a job failed because `Memory`'s rows went with an executor."""
-    return "Checkpoint block rdd_" in str(error) or "CHECKPOINT_RDD_BLOCK" in str(error)
-
-
 def choose(workspace: Workspace, durable: bool) -> Files | Memory:
     """Take `Memory` where the session has it and keeps its executors."""
     spark = workspace.spark

@@ -2,72 +2,84 @@
 
 from __future__ import annotations
 
-from pyspark.sql import Column, DataFrame, Window, WindowSpec
-from pyspark.sql import functions as F
-
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.inputs.raw.formats import first_reason
+from choicerank_spark.inputs.raw.formats import first_reason, is_kept
 from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.aggregates import Aggregate, count_if, greatest, least
+from choicerank_spark.relations.expression import Expression, coalesce, col, concat, lit, when
+from choicerank_spark.relations.hashing import xxhash64
+from choicerank_spark.relations.relation import Relation, union
 
 
-def are_possible(trips: DataFrame) -> bool:
+def are_possible(trips: Relation) -> bool:
     """Rule copies out cheaply, as reading the times and sorting by them is most of a run."""
     if not {"trip", "started"} & set(trips.columns):
         return False
-    if len(trips.select(ORIGIN).distinct().take(2)) < 2:
+    if len(trips.distinct(ORIGIN).take(2)) < 2:
         return False
     if "trip" not in trips.columns:
         return True
-    by_id = trips.where("dropped IS NULL").groupBy(F.xxhash64("trip"))
-    doubtful = _differs(ORIGIN) | F.bool_or(F.col("trip").isNull())
-    return not by_id.agg(doubtful.alias("doubtful")).where("doubtful").isEmpty()
+    hashed = trips.where(is_kept()).with_columns(hash=xxhash64(col("trip")))
+    by_id = hashed.group_by("hash", **_extremes(ORIGIN), blank=count_if(col("trip").is_null()))
+    return not by_id.where(_differs(ORIGIN) | (col("blank") > 0)).is_empty()
 
 
-def marked(trips: DataFrame, notes: Notes) -> DataFrame:
+def marked(trips: Relation, notes: Notes) -> Relation:
     """Drop as a `copy` each trip that an earlier file has. `start` and `end` are in seconds.
 
     The second of two like rows in a file is matched with the second in another, so that two people
     who ride together stay two.
     """
-    has_id = "trip" in trips.columns and not _ids_are_reused(trips, notes)
-    by_id = F.concat(F.lit("id "), F.col("trip")) if has_id else F.lit(None).cast("string")
-    times = F.concat_ws(" ", F.round("start"), F.round("end"), F.to_json(F.array("src", "dst")))
-    trips = trips.withColumn("times", F.when(F.col("is_timed"), times))
-    key = F.coalesce(by_id, F.col("times"))
-    if has_id and not trips.where("trip IS NULL AND times IS NOT NULL").isEmpty():
-        # A file without ids may repeat one that has them.
-        lacks_id = F.bool_or(by_id.isNull()).over(_among(F.col("times")))
-        key = F.when(F.col("times").isNotNull() & lacks_id, F.col("times")).otherwise(key)
-    trips = trips.withColumn("key", F.when(F.col("dropped").isNull(), key))
-    trips = trips.withColumn("spread", _spread(F.col("key")))
-    in_file = F.row_number().over(Window.partitionBy("key", "spread").orderBy(ORIGIN))
-    first_in_file = F.rank().over(Window.partitionBy("key", "spread").orderBy(ORIGIN))
-    trips = trips.withColumn("nth", in_file - first_in_file)
-    files = Window.partitionBy("key", "spread").orderBy("nth", ORIGIN)
-    is_copy = F.col("key").isNotNull() & (F.lag("nth").over(files) == F.col("nth"))
-    return first_reason(trips, ("copy", is_copy)).drop("times", "key", "spread", "nth")
+    columns, has_id = trips.columns, "trip" in trips.columns and not _ids_are_reused(trips, notes)
+    by_id = concat("id ", col("trip")) if has_id else lit(None).cast("string")
+    start, end = (
+        coalesce(col(x).round().cast("bigint").cast("string"), "") for x in ("start", "end")
+    )
+    # The length tells where the source ends, whatever it holds.
+    ends = concat(col("src").octet_length().cast("string"), " ", col("src"), col("dst"))
+    trips = trips.with_columns(times=when(col("is_timed"), concat(start, " ", end, " ", ends)))
+    key, without_id = (
+        coalesce(by_id, col("times")),
+        trips.where(by_id.is_null() & col("times").is_not_null()),
+    )
+    if has_id and not without_id.is_empty():  # a file without ids may repeat one that has them
+        trips = trips.join(
+            without_id.distinct("times").with_columns(lacks_id=lit(True)), ["times"], "left"
+        )
+        key = when(col("lacks_id"), col("times"), key)
+    trips = trips.with_columns(key=when(is_kept(), key))
+    keyed = trips.where(col("key").is_not_null()).repartition("key")
+    keyed = keyed.with_row_number("nth", ["key", ORIGIN], ORIGIN)
+    keyed = keyed.with_row_number("file_rank", ["key", "nth"], ORIGIN)
+    keyed = first_reason(keyed, ("copy", col("file_rank") > 1))
+    return union([x.select(*columns) for x in (keyed, trips.where(col("key").is_null()))])
 
 
-def _differs(column: str) -> Column:
-    """Tell whether a group has several values. Spark would sort to find the least of strings."""
-    return F.min(F.xxhash64(column)) != F.max(F.xxhash64(column))
+def _extremes(column: str) -> dict[str, Aggregate]:
+    """Return what `_differs` needs. Spark would sort to find the least of strings."""
+    hashed = xxhash64(col(column))
+    return {f"least_{column}": least(hashed), f"most_{column}": greatest(hashed)}
 
 
-def _spread(key: Column) -> Column:
-    """Keep the rows that have no key from all going to one task."""
-    return F.when(key.isNull(), F.hash("src", "dst")).otherwise(0)
+def _differs(column: str) -> Expression:
+    return col(f"least_{column}") != col(f"most_{column}")
 
 
-def _among(key: Column) -> WindowSpec:
-    return Window.partitionBy(key, _spread(key))
-
-
-def _ids_are_reused(trips: DataFrame, notes: Notes) -> bool:
+def _ids_are_reused(trips: Relation, notes: Notes) -> bool:
     """Tell whether each file numbers its own trips, so that one id is different trips."""
-    by_id = trips.where("trip IS NOT NULL AND dropped IS NULL").groupBy("trip")
-    differs = _differs("src") | F.expr("coalesce(max(start) - min(start) > 86400, false)")
-    shared = by_id.agg(_differs(ORIGIN).alias("shared"), differs.alias("differs")).where("shared")
-    differing, size = shared.agg(F.count_if("differs"), F.count("*")).collect()[0]
+    by_id = trips.where(col("trip").is_not_null() & is_kept()).group_by(
+        "trip",
+        **_extremes(ORIGIN),
+        **_extremes("src"),
+        first=least("start"),
+        last=greatest("start"),
+    )
+    differs = _differs("src") | (col("last") - col("first") > 86400)
+    shared = by_id.where(_differs(ORIGIN))
+    differing, size = shared.aggregate(
+        differing=count_if(differs), size=aggregates.count()
+    ).values()
     if 2 * differing > size:
         notes.warn(
             "The files use the same trip ids for different trips, so repeated trips were looked "

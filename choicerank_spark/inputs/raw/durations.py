@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import Expression, coalesce, col, when
+from choicerank_spark.relations.relation import Relation
 
 UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "milliseconds": 0.001}
 WITHIN = 2.0  # times may be rounded to the minute, and a duration cut down to it
 
 
-def seconds(trips: DataFrame, notes: Notes) -> Column:
+def seconds(trips: Relation, notes: Notes) -> Expression:
     """Find each file's unit from `start` and `end`. A file without them is taken to use seconds."""
-    elapsed = F.col("end") - F.col("start")
+    elapsed = col("end") - col("start")
     if "duration" not in trips.columns:
         return elapsed
-    duration = F.when(~F.isnan("duration"), F.col("duration"))
-    is_known = F.col("is_timed") & (elapsed > 0) & (duration > 0)
-    ratio = F.percentile_approx(F.when(is_known, elapsed / duration), 0.5)
+    duration = col("duration").without_nan()
+    is_known = col("is_timed") & (elapsed > 0) & (duration > 0)
+    ratio = aggregates.median(when(is_known, elapsed / duration))
     files: dict[str | None, list[str]] = {}
-    for file, median in trips.where(duration.isNotNull()).groupBy(ORIGIN).agg(ratio).collect():
+    by_file = trips.where(duration.is_not_null()).group_by(ORIGIN, ratio=ratio).sort(ORIGIN)
+    for file, median in (row.values() for row in by_file.collect()):
         near = (x for x, size in UNITS.items() if 1 / WITHIN <= (median or 1) / size <= WITHIN)
         files.setdefault(next(near, None) if median else "unchecked", []).append(file)
     result = duration
@@ -36,9 +37,9 @@ def seconds(trips: DataFrame, notes: Notes) -> Column:
             )
         elif unit is None:
             notes.warn(f"The durations in {where} fit the times in no unit; the times were used.")
-            result = F.when(~F.col(ORIGIN).isin(names), result)
+            result = when(~col(ORIGIN).is_in(names), result)
         elif unit != "seconds":
             message = f"The durations in {where} are in {unit}, as its times show."
             notes.adjusted("duration_unit", message, unit=unit)
-            result = F.when(F.col(ORIGIN).isin(names), duration * UNITS[unit]).otherwise(result)
-    return F.coalesce(result, elapsed)
+            result = when(col(ORIGIN).is_in(names), duration * UNITS[unit], result)
+    return coalesce(result, elapsed)

@@ -8,16 +8,15 @@ from __future__ import annotations
 
 import re
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs import transitions, validation
+from choicerank_spark.inputs import ids, transitions, validation
 from choicerank_spark.inputs.schema import Field, Schema
 from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.inputs.text.grammar import is_comment
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
+from choicerank_spark.relations.expression import Expression, coalesce, col, lit, when
+from choicerank_spark.relations.relation import Relation
 
 REASONS = {
     "malformed": "with too many values or an unclosed quote",
@@ -37,37 +36,40 @@ REASONS = {
 VISIT_COLUMNS = ("began", "moved", "entered")
 
 
-def first_reason(rows: DataFrame, *tests: tuple[str, Column]) -> DataFrame:
+def first_reason(rows: Relation, *tests: tuple[str, Expression]) -> Relation:
     """Set `dropped` to the first reason that holds, unless the row has one."""
-    reasons = [F.when(test, reason) for reason, test in tests]
+    reasons = [when(test, reason) for reason, test in tests]
     if "malformed" in rows.columns:
-        reasons.insert(0, F.when(F.col("malformed"), "malformed"))
+        reasons.insert(0, when(col("malformed"), "malformed"))
     if "dropped" in rows.columns:
-        reasons.insert(0, F.col("dropped"))
-    return rows.withColumn("dropped", F.coalesce(*reasons)).drop("malformed")
+        reasons.insert(0, col("dropped"))
+    return rows.with_columns(dropped=coalesce(*reasons)).drop("malformed")
 
 
-def lacks_an_end() -> Column:
+def is_kept() -> Expression:
+    """Return the test for a row that no reason has dropped."""
+    return col("dropped").is_null()
+
+
+def lacks_an_end() -> Expression:
     """Return the test for a missing source or target."""
-    return F.col("src").isNull() | F.col("dst").isNull()
+    return col("src").is_null() | col("dst").is_null()
 
 
-def counts(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> DataFrame:
+def counts(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> Relation:
     """Read any table of source, target and count."""
     rows = reader.table(source, transitions.schema(ends, names), lenient=True)
-    return first_reason(transitions.with_one_id_type(rows), *_unusable())
+    return first_reason(ids.with_one_type(rows, "transitions"), *_unusable())
 
 
-def matrix(reader: Reader, source: Source, transpose: bool) -> DataFrame:
+def matrix(reader: Reader, source: Source, transpose: bool) -> Relation:
     """Read a wide matrix, a cell a row."""
     cells = reader.matrix(source).select("src", "dst", "count")
-    cells = cells.toDF("dst", "src", "count") if transpose else cells
-    return first_reason(cells.where("count != 0"), *_unusable())
+    cells = cells.rename(src="dst", dst="src") if transpose else cells
+    return first_reason(cells.where(col("count") != 0), *_unusable())
 
 
-def clickstream(
-    reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns
-) -> DataFrame:
+def clickstream(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> Relation:
     """Read Wikimedia's dumps: with page ids (2015), with a header (2016), or without one."""
     fields = (
         Field("src", ends.src_column, aliases=("prev_title", "prev")),
@@ -77,43 +79,40 @@ def clickstream(
     )
     unnamed = {4: ("src", "dst", "type", "count")}
     schema = Schema("clickstream", fields, unnamed=unnamed, bare_quotes=True)
-    kind = F.lower("type")
+    kind = col("type").cast("string").lower()
     # A page's title never begins with a small letter, so `other-…` is no page.
-    external = (kind == "external") | F.col("src").startswith("other-")
-    tests = ("external", external), ("not_a_link", ~kind.eqNullSafe("link"))
+    external = (kind == "external") | col("src").cast("string").starts_with("other-")
+    tests = ("external", external), ("not_a_link", ~(kind == "link").is_true())
     rows = first_reason(reader.table(source, schema, lenient=True), *tests, *_unusable())
-    is_sound = validation.is_valid("count") & ~F.col("dropped").eqNullSafe("malformed")
-    count = F.when(is_sound, F.col("count")).otherwise(0.0)
-    entered = F.when(F.col("dropped") == "external", count).otherwise(0.0)
-    return rows.withColumns({"began": F.lit(0.0), "moved": count - entered, "entered": entered})
+    is_sound = validation.is_valid("count") & ~(col("dropped") == "malformed").is_true()
+    count = when(is_sound, col("count"), 0.0)
+    entered = when(col("dropped") == "external", count, 0.0)
+    return rows.with_columns(began=lit(0.0), moved=count - entered, entered=entered)
 
 
-def sessions(reader: Reader, source: Source, delimiter: str | None) -> DataFrame:
+def sessions(reader: Reader, source: Source, delimiter: str | None) -> Relation:
     """Read one visit a line. Each pair of consecutive items is a transition."""
     lines, first = reader.lines(source, "sessions")
     filled = [line for line in first if line.strip()]
     body = next((at for at, line in enumerate(filled) if not is_comment(line)), len(filled))
     mark = delimiter or _session_delimiter(filled[body:])
-    between = r"[\s\u00a0]+" if mark == " " else rf"[ \u00a0]*\u{ord(mark):04x}[ \u00a0]*"
-    split = F.split(F.regexp_replace("value", r"^[\s\u00a0]+|[\s\u00a0\x1a]+$", ""), between)
-    bare = F.transform(split, lambda item: F.regexp_replace(item, '^"(.*)"$', "$1"))
-    visits = lines.where(~F.col("value").isin(filled[:body]))
-    visits = visits.select(F.array_remove(bare, "").alias("items")).where("size(items) > 0")
+    between = r"[\s\xa0]+" if mark == " " else rf"[ \xa0]*\x{{{ord(mark):x}}}[ \xa0]*"
+    trimmed = col("value").replace(r"^[\s\xa0]+", "").replace(r"[\s\xa0\x1a]+$", "")
+    one_a_line = trimmed.replace(between, "\n")
+    unquoted = when(trimmed.contains('"'), one_a_line.replace('(?m)^"(.*)"$', r"\1"), one_a_line)
+    visits = lines.where(~col("value").is_in(filled[:body])).select(items=unquoted)
+    is_first, moves = col("position") == 0, col("following").is_not_null()
     # A visit of one item leaves one row with no target, so that it is counted as dropped.
-    steps = visits.selectExpr(
-        "posexplode(arrays_zip(slice(items, 1, greatest(size(items) - 1, 1)), "
-        "slice(items, 2, size(items)))) AS (at, step)"
-    )
     steps = (
-        steps.select("step.*", "at")
-        .toDF("src", "dst", "at")
-        .selectExpr(
-            "src",
-            "dst",
-            "1D AS count",
-            "if(at = 0, 1D, 0D) AS began",
-            "if(dst IS NULL, 0D, 1D) AS moved",
-            "0D AS entered",
+        visits.split("items", "\n")
+        .where(is_first | moves)
+        .select(
+            src=col("item"),
+            dst=col("following"),
+            count=lit(1.0),
+            began=when(is_first, 1.0, 0.0),
+            moved=when(moves, 1.0, 0.0),
+            entered=lit(0.0),
         )
     )
     return first_reason(steps, ("one_item", lacks_an_end()))
@@ -133,5 +132,5 @@ def _session_delimiter(lines: list[str]) -> str:
     return " "
 
 
-def _unusable() -> list[tuple[str, Column]]:
+def _unusable() -> list[tuple[str, Expression]]:
     return [("no_id", lacks_an_end()), ("bad_count", ~validation.is_valid("count"))]

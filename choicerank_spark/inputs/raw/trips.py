@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, listing
+from choicerank_spark.inputs import ids
 from choicerank_spark.inputs.raw import copies, durations, times
-from choicerank_spark.inputs.raw.formats import first_reason, lacks_an_end
+from choicerank_spark.inputs.raw.formats import first_reason, is_kept, lacks_an_end
 from choicerank_spark.inputs.schema import ORIGIN, Field, Schema
 from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import flag
 from choicerank_spark.options.groups import EdgeColumns, Filters, RawColumns
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import col, lit, when
+from choicerank_spark.relations.relation import Relation
 
 _STATIONS = {
     "src": ("start_station_id", "from_station_id", "start station number"),
@@ -37,27 +38,27 @@ _SIGNS = (
     r"(?i)(start|from|origin)[ _-]?(station|terminal|kiosk)|(trip|ride|rental)[ _-]?id|duration"
 )
 # What publishers, R and pandas write for a bike that was left away from any station.
-_NO_VALUE = ("NULL", "\\N", "NA", "N/A", "#N/A", "<NA>", "NAN", "NONE", "")
+_NO_VALUE = ("null", "\\n", "na", "n/a", "#n/a", "<na>", "nan", "none", "")
 
 
 def read(
     reader: Reader, source: Source, ends: EdgeColumns, names: RawColumns, filters: Filters
-) -> DataFrame:
+) -> Relation:
     """Return a row a trip, with `day` and the stations' coordinates where they are known."""
     timed = filters.max_duration is not None or filters.min_per_day is not None
     rows = reader.table(source, _schema(ends, names, filters), lenient=True)
-    texts = {k: F.col(k).cast("string") for k in (*_STATIONS, "trip") if k in rows.columns}
-    ids = {k: F.when(~F.upper(text).isin(*_NO_VALUE), text) for k, text in texts.items()}
+    texts = {k: col(k).cast("string") for k in (*_STATIONS, "trip") if k in rows.columns}
+    named = {k: when(~text.lower().is_in(_NO_VALUE), text) for k, text in texts.items()}
     known = [role for role in _COORDINATES if role in rows.columns]
-    degrees = {k: F.expr(f"try_cast(translate(string({k}), ',', '.') AS double)") for k in known}
-    origin = {} if ORIGIN in rows.columns else {ORIGIN: F.lit("the trips")}
-    rows = rows.withColumns({**ids, **degrees, **origin, "count": F.lit(1.0)})
+    degrees = {k: col(k).cast("string").translate(",", ".").cast("double") for k in known}
+    origin = {} if ORIGIN in rows.columns else {ORIGIN: lit("the trips")}
+    rows = rows.with_columns(**named, **degrees, **origin, count=lit(1.0))
     rows = first_reason(rows, ("no_station", lacks_an_end()))
     may_repeat = not origin and copies.are_possible(rows)
     if timed or may_repeat:
-        rows = reader.settled(_with_times(rows, timed))
+        rows = reader.backend.materialize(_with_times(rows, timed), keep=True)
     if may_repeat:
-        rows = reader.settled(copies.marked(rows, reader.notes))
+        rows = reader.backend.materialize(copies.marked(rows, reader.notes), keep=True)
     return _filtered(rows, filters, reader.notes)
 
 
@@ -78,47 +79,48 @@ def _schema(ends: EdgeColumns, names: RawColumns, filters: Filters) -> Schema:
     return Schema("trips", tuple(fields), signs=_SIGNS)
 
 
-def stations(rows: DataFrame) -> DataFrame | None:
+def stations(rows: Relation) -> Relation | None:
     """Return each station's median coordinates, or None if the files have none."""
     if not set(_COORDINATES) <= set(rows.columns):
         return None
-    ends = rows.where("dropped IS NULL").selectExpr(
-        "stack(2, src, src_latitude, src_longitude, dst, dst_latitude, dst_longitude) AS (id, y, x)"
+    ends = rows.where(is_kept()).stack(
+        *({"id": col(x), "y": col(f"{x}_latitude"), "x": col(f"{x}_longitude")} for x in _STATIONS)
     )
-    placed = ends.where("abs(y) <= 90 AND abs(x) <= 180 AND NOT (y = 0 AND x = 0)")
-    medians = (
-        F.percentile_approx(k, 0.5).alias(x) for k, x in (("y", "latitude"), ("x", "longitude"))
-    )
-    return placed.groupBy("id").agg(*medians)
+    y, x = col("y"), col("x")
+    placed = ends.where((abs(y) <= 90) & (abs(x) <= 180) & ((y != 0) | (x != 0)))
+    return placed.group_by("id", latitude=aggregates.median(y), longitude=aggregates.median(x))
 
 
-def warn_of_respelled_ids(vertices: DataFrame, notes: Notes) -> None:
+def warn_of_respelled_ids(vertices: Relation, notes: Notes) -> None:
     """Point out ids such as 5379.10 and 5379.1, which a spreadsheet may have made of one."""
-    numeric = vertices.where(F.col("id").rlike(r"^\d+([.,]\d+)?$"))
-    value = F.translate("id", ",", ".").cast("double")
-    twins = numeric.groupBy(value).agg(F.sort_array(F.collect_list("id")).alias("ids"))
-    found = twins.where("size(ids) > 1").orderBy("ids").take(3)
-    if found:
+    numeric = vertices.where(col("id").matches(r"^\d+([.,]\d+)?$"))
+    values = numeric.select("id", value=col("id").translate(",", ".").cast("double"))
+    twins = values.group_by("value", first=aggregates.least("id"), last=aggregates.greatest("id"))
+    if found := twins.where(col("first") != col("last")).sort("first").take(3):
         notes.warn(
-            f"Some station ids differ only as text, e.g. {listing(row.ids for row in found)}. They "
-            "are kept apart; if a spreadsheet respelled them, use the publisher's files."
+            "Some station ids differ only as text, e.g. "
+            f"{listing([row['first'], row['last']] for row in found)}. They are kept apart; if a "
+            "spreadsheet respelled them, use the publisher's files."
         )
 
 
-def _with_times(rows: DataFrame, must_be_right: bool) -> DataFrame:
+def _with_times(rows: Relation, must_be_right: bool) -> Relation:
     """Add `start` and `end` in seconds, and whether the start has a time of day."""
-    start = end = F.lit(None).cast("double")
-    is_timed = F.lit(False)
+    start = end = lit(None).cast("double")
+    is_timed = lit(False)
     if "started" in rows.columns:
+        rows = rows.with_columns(
+            **{x: ids.as_text(rows, x) for x in ("started", "ended") if x in rows.columns}
+        )
         day_first = times.is_day_first(rows, "started", must_be_right)
         start = times.seconds("started", day_first)
         end = times.seconds("ended", day_first) if "ended" in rows.columns else end
-        is_timed = F.col("started").cast("string").contains(":") | (F.col("start") % 86400 != 0)
-    rows = rows.withColumns({"start": start, "end": end})
-    return rows.withColumn("is_timed", F.col("start").isNotNull() & is_timed)
+        is_timed = col("started").contains(":") | (col("start") % 86400 != 0)
+    rows = rows.with_columns(start=start, end=end)
+    return rows.with_columns(is_timed=col("start").is_not_null() & is_timed)
 
 
-def _filtered(rows: DataFrame, filters: Filters, notes: Notes) -> DataFrame:
+def _filtered(rows: Relation, filters: Filters, notes: Notes) -> Relation:
     has = set(rows.columns)
     if filters.min_per_day is not None:
         if "started" not in has:
@@ -126,7 +128,7 @@ def _filtered(rows: DataFrame, filters: Filters, notes: Notes) -> DataFrame:
                 "--min-per-day needs the trips' start times. Name them with --start-time-column, "
                 "or use --min-count instead."
             )
-        rows = rows.withColumn("day", F.floor(F.col("start") / 86400))
+        rows = rows.with_columns(day=(col("start") / 86400).floor())
     if filters.max_duration is None:
         return rows
     if "duration" not in has and not {"started", "ended"} <= has:
@@ -134,8 +136,8 @@ def _filtered(rows: DataFrame, filters: Filters, notes: Notes) -> DataFrame:
             "--max-duration needs a duration, or start and end times; none was found. Name them "
             "with --duration-column, or --start-time-column and --end-time-column."
         )
-    rows = rows.withColumn("seconds", durations.seconds(rows, notes))
-    unreadable = F.expr("seconds IS NULL OR seconds < 0")
+    rows = rows.with_columns(seconds=durations.seconds(rows, notes))
+    unreadable = col("seconds").is_null() | (col("seconds") < 0)
     return first_reason(
-        rows, ("bad_duration", unreadable), ("too_long", F.col("seconds") > filters.max_duration)
+        rows, ("bad_duration", unreadable), ("too_long", col("seconds") > filters.max_duration)
     )

@@ -5,22 +5,24 @@ They count every row, whatever the filters drop, as an analytics export would.
 
 from __future__ import annotations
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+from choicerank_spark.relations.aggregates import total
+from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations.relation import Relation
 
 
-def with_visits(vertices: DataFrame, pairs: DataFrame) -> DataFrame:
+def with_visits(vertices: Relation, pairs: Relation) -> Relation:
     """Add `views`, `entries` and `exits`, from pairs with `formats.VISIT_COLUMNS`."""
-    ends = pairs.selectExpr(
-        "stack(2, src, began, began, moved, dst, moved + entered, entered, 0D) "
-        "AS (id, views, entries, onward)"
+    began, moved, entered = col("began"), col("moved"), col("entered")
+    ends = pairs.stack(
+        {"id": col("src"), "views": began, "entries": began, "onward": moved},
+        {"id": col("dst"), "views": moved + entered, "entries": entered, "onward": lit(0.0)},
     )
-    sums = ends.groupBy("id").agg(*(F.sum(name).alias(name) for name in ends.columns[1:]))
-    kind = vertices.schema["traffic_in"].dataType
+    sums = ends.group_by("id", **{name: total(name) for name in ("views", "entries", "onward")})
     counts = {
-        "views": F.col("views"),
-        "entries": F.col("entries"),
-        "exits": F.expr("views - onward"),
+        "views": col("views"),
+        "entries": col("entries"),
+        "exits": col("views") - col("onward"),
     }
-    visits = sums.select("id", *(x.cast(kind).alias(name) for name, x in counts.items()))
-    return vertices.join(visits, on="id", how="left")
+    kind = vertices.types["traffic_in"]
+    visits = sums.select("id", **{name: x.cast(kind) for name, x in counts.items()})
+    return vertices.join(visits, ["id"], "left")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing, naming
+from choicerank_spark.inputs.decimals import EITHER
 from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import Schema
 from choicerank_spark.inputs.text import compression, decoding, files, workbooks
@@ -47,6 +48,15 @@ class Text:
         if len(lines) < 3:  # the file is small, or its lines are very long
             lines = decoding.lines_of(b"".join(islice(self.blocks(), 2)))
         return lines
+
+    @cached_property
+    def quoted_numbers(self) -> Collection[str]:
+        """Return numbers whose mark could be either, and that a sheet or quotes mark as text."""
+        if self.options.decimal:
+            return self.file.typed_as_text
+        return {
+            x.decode() for x in re.findall(f'"({EITHER})"'.encode(), self.head.replace(b"\0", b""))
+        }
 
     def blocks(self) -> Iterator[bytes]:
         """Yield all its lines; see `decoding.blocks`."""

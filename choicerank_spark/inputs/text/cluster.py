@@ -13,27 +13,12 @@ from urllib.parse import unquote
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import KEYS, ORIGIN
 from choicerank_spark.inputs.text.decoding import MOST_LINE_BYTES
 from choicerank_spark.inputs.text.files import TextFile
 from choicerank_spark.inputs.text.grammar import PADDING
 from choicerank_spark.inputs.text.layout import Layout
-from choicerank_spark.spark.kinds import is_local
 from choicerank_spark.storage.place import Place, path_of
-from choicerank_spark.storage.workspace import Workspace
-
-# pyarrow on one core outruns Spark's parser on several, so only a cluster gains early.
-LARGE_BYTES = {"local": 4 << 30, "cluster": 256 << 20, "no scratch": 16 << 20}
-
-
-def is_large(found: Found, workspace: Workspace) -> bool:
-    """Tell whether these files are worth Spark's parser."""
-    size = sum(place.size() for place in found.files)
-    if size <= min(LARGE_BYTES.values()):
-        return False
-    kind = "local" if is_local(workspace.spark) else "cluster"
-    return size > LARGE_BYTES[kind if workspace.is_shared else "no scratch"]
 
 
 def lines(spark: SparkSession, places: Sequence[Place], sizes: Mapping[Place, int]) -> DataFrame:

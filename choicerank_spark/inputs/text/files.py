@@ -37,6 +37,7 @@ class TextFile:
     direct: bool = False  # whether Spark can read it where it is
     is_workbook: bool = False
     shown: str | None = None  # for a copy, what it is a copy of
+    typed_as_text: tuple[str, ...] = ()  # for a sheet, its text cells that are like `EITHER`
 
     def __str__(self) -> str:
         inside = f" ({'/'.join(self.members)})" if self.members else ""

@@ -8,26 +8,30 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from choicerank_spark.core.notes import Notes, log
-from choicerank_spark.errors import InputError, counted, listing, naming
-from choicerank_spark.inputs import totals
-from choicerank_spark.inputs.decimals import parse_numbers
+from choicerank_spark.errors import InputError, NeedsSpark, counted, listing, naming
+from choicerank_spark.inputs import ids, totals
+from choicerank_spark.inputs.decimals import Notation, parse_numbers
 from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import KEYS, ORIGIN, Schema
-from choicerank_spark.inputs.stacking import together
-from choicerank_spark.inputs.text import axes, cluster, matrix, parser
+from choicerank_spark.inputs.text import axes, matrix, parser
 from choicerank_spark.inputs.text.choosing import Chooser, Text
 from choicerank_spark.inputs.text.decoding import lines_of
 from choicerank_spark.inputs.text.grammar import is_comment
 from choicerank_spark.inputs.text.layout import HEADER_WITHIN, Layout, detect
 from choicerank_spark.inputs.text.sifting import Sifter, Tally
-from choicerank_spark.inputs.text.staging import Stage, matching
+from choicerank_spark.inputs.text.staging import Stage
 from choicerank_spark.options.groups import TextOptions
-from choicerank_spark.storage.parquet import Stored
-from choicerank_spark.storage.workspace import Workspace
+from choicerank_spark.relations.expression import lit
+from choicerank_spark.relations.on_spark import SparkRelation, frame_of
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.spark.kinds import is_local
+from choicerank_spark.storage.backends import ArrowBackend, Backend
+
+# Text beyond these sizes goes to Spark's parser. pyarrow on one core outruns that on several, so
+# only a cluster gains early.
+LARGE_BYTES = {"local": 4 << 30, "cluster": 256 << 20, "no scratch": 16 << 20}
 
 _LEFT_OUT = {
     "above": "above the table",
@@ -43,7 +47,7 @@ class _Reading:
     schema: Schema
     lenient: bool
     stages: dict[tuple[Layout, str | None], Stage] = field(default_factory=dict)
-    suspects: totals.Suspects = field(default_factory=totals.Suspects)
+    has_blank_ids: bool = False
     has_rows: bool = False
     left_out: dict[str, list[tuple[str, Tally]]] = field(default_factory=lambda: defaultdict(list))
 
@@ -51,28 +55,31 @@ class _Reading:
 class TextReader:
     """Reads one run's text files."""
 
-    def __init__(self, workspace: Workspace, options: TextOptions, notes: Notes) -> None:
-        self._workspace, self._options, self._notes = workspace, options, notes
+    def __init__(self, backend: Backend, options: TextOptions, notes: Notes) -> None:
+        self._backend, self._options, self._notes = backend, options, notes
         self.chooser = Chooser(options, notes)
-        self._has_integers = False  # whether some column of ids so far was written as `11`
 
     def table(
         self, found: Found, schema: Schema, lenient: bool
-    ) -> tuple[DataFrame, totals.Suspects, Stored | None]:
-        """Return the schema's columns, the rows that may be totals, and any files just like them.
+    ) -> tuple[Relation, bool, list[str]]:
+        """Return the schema's columns, whether some rows have no id, and the columns not read.
 
         If `lenient`, bad rows are marked `malformed`.
         """
-        reading, is_large = _Reading(schema, lenient), cluster.is_large(found, self._workspace)
-        large, headers = defaultdict(list), {}
+        reading, is_large = _Reading(schema, lenient), self._is_large(found)
+        large, headers, has_integers, unused = defaultdict(list), {}, False, dict[str, None]()
         for text, layout in self.chooser.texts(found, schema, lambda x: _layout(x, schema)):
             if not layout.named and layout.names not in headers:
                 log.info(
                     "%s has no header; read as %s.", text.file, ", ".join(dict(layout.positions))
                 )
             headers[layout.names] = text.file
-            self._has_integers |= layout.has_integers
-            if is_large and _is_direct(text) and len(layout.above) <= HEADER_WITHIN:
+            has_integers |= layout.has_integers
+            used = dict(layout.positions).values()
+            unused |= {
+                name: None for at, name in enumerate(layout.names) if name and at not in used
+            }
+            if is_large and len(layout.above) <= HEADER_WITHIN and self._is_for_spark(text):
                 del text.lines  # there may be thousands of files
                 large[layout].append((text, layout))
             else:
@@ -81,66 +88,74 @@ class TextReader:
             schema.require_given(list(headers))
             if not (large or reading.has_rows):
                 raise InputError(f"{schema.name} is empty: it has no rows. Check the export.")
-        frames = [(x, self._on_cluster(texts, found, reading)) for x, texts in large.items()]
-        frames += [
-            (x, stage.frame(x.grammar.delimiter)) for (x, _), stage in reading.stages.items()
-        ]
+        read = [(x, self._on_cluster(texts, found, reading)) for x, texts in large.items()]
+        for (layout, decimal), stage in reading.stages.items():
+            numeric = schema.numeric(list(dict(layout.positions)))
+            read.append((layout, stage.parsed(numeric, decimal, layout.grammar.delimiter)))
         self._report(reading)
-        rows = together([self._with_whole_ids(frame, layout) for layout, frame in frames])
-        stored, layout = None, frames[0][0]
-        if len(frames) == 1 and not large and not (layout.floated and self._has_integers):
-            stored = next(iter(reading.stages.values())).stored(list(dict(layout.positions)))
-        return rows if lenient else rows.drop("malformed"), reading.suspects, stored
+        rows = union([self._with_whole_ids(x, layout) if has_integers else x for layout, x in read])
+        return rows if lenient else rows.drop("malformed"), reading.has_blank_ids, list(unused)
 
-    def lines(self, found: Found, name: str) -> tuple[DataFrame, list[str]]:
+    def lines(self, found: Found, name: str) -> tuple[Relation, list[str]]:
         """Return every line as `value`, and the first file's first lines."""
-        is_large, first, large, frames = cluster.is_large(found, self._workspace), None, {}, []
-        stage, is_staged = Stage(self._workspace), False
+        is_large, first, large = self._is_large(found), None, {}
+        stage, read = Stage(self._backend, self._notes), list[Relation]()
 
         def small_or_odd() -> Iterator[Text]:
             nonlocal first
             for text, lines in self.chooser.texts(found, Schema(name, ()), lambda x: x.lines):
                 first = first or lines
-                if is_large and _is_direct(text):
+                if is_large and self._is_for_spark(text):
                     large[text.file.place] = text
                 else:
                     yield text
             if large:
-                read = cluster.lines(self._workspace.spark, list(large), found.sizes)
+                from choicerank_spark.inputs.text import cluster
+
+                frame = cluster.lines(self._backend.workspace.spark, list(large), found.sizes)
                 with cluster.naming_damage([text.file for text in large.values()]):
-                    read, odd = cluster.without_odd_files(read, list(large))
-                frames.append(read)
+                    frame, odd = cluster.without_odd_files(frame, list(large))
+                read.append(SparkRelation(frame))
                 yield from (large[place] for place in odd)
 
         for text in small_or_odd():
             for block in text.blocks():
-                stage.add(pa.table({"value": lines_of(block)}), str(text.file))
-                is_staged = True
-        return together([*frames, *([stage.frame()] if is_staged else [])]), first or []
+                stage.add(pa.table({"value": pa.array(lines_of(block), pa.string())}), text)
+        return union([*read, *([stage.parsed()] if stage.has_files else [])]), first or []
 
-    def matrix(self, found: Found) -> tuple[DataFrame, totals.Suspects]:
+    def matrix(self, found: Found) -> tuple[Relation, totals.Suspects]:
         """Return the cells of wide matrices, with the row as `src`, and the labels at the rim."""
-        frames, suspects = [], totals.Suspects()
+        read, suspects = [], totals.Suspects()
         for text, where in self.chooser.texts(found, Schema("matrix", ()), axes.detect):
-            stage = Stage(self._workspace, ["count"], text.options.decimal)
+            stage = Stage(self._backend, self._notes)
             for table in matrix.cells(text, where, suspects, self._notes):
-                stage.add(table, str(text.file))
-            frames.append(stage.frame(where.grammar.delimiter))
-        return together(frames), suspects
+                stage.add(table, text)
+            read.append(stage.parsed(["count"], text.options.decimal, where.grammar.delimiter))
+        return union(read), suspects
+
+    def _is_large(self, found: Found) -> bool:
+        size, workspace = sum(place.size() for place in found.files), self._backend.workspace
+        if size <= min(LARGE_BYTES.values()):
+            return False
+        kind = "local" if is_local(workspace.session) else "cluster"
+        return size > LARGE_BYTES[kind if workspace.is_shared else "no scratch"]
+
+    def _is_for_spark(self, text: Text) -> bool:
+        """Tell whether Spark's parser can read one of the files of a large table."""
+        is_direct = text.file.direct and text.encoding == "utf-8"
+        if is_direct and isinstance(self._backend, ArrowBackend):
+            raise NeedsSpark(f"the text at {text.file} is large, and Spark parses it in parallel")
+        return is_direct
 
     def _on_driver(self, text: Text, layout: Layout, reading: _Reading) -> None:
-        where, decimal, roles = str(text.file), text.options.decimal, list(dict(layout.positions))
-        numeric = reading.schema.numeric(roles)
+        where, keys = str(text.file), [role for role, _ in layout.positions if role in KEYS]
         stage = reading.stages.setdefault(
-            (layout, decimal), Stage(self._workspace, numeric, decimal)
+            (layout, text.options.decimal), Stage(self._backend, self._notes)
         )
         sifter = Sifter(layout, reading.schema, reading.lenient)
         for table in parser.tables(text.blocks(), sifter):
-            for role in set(roles) & set(KEYS):
-                reading.suspects.blank |= table[role].null_count > 0 and not reading.lenient
-                if totals.amounts(roles):
-                    reading.suspects.add(matching(table[role], totals.LABEL))
-            stage.add(table, where)
+            reading.has_blank_ids |= any(table[k].null_count for k in keys) and not reading.lenient
+            stage.add(table, text)
             reading.has_rows |= len(table) > 0
         for kind in ("quote", "width"):
             if kind in sifter.tallies:
@@ -151,34 +166,33 @@ class TextReader:
 
     def _on_cluster(
         self, texts: list[tuple[Text, Layout]], found: Found, reading: _Reading
-    ) -> DataFrame:
-        places, layout = [text.file.place for text, _ in texts], texts[0][1]
+    ) -> Relation:
+        from choicerank_spark.inputs.text import cluster
+
+        (first, layout), places = texts[0], [text.file.place for text, _ in texts]
         above = list({line for _, own in texts for line in own.above})
-        lines = cluster.lines(self._workspace.spark, places, found.sizes)
-        rows = cluster.rows(lines, layout, above, reading.lenient)
+        lines = cluster.lines(self._backend.workspace.spark, places, found.sizes)
+        parsed = SparkRelation(cluster.rows(lines, layout, above, reading.lenient))
         with cluster.naming_damage([text.file for text, _ in texts]):
-            rows = self._workspace.stage_if_shared(rows, "rows", keep=True)
-            rows, odd = cluster.without_odd_files(rows, places)
+            stored = frame_of(self._backend.materialize(parsed, keep=True))
+            frame, odd = cluster.without_odd_files(stored, places)
         for text, own in texts:
             if text.file.place in odd:
                 log.info("%s is more than plain rows, so the driver reads it.", text.file)
                 self._on_driver(text, own, reading)
             elif (tally := _above(own)).lines:
                 reading.left_out["above"].append((str(text.file), tally))
-        reading.suspects.add(totals.labels_in(rows))
-        numeric, where = reading.schema.numeric(rows.columns), str(texts[0][0].file)
-        rows = rows.withColumn("malformed", F.lit(False))
-        return parse_numbers(rows, numeric, where, self._options.decimal, layout.grammar.delimiter)
+        rows = SparkRelation(frame).with_columns(malformed=lit(False))
+        notation = Notation(
+            str(first.file), self._options.decimal, layout.grammar.delimiter, first.quoted_numbers
+        )
+        return parse_numbers(rows, reading.schema.numeric(rows.columns), notation, self._notes)
 
-    def _with_whole_ids(self, rows: DataFrame, layout: Layout) -> DataFrame:
-        """Read `11.0` as `11` where other columns show that pandas made floats of one."""
-        for role in layout.floated if self._has_integers else ():
-            where = rows.select(ORIGIN).take(1)
-            message = (
-                f"Read ids such as 11.0 as 11, in {role} of {where[0][0] if where else 'none'}."
-            )
-            self._notes.adjusted("whole_ids", message, column=role)
-            rows = rows.withColumn(role, F.regexp_replace(role, r"^(\d+)\.0$", "$1"))
+    def _with_whole_ids(self, rows: Relation, layout: Layout) -> Relation:
+        """Read `11.0` as `11` in files that pandas wrote so, beside files or columns with `11`."""
+        for role in layout.floated:
+            for file in rows.first(ORIGIN, 1):
+                rows = ids.without_point(rows, role, file, self._notes)
         return rows
 
     def _report(self, reading: _Reading) -> None:
@@ -211,10 +225,6 @@ def _layout(text: Text, schema: Schema) -> Layout:
     if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
         axes.refuse(text, None)
     return layout
-
-
-def _is_direct(text: Text) -> bool:
-    return text.file.direct and text.encoding == "utf-8"
 
 
 def _above(layout: Layout) -> Tally:

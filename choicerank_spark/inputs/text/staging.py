@@ -1,4 +1,4 @@
-"""Hand rows that the driver parsed to Spark, through scratch Parquet."""
+"""Gather the rows that the driver parses. Beyond a small size they wait in scratch files."""
 
 from __future__ import annotations
 
@@ -6,80 +6,67 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
-from choicerank_spark.inputs import decimals
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.inputs.decimals import Notation, parse_numbers
 from choicerank_spark.inputs.schema import ORIGIN
-from choicerank_spark.spark.arrow import from_arrow
-from choicerank_spark.storage.parquet import Stored, is_at_hand, write_parquet
+from choicerank_spark.inputs.text.choosing import Text
+from choicerank_spark.relations.expression import col, element_at
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.storage.backends import ArrowBackend, Backend
+from choicerank_spark.storage.parquet import read_parquet, write_parquet
 from choicerank_spark.storage.place import Place
-from choicerank_spark.storage.workspace import Workspace
 
 PART_BYTES = 32 << 20
 MOST_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
 
 
 class Stage:
-    """Tables with the same columns of text, of which those in `numeric` hold numbers."""
+    """Tables with the same columns of text."""
 
-    def __init__(
-        self, workspace: Workspace, numeric: Sequence[str] = (), decimal: str | None = None
-    ) -> None:
-        self._workspace, self._decimal = workspace, decimal
-        self._numbers = {role: decimals.Plain(decimal) for role in numeric}
-        self._origins: dict[str, int] = {}
+    def __init__(self, backend: Backend, notes: Notes) -> None:
+        self._backend, self._notes = backend, notes
+        self._files: dict[str, int] = {}
+        self._quoted: set[str] = set()
         self._waiting: list[pa.Table] = []
         self._bytes = 0
-        self._place: Place | None = None
+        self._spilled: list[Relation] = []  # on Arrow
+        self._folder: Place | None = None  # on Spark
 
-    def add(self, table: pa.Table, origin: str) -> None:
+    @property
+    def has_files(self) -> bool:
+        """Tell whether anything was added."""
+        return bool(self._files)
+
+    def add(self, table: pa.Table, text: Text) -> None:
         """Take some rows of a file."""
-        for role, numbers in self._numbers.items():
-            table = table.append_column(f"{role}_plain", numbers.parse(table[role]))
-        number = self._origins.setdefault(origin, len(self._origins))
-        table = table.append_column("file", pa.array(np.full(len(table), number, np.int32)))
+        number = self._files.setdefault(str(text.file), len(self._files))
+        self._quoted.update(text.quoted_numbers)
         if self._bytes > PART_BYTES and (
-            self._workspace.is_shared or self._bytes > MOST_SENT_BYTES
+            self._backend.workspace.is_shared or self._bytes > MOST_SENT_BYTES
         ):
             self._write()
-        self._waiting.append(table)
+        self._waiting.append(table.append_column("file", [np.full(len(table), number, np.int32)]))
         self._bytes += table.nbytes
 
-    def frame(self, delimiter: str = ",") -> DataFrame:
-        """Return all rows with their `ORIGIN`, and numbers as `decimals.parse_numbers` has them."""
-        spark = self._workspace.spark
-        if self._workspace.is_shared:
-            kinds = from_arrow_schema(self._waiting[0].schema)
-            frame = spark.read.schema(kinds).parquet(self._write().pattern)
+    def parsed(
+        self, numeric: Sequence[str] = (), decimal: str | None = None, delimiter: str = ""
+    ) -> Relation:
+        """Return all rows with their `ORIGIN`, and these columns as numbers."""
+        backend, files = self._backend, list(self._files)
+        if self._folder is None:
+            rows = union([*self._spilled, backend.relation(pa.concat_tables(self._waiting))])
         else:
-            frame = from_arrow(spark, pa.concat_tables(self._waiting))
-        origins = F.split(F.lit("\0".join(self._origins)), "\0")
-        frame = frame.withColumn(ORIGIN, F.element_at(origins, F.col("file") + 1)).drop("file")
-        roles, where = list(self._numbers), next(iter(self._origins))
-        if all(numbers.is_settled for numbers in self._numbers.values()):
-            frame = decimals.with_numbers(frame, {role: F.col(f"{role}_plain") for role in roles})
+            self._write()
+            rows = backend.relation(read_parquet(backend.workspace.spark, self._folder))
+        rows = rows.with_columns(**{ORIGIN: element_at(files, col("file"))}).drop("file")
+        notation = Notation(files[0], decimal, delimiter, self._quoted)
+        return parse_numbers(rows, list(numeric), notation, self._notes)
+
+    def _write(self) -> None:
+        table, self._waiting, self._bytes = pa.concat_tables(self._waiting), [], 0
+        if isinstance(self._backend, ArrowBackend):
+            self._spilled.append(self._backend.spill(table))
         else:
-            frame = decimals.parse_numbers(frame, roles, where, self._decimal, delimiter)
-        return frame.drop(*(f"{role}_plain" for role in roles))
-
-    def stored(self, roles: Sequence[str]) -> Stored | None:
-        """Return the files behind `frame`, if it only renames their columns."""
-        place, is_settled = self._place, all(x.is_settled for x in self._numbers.values())
-        if place is None or not is_settled or not is_at_hand(self._workspace.spark, place):
-            return None
-        names = {role: f"{role}_plain" if role in self._numbers else role for role in roles}
-        return Stored(list(place.data_files()), names)
-
-    def _write(self) -> Place:
-        self._place = self._place or self._workspace.new_place("rows", keep=True)
-        write_parquet(pa.concat_tables(self._waiting), self._place, compact=False)
-        self._waiting, self._bytes = [], 0
-        return self._place
-
-
-def matching(cells: pa.ChunkedArray, pattern: str) -> list[str]:
-    """Return the distinct values that a pattern matches."""
-    return list(pc.unique(cells.filter(pc.match_substring_regex(cells, pattern))).to_pylist())
+            self._folder = self._folder or self._backend.workspace.new_place("rows", keep=True)
+            write_parquet(table, self._folder, compact=False)

@@ -12,13 +12,13 @@ import sys
 import tempfile
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from choicerank_spark.errors import InputError, SetupError
+from choicerank_spark.inputs.decimals import EITHER
 from choicerank_spark.inputs.schema import ORIGIN
 from choicerank_spark.inputs.text import cell_errors, sheet_to_csv
 from choicerank_spark.inputs.text.files import TextFile
+from choicerank_spark.relations.expression import coalesce, col, concat
+from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.place import locate
 
 
@@ -46,7 +46,13 @@ def sheets_of(book: TextFile, wanted: str | None, decimal: str | None, scratch: 
     copy = os.path.join(folder, "book")
     with book.open() as source, open(copy, "wb") as target:
         shutil.copyfileobj(source, target)
-    arguments = [copy, folder, "," if decimal == "comma" else ".", *([wanted] if wanted else [])]
+    arguments = [
+        copy,
+        folder,
+        "," if decimal == "comma" else ".",
+        EITHER,
+        *([wanted] if wanted else []),
+    ]
     done = subprocess.run(
         [sys.executable, "-m", sheet_to_csv.__name__, *arguments],
         # With --py-files, only this process knows where the package is.
@@ -58,7 +64,11 @@ def sheets_of(book: TextFile, wanted: str | None, decimal: str | None, scratch: 
         raise _unreadable(book, done.returncode, done.stderr.decode(errors="replace"))
     said = json.loads(done.stdout)
     files = {
-        name: TextFile(locate(None, f"{folder}/{k}.csv"), shown=f"{book} (sheet {name!r})")
+        name: TextFile(
+            locate(None, f"{folder}/{k}.csv"),
+            shown=f"{book} (sheet {name!r})",
+            typed_as_text=() if decimal else tuple(said["typed_as_text"][k]),
+        )
         for k, name in enumerate(said["written"])
     }
     return Sheets(said["shown"], files, said["is_named"], said["has_cell_errors"])
@@ -78,13 +88,13 @@ def _unreadable(book: TextFile, status: int, log: str) -> InputError:
     )
 
 
-def refuse_cell_errors(rows: DataFrame) -> None:
+def refuse_cell_errors(rows: Relation) -> None:
     """Refuse rows in which a sheet had an error, or a formula with no value."""
-    texts = [name for name, kind in rows.dtypes if kind == "string" and name != ORIGIN]
-    cause = F.regexp_extract(F.concat_ws(" ", *texts), cell_errors.PATTERN, 1)
-    faulty = rows.select(ORIGIN, cause.alias("cause")).where("cause != ''")
+    texts = [name for name, kind in rows.types.items() if kind == "string" and name != ORIGIN]
+    (cause,) = concat(*(coalesce(col(name), "") for name in texts)).groups(cell_errors.PATTERN, 1)
+    faulty = rows.select(ORIGIN, cause=cause).where(col("cause") != "")
     if first := faulty.take(1):
-        (file, said), count = first[0], faulty.count()
+        (file, said), count = first[0].values(), faulty.count()
         fix = "Mend it there"
         if cell_errors.UNSAVED in said:
             fix = "Open the workbook in a spreadsheet program and save it, which stores the values"

@@ -1,17 +1,20 @@
-"""Spark's `xxhash64` of a table's rows, on Arrow arrays.
+"""Spark's `xxhash64`, on both sides.
 
-Saved state knows its input by these hashes, so the driver's must be Spark's to the bit. Each
-column's hash is the seed of the next one's, which the libraries for XXH64 cannot do by the array.
+Saved state knows its input by these hashes, so Arrow's must be Spark's to the bit. Each column's
+hash is the seed of the next one's, which the libraries for XXH64 cannot do by the array.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+
+from choicerank_spark.relations.batch import Batch, decoded
+from choicerank_spark.relations.expression import Expression, call
 
 Words = NDArray[np.uint64]
 
@@ -29,37 +32,37 @@ _P1, _P2, _P3, _P4, _P5 = map(
 )
 
 
-class Digest:
-    """What `validation.verify` makes of the hashes, for rows that come a table at a time."""
+def xxhash64(*operands: Expression) -> Expression:
+    """Hash integers, doubles and text."""
 
-    def __init__(self) -> None:
-        self.rows = self._sum = self._parity = 0
+    def compute(batch: Batch) -> pa.Array:
+        columns = [decoded(batch.array(x.compute)) for x in operands]
+        return pa.array(row_hashes(columns).view(np.int64))
 
-    def add(self, table: pa.Table) -> None:
-        """Take in rows of integers, doubles and text."""
-        for batch in table.to_batches(ROWS_AT_ONCE):
-            hashes = row_hashes(batch.columns, len(batch)).view(np.int64)
-            self.rows += len(batch)
-            self._sum += int((hashes >> 40).sum())
-            self._parity ^= int(np.bitwise_xor.reduce(hashes))
-
-    def __str__(self) -> str:
-        return f"{self.rows}:{self._sum}:{self._parity}"
+    return Expression(f"xxhash64({', '.join(x.sql for x in operands)})", compute)
 
 
-def row_hashes(columns: Iterable[pa.Array], rows: int) -> Words:
+def high_bits(hashes: Expression, count: int) -> Expression:
+    """Return the first bits of hashes, with their sign."""
+    shift = 64 - count
+    return call(f"shiftright({{}}, {shift})", lambda x: pa.array(np.asarray(x) >> shift), hashes)
+
+
+def row_hashes(columns: Sequence[pa.Array]) -> Words:
     """Hash each row. A null leaves the hash as it is."""
-    hashes = np.full(rows, SEED, np.uint64)
-    for column in columns:
-        if column.null_count:
-            there = np.asarray(column.is_valid())
-            hashes[there] = _hashed(column.drop_null(), hashes[there])
-        else:
-            hashes = _hashed(column, hashes)
+    hashes = np.full(len(columns[0]), SEED, np.uint64)
+    for first in range(0, len(hashes), ROWS_AT_ONCE):  # so that the temporaries stay in the cache
+        rows = slice(first, first + ROWS_AT_ONCE)
+        for column in (x[rows] for x in columns):
+            there = np.asarray(column.is_valid()) if column.null_count else slice(None)
+            if column.null_count < len(column):
+                hashes[rows][there] = _hashed(column.drop_null(), hashes[rows][there])
     return hashes
 
 
 def _hashed(column: pa.Array, seed: Words) -> Words:
+    if pa.types.is_decimal(column.type):
+        column = _as_java_holds(column)
     if pa.types.is_floating(column.type):
         values = np.asarray(column) + 0.0  # Java has one zero here, and one NaN
         words = np.where(np.isnan(values), np.nan, values).view(np.uint64)
@@ -69,10 +72,23 @@ def _hashed(column: pa.Array, seed: Words) -> Words:
     elif pa.types.is_integer(column.type):
         state = _take4(seed + _P5 + np.uint64(4), np.asarray(column, np.int32).view(np.uint32))
     else:
-        state = _of_text(column, seed) if len(column) else seed
+        state = _of_text(column, seed)
     for shift, factor in ((33, _P2), (29, _P3)):
         state = (state ^ (state >> np.uint64(shift))) * factor
     return state ^ (state >> np.uint64(32))
+
+
+def _as_java_holds(decimals: pa.Array) -> pa.Array:
+    """Return a decimal's digits as a long, or if it may not fit, as the fewest signed bytes."""
+    stored = np.frombuffer(decimals.buffers()[1], np.int8, 16 * len(decimals), 16 * decimals.offset)
+    if decimals.type.precision <= 18:
+        return pa.array(stored.view(np.int64)[::2])
+    octets = stored.reshape(-1, 16)[:, ::-1]
+    is_sign = np.logical_and.accumulate(octets[:, :-1] == octets[:, 1:] >> 7, axis=1)
+    is_kept = np.column_stack([~is_sign, np.ones(len(octets), bool)])
+    ends = np.append(0, np.cumsum(is_kept.sum(axis=1))).astype(np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(octets[is_kept])]
+    return pa.Array.from_buffers(pa.binary(), len(octets), buffers)
 
 
 def _of_text(column: pa.Array, seed: Words) -> Words:

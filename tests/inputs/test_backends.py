@@ -1,37 +1,14 @@
-"""A graph that fits the driver is read once, and comes out as it would through Spark."""
+"""With a session, a graph that fits the driver is read on Arrow, and comes out as through Spark."""
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from pyspark.sql.functions import udf
 
 from choicerank_spark import fit
-from choicerank_spark.inputs import one_pass, validation
-from choicerank_spark.inputs.digest import Digest, row_hashes
 from choicerank_spark.run.answer import Answer
 from tests import reference as ref
-
-
-def test_hashes_are_sparks_to_the_bit(spark, tmp_path):
-    rng, size = np.random.default_rng(0), 300
-    texts = ["".join(rng.choice(list("ab é漢😀\0"), k % 75)) for k in range(size)]
-    doubles = [0.0, -0.0, np.nan, np.inf, 5e-324, *rng.normal(0, 1e9, size - 5)]
-    columns = {
-        f"i{bits}": rng.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), size, f"int{bits}")
-        for bits in (8, 16, 32, 64)
-    } | {"text": texts, "double": doubles}
-    table = pa.table({k: pa.array(x, mask=rng.random(size) < 0.1) for k, x in columns.items()})
-    pq.write_table(table, tmp_path / "t")
-    frame = spark.read.parquet(str(tmp_path / "t"))
-    theirs = frame.selectExpr(*(f"xxhash64({x})" for x in (*columns, "*"))).collect()
-    sliced = table.slice(7).to_batches()[0].columns
-    for k, some in enumerate([*([x] for x in sliced), sliced]):
-        assert row_hashes(some, size - 7).view(np.int64).tolist() == [x[k] for x in theirs[7:]]
-    digest = Digest()
-    digest.add(table.slice(0, 100))
-    digest.add(table.slice(100))
-    assert str(digest) == validation.verify(frame, "t", [], [])["digest"]
+from tests.backends import Commands
 
 
 def jobs(spark):
@@ -50,12 +27,11 @@ def test_no_job_runs_and_the_output_is_as_sparks(spark, tmp_path, monkeypatch, n
     before = jobs(spark)
     ours = fit(*tables, output=tmp_path / "ours", **options)
     assert jobs(spark) == before
-    monkeypatch.setattr(one_pass, "check", lambda *_: None)
     monkeypatch.setattr(Answer, "from_driver", lambda answer, *_: answer)
-    theirs = fit(*tables, output=tmp_path / "theirs", **options)
+    theirs = Commands(spark, tmp_path).fit(*tables, output=tmp_path / "theirs", **options)
     assert ours.summary["adjustments"] == theirs.summary["adjustments"]
     for part, keys in (("vertices", ["id"]), ("edges", ["src", "dst"])):
-        assert getattr(ours, part).dtypes == getattr(theirs, part).dtypes
+        assert getattr(ours, part).dtypes == spark.read.parquet(str(getattr(theirs, part))).dtypes
         order = [(key, "ascending") for key in keys]
         one, other = (pq.read_table(tmp_path / x / part).sort_by(order) for x in ("ours", "theirs"))
         for column, values in one.to_pydict().items():

@@ -1,0 +1,74 @@
+"""Group and join Arrow columns by numbering their keys.
+
+pyarrow's own joins and groups lose the rows' order, and in older versions take no long text.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from choicerank_spark.core.columns import Ints
+from choicerank_spark.relations.batch import decoded
+from choicerank_spark.relations.relation import JoinType
+
+
+def number_groups(keys: Sequence[pa.Array]) -> tuple[Ints, int]:
+    """Number the distinct keys in the order of their first rows. Also return how many there are."""
+    groups, size = _numbered(keys[0])
+    for key in keys[1:]:
+        own, count = _numbered(key)
+        if count > 1:
+            groups, size = _numbered(pa.array(groups.astype(np.int64) * count + own))
+    return groups, size
+
+
+def first_rows(groups: Ints) -> Ints:
+    """Return the first row of each of those groups."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
+
+
+def row_numbers(groups: Ints, order: pa.Array) -> Ints:
+    """Number each group's rows from 1, in the order of these values."""
+    ranks, _ = _numbered(order)
+    rows = np.lexsort(
+        (np.argsort(pc.sort_indices(decoded(order.take(first_rows(ranks)))))[ranks], groups)
+    )
+    counts, numbers = np.bincount(groups), np.empty(len(groups), np.int32)
+    numbers[rows] = np.arange(1, len(groups) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
+    return numbers
+
+
+def matches(
+    left: Sequence[pa.Array], right: Sequence[pa.Array], how: JoinType
+) -> tuple[Ints, Ints]:
+    """Return the left and the right row of each row of a join, with −1 where there is none."""
+    keys = [pa.concat_arrays([decoded(a), decoded(b)]) for a, b in zip(left, right, strict=True)]
+    groups, size = number_groups(keys)
+    ours, theirs = groups[: len(left[0])], groups[len(left[0]) :]
+    sizes = np.bincount(theirs, minlength=size)
+    counts = sizes[ours]
+    for key in left:
+        counts[np.asarray(key.is_null())] = 0  # null equals nothing
+    if how in ("semi", "anti"):
+        rows = np.flatnonzero((counts > 0) == (how == "semi"))
+        return rows, np.full(len(rows), -1)
+    copies = counts if how == "inner" else np.maximum(counts, 1)
+    rows = np.repeat(np.arange(len(ours)), copies)
+    offsets = (np.cumsum(sizes) - sizes)[ours] - (np.cumsum(copies) - copies)
+    by_key = np.append(np.argsort(theirs, kind="stable"), -1)
+    others = by_key[np.where(counts[rows] > 0, offsets[rows] + np.arange(len(rows)), -1)]
+    if how == "full":
+        unmatched = np.flatnonzero(np.bincount(others + 1, minlength=len(theirs) + 1)[1:] == 0)
+        rows, others = np.append(rows, np.full(len(unmatched), -1)), np.append(others, unmatched)
+    return rows, others
+
+
+def _numbered(values: pa.Array) -> tuple[Ints, int]:
+    if isinstance(values, pa.DictionaryArray):  # whose values are distinct
+        values = values.indices
+    encoded = pc.dictionary_encode(values, null_encoding="encode")
+    return np.asarray(encoded.indices.fill_null(0)), len(encoded.dictionary)

@@ -1,0 +1,69 @@
+"""The types of columns. They go by Spark's names, such as `bigint` and `decimal(20,0)`."""
+
+from __future__ import annotations
+
+import re
+
+import pyarrow as pa
+
+# Text has 64-bit offsets in memory, since Arrow's `string` holds at most 2 GiB.
+TEXT = pa.large_string()
+INTEGERS = ("tinyint", "smallint", "int", "bigint")
+
+_ARROW_TYPES = {
+    **dict(zip(INTEGERS, (pa.int8(), pa.int16(), pa.int32(), pa.int64()), strict=True)),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "boolean": pa.bool_(),
+    "string": TEXT,
+    "date": pa.date32(),
+    "void": pa.null(),
+}
+_NAMES = {kind: name for name, kind in _ARROW_TYPES.items()}
+# What Spark makes of the types in Parquet that it does not have.
+_WIDENED = {
+    "uint8": pa.int16(),
+    "uint16": pa.int32(),
+    "uint32": pa.int64(),
+    "uint64": pa.decimal128(20, 0),
+    "halffloat": pa.float32(),
+    "string": TEXT,
+    "string_view": TEXT,
+}
+
+
+def arrow_type(name: str) -> pa.DataType | None:
+    """Return Arrow's type for one of Spark's, or None if Arrow would treat its values otherwise."""
+    if decimal := re.fullmatch(r"decimal\((\d+),(\d+)\)", name):
+        return pa.decimal128(int(decimal[1]), int(decimal[2]))
+    return _ARROW_TYPES.get(name)
+
+
+def as_spark_reads(kind: pa.DataType) -> pa.DataType:
+    """Return the type that a column has once Spark has read it from Parquet."""
+    if pa.types.is_dictionary(kind):
+        return as_spark_reads(kind.value_type)
+    return _WIDENED.get(str(kind), kind)
+
+
+def type_name(kind: pa.DataType) -> str:
+    """Return Spark's name for a type of Arrow's."""
+    kind = as_spark_reads(kind)
+    if pa.types.is_decimal(kind):
+        return f"decimal({kind.precision},{kind.scale})"
+    return "timestamp" if pa.types.is_timestamp(kind) else _NAMES.get(kind, str(kind))
+
+
+def is_text(name: str) -> bool:
+    """Tell text, with any collation."""
+    return name.startswith("string")
+
+
+def is_whole(name: str) -> bool:
+    """Tell a type of whole numbers."""
+    return name in INTEGERS or bool(re.fullmatch(r"decimal\(\d+,0\)", name))
+
+
+def is_number(name: str) -> bool:
+    """Tell a type of numbers."""
+    return name in (*INTEGERS, "float", "double") or name.startswith("decimal")

@@ -1,0 +1,39 @@
+"""Run a command on one backend, and give its tables as the paths of their Parquet."""
+
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from types import SimpleNamespace
+
+from choicerank_spark.commands import check, evaluate, fit, prepare
+from choicerank_spark.options import calls
+
+
+@dataclass
+class Commands:
+    """With no session all is done on Arrow. With one, all tables are computed by Spark."""
+
+    spark: object
+    folder: Path
+
+    def fit(self, *tables, **options):
+        return self._written(fit.job, calls.FitCall, tables, options)
+
+    def prepare(self, *tables, **options):
+        return self._written(prepare.job, calls.PrepareCall, tables, options)
+
+    def check(self, *tables, **options):
+        return self._run(check.job(calls.CheckCall(*tables, **options)))
+
+    def evaluate(self, *tables, **options):
+        return self._run(evaluate.job(calls.EvaluateCall(*tables, **options)))
+
+    def _written(self, job, call, tables, options):
+        output = Path(options.setdefault("output", tempfile.mkdtemp(dir=self.folder)))
+        summary = self._run(job(call(*tables, **options))).summary
+        return SimpleNamespace(
+            summary=summary, vertices=output / "vertices", edges=output / "edges"
+        )
+
+    def _run(self, job):
+        return replace(job, may_use_arrow=False).run(self.spark)
