@@ -21,7 +21,7 @@ ENGINES = ["local", "blocks", "sql", "graphframes"]
 CUT_SHORT = ("sql", "graphframes", "blocks_rounds")
 # By part: what is compared, its two figures as `measurement.key`, and the goal for their ratio.
 RATIOS = {
-    "choix": [("choix / whole command, s", "choix.whole", "command.whole", ">= 9")],
+    "choix": [("choix / whole command, s", "choix.whole", "command.whole", ">= 17")],
     "memory": [
         ("choix.choicerank / fit_in_memory, s", "choix.solve", "in_memory.solve", ">= 15"),
         ("local memory / allowance, GB", "local.python_gb", "local.allowance_gb", "<= 1"),
@@ -32,8 +32,10 @@ RATIOS = {
         ("blocks phases / SciPy products, s", "blocks.phases", "in_memory.products", "<= 5"),
     ],
     "csv": [
-        ("from CSV / from Parquet, s", "csv.whole", "command.whole", "<= 1.3"),
-        ("three rows / copying them, s", "three_rows.fit", "three_rows.copy", "<= 1.15"),
+        ("from CSV / from Parquet, s", "in_turns.csv", "in_turns.parquet", "<= 1.25"),
+        ("three rows / importing the libraries, s", "three_rows.fit", "three_rows.imports", "<= 3"),
+        ("peak memory / b96e992 with its JVM, GB", "command.gb", "with_java.gb", "<= 1"),
+        ("the same from CSV, GB", "csv.gb", "csv_with_java.gb", "<= 1"),
     ],
     "structure": [("with --structure / without, s", "structure.whole", "command.whole", "<= 2.5")],
     "show": [

@@ -1,5 +1,6 @@
 """One measurement a process, printed as JSON: python -m benchmarks.measure NAME GRAPH [ROUNDS]."""
 
+import contextlib
 import json
 import resource
 import subprocess
@@ -17,14 +18,8 @@ from pyarrow import csv
 from scipy import sparse
 
 RELEASE = "171f04a"
-COPY = """
-from pyspark.sql import SparkSession
-
-builder = SparkSession.builder.config("spark.ui.enabled", "false")
-spark = builder.config("spark.driver.host", "127.0.0.1").getOrCreate()
-for name in ("edges", "vertices"):
-    spark.read.csv(f"{name}.csv", header=True).write.parquet(name, mode="overwrite")
-"""
+LAST_WITH_JAVA = "b96e992"  # the release whose every command started Spark
+IMPORTS = "import scipy.sparse.linalg, pyarrow.parquet"
 COMMANDS = {
     "command": [],
     "structure": ["--structure"],
@@ -48,6 +43,21 @@ def peak_memory():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Linux's getrusage would include the peak of the process that started this one.
     return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
+
+
+def with_peak_memory(words, folder):
+    """Run a program. Return what it printed, and the most that it and its JVM held together."""
+    peak = 0
+    with tempfile.TemporaryFile() as said, psutil.Popen(words, cwd=folder, stdout=said) as process:
+        while process.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.05)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, words)
+        said.seek(0)
+        return said.read(), peak
 
 
 def arrays(graph):
@@ -75,7 +85,7 @@ def with_choix(graph, _):
     return {"whole": building + solving, "solve": solving}
 
 
-def command(graph, _, flags=(), as_csv=False, released=False):
+def command(graph, _, flags=(), as_csv=False, release=None):
     """Time a whole `fit`, or the command that `flags` begins with on the graph's counts."""
     with tempfile.TemporaryDirectory() as folder:
         paths = {name: f"{graph / name}.parquet" for name in ("edges", "vertices")}
@@ -85,17 +95,23 @@ def command(graph, _, flags=(), as_csv=False, released=False):
         words = ["fit", *(f"--{name}={path}" for name, path in paths.items()), *flags]
         if flags and not flags[0].startswith("--"):
             words = [*flags, paths["edges"]]
-        if released:  # Python then finds it first, in the working folder
-            archive = subprocess.check_output(["git", "archive", RELEASE, "choicerank_spark"])
+        if release:  # Python then finds it first, in the working folder
+            archive = subprocess.check_output(["git", "archive", release, "choicerank_spark"])
             subprocess.run(["tar", "-xC", folder], input=archive, check=True)
         program = sys.executable, "-m", "choicerank_spark"
         words += [f"--output={folder}/out", "--json", "--quiet"]
-        seconds, said = timed(lambda: subprocess.check_output([*program, *words], cwd=folder))
+        seconds, (said, peak) = timed(lambda: with_peak_memory([*program, *words], folder))
         summary = json.loads(said)
-        shown = {} if flags or released or as_csv else showing(program, folder, summary)
+        shown = {} if flags or release or as_csv else showing(program, folder, summary)
     rounds = [round(entry["seconds"], 2) for entry in summary.get("history", [])]
     kept = {key: summary.get(key) for key in ("version", "engine", "rounds", "stage_seconds")}
-    return {"whole": seconds, **kept, "round_seconds": rounds, **shown}
+    return {"whole": seconds, "gb": peak / 1e9, **kept, "round_seconds": rounds, **shown}
+
+
+def csv_in_turns(graph, _):
+    """Fit from Parquet and from CSV in turns, so that both meet the same noise."""
+    turns = [[command(graph, _, as_csv=x)["whole"] for x in (False, True)] for _ in range(3)]
+    return dict(zip(("parquet", "csv"), np.median(turns, axis=0), strict=True))
 
 
 def showing(program, folder, summary):
@@ -107,16 +123,16 @@ def showing(program, folder, summary):
 
 
 def three_rows(_, __):
-    """Fit two tiny CSV files, in turns with a script that only copies them to Parquet."""
+    """Fit two tiny CSV files, in turns with a program that only imports the libraries."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "edges.csv").write_text("src,dst\na,b\na,c\nb,c\n")
         Path(folder, "vertices.csv").write_text("id,traffic_in,traffic_out\na,0,8\nb,2,2\nc,8,0\n")
         flags = "--edges=edges.csv", "--vertices=vertices.csv", "--output=out", "--overwrite"
-        programs = {"fit": ["-m", "choicerank_spark", "fit", *flags], "copy": ["-c", COPY]}
+        programs = {"fit": ["-m", "choicerank_spark", "fit", *flags], "imports": ["-c", IMPORTS]}
         run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
         turns = [
             [timed(partial(run, [sys.executable, *words]))[0] for words in programs.values()]
-            for _ in range(3)
+            for _ in range(7)
         ]
     return dict(zip(programs, np.median(turns, axis=0), strict=True))
 
@@ -236,11 +252,14 @@ BEGAN = time.perf_counter()
 OTHERS = {
     "choix": with_choix,
     **{name: partial(command, flags=flags) for name, flags in COMMANDS.items()},
-    **{f"released_{k}": partial(command, flags=x, released=True) for k, x in COMMANDS.items()},
+    **{f"released_{k}": partial(command, flags=x, release=RELEASE) for k, x in COMMANDS.items()},
+    "with_java": partial(command, release=LAST_WITH_JAVA),
+    "csv_with_java": partial(command, as_csv=True, release=LAST_WITH_JAVA),
     "three_rows": three_rows,
     "thin": thin_graphs,
     "blocks_rounds": lambda graph, rounds: on_engine("blocks", graph, rounds, writes=False),
     "csv": partial(command, as_csv=True),
+    "in_turns": csv_in_turns,
     "in_memory": in_memory,
     "plain": plain_loop,
 }

@@ -322,11 +322,11 @@ def test_the_command_and_its_exit_codes(star, tmp_path, capsys, monkeypatch):
     assert has(json.loads(capsys.readouterr().out), FIT_SUMMARY)
     assert exit_code(*command) == 2
     monkeypatch.setattr(
-        "choicerank_spark.commands.fit._fit", lambda *_: signal.raise_signal(signal.SIGTERM)
+        "choicerank_spark.commands.fit.job", lambda *_: signal.raise_signal(signal.SIGTERM)
     )
     assert exit_code(*command) == 130
     monkeypatch.setattr(
-        "choicerank_spark.commands.fit._fit", lambda *_: (tmp_path / "missing").read_text()
+        "choicerank_spark.commands.fit.job", lambda *_: (tmp_path / "missing").read_text()
     )
     assert exit_code(*command) == 1
 

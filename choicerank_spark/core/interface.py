@@ -28,7 +28,8 @@ Edges = dict[str, NDArray[Any]]
 
 Edge = Callable[[str], Floats]
 """The edges as a formula sees them: their own columns, `w` (the weight that messages use), and a
-column `x` of the node table as `src_x` and `dst_x`. `weight` and `w` are 1 where there is none."""
+column `x` of the node table as `src_x` and `dst_x`. `weight` and `w` are 1 where there is none.
+Only `Engine.weigh` can count on `weight`, and only if the edges have another column too."""
 EdgeFormula = Callable[[Edge], Mapping[str, Values]]
 LogWeight = Callable[[Edge], Values]
 End = Literal["src", "dst"]

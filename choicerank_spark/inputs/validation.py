@@ -55,12 +55,17 @@ def verify_nodes(
     rows: Relation, name: str, numbers: Sequence[str] = (), **facts: Aggregate
 ) -> Facts:
     """Do the same for a table that must have one row an `id`."""
-    found = verify(rows, name, ["id"], numbers, **facts, ids=aggregates.count_distinct("id"))
-    if found["ids"] < found["rows"]:
-        files = {ORIGIN: aggregates.least(ORIGIN)} if ORIGIN in rows.columns else {}
-        repeated = rows.group_by("id", rows=aggregates.count(), **files).where(col("rows") > 1)
+    # Hashes are counted far faster than text. If two are equal, the ids themselves decide.
+    found = verify(
+        rows, name, ["id"], numbers, **facts, ids=aggregates.count_distinct(xxhash64(col("id")))
+    )
+    if found["ids"] == found["rows"]:
+        return found
+    files = {ORIGIN: aggregates.least(ORIGIN)} if ORIGIN in rows.columns else {}
+    repeated = rows.group_by("id", rows=aggregates.count(), **files).where(col("rows") > 1)
+    if count := repeated.count():
         raise InputError(
-            f"{name} has more than one row for {counted(repeated.count(), 'id')}, e.g. "
+            f"{name} has more than one row for {counted(count, 'id')}, e.g. "
             f"{_examples(repeated.sort('id'), ['id'], 'id')}. If they are parts of its traffic, "
             "such as devices or days, pass --sum-repeats; to take one kind of row, "
             "--vertices-where COLUMN=VALUE."

@@ -39,12 +39,12 @@ def count_if(test: Expression) -> Aggregate:
 
 def count_distinct(values: Expression | str) -> Aggregate:
     """Count the distinct values."""
-    return _of("count(DISTINCT {})", values, partial(_by_arrow, "count_distinct"))
+    return _of("count(DISTINCT {})", values, _count_distinct)
 
 
 def approx_count_distinct(values: Expression | str) -> Aggregate:
     """Do so to a tenth or so on Spark, where that needs no shuffle."""
-    return _of("approx_count_distinct({}, 0.1)", values, partial(_by_arrow, "count_distinct"))
+    return _of("approx_count_distinct({}, 0.1)", values, _count_distinct)
 
 
 def total(values: Expression | str) -> Aggregate:
@@ -91,6 +91,13 @@ def _by_arrow(name: str, values: pa.Array, groups: Ints | None, _: int, **option
     found = pa.table({"group": groups, "x": values}).group_by("group").aggregate([wanted])
     result = found[f"x_{name}"].take(pc.sort_indices(found["group"]))
     return pa.concat_arrays([pa.array([], result.type), *result.chunks])
+
+
+def _count_distinct(values: pa.Array, groups: Ints | None, size: int) -> pa.Array:
+    if groups is not None or values.type != pa.int64():
+        return _by_arrow("count_distinct", values, groups, size)
+    ordered = np.sort(np.asarray(values.drop_null()))  # several times faster than a hash table
+    return pa.array([np.count_nonzero(np.diff(ordered)) + bool(len(ordered))])
 
 
 def _median(values: pa.Array, groups: Ints | None, size: int) -> pa.Array:

@@ -250,7 +250,7 @@ def element_at(texts: Sequence[str], position: Expression) -> Expression:
     """Return the text at a position from 0."""
     listed = _literal("\0".join(texts))  # one literal, since there may be thousands
     encoded = partial(pa.DictionaryArray.from_arrays, dictionary=pa.array(texts, TEXT))
-    return call(f"split({listed}, {_literal(chr(0))})[{{}}]", encoded, position)
+    return call(f"get(split({listed}, {_literal(chr(0))}), {{}})", encoded, position)
 
 
 def days_since_1970(year: Expression, month: Expression, day: Expression) -> Expression:

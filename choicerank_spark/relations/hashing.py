@@ -105,12 +105,19 @@ def _of_text(column: pa.Array, seed: Words) -> Words:
         state[long] = _stripes(words, at[long], left[long] // 32, seed[long])
     state += left.view(np.uint64)
     at, left = at + (left & ~31), left & 31
-    for size, take in ((8, _take8), (4, _take4), (1, _take1)):
-        while len(rows := np.flatnonzero(left >= size)):
-            some = slice(None) if len(rows) == len(left) else rows
-            state[some] = take(state[some], words[at[some]] & np.uint64(256**size - 1))
-            at[some] += size
-            left[some] -= size
+    while len(rows := np.flatnonzero(left >= 8)):
+        some = slice(None) if len(rows) == len(left) else rows
+        state[some] = _take8(state[some], words[at[some]])
+        at[some] += 8
+        left[some] -= 8
+    rest = words[at]
+    for size, take, has_more in (
+        (4, _take4, left >= 4),
+        *((1, _take1, left & 3 > k) for k in range(3)),
+    ):
+        if has_more.any():
+            state = np.where(has_more, take(state, rest & np.uint64(256**size - 1)), state)
+            rest >>= has_more * np.uint64(8 * size)
     return state
 
 

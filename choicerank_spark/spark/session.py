@@ -30,7 +30,7 @@ def running_session() -> SparkSession | None:
 
 def is_provided() -> bool:
     """Tell whether a session runs or awaits this program. It does not import pyspark."""
-    is_running = "pyspark" in sys.modules and running_session() is not None
+    is_running = bool(sys.modules.get("pyspark")) and running_session() is not None
     return is_running or "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ
 
 

@@ -143,7 +143,12 @@ def _write_parts(rows: ArrowRelation, folder: Place, compact: bool) -> None:
 
 
 def _write_file(tables: Iterator[pa.Table], schema: pa.Schema, file: Place, compact: bool) -> None:
-    options = {"use_dictionary": False, "compression": "snappy" if compact else "none"}
+    options: dict[str, object] = {
+        "use_dictionary": False,
+        "compression": "snappy" if compact else "none",
+    }
+    # The least and the greatest of unsorted text are slow to find, and let no reader skip rows.
+    options["write_statistics"] = [x.name for x in schema if x.type not in (pa.string(), TEXT)]
     with file.create() as stream, pq.ParquetWriter(stream, schema, **options) as writer:
         for table in tables:
             writer.write_table(table, rows_at_once(table))

@@ -114,6 +114,7 @@ def test_demo(spark, capsys, tmp_path):
     assert 'id="map"' in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.distributed
 def test_spark_submit_runs_the_launcher(tmp_path):
     star = ref.Case(
         *map(ref.np.array, ([[0, 1, 1], [0, 0, 0], [0, 0, 0]], 0, [0, 2, 6], [8, 0, 0]))
@@ -146,7 +147,7 @@ def test_the_packaged_launcher_is_the_one_in_jobs(capsys):
 def test_no_java(flags):
     environment = {**os.environ, "JAVA_HOME": "/nowhere"}
     done = subprocess.run(
-        [sys.executable, "-m", "choicerank_spark", "fit", *flags],
+        [sys.executable, "-m", "choicerank_spark", "fit", *flags, "--engine=sql", "--quiet"],
         env=environment,
         capture_output=True,
         text=True,

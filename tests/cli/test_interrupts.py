@@ -36,7 +36,7 @@ def while_py4j_closes_a_broken_socket():
     "moment", [in_a_finaliser, before_a_failing_clean_up, while_py4j_closes_a_broken_socket]
 )
 def test_an_interrupt_is_neither_lost_nor_noisy(spark, moment, monkeypatch, capsys, caplog):
-    monkeypatch.setattr("choicerank_spark.commands.check._check", lambda *_: moment())
+    monkeypatch.setattr("choicerank_spark.commands.check.job", lambda *_: moment())
     with pytest.raises(SystemExit) as caught:
         main(["check", "--edges=e", "--vertices=v"])
     assert caught.value.code == 130

@@ -43,6 +43,7 @@ def test_a_terminal_has_one_line_that_follows_the_stage(spark, capsys, monkeypat
     assert ("\n" in said, said[-4:]) == (False, "\r\x1b[K")
 
 
+@pytest.mark.distributed
 def test_jobs_bear_the_stages_name_and_then_the_users_again(spark, tmp_path, monkeypatch):
     context, seen, real = spark.sparkContext, [], FrameEngine.run_phases
 

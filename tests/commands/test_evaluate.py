@@ -40,7 +40,7 @@ def transitions(case, path, **more):
     ("on_either", "where"),
     [
         ("arrow", "driver"),
-        ("spark", "spark"),
+        pytest.param("spark", "spark", marks=pytest.mark.distributed),
         pytest.param("spark", "driver", marks=pytest.mark.distributed),
     ],
     indirect=["on_either"],

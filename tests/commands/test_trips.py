@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from choicerank_spark import InputError
@@ -63,6 +65,17 @@ def test_each_file_has_its_own_names_and_unit(on_either, tmp_path):
         on_either.prepare(
             tmp_path, format="trips", max_duration=9, **flags | {"duration_column": "Minutes"}
         )
+
+
+def test_times_in_parquet_as_spark_writes_them(on_either, tmp_path):
+    starts = pd.to_datetime(["2031-03-01 08:00"] * 2, utc=True)
+    trips = {"start_station_id": [1, 1], "end_station_id": [2, 3], "started_at": starts}
+    ends = starts + pd.to_timedelta([10, 90], "min")
+    pq.write_table(
+        pa.table(trips | {"ended_at": ends}), tmp_path / "t", use_deprecated_int96_timestamps=True
+    )
+    result = on_either.prepare(tmp_path / "t", format="trips", max_duration=3600)
+    assert (counts(result), dropped(result)) == ({("1", "2"): 1}, {"too_long": 1})
 
 
 def test_no_station_in_text_and_in_pandas(on_either, tmp_path):

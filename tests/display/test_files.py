@@ -36,6 +36,13 @@ def test_one_nodes_edges_with_a_loop_once(tmp_path):
     assert [x["src"] + x["dst"] for x in rows_in(tmp_path / "e.csv")] == ["aa", "ba", "ab"]
 
 
+@pytest.mark.parametrize(("counts", "rows"), [([5, 4, 9], ["ba", "aa"]), ([5, 9, 4], ["aa", "ab"])])
+def test_a_loop_that_is_busiest_on_one_side_only(tmp_path, counts, rows):
+    stored.output(tmp_path / "out", list("ab"), [0, 0, 1], [0, 1, 0], counts)
+    show(tmp_path / "out", "a", csv=tmp_path / "e.csv", top=1)
+    assert [x["src"] + x["dst"] for x in rows_in(tmp_path / "e.csv")] == rows
+
+
 def test_more_edges_than_a_sheet_holds(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(spreadsheet, "MOST_ROWS", 5)
     show(stored.output(tmp_path / "out", range(9), *stored.ring(9)), csv=tmp_path / "e.csv")

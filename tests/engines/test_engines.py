@@ -23,9 +23,10 @@ every_engine = pytest.mark.parametrize("engine", ["local", "blocks", "sql", "gra
 
 
 def every_engine_and_slowly(late):
-    """For long tests of what the two DataFrame engines share: `make test` runs one of them."""
-    names = ("local", "blocks", "sql", "graphframes")
-    marked = (pytest.param(x, marks=[pytest.mark.slow] if x == late else []) for x in names)
+    """For long tests of what the two DataFrame engines share: CI runs one of them."""
+    marks = dict.fromkeys(("blocks", "sql", "graphframes"), pytest.mark.distributed)
+    marks = {"local": (), **marks, late: pytest.mark.slow}
+    marked = (pytest.param(name, marks=x) for name, x in marks.items())
     return pytest.mark.parametrize("engine", list(marked))
 
 
@@ -311,6 +312,7 @@ def test_both_phases_are_aggregate_messages_and_no_table_is_collected(spark, tmp
     assert max(collected) <= 10
 
 
+@pytest.mark.distributed
 def test_three_fits_leave_the_session_as_it_was(spark, tmp_path):
     tables, scratch = ref.planted(1, nodes=6).write(tmp_path), tmp_path / "scratch"
     mine = spark.read.parquet(tables[0]).cache()

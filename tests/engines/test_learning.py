@@ -22,8 +22,8 @@ from tests.engines.test_engines import cached
 ENGINES = ("local", "blocks", "sql", "graphframes")
 
 
-def engines(*quick, in_ci=None):
-    marks = {**dict.fromkeys(quick, ()), in_ci: pytest.mark.distributed, "local": ()}
+def engines(in_ci):
+    marks = {"local": (), in_ci: pytest.mark.distributed}
     marked = (pytest.param(x, marks=marks.get(x, pytest.mark.slow)) for x in ENGINES)
     return pytest.mark.parametrize("engine", list(marked))
 
@@ -40,7 +40,7 @@ def assert_same(model, expected, atol):
         assert_allclose(ref.matrix(model.edges, nodes, name), bound.toarray(), atol=1)
 
 
-@engines("graphframes")
+@engines(in_ci="graphframes")
 def test_structure_and_ranges(spark, tmp_path, engine):
     case = ref.planted(2, nodes=30, density=0.1, weighted=True)
     options = {"structure": True, "count_interval": 0.9}
@@ -68,7 +68,7 @@ def test_bounded_structure_on_the_cluster(spark, monkeypatch):
     assert 0.03 < error.std() < 0.07
 
 
-@engines(in_ci="sql")
+@engines(in_ci="blocks")
 def test_a_sample_gives_what_it_does_in_memory(spark, tmp_path, engine, monkeypatch):
     case, minutes, flag = described(nodes=30, scatter=2)
     seen, (vertices, edges), on = ref.thin(case.counts, 0.03), case.tables(), case.weights > 0

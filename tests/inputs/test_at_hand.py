@@ -80,6 +80,65 @@ def test_the_tables_are_those_of_fit(spark, tmp_path):
     assert 'id="map"' in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_rows_come_back_in_the_order_given(make):
+    rng = np.random.default_rng(0)
+    edges, vertices = (
+        pa.table(x).take(rng.permutation(len(x[next(iter(x))]))).to_pydict()
+        for x in (EDGES, VERTICES)
+    )
+    model = fit_in_memory(make(edges), make(vertices), count_interval=0.9)
+    assert np.asarray(model.vertices["id"]).tolist() == vertices["id"]
+    src, dst = ([NAMES.index(x) for x in edges[end]] for end in ("src", "dst"))
+    assert np.asarray(model.edges["probability"]) == pytest.approx(EXACT[src, dst], abs=1e-6)
+
+
+def test_a_pandas_index_is_kept_where_the_rows_are_the_same():
+    edges = pd.DataFrame(EDGES).sample(frac=1, random_state=0)
+    vertices = pd.DataFrame(VERTICES).set_index("id")
+    model = fit_in_memory(edges, vertices)
+    aligned = edges.assign(p=model.edges.probability).sort_index()
+    assert list(aligned.p) == pytest.approx(EXACT[SRC, DST], abs=1e-6)
+    assert list(model.vertices.index) == NAMES
+    assert len(model.vertices.merge(vertices.reset_index(), on="id")) == 40
+    merged = fit_in_memory(pd.concat([edges, edges]), vertices).edges
+    assert list(merged.index) == list(range(len(SRC)))
+
+
+def test_a_table_of_edges_with_matrices_and_series():
+    cost, flag = np.random.default_rng(0).random((2, 40, 40))
+    sample = pd.DataFrame({"a": EDGES["src"], "b": EDGES["dst"], "n": CASE.counts[SRC, DST]})
+    as_frames = {"cost": pd.DataFrame(cost, NAMES, NAMES), "alpha": shuffled([3.0] * 40, 0)}
+    model = fit_in_memory(
+        pd.DataFrame(EDGES).assign(x=flag[SRC, DST]),
+        pd.DataFrame(VERTICES),
+        sample=sample,
+        sample_columns="a,b,n",
+        features={"flag": "x"},
+        **as_frames,
+    )
+    expected = fit_in_memory(
+        *CASE.args, sample=CASE.counts, cost=cost, features={"flag": flag}, alpha=3
+    )
+    found, wanted = (x.summary["sample"]["coefficients"] for x in (model, expected))
+    assert found == pytest.approx(wanted, abs=1e-3)
+    assert model.probabilities.toarray() == pytest.approx(
+        expected.probabilities.toarray(), abs=1e-4
+    )
+
+
+def test_a_matrix_with_a_table_of_vertices_and_what_it_cannot_take():
+    vertices = pd.DataFrame({"id": ["b", "hub", "a", "b"], "traffic": ["1", "8", "2", "5,0"]})
+    model = fit_in_memory(STAR, vertices, sum_repeats=True)
+    assert list(model.edges.probability) == pytest.approx([0.3, 0.7])
+    with pytest.raises(InputError, match="edges_where is for a table of edges"):
+        fit_in_memory(STAR, vertices, edges_where="kind=link")
+    with pytest.raises(InputError, match="Give both the graph and the traffic"):
+        fit_in_memory(STAR)
+    with pytest.raises(InputError, match=r"maximum.likelihood"):
+        fit_in_memory(STAR, [0, 0, 8], [8, 0, 0], alpha=1, beta=0, set_aside=False)
+
+
 def test_whole_floats_are_ids():
     edges = pd.DataFrame({"src": [1, 1], "dst": [2.0, 3.0]})
     model = fit_in_memory(edges, pd.Series({3.0: 6, 1.0: 8, 2.0: 2}))

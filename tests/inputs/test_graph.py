@@ -1,12 +1,16 @@
 """Parquet, tables and DataFrames, and the checks before the first round."""
 
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from choicerank_spark import InputError, fit
+from choicerank_spark.errors import NeedsSpark
 from tests import reference as ref
 
 VERTICES = {"id": ["hub", "a", "b"], "traffic_in": [0.0, 2, 6], "traffic_out": [8.0, 0, 0]}
@@ -86,6 +90,37 @@ def test_bad_tables(on_either, tmp_path, vertices, edges, message):
     with pytest.raises(InputError, match=message):
         on_either.fit(*tables, output=tmp_path / "out")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["e", "v"]
+
+
+def test_partitions_are_columns_and_files_may_differ(on_either, tmp_path):
+    ref.write(tmp_path / "e/kind=a%2Fb/src=01/1.parquet", {"dst": pa.array([2], pa.int32())})
+    ref.write(
+        tmp_path / "e/kind=a%2Fb/src=1/2.parquet", {"x": [0], "dst": pa.array([3], pa.int32())}
+    )
+    ref.write(
+        tmp_path / "e/kind=__HIVE_DEFAULT_PARTITION__/src=1/3.parquet",
+        {"dst": pa.array([9], pa.int32())},
+    )
+    vertices = ref.write(tmp_path / "v", VERTICES | {"id": [1, 2, 3]})
+    model = on_either.fit(vertices, tmp_path / "e", edges_where="kind=a/b")
+    assert ref.by_edge(model.edges) == pytest.approx({(1, 2): 0.3, (1, 3): 0.7})
+    assert pq.read_table(model.edges).schema.types[:2] == [pa.int32()] * 2
+
+
+def test_parquet_that_arrow_cannot_read_alone(on_arrow, tmp_path):
+    vertices = ref.write(tmp_path / "v", VERTICES)
+    ref.write(tmp_path / "e/1.parquet", EDGES)
+    second = ref.write(tmp_path / "e/2.parquet", {"src": [1], "dst": [2]})
+    with pytest.raises(
+        InputError, match=r"2.parquet has 'src' as bigint, and the first file as string"
+    ):
+        on_arrow.fit(vertices, tmp_path / "e")
+    Path(second).write_bytes(Path(second).read_bytes()[:-9])
+    with pytest.raises(InputError, match=r"2.parquet is cut off or damaged"):
+        on_arrow.fit(vertices, tmp_path / "e")
+    ref.write(tmp_path / "e/old/1.parquet", EDGES)
+    with pytest.raises(NeedsSpark, match="folders that are not partitions"):
+        on_arrow.fit(vertices, tmp_path / "e")
 
 
 def test_empty_missing_and_unusable_inputs(spark, tmp_path):

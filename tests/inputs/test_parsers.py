@@ -10,7 +10,7 @@ import random
 import pytest
 
 from choicerank_spark import InputError, prepare
-from choicerank_spark.inputs.text import decoding, files, parser
+from choicerank_spark.inputs.text import decoding, files, parser, staging
 from tests import reference as ref
 from tests.inputs.files import EDGES, archive
 
@@ -34,6 +34,13 @@ def test_what_pythons_writer_wrote_comes_back(read, spark_parser, mark, monkeypa
         monkeypatch.setattr(parser, "tables", None)  # it must not hand the file back
     rows = pairs(30_000, "ab é語\"',;\\#")
     assert read(written([("src", "dst"), *rows], delimiter=mark), EDGES) == sorted(rows)
+
+
+def test_rows_that_wait_in_scratch_files(read, monkeypatch):
+    monkeypatch.setattr(files, "CHUNK_BYTES", 1 << 16)
+    monkeypatch.setattr(staging, "PART_BYTES", 1 << 16)
+    rows = [(f"n{k:06}", k / 4) for k in range(50_000)]
+    assert read(written([("id", "traffic"), *rows])) == rows
 
 
 def test_line_breaks_in_values_across_blocks(read, spark_parser, monkeypatch):

@@ -71,6 +71,24 @@ def test_thousands_are_told_from_decimals_where_the_file_shows_it(read):
 
 
 @pytest.mark.parametrize(
+    ("text", "number", "is_warned"),
+    [
+        ("id,traffic\na,1.250\nb,2\n", 1.25, False),
+        ('id,traffic\na,"1.250"\nb,2\n', 1250, True),
+        ('id,traffic\na,"1,250"\nb,2\n', 1250, True),
+        ('id,traffic\na,"1,250"\nb,2.5\n', 1250, False),
+        ("id;traffic\na;1.250\nb;2\n", 1250, True),
+        ("id\ttraffic\na\t1.250\nb\t2000\n", 1.25, True),
+    ],
+)
+def test_a_number_that_could_be_either_is_warned_of(read, notes, text, number, is_warned):
+    assert read(text)[0] == ("a", number)
+    assert [f"read as {number}. If that is wrong, pass --decimal" in x for x in notes.warnings] == [
+        True
+    ] * is_warned
+
+
+@pytest.mark.parametrize(
     ("content", "schema", "message"),
     [
         ("id;traffic\na;1,234\nb;12\n", VERTICES, "'1,234' may have .* --decimal"),

@@ -42,6 +42,21 @@ def test_the_only_sheet_that_fits_is_taken_and_two_are_a_question(read, tmp_path
         read(book, sheet="Monday")
 
 
+def test_a_number_typed_as_text_is_warned_of_and_a_real_one_is_not(read, tmp_path, notes):
+    rows = [["id", "traffic", "note"], ["a", 3.125, "9.000"], ["b", 0.5, ""]]
+    assert (read(workbook(tmp_path / "a.xlsx", {"S": rows}))[0], notes.warnings) == (
+        ("a", 3.125),
+        [],
+    )
+    book = workbook(tmp_path / "b.xlsx", {"S": [*rows, ["c", "3.000", ""]]})
+    assert (read(book, decimal="comma"), notes.warnings) == (
+        [("a", 3.125), ("b", 0.5), ("c", 3000)],
+        [],
+    )
+    assert read(book)[2] == ("c", 3)
+    assert re.search(r"b.xlsx.*'3.000' may have.*read as 3\..*--decimal comma", notes.warnings[0])
+
+
 def test_both_tables_in_one_workbook(on_either, tmp_path):
     sheets = {
         "Links": [["src", "dst"], [1, 2], [1, 3]],

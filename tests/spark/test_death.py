@@ -25,7 +25,10 @@ FILL = "spark.range(1).selectExpr('size(collect_list(repeat(string(id), 20000000
 
 @pytest.mark.parametrize(
     ("fatal", "cause"),
-    [(KILL, "killed (SIGKILL)"), pytest.param(FILL, "OutOfMemoryError", marks=pytest.mark.slow)],
+    [
+        pytest.param(KILL, "killed (SIGKILL)", marks=pytest.mark.distributed),
+        pytest.param(FILL, "OutOfMemoryError", marks=pytest.mark.slow),
+    ],
 )
 def test_the_cause_is_named(fatal, cause):
     said = tools.run(sys.executable, "-c", PROGRAM.format(fatal=fatal), code=1).stderr

@@ -87,6 +87,7 @@ def test_joins_go_by_bytes_and_the_heap(spark):
     assert room.join_hint(other, 1e3) == "shuffle_hash"
 
 
+@pytest.mark.distributed
 def test_a_small_heap_takes_its_results_in_several_jobs(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(room, "driver_heap", lambda _: 40_000)
     monkeypatch.setattr("choicerank_spark.inputs.held.collect_bytes", lambda _: 40_000)

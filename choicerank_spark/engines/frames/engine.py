@@ -191,7 +191,7 @@ class FrameEngine:
         groups = Contraction(self._layout, self._lineage).groups(self._edge_count)
         largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
         self._main_group = largest["group"] if largest else -1
-        joined = self._table.join(groups.hint("merge"), on="node", how="left")
+        joined = self._table.drop("group").join(groups.hint("merge"), on="node", how="left")
         self._advance(joined.withColumn("group", F.expr("coalesce(`group`, -1 - node)")))
         self._lineage.release(groups)
 

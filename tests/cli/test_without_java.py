@@ -1,0 +1,142 @@
+"""Commands on this machine's files, in a process that has neither Java nor pyspark."""
+
+import json
+import shutil
+import sys
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+from choicerank_spark import InputError, NotConvergedError, fit
+from tests import reference as ref
+from tests.backends import Commands
+from tests.inputs.files import saved
+from tests.platforms import tools
+
+CASE = ref.planted(1, nodes=12)
+EXACT = ref.shares(CASE.weights, ref.newton(CASE))
+MAIN = "import sys\n{}\nfrom choicerank_spark.cli import main\nmain()"
+NO_PYSPARK = "sys.modules['pyspark'] = sys.modules['py4j'] = None"
+SMALL_MACHINE = "from choicerank_spark.spark import machine; machine.spare_memory = lambda: {}"
+
+
+def choicerank(*words, setup=NO_PYSPARK, **more):
+    return tools.run(
+        sys.executable, "-c", MAIN.format(setup), *words, **{"JAVA_HOME": "/nowhere"} | more
+    )
+
+
+@pytest.fixture
+def graph(tmp_path):
+    vertices, edges = CASE.write(tmp_path / "in")
+    return f"--vertices={vertices}", f"--edges={edges}"
+
+
+def test_from_raw_rows_to_scores(tmp_path):
+    pairs = [f"{i},{j},{CASE.counts[i, j]}" for i, j in zip(*np.nonzero(CASE.weights), strict=True)]
+    raw = saved(tmp_path, raw="\n".join(["src,dst,count", *pairs]))["raw"]
+    data, out = tmp_path / "data", tmp_path / "out"
+    choicerank("prepare", "--format=counts", f"--input={raw}", f"--output={data}")
+    tables = f"--vertices={data}/vertices", f"--edges={data}/edges"
+    assert "can be fitted: 12 nodes" in choicerank("check", *tables).stdout
+    done = choicerank("fit", *tables, f"--output={out}", "--report", "--groups")
+    assert ref.matrix(out / "edges", 12) == pytest.approx(EXACT, abs=1e-6)
+    assert "The busiest 10" in done.stdout and "Spark" not in done.stderr
+    assert "<html" in (out / "report.html").read_text()
+    again = choicerank(
+        "fit", *tables, f"--output={out}", f"--warm-start={out}", "--overwrite", "--json"
+    )
+    summary = json.loads(again.stdout)
+    assert (summary["warm_start"], summary["spark_version"]) == (True, None)
+    flags = f"--transitions={data}", f"--model={out}", "--sample-share=0.5", "--json"
+    scores = json.loads(choicerank("evaluate", *flags, f"--output={tmp_path}/scores").stdout)
+    assert scores["metrics"]["choicerank"]["kl"]["mean"] == pytest.approx(
+        ref.kl(CASE, EXACT), abs=1e-6
+    )
+    choicerank("invert", *tables, "--traffic-column=traffic_in", f"--output={tmp_path}/inverted")
+    moves = ref.matrix(tmp_path / "inverted" / "edges", 12)
+    assert CASE.arrivals @ moves == pytest.approx(CASE.arrivals, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flag", "reason"),
+    [
+        ("--engine=sql", "the sql engine runs on it"),
+        ("--spark-conf=spark.ui.enabled=false", "--jars or --spark-conf is given"),
+        ("--sample=table:clicks", "table:clicks is not on this machine"),
+        ("--scratch=hdfs://127.0.0.1:1/tmp", "hdfs://127.0.0.1:1/tmp is not on this machine"),
+    ],
+)
+def test_spark_is_started_with_a_reason(graph, tmp_path, flag, reason):
+    said = choicerank("fit", *graph, f"--output={tmp_path}/out", flag, code=4).stderr
+    assert said.startswith(f"Starting Spark: {reason}.\nerror: pyspark is not installed.")
+
+
+@pytest.mark.parametrize(
+    ("memory", "reason"), [(100, "rows, too many"), (2000, "the local engine cannot run")]
+)
+def test_a_larger_graph_needs_spark_and_leaves_no_trace_without_it(graph, tmp_path, memory, reason):
+    setup = f"{NO_PYSPARK}\n{SMALL_MACHINE.format(memory)}"
+    said = choicerank("fit", *graph, f"--output={tmp_path}/out", setup=setup, code=4).stderr
+    assert "Starting Spark: " in said and reason in said
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+@pytest.mark.distributed
+def test_a_larger_graph_goes_on_with_spark(tmp_path):
+    setup = SMALL_MACHINE.format(12 * 350)  # enough for the nodes on `blocks`
+    flags = f"--output={tmp_path}/out", f"--checkpoint-dir={tmp_path}/state", "--json"
+    case = ref.planted(1, nodes=12, density=0.9)
+    graph = map("--{}={}".format, ("vertices", "edges"), case.write(tmp_path))
+    done = tools.run(sys.executable, "-c", MAIN.format(setup), "fit", *graph, *flags)
+    summary = json.loads(done.stdout)
+    assert (summary["engine"], summary["warnings"]) == ("blocks", [])
+    assert "Starting Spark: the local engine cannot run" in done.stderr
+    exact = ref.shares(case.weights, ref.newton(case))
+    assert ref.matrix(tmp_path / "out" / "edges", 12) == pytest.approx(exact, abs=1e-6)
+
+
+@pytest.mark.parametrize("first", ["arrow", "spark"])
+def test_saved_state_passes_between_the_two(spark, on_arrow, tmp_path, first):
+    rng = np.random.default_rng(0)
+    tables = CASE.write(tmp_path, name="n{}".format, lat=rng.random(12), lon=rng.random(12))
+    runs = [on_arrow, Commands(spark, tmp_path)][:: 1 if first == "arrow" else -1]
+    options = {"output": tmp_path / "out", "cost_decay": 0.02, "checkpoint_seconds": 0}
+    with pytest.raises(NotConvergedError):
+        runs[0].fit(*tables, max_rounds=3, **options)
+    assert runs[1].fit(*tables, **options).summary["resumed_after"] == 3
+
+
+@pytest.mark.parametrize(
+    ("sample", "options", "rounds"),
+    [("format-1", {}, 1), ("format-1-distances", {"cost_decay": 0.01}, 2)],
+)
+def test_state_that_a_release_saved_through_spark_is_resumed(
+    on_arrow, tmp_path, sample, options, rounds
+):
+    stored = tools.ROOT / "tests" / "data" / sample
+    options = {
+        **options,
+        "checkpoint_dir": shutil.copytree(stored / "checkpoint", tmp_path / "state"),
+    }
+    fewer = saved(tmp_path, edges="".join((stored / "edges.csv").read_text().splitlines(True)[:-1]))
+    with pytest.raises(InputError, match="comes from other inputs"):
+        on_arrow.fit(stored / "vertices.csv", **fewer, **options)
+    model = on_arrow.fit(stored / "vertices.csv", stored / "edges.csv", **options)
+    assert (model.summary["resumed_after"], model.summary["converged"]) == (rounds, True)
+
+
+@pytest.mark.distributed
+def test_the_output_has_the_types_and_keys_of_one_from_spark(spark, graph, tmp_path):
+    flags = "--groups", "--interval=0.9", "--draws=100", "--count-interval=0.9"
+    ours = json.loads(choicerank("fit", *graph, *flags, f"--output={tmp_path}/a", "--json").stdout)
+    options = {"groups": True, "interval": 0.9, "draws": 100, "count_interval": 0.9}
+    frames = (spark.read.parquet(x.partition("=")[2]) for x in graph)
+    theirs = fit(*frames, engine="blocks", output=tmp_path / "b", **options).summary
+    assert list(ours) == list(theirs)
+    assert ours["stage_seconds"].keys() == theirs["stage_seconds"].keys()
+    for part in ("vertices", "edges"):
+        one, other = (pq.read_table(tmp_path / x / part).schema for x in "ab")
+        assert (one.names, one.types) == (other.names, other.types)
+        assert (tmp_path / "a" / part / "_SUCCESS").exists()

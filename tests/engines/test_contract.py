@@ -1,0 +1,170 @@
+"""One test for each method of `Engine`, on every engine, against dense NumPy."""
+
+import contextlib
+import inspect
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+from scipy.sparse.csgraph import connected_components
+
+from choicerank_spark.core.interface import Engine, Largest
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.engines.choose import open_engine
+from choicerank_spark.inputs.graph import checked_graph
+from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.storage.backends import ArrowBackend, SparkBackend, stored
+from choicerank_spark.storage.workspace import Workspace
+from tests import reference as ref
+
+CASE = ref.planted(3, nodes=30, density=0.03, weighted=True)
+WEIGHTS, IS_EDGE = CASE.weights, CASE.weights > 0
+X = np.random.default_rng(0).permutation(30) - 4.0  # the column `x`
+GROUPS = connected_components(WEIGHTS.T @ WEIGHTS)[1]
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        "local",
+        *(pytest.param(x, marks=pytest.mark.distributed) for x in ("blocks", "sql", "graphframes")),
+    ],
+)
+def opened(request):
+    """An engine, and a function that reads one of its columns in the nodes' order."""
+    spark = None if request.param == "local" else request.getfixturevalue("spark")
+    with contextlib.closing(Workspace(spark)) as workspace:
+        backend = (SparkBackend if spark else ArrowBackend)(workspace)
+        vertices, edges = CASE.tables()
+        tables = (
+            backend.relation(pa.table(x))
+            for x in (vertices | {"traffic_in": X + 4}, edges | {"cost": edges["weight"]})
+        )
+        graph = checked_graph(*tables, Settings(), Reader(backend, TextOptions(), Notes()))
+        with open_engine(request.param, graph, workspace, Notes(), partitions=2) as (engine, _):
+            engine.assign(lambda v: {"x": v.traffic_in - 4})
+
+            def read(name):
+                found = ref.by_id(stored(backend, engine.export([name])), name)
+                return np.array([found[k] for k in range(30)])
+
+            yield engine, read
+
+
+def scaled(weights):
+    """Return the weights that messages use: each source's largest is 1."""
+    return weights / np.maximum(weights.max(axis=1, keepdims=True), 1e-300)
+
+
+def test_every_method_has_a_test():
+    methods = {name for name, x in vars(Engine).items() if inspect.isfunction(x) and name[0] != "_"}
+    assert len(methods) > 10
+    assert {f"test_{name}" for name in methods} <= globals().keys()
+
+
+def test_assign(opened):
+    engine, read = opened
+    engine.assign(lambda v: {"a": v["x"] + 1, "b": 7.0})
+    engine.assign(lambda v: {"a": v["b"], "b": v["a"]})  # each reads the table as it was
+    assert_allclose([read("a"), read("b")], [np.full(30, 7), X + 1])
+
+
+def test_has(opened):
+    engine, _ = opened
+    engine.assign(lambda v: {"constant": 1.0})
+    assert [engine.has(name) for name in ("x", "constant", "in_degree", "absent")] == [True] * 3 + [
+        False
+    ]
+
+
+def test_rename(opened):
+    engine, read = opened
+    engine.assign(lambda v: {"old": 2 * v["x"], "new": 0.0})
+    engine.rename("old", "new")
+    assert not engine.has("old")
+    assert_allclose(read("new"), 2 * X)
+
+
+def test_drop(opened):
+    engine, _ = opened
+    engine.assign(lambda v: {"a": v["x"], "b": 1.0})
+    engine.drop("a", "b", "absent")
+    assert [engine.has(name) for name in "abx"] == [False, False, True]
+
+
+def test_totals(opened):
+    found = opened[0].totals(lambda v: {"sum": v["x"], "nodes": 1.0, "most": Largest(-v["x"])})
+    assert found == pytest.approx({"sum": X.sum(), "nodes": 30, "most": 4})
+
+
+def test_histogram(opened):
+    found = opened[0].histogram(lambda v: {"bin": np.floor(v["x"] / 10), "mass": v["x"] + 5})
+    assert found == pytest.approx({k: (X + 5)[k == X // 10].sum() for k in (-1, 0, 1, 2)})
+
+
+def test_leaders(opened):
+    engine, _ = opened
+    assert engine.leaders(lambda v: v["x"], 2) == [(X.argmax(), 25), (X.argsort()[-2], 24)]
+    assert [score for _, score in engine.leaders(lambda v: -v["x"], 9)] == [4, 3, 2, 1]
+
+
+def test_find_groups(opened):
+    engine, read = opened
+    engine.find_groups()
+    found = read("group")
+    assert ((found[:, None] == found) == (GROUPS[:, None] == GROUPS)).all()
+    assert 1 < GROUPS.max() < 29
+
+
+def test_group_totals(opened):
+    engine, read = opened
+    engine.find_groups()
+    engine.group_totals(lambda v: {"in_group": v["x"]})
+    assert_allclose(read("in_group"), np.bincount(GROUPS, X)[GROUPS])
+
+
+def test_run_phases(opened):
+    engine, read = opened
+    engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out, "exit": 0.5})
+    engine.run_phases(bend=True)
+    w = scaled(WEIGHTS)
+    offer = w @ (X + 5)
+    gamma = CASE.departures / (offer + 0.5)
+    expected = offer, gamma @ w, gamma / (offer + 0.5) @ w**2
+    assert_allclose([read(name) for name in ("offer", "pull", "bend")], expected, rtol=1e-6)
+
+
+def test_gather(opened):
+    engine, read = opened
+    engine.gather("x", "weighted", "weighted")
+    engine.gather("x", "largest", "max")
+    largest = np.where(IS_EDGE.any(axis=1), np.where(IS_EDGE, X, -np.inf).max(axis=1), 0)
+    assert_allclose([read("weighted"), read("largest")], [scaled(WEIGHTS) @ X, largest], atol=1e-6)
+
+
+def test_edge_totals(opened):
+    found = opened[0].edge_totals(
+        lambda edge: {"sum": edge("src_x") * edge("cost") * edge("dst_x")}
+    )
+    assert found == pytest.approx({"sum": X @ WEIGHTS @ X})
+
+
+@pytest.mark.parametrize(("end", "axis"), [("src", 1), ("dst", 0)])
+def test_sum_edges(opened, end, axis):
+    engine, read = opened
+    engine.sum_edges(lambda edge: {"sum": edge("w") * (edge("src_x") - edge("dst_x"))}, end)
+    assert_allclose(read("sum"), (scaled(WEIGHTS) * (X[:, None] - X)).sum(axis=axis), atol=1e-6)
+
+
+def test_weigh(opened):
+    engine, read = opened
+    engine.weigh(lambda edge: edge("dst_x") / 10)
+    engine.sum_edges(lambda edge: {"sum": edge("w")}, "dst")
+    found = read("top"), read("sum")
+    engine.weigh(lambda edge: np.log(edge("weight")))  # as the other tests expect
+    weights = IS_EDGE * np.exp(X / 10)
+    top = np.log(np.where(IS_EDGE.any(axis=1), weights.max(axis=1), 1))
+    assert_allclose(found, [top, scaled(weights).sum(axis=0)], atol=1e-6)
