@@ -21,7 +21,6 @@ from choicerank_spark.inputs import transitions as counts_table
 from choicerank_spark.inputs.columns import place_fields, vertex_schema, weight_fields
 from choicerank_spark.inputs.graph import Graph, checked_graph
 from choicerank_spark.inputs.schema import Field, Schema
-from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.options.calls import EvaluateCall, takes
 from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.declare import names_in
@@ -43,6 +42,7 @@ from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.supervisor import Supervisor
 from choicerank_spark.storage.backends import stored
+from choicerank_spark.storage.sources import is_path
 
 LEVEL = 0.9  # of the ranges whose coverage is reported, unless another is asked for
 STAGES = dict(

@@ -8,7 +8,6 @@ from typing import cast
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
-from choicerank_spark.inputs.sources import is_frame, is_path
 from choicerank_spark.inputs.transitions import by_pair, has_each_pair_once
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.calls import PrepareCall, takes
@@ -18,6 +17,7 @@ from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.run.context import Job, Run
+from choicerank_spark.storage.sources import is_frame, is_path
 
 
 @takes(PrepareCall)

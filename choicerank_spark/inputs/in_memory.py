@@ -17,7 +17,6 @@ from choicerank_spark.core.interface import Edges
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError
 from choicerank_spark.inputs import matrices, reading, sample
-from choicerank_spark.inputs.at_hand import is_series, library_of, names_of, with_index
 from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC, edge_fields, names_costs
 from choicerank_spark.inputs.graph import checked_vertices, merge_repeats
 from choicerank_spark.inputs.held import Held
@@ -29,6 +28,7 @@ from choicerank_spark.options.calls import MemoryCall
 from choicerank_spark.options.declare import names_in
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations.libraries import is_series, library_of, names_of, with_index
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import ArrowBackend
 from choicerank_spark.storage.workspace import Workspace

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.at_hand import is_counting, is_series, library_of, text_of
+from choicerank_spark.relations.libraries import is_counting, is_series, library_of, text_of
 
 Ids = Sequence[Hashable]
 

@@ -12,12 +12,13 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.inputs import columns, coordinates, features, ids, urls, validation, vertices
 from choicerank_spark.inputs.graph import Graph, checked_graph, without_empty_zones
 from choicerank_spark.inputs.schema import Schema
-from choicerank_spark.inputs.sources import Reader, is_frame
+from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.declare import conditions_in, names_in
 from choicerank_spark.options.groups import GraphColumns, SampleOptions, Sides, TableOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.storage.sources import is_frame
 
 
 def tables_of(

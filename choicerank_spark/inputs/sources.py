@@ -1,46 +1,28 @@
-"""Read a table from memory, a DataFrame, the catalog, Parquet or text, under its roles' names."""
+"""Read any source as a table with its roles' names, its numbers parsed and its totals left out."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, TypeGuard
-
-import pyarrow as pa
+from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import InputError, NeedsSpark, naming
-from choicerank_spark.inputs import at_hand, ids, lakes, selection, totals
+from choicerank_spark.errors import InputError, naming
+from choicerank_spark.inputs import ids, selection, totals
 from choicerank_spark.inputs.decimals import Notation, parse_numbers
 from choicerank_spark.inputs.schema import KEYS, ORIGIN, Schema
 from choicerank_spark.inputs.text import workbooks
 from choicerank_spark.inputs.text.reader import TextReader
 from choicerank_spark.inputs.totals import Suspects
 from choicerank_spark.options.addresses import is_table
-from choicerank_spark.options.data import Path, Source
+from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations.libraries import with_index
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import is_number, is_text
-from choicerank_spark.spark.kinds import is_classic
+from choicerank_spark.storage import lakes
 from choicerank_spark.storage.backends import Backend
-from choicerank_spark.storage.catalog import Table
-from choicerank_spark.storage.parquet import read_parquet
-from choicerank_spark.storage.parquet_scan import stored_schema
-from choicerank_spark.storage.place import locate
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
-
-@dataclass(frozen=True)
-class TypedTable:
-    """Any source but text. Columns are chosen by position, so users' names are never parsed."""
-
-    names: list[str]
-    select: Callable[[Mapping[str, int]], Relation]
+from choicerank_spark.storage.sources import TypedTable, find, is_path, open_files, open_table
 
 
 class Reader:
@@ -49,7 +31,7 @@ class Reader:
     def __init__(self, backend: Backend, options: TextOptions, notes: Notes) -> None:
         self.backend, self.decimal, self.notes = backend, options.decimal, notes
         self.unused: dict[str, list[str]] = {}  # the other columns of each table that was read
-        self._session, self._text = backend.workspace.session, TextReader(backend, options, notes)
+        self._text = TextReader(backend, options, notes)
 
     def table(
         self, source: Source, schema: Schema, lenient: bool = False, edges: Relation | None = None
@@ -59,8 +41,9 @@ class Reader:
         See `TextReader.table` for `lenient`, and `totals.leave_out` for `edges`.
         """
         rows, has_blank_ids = self._rows(source, selection.with_columns(schema), lenient)
-        where = str(source) if is_path(source) else f"the {schema.name}"
-        rows = self._without_cell_errors(selection.kept(rows, schema, where, self.notes))
+        rows = self._without_cell_errors(
+            selection.kept(rows, schema, _named(source, schema), self.notes)
+        )
         suspects = Suspects(has_blank_ids, set(totals.labels_in(rows)))
         return totals.leave_out(rows, suspects, schema.name, edges, self.notes)
 
@@ -71,7 +54,7 @@ class Reader:
             cells, suspects = self._text.matrix(found)
             cells = self._without_cell_errors(cells)
         else:
-            source = at_hand.with_index(source, unnamed="src")
+            source = with_index(source, unnamed="src")
             cells, suspects = self._unpivoted(self._typed(source, found, Schema("matrix", ()))[0])
             cells = _with_origin(cells, source)
         return totals.leave_out(cells, suspects, "matrix", None, self.notes)
@@ -83,7 +66,7 @@ class Reader:
     def lines(self, source: Source, name: str) -> tuple[Relation, list[str]]:
         """Return the lines of text files as `value`, and the first few of them."""
         if (found := self._find(source, name)) is None:
-            lines = self._typed(source, None, Schema(name, ()))[0].select({"value": 0})
+            lines = open_table(self.backend, source, name).select({"value": 0})
             lines = lines.select(value=col("value").cast("string"))
             return lines, [line or "" for line in lines.first("value", 1000)]
         if found.delta:
@@ -113,74 +96,13 @@ class Reader:
         if not is_path(source) or is_table(source):
             return None
         path, sheet = workbooks.without_sheet(os.fspath(source))
-        place = locate(self._session, path)
-        places = place.matches()
-        if not places:
-            is_connect = self._session is not None and not is_classic(self._session)
-            remote = " Over Spark Connect this process must see the files too."
-            raise InputError(
-                f"{name}: there is nothing at {place}. Check the path; for a catalog table, "
-                f"write table:<name>.{remote if is_connect else ''}"
-            )
-        found = lakes.survey(places, name)
-        if not found.files and not found.delta:
-            raise InputError(f"{name} is empty: {places[0]} holds no data file. Check the path.")
-        return replace(found, sheet=sheet)
+        return replace(find(self.backend.workspace.session, path, name), sheet=sheet)
 
     def _typed(self, source: Source, found: lakes.Found | None, schema: Schema) -> list[TypedTable]:
         """Open all but the text files."""
-        if is_table(source):
-            table = Table.named(self._session, source)
-            if not table.exists():
-                raise InputError(f"{schema.name}: the catalog has no {table}. Check the name.")
-            return [self._of_frame(table.read())]
         if found is None:
-            return [
-                self._of_frame(source) if is_frame(source) else self._at_hand(source, schema.name)
-            ]
-        tables = []
-        for root, places in found.delta.items():
-            if self._session is None:
-                raise NeedsSpark(f"{root} is a Delta table")
-            tables.append(
-                self._of_frame(lakes.read_delta(self._session, root, places, schema.name))
-            )
-        if found.files and lakes.is_parquet(found.files[0]):
-            tables.append(self._parquet(found, by_file=bool(schema.signs)))
-        return tables
-
-    def _parquet(self, found: lakes.Found, by_file: bool) -> TypedTable:
-        if scan := self.backend.scan(found.plain):
-            return TypedTable(scan.names, partial(scan.rows, origin=ORIGIN if by_file else None))
-        stored = stored_schema(found.files[0])
-        frame = read_parquet(self.backend.workspace.spark, *found.plain, stored=stored)
-        if not by_file:
-            return self._of_frame(frame)
-        with_file = self._of_frame(frame.select("*", "_metadata.file_path"))
-        return TypedTable(
-            frame.columns, lambda at: with_file.select({**at, ORIGIN: len(frame.columns)})
-        )
-
-    def _of_frame(self, frame: DataFrame) -> TypedTable:
-        def select(positions: Mapping[str, int]) -> Relation:
-            numbered = frame.toDF(*(f"c{k}" for k in range(len(frame.columns))))
-            chosen = (f"c{at} AS `{role}`" for role, at in positions.items())
-            return self.backend.relation(numbered.selectExpr(*chosen))
-
-        return TypedTable(frame.columns, select)
-
-    def _at_hand(self, source: object, name: str) -> TypedTable:
-        if (names := at_hand.names_of(source)) is None:
-            raise InputError(
-                f"{name} must be a DataFrame, a path or table:<name>; got {type(source).__name__}. "
-                "For a SciPy matrix or a NetworkX graph, call fit_in_memory."
-            )
-
-        def select(positions: Mapping[str, int]) -> Relation:
-            columns = {role: at_hand.column_of(source, at) for role, at in positions.items()}
-            return self.backend.relation(pa.table(columns))
-
-        return TypedTable(names, select)
+            return [open_table(self.backend, source, schema.name)]
+        return open_files(self.backend, found, schema.name, ORIGIN if schema.signs else None)
 
     def _select(self, table: TypedTable, schema: Schema, source: Source) -> Relation:
         schema.require_given([table.names])
@@ -203,8 +125,9 @@ class Reader:
                     f"{schema.name}: {role} must hold numbers, and is {kind}. "
                     "Convert it, or name another column."
                 )
-        where = str(source) if is_path(source) else f"the {schema.name}"
-        return parse_numbers(rows, texts, Notation(where, self.decimal), self.notes)
+        return parse_numbers(
+            rows, texts, Notation(_named(source, schema), self.decimal), self.notes
+        )
 
     def _unpivoted(self, table: TypedTable) -> tuple[Relation, Suspects]:
         """List a matrix whose first column has the sources."""
@@ -224,14 +147,8 @@ class Reader:
         return numbers.where(col("count") != 0), suspects
 
 
-def is_frame(source: object) -> TypeGuard[DataFrame]:
-    """Tell a DataFrame of Spark's, classic or Connect."""
-    return hasattr(type(source), "sparkSession")
-
-
-def is_path(source: object) -> TypeGuard[Path]:
-    """Tell a path or a table's name from data."""
-    return isinstance(source, str | os.PathLike)
+def _named(source: Source, schema: Schema) -> str:
+    return str(source) if is_path(source) else f"the {schema.name}"
 
 
 def _with_origin(rows: Relation, source: Source) -> Relation:

@@ -18,9 +18,9 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.procedure import decay_of
 from choicerank_spark.display.arrow_flows import ArrowFlows, Pieces
 from choicerank_spark.display.browsing import Browsable
-from choicerank_spark.inputs.at_hand import as_in, column_of, library_of, names_of, text_of
 from choicerank_spark.inputs.in_memory import MemoryGraph
 from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
+from choicerank_spark.relations.libraries import as_in, column_of, library_of, names_of, text_of
 
 
 @dataclass(frozen=True)

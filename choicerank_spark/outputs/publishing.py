@@ -22,7 +22,6 @@ from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.display.arrow_flows import ArrowFlows
 from choicerank_spark.display.flows import Flows
 from choicerank_spark.errors import InputError, SetupError, counted
-from choicerank_spark.inputs.sources import is_path
 from choicerank_spark.inputs.text.workbooks import without_sheet
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Path
@@ -32,6 +31,7 @@ from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.parquet import Writable, is_at_hand, writes_plainly
 from choicerank_spark.storage.place import Place, lies_in, locate, path_of
+from choicerank_spark.storage.sources import is_path
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:

@@ -39,7 +39,7 @@ def cast(values: Values, kind: pa.DataType) -> Values:
         return pa.nulls(len(values), kind)
     if kind == TEXT:
         return _as_text(values)
-    if pa.types.is_floating(kind) and source != TEXT:
+    if (pa.types.is_floating(kind) or pa.types.is_timestamp(kind)) and source != TEXT:
         return values.cast(kind, safe=False)
     if pa.types.is_floating(source):
         return _only(pc.less(pc.abs(values), 2.0**63), values).cast(kind, safe=False)
@@ -141,7 +141,7 @@ def _as_text(values: pa.Array) -> pa.Array:
 
 def _wall_clock(times: pa.Array) -> pa.Array:
     """Show instants in this machine's time zone, which is that of a Spark started here."""
-    micros = times.cast(pa.timestamp("us", times.type.tz), safe=False).cast(pa.int64())
+    micros = times.cast(pa.int64())
     if times.type.tz:
         quarters = pc.divide(micros, 900 * 10**6).dictionary_encode()
         offsets = [time.localtime(900 * x).tm_gmtoff for x in quarters.dictionary.to_pylist()]

@@ -43,6 +43,8 @@ def as_spark_reads(kind: pa.DataType) -> pa.DataType:
     """Return the type that a column has once Spark has read it from Parquet."""
     if pa.types.is_dictionary(kind):
         return as_spark_reads(kind.value_type)
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz)
     return _WIDENED.get(str(kind), kind)
 
 

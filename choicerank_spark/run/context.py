@@ -14,7 +14,7 @@ from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.inputs import sample
 from choicerank_spark.inputs.graph import Graph
 from choicerank_spark.inputs.schema import Schema
-from choicerank_spark.inputs.sources import Reader, is_frame, is_path
+from choicerank_spark.inputs.sources import Reader
 from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.groups import EngineOptions, OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
@@ -30,6 +30,7 @@ from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
 from choicerank_spark.storage.backends import ArrowBackend, Backend, SparkBackend
 from choicerank_spark.storage.parquet import writes_plainly
+from choicerank_spark.storage.sources import is_frame, is_path
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:

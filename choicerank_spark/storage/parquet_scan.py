@@ -37,7 +37,7 @@ class ParquetScan:
             file: file.path[len(place.path) :].split("/")[1:-1]
             for place in places
             for file in place.data_files()
-            if not file.name.endswith("._COPYING_")
+            if file.size() and not file.name.endswith("._COPYING_")  # which Spark skips too
         }
         self._stored = stored_schema(next(iter(self._folders)))
         self._partitions = _partition_columns(list(self._folders.values()))

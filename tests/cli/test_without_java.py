@@ -85,7 +85,7 @@ def test_a_larger_graph_needs_spark_and_leaves_no_trace_without_it(graph, tmp_pa
 
 @pytest.mark.distributed
 def test_a_larger_graph_goes_on_with_spark(tmp_path):
-    setup = SMALL_MACHINE.format(12 * 350)  # enough for the nodes on `blocks`
+    setup = SMALL_MACHINE.format(12 * 420)  # enough for the nodes on `blocks`
     flags = f"--output={tmp_path}/out", f"--checkpoint-dir={tmp_path}/state", "--json"
     case = ref.planted(1, nodes=12, density=0.9)
     graph = map("--{}={}".format, ("vertices", "edges"), case.write(tmp_path))

@@ -107,6 +107,15 @@ def test_partitions_are_columns_and_files_may_differ(on_either, tmp_path):
     assert pq.read_table(model.edges).schema.types[:2] == [pa.int32()] * 2
 
 
+def test_pandas_times_in_a_filter_and_a_column_that_cannot_be_read(on_either):
+    edges = pd.DataFrame({"src": "hub", "dst": ["a", "b", "c"]})
+    edges["day"] = pd.to_datetime(["2031-01-01", "2031-01-01", "2031-01-02"])
+    model = on_either.fit(pd.DataFrame(VERTICES), edges, edges_where="day=2031-01-01 00:00:00")
+    assert ref.by_edge(model.edges) == pytest.approx({("hub", "a"): 0.3, ("hub", "b"): 0.7})
+    with pytest.raises(InputError, match="edges: the column 'dst' cannot be read"):
+        on_either.fit(pd.DataFrame(VERTICES), edges.assign(dst=[object()] * 3))
+
+
 def test_parquet_that_arrow_cannot_read_alone(on_arrow, tmp_path):
     vertices = ref.write(tmp_path / "v", VERTICES)
     ref.write(tmp_path / "e/1.parquet", EDGES)

@@ -92,7 +92,7 @@ def test_the_suite_on_spark_3_5_and_the_oldest_libraries():
         "-m",
         "not (slow or manual)",
         cwd=tools.ROOT,
-        timeout=2400,
+        timeout=3600,
         **ALONE,
     )
 

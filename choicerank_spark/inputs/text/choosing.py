@@ -13,11 +13,11 @@ from typing import TypeVar
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import EXAMPLES, InputError, counted, listing, naming
 from choicerank_spark.inputs.decimals import EITHER
-from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import Schema
 from choicerank_spark.inputs.text import compression, decoding, files, workbooks
 from choicerank_spark.inputs.text.grammar import PADDING
 from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.storage.lakes import Found
 
 T = TypeVar("T")
 _TABLE_NAME = re.compile(rf"(?i)\.[ct]sv({'|'.join(map(re.escape, compression.SUFFIXES))})?$")

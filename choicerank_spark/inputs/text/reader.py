@@ -13,7 +13,6 @@ from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.errors import InputError, NeedsSpark, counted, listing, naming
 from choicerank_spark.inputs import ids, totals
 from choicerank_spark.inputs.decimals import Notation, parse_numbers
-from choicerank_spark.inputs.lakes import Found
 from choicerank_spark.inputs.schema import KEYS, ORIGIN, Schema
 from choicerank_spark.inputs.text import axes, matrix, parser
 from choicerank_spark.inputs.text.choosing import Chooser, Text
@@ -28,6 +27,7 @@ from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.spark.kinds import is_local
 from choicerank_spark.storage.backends import ArrowBackend, Backend
+from choicerank_spark.storage.lakes import Found
 
 # Text beyond these sizes goes to Spark's parser. pyarrow on one core outruns that on several, so
 # only a cluster gains early.
