@@ -30,6 +30,9 @@ class NotConvergedError(ChoiceRankError):
 class NeedsSpark(Exception):
     """Work that began on Arrow must be done on Spark, for this reason. Users never get it."""
 
+    # Also set if the run finished an interrupted output, which its command may then replace.
+    may_overwrite = False
+
 
 EXAMPLES = 5
 

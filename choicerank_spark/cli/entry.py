@@ -10,7 +10,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -152,7 +151,7 @@ def _job(
         try:
             return said(job.run(None))
         except NeedsSpark as needed:
-            reason, job = str(needed), replace(job, may_use_arrow=False)
+            reason, job = str(needed), job.again_on_spark(needed)
     with session_for(reason) as spark:
         return said(job.run(spark))
 

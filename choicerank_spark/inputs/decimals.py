@@ -91,6 +91,7 @@ def _detect(texts: Relation, notation: Notation, notes: Notes) -> str:
         "open_point": either & x.contains("."),
         "open_comma": either & x.contains(","),
         "trailing_zero": either & x.ends_with("0"),
+        "quoted_point": x.is_in(text for text in notation.quoted if "." in text),
         "small": x.matches(r"^\d{1,3}$"),
         "large": x.matches(r"^\d{4,}$"),
     }
@@ -106,7 +107,7 @@ def _detect(texts: Relation, notation: Notation, notes: Notes) -> str:
         return "comma" if seen["comma"] else "point"
     open_point, open_comma = seen["open_point"], seen["open_comma"]
     # Where a point separates thousands, a comma does not separate values unless they are quoted.
-    if delimiter == "," and open_point and not any("." in x for x in notation.quoted):
+    if delimiter == "," and open_point and not seen["quoted_point"]:
         return "point"
     # Decimals either all have three places or drop their trailing zeros. These do neither.
     is_telling = seen["trailing_zero"] or seen["open"] >= _CONVINCING

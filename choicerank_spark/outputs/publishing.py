@@ -60,7 +60,7 @@ class Output:
             self.site = Tables(replace(root, before_change=self.claim.require))
         else:
             self.site = Folder(spark, replace(root, before_change=self.claim.require))
-        self._may_replace = False
+        self.may_replace = False
 
     def __str__(self) -> str:
         return str(self.site.root)
@@ -103,7 +103,7 @@ class Output:
         """
         for source in inputs:
             self._refuse_overlap(source)
-        self._may_replace = overwrite
+        self.may_replace = overwrite
         with contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(self.claim.held())
@@ -166,7 +166,7 @@ class Output:
         self.site.find_work()
         waiting = self.summary("new") or self.summary("ready")
         # That run never reported success, so its command may be given again as it was.
-        self._may_replace |= waiting is not None
+        self.may_replace |= waiting is not None
         if waiting is None:
             self._refuse_occupied()
         self.site.try_out(may_move=waiting is None)
@@ -212,7 +212,7 @@ class Output:
 
     def _refuse_occupied(self) -> None:
         if self.summary() is not None:
-            if not self._may_replace:
+            if not self.may_replace:
                 raise InputError(f"{self} holds an earlier result. Pass --overwrite to replace it.")
         elif self.site.is_occupied():
             raise InputError(

@@ -197,8 +197,8 @@ def lit(value: Operand) -> Expression:
     if isinstance(value, Expression):
         return value
     constant = value.item() if isinstance(value, np.generic) else value
-    kind = TEXT if isinstance(constant, str) else None
-    return Expression(_literal(constant), lambda _: pa.scalar(constant, kind))
+    scalar = pa.scalar(constant, TEXT if isinstance(constant, str) else None)
+    return Expression(_literal(constant), lambda _: scalar)
 
 
 def call(template: str, function: Callable[..., Values], *operands: Operand) -> Expression:

@@ -33,10 +33,9 @@ def first_rows(groups: Ints) -> Ints:
 
 def row_numbers(groups: Ints, order: pa.Array) -> Ints:
     """Number each group's rows from 1, in the order of these values."""
-    ranks, _ = _numbered(order)
-    rows = np.lexsort(
-        (np.argsort(pc.sort_indices(decoded(order.take(first_rows(ranks)))))[ranks], groups)
-    )
+    distinct, _ = _numbered(order)
+    ranks = np.argsort(pc.sort_indices(decoded(order.take(first_rows(distinct)))))
+    rows = np.lexsort((ranks[distinct], groups))
     counts, numbers = np.bincount(groups), np.empty(len(groups), np.int32)
     numbers[rows] = np.arange(1, len(groups) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
     return numbers

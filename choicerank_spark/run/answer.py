@@ -61,7 +61,7 @@ class Answer:
         """Take the tables from the engine and its exports, if the driver can write them."""
         graph, stages = self.graph, self.run.workspace.stages
         is_plain = all(map(arrow_type, graph.id_types.values()))
-        if not (self.run.is_on_arrow or (is_plain and self.run.workspace.is_shared)):
+        if not (self.run.is_on_arrow or (is_plain and self.run.workspace.takes_arrow)):
             return self
         on_edges = [table for name, table in exported.items() if name != "nodes"]
         blocks = engine.edge_parts(None if "flows" in exported else model.edge_flows, on_edges)

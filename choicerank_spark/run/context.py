@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from choicerank_spark.core.notes import Facts, Notes, log
@@ -176,7 +176,7 @@ class Job(Generic[T]):
     def run(self, spark: SparkSession | None) -> T:
         """Run, and clear the scratch space afterwards unless a result still reads from it.
 
-        With no session this raises `NeedsSpark` if it needs one, and leaves the output as it was.
+        With no session this raises `NeedsSpark` if it needs one, before it writes a result.
         """
         with death.explained(), contextlib.ExitStack() as cleanup:
             if spark is not None:
@@ -190,13 +190,20 @@ class Job(Generic[T]):
             try:
                 with cancelling(spark):
                     result = self._on_either_backend(workspace, target)
-            except BaseException:
+            except BaseException as error:
+                if isinstance(error, NeedsSpark) and target is not None:
+                    error.may_overwrite = target.may_replace
                 workspace.close()
                 raise
             finally:
                 workspace.stages.end()
             workspace.finish() if isinstance(result, Result) and not target else workspace.close()
             return result
+
+    def again_on_spark(self, needed: NeedsSpark) -> Job[T]:
+        """Return the job that takes over from one that ran with no session."""
+        options = OutputOptions(overwrite=needed.may_overwrite, scratch=self.options.scratch)
+        return replace(self, options=options, may_use_arrow=False)
 
     def _on_either_backend(self, workspace: Workspace, output: Output | None) -> T:
         workspace.probe()
@@ -209,8 +216,7 @@ class Job(Generic[T]):
 
         if workspace.session is None:
             return attempt(ArrowBackend.within_memory(workspace))
-        # What Arrow computes goes back to Spark through the scratch folder.
-        if self.may_use_arrow and self.engine in ("auto", "local") and workspace.is_shared:
+        if self.may_use_arrow and self.engine in ("auto", "local") and workspace.takes_arrow:
             try:
                 return attempt(ArrowBackend.within_memory(workspace))
             except NeedsSpark as reason:

@@ -32,7 +32,6 @@ _ENCRYPTION = "parquet.crypto.factory.class"
 _PLAIN = {
     "spark.sql.parquet.compression.codec": "snappy",
     "spark.sql.files.maxRecordsPerFile": "0",
-    _ENCRYPTION: "",
 }
 
 Rows: TypeAlias = "DataFrame | pa.Table"
@@ -44,15 +43,25 @@ def is_at_hand(spark: SparkSession | None, place: Place) -> bool:
     return is_local(spark) and isinstance(place.files, LocalFiles)
 
 
+def encrypts(spark: SparkSession | None) -> bool:
+    """Tell whether the session encrypts Parquet, which this process can neither read nor write."""
+    if spark is None:
+        return False
+    with contextlib.suppress(Exception):  # serverless sessions hide most settings
+        in_hadoop = is_classic(spark) and spark.sparkContext._jsc.hadoopConfiguration().get(
+            _ENCRYPTION
+        )
+        return bool(in_hadoop or spark.conf.get(_ENCRYPTION, ""))
+    return False
+
+
 def writes_plainly(spark: SparkSession | None) -> bool:
     """Tell whether the session would write Parquet as this process does."""
     if spark is None:
         return True
     try:
-        if is_classic(spark) and spark.sparkContext._jsc.hadoopConfiguration().get(_ENCRYPTION):
-            return False
-        return all(spark.conf.get(name, x) == x for name, x in _PLAIN.items())
-    except Exception:  # serverless sessions hide most settings
+        return not encrypts(spark) and all(spark.conf.get(k, x) == x for k, x in _PLAIN.items())
+    except Exception:
         return False
 
 

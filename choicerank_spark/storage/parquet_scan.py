@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from choicerank_spark.errors import InputError
+from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.relations.batch import Batch, repeated
 from choicerank_spark.relations.on_arrow import (
     BATCH_ROWS,
@@ -164,6 +164,8 @@ def _partition_columns(folders: list[list[str]]) -> dict[str, pa.Array] | None:
 def _naming_damage(file: Place) -> Iterator[None]:
     try:
         yield
+    except NotImplementedError as error:  # such as a compression that this pyarrow lacks
+        raise NeedsSpark(f"pyarrow cannot read {file} ({error})") from None
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, MemoryError) or getattr(error, "errno", None):
             raise

@@ -21,6 +21,7 @@ from choicerank_spark.spark.kinds import is_classic, is_local
 from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import (
     Writable,
+    encrypts,
     is_at_hand,
     read_parquet,
     write_parquet,
@@ -65,6 +66,11 @@ class Workspace:
         """Tell whether there is a folder in which Spark sees what this process writes."""
         self.probe()
         return bool(self._shared)
+
+    @property
+    def takes_arrow(self) -> bool:
+        """Tell whether tables that this process computes may go to Spark through that folder."""
+        return self.is_shared and not encrypts(self.session)
 
     def probe(self) -> None:
         """Try the folder, once. `local` would otherwise first need it after the last round."""

@@ -9,6 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from choicerank_spark import InputError, NotConvergedError, fit
+from choicerank_spark.commands.fit import job as fit_job
+from choicerank_spark.errors import NeedsSpark
+from choicerank_spark.options.calls import FitCall
+from choicerank_spark.spark import machine
 from tests import reference as ref
 from tests.backends import Commands
 from tests.inputs.files import saved
@@ -95,6 +99,18 @@ def test_a_larger_graph_goes_on_with_spark(tmp_path):
     assert "Starting Spark: the local engine cannot run" in done.stderr
     exact = ref.shares(case.weights, ref.newton(case))
     assert ref.matrix(tmp_path / "out" / "edges", 12) == pytest.approx(exact, abs=1e-6)
+
+
+def test_an_interrupted_output_may_still_be_replaced_once_spark_takes_over(tmp_path, monkeypatch):
+    shutil.copytree(tools.ROOT / "tests/data/format-1-killed-1.6", tmp_path, dirs_exist_ok=True)
+    vertices, edges = CASE.write(tmp_path / "in")
+    job = fit_job(FitCall(vertices, edges, output=tmp_path / "out"))
+    with monkeypatch.context() as patch, pytest.raises(NeedsSpark) as caught:
+        patch.setattr(machine, "spare_memory", lambda: 100)
+        job.run(None)
+    with pytest.raises(InputError, match="holds an earlier result"):
+        job.run(None)
+    assert job.again_on_spark(caught.value).run(None).summary["sizes"]["nodes"] == 12
 
 
 @pytest.mark.parametrize("first", ["arrow", "spark"])

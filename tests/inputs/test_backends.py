@@ -6,7 +6,9 @@ import pytest
 from pyspark.sql.functions import udf
 
 from choicerank_spark import fit
+from choicerank_spark.options.groups import OutputOptions, TextOptions
 from choicerank_spark.run.answer import Answer
+from choicerank_spark.run.context import Job
 from tests import reference as ref
 from tests.backends import Commands
 
@@ -46,6 +48,14 @@ def test_the_sessions_codec_is_kept(spark, tmp_path):
     fit(*ref.planted(1).write(tmp_path), output=tmp_path / "out", spark=other)
     footers = map(pq.read_metadata, (tmp_path / "out").glob("*/*.parquet"))
     assert {x.row_group(0).column(0).compression for x in footers if x.num_rows} == {"GZIP"}
+
+
+def test_a_session_that_encrypts_parquet_keeps_the_tables_on_spark(spark):
+    other = spark.newSession()
+    other.conf.set("parquet.crypto.factory.class", "a.Factory")
+    for session, expected in ((spark, True), (other, False)):
+        job = Job(lambda run: run.is_on_arrow, [], None, OutputOptions(), TextOptions())
+        assert job.run(session) == expected
 
 
 def test_dataframes_are_computed_once(spark, tmp_path):

@@ -77,6 +77,7 @@ def test_thousands_are_told_from_decimals_where_the_file_shows_it(read):
         ('id,traffic\na,"1.250"\nb,2\n', 1250, True),
         ('id,traffic\na,"1,250"\nb,2\n', 1250, True),
         ('id,traffic\na,"1,250"\nb,2.5\n', 1250, False),
+        ('id,traffic,note\na,1.250,"3.500"\nb,2,\n', 1.25, False),
         ("id;traffic\na;1.250\nb;2\n", 1250, True),
         ("id\ttraffic\na\t1.250\nb\t2000\n", 1.25, True),
     ],

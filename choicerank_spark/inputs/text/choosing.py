@@ -51,12 +51,11 @@ class Text:
 
     @cached_property
     def quoted_numbers(self) -> Collection[str]:
-        """Return numbers whose mark could be either, and that a sheet or quotes mark as text."""
+        """Return the first numbers like `EITHER` that a sheet or quotes mark as text."""
         if self.options.decimal:
             return self.file.typed_as_text
-        return {
-            x.decode() for x in re.findall(f'"({EITHER})"'.encode(), self.head.replace(b"\0", b""))
-        }
+        found = re.finditer(f'"({EITHER})"'.encode(), self.head.replace(b"\0", b""))
+        return [match[1].decode() for match in islice(found, 100)]
 
     def blocks(self) -> Iterator[bytes]:
         """Yield all its lines; see `decoding.blocks`."""

@@ -18,6 +18,7 @@ from choicerank_spark.storage.parquet import read_parquet, write_parquet
 from choicerank_spark.storage.place import Place
 
 PART_BYTES = 32 << 20
+MOST_QUOTED = 2000  # they go into a query
 MOST_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
 
 
@@ -41,7 +42,8 @@ class Stage:
     def add(self, table: pa.Table, text: Text) -> None:
         """Take some rows of a file."""
         number = self._files.setdefault(str(text.file), len(self._files))
-        self._quoted.update(text.quoted_numbers)
+        if len(self._quoted) < MOST_QUOTED:
+            self._quoted.update(text.quoted_numbers)
         if self._bytes > PART_BYTES and (
             self._backend.workspace.is_shared or self._bytes > MOST_SENT_BYTES
         ):
