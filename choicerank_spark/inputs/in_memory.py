@@ -17,13 +17,12 @@ from choicerank_spark.core.interface import Edges
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import EXAMPLES, InputError
 from choicerank_spark.inputs import matrices, reading, sample
-from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC, edge_fields, names_costs
+from choicerank_spark.inputs.columns import NAMED_ONLY, TRAFFIC, names_costs
 from choicerank_spark.inputs.graph import checked_vertices, merge_repeats
 from choicerank_spark.inputs.held import Held
 from choicerank_spark.inputs.labels import Ids, Labelled, Labels, from_frame
-from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.inputs.memory_arguments import by_kind, is_edge_table, with_ids
 from choicerank_spark.inputs.sources import Reader
-from choicerank_spark.inputs.vertices import SIDES
 from choicerank_spark.options.calls import MemoryCall
 from choicerank_spark.options.declare import names_in
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
@@ -43,17 +42,19 @@ class MemoryGraph:
     edges: Edges  # in the order of their table, if they had one
     features: dict[str, str]  # edge columns, and the user's names
     sample: Facts | None = None  # its sizes
-    tables: Mapping[str, Any] = field(default_factory=dict)  # those that were given, by name
+    library: str = ""  # of the tables that were given, if any were
+    aligned: Mapping[str, Any] = field(default_factory=dict)  # those whose rows the result has
+    vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
     places: Mapping[str, Values] = field(default_factory=dict)
 
 
 def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
     """Read and check the graph, the traffic and the sample. Tables go through `fit`'s reader."""
-    graph, traffic, tables = _sorted(call)
+    graph, traffic, tables = by_kind(call)
     given = {} if traffic is None else {"traffic": traffic}
     if call.traffic_out is not None:
         given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
-    sources = {name: _with_ids(x, name, call) for name, x in tables.items()}
+    sources = {name: with_ids(x, name, call) for name, x in tables.items()}
     with contextlib.closing(Workspace(None)) as workspace:
         reader = Reader(ArrowBackend(workspace), TextOptions(decimal=call.decimal), notes)
         if graph is None:
@@ -67,56 +68,14 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
             edges = _without_empty_zones(edges, nodes, ids, notes)
         if call.sample is not None and sizes is None:
             sizes = matrices.add_sample(_sample(call, labels, reader), ids, edges, call.seed, notes)
-    return replace(found, nodes=nodes, edges=edges, sample=sizes, tables=tables)
-
-
-def _sorted(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
-    """Return a graph that is no table, traffic that is no table, and the tables by name."""
-    graph: Any = call.graph
-    traffic: Any = call.traffic_in
-    # Tables may come in the order of `fit`. Columns that go by position are found in any table.
-    has_ids = bool(Schema("vertices", (Field("id", call.id_column),)).find(names_of(traffic) or []))
-    is_second = _is_edge_table(traffic, call) and not (has_ids and _is_edge_table(graph, call))
-    if is_second or (call.all_pairs and traffic is None):
-        graph, traffic = traffic, graph
-    tables = {name: x for name in SIDES if (x := getattr(call, name)) is not None}
-    if _is_edge_table(graph, call) or (call.all_pairs and graph is not None):
-        tables, graph = {"edges": graph, **tables}, None
-    if names_of(traffic) is not None or (traffic is not None and tables.keys() & SIDES):
-        if call.traffic_out is not None:
-            raise InputError("A table of vertices has all the traffic: leave out traffic_out.")
-        tables["vertices"], traffic = traffic, None
-    reading.require_no_stand_in_beside(tables, call)
-    has_nodes = bool(tables.keys() - {"edges"})
-    has_graph = graph is not None or "edges" in tables or (call.all_pairs and has_nodes)
-    if not (has_graph and (has_nodes or traffic is not None)):
-        raise InputError(
-            "Give both the graph and the traffic. With tables, departures= and arrivals= can "
-            "stand in for the traffic, and all_pairs=True for the graph."
-        )
-    for name in ("edges_where", "url_ids") if graph is not None else ():
-        if getattr(call, name):
-            raise InputError(f"{name} is for a table of edges. Give the graph as one.")
-    for name in () if has_nodes else ("vertices_where", "sum_repeats", "url_ids"):
-        if getattr(call, name):
-            raise InputError(f"{name} is for a table of vertices. Give the traffic as one.")
-    return graph, traffic, tables
-
-
-def _is_edge_table(table: Any, names: EdgeColumns) -> bool:
-    """Tell a table whose ends have these names from a matrix or a table of vertices."""
-    found = names_of(table) and names_of(with_index(table))
-    if not found or (library_of(table) == "pandas" and set(table.index) == set(table.columns)):
-        return False
-    return len(Schema("edges", edge_fields(names)).find(found)) == 2
-
-
-def _with_ids(table: Any, name: str, names: GraphColumns) -> Any:
-    """Make columns of a pandas index that holds the ids."""
-    if name == "edges":
-        return with_index(table)
-    has_ids = Schema(name, (Field("id", names.id_column),)).find(names_of(table) or [])
-    return table if has_ids else with_index(table, unnamed=names.id_column or "id")
+    # Rows are only ever left out or merged, so a table that is as long has the same ones.
+    rows = {
+        "edges": len(edges["src"]),
+        "vertices": len(ids) if found.vertex_rows == len(ids) else None,
+    }
+    aligned = {name: x for name, x in tables.items() if len(x) == rows.get(name)}
+    library = library_of(next(iter(tables.values()), None))
+    return replace(found, nodes=nodes, edges=edges, sample=sizes, library=library, aligned=aligned)
 
 
 def _from_tables(
@@ -159,7 +118,15 @@ def _from_tables(
     if graph.places is not None:
         rest = np.full(len(ids) - graph.vertex_rows, np.nan)
         places = {x: np.append(graph.places.to_arrow()[x].to_numpy(), rest) for x in COORDINATES}
-    return MemoryGraph(ids, held.columns, edges, features, graph.sample, places=places), labels
+    return MemoryGraph(
+        ids,
+        held.columns,
+        edges,
+        features,
+        graph.sample,
+        vertex_rows=graph.vertex_rows,
+        places=places,
+    ), labels
 
 
 def _from_matrix(
@@ -258,7 +225,7 @@ def _sample_rows(call: MemoryCall, reader: Reader) -> Relation | None:
     """Read the sample if it is a table. Its ends may have the edges' names or the usual ones."""
     given: Any = call.sample
     is_named = call.sample_columns and names_of(given) is not None
-    if not (is_named or _is_edge_table(given, call) or _is_edge_table(given, EdgeColumns())):
+    if not (is_named or is_edge_table(given, call) or is_edge_table(given, EdgeColumns())):
         return None
     return sample.read(reader, with_index(given), sample.schema(call, call))
 

@@ -20,7 +20,7 @@ from choicerank_spark.display.arrow_flows import ArrowFlows, Pieces
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.inputs.in_memory import MemoryGraph
 from choicerank_spark.outputs.names import EDGE_COLUMNS, VERTEX_COLUMNS
-from choicerank_spark.relations.libraries import as_in, column_of, library_of, names_of, text_of
+from choicerank_spark.relations.libraries import as_in, column_of, names_of, text_of
 
 
 @dataclass(frozen=True)
@@ -81,10 +81,12 @@ def memory_result(
     }
     flows = found["probability"], found["expected_count"]
     result = MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
-    if not graph.tables:
+    if not graph.library:
         return result
-    library, tables = library_of(next(iter(graph.tables.values()))), _tables(graph, engine, found)
-    return replace(result, **{k: as_in(library, x, graph.tables.get(k)) for k, x in tables.items()})
+    tables = _tables(graph, engine, found)
+    return replace(
+        result, **{k: as_in(graph.library, x, graph.aligned.get(k)) for k, x in tables.items()}
+    )
 
 
 def _tables(graph: MemoryGraph, engine: NodesAtHand, found: dict[str, Any]) -> dict[str, pa.Table]:

@@ -63,7 +63,7 @@ def as_in(library: str, table: pa.Table, given: Any = None) -> Any:
     if library != "pandas":
         return importlib.import_module("polars").from_arrow(table) if library == "polars" else table
     frame = table.to_pandas()
-    if library_of(given) == "pandas" and len(given) == len(frame):
+    if library_of(given) == "pandas":
         # pandas refuses to merge or sort by a name that is both a column's and the index's.
         frame.index = given.index.set_names([None if x in frame else x for x in given.index.names])
     return frame

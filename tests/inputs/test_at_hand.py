@@ -103,6 +103,10 @@ def test_a_pandas_index_is_kept_where_the_rows_are_the_same():
     assert len(model.vertices.merge(vertices.reset_index(), on="id")) == 40
     merged = fit_in_memory(pd.concat([edges, edges]), vertices).edges
     assert list(merged.index) == list(range(len(SRC)))
+    # As many rows as were given, and not the same ones.
+    others = pd.DataFrame({"id": ["b", "Total", "hub"], "traffic": [6, 14, 8]}, [7, 8, 9])
+    for graph in (nx.to_pandas_edgelist(STAR, "src", "dst"), STAR):
+        assert list(fit_in_memory(graph, others).vertices.index) == [0, 1, 2]
 
 
 def test_a_table_of_edges_with_matrices_and_series():
