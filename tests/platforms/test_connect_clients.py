@@ -63,7 +63,7 @@ def test_fits_from_csv_and_from_data_frames(connect_url, tmp_path, client, scrat
 
 def test_what_a_client_lacks_gets_the_fix(connect_url, tmp_path):
     fit = "-m", "choicerank_spark", "fit", *tools.fit_flags(CASE, tmp_path)
-    said = tools.run(python("only"), *fit, code=4, **ALONE).stderr
+    said = tools.run(python("only"), *fit, "--engine=sql", "--quiet", code=4, **ALONE).stderr
     assert said.startswith("error: pyspark-client cannot start a local Spark. Set SPARK_REMOTE")
     without_grpc = tools.ROOT / ".venv-oldest" / "bin" / "python"
     said = tools.run(without_grpc, *fit, code=4, SPARK_REMOTE=connect_url, **ALONE).stderr

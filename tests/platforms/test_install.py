@@ -57,6 +57,10 @@ def test_a_fresh_install_runs_the_demo(tmp_path, origin):
             "pip install pyspark"
             in tools.run(commands / "choicerank", *demo, code=4, cwd=tmp_path).stderr
         )
+        flags = tools.fit_flags(CASE, tmp_path)
+        tools.run(commands / "choicerank", "fit", *flags, cwd=tmp_path, JAVA_HOME="/nowhere")
+        exact = ref.shares(CASE.weights, ref.newton(CASE))
+        assert ref.matrix(tmp_path / "out" / "edges", 6) == pytest.approx(exact, abs=1e-6)
         launcher = tools.run(commands / "choicerank", "launcher", cwd=tmp_path).stdout.strip()
         submit = (tools.SPARK_SUBMIT, "--packages", jar.installed_coordinate(), launcher)
         done = tools.run(*submit, *demo, cwd=tmp_path, PYSPARK_PYTHON=commands / "python")

@@ -96,7 +96,7 @@ def test_permission_on_the_prefix_alone(server, bucket, tmp_path):
     for _ in range(2):
         tools.run(*command(server, "fit", *flags, f"--output=s3a://{prefix}"))
     said = tools.run(
-        *command(server, "fit", *flags, f"--output=s3a://{bucket}/other"), code=4
+        *command(server, "fit", *flags, "--quiet", f"--output=s3a://{bucket}/other"), code=4
     ).stderr
     assert said.startswith(f"error: Cannot write to s3a://{bucket}/other: ")
     assert said.count("\n") == 1
