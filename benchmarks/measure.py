@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -129,7 +130,9 @@ def three_rows(_, __):
         Path(folder, "vertices.csv").write_text("id,traffic_in,traffic_out\na,0,8\nb,2,2\nc,8,0\n")
         flags = "--edges=edges.csv", "--vertices=vertices.csv", "--output=out", "--overwrite"
         programs = {"fit": ["-m", "choicerank_spark", "fit", *flags], "imports": ["-c", IMPORTS]}
-        run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        # With bytecode, as an installed package has. The first turn writes it.
+        cached = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+        run = partial(subprocess.run, cwd=folder, env=cached, check=True, capture_output=True)
         turns = [
             [timed(partial(run, [sys.executable, *words]))[0] for words in programs.values()]
             for _ in range(7)

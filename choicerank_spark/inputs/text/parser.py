@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,6 +18,7 @@ from choicerank_spark.inputs.text.layout import Layout
 from choicerank_spark.inputs.text.sifting import Sifter
 from choicerank_spark.inputs.totals import REMARK, TOTAL
 
+MOST_THREADS = 4
 # Between blanks: a doubled quote, or a word that starts with a quote and has an odd number.
 _MAY_ENCLOSE = r'""|(^|\s)[^\s"]{0,3}"[^\s"]*("[^\s"]*"[^\s"]*)*(\s|$)'
 
@@ -23,16 +26,30 @@ _MAY_ENCLOSE = r'""|(^|\s)[^\s"]{0,3}"[^\s"]*("[^\s"]*"[^\s"]*)*(\s|$)'
 def tables(blocks: Iterable[bytes], sifter: Sifter) -> Iterator[pa.Table]:
     """Yield the rows as text, with a column for each role, `malformed` and `REMARK`."""
     layout = sifter.layout
-    below = _without(blocks, len(layout.above))
-    for block in below:
-        table = _parsed(block, sifter) if sifter.is_idle else None
-        if table is None:
-            rows = layout.grammar.rows(lines_of(block), map(lines_of, below))
+    below = _parsed_ahead(_without(blocks, len(layout.above)), sifter)
+    for block, table in below:
+        if table is None or not sifter.is_idle:
+            rows = layout.grammar.rows(lines_of(block), (lines_of(more) for more, _ in below))
             for batch in _batches(rows):
                 yield _table(list(sifter.sift(batch)), layout)
         else:
             yield table
     yield _table(list(sifter.finish()), layout)
+
+
+def _parsed_ahead(
+    blocks: Iterable[bytes], sifter: Sifter
+) -> Iterator[tuple[bytes, pa.Table | None]]:
+    """Yield each block with its rows as `_parsed` has them, parsing the next few on threads."""
+    threads = min(pa.cpu_count(), MOST_THREADS)
+    waiting: deque[tuple[bytes, Future[pa.Table | None]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for block in blocks:
+            waiting.append((block, pool.submit(_parsed, block, sifter)))
+            if len(waiting) > threads:
+                block, rows = waiting.popleft()
+                yield block, rows.result()
+        yield from ((block, rows.result()) for block, rows in waiting)
 
 
 def _without(blocks: Iterable[bytes], lines: int) -> Iterator[bytes]:
