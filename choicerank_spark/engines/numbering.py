@@ -39,17 +39,16 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
 
 def number_sparsely(graph: Graph, workspace: Workspace) -> tuple[DataFrame, DataFrame]:
     """Return the node table and the numbered edges. Integers from 0 up are their own numbers."""
+    edges = frame_of(graph.edges)
     if graph.numerals or graph.id_type in INTEGERS:
         nodes = workspace.stage(_all_nodes(graph), "nodes")
         low, high = nodes.selectExpr("min(bigint(id))", "max(bigint(id))").collect()[0]
         if low >= 0:
             kind = "int" if high < 2**31 else "long"
             ends = {end: F.col(end).cast(kind) for end in ("src", "dst")}
-            return nodes.withColumn("node", F.col("id").cast(kind)), frame_of(
-                graph.edges
-            ).withColumns(ends)
+            return nodes.withColumn("node", F.col("id").cast(kind)), edges.withColumns(ends)
     nodes, _ = number_nodes(graph, workspace)
-    return nodes, number_edges(frame_of(graph.edges), nodes, "shuffle_hash")
+    return nodes, number_edges(edges, nodes, "shuffle_hash")
 
 
 def number_edges(edges: DataFrame, nodes: DataFrame, how: str) -> DataFrame:

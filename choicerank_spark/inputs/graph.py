@@ -17,7 +17,7 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import all_of, any_of, col, lit, when
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.relations.types import is_text
+from choicerank_spark.relations.types import common_type, is_text
 
 ENDS = ("src", "dst")
 WITH_DISTANCES = "+distances"  # in a digest
@@ -67,7 +67,7 @@ def checked_graph(
     reader.backend.workspace.stages.begin("checking")
     id_types = {"id": ids.id_type(vertices, "id", "vertices")}
     id_types.update({end: ids.id_type(edges, end, "edges") for end in ENDS})
-    common = ids.common_type(id_types.values())
+    common = common_type(id_types.values())
     vertices, edges = ids.cast_to(vertices, common), ids.cast_to(edges, common)
     checked, of_vertices = checked_vertices(vertices, settings, reader.notes)
     # Distances are left out, since their last bits differ between Java and NumPy.

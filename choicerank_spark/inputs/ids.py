@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
 
@@ -13,7 +13,7 @@ from choicerank_spark.inputs.schema import KEYS
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, coalesce, col, when
 from choicerank_spark.relations.relation import Relation, union
-from choicerank_spark.relations.types import is_text, is_whole
+from choicerank_spark.relations.types import common_type, is_text, is_whole
 from choicerank_spark.storage.backends import Backend
 
 MOST_COMPOSED = 500_000  # Spark has no function for it, so these ids pass through the driver
@@ -32,17 +32,6 @@ def id_type(rows: Relation, role: str, name: str) -> str:
             "Cast it, or name another column."
         )
     return kind
-
-
-def common_type(kinds: Iterable[str]) -> str:
-    """Return a type that holds the ids of every table."""
-    distinct = set(kinds)
-    if len(distinct) == 1:
-        return distinct.pop()
-    if any(map(is_text, distinct)):
-        return "string"
-    digits = [int(kind[8:-3]) for kind in distinct if kind.startswith("decimal")]
-    return f"decimal({max(20, *digits)},0)" if digits else "bigint"
 
 
 def cast_to(rows: Relation, kind: str) -> Relation:

@@ -15,6 +15,7 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import coalesce, col
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import common_type
 
 SIDES = {"departures": "traffic_out", "arrivals": "traffic_in"}
 MOST_PAIRED = 5000  # 25 million edges
@@ -41,7 +42,7 @@ def side_schema(name: str, names: GraphColumns, settings: Settings, located: boo
 
 def joined(sides: dict[str, Relation], notes: Notes) -> Relation:
     """Make one table of departures and arrivals. A node that one of them lacks has 0 there."""
-    common = ids.common_type([ids.id_type(rows, "id", name) for name, rows in sides.items()])
+    common = common_type([ids.id_type(rows, "id", name) for name, rows in sides.items()])
     for name, rows in sides.items():
         validation.verify_nodes(rows, name, [SIDES[name]])
     out, into = (ids.cast_to(rows, common) for rows in sides.values())

@@ -11,7 +11,7 @@ import pyarrow as pa
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate
 from choicerank_spark.relations.expression import Expression, col, lit
-from choicerank_spark.relations.types import is_text
+from choicerank_spark.relations.types import common_type
 
 Row = dict[str, Any]
 JoinType = Literal["inner", "left", "full", "semi", "anti", "cross"]
@@ -126,7 +126,7 @@ class Relation(ABC):
 
 
 def union(tables: Sequence[Relation]) -> Relation:
-    """Put tables under one another, matching columns by name. A number among text becomes text."""
+    """Put tables under one another, matching columns by name and widening their types."""
     if len(tables) == 1:
         return tables[0]
     kinds: dict[str, set[str]] = {}
@@ -135,9 +135,7 @@ def union(tables: Sequence[Relation]) -> Relation:
             kinds.setdefault(name, set()).add(kind)
 
     def column(table: Relation, name: str) -> Expression:
-        kind, *others = sorted(kinds[name] - {"void"}, key=is_text, reverse=True) or ["string"]
-        common = "double" if others and not is_text(kind) else kind
-        return (col(name) if name in table.types else lit(None)).cast(common)
+        return (col(name) if name in table.types else lit(None)).cast(common_type(kinds[name]))
 
     first, *rest = (x.select(**{name: column(x, name) for name in kinds}) for x in tables)
     return first._append(rest)

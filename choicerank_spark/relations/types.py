@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 import pyarrow as pa
 
@@ -69,3 +70,16 @@ def is_whole(name: str) -> bool:
 def is_number(name: str) -> bool:
     """Tell a type of numbers."""
     return name in (*INTEGERS, "float", "double") or name.startswith("decimal")
+
+
+def common_type(names: Iterable[str]) -> str:
+    """Return a type that holds the values of all these. A number among text becomes text."""
+    kinds = set(names) - {"void"}
+    if len(kinds) == 1:
+        return kinds.pop()
+    if not (kinds and all(map(is_number, kinds))):
+        return "string"
+    if not all(map(is_whole, kinds)):
+        return "double"
+    digits = [int(kind[8:-3]) for kind in kinds if kind.startswith("decimal")]
+    return f"decimal({max(20, *digits)},0)" if digits else "bigint"

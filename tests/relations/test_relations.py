@@ -103,6 +103,11 @@ def test_rows_from_rows(relation):
     assert bag(mixed) == bag([{"x": "1", "y": None}, {"x": "2", "y": None}, {"x": "01", "y": 0.5}])
 
 
+def test_a_union_widens_integers_to_integers(relation):
+    both = union([relation(x=pa.array([1], pa.int32())), relation(x=[2**60 + 1])])
+    assert (both.types, both.first("x", 2)) == ({"x": "bigint"}, [1, 2**60 + 1])
+
+
 def test_arrow_streams_a_table_that_it_may_not_hold():
     rows = ArrowRelation.of(pa.table({"x": range(10**5)}), most_bytes=1000)
     assert rows.where(col("x") >= 10).aggregate(all=aggregates.total("x"))["all"] == sum(

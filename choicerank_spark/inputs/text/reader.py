@@ -29,7 +29,7 @@ from choicerank_spark.spark.kinds import is_local
 from choicerank_spark.storage.backends import ArrowBackend, Backend
 from choicerank_spark.storage.lakes import Found
 
-# Text beyond these sizes goes to Spark's parser. pyarrow on one core outruns that on several, so
+# Text beyond these sizes goes to Spark's parser. pyarrow outruns that on the same cores, so
 # only a cluster gains early.
 LARGE_BYTES = {"local": 4 << 30, "cluster": 256 << 20, "no scratch": 16 << 20}
 
