@@ -39,6 +39,8 @@ class ParquetScan:
             for file in place.data_files()
             if file.size() and not file.name.endswith("._COPYING_")  # which Spark skips too
         }
+        if not self._folders:
+            raise InputError(f"{places[0]} is still being copied. Try again when it is whole.")
         self._stored = stored_schema(next(iter(self._folders)))
         self._partitions = _partition_columns(list(self._folders.values()))
         self.names = [
