@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from choicerank_spark.core import gibbs, structure
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.engines.arrays.allocator import release_arrow
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.errors import InputError, NeedsSpark, SetupError
 from choicerank_spark.inputs.graph import Graph, merge_repeats
 from choicerank_spark.inputs.held import Held
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.spark.arrow import release_arrow
 from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import muted
 from choicerank_spark.spark.platforms import lacking_for_arrow_tasks

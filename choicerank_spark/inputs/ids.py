@@ -60,6 +60,11 @@ def ends_of(edges: Relation) -> Relation:
     return ends.where(col("id").is_not_null()).distinct("id")
 
 
+def stacked(rows: Relation) -> Relation:
+    """Return the ids of every id column as text, in one column `id`."""
+    return rows.stack(*({"id": col(role).cast("string")} for role in _roles(rows)))
+
+
 def as_text(rows: Relation, name: str) -> Expression:
     """Write a column as text. A whole float has no point, since it stands for an integer."""
     if rows.types[name] not in _EXACT:
@@ -100,7 +105,7 @@ def _with_whole(
     floated = [(name, role) for name, rows in tables.items() for role in _floated(rows)]
     if floated:
         rest = [rows.drop(*(x for k, x in floated if k == name)) for name, rows in tables.items()]
-        others = [_ids(rows) for rows in (*rest, *fixed) if _roles(rows)]
+        others = [stacked(rows) for rows in (*rest, *fixed) if _roles(rows)]
         whole = union([tables[name].select(id=_whole(role)) for name, role in floated])
         if others and not whole.distinct("id").join(union(others), ["id"], "semi").is_empty():
             for name, role in floated:
@@ -125,7 +130,7 @@ def _with_composed(
 ) -> dict[str, Relation]:
     """Compose the accents of ids that a table lacks, if the composed form is in use too."""
     texts = [x for x in (*tables.values(), *fixed) if is_text(x.types[_roles(x)[0]])]
-    foreign = [_ids(rows).where(~col("id").is_ascii()) for rows in texts]
+    foreign = [stacked(rows).where(~col("id").is_ascii()) for rows in texts]
     nodes = [ids for ids, rows in zip(foreign, texts, strict=True) if "id" in rows.columns]
     if len(texts) < 2 or all(ids.is_empty() for ids in nodes):
         return tables
@@ -169,7 +174,3 @@ def _whole(role: str) -> Expression:
 
 def _roles(rows: Relation) -> list[str]:
     return [role for role in KEYS if role in rows.columns]
-
-
-def _ids(rows: Relation) -> Relation:
-    return rows.stack(*({"id": col(role).cast("string")} for role in _roles(rows)))

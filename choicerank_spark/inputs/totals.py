@@ -10,6 +10,7 @@ from operator import add
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, amount, counted, listing
+from choicerank_spark.inputs import ids
 from choicerank_spark.inputs.schema import KEYS, ORIGIN
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import greatest, least, total
@@ -81,9 +82,9 @@ def labels_in(rows: Relation) -> list[str]:
     if not (amounts(rows.columns) and keys and all(is_text(rows.types[key]) for key in keys)):
         return []
     found = rows.where(any_of(col(key).matches(LABEL) for key in keys))
-    ids = found.stack(*({"id": col(key)} for key in keys)).where(col("id").matches(LABEL))
+    labels = ids.stacked(found).where(col("id").matches(LABEL))
     # The plain words for a total come first, in case there are more than can be judged.
-    ranked = ids.distinct("id").with_columns(other=~col("id").matches(f"(?i)^({_WORDS}):?$"))
+    ranked = labels.distinct("id").with_columns(other=~col("id").matches(f"(?i)^({_WORDS}):?$"))
     return ranked.sort("other", "id").first("id", MOST_LABELS)
 
 
@@ -138,7 +139,7 @@ def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tu
     nodes = rest + sum(own for x, (own, *_) in found.items() if x not in totals)
     totals |= {x for x, (own, *_) in found.items() if is_sum(own, nodes - own)}
     if totals and edges is not None:
-        ends = edges.stack(*({"id": col(end).cast("string")} for end in ("src", "dst")))
+        ends = ids.stacked(edges)
         totals -= set(ends.where(col("id").is_in(totals)).distinct("id").first("id", len(totals)))
     return {("id", x) for x in totals}
 

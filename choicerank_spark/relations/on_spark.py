@@ -12,7 +12,7 @@ from choicerank_spark.relations.aggregates import Aggregate
 from choicerank_spark.relations.expression import Expression, lit
 from choicerank_spark.relations.relation import JoinType, Relation, Row
 from choicerank_spark.relations.types import arrow_type
-from choicerank_spark.spark.arrow import to_arrow
+from choicerank_spark.spark.arrow import release_arrow, to_arrow
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -38,7 +38,7 @@ class SparkRelation(Relation):
             if (table := to_arrow(chosen if count > 1 else self.frame)) is not None:
                 yield table
             del table
-            pa.default_memory_pool().release_unused()
+            release_arrow()
 
     def repartition(self, *names: str) -> Relation:
         return SparkRelation(self.frame.repartition(*names))

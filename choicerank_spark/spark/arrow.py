@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 
+def release_arrow() -> None:
+    """Empty Arrow's pool, which NumPy cannot reuse."""
+    pa.default_memory_pool().release_unused()
+
+
 def to_arrow(frame: DataFrame) -> pa.Table | None:
     """Collect a DataFrame without pandas. None stands for no rows."""
     older: Any = frame  # the clients of Spark 3.5 have the same under other names

@@ -5,13 +5,6 @@ from __future__ import annotations
 import ctypes
 import sys
 
-import pyarrow as pa
-
-
-def release_arrow() -> None:
-    """Empty Arrow's pool, which NumPy cannot reuse."""
-    pa.default_memory_pool().release_unused()
-
 
 def release_memory() -> None:
     """Have glibc hand back the memory that it keeps after large arrays are freed."""
