@@ -4,14 +4,17 @@ It uses public names only, and spells them all out. The graph is a star, solved 
 default prior the strengths go as arrivals + 1, and without a prior as the arrivals.
 """
 
+import inspect
 import json
 import logging
 import math
 import runpy
+import shutil
 import signal
 from importlib import metadata
 from pathlib import Path
 
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from graphframes import GraphFrame
@@ -360,3 +363,151 @@ def test_the_ways_in(spark, capsys, monkeypatch):
     airports, routes = demo.flights(spark)
     assert airports.columns == ["id", "traffic_in", "traffic_out"]
     assert routes.columns == ["src", "dst", "count"]
+
+
+# What the release b96e992 (1.6) offers beyond the above.
+
+LATER_MODEL = {
+    "entry_share": 0.4,
+    "missing_traffic": "estimate",
+    "traffic_trust": 0.8,
+    "structure": True,
+    "count_interval": 0.9,
+}
+TABLES = {"url_ids": True, "sum_repeats": True, "edges_where": "a=b", "vertices_where": "c=d"}
+VIEWS = {"entries_column": "first", "exits_column": "last"}
+SAMPLE = {"sample": "missing", "sample_columns": "a,b,n", "feature_columns": "x,y"}
+SIDES = {"departures": "missing", "arrivals": "missing", "all_pairs": True}
+TRIPS = {f"{x}_column": x for x in ("start_time", "end_time", "duration", "trip_id")}
+SCORED = {"transitions": "missing", "output": "o", "sheet": 1, **LATER_MODEL, **TRAFFIC, **VIEWS}
+LATER_OPTIONS = [
+    ("fit", {**GRAPH, "output": "o", **LATER_MODEL, **TABLES, **VIEWS, **SAMPLE, "sheet": 1}),
+    ("fit", {**SIDES, "output": "o", "mean_cost": 2}),
+    ("check", {**GRAPH, **LATER_MODEL, **TABLES, **VIEWS, **SAMPLE, "sheet": "Monday"}),
+    ("check", {**SIDES, "mean_cost": 2}),
+    ("invert", {**GRAPH, "output": "o", **TABLES, "sheet": 1}),
+    ("invert", {"vertices": "missing", "output": "o", "all_pairs": True}),
+    ("prepare", {"input": "missing", "format": "trips", "output": "o", **TRIPS, "sheet": 1}),
+    ("prepare", {"input": "missing", "format": "matrix", "output": "o", "transpose": True}),
+    ("evaluate", {**SCORED, **SAMPLE}),
+    ("evaluate", {**SCORED, "sample_share": 0.1}),
+]
+LATER_FIT_SUMMARY = "doubt traffic_trust counted arrivals_missed structure sample coordinates"
+
+
+@pytest.mark.parametrize(("command", "options"), LATER_OPTIONS)
+def test_every_later_option_is_taken_as_a_keyword_and_as_a_flag(
+    spark, command, options, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    function = getattr(cr, command.replace("invert", "invert_steady_state"))
+    with pytest.raises(cr.InputError, match=r"nothing at .*missing"):
+        function(spark=spark, **options)
+    flags = (f"--{name.replace('_', '-')}={value}" for name, value in options.items())
+    assert exit_code(command, *flags) == 2
+    assert "nothing at" in capsys.readouterr().err
+
+
+def test_later_defaults_and_positions():
+    absent = ("entry_share", "missing_traffic", "count_interval", "traffic_trust", "sample")
+    for function in (cr.fit, cr.check, cr.evaluate, cr.fit_in_memory):
+        declared = inspect.signature(function).parameters
+        assert [declared[name].default for name in absent] == [None] * 5
+        assert declared["structure"].default is False
+    for function, positional in {
+        cr.fit: "vertices edges",
+        cr.check: "vertices edges",
+        cr.invert_steady_state: "vertices edges",
+        cr.prepare: "input",
+        cr.evaluate: "transitions",
+        cr.show: "output node",
+        cr.load: "output",
+        cr.fit_in_memory: "graph traffic_in traffic_out",
+    }.items():
+        assert list(inspect.signature(function).parameters)[: len(positional.split())] == (
+            positional.split()
+        )
+
+
+def test_fit_with_a_sample(spark, tmp_path):
+    stored = Path(__file__).parent / "data" / "format-1-sample"
+    tables = {name: stored / f"{name}.csv" for name in ("vertices", "edges", "sample")}
+    options = {"feature_columns": ["minutes"], "count_interval": 0.9, "missing_traffic": "zero"}
+    model = cr.fit(**tables, output=tmp_path / "out", **options)
+    assert has(columns(model.vertices), "fitted_arrivals:double")
+    assert has(columns(model.edges), "count_low:double count_high:double")
+    summary, sample = model.summary, model.summary["sample"]
+    assert has(summary, LATER_FIT_SUMMARY)
+    assert has(summary["parameters"], " ".join(LATER_MODEL))
+    assert has(summary["stage_seconds"], "reading checking laying_out solving writing")
+    assert has(summary["structure"], "bounded_edges neighbour_limit")
+    assert has(summary["count_intervals"], "level scatter from_sample")
+    assert has(sample, "pairs transitions pairs_off_graph transitions_off_graph scatter")
+    assert has(sample["coefficients"], "log_shared_neighbours returned self_loop minutes")
+    assert sample["held_out"]["transitions"] > 0
+    methods = "choicerank choicerank_sample traffic pagerank uniform"
+    assert has(sample["held_out"]["log_loss"], methods)
+
+
+def test_evaluate_with_every_method(spark, tmp_path):
+    counts = Path(__file__).parent / "data" / "format-1-sample" / "sample.csv"
+    places = tmp_path / "places.csv"
+    places.write_text("id,lat,lon\n" + "".join(f"{k},{k % 5},{k * 7 % 11}\n" for k in range(20)))
+    summary = cr.evaluate(
+        counts, vertices=places, cost_decay=0.001, structure=True, sample_share=0.5
+    ).summary
+    fitted = "choicerank choicerank_cost choicerank_structure choicerank_sample"
+    for key in ("metrics", "common_part", "expected_over_true", "coverage", "fits"):
+        assert has(summary[key], fitted)
+    assert has(summary["coverage"]["choicerank"], "edges covered median_width")
+    assert has(summary["fits"]["choicerank"], "converged rounds engine solver parameters costs")
+    assert has(summary["kl_by_degree"][0], "from to sources departures kl")
+    assert has(summary["scored"], "sources departures")
+
+
+def test_prepare_with_visits_and_from_a_matrix(spark, tmp_path):
+    (tmp_path / "visits.txt").write_text("a b c\na c\n")
+    data = cr.prepare(tmp_path / "visits.txt", format="sessions")
+    assert has(columns(data.vertices), "views:bigint entries:bigint exits:bigint")
+    assert {"views": 5, "entries": 2}.items() <= data.summary["sizes"].items()
+    (tmp_path / "matrix.csv").write_text(",a,b,c\na,0,2,6\nb,1,0,0\nc,0,0,0\nTotal,1,2,6\n")
+    data = cr.prepare(tmp_path / "matrix.csv", format="matrix")
+    assert sorted(map(tuple, data.edges.collect())) == [("a", "b", 2), ("a", "c", 6), ("b", "a", 1)]
+    assert [item["kind"] for item in data.summary["adjustments"]] == ["total_rows"]
+
+
+def test_fit_in_memory_with_tables_views_and_a_sample(tmp_path):
+    edges = pd.DataFrame({"a": ["hub", "hub"], "b": ["a", "b"]})
+    views = {"page": ["hub", "a", "b"], "n": [8, 3, 9], "first": [8, 1, 3], "last": [0, 3, 9]}
+    names = {"src_column": "a", "dst_column": "b", "id_column": "page", "traffic_column": "n"}
+    model = cr.fit_in_memory(edges, pd.DataFrame(views), **names, **VIEWS, count_interval=0.9)
+    assert shares(model.edges.to_dict("records")) == pytest.approx(STAR)
+    assert has(model.vertices, " ".join(x.split(":")[0] for x in VERTICES.split()))
+    assert [bound.format for bound in model.count_interval] == ["csr", "csr"]
+    assert shares(model.look_up("hub").targets) == pytest.approx(STAR)
+    assert model.to_csv(tmp_path / "edges.csv") == 2
+    model.to_report(tmp_path / "report.html")
+    graph = [[0, 1, 1], [0, 0, 0], [0, 0, 0]]
+    model = cr.fit_in_memory(
+        graph, [8, 3, 9], entries=[8, 1, 3], exits=[0, 3, 9], sample=graph, features={"x": graph}
+    )
+    assert (model.expected_counts.sum(), model.summary["sample"]["pairs"]) == pytest.approx((8, 2))
+    assert has(model.summary, LATER_FIT_SUMMARY)
+
+
+@pytest.mark.parametrize(
+    ("saved", "to", "rounds"), [("checkpoint", "state", 29), ("_out.work", "_out.work", 35)]
+)
+def test_what_was_saved_while_learning_from_a_sample_is_resumed(spark, tmp_path, saved, to, rounds):
+    stored = Path(__file__).parent / "data" / "format-1-sample"
+    tables = {name: stored / f"{name}.csv" for name in ("vertices", "edges", "sample")}
+    shutil.copytree(stored / saved, tmp_path / to)
+    places = {"output": tmp_path / "out", "checkpoint_dir": tmp_path / "state"}
+    model = cr.fit(**tables, **places, feature_columns="minutes", count_interval=0.9)
+    assert model.summary["resumed_after"] == rounds
+    nodes, flows = (
+        pq.read_table(stored / "_out.work" / "fitted" / x).to_pylist() for x in ("nodes", "flows")
+    )
+    ids = {node["node"]: str(node["id"]) for node in nodes}
+    expected = {(ids[src], ids[dst]): share for (src, dst), share in shares(flows).items()}
+    assert shares(model.edges.collect()) == pytest.approx(expected, abs=1e-4)
