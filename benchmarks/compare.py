@@ -15,7 +15,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import graphs
-from choicerank_spark.display.layout import table
+from choicerank_spark.display.formatting import table
 
 ENGINES = ["local", "blocks", "sql", "graphframes"]
 CUT_SHORT = ("sql", "graphframes", "blocks_rounds")

@@ -180,7 +180,7 @@ def on_engine(name, graph, rounds, writes=True):
     from choicerank_spark import NotConvergedError, fit
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
     from choicerank_spark.engines.arrays.local import LocalEngine
-    from choicerank_spark.engines.frames.engine import FrameEngine
+    from choicerank_spark.engines.frames.node_table import FrameEngine
     from choicerank_spark.spark import session
 
     spark, phases = session.get_session(name), []

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from choicerank_spark.commands.prepare import prepare
     from choicerank_spark.commands.show import show
     from choicerank_spark.display.lookup import Lookup
-    from choicerank_spark.outputs.in_memory import MemoryResult
+    from choicerank_spark.outputs.memory_result import MemoryResult
     from choicerank_spark.outputs.result import Result
 
 __all__ = [

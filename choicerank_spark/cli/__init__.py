@@ -1,4 +1,7 @@
-"""The `choicerank` command."""
+"""The `choicerank` command: its flags, its progress display and its exit codes.
+
+Read `entry` first.
+"""
 
 from choicerank_spark.cli.entry import main, task
 

@@ -17,7 +17,7 @@ from typing import Any
 
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.display import trust, wording
-from choicerank_spark.display.layout import as_text, table
+from choicerank_spark.display.formatting import as_text, table
 from choicerank_spark.errors import amount, counted, first_line
 from choicerank_spark.spark.stages import Stages
 

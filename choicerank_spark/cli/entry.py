@@ -27,9 +27,9 @@ from choicerank_spark.errors import (
 )
 from choicerank_spark.options import calls
 from choicerank_spark.options.addresses import on_this_machine
-from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.spark import machine, platforms, session
-from choicerank_spark.spark.kinds import is_embedded
+from choicerank_spark.spark.session_kinds import is_embedded
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -170,9 +170,9 @@ def _show(given: dict[str, Any], session_for: Sessions) -> tuple[Facts, str]:
 
 def _demo(given: dict[str, Any], session_for: Sessions, as_json: bool) -> tuple[Facts, str]:
     with session_for("the demo shows the Spark job") as spark:
-        from choicerank_spark.cli import demo
+        from choicerank_spark.cli import demo_command
 
-        return demo.run(spark, given, compares=not as_json)
+        return demo_command.run(spark, given, compares=not as_json)
 
 
 def _properties(pairs: list[str]) -> dict[str, str]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from functools import partial
 
-from choicerank_spark.core import traffic
 from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.traffic import adjustments
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import counted
-from choicerank_spark.inputs import sample
-from choicerank_spark.inputs.reading import read_graph, tables_of
+from choicerank_spark.inputs.graph import sample
+from choicerank_spark.inputs.graph.reading import read_graph, tables_of
 from choicerank_spark.options.calls import CheckCall, takes
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
@@ -18,7 +18,7 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.supervisor import find_support
+from choicerank_spark.run.fitting import find_support
 from choicerank_spark.storage.backends import stored
 
 LARGEST_GROUPS = 5
@@ -48,7 +48,7 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Facts:
         graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
     name, _ = run.choose_engine(call, graph)
     with open_engine(name, graph, run.workspace, run.notes, call.partitions) as (engine, graph):
-        sizes = traffic.sizes(traffic.adjust(engine, settings, run.notes))
+        sizes = adjustments.sizes(adjustments.adjust(engine, settings, run.notes))
         engine.find_groups()
         groups = _groups(stored(run.backend, engine.export(["group", "in_degree"])))
         adjusted = engine if isinstance(engine, LocalEngine) else None

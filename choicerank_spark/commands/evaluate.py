@@ -9,18 +9,19 @@ from functools import partial
 from typing import cast
 
 from choicerank_spark import plots
-from choicerank_spark.core import observed, scatter
+from choicerank_spark.core.evaluation.pagerank import pagerank
 from choicerank_spark.core.notes import Facts, Notes, log
-from choicerank_spark.core.pagerank import pagerank
-from choicerank_spark.core.traffic import adjust
+from choicerank_spark.core.traffic.adjustments import adjust
+from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.display import evaluation_report
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs import coordinates, features, ids, sample, validation
-from choicerank_spark.inputs import transitions as counts_table
-from choicerank_spark.inputs.columns import place_fields, vertex_schema, weight_fields
-from choicerank_spark.inputs.graph import Graph, checked_graph
-from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.inputs.graph import coordinates, features, sample, sample_rules
+from choicerank_spark.inputs.graph import transitions as counts_table
+from choicerank_spark.inputs.graph.checking import Graph, checked_graph
+from choicerank_spark.inputs.graph.schemas import place_fields, vertex_schema, weight_fields
+from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.calls import EvaluateCall, takes
 from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.declare import names_in
@@ -30,19 +31,20 @@ from choicerank_spark.options.groups import (
     TrafficColumns,
 )
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import driver_metrics, kept_fit, scores
+from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.result import edges_of
-from choicerank_spark.outputs.sites import REPORT
+from choicerank_spark.outputs.scoring import driver_errors, scores
+from choicerank_spark.outputs.sinks import REPORT
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.thinning import thinned
 from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.supervisor import Supervisor
+from choicerank_spark.run.fitting import Supervisor
 from choicerank_spark.storage.backends import stored
-from choicerank_spark.storage.sources import is_path
+from choicerank_spark.storage.typed_tables import is_path
 
 LEVEL = 0.9  # of the ranges whose coverage is reported, unless another is asked for
 STAGES = dict(
@@ -214,7 +216,7 @@ def _is_sampled(call: EvaluateCall) -> bool:
     if call.sample is not None and call.sample_share is not None:
         raise InputError("--sample-share draws the sample: give it or --sample, not both.")
     is_sampled = call.sample is not None or call.sample_share is not None
-    observed.require_sample(Settings(), is_sampled, bool(call.feature_columns))
+    sample_rules.require_sample(Settings(), is_sampled, bool(call.feature_columns))
     return is_sampled
 
 
@@ -247,7 +249,7 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
         if is_path(model)
         else cast("HasTables", model).edges
     )
-    values = ("probability", "expected_count", *scatter.RANGE_COLUMNS)
+    values = ("probability", "expected_count", *edge_effects.RANGE_COLUMNS)
     fields = (Field("src"), Field("dst"), *(Field(x, numeric=True, required=False) for x in values))
     edges = run.reader.table(source, Schema("--model", fields))
     if "probability" not in edges.columns:
@@ -266,7 +268,7 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
 def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
     is_local = run.choose_engine(options, graph)[0] == "local"
     is_plain = arrow_type(graph.id_types["src"]) is not None
-    return is_local and is_plain and driver_metrics.has_room(run.workspace.spark, graph, fits)
+    return is_local and is_plain and driver_errors.has_room(run.workspace.spark, graph, fits)
 
 
 def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptions) -> Relation:

@@ -7,16 +7,16 @@ from typing import cast
 
 from choicerank_spark.display import fit_report
 from choicerank_spark.engines.choose import require_engine
-from choicerank_spark.inputs import sample
-from choicerank_spark.inputs.reading import read_graph, tables_of
+from choicerank_spark.inputs.graph import sample
+from choicerank_spark.inputs.graph.reading import read_graph, tables_of
 from choicerank_spark.options.calls import FitCall, takes
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.publishing import FromTables
 from choicerank_spark.outputs.result import Result, WrittenResult, edges_of
+from choicerank_spark.run.checkpoint_folder import open_checkpoints
 from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.saved_state import open_checkpoints
-from choicerank_spark.run.supervisor import Supervisor
+from choicerank_spark.run.fitting import Supervisor
 from choicerank_spark.run.warm_start import warm_started
 
 

@@ -6,16 +6,17 @@ import contextlib
 
 import numpy as np
 
-from choicerank_spark.core import gibbs, support
-from choicerank_spark.core.flows import flow_formula
+from choicerank_spark.core.edge_flows import flow_formula
+from choicerank_spark.core.estimate import estimate, first_progress
+from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes, log_round
-from choicerank_spark.core.procedure import estimate, first_progress
+from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.inputs import in_memory
+from choicerank_spark.inputs.memory import memory_graph
 from choicerank_spark.options.calls import MemoryCall, takes
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs.in_memory import MemoryResult, memory_result
-from choicerank_spark.outputs.summary import stamped
+from choicerank_spark.outputs.memory_result import MemoryResult, memory_result
+from choicerank_spark.outputs.summary_file import stamped
 
 
 @takes(MemoryCall)
@@ -61,11 +62,11 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     priors = {k: x for k in ("alpha", "beta") if not np.isscalar(x := getattr(call, k))}
     settings = call.part(Settings, **{name: getattr(Settings, name) for name in priors})
     notes = Notes()
-    graph = in_memory.read(call, settings, notes)
+    graph = memory_graph.read(call, settings, notes)
     ids, nodes, edges, sizes = graph.ids, graph.nodes, graph.edges, graph.sample
     if not settings.has_prior:
         with contextlib.closing(LocalEngine(ids, nodes, [edges])) as engine:
-            support.require_maximum_likelihood(support.examine(engine, settings))
+            existence.require_maximum_likelihood(existence.examine(engine, settings))
     is_shaped = settings.structure or sizes is not None
     with contextlib.closing(LocalEngine(ids, nodes, [edges], structure=is_shaped)) as engine:
         progress, exported = first_progress(settings), []

@@ -8,7 +8,7 @@ from typing import cast
 
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.reading import read_graph, tables_of
+from choicerank_spark.inputs.graph.reading import read_graph, tables_of
 from choicerank_spark.options.calls import InvertCall, takes
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
@@ -16,7 +16,7 @@ from choicerank_spark.options.settings import Limits, Settings
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations.expression import col
 from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.supervisor import Supervisor
+from choicerank_spark.run.fitting import Supervisor
 
 
 @takes(InvertCall)

@@ -6,9 +6,9 @@ from functools import partial
 from typing import cast
 
 from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.graph.transitions import by_pair, has_each_pair_once
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
-from choicerank_spark.inputs.transitions import by_pair, has_each_pair_once
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.calls import PrepareCall, takes
 from choicerank_spark.options.declare import flag, require
@@ -17,7 +17,7 @@ from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.run.context import Job, Run
-from choicerank_spark.storage.sources import is_frame, is_path
+from choicerank_spark.storage.typed_tables import is_frame, is_path
 
 
 @takes(PrepareCall)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.display.arrow_flows import ArrowFlows
+from choicerank_spark.display.arrow_queries import ArrowFlows
 from choicerank_spark.display.browsing import Browsable, free_file
 from choicerank_spark.display.lookup import TOP, Lookup
 from choicerank_spark.errors import counted
 from choicerank_spark.options.addresses import on_this_machine
 from choicerank_spark.options.calls import ShowCall, takes
-from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.spark import session
 
 

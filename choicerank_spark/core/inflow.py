@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from choicerank_spark.core.columns import Columns, Values
-from choicerank_spark.core.interface import Engine
+from choicerank_spark.core.engine import Engine
 
 
 def assign_inflow(engine: Engine, into: str, sent: Callable[[Columns], Values]) -> None:

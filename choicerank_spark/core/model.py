@@ -22,7 +22,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Columns, Floats, Values
-    from choicerank_spark.core.interface import Edge
+    from choicerank_spark.core.engine import Edge
 
 # Bounds that keep every product of a strength, a weight and a count inside a double.
 THETA_LIMIT = 300.0

@@ -1,1 +1,4 @@
-"""A result as people see it: look-ups, sentences, spreadsheets and reports. Needs no Spark."""
+"""A result as people see it: look-ups, sentences, spreadsheets and reports. It needs no Spark.
+
+Read `lookup` first. It gets its rows through `queries`, and `formatting` sets them as text or HTML.
+"""

@@ -11,7 +11,7 @@ from typing import IO
 
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import fit_report, lookup, spreadsheet
-from choicerank_spark.display.flows import Flows
+from choicerank_spark.display.queries import Flows
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.options.addresses import on_this_machine
 from choicerank_spark.options.declare import checked_count

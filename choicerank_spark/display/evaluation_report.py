@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from choicerank_spark import plots
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import pages, wording
-from choicerank_spark.display.layout import Chapter, Section, as_html, html_section
+from choicerank_spark.display.formatting import Chapter, Section, as_html, html_section
 from choicerank_spark.errors import amount
 
 if TYPE_CHECKING:

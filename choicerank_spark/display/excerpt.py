@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.display.flows import PLACE, Flows, amount_column
-from choicerank_spark.display.layout import spelled
+from choicerank_spark.display.formatting import spelled
 from choicerank_spark.display.pages import script_data
+from choicerank_spark.display.queries import PLACE, Flows, amount_column
 
 MOST_NODES = 10_000
 EDGES_A_SIDE = 80_000  # shared among the nodes, each of which gets from 10 to 100

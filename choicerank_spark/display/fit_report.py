@@ -8,8 +8,8 @@ from html import escape
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import lookup, pages, trust, wording
 from choicerank_spark.display.excerpt import Excerpt, shortened
-from choicerank_spark.display.flows import Flows, amount_column
-from choicerank_spark.display.layout import Chapter, Section, as_html, html_section
+from choicerank_spark.display.formatting import Chapter, Section, as_html, html_section
+from choicerank_spark.display.queries import Flows, amount_column
 from choicerank_spark.errors import counted
 
 MOST_BYTES = 4_900_000

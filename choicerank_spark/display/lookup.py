@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.display import layout, trust
-from choicerank_spark.display.flows import PLACE, Flows, Side, amount_column
-from choicerank_spark.display.layout import Chapter, Section
-from choicerank_spark.display.spelling import node_text
+from choicerank_spark.display import formatting, trust
+from choicerank_spark.display.formatting import Chapter, Section
+from choicerank_spark.display.node_search import node_text
+from choicerank_spark.display.queries import PLACE, Flows, Side, amount_column
 from choicerank_spark.errors import counted
 from choicerank_spark.options.declare import checked_count
 
@@ -31,11 +31,11 @@ class Lookup:
     _chapters: Sequence[Chapter] = field(compare=False)
 
     def __repr__(self) -> str:
-        return layout.as_text(self._chapters)
+        return formatting.as_text(self._chapters)
 
     def _repr_html_(self) -> str:
         # The classes keep Jupyter from reading the dollar signs in ids as mathematics.
-        html = layout.as_html(self._chapters, "h4")
+        html = formatting.as_html(self._chapters, "h4")
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
@@ -50,8 +50,8 @@ def look_up(flows: Flows, summary: Facts, node: object, top: int) -> Lookup:
     text = node_text(flows, node)
     into, out = (flows.side(end, [text], top) for end in ("dst", "src"))
     chapters = [
-        _side_chapter(f"Into {layout.spelled(text)}", "src", into, summary),
-        _side_chapter(f"Out of {layout.spelled(text)}", "dst", out, summary),
+        _side_chapter(f"Into {formatting.spelled(text)}", "src", into, summary),
+        _side_chapter(f"Out of {formatting.spelled(text)}", "dst", out, summary),
         *trust.in_brief(summary),
     ]
     return Lookup(text, [], rows_of(into), rows_of(out), chapters)

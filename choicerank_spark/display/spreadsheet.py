@@ -10,8 +10,8 @@ from typing import IO
 import pyarrow as pa
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.display.flows import PLACE, Flows
-from choicerank_spark.display.spelling import node_text
+from choicerank_spark.display.node_search import node_text
+from choicerank_spark.display.queries import PLACE, Flows
 from choicerank_spark.errors import counted
 
 MOST_ROWS = 1_048_575  # a sheet of Excel's or LibreOffice's, less the header

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import wording
-from choicerank_spark.display.layout import Chapter, Section
+from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.errors import amount, counted
 
 MOST_WARNINGS = 5

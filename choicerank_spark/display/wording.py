@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.display.layout import Chapter, Section
+from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.errors import amount, counted
 
 COMMON_PART = "The common part is the share of all transitions that are put on the right edge."
@@ -47,7 +47,9 @@ def _findings(summary: Facts) -> Iterator[Section]:
 
 def coverage(summary: Facts) -> Iterator[Section]:
     """Say how often an evaluation's ranges held, if it had any."""
-    from choicerank_spark.core.scatter import BUSY  # with SciPy, which `show` should not wait for
+    from choicerank_spark.core.weights.edge_effects import (
+        BUSY,
+    )  # with SciPy, which `show` should not wait for
 
     found = {method: x for method, x in summary["coverage"].items() if x["edges"]}
     if found:

@@ -1,1 +1,5 @@
-"""Engines: where the edges and the node table live, and how messages travel."""
+"""Engines, which hold the edges and the node table and pass messages along the edges.
+
+Read `frames/graphframes` first, for the two `aggregateMessages` calls. `choose` picks an engine and
+opens it.
+"""

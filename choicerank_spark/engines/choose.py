@@ -7,19 +7,20 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
-from choicerank_spark.core import gibbs, structure
 from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.uncertainty import gibbs
+from choicerank_spark.core.weights import structure
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.errors import InputError, NeedsSpark, SetupError
-from choicerank_spark.inputs.graph import Graph, merge_repeats
-from choicerank_spark.inputs.held import Held
+from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
+from choicerank_spark.inputs.memory.graph_arrays import Held
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.spark.arrow import release_arrow
-from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import muted
 from choicerank_spark.spark.platforms import lacking_for_arrow_tasks
-from choicerank_spark.spark.room import EDGE_BYTES, NODE_BYTES, Room, may_broadcast
+from choicerank_spark.spark.resources import EDGE_BYTES, NODE_BYTES, Room, may_broadcast
+from choicerank_spark.spark.session_kinds import is_classic
 from choicerank_spark.storage.workspace import Workspace
 
 # The other engines import pyspark, so they are loaded only when they are chosen.
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
-    from choicerank_spark.engines.frames.engine import FrameEngine, Phases
+    from choicerank_spark.engines.frames.node_table import FrameEngine, Phases
 
 OpenEngine: TypeAlias = "LocalEngine | BlocksEngine | FrameEngine"
 ON_DRIVER = ("local", "blocks")
@@ -157,9 +158,9 @@ def _start(
     if name == "local":
         return stack.enter_context(contextlib.closing(_local_engine(graph, workspace)))
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
-    from choicerank_spark.engines.frames.engine import FrameEngine
     from choicerank_spark.engines.frames.graphframes import AggregateMessages
     from choicerank_spark.engines.frames.joins import Joins
+    from choicerank_spark.engines.frames.node_table import FrameEngine
 
     engine: BlocksEngine | FrameEngine
     if name == "blocks":
@@ -189,7 +190,7 @@ def _local_engine(graph: Graph, workspace: Workspace) -> LocalEngine:
 
 
 def _require_graphframes(spark: SparkSession) -> None:
-    from choicerank_spark.engines.frames.probe import require_graphframes
+    from choicerank_spark.engines.frames.jar_check import require_graphframes
 
     require_graphframes(spark)
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from choicerank_spark.core import structure
-from choicerank_spark.spark.expressions import column, sql
+from choicerank_spark.core.weights import structure
+from choicerank_spark.spark.formula_sql import column, sql
 from choicerank_spark.storage.workspace import Workspace
 
 

@@ -7,7 +7,7 @@ from itertools import accumulate
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.types import INTEGERS
 from choicerank_spark.storage.workspace import Workspace

@@ -1,1 +1,5 @@
-"""Reading and checking users' data, for every engine and command."""
+"""Read and check users' data, for every engine and command.
+
+Read `graph/reading` first. It gets each table from `sources`, which hands text files and workbooks
+to `text`. `raw` has the formats of `prepare`, and `memory` the arguments of `fit_in_memory`.
+"""

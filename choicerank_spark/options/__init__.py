@@ -1,1 +1,4 @@
-"""What users can ask for. Each option is declared once, as a typed keyword and a flag."""
+"""What users can ask for. Each option is declared once, as a typed keyword and as a flag.
+
+Read `declare` first. `settings` and `groups` hold the options, and `calls` gives them to functions.
+"""

@@ -1,1 +1,4 @@
-"""Results: their tables, summary and report, and writing them so that nothing is lost."""
+"""The tables and the summary of a result, saved state, and writing them so that nothing is lost.
+
+Read `tables` first for what is written, and `publishing` for how.
+"""

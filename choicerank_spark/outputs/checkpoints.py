@@ -8,17 +8,17 @@ import time
 from collections.abc import Iterable
 from typing import Protocol
 
-from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph import WITH_DISTANCES
+from choicerank_spark.inputs.graph.checking import WITH_DISTANCES
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend, open_parquet
 from choicerank_spark.storage.parquet import Rows, write_parquet
-from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.paths import Place
 
 # These say when to stop or what to add, not what to estimate, so they may change between runs.
 FREE = ("tol", "max_rounds", "accept_unconverged", "interval", "count_interval", "draws", "seed")

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.interface import Edges
-from choicerank_spark.outputs.names import EDGE_COLUMNS
+from choicerank_spark.core.engine import Edges
+from choicerank_spark.outputs.output_columns import EDGE_COLUMNS
 from choicerank_spark.relations.batch import Batch
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.on_arrow import ArrowRelation, batch_of, empty_batch

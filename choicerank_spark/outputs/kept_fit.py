@@ -6,13 +6,13 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from choicerank_spark.core.loop import Progress
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.core.solver.loop import Progress
+from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.outputs.checkpoints import FREE, changed, is_same_input, parameters
-from choicerank_spark.outputs.sites import Site
+from choicerank_spark.outputs.sinks import Site
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import ArrowBackend, Backend
 from choicerank_spark.storage.parquet import Rows

@@ -19,19 +19,19 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 from urllib.parse import unquote
 
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.display.arrow_flows import ArrowFlows
-from choicerank_spark.display.flows import Flows
+from choicerank_spark.display.arrow_queries import ArrowFlows
+from choicerank_spark.display.queries import Flows
 from choicerank_spark.errors import InputError, SetupError, counted
-from choicerank_spark.inputs.text.workbooks import without_sheet
+from choicerank_spark.inputs.files.workbooks import without_sheet
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Path
-from choicerank_spark.outputs import summary as summaries
-from choicerank_spark.outputs.sites import PARTS, SUMMARY, TABLES, Folder, Site, Tables
+from choicerank_spark.outputs import summary_file as summaries
+from choicerank_spark.outputs.sinks import PARTS, SUMMARY, TABLES, Folder, Site, Tables
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.parquet import Writable, is_at_hand, writes_plainly
-from choicerank_spark.storage.place import Place, lies_in, locate, path_of
-from choicerank_spark.storage.sources import is_path
+from choicerank_spark.storage.paths import Place, lies_in, locate, path_of
+from choicerank_spark.storage.typed_tables import is_path
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Output:
             folder = self.site.part("edges", stage).parent
             if is_at_hand(self._spark, folder) and writes_plainly(self._spark):
                 return ArrowFlows.of_folder(LocalPath(folder.path))
-        from choicerank_spark.outputs.frame_flows import FrameFlows
+        from choicerank_spark.outputs.spark_queries import FrameFlows
 
         return FrameFlows(*(self.site.read(name, stage) for name in TABLES))
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display.browsing import Browsable
-from choicerank_spark.display.flows import Flows
+from choicerank_spark.display.queries import Flows
 from choicerank_spark.errors import InputError
-from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage.workspace import Workspace
 
@@ -52,7 +52,7 @@ class Result(Browsable):
         return self
 
     def _flows(self) -> Flows:
-        from choicerank_spark.outputs.frame_flows import FrameFlows
+        from choicerank_spark.outputs.spark_queries import FrameFlows
 
         return self._output.flows() if self._output else FrameFlows(self.vertices, self.edges)
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from choicerank_spark.core.flows import flows_from_input
-from choicerank_spark.inputs.graph import ENDS, Graph
-from choicerank_spark.outputs.names import EDGE_COLUMNS, INTERVAL_COLUMNS, VERTEX_COLUMNS
+from choicerank_spark.core.edge_flows import flows_from_input
+from choicerank_spark.inputs.graph.checking import ENDS, Graph
+from choicerank_spark.outputs.output_columns import EDGE_COLUMNS, INTERVAL_COLUMNS, VERTEX_COLUMNS
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, col, formula
 from choicerank_spark.relations.relation import Relation

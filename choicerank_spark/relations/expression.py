@@ -21,7 +21,7 @@ from choicerank_spark.core.columns import Floats
 from choicerank_spark.relations import kernels
 from choicerank_spark.relations.batch import Batch, Computation, Values, decoded
 from choicerank_spark.relations.types import TEXT, arrow_type
-from choicerank_spark.spark import expressions as formulas
+from choicerank_spark.spark import formula_sql as formulas
 
 Operand: TypeAlias = "Expression | str | float | bool | None"
 

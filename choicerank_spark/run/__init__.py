@@ -1,1 +1,4 @@
-"""What commands share: the session and the output, and a fit that survives faults."""
+"""What commands share: a session, an output and scratch space, and a fit that survives faults.
+
+Read `fitting` first.
+"""

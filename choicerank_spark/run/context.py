@@ -11,26 +11,26 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.engines.choose import choose
 from choicerank_spark.errors import InputError, NeedsSpark
-from choicerank_spark.inputs import sample
-from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.inputs.schema import Schema
-from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.inputs.graph import sample
+from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import Schema
 from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.groups import EngineOptions, OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
-from choicerank_spark.outputs import summary as summaries
+from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.outputs.publishing import FromTables, Output, Part
 from choicerank_spark.outputs.result import Result, WrittenResult
-from choicerank_spark.outputs.sites import REPORT
+from choicerank_spark.outputs.sinks import REPORT
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.spark import death
+from choicerank_spark.spark import jvm_crash
 from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
 from choicerank_spark.storage.backends import ArrowBackend, Backend, SparkBackend
 from choicerank_spark.storage.parquet import writes_plainly
-from choicerank_spark.storage.sources import is_frame, is_path
+from choicerank_spark.storage.typed_tables import is_frame, is_path
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ class Job(Generic[T]):
 
         With no session this raises `NeedsSpark` if it needs one, before it writes a result.
         """
-        with death.explained(), contextlib.ExitStack() as cleanup:
+        with jvm_crash.explained(), contextlib.ExitStack() as cleanup:
             if spark is not None:
                 require_supported(spark.version)
             target = None if self.output is None else Output(spark, self.output)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import contextlib
 from typing import cast
 
-from choicerank_spark.inputs.graph import Graph, starting_from
-from choicerank_spark.inputs.schema import Field, Schema
+from choicerank_spark.inputs.graph.checking import Graph, starting_from
+from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.result import Result
 from choicerank_spark.run.context import Run
-from choicerank_spark.storage.sources import is_path
+from choicerank_spark.storage.typed_tables import is_path
 
 _SCHEMA = Schema(
     "--warm-start", (Field("id", flagged=False), Field("strength", numeric=True, flagged=False))

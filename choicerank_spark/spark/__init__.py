@@ -1,1 +1,4 @@
-"""The session, the jar and the machine: where a run takes place, and what that allows."""
+"""The Spark session, the GraphFrames jar, and the memory and cores that a run may use.
+
+Read `session` first.
+"""

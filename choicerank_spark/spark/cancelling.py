@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from choicerank_spark.spark.kinds import is_classic
+from choicerank_spark.spark.session_kinds import is_classic
 
 if TYPE_CHECKING:
     from pyspark import SparkContext

@@ -13,9 +13,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from choicerank_spark.errors import SetupError
-from choicerank_spark.spark import death, jar, machine
-from choicerank_spark.spark.kinds import EMBEDDED
+from choicerank_spark.spark import jar, jvm_crash, machine
 from choicerank_spark.spark.logs import output_to
+from choicerank_spark.spark.session_kinds import EMBEDDED
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -79,7 +79,7 @@ def start_embedded(engine: str, jars: str | None, given: Mapping[str, str]) -> S
         with log:
             log.seek(0)
             raise _explain_start(log.read().decode(errors="replace"), error, wanted) from None
-    death.remember(log)
+    jvm_crash.remember(log)
     spark.sparkContext.setLogLevel("ERROR")
     return spark
 

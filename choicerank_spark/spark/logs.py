@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING, Any
 
-from choicerank_spark.spark.kinds import is_classic, jvm
+from choicerank_spark.spark.session_kinds import is_classic, jvm
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

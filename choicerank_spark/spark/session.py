@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from choicerank_spark.errors import SetupError
 from choicerank_spark.spark import platforms
 from choicerank_spark.spark.embedded import start_embedded
-from choicerank_spark.spark.kinds import is_classic
 from choicerank_spark.spark.logs import quiet_default_logging
+from choicerank_spark.spark.session_kinds import is_classic
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -7,7 +7,7 @@ import time
 from typing import TYPE_CHECKING
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.spark.kinds import is_classic
+from choicerank_spark.spark.session_kinds import is_classic
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -18,10 +18,10 @@ from choicerank_spark.relations.on_arrow import ArrowRelation, batch_of
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import arrow_type, is_text
-from choicerank_spark.spark.room import EDGE_BYTES, Room, collect_bytes
+from choicerank_spark.spark.resources import EDGE_BYTES, Room, collect_bytes
 from choicerank_spark.storage.parquet import Rows, is_at_hand, read_parquet
 from choicerank_spark.storage.parquet_scan import ParquetScan
-from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.paths import Place
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:

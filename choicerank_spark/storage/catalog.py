@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 from choicerank_spark.errors import InputError, NeedsSpark, SetupError
 from choicerank_spark.options.addresses import TABLE_PREFIX
-from choicerank_spark.spark.kinds import is_classic
-from choicerank_spark.storage.place import locate, path_of
+from choicerank_spark.spark.session_kinds import is_classic
+from choicerank_spark.storage.paths import locate, path_of
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -28,7 +28,7 @@ from choicerank_spark.core.notes import log
 from choicerank_spark.errors import ChoiceRankError, SetupError, cannot_write, first_line
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim_records import ID_DIGITS, Records, records_for
-from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.paths import Place
 
 RENEW_SECONDS = 10.0
 LAPSE_SECONDS = 120.0

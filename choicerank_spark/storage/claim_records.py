@@ -10,7 +10,7 @@ from typing import Protocol
 
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.filesystems import LocalFiles
-from choicerank_spark.storage.place import Place, locate
+from choicerank_spark.storage.paths import Place, locate
 from choicerank_spark.storage.process_lock import ProcessLock
 
 ID_DIGITS = 11  # with more, a claim's table would have the longest name that a run makes

@@ -14,7 +14,7 @@ from urllib.parse import unquote
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.storage.catalog import quote
 from choicerank_spark.storage.parquet_scan import NULL_PARTITION
-from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.paths import Place
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

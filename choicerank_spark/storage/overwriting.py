@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from choicerank_spark.core.notes import log
 from choicerank_spark.errors import SetupError
-from choicerank_spark.spark.kinds import is_classic
+from choicerank_spark.spark.session_kinds import is_classic
 from choicerank_spark.storage.catalog import Table, quote
 
 if TYPE_CHECKING:

@@ -15,11 +15,11 @@ from choicerank_spark.relations.on_arrow import ArrowRelation, Part
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import TEXT, arrow_type, as_spark_reads, type_name
-from choicerank_spark.spark.kinds import is_classic, is_local
 from choicerank_spark.spark.machine import core_count
+from choicerank_spark.spark.session_kinds import is_classic, is_local
 from choicerank_spark.storage.filesystems import LocalFiles
 from choicerank_spark.storage.parquet_scan import stored_schema
-from choicerank_spark.storage.place import Place, fresh_name
+from choicerank_spark.storage.paths import Place, fresh_name
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -23,7 +23,7 @@ from choicerank_spark.relations.on_arrow import (
     empty_batch,
 )
 from choicerank_spark.relations.types import TEXT, as_spark_reads, type_name
-from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.paths import Place
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 

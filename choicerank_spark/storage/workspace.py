@@ -17,7 +17,7 @@ from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.arrow import from_arrow
-from choicerank_spark.spark.kinds import is_classic, is_local
+from choicerank_spark.spark.session_kinds import is_classic, is_local
 from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import (
     Writable,
@@ -27,7 +27,7 @@ from choicerank_spark.storage.parquet import (
     write_parquet,
     writes_plainly,
 )
-from choicerank_spark.storage.place import Place, fresh_name, locate
+from choicerank_spark.storage.paths import Place, fresh_name, locate
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -9,7 +9,7 @@ import pytest
 
 from choicerank_spark import InputError, fit
 from choicerank_spark.cli import console, main
-from choicerank_spark.engines.frames.engine import FrameEngine
+from choicerank_spark.engines.frames.node_table import FrameEngine
 from choicerank_spark.spark.stages import Stages
 from tests import reference as ref
 from tests.platforms import tools

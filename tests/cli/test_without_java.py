@@ -15,7 +15,7 @@ from choicerank_spark.options.calls import FitCall
 from choicerank_spark.spark import machine
 from tests import reference as ref
 from tests.backends import Commands
-from tests.inputs.files import saved
+from tests.inputs.sample_files import saved
 from tests.platforms import tools
 
 CASE = ref.planted(1, nodes=12)

@@ -10,9 +10,9 @@ import pytest
 from choicerank_spark import InputError, evaluate, fit_in_memory, plots, prepare
 from choicerank_spark.cli import main
 from choicerank_spark.demo import flights
-from choicerank_spark.outputs import driver_metrics, frame_metrics
+from choicerank_spark.outputs.scoring import driver_errors, spark_errors
 from tests import reference as ref
-from tests.core.test_count_ranges import judged
+from tests.core.uncertainty.test_count_intervals import judged
 
 
 def every_ranking(scores):
@@ -46,10 +46,10 @@ def transitions(case, path, **more):
     indirect=["on_either"],
 )
 def test_every_method_against_enumeration(on_either, tmp_path, monkeypatch, where):
-    monkeypatch.setattr(driver_metrics, "EDGES_AT_ONCE", 3)
+    monkeypatch.setattr(driver_errors, "EDGES_AT_ONCE", 3)
     if where == "spark":
-        monkeypatch.setattr(driver_metrics, "COPIES", np.inf)
-    monkeypatch.delattr(frame_metrics if where == "driver" else driver_metrics, "per_source")
+        monkeypatch.setattr(driver_errors, "COPIES", np.inf)
+    monkeypatch.delattr(spark_errors if where == "driver" else driver_errors, "per_source")
     rng = np.random.default_rng(0)
     weights = np.array([rng.permutation(7) < rng.integers(2, 5) for _ in range(7)]) * 1.0
     counts = weights * rng.integers(0, 4, (7, 7)) * rng.integers(1, 4, (7, 1))

@@ -5,12 +5,12 @@ import pyarrow.parquet as pq
 import pytest
 
 from choicerank_spark import InputError
-from choicerank_spark.inputs import transitions
+from choicerank_spark.inputs.graph import transitions
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.on_spark import SparkRelation
 from tests import reference as ref
-from tests.inputs.files import zipped
+from tests.inputs.sample_files import zipped
 
 
 def dropped(result):

@@ -8,7 +8,7 @@ import pytest
 
 from choicerank_spark import InputError
 from tests.commands.test_prepare import counts, dropped
-from tests.inputs.files import archive, saved
+from tests.inputs.sample_files import archive, saved
 
 ENDS = "start_station_id,end_station_id"
 

@@ -6,7 +6,7 @@ from choicerank_spark import fit_in_memory
 from choicerank_spark.core.columns import Columns
 from choicerank_spark.engines.arrays.local import LocalEngine
 from tests import reference as ref
-from tests.core.test_traffic import crowded
+from tests.core.traffic.test_adjustments import crowded
 
 
 def test_the_list_is_what_the_solver_uses(monkeypatch):

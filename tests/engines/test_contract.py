@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.core.interface import Engine, Largest
+from choicerank_spark.core.engine import Engine, Largest
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.engines.choose import open_engine
-from choicerank_spark.inputs.graph import checked_graph
-from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.inputs.graph.checking import checked_graph
+from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.storage.backends import ArrowBackend, SparkBackend, stored

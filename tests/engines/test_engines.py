@@ -12,12 +12,12 @@ from scipy.sparse.csgraph import connected_components
 from choicerank_spark import NotConvergedError, SetupError, check, fit
 from choicerank_spark.engines import choose
 from choicerank_spark.engines.frames import contraction, hubs, lineage
-from choicerank_spark.inputs.graph import Graph
+from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark import machine
-from choicerank_spark.spark.expressions import column, reusable
+from choicerank_spark.spark.formula_sql import column, reusable
 from tests import reference as ref
-from tests.core.test_traffic import crowded, overloaded
+from tests.core.traffic.test_adjustments import crowded, overloaded
 
 every_engine = pytest.mark.parametrize("engine", ["local", "blocks", "sql", "graphframes"])
 
@@ -282,7 +282,7 @@ def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
 
 @pytest.mark.slow
 def test_dataframe_engines_rescale_by_group(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("choicerank_spark.engines.frames.engine.SMALL_PATIENCE", 0)
+    monkeypatch.setattr("choicerank_spark.engines.frames.node_table.SMALL_PATIENCE", 0)
     case = ref.planted(3, nodes=60, density=0.012, visits=5000)
     tables = case.write(tmp_path)
     options = {"max_rounds": 6, "accept_unconverged": True}
@@ -351,7 +351,7 @@ def test_auto_goes_by_size_and_memory(spark, monkeypatch):
 @pytest.mark.slow
 def test_two_hundred_rounds_hold_nothing_back(spark, tmp_path, monkeypatch):
     """What makes rounds slower is counted, not timed: plan size, size estimate, caches, files."""
-    from choicerank_spark.engines.frames.engine import FrameEngine
+    from choicerank_spark.engines.frames.node_table import FrameEngine
 
     real, held = FrameEngine.run_phases, []
 

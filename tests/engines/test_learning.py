@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 from pyspark import cloudpickle
 
 from choicerank_spark import InputError, NotConvergedError, fit, fit_in_memory, prepare
-from choicerank_spark.core import structure
+from choicerank_spark.core.weights import structure
 from choicerank_spark.engines import neighbours
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.storage.workspace import Workspace
 from tests import reference as ref
-from tests.core.test_costs import priced, solved
-from tests.core.test_sample import described
-from tests.core.test_structure import shaped
+from tests.core.weights.test_cost_decay import priced, solved
+from tests.core.weights.test_sample_learning import described
+from tests.core.weights.test_structure import shaped
 from tests.engines.test_engines import cached
 
 ENGINES = ("local", "blocks", "sql", "graphframes")

@@ -18,7 +18,7 @@ import pytest
 from choicerank_spark import InputError, fit, fit_in_memory
 from tests import reference as ref
 from tests.backends import Commands
-from tests.inputs.files import saved
+from tests.inputs.sample_files import saved
 
 WAYS = [
     "CSV on Arrow",

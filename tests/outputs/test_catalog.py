@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from choicerank_spark import InputError, NotConvergedError, evaluate, fit, load
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.summary import stamped
+from choicerank_spark.outputs.summary_file import stamped
 from choicerank_spark.storage import overwriting
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.workspace import Workspace

@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 from choicerank_spark import InputError, NotConvergedError, SetupError, fit, load
 from choicerank_spark.cli import main
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.sites import Folder
-from choicerank_spark.outputs.summary import stamped
+from choicerank_spark.outputs.sinks import Folder
+from choicerank_spark.outputs.summary_file import stamped
 from choicerank_spark.storage.filesystems import ArrowFiles
-from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.paths import Place
 from tests import reference as ref
-from tests.core.test_traffic import crowded
+from tests.core.traffic.test_adjustments import crowded
 from tests.platforms import tools
 
 CASE = ref.planted(1, nodes=8)

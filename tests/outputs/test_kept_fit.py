@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from choicerank_spark import evaluate, fit, invert_steady_state
-from choicerank_spark.core import gibbs
+from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.sites import Folder
-from choicerank_spark.run import supervisor
+from choicerank_spark.outputs.sinks import Folder
+from choicerank_spark.run import fitting
 from tests import reference as ref
-from tests.core.test_structure import shaped
+from tests.core.weights.test_structure import shaped
 
 pytestmark = [pytest.mark.stores, pytest.mark.loss]
 CASE = ref.planted(1, nodes=8)
@@ -41,7 +41,7 @@ def failing(monkeypatch):
 @pytest.fixture
 def no_engine(monkeypatch):
     return lambda: monkeypatch.setattr(
-        supervisor, "open_engine", lambda *_: pytest.fail("fitted again")
+        fitting, "open_engine", lambda *_: pytest.fail("fitted again")
     )
 
 

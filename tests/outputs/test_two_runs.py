@@ -12,8 +12,8 @@ import pytest
 
 from choicerank_spark import InputError, NotConvergedError, SetupError, fit, load
 from choicerank_spark.cli import main
-from choicerank_spark.inputs.sources import Reader
-from choicerank_spark.run import supervisor
+from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.run import fitting
 from choicerank_spark.storage.catalog import Table
 from tests import reference as ref
 from tests.outputs import two_runs
@@ -99,13 +99,13 @@ def test_a_stopped_process_holds_its_output_and_a_killed_one_does_not(runs, tmp_
 
 
 def during_the_fit(monkeypatch, meanwhile):
-    def estimate(*args, real=supervisor.estimate):
-        monkeypatch.setattr(supervisor, "estimate", real)
+    def estimate(*args, real=fitting.estimate):
+        monkeypatch.setattr(fitting, "estimate", real)
         facts = real(*args)
         meanwhile()
         return facts
 
-    monkeypatch.setattr(supervisor, "estimate", estimate)
+    monkeypatch.setattr(fitting, "estimate", estimate)
 
 
 def test_runs_to_two_outputs_leave_each_others_scratch_and_state_alone(runs, tmp_path, monkeypatch):
@@ -150,13 +150,13 @@ def test_a_warm_start_is_used_whole_or_not_at_all(runs, tmp_path, monkeypatch):
         patch.setattr(Reader, "table", table)
         assert warm() == (False, cold)
 
-    def open_engine(*args, real=supervisor.open_engine):
-        monkeypatch.setattr(supervisor, "open_engine", real)
+    def open_engine(*args, real=fitting.open_engine):
+        monkeypatch.setattr(fitting, "open_engine", real)
         runs.fit(SECOND)  # once it has been read, and before the engine takes it
         return real(*args)
 
     runs.fit(OLD)
-    monkeypatch.setattr(supervisor, "open_engine", open_engine)
+    monkeypatch.setattr(fitting, "open_engine", open_engine)
     assert warm() == (True, 1)
 
 

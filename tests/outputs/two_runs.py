@@ -15,11 +15,11 @@ import pytest
 from pyspark.sql import SparkSession
 
 from choicerank_spark import InputError, SetupError, fit, load
-from choicerank_spark.outputs import sites
+from choicerank_spark.outputs import sinks
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage import claim, overwriting
 from choicerank_spark.storage.catalog import Table
-from choicerank_spark.storage.place import Place
+from choicerank_spark.storage.paths import Place
 from choicerank_spark.storage.process_lock import ProcessLock
 from tests import reference as ref
 
@@ -28,7 +28,7 @@ CHANGES = (
     *((Place, name) for name in ("create", "move", "delete")),
     *((Table, name) for name in ("write", "delete")),
     (overwriting, "overwrite"),
-    (sites, "write_parquet"),
+    (sinks, "write_parquet"),
 )
 
 

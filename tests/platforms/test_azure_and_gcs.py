@@ -8,10 +8,10 @@ import pytest
 from pyarrow import fs
 
 from choicerank_spark import SetupError
-from choicerank_spark.outputs import sites
+from choicerank_spark.outputs import sinks
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.summary import stamped
-from choicerank_spark.storage.place import locate
+from choicerank_spark.outputs.summary_file import stamped
+from choicerank_spark.storage.paths import locate
 from tests.platforms import emulators
 
 pytestmark = pytest.mark.stores
@@ -52,8 +52,8 @@ def test_an_output_is_claimed_written_and_replaced(store, monkeypatch, folder):
     def count_rows(_, part):
         return sum(pq.read_metadata(file.open()).num_rows for file in part.data_files())
 
-    monkeypatch.setattr(sites, "count_rows", count_rows)
-    monkeypatch.setattr(sites, "try_folder", lambda _, trial, __: (trial / "x").write_text("x"))
+    monkeypatch.setattr(sinks, "count_rows", count_rows)
+    monkeypatch.setattr(sinks, "try_folder", lambda _, trial, __: (trial / "x").write_text("x"))
     workspace = SimpleNamespace(stages=SimpleNamespace(begin=str, seconds=dict))
     uri = f"{store.uri}/{folder}"
     for version in ("old", "new"):

@@ -20,7 +20,7 @@ import pandas as pd, pyspark
 from pyspark.sql import SparkSession
 import choicerank_spark as cr
 from choicerank_spark.storage import workspace
-from choicerank_spark.storage.place import locate
+from choicerank_spark.storage.paths import locate
 TRIP_COLUMNS = ["started_at", "ended_at", "start_station_id", "end_station_id"]
 folder, has_scratch = sys.argv[1], sys.argv[2] == "scratch"
 spark = SparkSession.builder.getOrCreate()

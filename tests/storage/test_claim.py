@@ -10,13 +10,13 @@ from choicerank_spark import SetupError
 from choicerank_spark.storage import claim, process_lock
 from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.claim_records import FileRecords
-from choicerank_spark.storage.place import locate
+from choicerank_spark.storage.paths import locate
 from tests.platforms import tools
 
 HOLDER = """
 import sys, time
 from choicerank_spark.storage import claim
-from choicerank_spark.storage.place import locate
+from choicerank_spark.storage.paths import locate
 claim.RENEW_SECONDS = 0.05
 with claim.Claim(locate(None, sys.argv[1])).held():
     print("held", flush=True)

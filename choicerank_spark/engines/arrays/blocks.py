@@ -15,34 +15,28 @@ import pyarrow as pa
 from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame
 
-from choicerank_spark.core import model, moments, scatter
+from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.interface import (
-    Edge,
-    EdgeFormula,
-    Edges,
-    End,
-    Fold,
-    Gathering,
-    LogWeight,
-)
-from choicerank_spark.core.structure import Search
+from choicerank_spark.core.engine import Edge, EdgeFormula, Edges, End, Fold, Gathering, LogWeight
+from choicerank_spark.core.uncertainty import moments
+from choicerank_spark.core.weights import edge_effects
+from choicerank_spark.core.weights.structure import Search
 from choicerank_spark.engines import neighbours, numbering
-from choicerank_spark.engines.arrays import edge_formulas, kernel, tasks
+from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, tasks
 from choicerank_spark.engines.arrays.node_table import ArrayTable
-from choicerank_spark.inputs.graph import Graph
-from choicerank_spark.inputs.held import contiguous
+from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.inputs.memory.graph_arrays import contiguous
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
-from choicerank_spark.spark.room import HEAP_PER_BYTE, driver_heap, join_hint
+from choicerank_spark.spark.resources import HEAP_PER_BYTE, driver_heap, join_hint
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
     from pyspark import RDD, Broadcast  # which pyspark-client does not have
 
-    from choicerank_spark.core.moments import Running
+    from choicerank_spark.core.uncertainty.moments import Running
 
 # Tasks carry their code with them, so nothing has to be installed or added to the session.
-for _module in (model, moments, scatter, kernel, edge_formulas, tasks):
+for _module in (model, moments, edge_effects, edge_blocks, edge_formulas, tasks):
     cloudpickle.register_pickle_by_value(_module)
 
 T = TypeVar("T")
@@ -75,8 +69,8 @@ class BlocksEngine(ArrayTable):
         ids = contiguous(table["id"]).take(order)
         super().__init__(ids, {**graph.defaults, **columns, "top": 0.0})
         self._partitions, self._workers = partitions, min(workers, partitions)
-        self._blocks: RDD[kernel.Block] = self._context.emptyRDD()
-        self._folded: RDD[tuple[kernel.Block, Running]] | None = None
+        self._blocks: RDD[edge_blocks.Block] = self._context.emptyRDD()
+        self._folded: RDD[tuple[edge_blocks.Block, Running]] | None = None
         self._sources: Broadcast[list[Floats]] | None = None
         self._fetched: tuple[Ints, Ints, Values] | None = None
         self._sources_sent: list[Floats] = []
@@ -85,8 +79,8 @@ class BlocksEngine(ArrayTable):
 
     def lay_out(self, graph: Graph) -> None:
         """Number the edges, send each to its block, and build the blocks."""
-        count = kernel.block_count(self.size, graph.edge_rows, self._partitions)
-        cuts = kernel.cut_points(self.array("out_degree"), count)
+        count = edge_blocks.block_count(self.size, graph.edge_rows, self._partitions)
+        cuts = edge_blocks.cut_points(self.array("out_degree"), count)
         how = join_hint(self._spark, 2 * self.size * (graph.id_bytes + NUMBER_ROW_BYTES))
         edges = numbering.number_edges(frame_of(graph.edges), self._nodes, how)
         self.search: Search | None = None
@@ -141,7 +135,7 @@ class BlocksEngine(ArrayTable):
         """Return a DataFrame of the `src` and `dst` numbers, and the formula's values."""
         self._exported.append(nodes := self._broadcast_for(formula))
         columns = self._blocks.map(
-            lambda x: {**kernel.ends(x), **edge_formulas.results(x, formula, nodes.value)}
+            lambda x: {**edge_blocks.ends(x), **edge_formulas.results(x, formula, nodes.value)}
         )
         return self._as_frame(columns, list(self._probe_edges(formula)[0]))
 
@@ -154,12 +148,12 @@ class BlocksEngine(ArrayTable):
 
     def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
-        self.columns[into] = self._by_source(partial(kernel.gather, how=how), self.array(name))
+        self.columns[into] = self._by_source(partial(edge_blocks.gather, how=how), self.array(name))
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
         """Fetch every edge's source, target and `w`, once for each weighing."""
         if self._fetched is None:
-            self._fetched = kernel.edge_list(list(self._blocks.toLocalIterator()))
+            self._fetched = edge_blocks.edge_list(list(self._blocks.toLocalIterator()))
         return self._fetched
 
     def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
@@ -167,7 +161,7 @@ class BlocksEngine(ArrayTable):
         sent, before = self._context.broadcast(shared), self._folded
         pairs = self._blocks.map(lambda block: (block, None)) if before is None else before
         self._folded = pairs.map(
-            lambda pair: (pair[0], kernel.fold(pair[0], pair[1], step, sent.value))
+            lambda pair: (pair[0], edge_blocks.fold(pair[0], pair[1], step, sent.value))
         )
         # Recomputing would need every batch so far, so a second copy stands in for the lineage.
         self._folded.persist(_REPLICATED).localCheckpoint()
@@ -179,14 +173,16 @@ class BlocksEngine(ArrayTable):
     def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> DataFrame:
         """Return a DataFrame of `src` and `dst` numbers, and what `finish` makes of the values."""
         assert self._folded is not None
-        return self._as_frame(self._folded.map(lambda pair: kernel.unfold(*pair, finish)), names)
+        return self._as_frame(
+            self._folded.map(lambda pair: edge_blocks.unfold(*pair, finish)), names
+        )
 
     def _as_frame(self, columns: RDD[Edges], names: list[str]) -> DataFrame:
         packed = columns.map(lambda block: (tasks.pack(block),))
         schema = ", ".join(["src int", "dst int", *(f"{name} double" for name in names)])
         return self._spark.createDataFrame(packed, "piece binary").mapInArrow(tasks.unpack, schema)
 
-    def _hold(self, blocks: RDD[kernel.Block]) -> None:
+    def _hold(self, blocks: RDD[edge_blocks.Block]) -> None:
         self._blocks.unpersist()
         self._fetched = None
         self._blocks = blocks.persist(_STORAGE)
@@ -199,12 +195,12 @@ class BlocksEngine(ArrayTable):
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         """Find each partition's groups, and merge them on the executors."""
         found = self._shares.mapPartitions(partial(tasks.find_groups, self.size, traffic))
-        return found.treeReduce(lambda a, b: kernel.merge_groups(a, a, a[b]))
+        return found.treeReduce(lambda a, b: edge_blocks.merge_groups(a, a, a[b]))
 
     def _assign_sums(
         self,
         names: list[str],
-        work: Callable[[Iterable[kernel.Block]], Iterable[tasks.Keyed]],
+        work: Callable[[Iterable[edge_blocks.Block]], Iterable[tasks.Keyed]],
         sent: Broadcast[T],
     ) -> None:
         """Add up what the tasks return, and destroy what was sent to them."""
@@ -237,7 +233,9 @@ class BlocksEngine(ArrayTable):
             self._sources = self._context.broadcast(self._sources_sent)
         return self._sources
 
-    def _by_source(self, work: Callable[[kernel.Block, Floats], Floats], shared: Floats) -> Floats:
+    def _by_source(
+        self, work: Callable[[edge_blocks.Block, Floats], Floats], shared: Floats
+    ) -> Floats:
         sent, result = self._context.broadcast(shared), np.zeros(self.size)
         try:
             parts = self._blocks.map(lambda block: (block["first"], work(block, sent.value)))

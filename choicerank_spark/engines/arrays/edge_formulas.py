@@ -9,26 +9,30 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.engines.arrays import kernel
+from choicerank_spark.engines.arrays import edge_blocks
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Floats
-    from choicerank_spark.core.interface import Edge, EdgeFormula, Edges, End, LogWeight
+    from choicerank_spark.core.engine import Edge, EdgeFormula, Edges, End, LogWeight
 
     Nodes = Mapping[str, Floats]  # columns of the node table; a constant one has no dimension
 
 
-def weigh(block: kernel.Block, log_weight: LogWeight, nodes: Nodes) -> kernel.Block:
+def weigh(block: edge_blocks.Block, log_weight: LogWeight, nodes: Nodes) -> edge_blocks.Block:
     """Return the block with `w`, the weights that messages use, and each source's `top`."""
     logs = results(block, lambda edge: {"log": log_weight(edge)}, nodes)["log"]
-    top = kernel.row_max(block, logs)
-    weighed: kernel.Block = {**block, "top": top, "w": model.edge_weight(logs, top[block["src"]])}
+    top = edge_blocks.row_max(block, logs)
+    weighed: edge_blocks.Block = {
+        **block,
+        "top": top,
+        "w": model.edge_weight(logs, top[block["src"]]),
+    }
     if list(block["columns"]) == ["weight"]:
         weighed["columns"] = {}  # with nothing to multiply them by, these are never weighed again
     return weighed
 
 
-def results(block: kernel.Block, formula: EdgeFormula, nodes: Nodes) -> Edges:
+def results(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> Edges:
     """Return the formula's values, in the order of the block's edges."""
     columns: Edges = defaultdict(lambda: np.empty(len(block["src"])))
     for run, values in _evaluated(block, formula, nodes):
@@ -37,7 +41,7 @@ def results(block: kernel.Block, formula: EdgeFormula, nodes: Nodes) -> Edges:
     return dict(columns)
 
 
-def totals(block: kernel.Block, formula: EdgeFormula, nodes: Nodes) -> dict[str, float]:
+def totals(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> dict[str, float]:
     """Sum the formula's values."""
     sums: dict[str, float] = defaultdict(float)
     for _, values in _evaluated(block, formula, nodes):
@@ -47,7 +51,7 @@ def totals(block: kernel.Block, formula: EdgeFormula, nodes: Nodes) -> dict[str,
 
 
 def add_up(
-    block: kernel.Block,
+    block: edge_blocks.Block,
     formula: EdgeFormula,
     nodes: Nodes,
     end: End,
@@ -55,23 +59,23 @@ def add_up(
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
     """Add the formula's values into the sums so named, at one end of the edges in some tiles."""
-    column, one = np.zeros(kernel.RUN, np.int32), np.ones(1)
+    column, one = np.zeros(edge_blocks.RUN, np.int32), np.ones(1)
     for run, values in _evaluated(block, formula, nodes, tiles):
         at = block[end][run] + np.int32(block["first"] if end == "src" else 0)
         for name, x in values.items():
-            kernel.coo_matvec(len(at), at, column[: len(at)], x.copy(), one, sums[name])
+            edge_blocks.coo_matvec(len(at), at, column[: len(at)], x.copy(), one, sums[name])
 
 
 def _evaluated(
-    block: kernel.Block, formula: EdgeFormula, nodes: Nodes, tiles: tuple[int, int] = (0, -1)
+    block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes, tiles: tuple[int, int] = (0, -1)
 ) -> Iterator[tuple[slice, dict[str, Floats]]]:
-    for run, _, _, w in kernel.runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
+    for run, _, _, w in edge_blocks.runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
         with np.errstate(all="ignore"):
             values = formula(_view(block, run, w, nodes))
         yield run, {name: np.broadcast_to(x, w.shape) for name, x in values.items()}
 
 
-def _view(block: kernel.Block, run: slice, w: Floats, nodes: Nodes) -> Edge:
+def _view(block: edge_blocks.Block, run: slice, w: Floats, nodes: Nodes) -> Edge:
     known = {"weight": np.float64(1), "w": w, **{k: x[run] for k, x in block["columns"].items()}}
 
     def edge(name: str) -> Floats:

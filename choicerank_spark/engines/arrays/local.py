@@ -13,13 +13,13 @@ import pyarrow as pa
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.interface import EdgeFormula, Edges, End, Fold, Gathering, LogWeight
-from choicerank_spark.core.structure import Search
-from choicerank_spark.engines.arrays import edge_formulas, kernel, neighbours
+from choicerank_spark.core.engine import EdgeFormula, Edges, End, Fold, Gathering, LogWeight
+from choicerank_spark.core.weights.structure import Search
+from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, neighbours
 from choicerank_spark.engines.arrays.node_table import ArrayTable, Ids, chunks
 
 if TYPE_CHECKING:
-    from choicerank_spark.core.moments import Running
+    from choicerank_spark.core.uncertainty.moments import Running
 
 
 class LocalEngine(ArrayTable):
@@ -44,21 +44,21 @@ class LocalEngine(ArrayTable):
         self.edge_columns = [name for name in pieces[0] if name not in ("src", "dst")]
         edges = sum(len(piece["src"]) for piece in pieces)
         # Threads cost more than they save on a small graph.
-        shares = self.threads if edges > kernel.BLOCK_EDGES / 20 else 1
-        count = kernel.block_count(self.size, edges, shares)
-        cuts = kernel.cut_points(self.array("out_degree"), count)
+        shares = self.threads if edges > edge_blocks.BLOCK_EDGES / 20 else 1
+        count = edge_blocks.block_count(self.size, edges, shares)
+        cuts = edge_blocks.cut_points(self.array("out_degree"), count)
         dealt = defaultdict(list)
         while pieces:
-            for number, piece in kernel.split(pieces.pop(), cuts):
+            for number, piece in edge_blocks.split(pieces.pop(), cuts):
                 dealt[number].append(piece)
         # One at a time: sorting a block takes several times its memory.
         self.blocks = [
-            kernel.build(dealt.pop(k), int(cuts[k]), int(cuts[k + 1]), self.size)
+            edge_blocks.build(dealt.pop(k), int(cuts[k]), int(cuts[k + 1]), self.size)
             for k in sorted(dealt)
         ]
         self.repeats = sum(block["repeats"] for block in self.blocks)
         per_tile = np.sum([np.diff(block["tiles"]) for block in self.blocks], axis=0)
-        self._tile_ranges = list(pairwise(kernel.cut_points(per_tile, shares)))
+        self._tile_ranges = list(pairwise(edge_blocks.cut_points(per_tile, shares)))
         self._folded: list[Running] = []
         if "weight" in self.edge_columns:
             self.weigh(partial(model.log_weight, {}))
@@ -70,8 +70,8 @@ class LocalEngine(ArrayTable):
         offer, strength = np.zeros(self.size), self.array("strength")
         sent, sums = ({name: np.empty(self.size) for name in names} for _ in range(2))
 
-        def gamma_phase(block: kernel.Block) -> None:
-            kernel.gather(block, strength, out=offer[_sources(block)])
+        def gamma_phase(block: edge_blocks.Block) -> None:
+            edge_blocks.gather(block, strength, out=offer[_sources(block)])
             for rows in chunks(block["first"], block["last"]):
                 v = self.view(rows)
                 messages = model.gamma_messages(v.departures, offer[rows], v.exit, bend)
@@ -79,11 +79,13 @@ class LocalEngine(ArrayTable):
                     sent[name][rows] = x
 
         def lambda_phase(tiles: tuple[int, int]) -> None:
-            targets = slice(*(tile << kernel.tile_bits(self.size) for tile in tiles))
+            targets = slice(*(tile << edge_blocks.tile_bits(self.size) for tile in tiles))
             for values in sums.values():
                 values[targets] = 0
             for block in self.blocks:
-                kernel.scatter(block, {k: x[_sources(block)] for k, x in sent.items()}, sums, tiles)
+                edge_blocks.scatter(
+                    block, {k: x[_sources(block)] for k, x in sent.items()}, sums, tiles
+                )
 
         self.in_parallel(gamma_phase, self.blocks)
         self.in_parallel(lambda_phase, self._tile_ranges)
@@ -92,7 +94,7 @@ class LocalEngine(ArrayTable):
     def gather(self, name: str, into: str, how: Gathering) -> None:
         """Combine a column over each node's targets."""
         values = self.array(name)
-        self.columns[into] = self._by_source(lambda block: kernel.gather(block, values, how))
+        self.columns[into] = self._by_source(lambda block: edge_blocks.gather(block, values, how))
 
     def weigh(self, log_weight: LogWeight) -> None:
         """Weigh the edges anew."""
@@ -120,7 +122,7 @@ class LocalEngine(ArrayTable):
         """Return the `src` and `dst` numbers, and the formula's values."""
         work = partial(edge_formulas.results, formula=formula, nodes=self.columns)
         parts = zip(self.blocks, self.in_parallel(work, self.blocks), strict=True)
-        return pa.concat_tables(pa.table({**kernel.ends(block), **x}) for block, x in parts)
+        return pa.concat_tables(pa.table({**edge_blocks.ends(block), **x}) for block, x in parts)
 
     def edge_parts(
         self, formula: EdgeFormula | None, exported: list[pa.Table]
@@ -132,14 +134,14 @@ class LocalEngine(ArrayTable):
             own = [table.slice(firsts[k], firsts[k + 1] - firsts[k]) for table in exported]
             edges = {name: x[name].to_numpy() for x in own for name in x.column_names[2:]}
             edges |= edge_formulas.results(self.blocks[k], formula, self.columns) if formula else {}
-            return {**kernel.ends(self.blocks[k]), **edges}
+            return {**edge_blocks.ends(self.blocks[k]), **edges}
 
         return [partial(part, k) for k in range(len(self.blocks))]
 
     def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
         """Replace each block's running value, at first None, as `kernel.fold` does."""
         self._folded = self.in_parallel(
-            lambda k: kernel.fold(
+            lambda k: edge_blocks.fold(
                 self.blocks[k], self._folded[k] if self._folded else None, step, shared
             ),
             range(len(self.blocks)),
@@ -148,25 +150,25 @@ class LocalEngine(ArrayTable):
     def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> pa.Table:
         """Return the `src` and `dst` numbers, and what `finish` makes of the running values."""
         pairs = zip(self.blocks, self._folded, strict=True)
-        table = pa.concat_tables(pa.table(kernel.unfold(*pair, finish)) for pair in pairs)
+        table = pa.concat_tables(pa.table(edge_blocks.unfold(*pair, finish)) for pair in pairs)
         return table.select(["src", "dst", *names])
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
         """Return every edge's source, target and `w`."""
-        return kernel.edge_list(self.blocks)
+        return edge_blocks.edge_list(self.blocks)
 
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         groups = np.arange(self.size, dtype=np.int32)
         for block in self.blocks:
-            groups = kernel.join_targets(block, groups, traffic)
+            groups = edge_blocks.join_targets(block, groups, traffic)
         return groups
 
-    def _by_source(self, work: Callable[[kernel.Block], Floats]) -> Floats:
+    def _by_source(self, work: Callable[[edge_blocks.Block], Floats]) -> Floats:
         result = np.zeros(self.size)
         for block, part in zip(self.blocks, self.in_parallel(work, self.blocks), strict=True):
             result[_sources(block)] = part
         return result
 
 
-def _sources(block: kernel.Block) -> slice:
+def _sources(block: edge_blocks.Block) -> slice:
     return slice(block["first"], block["last"])

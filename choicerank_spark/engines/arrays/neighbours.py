@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from choicerank_spark.core import structure
 from choicerank_spark.core.columns import Floats, Ints
-from choicerank_spark.core.interface import Edges
+from choicerank_spark.core.engine import Edges
+from choicerank_spark.core.weights import structure
 
 BATCH = 200_000  # look-ups at once
 

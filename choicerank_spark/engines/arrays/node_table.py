@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from choicerank_spark.core.columns import Columns, Floats, Ints, Values
-from choicerank_spark.core.interface import Edge, Formula, Largest, Terms
+from choicerank_spark.core.engine import Edge, Formula, Largest, Terms
 from choicerank_spark.engines.arrays import allocator
 from choicerank_spark.spark.machine import core_count, spare_memory
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from choicerank_spark.core import model
-from choicerank_spark.engines.arrays import edge_formulas, kernel
+from choicerank_spark.engines.arrays import edge_blocks, edge_formulas
 
 DEAL_EDGES = 4_000_000
 PART_NODES = 131_072  # Spark passes values of a megabyte faster than huge ones
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pyspark import Broadcast
 
     from choicerank_spark.core.columns import Floats, Ints
-    from choicerank_spark.core.interface import EdgeFormula, Edges, End
+    from choicerank_spark.core.engine import EdgeFormula, Edges, End
 
     # A sum's name, its range of nodes, where in that range, and the values.
     Part = tuple[str, int, int, slice | Ints, Floats]
@@ -40,13 +40,17 @@ def deal(cuts: Ints, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBat
         yield from _dealt(waiting, cuts)
 
 
-def build(cuts: Ints, nodes: int, pieces: Iterable[tuple[int, bytes]]) -> Iterator[kernel.Block]:
+def build(
+    cuts: Ints, nodes: int, pieces: Iterable[tuple[int, bytes]]
+) -> Iterator[edge_blocks.Block]:
     """Build a partition's blocks."""
     by_block = defaultdict(list)
     for number, piece in pieces:
         by_block[number].append(pickle.loads(piece))
     for number in sorted(by_block):
-        yield kernel.build(by_block.pop(number), int(cuts[number]), int(cuts[number + 1]), nodes)
+        yield edge_blocks.build(
+            by_block.pop(number), int(cuts[number]), int(cuts[number + 1]), nodes
+        )
 
 
 def run_phases(
@@ -54,17 +58,17 @@ def run_phases(
     sources: Broadcast[list[Floats]],
     bend: bool,
     workers: int,
-    blocks: Iterable[kernel.Block],
+    blocks: Iterable[edge_blocks.Block],
 ) -> Iterator[Keyed]:
     """Run both phases over a partition. Its blocks share their sums."""
     nodes = len(strength.value)
     sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
     for block in blocks:
         first, last = block["first"], block["last"]
-        offer = kernel.gather(block, strength.value)
+        offer = edge_blocks.gather(block, strength.value)
         departures, leaving = (x[first:last] if x.ndim else x for x in sources.value)
         with np.errstate(all="ignore"):
-            kernel.scatter(block, model.gamma_messages(departures, offer, leaving, bend), sums)
+            edge_blocks.scatter(block, model.gamma_messages(departures, offer, leaving, bend), sums)
         yield from _parts("offer", first, offer, PART_NODES)
     yield from _all_parts(sums, workers)
 
@@ -75,7 +79,7 @@ def sum_edges(
     end: End,
     nodes: int,
     workers: int,
-    blocks: Iterable[kernel.Block],
+    blocks: Iterable[edge_blocks.Block],
 ) -> Iterator[Keyed]:
     """Sum a formula at one end of a partition's edges."""
     sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
@@ -102,12 +106,12 @@ def add(part: Part, sums: dict[str, Floats]) -> None:
 
 
 def find_groups(
-    nodes: int, traffic: Floats | None, blocks: Iterable[kernel.Block]
+    nodes: int, traffic: Floats | None, blocks: Iterable[edge_blocks.Block]
 ) -> Iterator[Ints]:
     """Yield the groups that a partition's edges make."""
     groups = np.arange(nodes, dtype=np.int32)
     for block in blocks:
-        groups = kernel.join_targets(block, groups, traffic)
+        groups = edge_blocks.join_targets(block, groups, traffic)
     yield groups
 
 
@@ -127,7 +131,7 @@ def _dealt(batches: list[pa.RecordBatch], cuts: Ints) -> Iterator[pa.RecordBatch
     table = pa.Table.from_batches(batches)
     edges = {name: table[name].to_numpy() for name in table.column_names}
     edges.update({end: edges[end].astype(np.int32) for end in ("src", "dst")})
-    for number, piece in kernel.split(edges, cuts):
+    for number, piece in edge_blocks.split(edges, cuts):
         columns = [pa.array([number], pa.int32()), pa.array([pack(piece)], pa.binary())]
         yield pa.RecordBatch.from_arrays(columns, ["block", "piece"])
 

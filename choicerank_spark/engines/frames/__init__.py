@@ -1,1 +1,4 @@
-"""`graphframes` and `sql`: the edges and the node table are DataFrames."""
+"""The `graphframes` and `sql` engines, whose edges and node table are DataFrames.
+
+Read `graphframes` first, for the two phases of a round. `node_table` calls them.
+"""

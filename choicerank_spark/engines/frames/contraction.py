@@ -16,8 +16,8 @@ from pyspark.sql import functions as F
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.engines.frames.layout import Layout
 from choicerank_spark.engines.frames.lineage import Files, Memory
+from choicerank_spark.engines.frames.partitioned_edges import Layout
 from choicerank_spark.spark.arrow import to_arrow
 
 DRIVER_LINKS = 2_000_000

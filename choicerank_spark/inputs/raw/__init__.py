@@ -1,1 +1,4 @@
-"""From a publisher's raw files to transitions and per-node traffic."""
+"""Turn a publisher's raw files into transitions and traffic by node, for `prepare`.
+
+Read `formats` first, and then `pairs`.
+"""

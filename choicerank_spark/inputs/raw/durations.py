@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import counted
-from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.inputs.sources.schema import ORIGIN
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, coalesce, col, when
 from choicerank_spark.relations.relation import Relation

@@ -9,10 +9,11 @@ from __future__ import annotations
 import re
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs import ids, transitions, validation
-from choicerank_spark.inputs.schema import Field, Schema
-from choicerank_spark.inputs.sources import Reader
-from choicerank_spark.inputs.text.grammar import is_comment
+from choicerank_spark.inputs.graph import transitions
+from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.inputs.text.dialect import is_comment
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import CountColumns, EdgeColumns
 from choicerank_spark.relations.expression import Expression, coalesce, col, lit, when

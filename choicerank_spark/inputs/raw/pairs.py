@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from choicerank_spark.core.notes import Facts, log
 from choicerank_spark.errors import InputError, amount, counted
-from choicerank_spark.inputs import validation
+from choicerank_spark.inputs.graph.transitions import marginals
 from choicerank_spark.inputs.raw import formats
 from choicerank_spark.inputs.raw.formats import is_kept
 from choicerank_spark.inputs.raw.visits import with_visits
-from choicerank_spark.inputs.transitions import marginals
+from choicerank_spark.inputs.sources import validation
 from choicerank_spark.options.groups import Filters
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total

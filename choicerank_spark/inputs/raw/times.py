@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.schema import ORIGIN
+from choicerank_spark.inputs.sources.schema import ORIGIN
 from choicerank_spark.relations.aggregates import count_distinct, greatest
 from choicerank_spark.relations.expression import (
     Expression,

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs import ids
-from choicerank_spark.inputs.raw import copies, durations, times
+from choicerank_spark.inputs.raw import duplicate_trips, durations, times
 from choicerank_spark.inputs.raw.formats import first_reason, is_kept, lacks_an_end
-from choicerank_spark.inputs.schema import ORIGIN, Field, Schema
-from choicerank_spark.inputs.sources import Reader
+from choicerank_spark.inputs.sources import ids
+from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import flag
 from choicerank_spark.options.groups import EdgeColumns, Filters, RawColumns
@@ -54,11 +54,11 @@ def read(
     origin = {} if ORIGIN in rows.columns else {ORIGIN: lit("the trips")}
     rows = rows.with_columns(**named, **degrees, **origin, count=lit(1.0))
     rows = first_reason(rows, ("no_station", lacks_an_end()))
-    may_repeat = not origin and copies.are_possible(rows)
+    may_repeat = not origin and duplicate_trips.are_possible(rows)
     if timed or may_repeat:
         rows = reader.backend.materialize(_with_times(rows, timed), keep=True)
     if may_repeat:
-        rows = reader.backend.materialize(copies.marked(rows, reader.notes), keep=True)
+        rows = reader.backend.materialize(duplicate_trips.marked(rows, reader.notes), keep=True)
     return _filtered(rows, filters, reader.notes)
 
 

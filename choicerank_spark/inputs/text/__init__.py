@@ -1,1 +1,4 @@
-"""Files as people save them: the driver finds each one's table, and a CSV parser reads its rows."""
+"""Find the table in a text file as people save it, and parse its rows.
+
+Read `text_reader` first.
+"""

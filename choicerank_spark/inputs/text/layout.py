@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.schema import KEYS, Schema, plain
-from choicerank_spark.inputs.text.choosing import Text
-from choicerank_spark.inputs.text.decoding import lines_of
-from choicerank_spark.inputs.text.grammar import NUMBER, PADDING, Grammar, is_comment, is_enclosed
+from choicerank_spark.inputs.files.decoding import lines_of
+from choicerank_spark.inputs.sources.schema import KEYS, Schema, plain
+from choicerank_spark.inputs.text.dialect import NUMBER, PADDING, Grammar, is_comment, is_enclosed
+from choicerank_spark.inputs.text.file_selection import Text
 from choicerank_spark.options.groups import TextOptions
 
 # In order of trust: a comma may be a decimal mark, and a space part of a name.

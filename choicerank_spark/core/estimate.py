@@ -1,0 +1,118 @@
+"""A whole fit on one engine: adjust the traffic, solve, and describe the result."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from choicerank_spark.core.engine import Engine
+from choicerank_spark.core.feasibility import soft_arrivals
+from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.solver.convergence import warn_of_rounding
+from choicerank_spark.core.solver.loop import (
+    Observer,
+    Progress,
+    Solver,
+    first_strength,
+    rescale_start,
+)
+from choicerank_spark.core.traffic import adjustments, fitted_arrivals, page_views
+from choicerank_spark.core.weights import weighted_fit
+from choicerank_spark.errors import NotConvergedError, amount, counted
+from choicerank_spark.options.settings import Settings
+
+STRONGEST = 10
+
+
+def first_progress(settings: Settings) -> Progress:
+    """Return the progress of a fit that has not begun."""
+    return Progress(exit_strength=settings.first_exit)
+
+
+def estimate(
+    engine: Engine,
+    settings: Settings,
+    notes: Notes,
+    progress: Progress,
+    observer: Observer = lambda progress: None,
+    groups: bool = False,
+    features: Mapping[str, str] | None = None,
+) -> Facts:
+    """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
+    known = page_views.counted_sides(engine)
+    sums = adjustments.adjust(engine, settings, notes)
+    engine.assign(lambda v: {"next": first_strength(v, settings)})
+    if settings.solver == "accelerated" and not progress.history:
+        rescale_start(engine)
+    solver = Solver(engine, settings, progress, observer, notes)
+    weighed = weighted_fit.solve_weighted(solver, features or {}, notes)
+    if groups or settings.interval or not settings.has_prior:
+        solver.ensure_groups()
+    if not settings.has_prior:
+        # The likelihood leaves each group's scale open, so give it a mean of 1.
+        engine.group_totals(lambda v: {"members": np.where(v.next > 0, 1.0, 0.0), "mass": v.next})
+        engine.assign(lambda v: {"next": v.next * v.members / v.mass})
+        engine.drop("members", "mass")
+    engine.assign(lambda v: {"strength": v.next})
+    if solver.trust < settings.first_trust:
+        soft_arrivals.report_softening(engine, solver.trust, notes)
+    if not solver.is_apart:
+        engine.assign(lambda v: {"placed": v.departures})
+    missed = fitted_arrivals.measure_arrivals(engine, notes)
+    adjustments.report_unplaced(engine, progress.exit_strength, notes)
+    leaders = engine.leaders(lambda v: np.where(v.in_degree > 0, v.strength, 0.0), STRONGEST)
+    last = progress.history[-1]
+    if progress.converged:
+        warn_of_rounding(engine, last["doubt"], settings.tol, notes)
+    facts = {
+        "converged": progress.converged,
+        "rounds": len(progress.history),
+        "l1_change": last["l1_change"],
+        "residual": last["residual"],
+        "doubt": last.get("doubt"),
+        "solver": settings.solver,
+        "parameters": dataclasses.asdict(settings),
+        "exit_strength": progress.exit_strength,
+        "traffic_trust": solver.trust,
+        "counted": known,
+        "arrivals_missed": missed,
+        **weighed,
+        "sizes": adjustments.sizes(sums),
+        "adjustments": notes.adjustments,
+        "warnings": notes.warnings,
+        "strongest": [{"id": node, "strength": strength} for node, strength in leaders],
+        "history": progress.history,
+    }
+    if not progress.converged:
+        if not settings.accept_unconverged:
+            raise NotConvergedError(_shortfall(progress, settings), facts)
+        notes.warn(f"Not converged after {counted(facts['rounds'], 'round')}; accepted as asked.")
+    return facts
+
+
+def decay_of(facts: Facts) -> float:
+    """Return the decay that a fit used, given what `estimate` returned."""
+    return facts["costs"]["decay"] if facts["costs"] else 0.0
+
+
+def _shortfall(progress: Progress, settings: Settings) -> str:
+    if progress.overload and not progress.exit_strength and not settings.remedy:
+        load, room = map(amount, progress.overload)
+        return (
+            f"No estimate exists for this traffic: {load} departures can only reach nodes with "
+            f"room for {room} arrivals, so their strengths sink without end. "
+            "Use --traffic-trust auto, which softens the arrivals there, or --exit-strength auto."
+        )
+    last = progress.history[-1]
+    is_small = last["l1_change"] < settings.tol and last["residual"] < 10 * settings.tol
+    off = " With counts this large, small figures can hide a wrong share." if is_small else ""
+    faster = "use --solver accelerated, " if settings.solver == "mm" else ""
+    return (
+        f"Not converged after {counted(last['round'], 'round')}: the L1 change is "
+        f"{last['l1_change']:.2g} and the residual {last['residual']:.2g} (at the worst node "
+        f"{last['worst_residual']:.2g}), with --tol {settings.tol:g}.{off} Raise --max-rounds, "
+        f"{faster}"
+        "loosen --tol, or keep the result with --accept-unconverged."
+    )

@@ -1,0 +1,106 @@
+"""Say in words what `maxflow` finds on an engine that holds its edges in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from choicerank_spark.core.columns import Ints
+from choicerank_spark.core.engine import NodesAtHand
+from choicerank_spark.core.feasibility import max_flow
+from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.traffic import adjustments
+from choicerank_spark.errors import EXAMPLES, InputError, amount, counted, listing
+from choicerank_spark.options.settings import Settings
+
+EDGE_BYTES = 250  # the flow network and SciPy's copies of it
+
+
+def examine(engine: NodesAtHand, settings: Settings) -> Facts:
+    """Adjust the traffic of a fresh engine, and `describe` it. The fit reports the adjustments."""
+    adjustments.adjust(engine, settings, Notes(quiet=True))
+    return describe(engine)
+
+
+def describe(engine: NodesAtHand) -> Facts:
+    """Return the `flow` and `maximum_likelihood` findings for the adjusted traffic."""
+    departures, arrivals = engine.array("departures"), engine.array("arrivals")
+    src, dst, _ = engine.edge_list()
+    found = max_flow.analyse(src, dst, departures, arrivals)
+    sources, targets, starved, outsiders = (
+        engine.ids_at(nodes[:EXAMPLES])
+        for nodes in (
+            found.blocked_sources,
+            found.blocked_targets,
+            found.starved_targets,
+            found.outsiders,
+        )
+    )
+    if found.has_flow:
+        flow = "Some flow along the edges reproduces the traffic."
+    elif sources:
+        flow = (
+            f"No flow reproduces the traffic: {amount(departures[found.blocked_sources].sum())} "
+            f"departures from {_some(found.blocked_sources, sources)} can only reach "
+            f"{_some(found.blocked_targets, targets)} "
+            f"with {amount(arrivals[found.blocked_targets].sum())} arrivals."
+        )
+    else:
+        flow = (
+            f"No flow reproduces the traffic: {amount(found.unplaced)} arrivals have no departures "
+            f"to come from (e.g. at {listing(starved)})."
+        )
+    if not found.has_flow:
+        why = "no flow reproduces the traffic"
+    elif outsiders:
+        why = (
+            f"the traffic ranks {_some(found.outsiders, outsiders)} "
+            "wholly above or below the rest, so their strengths have no finite ratio"
+        )
+    else:
+        why = f"the nodes fall into {found.groups:,} groups that no choice compares"
+    exists = found.has_maximum_likelihood
+    return {
+        "flow": {
+            "exists": found.has_flow,
+            "message": flow,
+            "unplaced": found.unplaced,
+            "blocked_sources": sources,
+            "blocked_targets": targets,
+            "starved_targets": starved,
+        },
+        "maximum_likelihood": {
+            "exists": exists,
+            "exists_within_groups": found.has_flow and not outsiders,
+            "message": "The maximum-likelihood estimate "
+            + ("exists." if exists else f"does not exist: {why}."),
+            "examples": outsiders if found.has_flow else [],
+        },
+    }
+
+
+def require_maximum_likelihood(found: Facts, within_groups: bool = False) -> None:
+    """Refuse a fit without a prior unless `describe` found that its estimate exists."""
+    estimate, flow = found["maximum_likelihood"], found["flow"]
+    if within_groups and not estimate["exists_within_groups"]:
+        edge = f"some edges would need probability 0 (around {listing(estimate['examples'])})."
+        raise InputError(
+            "No positive probabilities on these edges have this stationary distribution: "
+            f"{edge if flow['exists'] else flow['message']} Add edges or self-loops there."
+        )
+    if not within_groups and not estimate["exists"]:
+        raise InputError(
+            f"{estimate['message']} {'' if flow['exists'] else flow['message'] + ' '}"
+            "Keep the prior (--alpha above 1, such as 1.01, and --beta above 0)."
+        )
+
+
+def report_empty_zones(count: int, examples: list[Hashable], notes: Notes) -> None:
+    """Say that nodes with no traffic lost their edges: without a prior they have no strength."""
+    message = f"Left out the edges of {counted(count, 'node')} with no traffic at all"
+    notes.adjusted(
+        "empty_zones", f"{message} (e.g. {listing(examples)}).", amount=count, examples=examples
+    )
+
+
+def _some(nodes: Ints, examples: list[Hashable]) -> str:
+    return f"{counted(len(nodes), 'node')} (e.g. {listing(examples)})"

@@ -1,0 +1,39 @@
+"""Things that some nodes have some amount of, each reported with its total and a few ids."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.engine import Engine
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import EXAMPLES, amount, counted, listing
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How much of it a node has, and the sentence that reports it."""
+
+    kind: str
+    measure: Callable[[Columns], Values]
+    sentence: str
+
+    def terms(self, v: Columns) -> dict[str, Values]:
+        """Return the terms whose sums `report` needs, so that one pass serves many findings."""
+        found = self.measure(v)
+        return {self.kind: found, f"{self.kind}_nodes": np.where(found > 0, 1.0, 0.0)}
+
+    def examples(self, engine: Engine, count: int = EXAMPLES) -> list[Hashable]:
+        """Return the nodes that have most."""
+        return [node for node, _ in engine.leaders(self.measure, count)]
+
+    def report(self, engine: Engine, sums: Mapping[str, float], notes: Notes) -> None:
+        """Record an adjustment, if any node has some."""
+        if nodes := int(sums[f"{self.kind}_nodes"]):
+            total, examples = sums[self.kind], self.examples(engine)
+            text = self.sentence.format(nodes=counted(nodes, "node"), amount=amount(total))
+            message = f"{text} (e.g. {listing(examples)})."
+            notes.adjusted(self.kind, message, nodes=nodes, amount=total, examples=examples)

@@ -1,0 +1,98 @@
+"""Page views are not transitions: some begin a visit, and some end one.
+
+arrivals = views − entries          departures = views − exits
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from choicerank_spark.core.engine import Engine
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.traffic.node_adjustment import Finding
+from choicerank_spark.errors import InputError, amount
+from choicerank_spark.options.settings import Settings
+
+_DIRECTIONS = {"entries": "traffic_in", "exits": "traffic_out"}
+_CLIPPED = {
+    "entries": Finding(
+        "entries_clipped",
+        lambda v: np.maximum(v.entries - v.traffic, 0.0),
+        "Left out {amount} entries beyond the views of {nodes}",
+    ),
+    "exits": Finding(
+        "exits_clipped",
+        lambda v: np.maximum(v.exits - v.traffic, 0.0),
+        "Left out {amount} exits beyond the views of {nodes}",
+    ),
+}
+STRAY_VIEWS = 0.1  # the share, at nodes with no edge, past which the graph is not the site's
+
+
+def require_views(settings: Settings, one_column: bool, entries_or_exits: bool) -> None:
+    """Refuse entries, exits or their share unless they can be taken from one column of views."""
+    if entries_or_exits and settings.entry_share is not None:
+        raise InputError(
+            "--entry-share stands in for each node's entries and exits: give it or them, not both."
+        )
+    if not one_column and (entries_or_exits or settings.entry_share is not None):
+        raise InputError(
+            "Entries, exits and --entry-share are taken from views, so the traffic must be one "
+            "count for both directions: use --traffic-column, or in memory leave out traffic_out."
+        )
+
+
+def counted_sides(engine: Engine) -> list[str]:
+    """Return which of arrivals and departures are known, not stood in for. Ask before `split`."""
+    sides = zip(("arrivals", "departures"), _DIRECTIONS, strict=True)
+    return [side for side, name in sides if engine.has(name) or not engine.has("traffic")]
+
+
+def split(engine: Engine, settings: Settings, notes: Notes) -> list[str]:
+    """Assign `traffic_in` and `traffic_out` from `traffic`. Return which of the rest were given."""
+    given = [name for name in _DIRECTIONS if engine.has(name)]
+    if given:
+        sums = engine.totals(
+            lambda v: {k: x for name in given for k, x in _CLIPPED[name].terms(v).items()}
+        )
+        for name in given:
+            _CLIPPED[name].report(engine, sums, notes)
+    elif settings.entry_share is None:
+        notes.warn(
+            "One count stands for both arrivals and departures, so the expected counts are upper "
+            "bounds if people also enter and leave: give --entries-column and --exits-column, or "
+            "--entry-share (0 if nobody does)."
+        )
+    engine.assign(
+        lambda v: {
+            direction: np.maximum(v.traffic - v[name], 0.0) if name in given else v.traffic
+            for name, direction in _DIRECTIONS.items()
+        }
+    )
+    engine.drop("traffic", *_DIRECTIONS)
+    return given
+
+
+def clicks(sums: dict[str, float], entry_share: float, notes: Notes) -> float:
+    """Return the transitions that the site's totals imply, given `traffic.adjust`'s sums."""
+    views, reachable = sums["given"], sums["arrivals"]
+    total = views * (1 - entry_share)
+    notes.adjusted(
+        "entry_share",
+        f"Took {entry_share:.1%} of the {amount(views)} views for entries, which leaves "
+        f"{amount(total)} transitions.",
+        entry_share=entry_share,
+        amount=total,
+    )
+    if total > reachable * (1 + 1e-9):
+        notes.warn(
+            f"The nodes that edges lead to have only {amount(reachable)} views, so the expected "
+            "counts total that. Check --entry-share, and that no edges are missing."
+        )
+    if sums["isolated_views"] > STRAY_VIEWS * views:
+        notes.warn(
+            f"Nodes with no edge have {sums['isolated_views'] / views:.0%} of the views, and their "
+            "share of the transitions is counted on the edges. If they lie outside the graph, or "
+            "are totals, remove their rows."
+        )
+    return min(total, reachable)

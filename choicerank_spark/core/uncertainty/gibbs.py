@@ -1,0 +1,192 @@
+"""Credible intervals from the Gibbs sampler of Caron and Doucet (2012).
+
+    Z_i ~ Gamma(c⁺_i, rate z_i)        λ_j ~ Gamma(c⁻_j + α, rate β + Σ_i w_ij Z_i)
+
+A sweep is an ordinary round in which each c⁺ is replaced by a Gamma(c⁺, 1) draw: γ is then Z.
+It needs the node table on the driver, so it runs on `local` and `blocks`.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from choicerank_spark.core import model
+from choicerank_spark.core.columns import Floats, Ints, Values
+from choicerank_spark.core.engine import NodesAtHand
+from choicerank_spark.core.notes import Facts, Notes, log
+from choicerank_spark.core.uncertainty import moments
+from choicerank_spark.options.settings import Settings
+
+EDGE_COLUMNS = ["probability_low", "probability_high"]
+EDGE_BYTES = 96  # the running moments and the intervals
+BATCH_BYTES = 64 << 20
+BATCH_DRAWS = 50
+STRETCHES = 20
+FEW_DRAWS = 100
+NUDGE = 1e-4
+
+
+class Chain:
+    """The sampler, started at the posterior's mode."""
+
+    def __init__(self, engine: NodesAtHand, seed: int) -> None:
+        self._engine, self._random = engine, np.random.default_rng(seed)
+        self.mode, self._departures = engine.array("strength").copy(), engine.array("departures")
+        self._beta, self._exit = engine.array("beta"), engine.array("exit")
+        # A source with no departures compares nothing, so it ties no two scales together.
+        self._shape, self.group = engine.array("credit") + 1, engine.busy_groups()
+        self.strength = self.mode
+        engine.run_phases()
+        # Without an exit a group's Σλ·pull is the departures into it, at any point.
+        self._scale_shape = np.bincount(self.group, self._shape - self.mode * engine.array("pull"))
+        leaving = self._departures @ model.ratio(self._exit, self._exit + engine.array("offer"))
+        self._stride = 2.4 / math.sqrt(float(self._beta @ self.mode + leaving) + 1)
+
+    def sweep(self) -> None:
+        """Draw new strengths."""
+        engine, random = self._engine, self._random
+        waits = random.standard_gamma(self._departures)
+        engine.put(strength=self.strength, departures=waits)
+        engine.run_phases()
+        strength = random.standard_gamma(self._shape) / (self._beta + engine.array("pull"))
+        if self._exit.any():
+            latent = model.gamma_messages(waits, engine.array("offer"), self._exit)["pull"]
+            strength *= self._walk_scale(float(self._beta @ strength), float(latent @ self._exit))
+        else:
+            # The scale would move as slowly as the paper's iteration, so draw it afresh.
+            spent = np.bincount(self.group, self._beta * strength)
+            strength *= (random.standard_gamma(self._scale_shape) / spent)[self.group]
+        self.strength = strength
+
+    def slowest_motion(self, steps: int) -> tuple[Floats, float]:
+        """Return the variance of each θ along the slowest direction, and a sweep's part of it.
+
+        The draws cannot show a motion that they have hardly begun. This finds it by the power
+        method on the paper's iteration, which moves as the sampler does without its noise.
+        """
+        engine, weight = self._engine, self._shape - 1
+
+        def demand(theta: Values) -> Floats:
+            engine.put(strength=self.mode * np.exp(theta), departures=self._departures)
+            engine.run_phases()
+            return engine.array("strength") * (self._beta + engine.array("pull"))
+
+        at_rest, direction, speed = demand(0.0), self._random.standard_normal(len(weight)), 1.0
+        for _ in range(steps):
+            direction = direction - self.group_means(direction, weight)
+            if (size := np.abs(direction).max()) < 1e-6:  # nothing is left to move
+                return np.zeros(len(weight)), 1.0
+            direction /= size
+            force = (demand(NUDGE * direction) - at_rest) / NUDGE
+            stiffness = max(float(direction @ force), 1e-300)
+            variance, speed = direction**2 / stiffness, stiffness / float(weight @ direction**2)
+            direction = direction - force / at_rest
+        return variance, speed
+
+    def group_means(self, values: Floats, weights: Floats) -> Floats:
+        """Return the mean over each node's group."""
+        sums, totals = (np.bincount(self.group, x) for x in (values * weights, weights))
+        return (sums / totals)[self.group]
+
+    def to_estimate(self, mean_theta: Floats) -> Floats:
+        """Return the factors that bring the draws of each group to the estimate's scale.
+
+        Only the prior sets that scale, and its mean is α / (α − 1) times its mode.
+        """
+        shift = self.group_means(np.log(self.mode) - mean_theta, self._shape)
+        return np.where(np.bincount(self.group)[self.group] > 1, np.exp(shift), 1.0)
+
+    def restore(self) -> None:
+        """Put the estimate back in the node table."""
+        self._engine.put(strength=self.mode, departures=self._departures)
+        self._engine.gather("strength", "offer", "weighted")
+
+    def _walk_scale(self, spent: float, leaving: float) -> float:
+        # With an exit, scaling λ up and Z down has no Gamma law; Metropolis steps sample it.
+        power = self._shape.sum() - self._departures.sum()
+
+        def density(u: float) -> float:
+            return float(power * u - spent * np.expm1(u) - leaving * np.expm1(-u))
+
+        at = 0.0
+        for _ in range(8):
+            tried = at + self._stride * self._random.standard_normal()
+            if -self._random.standard_exponential() < density(tried) - density(at):
+                at = tried
+        return float(np.exp(at))
+
+
+class Mixing:
+    """Counts effective draws by batch means: slow mixing makes the stretches' means differ."""
+
+    def __init__(self, mode: Floats, group: Ints, draws: int) -> None:
+        self._group, self._members = group, np.bincount(group)
+        self._length, self._stretch = draws // STRETCHES, np.zeros(len(mode))
+        self._draws, self._means = (moments.begin(self._relative(np.log(mode)), 2) for _ in "ab")
+
+    def add(self, theta: Floats) -> None:
+        """Add one draw."""
+        relative = self._relative(theta)
+        moments.add(self._draws, relative)
+        self._stretch += relative / self._length
+        if self._draws["count"] % self._length == 0:
+            moments.add(self._means, self._stretch)
+            self._stretch[:] = 0
+
+    def report(self, slowest: tuple[Floats, float], notes: Notes) -> Facts:
+        """Return the diagnostics, given `Chain.slowest_motion`. Warn of few effective draws."""
+        count, stretches = self._draws["count"], self._means["count"]
+        gain = model.ratio(moments.variance(self._draws), moments.variance(self._means), count)
+        effective = np.minimum(stretches * gain, count)
+        variance, speed = slowest
+        is_unseen = variance > moments.variance(self._draws)
+        effective = np.where(is_unseen, np.minimum(effective, 1 + count * speed / 2), effective)
+        slow = float(np.mean(effective < FEW_DRAWS))
+        if slow > 0.01:
+            notes.warn(
+                f"The sampler mixed slowly: {slow:.0%} of the nodes have under {FEW_DRAWS} "
+                f"effective draws (the least is {effective.min():.0f}), so their intervals may be "
+                "too narrow. Raise --draws. Parts that little traffic joins need the most."
+            )
+        return {
+            "least_effective_draws": float(effective.min()),
+            "median_effective_draws": float(np.median(effective)),
+            "slow_share": slow,
+        }
+
+    def _relative(self, theta: Floats) -> Floats:
+        # A group's scale is drawn afresh each sweep, and would hide how slowly the rest moves.
+        return theta - (np.bincount(self._group, theta) / self._members)[self._group]
+
+
+def sample(engine: NodesAtHand, settings: Settings, notes: Notes) -> tuple[Facts, object]:
+    """Assign `strength_low` and `strength_high`. Return diagnostics and the edges' intervals."""
+    level, draws = float(settings.interval or 0), settings.draws
+    with np.errstate(all="ignore"):
+        chain = Chain(engine, settings.seed)
+        nodes = moments.begin(np.log(chain.mode))
+        mixing = Mixing(chain.mode, chain.group, draws)
+        batch, batch_size = [chain.mode], np.clip(BATCH_BYTES // chain.mode.nbytes, 2, BATCH_DRAWS)
+        for _ in range(draws // 10):
+            chain.sweep()
+        for done in range(1, draws + 1):
+            chain.sweep()
+            theta = np.log(chain.strength)
+            moments.add(nodes, theta)
+            mixing.add(theta)
+            batch.append(chain.strength)
+            if len(batch) == batch_size or done == draws:
+                engine.fold_edges(moments.add_edge_draws, batch)
+                batch = []
+            if done % (draws // 4) == 0:
+                log.info("Draw %d of %d.", done, draws)
+        slowest = chain.slowest_motion(draws // 10)
+        chain.restore()
+        low, high = moments.interval(nodes, level)
+        scale = chain.to_estimate(nodes["centre"] + nodes["sums"][0] / draws)
+        engine.put(strength_low=np.exp(low) * scale, strength_high=np.exp(high) * scale)
+        facts = {"level": level, "draws": draws, **mixing.report(slowest, notes)}
+    return facts, engine.edge_results(partial(moments.edge_interval, level), EDGE_COLUMNS)

@@ -1,0 +1,125 @@
+"""Find the coefficients b of log w = b · x at which the fit's features have the wanted means.
+
+The means come from a sample of transitions or, for a cost alone, from `--mean-cost`. This is
+Newton's method on b. Each trial is a short, warm-started fit, so the traffic is met all along, and
+every solver and remedy serves as it is.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from choicerank_spark.core import model
+from choicerank_spark.core.columns import Floats
+from choicerank_spark.core.engine import LogWeight
+from choicerank_spark.core.solver.loop import Solver
+from choicerank_spark.core.weights.centring import Centring
+
+ROUGH_TOL = 1e-3  # of a trial far from the answer
+MOST_TRIALS = 100
+STRIDE = 1.5  # in a feature's scale: the longest step, unless the coefficient is larger already
+
+
+class OutOfRounds(Exception):
+    """A trial fit did not converge. The engine has its weights."""
+
+
+@dataclass(frozen=True)
+class Slope:
+    """How far one trial is from the wanted means."""
+
+    gap: Floats  # wanted less fitted, by feature
+    fall: Floats  # about how the gap falls as the coefficients rise
+    scale: Floats  # a typical difference of each feature
+    wide: Floats  # a gap that counts as large
+    slight: float  # a coefficient, in its feature's scale, that may change its sign
+
+
+class Aim(Protocol):
+    """What the coefficients should bring about."""
+
+    def measure(self, centring: Centring, at: Floats) -> Slope:
+        """Look at a trial, whose features are centred at the sources alone."""
+
+
+class Weighing:
+    """Fits at one set of coefficients after another. `coefficients` has those of the last."""
+
+    def __init__(self, solver: Solver, coefficients: dict[str, float]) -> None:
+        self.solver, self.coefficients = solver, coefficients
+        self._weighed: dict[str, float] | None = {}
+
+    def weigh(self, log_weight: LogWeight | None = None) -> None:
+        """Give the engine these weights, or else those of the coefficients."""
+        wanted = None if log_weight else {k: x for k, x in self.coefficients.items() if x}
+        if wanted is None or wanted != self._weighed:
+            self.solver.engine.weigh(log_weight or partial(model.log_weight, wanted or {}))
+        self._weighed = wanted
+
+    def trial(self, tol: float, log_weight: LogWeight | None = None) -> None:
+        """Weigh, fit roughly, and assign the `strength` and `offer` of that fit."""
+        solver = self.solver
+        self.weigh(log_weight)
+        solver.solve(max(solver.settings.tol, tol))
+        if not solver.progress.converged:
+            raise OutOfRounds
+        solver.progress.converged = False  # the fit as a whole is not
+        self.look()
+
+    def look(self) -> None:
+        """Assign the `strength` and `offer` of the last fit."""
+        self.solver.engine.assign(lambda v: {"strength": v.next})
+        self.solver.engine.gather("strength", "offer", "weighted")
+
+    def centring(self, columns: Sequence[str]) -> Centring:
+        """Begin to centre features at the last fit."""
+        return Centring(self.solver.engine, columns, self.solver.trips)
+
+    def search(self, columns: Sequence[str], aim: Aim, precision: float) -> bool:
+        """Move these coefficients from the last trial to the aim. Tell whether they got there.
+
+        The last step is small, and is left for the next fit to try.
+        """
+        at = np.array([self.coefficients[k] for k in columns])
+        centring, length = self.centring(columns), 1.0
+        slope = aim.measure(centring, at)
+        for _ in range(MOST_TRIALS):
+            step = _step(slope, at, length)
+            gaps = np.abs(slope.gap) / np.maximum(slope.wide, 1e-300)
+            is_near = (np.abs(step) <= precision * np.abs(at)) | (gaps <= precision)
+            self.coefficients.update(zip(columns, (at + step).tolist(), strict=True))
+            centring.anticipate(step)
+            if is_near.all():
+                break
+            # The nearer the answer, the less of a trial's own error may be in its gap.
+            distance = min((np.abs(step) * slope.scale).max(), gaps.max(), 1.0)
+            self.trial(ROUGH_TOL * float(distance))
+            at, before, centring = at + step, slope, self.centring(columns)
+            slope = aim.measure(centring, at)
+            # Centring stops early, and the prior resists, so the true fall differs by some factor.
+            expected = math.prod(math.sqrt(abs(step @ x.fall @ step)) for x in (before, slope))
+            fallen = float(step @ (before.gap - slope.gap))
+            length = (
+                max(expected / fallen, length / 4) if 2 * length * fallen > expected else 2 * length
+            )
+        centring.close()
+        return bool(is_near.all())
+
+
+def _step(slope: Slope, at: Floats, length: float) -> Floats:
+    # In the features' own scales, which may lie far apart.
+    scale: Floats = np.maximum(slope.scale, 1e-100)
+    fall = slope.fall / np.outer(scale, scale)
+    fall = fall + np.eye(len(at)) * max(1e-12 * np.trace(fall), 1e-100)
+    step: Floats = length * np.linalg.solve(fall, slope.gap / scale) / scale
+    excess = np.abs(step) / np.maximum(STRIDE / scale, np.abs(at))
+    step = step / excess.max(initial=1.0)
+    # Edges far out, which this sign keeps empty, would take all the traffic under the other.
+    is_rash = (at * (at + step) < 0) & (np.abs(at) * scale > slope.slight)
+    return np.where(is_rash, -0.9 * at, step)

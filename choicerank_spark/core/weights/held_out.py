@@ -1,0 +1,71 @@
+"""Score methods on the part of a sample that they did not learn from: the edges' `held`.
+
+The score is the log loss, −log p of a held-out transition on average. It is `evaluate`'s KL plus
+the truth's own entropy, which a small sample cannot tell but which is the same for every method.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from choicerank_spark.core import model
+from choicerank_spark.core.columns import Floats
+from choicerank_spark.core.engine import Edge, Engine, Formula
+from choicerank_spark.core.evaluation.pagerank import pagerank
+from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.weights.coefficient_search import ROUGH_TOL, Weighing
+
+SHARE = 0.2
+LEAST = 20  # held-out transitions, below which a score would be noise
+PAGERANK_TOL = 1e-2
+_BASELINES: dict[str, Formula] = {
+    # A sample of another period may reach a node that has no arrivals.
+    "traffic": lambda v: {"strength": v.arrivals + 1},
+    "pagerank": lambda v: {"strength": v.rank},
+    "uniform": lambda v: {"strength": 1.0},
+}
+
+
+def baselines(weighing: Weighing) -> Facts | None:
+    """If enough is held out, fit the paper's model, and return its score and the baselines'."""
+    engine, given = weighing.solver.engine, weighing.coefficients
+    sums = engine.edge_totals(
+        lambda edge: {"held": np.where(edge("src_out_degree") > 1, edge("held"), 0.0)}
+    )
+    if sums["held"] < LEAST:
+        return None
+    scores, weighing.coefficients = {}, {}
+    if "weight" in engine.edge_columns:  # which the baselines do not know
+        weighing.weigh(lambda edge: 0.0)
+    pagerank(engine, PAGERANK_TOL)
+    for method, strengths in _BASELINES.items():
+        engine.assign(strengths)
+        engine.gather("strength", "offer", "weighted")
+        scores[method] = log_loss(engine)
+    engine.drop("rank")
+    weighing.trial(ROUGH_TOL)
+    weighing.coefficients = given
+    scores = {"choicerank": log_loss(engine), **scores}
+    return {"transitions": sums["held"], "log_loss": scores}
+
+
+def log_loss(engine: Engine) -> float:
+    """Score `strength` and `offer`, at sources with a choice."""
+
+    def terms(edge: Edge) -> dict[str, Floats]:
+        held = np.where(edge("src_out_degree") > 1, edge("held"), 0.0)
+        return {"held": held, "loss": -held * np.log(np.maximum(model.share(edge), 1e-300))}
+
+    sums = engine.edge_totals(terms)
+    return sums["loss"] / sums["held"]
+
+
+def warn_if_worse(scores: Facts | None, notes: Notes) -> None:
+    """Warn where learning from the sample lost to the paper's model by more than chance."""
+    if scores:
+        harm = scores["log_loss"]["choicerank_sample"] - scores["log_loss"]["choicerank"]
+        if harm > 0.02 + 2 / np.sqrt(scores["transitions"]):
+            notes.warn(
+                f"On held-out transitions, learning from the sample did worse than the paper's "
+                f"model, by {harm:.2g} nats. Check that it is a sample of this traffic."
+            )

@@ -1,0 +1,194 @@
+"""Blocks of edges and the messages along them, shared by `local` and `blocks`.
+
+A block holds every edge of a range of sources. Its edges are sorted by *tile* (a range of targets
+that fits the processor's cache), then by source. Row by row, as in CSR, nearly every edge of a
+large graph would miss the cache. The order is also what finds repeated edges.
+
+Executors receive this module by value and keep blocks as plain dicts, so they need NumPy and SciPy
+but not this package.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+try:  # The routine behind `coo_matrix @ x`. Called directly, it adds in place.
+    from scipy.sparse._sparsetools import coo_matvec
+except ImportError:
+
+    def coo_matvec(_: int, rows: Ints, cols: Ints, weights: Floats, x: Floats, out: Floats) -> None:
+        """Do the same through SciPy's public interface, more slowly."""
+        out += coo_matrix((weights, (rows, cols)), shape=(len(out), len(x))) @ x
+
+
+if TYPE_CHECKING:
+    from choicerank_spark.core.columns import Floats, Ints, Values
+    from choicerank_spark.core.engine import Edges, Fold
+    from choicerank_spark.core.uncertainty.moments import Running
+
+    class _Weights(TypedDict, total=False):
+        w: Floats  # what messages are multiplied by; see `edge_formulas.weigh`
+        top: Floats  # one for each source
+
+    class Block(_Weights):
+        """The edges of the sources from `first` up to `last`."""
+
+        first: int
+        last: int
+        src: Ints  # counted from `first`
+        dst: Ints
+        tiles: Ints  # where the edges of each tile begin
+        repeats: int
+        columns: Edges  # those of `Engine.edge_columns`
+
+
+BLOCK_EDGES = 4_000_000
+MOST_BLOCKS = 60_000  # `split` sorts block numbers as 16 bits
+RUN = 32_768  # edges handled at once, so that their indices are still cached for the second sum
+
+
+def block_count(nodes: int, edges: int, workers: int) -> int:
+    """Share blocks out evenly. Each walks over all the targets, so none may be small."""
+    size = min(max(BLOCK_EDGES, 1.5 * nodes), 40_000_000)
+    return min(workers * int(np.ceil(edges / (size * workers))), MOST_BLOCKS)
+
+
+def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
+    """Cut the sources into at most this many ranges with about as many edges each."""
+    ends = np.cumsum(out_degree)
+    inner = np.searchsorted(ends, np.linspace(0, ends[-1], blocks + 1)[1:-1]) + 1
+    return np.unique(np.concatenate([[0], inner, [len(out_degree)]])).astype(np.int64)
+
+
+def split(edges: Edges, cuts: Ints) -> Iterator[tuple[int, Edges]]:
+    """Deal edges out to the blocks that own their sources."""
+    owner = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
+    order = np.argsort(owner, kind="stable")
+    ends = np.cumsum(np.bincount(owner, minlength=len(cuts) - 1))
+    for number, rows in enumerate(np.split(order, ends[:-1])):
+        if len(rows):
+            yield number, {name: values[rows] for name, values in edges.items()}
+
+
+def tile_bits(nodes: int) -> int:
+    """Size tiles to the cache, and small enough that threads can share the targets out."""
+    return min(14, max(0, nodes.bit_length() - 6))
+
+
+def build(pieces: Iterable[Edges], first: int, last: int, nodes: int) -> Block:
+    """Make the block of the sources from `first` up to `last`."""
+    pieces = list(pieces)
+    edges = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    low, middle = tile_bits(nodes), (last - first).bit_length()
+    src, dst = edges.pop("src").astype(np.int64) - first, edges.pop("dst").astype(np.int64)
+    key = ((dst >> low) << (low + middle)) | (src << low) | (dst & ((1 << low) - 1))
+    if edges:
+        order = np.argsort(key)
+        key, edges = key[order], {name: values[order] for name, values in edges.items()}
+    else:
+        key.sort()
+    tile = key >> (low + middle)
+    return {
+        "first": first,
+        "last": last,
+        "src": ((key >> low) & ((1 << middle) - 1)).astype(np.int32),
+        "dst": ((tile << low) | (key & ((1 << low) - 1))).astype(np.int32),
+        "tiles": np.searchsorted(tile, np.arange(((nodes - 1) >> low) + 2)),
+        "repeats": int(np.count_nonzero(key[1:] == key[:-1])),
+        "columns": edges,
+    }
+
+
+def gather(
+    block: Block, values: Floats, how: str = "weighted", out: Floats | None = None
+) -> Floats:
+    """Combine `values` over each source's targets. Sums are added into `out`, if given."""
+    if how == "max":
+        return row_max(block, values[block["dst"]])
+    sums = np.zeros(block["last"] - block["first"]) if out is None else out
+    for _, src, dst, w in runs(block, 0, len(block["src"])):
+        coo_matvec(len(src), src, dst, w, values, sums)
+    return sums
+
+
+def scatter(
+    block: Block,
+    messages: Mapping[str, Floats],
+    sums: Mapping[str, Floats],
+    tiles: tuple[int, int] = (0, -1),
+) -> None:
+    """Add `model.gamma_messages` into the sums so named, for the targets in a range of tiles."""
+    for _, src, dst, w in runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
+        coo_matvec(len(src), dst, src, w, messages["pull"], sums["pull"])
+        if "bend" in messages:
+            squares = w * w if "w" in block else w
+            coo_matvec(len(src), dst, src, squares, messages["bend"], sums["bend"])
+
+
+def join_targets(block: Block, groups: Ints, traffic: Floats | None = None) -> Ints:
+    """Merge the groups of targets that share a source, or one with `traffic` if that is given.
+
+    A group's name is its lowest node.
+    """
+    src, dst = block["src"], block["dst"]
+    if traffic is not None:
+        busy = traffic[block["first"] : block["last"]][src] > 0
+        src, dst = src[busy], dst[busy]
+    one_target = np.zeros(block["last"] - block["first"], np.int32)
+    one_target[src] = theirs = groups[dst]
+    return merge_groups(groups, theirs, one_target[src])
+
+
+def merge_groups(groups: Ints, left: Ints, right: Ints) -> Ints:
+    """Merge the groups named in `left` with those named beside them in `right`."""
+    apart = left != right
+    if not apart.any():
+        return groups
+    left, right, nodes = left[apart], right[apart], len(groups)
+    links = coo_matrix((np.ones(len(left)), (left, right)), shape=(nodes, nodes))
+    count, component = connected_components(links, directed=False)
+    lowest = np.empty(count, np.int32)
+    lowest[component[::-1]] = np.arange(nodes - 1, -1, -1, dtype=np.int32)
+    return np.asarray(lowest[component][groups])
+
+
+def fold(block: Block, value: Running | None, step: Fold, shared: list[Floats]) -> Running:
+    """Update a block's running value: `step(value, shared, src, dst, w)`."""
+    return step(value, shared, block["src"], block["dst"], block.get("w", 1.0))
+
+
+def unfold(block: Block, value: Running, finish: Callable[[Running], Edges]) -> Edges:
+    """Return a block's edges beside the columns that `finish` makes of its running value."""
+    return {**ends(block), **finish(value)}
+
+
+def ends(block: Block) -> Edges:
+    """Return the numbers of the nodes at both ends of a block's edges."""
+    return {"src": block["src"] + np.int32(block["first"]), "dst": block["dst"]}
+
+
+def edge_list(blocks: list[Block]) -> tuple[Ints, Ints, Values]:
+    """Return the source, the target and `w` of all these blocks' edges."""
+    src, dst = (np.concatenate([ends(block)[end] for block in blocks]) for end in ("src", "dst"))
+    return src, dst, np.concatenate([block["w"] for block in blocks]) if "w" in blocks[0] else 1.0
+
+
+def runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:
+    """Cut some of a block's edges into runs: where each lies, its ends, and its `w`."""
+    ones = np.ones(min(RUN, stop - start))
+    for at in range(start, stop, RUN):
+        run = slice(at, min(at + RUN, stop))
+        w = block["w"][run] if "w" in block else ones[: run.stop - at]
+        yield run, block["src"][run], block["dst"][run], w
+
+
+def row_max(block: Block, values: Floats) -> Floats:
+    """Return the largest of the values of each source's edges; else 0."""
+    top = np.full(block["last"] - block["first"], -np.inf)
+    np.maximum.at(top, block["src"], values)
+    return np.where(top > -np.inf, top, 0.0)

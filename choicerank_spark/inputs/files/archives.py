@@ -1,0 +1,168 @@
+"""The files in a file: compression, archives within archives, and how far they may expand."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import IO
+
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.files import compression
+from choicerank_spark.inputs.files.compression import Compression
+from choicerank_spark.storage.paths import Place
+
+SAMPLE_BYTES = 1 << 18
+CHUNK_BYTES = 2 << 20
+# Real tables shrink 5 to 30 times, and deflate reaches 1,000 on the same row repeated.
+MOST_EXPANSION = 200
+ALWAYS_ALLOWED = 256 << 20
+MOST_NESTED = 4
+
+_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_BINARY = re.compile(rb"(?s)(?!\xff\xfe|\xfe\xff).{0,999}[\x01-\x08]")  # and not UTF-16
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A file, a member of a zip archive, or a workbook."""
+
+    place: Place
+    members: tuple[str, ...] = ()  # the way to it, from the outermost archive
+    compression: Compression | None = None
+    direct: bool = False  # whether Spark can read it where it is
+    is_workbook: bool = False
+    shown: str | None = None  # for a copy, what it is a copy of
+    typed_as_text: tuple[str, ...] = ()  # for a sheet, its text cells that are like `EITHER`
+
+    def __str__(self) -> str:
+        inside = f" ({'/'.join(self.members)})" if self.members else ""
+        return self.shown or f"{self.place}{inside}"
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """Give its bytes, taken out of any archives."""
+        with _whole(self), contextlib.ExitStack() as stack:
+            stream = stack.enter_context(self.place.open())
+            for member in self.members:
+                stream = stack.enter_context(_archive(stream)).open(member)
+            yield stream
+
+    def chunks(self) -> Iterator[bytes]:
+        """Yield its decompressed bytes."""
+        size, is_doubtful = 0, self.compression is not None
+        for chunk, packed_size in self._decompressed():
+            size += len(chunk)
+            if is_doubtful and size > MOST_EXPANSION * (packed_size + (1 << 14)):
+                self.require_whole()  # which takes a fraction of the time that parsing would
+                is_doubtful = False
+            yield chunk
+
+    def require_whole(self) -> None:
+        """Unpack all of it, and refuse it if it is damaged or expands beyond the limit."""
+        size = 0
+        for chunk, _ in self._decompressed() if self.compression or self.members else ():
+            size += len(chunk)
+            _require_within(self.place, size)
+
+    @contextlib.contextmanager
+    def checked_on_error(self) -> Iterator[None]:
+        """Report damage in place of the error that it causes, since a checksum comes last."""
+        try:
+            yield
+        except InputError:
+            self.require_whole()
+            raise
+
+    def _decompressed(self) -> Iterator[tuple[bytes, int]]:
+        """Yield chunks, each with the number of compressed bytes that have been read."""
+        with self.open() as packed:
+            text = self.compression.open(packed) if self.compression else packed
+            while chunk := text.read(CHUNK_BYTES):
+                yield chunk, packed.tell()
+
+
+def heads(place: Place) -> Iterator[tuple[TextFile, bytes]]:
+    """Yield the file, or all that is in an archive, each with up to `SAMPLE_BYTES` of its text."""
+    with place.open() as stream:
+        yield from _inside(TextFile(place), stream, [])
+
+
+def _inside(
+    file: TextFile, stream: IO[bytes], sizes: list[int]
+) -> Iterator[tuple[TextFile, bytes]]:
+    """Yield what is in a stream. `sizes` collects what the archives around it declare."""
+    with _whole(file):
+        magic = stream.read(8)
+        stream.seek(0)
+        if not magic.startswith((_ZIP, _OLD_WORKBOOK)):
+            yield _text(file, stream, magic)
+            return
+        if magic.startswith(_OLD_WORKBOOK):
+            yield replace(file, is_workbook=True), b""
+            return
+        if len(file.members) >= MOST_NESTED:
+            raise InputError(f"{file} lies in more than {MOST_NESTED} archives. Unpack some.")
+        with _archive(stream) as archive:
+            sizes += [member.file_size for member in archive.infolist()]
+            _require_within(file.place, sum(sizes))
+            names = list(dict.fromkeys(archive.namelist()))
+            if "[Content_Types].xml" in names or "mimetype" in names:
+                yield replace(file, is_workbook=True), b""
+                return
+            for name in names:
+                if not re.search(r"(^|/)(\.[^/]|__MACOSX)|/$", name.removeprefix("./")):
+                    member = replace(file, members=(*file.members, name))
+                    with _whole(member), archive.open(name) as inner:
+                        yield from _inside(member, inner, sizes)
+
+
+def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, bytes]:
+    found, name = compression.detect(magic), file.place.name
+    # Spark goes by the name: it would decompress by the suffix, and skip the hidden ones.
+    if found:
+        well_named = found.in_spark and name.endswith(found.suffix)
+    else:
+        well_named = not name.endswith(compression.SUFFIXES)
+    direct = well_named and not (file.members or name.startswith(("_", ".")) or ":" in name)
+    head = (found.open(stream) if found else stream).read(SAMPLE_BYTES)
+    is_named_packed = (file.members or (name,))[-1].endswith((*compression.SUFFIXES, ".zip"))
+    if is_named_packed and not found and _BINARY.match(head):
+        raise EOFError("it does not begin as its suffix says")
+    return replace(file, compression=found, direct=direct), head
+
+
+@contextlib.contextmanager
+def _archive(stream: IO[bytes]) -> Iterator[zipfile.ZipFile]:
+    with contextlib.ExitStack() as stack:
+        if isinstance(stream, zipfile.ZipExtFile):  # in which each seek back starts afresh
+            copy = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(stream, copy, CHUNK_BYTES)
+            stream = copy
+        yield stack.enter_context(zipfile.ZipFile(stream))
+
+
+@contextlib.contextmanager
+def _whole(file: TextFile) -> Iterator[None]:
+    """Explain a failure to unpack."""
+    try:
+        yield
+    except RuntimeError as error:  # zipfile's, for a password or a method that it lacks
+        raise InputError(f"{file} cannot be unpacked here ({error}). Unpack it first.") from None
+    except Exception as error:
+        if isinstance(error, InputError) or not compression.is_damage(error):
+            raise
+        cause = str(error) or "it ends too soon"
+        raise InputError(f"{file} is cut off or damaged ({cause}). Fetch it again.") from None
+
+
+def _require_within(place: Place, size: int) -> None:
+    if size > ALWAYS_ALLOWED and size > MOST_EXPANSION * place.size():
+        raise InputError(
+            f"{place} expands to more than {ALWAYS_ALLOWED >> 20} MiB and {MOST_EXPANSION} times "
+            "its size, which is the limit. Unless it is damaged, unpack it and give that."
+        )

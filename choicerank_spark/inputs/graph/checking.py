@@ -1,0 +1,208 @@
+"""The two tables of a fit, checked and in the form that every engine takes."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+
+from choicerank_spark.core.columns import defaults
+from choicerank_spark.core.feasibility import existence
+from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.errors import EXAMPLES, InputError, counted
+from choicerank_spark.inputs.graph import coordinates
+from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC
+from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import all_of, any_of, col, lit, when
+from choicerank_spark.relations.on_spark import SparkRelation
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import common_type, is_text
+
+ENDS = ("src", "dst")
+WITH_DISTANCES = "+distances"  # in a digest
+_DIGITS = {"int": 9, "bigint": 18}  # that each type always holds
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Checked input, with one type of id throughout."""
+
+    vertices: Relation  # id, the traffic as `core.columns` has it, perhaps alpha, beta and listed
+    edges: Relation  # src, dst, and perhaps weight, cost and those named below
+    defaults: dict[str, float]  # for node columns that are absent, and nodes without a row
+    vertex_rows: int
+    edge_rows: int
+    distinct_ends: int  # roughly; 0 on Arrow, where numbering the nodes tells
+    id_bytes: float
+    id_types: dict[str, str]  # of id, src and dst, as they were given
+    digest: str
+    starts: Relation | None = None  # id, start
+    places: Relation | None = None  # id, latitude, longitude: for the output, not for the fit
+    features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
+    sample: Facts | None = None  # its sizes, once the edges have its `seen` and `held`
+    structure: bool = False  # whether engines add the features of `core.structure`
+    url_host: str | None = None  # set if the ids were respelled by `urls`
+    numerals: str | None = None  # a type of integers, if the ids are text that spells such
+
+    @property
+    def id_type(self) -> str:
+        """Return the type that the ids have here."""
+        return self.vertices.types["id"]
+
+    def keyed(self, rows: Relation) -> Relation:
+        """Give ids the type on which they join and travel fastest. A cast brings them back."""
+        return ids.cast_to(rows, self.numerals) if self.numerals else rows
+
+
+def checked_graph(
+    vertices: Relation,
+    edges: Relation,
+    settings: Settings,
+    reader: Reader,
+    own_features: dict[str, str] | None = None,
+    located: bool = False,
+) -> Graph:
+    """Check tables whose columns are named by role. If `located`, costs are distances."""
+    reader.backend.workspace.stages.begin("checking")
+    id_types = {"id": ids.id_type(vertices, "id", "vertices")}
+    id_types.update({end: ids.id_type(edges, end, "edges") for end in ENDS})
+    common = common_type(id_types.values())
+    vertices, edges = ids.cast_to(vertices, common), ids.cast_to(edges, common)
+    checked, of_vertices = checked_vertices(vertices, settings, reader.notes)
+    # Distances are left out, since their last bits differ between Java and NumPy.
+    facts, marker = validation.digest_terms(edges.columns), WITH_DISTANCES if located else ""
+    if located:
+        edges = coordinates.with_distances(edges, vertices)
+    kind = "int" if of_vertices["longest"] <= _DIGITS["int"] else "bigint"
+    if of_vertices["numerals"] == of_vertices["rows"]:
+        facts["numerals"] = aggregates.count_if(
+            all_of(col(x).is_numeral(_DIGITS[kind]) for x in ENDS)
+        )
+    if isinstance(edges, SparkRelation):
+        facts |= {end: aggregates.approx_count_distinct(end) for end in ENDS}
+    of_edges = validation.verify(edges, "edges", ENDS, ["weight", "cost"], **facts)
+    weights = [name for name in ("weight", "cost") if name in edges.columns]
+    return Graph(
+        vertices=checked,
+        edges=edges.select(*ENDS, *weights, *(own_features or ())),
+        defaults=defaults(settings),
+        vertex_rows=of_vertices["rows"],
+        edge_rows=of_edges["rows"],
+        distinct_ends=max(of_edges.get(end, 0) for end in ENDS),
+        id_bytes=8 + of_vertices["bytes"] / of_vertices["rows"],
+        id_types=id_types,
+        digest=f"{validation.digest(of_vertices)}/{validation.digest(of_edges)}{marker}",
+        features=own_features or {},
+        numerals=kind if of_edges.get("numerals") == of_edges["rows"] else None,
+    )
+
+
+def checked_vertices(
+    vertices: Relation, settings: Settings, notes: Notes
+) -> tuple[Relation, Facts]:
+    """Check the vertices. Return the columns that a fit uses, and facts about their ids."""
+    if not settings.has_prior and {"alpha", "beta"} & set(vertices.columns):
+        raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
+    traffic = [role for role in TRAFFIC if role in vertices.columns][:2]
+    if settings.missing_traffic and traffic:
+        vertices = _with_blanks_unlisted(vertices, traffic, notes)
+    has_text = is_text(vertices.types["id"])
+    length = col("id").octet_length() if has_text else lit(0)
+    found = validation.verify_nodes(
+        vertices,
+        "vertices",
+        [*traffic, *NAMED_ONLY],
+        bytes=aggregates.total(length),
+        longest=aggregates.greatest(length),
+        numerals=aggregates.count_if(
+            col("id").matches(r"^(0|[1-9]\d{0,17})$") if has_text else lit(False)
+        ),
+        **validation.digest_terms(vertices.columns),
+    )
+    roles = _directions(vertices.columns, notes) if traffic else {}
+    roles |= {name: name for name in (*NAMED_ONLY, "listed") if name in vertices.columns}
+    return vertices.select("id", **{role: col(own) for role, own in roles.items()}), found
+
+
+def starting_from(graph: Graph, strengths: Relation, name: str) -> Graph:
+    """Begin at the `id` and `strength` of a table. Nodes that it lacks start cold."""
+    validation.verify_nodes(strengths, name, ["strength"])
+    starts = ids.that_fit(strengths, graph.id_type).select("id", start=col("strength"))
+    return dataclasses.replace(graph, starts=starts)
+
+
+def without_empty_zones(graph: Graph, notes: Notes) -> Graph:
+    """For a fit without a prior, cut off the nodes with no traffic that an edge leads to."""
+    empty = {**dict.fromkeys(TRAFFIC, 0), "listed": 1}
+    idle = [col(role) == value for role, value in empty.items() if role in graph.vertices.columns]
+    if not idle:
+        return graph
+    zones = (
+        graph.vertices.where(all_of(idle)).select(dst=col("id")).join(graph.edges, ["dst"], "semi")
+    )
+    if not (count := zones.count()):
+        return graph
+    edges = graph.edges.join(zones, ["dst"], "anti").join(zones.rename(dst="src"), ["src"], "anti")
+    if not (rows := edges.count()):
+        return graph
+    existence.report_empty_zones(count, zones.sort("dst").first("dst", EXAMPLES), notes)
+    return dataclasses.replace(graph, edges=edges.select(*graph.edges.columns), edge_rows=rows)
+
+
+def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
+    """Merge rows of the same edge: weights add, and costs and features average by weight."""
+    edges = graph.edges
+    weight = col("weight") if "weight" in edges.columns else lit(1.0)
+    sums, means = {"weight": aggregates.total(weight), "copies": aggregates.count()}, {}
+    for name in edges.columns:
+        if name in ("seen", "held"):  # which each row has in full
+            sums[name] = aggregates.greatest(name)
+        elif name not in (*ENDS, "weight"):
+            sums[name], means[name] = (
+                aggregates.total(weight * col(name)),
+                col(name) / col("weight"),
+            )
+    merged = edges.group_by(*ENDS, **sums).with_columns(**means)
+    most = merged.where(col("copies") > 1).sort(*ENDS, descending="weight").take(EXAMPLES)
+    if most[0]["weight"] == float("inf"):
+        raise InputError("The weights of a repeated edge overflow when added. Scale them down.")
+    shown = ", ".join(f"{row['src']!r} → {row['dst']!r}" for row in most)
+    notes.adjusted(
+        "repeated_edges",
+        f"Merged {counted(repeats, 'repeated edge')}, adding their weights (e.g. {shown}).",
+        amount=repeats,
+        examples=[[row["src"], row["dst"]] for row in most],
+    )
+    return dataclasses.replace(
+        graph, edges=merged.drop("copies"), edge_rows=graph.edge_rows - repeats
+    )
+
+
+def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) -> Relation:
+    """Take a node whose traffic is blank for one with no row. Other text is a fault."""
+    blanks = {
+        role: (
+            col(role) if f"{role}_text" in vertices.columns else col(role).without_nan()
+        ).is_null()
+        for role in traffic
+    }
+    if not (count := vertices.where(any_of(blanks.values())).count()):
+        return vertices
+    message = f"Took the blank traffic in {counted(count, 'row')} of the vertices as missing."
+    notes.adjusted("blank_traffic", message, amount=count)
+    filled = {role: when(is_blank, 0.0, col(role)) for role, is_blank in blanks.items()}
+    return vertices.with_columns(**filled, listed=when(all_of(blanks.values()), 0.0, 1.0))
+
+
+def _directions(columns: list[str], notes: Notes) -> dict[str, str]:
+    """Let `traffic`, or the one direction given, stand for a direction that is absent."""
+    stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
+    absent = [role for role in TRAFFIC[:2] if role not in columns]
+    if absent and "entries" not in columns and "exits" not in columns:
+        message = f"Used {stand_in} for {' and '.join(absent)}."
+        notes.adjusted("traffic_shared", message, column=stand_in)
+    if len({stand_in if role in absent else role for role in TRAFFIC[:2]}) == 1:
+        return {"traffic": stand_in}
+    return {role: stand_in if role in absent else role for role in TRAFFIC[:2]}

@@ -1,0 +1,38 @@
+"""Edge costs from the vertices' coordinates."""
+
+from __future__ import annotations
+
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.graph.geography import COORDINATES, kilometres
+from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.relations.expression import col, formula
+from choicerank_spark.relations.relation import Relation
+
+
+def places(vertices: Relation, id_type: str) -> Relation:
+    """Return the vertices' coordinates, with ids of this type."""
+    if not set(COORDINATES) <= set(vertices.columns):
+        raise InputError(
+            "A map needs both latitude and longitude on the vertices. Name them with "
+            "--latitude-column and --longitude-column."
+        )
+    return ids.cast_to(vertices.select("id", *COORDINATES), id_type)
+
+
+def with_distances(edges: Relation, vertices: Relation) -> Relation:
+    """Add `cost`, the great-circle distance between an edge's ends in kilometres."""
+    if not set(COORDINATES) <= set(vertices.columns):
+        raise InputError(
+            "Costs need a cost column on the edges (--cost-column), or latitude and longitude "
+            "on the vertices (--latitude-column, --longitude-column); neither was found."
+        )
+    ends = ids.ends_of(edges)
+    if not ends.is_empty():
+        placed = ends.join(vertices, ["id"], "left").sort("id")
+        validation.verify(placed, "vertices", ["id"], COORDINATES)
+    for end in ("src", "dst"):
+        named = {end: col("id"), f"{end}_y": col("latitude"), f"{end}_x": col("longitude")}
+        edges = edges.join(vertices.select(**named), [end], "left")
+    degrees = "src_y", "src_x", "dst_y", "dst_x"
+    distance = formula(lambda column: kilometres(*map(column, degrees)))
+    return edges.with_columns(cost=distance).drop(*degrees)

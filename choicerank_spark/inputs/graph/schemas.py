@@ -1,0 +1,67 @@
+"""The columns of a fit's two tables, whether Spark reads them or they are in memory."""
+
+from __future__ import annotations
+
+from choicerank_spark.core.traffic import page_views
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
+from choicerank_spark.options.settings import Settings
+
+TRAFFIC = ("traffic_in", "traffic_out", "traffic")
+# Never looked for by default. In a transit table, for one, "entries" are departures.
+NAMED_ONLY = ("entries", "exits", "alpha", "beta")
+
+
+def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
+    """Return the two ends of an edge table."""
+    return Field("src", ends.src_column), Field("dst", ends.dst_column)
+
+
+def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
+    """Return the optional columns that weigh an edge."""
+    if not costs and names_costs(names):
+        raise InputError(
+            "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it. "
+            "With fit --report, coordinates alone draw the map."
+        )
+    weight = Field("weight", names.weight_column, numeric=True, required=False)
+    cost = Field("cost", names.cost_column, numeric=True, required=False)
+    return (weight, cost) if costs and not names.latitude_column else (weight,)
+
+
+def vertex_schema(names: GraphColumns, settings: Settings, located: bool) -> Schema:
+    """Return the columns of a vertices table, with its coordinates if `located`."""
+    given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *NAMED_ONLY)}
+    directed = bool(given["traffic_in"] or given["traffic_out"])
+    if given["traffic"] and directed:
+        raise InputError("--traffic-column stands for both directions: give it alone.")
+    subtracts = bool(given["entries"] or given["exits"])
+    page_views.require_views(settings, not directed, subtracts)
+    are_views = subtracts or settings.entry_share is not None
+    roles = ["traffic"] if given["traffic"] or are_views else list(TRAFFIC)
+    roles += [role for role in NAMED_ONLY if given[role]]
+    aliases = {"traffic": ("views",)} if are_views else {}
+    numbers = (
+        Field(role, given[role], numeric=True, required=False, aliases=aliases.get(role, ()))
+        for role in roles
+    )
+    fields = (
+        Field("id", names.id_column),
+        *numbers,
+        *(place_fields(names) if located else ()),
+    )
+    return Schema("vertices", fields, one_of=TRAFFIC, unnamed={2: ("id", "traffic")})
+
+
+def names_costs(names: WeightColumns) -> bool:
+    """Tell whether a column of costs or of coordinates is named."""
+    return bool(names.cost_column or names.latitude_column or names.longitude_column)
+
+
+def place_fields(names: WeightColumns) -> tuple[Field, Field]:
+    """Return the two columns that place a vertex."""
+    return (
+        Field("latitude", names.latitude_column, True, required=False, aliases=("lat",)),
+        Field("longitude", names.longitude_column, True, required=False, aliases=("lon", "lng")),
+    )

@@ -1,0 +1,66 @@
+"""Tables of true edge counts: `src`, `dst`, `count`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from choicerank_spark.inputs.graph.schemas import edge_fields
+from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.options.groups import CountColumns, EdgeColumns
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import col
+from choicerank_spark.relations.hashing import xxhash64
+from choicerank_spark.relations.on_spark import SparkRelation
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.spark.resources import Room, collect_bytes
+
+FEW_ROWS = 250_000
+
+
+def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = ()) -> Schema:
+    """Return the columns of such a table."""
+    fields = (*edge_fields(ends), Field("count", counts.count_column, numeric=True), *extra)
+    return Schema("transitions", fields, unnamed={3: ("src", "dst", "count")})
+
+
+def marginals(transitions: Relation) -> Relation:
+    """Sum edge counts into each node's `traffic_in` and `traffic_out`."""
+    count, none = col("count"), col("count") - col("count")
+    ends = transitions.stack(
+        {"id": col("src"), "arrives": none, "leaves": count},
+        {"id": col("dst"), "arrives": count, "leaves": none},
+    )
+    return ends.group_by(
+        "id", traffic_in=aggregates.total("arrives"), traffic_out=aggregates.total("leaves")
+    )
+
+
+def by_pair(rows: Relation) -> Relation:
+    """Shuffle rows that are mostly of different pairs. Summing them first would only cost time."""
+    return rows.repartition("src")
+
+
+def has_each_pair_once(rows: Relation) -> bool:
+    """Prove by their hashes that no pair has two rows, where that is cheaper than summing them."""
+    if "count_text" in rows.columns:  # each pass would parse the numbers again
+        return False
+    spark = rows.frame.sparkSession if isinstance(rows, SparkRelation) else None
+    room = Room.of(spark).memory / 3
+    if not FEW_ROWS < rows.count() <= (min(collect_bytes(spark), room) if spark else room) / 8:
+        return False
+    hashes = rows.select(hash=xxhash64(col("src"), col("dst"))).to_arrow()["hash"]
+    return bool(np.diff(np.sort(hashes.to_numpy())).all())
+
+
+def by_edge(rows: Relation, own_features: Iterable[str]) -> Relation:
+    """Check the rows, and return one an edge; the counts of repeated rows add."""
+    rows = ids.with_one_type(rows, "transitions")
+    validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
+    rest = [name for name in ("weight", "cost", *own_features) if name in rows.columns]
+    if has_each_pair_once(rows):
+        return rows.select("src", "dst", "count", *rest)
+    means = {name: aggregates.mean(name) for name in rest}
+    return by_pair(rows).group_by("src", "dst", count=aggregates.total("count"), **means)

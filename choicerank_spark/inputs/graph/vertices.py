@@ -1,0 +1,126 @@
+"""Read the traffic at the nodes: from one table, or from departures and arrivals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.traffic import page_views
+from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, place_fields
+from choicerank_spark.inputs.sources import ids, total_rows, validation
+from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
+from choicerank_spark.options.groups import GraphColumns
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import coalesce, col
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import common_type
+
+SIDES = {"departures": "traffic_out", "arrivals": "traffic_in"}
+MOST_PAIRED = 5000  # 25 million edges
+
+
+def side_schema(name: str, names: GraphColumns, settings: Settings, located: bool) -> Schema:
+    """Return the columns of a table of departures or of arrivals."""
+    role = SIDES[name]
+    page_views.require_views(settings, False, bool(names.entries_column or names.exits_column))
+    given = getattr(names, f"{role}_column") or names.traffic_column
+    count = Field(
+        role, given, True, aliases=(name, "traffic", "count"), named_by="--traffic-column"
+    )
+    priors = (
+        Field(prior, column, numeric=True)
+        for prior in NAMED_ONLY[2:]
+        if (column := getattr(names, f"{prior}_column"))
+    )
+    # One of the two tables is enough for these.
+    place = (replace(x, given=None, aliases=x.names) for x in place_fields(names) if located)
+    fields = (Field("id", names.id_column), count, *priors, *place)
+    return Schema(name, fields, unnamed={2: ("id", role)})
+
+
+def joined(sides: dict[str, Relation], notes: Notes) -> Relation:
+    """Make one table of departures and arrivals. A node that one of them lacks has 0 there."""
+    common = common_type([ids.id_type(rows, "id", name) for name, rows in sides.items()])
+    for name, rows in sides.items():
+        validation.verify_nodes(rows, name, [SIDES[name]])
+    out, into = (ids.cast_to(rows, common) for rows in sides.values())
+    shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x != "id"}
+    both = out.join(into.rename(**shared), ["id"], "full")
+    lacking = {name: col(role).is_null() for name, role in SIDES.items()}
+    absent = both.aggregate(
+        **{k: aggregates.count_if(x) for k, x in lacking.items()}, all=aggregates.count()
+    )
+    for name in (name for name in SIDES if absent[name]):
+        examples = both.where(lacking[name]).sort("id").first("id", EXAMPLES)
+        if sum(absent[side] for side in SIDES) == absent["all"]:
+            raise InputError(
+                f"The departures and the arrivals share no id: the {name} lack "
+                f"{listing(examples)}. Check --id-column, and that both write ids the same way."
+            )
+        message = f"Counted 0 {name} at {counted(absent[name], 'node')} with no row there"
+        notes.adjusted(
+            f"no_{name}",
+            f"{message} (e.g. {listing(examples)}).",
+            amount=absent[name],
+            examples=examples,
+        )
+    rest = [x for x in both.columns if x not in ("id", *SIDES.values(), *shared.values())]
+    return both.select(
+        "id",
+        **{role: coalesce(col(role), 0.0) for role in TRAFFIC[:2]},
+        **{x: coalesce(col(x), col(shared.get(x, x))) for x in rest},
+    )
+
+
+def summed(rows: Relation, name: str, notes: Notes) -> Relation:
+    """Add up each node's rows. Its coordinates and its prior are their means."""
+    counts = total_rows.amounts(rows.columns)
+    validation.verify(rows, name, ["id"], counts)
+    ways = {ORIGIN: aggregates.least, **dict.fromkeys(counts, aggregates.total)}
+    kept = (x for x in rows.columns if x == ORIGIN or not (x == "id" or x.endswith("_text")))
+    values = {role: ways.get(role, aggregates.mean)(role) for role in kept}
+    merged = rows.group_by("id", **values, copies=aggregates.count())
+    repeated = merged.where(col("copies") > 1)
+    nodes, size = repeated.aggregate(
+        nodes=aggregates.count(), size=aggregates.total("copies")
+    ).values()
+    if nodes:
+        examples = repeated.sort("id", descending=counts[0]).first("id", EXAMPLES)
+        notes.adjusted(
+            "repeated_vertices",
+            f"Summed {size:,} rows of the {name} into {counted(nodes, 'node')} "
+            f"(e.g. {listing(examples)}).",
+            amount=size - nodes,
+            examples=examples,
+        )
+    return merged.drop("copies")
+
+
+def all_pairs(vertices: Relation, is_weighed: bool, notes: Notes) -> Relation:
+    """Return an edge from each node to each other one."""
+    sizes = vertices.select("id", size=total_rows.size(vertices)).take(MOST_PAIRED + 1)
+    nodes = len(sizes) if len(sizes) <= MOST_PAIRED else vertices.count()
+    if not 2 <= nodes <= MOST_PAIRED:
+        raise InputError(
+            f"--all-pairs takes 2 to {MOST_PAIRED:,} nodes, and the table has {nodes:,}. "
+            "Check the table, or give --edges with the pairs that are possible."
+        )
+    busiest, most = max(sizes, key=lambda row: row["size"]).values()
+    total = sum(row["size"] for row in sizes)
+    if nodes > 3 and most and abs(2 * most - total) <= total_rows.CLOSE * most:
+        notes.warn(
+            f"{busiest!r} has as much traffic as the rest. If it is a total, remove its row."
+        )
+    if not is_weighed:
+        notes.warn(
+            "With --all-pairs alone, trips are spread by the nodes' sizes, near or far. For a "
+            "better answer add coordinates with --mean-cost or --cost-decay, or a --sample."
+        )
+    edges = nodes * (nodes - 1)
+    notes.adjusted(
+        "all_pairs", f"Made {edges:,} edges, from each node to each other.", amount=edges
+    )
+    sources, targets = vertices.select(src=col("id")), vertices.select(dst=col("id"))
+    return sources.join(targets, [], "cross", "broadcast").where(col("src") != col("dst"))

@@ -1,0 +1,104 @@
+"""A graph's rows on the driver, its nodes numbered: the vertices first, then the edges' own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from choicerank_spark.core.columns import Ints, Values
+from choicerank_spark.core.engine import Edges
+from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.relations.on_arrow import PART_ROWS, ArrowRelation
+from choicerank_spark.relations.on_spark import SparkRelation
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import TEXT, is_text
+from choicerank_spark.spark.resources import collect_bytes
+
+DENSE = 4  # integers are looked up by place if they span at most this many an id
+LEAST_SLICE_BYTES = 64 << 20
+SLICE_BYTES_A_NODE = 100  # of what the solver will need later
+
+
+@dataclass
+class Held:
+    """What the `local` engine is built from."""
+
+    ids: pa.Array
+    columns: dict[str, Values]
+    pieces: list[Edges]
+
+    @classmethod
+    def of(cls, graph: Graph) -> Held:
+        """Number the edges a slice at a time, so that their ids are never all in memory."""
+        vertices = pa.concat_tables(_slices(graph, graph.keyed(graph.vertices), graph.vertex_rows))
+        held = cls(contiguous(vertices["id"]), dict(graph.defaults), [])
+        for table in _slices(graph, graph.keyed(graph.edges), graph.edge_rows):
+            held._add(table)
+            del table
+        held.ids = held.ids.cast(TEXT) if graph.numerals else held.ids
+        given = {name: vertices[name].to_numpy() for name in vertices.column_names[1:]}
+        for name, values in ({"listed": np.ones(len(vertices))} | given).items():
+            rest = np.full(len(held.ids) - len(vertices), graph.defaults.get(name, 0.0))
+            held.columns[name] = np.concatenate([values, rest])
+        if graph.starts is not None:
+            held.columns["start"] = start = np.zeros(len(held.ids))
+            for table in _slices(graph, graph.starts, graph.vertex_rows):
+                (found,) = held.positions(table["id"])
+                start[found[found >= 0]] = table["start"].to_numpy()[found >= 0]
+        return held
+
+    def positions(self, *columns: pa.ChunkedArray) -> list[Ints]:
+        """Return the number of each id, or −1."""
+        ids = self.ids
+        if pa.types.is_integer(ids.type):
+            low, high = (x.as_py() for x in pc.min_max(ids).values())
+            if high - low < DENSE * len(ids) and max(-low, high) < 2**62:
+                # Many times faster than hashing. Both ends stand for all that lies beyond them.
+                numbers = np.full(high - low + 3, -1, np.int32)
+                numbers[np.asarray(ids, np.int64) - (low - 1)] = np.arange(len(ids))
+                wide = (np.asarray(x.to_numpy(), np.int64) for x in columns)
+                return [numbers[np.clip(x, low - 1, high + 1) - (low - 1)] for x in wide]
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(lambda x: _looked_up(x, ids), columns))
+
+    def _add(self, table: pa.Table) -> None:
+        ends = dict(zip(("src", "dst"), self.positions(table["src"], table["dst"]), strict=True))
+        for end, numbers in ends.items():
+            if (unknown := numbers < 0).any():
+                met = table[end].filter(pa.array(unknown)).cast(self.ids.type)
+                new = pc.unique(met)
+                new = new.filter(pa.array(_looked_up(new, self.ids) < 0))
+                self.ids = pa.concat_arrays([self.ids, new])
+                numbers[unknown] = _looked_up(met, self.ids)
+        self.pieces.append({**ends, **{x: table[x].to_numpy() for x in table.column_names[2:]}})
+
+
+def contiguous(ids: pa.ChunkedArray) -> pa.Array:
+    """Join ids into one array. Text gets 64-bit offsets, since `string` holds at most 2 GiB."""
+    wide = ids.cast(pa.large_string()) if pa.types.is_string(ids.type) else ids
+    return pa.concat_arrays(wide.chunks)
+
+
+def _slices(graph: Graph, rows: Relation, count: int) -> Iterator[pa.Table]:
+    has_text = is_text(rows.types[rows.columns[0]])
+    if isinstance(rows, ArrowRelation):
+        # Looking text up begins with a table of all ids, so many edges should share it.
+        return rows.tables(max(PART_ROWS, 2 * graph.vertex_rows if has_text else 0))
+    assert isinstance(rows, SparkRelation)
+    widths = (graph.id_bytes if is_text(x) else 4 if x == "int" else 8 for x in rows.types.values())
+    size, least = (
+        count * sum(widths),
+        max(LEAST_SLICE_BYTES, SLICE_BYTES_A_NODE * graph.vertex_rows),
+    )
+    at_once = min(max(size / 8, least), collect_bytes(rows.frame.sparkSession))
+    return rows.slices(rows.columns[0], int(size // at_once) + 1)
+
+
+def _looked_up(values: pa.ChunkedArray, ids: pa.Array) -> Ints:
+    found = pc.index_in(values.cast(ids.type), value_set=ids).fill_null(-1)
+    return np.asarray(found).astype(np.int32)

@@ -1,0 +1,250 @@
+"""The arguments of `fit_in_memory`, in whatever form they come, as arrays by node and by edge."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from choicerank_spark.core import columns
+from choicerank_spark.core.columns import Values
+from choicerank_spark.core.engine import Edges
+from choicerank_spark.core.feasibility import existence
+from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.traffic import page_views
+from choicerank_spark.errors import EXAMPLES, InputError
+from choicerank_spark.inputs.graph import reading, sample, sample_rules
+from choicerank_spark.inputs.graph.checking import checked_vertices, merge_repeats
+from choicerank_spark.inputs.graph.geography import COORDINATES
+from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, names_costs
+from choicerank_spark.inputs.memory import matrices
+from choicerank_spark.inputs.memory.argument_kinds import by_kind, is_edge_table, with_ids
+from choicerank_spark.inputs.memory.graph_arrays import Held
+from choicerank_spark.inputs.memory.labels import Ids, Labelled, Labels, from_frame
+from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.options.calls import MemoryCall
+from choicerank_spark.options.declare import names_in
+from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations.libraries import is_series, library_of, names_of, with_index
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.storage.backends import ArrowBackend
+from choicerank_spark.storage.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class MemoryGraph:
+    """Checked input, with nodes by number."""
+
+    ids: Ids
+    nodes: dict[str, Values]
+    edges: Edges  # in the order of their table, if they had one
+    features: dict[str, str]  # edge columns, and the user's names
+    sample: Facts | None = None  # its sizes
+    library: str = ""  # of the tables that were given, if any were
+    aligned: Mapping[str, Any] = field(default_factory=dict)  # those whose rows the result has
+    vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
+    places: Mapping[str, Values] = field(default_factory=dict)
+
+
+def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
+    """Read and check the graph, the traffic and the sample. Tables go through `fit`'s reader."""
+    graph, traffic, tables = by_kind(call)
+    given = {} if traffic is None else {"traffic": traffic}
+    if call.traffic_out is not None:
+        given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
+    sources = {name: with_ids(x, name, call) for name, x in tables.items()}
+    with contextlib.closing(Workspace(None)) as workspace:
+        reader = Reader(ArrowBackend(workspace), TextOptions(decimal=call.decimal), notes)
+        if graph is None:
+            found, labels = _from_tables(call, sources, settings, reader)
+        else:
+            given = given or _by_id(call, sources, settings, reader)
+            found, labels = _from_matrix(call, graph, bool(tables), settings, notes)
+        ids, edges, sizes = found.ids, found.edges, found.sample
+        nodes = _nodes(call, given, found.nodes, labels, edges, settings)
+        if not settings.has_prior and settings.set_aside:
+            edges = _without_empty_zones(edges, nodes, ids, notes)
+        if call.sample is not None and sizes is None:
+            sizes = matrices.add_sample(_sample(call, labels, reader), ids, edges, call.seed, notes)
+    # Rows are only ever left out or merged, so a table that is as long has the same ones.
+    rows = {
+        "edges": len(edges["src"]),
+        "vertices": len(ids) if found.vertex_rows == len(ids) else None,
+    }
+    aligned = {name: x for name, x in tables.items() if len(x) == rows.get(name)}
+    library = library_of(next(iter(tables.values()), None))
+    return replace(found, nodes=nodes, edges=edges, sample=sizes, library=library, aligned=aligned)
+
+
+def _from_tables(
+    call: MemoryCall, sources: dict[str, Any], settings: Settings, reader: Reader
+) -> tuple[MemoryGraph, Labels]:
+    """Read a table of edges, or make all pairs. A cost or a feature may still be a matrix."""
+    described = _features(call)
+    named = {label: x for label, x in described.items() if isinstance(x, str)}
+    values = {label: x for label, x in described.items() if label not in named}
+    sample_rules.require_sample(settings, call.sample is not None, bool(described))
+    cost_column = call.cost if isinstance(call.cost, str) else call.cost_column
+    names = call.part(
+        GraphColumns, weight_column=call.weight_column or call.weight, cost_column=cost_column
+    )
+    has_cost_matrix = not isinstance(call.cost, str | None)
+    if has_cost_matrix:
+        _require_costs(call, settings, True)
+        settings = replace(settings, cost_decay=None, mean_cost=None)
+    learning = call.part(SampleOptions, feature_columns=list(named.values()))
+    graph = reading.read_graph(reader, sources, names, settings, call, learning)
+    if (rows := _sample_rows(call, reader)) is not None:
+        graph = sample.with_sample(graph, rows, call.seed, reader)
+    held = Held.of(graph)
+    keys = np.concatenate(
+        [x["src"].astype(np.int64) * len(held.ids) + x["dst"] for x in held.pieces]
+    )
+    if repeats := int(np.count_nonzero(np.diff(np.sort(keys)) == 0)):
+        held = Held.of(merge_repeats(graph, repeats, reader.notes))
+    ids = _plain_ids(held.ids.to_pylist())
+    edges = {name: np.concatenate([x[name] for x in held.pieces]) for name in held.pieces[0]}
+    labels, renamed = Labels(ids, True, reader.notes), {x: label for label, x in named.items()}
+    features = {column: renamed.get(name, name) for column, name in graph.features.items()}
+    added = {f"feature{len(features) + k}": label for k, label in enumerate(values)}
+    sample_rules.require_few(len(features := features | added))
+    given = {column: values[label] for column, label in added.items()}
+    given |= {"cost": call.cost} if has_cost_matrix else {}
+    paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in given.items()}
+    edges |= matrices.values_on(edges, ids, paired)
+    places = {}
+    if graph.places is not None:
+        rest = np.full(len(ids) - graph.vertex_rows, np.nan)
+        places = {x: np.append(graph.places.to_arrow()[x].to_numpy(), rest) for x in COORDINATES}
+    return MemoryGraph(
+        ids,
+        held.columns,
+        edges,
+        features,
+        graph.sample,
+        vertex_rows=graph.vertex_rows,
+        places=places,
+    ), labels
+
+
+def _from_matrix(
+    call: MemoryCall, graph: Any, has_labels: bool, settings: Settings, notes: Notes
+) -> tuple[MemoryGraph, Labels]:
+    """Read a matrix or a NetworkX graph."""
+    described, cost = _features(call), call.cost_column if call.cost is None else call.cost
+    sample_rules.require_sample(settings, call.sample is not None, bool(described))
+    sample_rules.require_few(len(described))
+    has_costs = cost is not None or names_costs(call)
+    _require_costs(call, settings, has_costs)
+    features = {f"feature{k}": label for k, label in enumerate(described)}
+    values = {column: described[label] for column, label in features.items()}
+    values |= {"cost": cost} if has_costs else {}
+    if hasattr(type(graph), "is_directed"):
+        labelled = matrices.from_networkx(graph, call.weight, values)
+    elif library_of(graph) == "pandas":
+        labelled = from_frame(graph, notes)
+    else:
+        labelled = Labelled(None, graph)
+    matrix = matrices.weights_of(labelled.matrix)
+    ids = labelled.ids or range(matrix.shape[0])
+    labels = Labels(ids, labelled.ids is not None or has_labels, notes)
+    paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in values.items()}
+    edges = matrices.edges_of(matrix, ids, {**paired, **labelled.values})
+    return MemoryGraph(ids, {**columns.defaults(settings)}, edges, features), labels
+
+
+def _by_id(
+    call: MemoryCall, sources: dict[str, Any], settings: Settings, reader: Reader
+) -> dict[str, Any]:
+    """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
+    nodes = reading.read_nodes(reader, sources, call, settings, call)
+    rows, _ = checked_vertices(
+        reading.one_table(reader, nodes, call.sum_repeats), settings, reader.notes
+    )
+    table = rows.to_arrow().to_pydict()
+    ids, listed = _plain_ids(table.pop("id")), table.pop("listed", None)
+    kept = range(len(ids)) if listed is None else np.flatnonzero(listed)
+    return {role: {ids[k]: values[k] for k in kept} for role, values in table.items()}
+
+
+def _plain_ids(ids: list[Any]) -> list[Any]:
+    return list(map(int, ids)) if ids and isinstance(ids[0], Decimal) else ids  # as uint64 is read
+
+
+def _features(call: MemoryCall) -> Mapping[str, Any]:
+    """Return each feature's matrix, or the name of its column or attribute, by its label."""
+    given = call.feature_columns if call.features is None else call.features
+    return given if isinstance(given, Mapping) else {name: name for name in names_in(given)}
+
+
+def _require_costs(call: MemoryCall, settings: Settings, has_costs: bool) -> None:
+    if settings.uses_costs != has_costs and (settings.uses_costs or call.sample is None):
+        raise InputError("Give `cost` together with one of `cost_decay`, `mean_cost` and `sample`.")
+
+
+def _nodes(
+    call: MemoryCall,
+    given: dict[str, Any],
+    known: dict[str, Values],
+    labels: Labels,
+    edges: Edges,
+    settings: Settings,
+) -> dict[str, Values]:
+    """Add to the `known` columns those that are given by node."""
+    others = {k: getattr(call, k) for k in (*NAMED_ONLY, "warm_start")}
+    given = given | {k: x for k, x in others.items() if not (x is None or np.isscalar(x))}
+    present, nodes = [role for role in TRAFFIC if role in given], dict(known)
+    has_views = "traffic" in nodes or len(present) == 1
+    page_views.require_views(settings, has_views, "entries" in given or "exits" in given)
+    if present:
+        by_number = {role: labels.per_node(role, given[role], is_needed=True) for role in present}
+        nodes |= matrices.read_traffic(by_number, labels.ids, edges, settings)
+    defaults = columns.defaults(settings)
+    for role in (role for role in others if role in given):
+        values, otherwise = labels.per_node(role, given[role]), defaults.get(role, 0.0)
+        column = "start" if role == "warm_start" else role
+        nodes[column] = matrices.read_nodes(role, values, labels.ids, otherwise)
+    return nodes
+
+
+def _without_empty_zones(edges: Edges, nodes: dict[str, Values], ids: Ids, notes: Notes) -> Edges:
+    traffic = sum(nodes[role] for role in TRAFFIC if role in nodes)
+    is_target = np.bincount(edges["dst"], minlength=len(ids)) > 0
+    is_empty = (np.asarray(traffic) == 0) & (np.asarray(nodes["listed"]) > 0) & is_target
+    kept = ~(is_empty[edges["src"]] | is_empty[edges["dst"]])
+    if kept.all() or not kept.any():
+        return edges
+    zones = np.flatnonzero(is_empty)
+    existence.report_empty_zones(len(zones), [ids[k] for k in zones[:EXAMPLES]], notes)
+    return {name: values[kept] for name, values in edges.items()}
+
+
+def _sample_rows(call: MemoryCall, reader: Reader) -> Relation | None:
+    """Read the sample if it is a table. Its ends may have the edges' names or the usual ones."""
+    given: Any = call.sample
+    is_named = call.sample_columns and names_of(given) is not None
+    if not (is_named or is_edge_table(given, call) or is_edge_table(given, EdgeColumns())):
+        return None
+    return sample.read(reader, with_index(given), sample.schema(call, call))
+
+
+def _sample(call: MemoryCall, labels: Labels, reader: Reader) -> Any:
+    """Return the sample as a matrix, or as counts by pair."""
+    given: Any = call.sample
+    if (rows := _sample_rows(call, reader)) is not None:
+        pairs = sample.pairs_of(rows)[0].collect()
+        given = {(row["src"], row["dst"]): row["seen"] for row in pairs}
+    elif is_series(given):
+        given = given.groupby(level=list(range(given.index.nlevels))).sum().to_dict()
+    if not isinstance(given, Mapping):
+        return labels.per_pair("sample", given, 0.0)
+    if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in given):
+        return given
+    ends = list({end: None for pair in given for end in pair})
+    node = {x: labels.ids[k] for x, k in zip(ends, labels.numbers(ends), strict=True) if k >= 0}
+    return {(node.get(a, a), node.get(b, b)): count for (a, b), count in given.items()}

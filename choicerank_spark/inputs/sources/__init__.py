@@ -1,0 +1,4 @@
+"""Read one table from any source: find its columns, parse its numbers and check its values.
+
+Read `reader` first.
+"""

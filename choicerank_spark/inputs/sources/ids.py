@@ -1,0 +1,176 @@
+"""The types of ids, and the spellings of one id that two tables may differ in."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+import pyarrow as pa
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.sources.schema import KEYS
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import Expression, coalesce, col, when
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.relations.types import common_type, is_text, is_whole
+from choicerank_spark.storage.backends import Backend
+
+MOST_COMPOSED = 500_000  # Spark has no function for it, so these ids pass through the driver
+_COMBINING = r"[\p{M}\x{1160}-\x{11ff}]"  # accents, and the later letters of a Korean syllable
+_EXACT = {"double": 2**53, "float": 2**24}
+
+
+def id_type(rows: Relation, role: str, name: str) -> str:
+    """Return the type of an id column, if it is an integer or a string."""
+    kind = rows.types[role]
+    if kind == "void":
+        return "string"  # `verify` then reports the nulls
+    if not (is_whole(kind) or is_text(kind)):
+        raise InputError(
+            f"{name}: {role} is {kind}, and ids must be integers or strings. "
+            "Cast it, or name another column."
+        )
+    return kind
+
+
+def cast_to(rows: Relation, kind: str) -> Relation:
+    """Give a table's ids a type that holds them all."""
+    other = (role for role in KEYS if rows.types.get(role, kind) != kind)
+    return rows.with_columns(**{role: col(role).cast(kind) for role in other})
+
+
+def with_one_type(rows: Relation, name: str) -> Relation:
+    """Give both ends of a table of pairs the same type."""
+    return cast_to(rows, common_type(id_type(rows, end, name) for end in ("src", "dst")))
+
+
+def that_fit(rows: Relation, kind: str) -> Relation:
+    """Convert ids to a type, leaving out rows whose id would change: '01' is not 1."""
+    for role in (role for role in KEYS if rows.types.get(role, kind) != kind):
+        text = col(role).cast("string")
+        rows = rows.where(text.cast(kind).cast("string") == text)
+        rows = rows.with_columns(**{role: text.cast(kind)})
+    return rows
+
+
+def ends_of(edges: Relation) -> Relation:
+    """Return the distinct ids of the edges."""
+    ends = edges.stack({"id": col("src")}, {"id": col("dst")})
+    return ends.where(col("id").is_not_null()).distinct("id")
+
+
+def stacked(rows: Relation) -> Relation:
+    """Return the ids of every id column as text, in one column `id`."""
+    return rows.stack(*({"id": col(role).cast("string")} for role in _roles(rows)))
+
+
+def as_text(rows: Relation, name: str) -> Expression:
+    """Write a column as text. A whole float has no point, since it stands for an integer."""
+    if rows.types[name] not in _EXACT:
+        return col(name).cast("string")
+    value = col(name).without_nan()
+    return coalesce(when(value % 1 == 0, value.cast("bigint").cast("string")), value.cast("string"))
+
+
+def without_floats(rows: Relation, role: str) -> Relation:
+    """Undo what pandas does to integers when one is missing. A column with fractions stays."""
+    if (exact := _EXACT.get(rows.types[role])) is None:
+        return rows
+    value = col(role).without_nan()
+    if rows.where((value % 1 != 0) | (abs(value) > exact)).is_empty():
+        return rows.with_columns(**{role: value.cast("bigint")})
+    return rows
+
+
+def without_point(rows: Relation, role: str, where: str, notes: Notes) -> Relation:
+    """Do the same for such integers once they have been written as text."""
+    notes.adjusted("whole_ids", f"Read ids such as 11.0 as 11, in {role} of {where}.", column=role)
+    return rows.with_columns(**{role: _whole(role)})
+
+
+def spelled_alike(
+    tables: Mapping[str, Relation], backend: Backend, notes: Notes, fixed: Relation | None = None
+) -> dict[str, Relation]:
+    """Respell ids where that makes the tables meet, or meet the `fixed` nodes."""
+    others = [] if fixed is None else [fixed]
+    return _with_composed(_with_whole(tables, others, notes), others, backend, notes)
+
+
+def _with_whole(
+    tables: Mapping[str, Relation], fixed: Sequence[Relation], notes: Notes
+) -> dict[str, Relation]:
+    """Read `7.0` as `7` in columns of whole numbers, if another column has them so."""
+    result = dict(tables)
+    floated = [(name, role) for name, rows in tables.items() for role in _floated(rows)]
+    if floated:
+        rest = [rows.drop(*(x for k, x in floated if k == name)) for name, rows in tables.items()]
+        others = [stacked(rows) for rows in (*rest, *fixed) if _roles(rows)]
+        whole = union([tables[name].select(id=_whole(role)) for name, role in floated])
+        if others and not whole.distinct("id").join(union(others), ["id"], "semi").is_empty():
+            for name, role in floated:
+                result[name] = without_point(result[name], role, f"the {name}", notes)
+    return result
+
+
+def _floated(rows: Relation) -> list[str]:
+    """Return the columns of text whose ids are all whole, and begin with some such as `7.0`."""
+    roles = [role for role in _roles(rows) if is_text(rows.types[role])]
+    first = rows.select(*roles).take(100) if roles else []
+    return [
+        role
+        for role in roles
+        if any(str(row[role]).endswith(".0") for row in first)
+        and rows.where(~col(role).matches(r"^-?\d+(\.0)?$")).is_empty()
+    ]
+
+
+def _with_composed(
+    tables: dict[str, Relation], fixed: Sequence[Relation], backend: Backend, notes: Notes
+) -> dict[str, Relation]:
+    """Compose the accents of ids that a table lacks, if the composed form is in use too."""
+    texts = [x for x in (*tables.values(), *fixed) if is_text(x.types[_roles(x)[0]])]
+    foreign = [stacked(rows).where(~col("id").is_ascii()) for rows in texts]
+    nodes = [ids for ids, rows in zip(foreign, texts, strict=True) if "id" in rows.columns]
+    if len(texts) < 2 or all(ids.is_empty() for ids in nodes):
+        return tables
+    marked = union([ids.where(col("id").matches(_COMBINING)).distinct("id") for ids in foreign])
+    lacking = marked.group_by("id", tables=aggregates.count()).where(col("tables") < len(texts))
+    given = lacking.sort("id").first("id", MOST_COMPOSED)
+    forms = {x: composed for x in given if (composed := unicodedata.normalize("NFC", x)) != x}
+    if not forms:
+        return tables
+    twins = backend.relation(pa.table({"id": list(forms), "composed": list(forms.values())}))
+    twins = twins.join(union(foreign).rename(id="composed"), ["composed"], "semi")
+    for ids in nodes:  # a table that has a row for each form means two nodes
+        both = twins.join(ids, ["id"], "semi").join(ids.rename(id="composed"), ["composed"], "semi")
+        twins = twins.join(both, ["id"], "anti")
+    twins = backend.materialize(twins.select("id", "composed"), keep=True)
+    if not (count := twins.count()):
+        return tables
+    examples = twins.sort("composed").first("composed", EXAMPLES)
+    message = f"Matched {counted(count, 'id')} whose accents are written in two ways"
+    notes.adjusted(
+        "composed_accents",
+        f"{message} (e.g. {listing(examples)}).",
+        amount=count,
+        examples=examples,
+    )
+    return {name: _composed(rows, twins) for name, rows in tables.items()}
+
+
+def _composed(rows: Relation, twins: Relation) -> Relation:
+    result = rows
+    for role in (role for role in _roles(rows) if is_text(rows.types[role])):
+        result = result.join(twins.rename(id=role), [role], "left", "broadcast")
+        result = result.with_columns(**{role: coalesce(col("composed"), col(role))})
+        result = result.select(*rows.columns)
+    return result
+
+
+def _whole(role: str) -> Expression:
+    return col(role).replace(r"^(-?\d+)\.0$", r"\1")
+
+
+def _roles(rows: Relation) -> list[str]:
+    return [role for role in KEYS if role in rows.columns]

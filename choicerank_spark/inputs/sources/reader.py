@@ -1,0 +1,156 @@
+"""Read any source as a table with its roles' names, its numbers parsed and its totals left out."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import InputError, naming
+from choicerank_spark.inputs.files import workbooks
+from choicerank_spark.inputs.sources import ids, row_filter, total_rows
+from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
+from choicerank_spark.inputs.sources.schema import KEYS, ORIGIN, Schema
+from choicerank_spark.inputs.sources.total_rows import Suspects
+from choicerank_spark.inputs.text.text_reader import TextReader
+from choicerank_spark.options.addresses import is_table
+from choicerank_spark.options.data import Source
+from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations.libraries import with_index
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.relations.types import is_number, is_text
+from choicerank_spark.storage import lakes
+from choicerank_spark.storage.backends import Backend
+from choicerank_spark.storage.typed_tables import TypedTable, find, is_path, open_files, open_table
+
+
+class Reader:
+    """Reads one run's inputs."""
+
+    def __init__(self, backend: Backend, options: TextOptions, notes: Notes) -> None:
+        self.backend, self.decimal, self.notes = backend, options.decimal, notes
+        self.unused: dict[str, list[str]] = {}  # the other columns of each table that was read
+        self._text = TextReader(backend, options, notes)
+
+    def table(
+        self, source: Source, schema: Schema, lenient: bool = False, edges: Relation | None = None
+    ) -> Relation:
+        """Return the schema's columns, numbers as doubles, and for files `ORIGIN`.
+
+        See `TextReader.table` for `lenient`, and `totals.leave_out` for `edges`.
+        """
+        rows, has_blank_ids = self._rows(source, row_filter.with_columns(schema), lenient)
+        rows = self._without_cell_errors(
+            row_filter.kept(rows, schema, _named(source, schema), self.notes)
+        )
+        suspects = Suspects(has_blank_ids, set(total_rows.labels_in(rows)))
+        return total_rows.leave_out(rows, suspects, schema.name, edges, self.notes)
+
+    def matrix(self, source: Source) -> Relation:
+        """Return the cells of a wide matrix that are not 0, with their rows as `src`."""
+        found = self._find(source, "matrix")
+        if found and not found.delta and not lakes.is_parquet(found.files[0]):
+            cells, suspects = self._text.matrix(found)
+            cells = self._without_cell_errors(cells)
+        else:
+            source = with_index(source, unnamed="src")
+            cells, suspects = self._unpivoted(self._typed(source, found, Schema("matrix", ()))[0])
+            cells = _with_origin(cells, source)
+        return total_rows.leave_out(cells, suspects, "matrix", None, self.notes)
+
+    def require_sheet(self) -> None:
+        """See `Chooser.require_sheet`."""
+        self._text.chooser.require_sheet()
+
+    def lines(self, source: Source, name: str) -> tuple[Relation, list[str]]:
+        """Return the lines of text files as `value`, and the first few of them."""
+        if (found := self._find(source, name)) is None:
+            lines = open_table(self.backend, source, name).select({"value": 0})
+            lines = lines.select(value=col("value").cast("string"))
+            return lines, [line or "" for line in lines.first("value", 1000)]
+        if found.delta:
+            raise InputError(f"{name}: {source} is a Delta table, not text. Give table:<name>.")
+        lines, first = self._text.lines(found, name)
+        return self._without_cell_errors(lines), first
+
+    def _without_cell_errors(self, rows: Relation) -> Relation:
+        if self._text.chooser.has_cell_errors and ORIGIN in rows.columns:
+            workbooks.refuse_cell_errors(rows)
+        return rows
+
+    def _rows(self, source: Source, schema: Schema, lenient: bool) -> tuple[Relation, bool]:
+        found, has_blank_ids = self._find(source, schema.name), False
+        unused = self.unused[schema.name] = []
+        with naming(source if is_path(source) else ""):
+            typed = self._typed(source, found, schema)
+            tables = [_with_origin(self._select(x, schema, source), source) for x in typed]
+        if found and found.files and len(typed) == len(found.delta):
+            text, has_blank_ids, others = self._text.table(found, schema, lenient)
+            tables.append(text)
+            unused += others
+        return union(tables), has_blank_ids
+
+    def _find(self, source: Source, name: str) -> lakes.Found | None:
+        """Return what lies at a path; None for any other source."""
+        if not is_path(source) or is_table(source):
+            return None
+        path, sheet = workbooks.without_sheet(os.fspath(source))
+        return replace(find(self.backend.workspace.session, path, name), sheet=sheet)
+
+    def _typed(self, source: Source, found: lakes.Found | None, schema: Schema) -> list[TypedTable]:
+        """Open all but the text files."""
+        if found is None:
+            return [open_table(self.backend, source, schema.name)]
+        return open_files(self.backend, found, schema.name, ORIGIN if schema.signs else None)
+
+    def _select(self, table: TypedTable, schema: Schema, source: Source) -> Relation:
+        schema.require_given([table.names])
+        positions = schema.resolve(table.names)
+        self.unused[schema.name] += (
+            x for k, x in enumerate(table.names) if k not in positions.values()
+        )
+        rows, texts = table.select(positions), []
+        for role in (role for role in positions if role in (*KEYS, "trip")):
+            if schema.signs:  # its files may differ in their types
+                rows = rows.with_columns(**{role: ids.as_text(rows, role)})
+            rows = ids.without_floats(rows, role)
+        for role in schema.numeric(list(positions)):
+            if is_text(kind := rows.types[role]):
+                texts.append(role)
+            elif is_number(kind) or kind == "void":
+                rows = rows.with_columns(**{role: col(role).cast("double")})
+            else:
+                raise InputError(
+                    f"{schema.name}: {role} must hold numbers, and is {kind}. "
+                    "Convert it, or name another column."
+                )
+        return parse_numbers(
+            rows, texts, Notation(_named(source, schema), self.decimal), self.notes
+        )
+
+    def _unpivoted(self, table: TypedTable) -> tuple[Relation, Suspects]:
+        """List a matrix whose first column has the sources."""
+        targets = {f"c{at}": name for at, name in enumerate(table.names) if at}
+        rows = table.select({"src": 0, **{column: int(column[1:]) for column in targets}})
+        rows = rows.with_columns(src=ids.as_text(rows, "src")).where(col("src").is_not_null())
+        rows, suspects = self.backend.materialize(rows, keep=True), Suspects()
+        suspects.add_rim([row["src"] for row in rows.select("src").collect()], table.names[1:])
+        cells = rows.stack(
+            *(
+                {"src": col("src"), "dst": lit(name), "count": ids.as_text(rows, column)}
+                for column, name in targets.items()
+            )
+        )
+        notation = Notation("the matrix", self.decimal or "point")
+        numbers = parse_numbers(cells.where(col("count") != "NaN"), ["count"], notation, self.notes)
+        return numbers.where(col("count") != 0), suspects
+
+
+def _named(source: Source, schema: Schema) -> str:
+    return str(source) if is_path(source) else f"the {schema.name}"
+
+
+def _with_origin(rows: Relation, source: Source) -> Relation:
+    has_none = is_path(source) and ORIGIN not in rows.columns
+    return rows.with_columns(**{ORIGIN: lit(str(source))}) if has_none else rows

@@ -1,0 +1,99 @@
+"""Check every row of a table in one pass; a second pass fetches examples only after a fault."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.errors import EXAMPLES, InputError, counted
+from choicerank_spark.inputs.sources.allowed_values import RANGES
+from choicerank_spark.inputs.sources.schema import ORIGIN
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.aggregates import Aggregate
+from choicerank_spark.relations.expression import Expression, col
+from choicerank_spark.relations.hashing import high_bits, xxhash64
+from choicerank_spark.relations.relation import Relation
+
+_NO_ID = "null or empty", "Remove those rows or fill them in."
+
+
+def is_valid(role: str) -> Expression:
+    """Test a column's values: ids must be there, and numbers within their range, unlike NaN."""
+    if role not in RANGES:
+        return col(role).is_not_null()
+    return col(role).between(RANGES[role].low, RANGES[role].high).is_true()
+
+
+def verify(
+    rows: Relation, name: str, keys: Sequence[str], numbers: Sequence[str], **facts: Aggregate
+) -> Facts:
+    """Check these ids, and those of the numbers that the table has. Return `rows` and `facts`."""
+    broken = {role: ~is_valid(role) for role in (*keys, *numbers) if role in rows.columns}
+    counts = {f"broken_{role}": aggregates.count_if(test) for role, test in broken.items()}
+    found = rows.aggregate(rows=aggregates.count(), **counts, **facts)
+    if not found["rows"]:
+        raise InputError(f"{name} is empty: it has no rows. Check the path and any filter.")
+    faults = []
+    for role, test in broken.items():
+        if count := found[f"broken_{role}"]:
+            fault, fix = _NO_ID if role in keys else (RANGES[role].fault, RANGES[role].fix)
+            examples = _examples(rows.where(test), keys, role)
+            if re.search(r"\('[\d.]+,\d+'\)", examples):  # as text, in a workbook
+                fix += " If the comma is a decimal mark, pass --decimal comma."
+            elif re.search(r"\(None\).* \(sheet ", examples):  # xls does not mark them
+                fix += " If they are formulas, open and save the workbook to store their values."
+            faults.append(
+                f"{name}: {role} is {fault} in {counted(count, 'row')}, e.g. {examples}. {fix}"
+            )
+    if faults:
+        raise InputError("\n".join(faults))
+    return found
+
+
+def verify_nodes(
+    rows: Relation, name: str, numbers: Sequence[str] = (), **facts: Aggregate
+) -> Facts:
+    """Do the same for a table that must have one row an `id`."""
+    # Hashes are counted far faster than text. If two are equal, the ids themselves decide.
+    found = verify(
+        rows, name, ["id"], numbers, **facts, ids=aggregates.count_distinct(xxhash64(col("id")))
+    )
+    if found["ids"] == found["rows"]:
+        return found
+    files = {ORIGIN: aggregates.least(ORIGIN)} if ORIGIN in rows.columns else {}
+    repeated = rows.group_by("id", rows=aggregates.count(), **files).where(col("rows") > 1)
+    if count := repeated.count():
+        raise InputError(
+            f"{name} has more than one row for {counted(count, 'id')}, e.g. "
+            f"{_examples(repeated.sort('id'), ['id'], 'id')}. If they are parts of its traffic, "
+            "such as devices or days, pass --sum-repeats; to take one kind of row, "
+            "--vertices-where COLUMN=VALUE."
+        )
+    return found
+
+
+def digest_terms(columns: Sequence[str]) -> dict[str, Aggregate]:
+    """Return the facts from which `digest` is made."""
+    hashed = xxhash64(*(col(name) for name in columns if not name.endswith("_text")))
+    # A sum sees repeated rows, and one of a few bits does not overflow.
+    return {"hashes": aggregates.total(high_bits(hashed, 24)), "parity": aggregates.bit_xor(hashed)}
+
+
+def digest(found: Facts) -> str:
+    """Return what saved state knows a table by, whatever the order of its rows."""
+    return f"{found['rows']}:{found['hashes']}:{found['parity']}"
+
+
+def _examples(rows: Relation, keys: Sequence[str], role: str) -> str:
+    value = f"{role}_text" if f"{role}_text" in rows.columns else role
+    found, shown = rows.take(EXAMPLES), []
+    file = found[0].get(ORIGIN) if found else None
+    for row in (row for row in found if row.get(ORIGIN) == file):
+        where = " → ".join(repr(row[key]) for key in keys)
+        if role not in keys:
+            where += f" ({row[value]!r})"
+        elif len(keys) == 1 and row[role] is None:
+            where = repr({k: x for k, x in row.items() if not k.endswith("_text")})
+        shown.append(where)
+    return ", ".join(shown) + (f" in {file}" if file else "")

@@ -1,0 +1,196 @@
+"""Which of the files, archive members and sheets hold the table that is wanted."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import TypeVar
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import EXAMPLES, InputError, counted, listing, naming
+from choicerank_spark.inputs.files import archives, compression, decoding, workbooks
+from choicerank_spark.inputs.sources.number_parsing import EITHER
+from choicerank_spark.inputs.sources.schema import Schema
+from choicerank_spark.inputs.text.dialect import PADDING
+from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.storage.lakes import Found
+
+T = TypeVar("T")
+_TABLE_NAME = re.compile(rf"(?i)\.[ct]sv({'|'.join(map(re.escape, compression.SUFFIXES))})?$")
+
+
+@dataclass
+class Text:
+    """A file, its start, and the options that hold for it."""
+
+    file: archives.TextFile
+    head: bytes
+    options: TextOptions
+    notes: Notes
+
+    @cached_property
+    def encoding(self) -> str:
+        """Name the encoding of its start."""
+        given = self.options.encoding
+        with self.file.checked_on_error():
+            return decoding.detect_encoding(self.file, self.head, self._is_whole, given, self.notes)
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """Return the whole lines of its start."""
+        lines: list[str] = []
+        if not self._is_whole and re.search(b"\n|\r.", self.head):
+            lines = decoding.lines_of(next(self._blocks([self.head]), b""))
+        if len(lines) < 3:  # the file is small, or its lines are very long
+            lines = decoding.lines_of(b"".join(islice(self.blocks(), 2)))
+        return lines
+
+    @cached_property
+    def quoted_numbers(self) -> Collection[str]:
+        """Return the first numbers like `EITHER` that a sheet or quotes mark as text."""
+        if self.options.decimal:
+            return self.file.typed_as_text
+        found = re.finditer(f'"({EITHER})"'.encode(), self.head.replace(b"\0", b""))
+        return [match[1].decode() for match in islice(found, 100)]
+
+    def blocks(self) -> Iterator[bytes]:
+        """Yield all its lines; see `decoding.blocks`."""
+        return self._blocks([self.head] if self._is_whole else self.file.chunks())
+
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.head) < archives.SAMPLE_BYTES
+
+    def _blocks(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        encoding, given = self.encoding, self.options.encoding
+        with self.file.checked_on_error():
+            yield from decoding.blocks(self.file, chunks, encoding, given, self.notes)
+
+
+class Chooser:
+    """Chooses for one run, and says what it passes over."""
+
+    def __init__(self, options: TextOptions, notes: Notes) -> None:
+        self._options, self._notes = options, notes
+        self.has_cell_errors = False  # whether any sheet so far has a text of `cell_errors`
+        self._sheet_is_met = False
+        self._sheet_is_lacking: InputError | None = None
+
+    def texts(
+        self, found: Found, schema: Schema, study: Callable[[Text], T]
+    ) -> Iterator[tuple[Text, T]]:
+        """Yield each text with what `study` makes of it, which raises if it is no such table."""
+        passed: list[tuple[str, InputError | None]] = []
+        is_empty = True
+        with tempfile.TemporaryDirectory(prefix="choicerank-") as scratch:
+            for file, head, is_wanted in self._heads(found, schema):
+                text = Text(file, head, self._options, self._notes)
+                try:
+                    if not is_wanted:
+                        chosen = None
+                        passed.append((str(file), None))
+                    elif file.is_workbook:
+                        chosen = self._sheet(file, found.sheet, schema, study, scratch)
+                    else:
+                        chosen = _studied(text, study)
+                except InputError as error:
+                    if not _may_be_passed(text, schema):
+                        raise
+                    passed.append((str(file), error))
+                    continue
+                if chosen:
+                    is_empty = False
+                    yield chosen
+        if is_empty:
+            empty = f"{schema.name} is empty: {found.files[0]} has no rows. Check the export."
+            raise next((error for _, error in passed if error), InputError(empty))
+        if passed:
+            names = [name for name, _ in passed]
+            message = f"Passed over {counted(len(names), 'archive member')} with no {schema.name}"
+            self._notes.warn(f"{message}: {', '.join(names[: 4 * EXAMPLES])}.")
+
+    def require_sheet(self) -> None:
+        """Refuse a `--sheet` that none of the run's workbooks has."""
+        if self._sheet_is_lacking and not self._sheet_is_met:
+            raise self._sheet_is_lacking
+
+    def _heads(
+        self, found: Found, schema: Schema
+    ) -> Iterator[tuple[archives.TextFile, bytes, bool]]:
+        """Beside CSV in an archive, a README could pass for a table that has no header."""
+        for place in found.files:
+            inside = list(archives.heads(place))
+            is_table = [not x.members or _TABLE_NAME.search(x.members[-1]) for x, _ in inside]
+            for (file, head), is_named in zip(inside, is_table, strict=True):
+                yield file, head, bool(is_named or schema.signs or not any(is_table))
+
+    def _sheet(
+        self,
+        book: archives.TextFile,
+        own: str | None,
+        schema: Schema,
+        study: Callable[[Text], T],
+        scratch: str,
+    ) -> tuple[Text, T] | None:
+        wanted, decimal = own or self._options.sheet, self._options.decimal
+        sheets = workbooks.sheets_of(book, str(wanted) if wanted else None, decimal, scratch)
+        if wanted and not sheets.is_named:
+            lacking = InputError(f"{book} has no sheet {wanted!r}; it has {listing(sheets.names)}.")
+            if own:
+                raise lacking
+            self._sheet_is_lacking = lacking  # it may be meant for the other table's workbook
+        self._sheet_is_met |= sheets.is_named and not own
+        fitting, errors = self._fitting(sheets, study)
+        if errors and sheets.is_named and not own and schema.name == "edges":
+            # One workbook may hold the edges once, and counts for each kind of day.
+            fitting, _ = self._fitting(workbooks.sheets_of(book, None, decimal, scratch), study)
+        if len(fitting) > 1:
+            raise self._sheet_is_lacking or InputError(
+                f"{book} has {len(fitting)} sheets that could be the {schema.name}: "
+                f"{listing(fitting)}. Name one with --sheet, or after the path as #SHEET."
+            )
+        if errors and not fitting:
+            raise InputError("\n".join(str(error) for error in errors[:EXAMPLES]))
+        if fitting and len(sheets.names) > 1:
+            (text, _), *_ = fitting.values()
+            self._notes.adjusted("sheet", f"Read the {schema.name} from {text.file}.")
+        return next(iter(fitting.values()), None)
+
+    def _fitting(
+        self, sheets: workbooks.Sheets, study: Callable[[Text], T]
+    ) -> tuple[dict[str, tuple[Text, T]], list[InputError]]:
+        decimal, header = self._options.decimal or "point", self._options.header
+        options = TextOptions(
+            encoding="utf-8", delimiter=",", quoted=True, decimal=decimal, header=header
+        )
+        self.has_cell_errors |= sheets.has_cell_errors
+        fitting, errors = {}, []
+        for name, file in sheets.files.items():
+            ((_, head),) = archives.heads(file.place)
+            try:
+                if chosen := _studied(Text(file, head, options, self._notes), study):
+                    fitting[name] = chosen
+            except InputError as error:
+                errors.append(error)
+        named = {name: x for name, x in fitting.items() if getattr(x[1], "named", False)}
+        return named or fitting, errors
+
+
+def _studied(text: Text, study: Callable[[Text], T]) -> tuple[Text, T] | None:
+    if not any(line.strip(PADDING) for line in text.lines):
+        return None
+    with naming(text.file):
+        return text, study(text)
+
+
+def _may_be_passed(text: Text, schema: Schema) -> bool:
+    """Tell an archive's other members from one that is wanted, and has other names."""
+    if not (text.file.members and schema.signs):
+        return False
+    if not _TABLE_NAME.search(text.file.members[-1]):
+        return True
+    return not re.search(schema.signs, text.head[:2000].replace(b"\0", b"").decode("latin-1"))

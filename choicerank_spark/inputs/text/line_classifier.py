@@ -1,0 +1,157 @@
+"""Tell a table's rows from the rest of a report: comments, footnotes and other tables."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from choicerank_spark.inputs.sources.schema import KEYS, Schema, plain
+from choicerank_spark.inputs.sources.total_rows import TOTAL
+from choicerank_spark.inputs.text.dialect import NUMBER, Row, is_comment
+from choicerank_spark.inputs.text.layout import HEADER_WORD, Layout
+
+_CREDIT = re.compile(r"(?i)©|copyright |(notes?|sources?|n\.?b\.?|quelle)\s*:")
+_NOTE = re.compile(r"[*†‡]|#[ #-]|[\[(]\w[\])] ")
+_NOTE_NUMBER = re.compile(r"\d\d?[.)]?")
+_NO_VALUE = re.compile(r"(?i)|#?n/?a|nan|null|none|[-–—.?x*]+")
+LOOK_AHEAD = 3
+
+
+@dataclass
+class Tally:
+    """Lines of one kind that are no rows: how many, and the first."""
+
+    lines: int = 0
+    example: str = ""
+
+    def add(self, line: str) -> None:
+        """Count a line."""
+        self.lines, self.example = self.lines + 1, self.example or line[:200]
+
+
+@dataclass
+class Sifter:
+    """Goes through the lines below a header. A doubtful line is a row, for the checks to judge."""
+
+    layout: Layout
+    schema: Schema
+    lenient: bool
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    _inside: bool = True
+    _gap: bool = False  # whether a blank line or a note came after the last row
+    _spaced: bool = False  # whether one came before it too, and this is no comment
+    _held: list[Row] = field(default_factory=list)  # notes, unless the table goes on
+
+    def __post_init__(self) -> None:
+        positions = dict(self.layout.positions)
+        self._keys = [at for role, at in positions.items() if role in KEYS]
+        self._numbers = [positions[role] for role in self.schema.numeric(list(positions))]
+        self._above, self._names = set(self.layout.above), list(self.layout.names)
+
+    @property
+    def is_idle(self) -> bool:
+        """Tell whether the last line was a row."""
+        return self._inside and not self._gap and not self._held
+
+    def sift(self, rows: list[Row]) -> Iterator[tuple[Row, str | None]]:
+        """Yield the table's rows, each with its fault if it has one."""
+        grammar, width = self.layout.grammar, self.layout.width
+        for at, row in enumerate(rows):
+            if grammar.is_blank(row.text):
+                self._gap = True
+            elif self._is_header(row):
+                if self._gap:
+                    self._count("parts", row)
+                yield from self._end(keep_whole=False)
+                self._inside, self._gap, self._spaced = True, False, False
+            elif is_comment(row.text) and (len(row.cells) != width or not self._inside):
+                self._gap, self._spaced = True, False
+            elif not self._inside:
+                self._count("tables", row)
+            elif self._is_note(row):
+                self._held.append(row)
+                self._gap, self._spaced = True, False
+            elif self._gap and not self._spaced and self._begins_table(row, rows, at + 1):
+                yield from self._end(keep_whole=True)
+                self._inside = False
+                self._count("tables", row)
+            elif self._is_prose(row) or row.text in self._above:
+                self._held.append(row)
+            else:
+                for held in self._held:
+                    if self._is_whole(held) or not self._is_aside(held):
+                        yield held, self._fault(held)
+                self._held, self._spaced, self._gap = [], self._gap, False
+                yield row, self._fault(row)
+
+    def finish(self) -> Iterator[tuple[Row, str | None]]:
+        """Yield any rows that were held back at the end of the file."""
+        return self._end(keep_whole=True)
+
+    def _end(self, keep_whole: bool) -> Iterator[tuple[Row, str | None]]:
+        held, self._held = self._held, []
+        for row in held:
+            if keep_whole and row.text in self._above and self._is_whole(row):
+                yield row, self._fault(row)  # it only happens to equal a row of another table
+            elif not is_comment(row.text):
+                self._count("notes", row)
+
+    def _count(self, kind: str, row: Row) -> None:
+        self.tallies.setdefault(kind, Tally()).add(row.text)
+
+    def _fault(self, row: Row) -> str | None:
+        extra = [cell for cell in row.cells[self.layout.width :] if cell]
+        # Google Analytics writes "Grand total" past the last column.
+        fault = "width" if extra and not (len(extra) == 1 and TOTAL.fullmatch(extra[0])) else None
+        fault = "quote" if row.unclosed else fault
+        if fault and not self.lenient:
+            self._count(fault, row)
+        return fault
+
+    def _is_header(self, row: Row) -> bool:
+        return self.layout.named and (row.cells == self._names or row.text == self.layout.above[-1])
+
+    def _is_whole(self, row: Row) -> bool:
+        cells = row.cells + [""] * self.layout.width
+        has_numbers = not self._numbers or any(NUMBER.fullmatch(cells[k]) for k in self._numbers)
+        return has_numbers and all(cells[k] for k in self._keys)
+
+    def _is_aside(self, row: Row) -> bool:
+        return row.text in self._above or row.text.startswith("# ")
+
+    def _is_note(self, row: Row) -> bool:
+        first = next(filter(None, row.cells), "")
+        if (is_credit := bool(_CREDIT.match(first))) or _NOTE.match(first):
+            may_be_cut = is_credit or not self._numbers  # as "Source: TfL, 2024" is at its comma
+            return not self._is_whole(row) or (self._gap and may_be_cut and " " in first)
+        if self._gap and self._numbers and _NOTE_NUMBER.fullmatch(first):
+            said = [cell for cell in row.cells if not _NO_VALUE.fullmatch(cell)]
+            return len(said) == 2 and not NUMBER.fullmatch(said[1]) and not self._is_whole(row)
+        return self._gap and sum(map(bool, row.cells)) == 1 and not NUMBER.fullmatch(first)
+
+    def _is_prose(self, row: Row) -> bool:
+        first = next(filter(None, row.cells), "")
+        is_long = first.count(" ") >= 3 or ": " in first or (" " in first and len(row.cells) == 1)
+        has_numbers = is_long and any(map(NUMBER.fullmatch, row.cells))
+        return is_long and not (has_numbers or row.unclosed or self._is_whole(row))
+
+    def _begins_table(self, row: Row, rows: list[Row], after: int) -> bool:
+        cells, width = row.cells + [""] * self.layout.width, self.layout.width
+        if any(map(NUMBER.fullmatch, cells)) or row.unclosed:
+            return False
+        if any(cells[width:]) or len(row.cells) <= max(self._keys + self._numbers):
+            return True
+        if self._numbers:
+            return not all(_NO_VALUE.fullmatch(cells[k]) for k in self._numbers)
+        # Between two tables of text, only the words or a new column of numbers can tell.
+        below = rows[after : after + LOOK_AHEAD]
+        counts = (
+            k
+            for k in range(width)
+            if below and all(NUMBER.fullmatch("".join(x.cells[k : k + 1])) for x in below)
+        )
+        has_counts = any(k not in self.layout.numeric_columns for k in counts)
+        is_named = bool(HEADER_WORD.fullmatch(plain(cells[0])))
+        had_numbers = any(k in self.layout.numeric_columns for k in self._keys)
+        return (has_counts and (len(below) == LOOK_AHEAD or is_named)) or (is_named and had_numbers)

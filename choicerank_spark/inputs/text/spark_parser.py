@@ -1,0 +1,100 @@
+"""Parse large files with Spark's CSV parser. A file that is more than plain rows is given back."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import or_
+from urllib.parse import unquote
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from choicerank_spark.inputs.files.archives import TextFile
+from choicerank_spark.inputs.files.decoding import MOST_LINE_BYTES
+from choicerank_spark.inputs.sources.schema import KEYS, ORIGIN
+from choicerank_spark.inputs.text.dialect import PADDING
+from choicerank_spark.inputs.text.layout import Layout
+from choicerank_spark.storage.paths import Place, path_of
+
+
+def lines(spark: SparkSession, places: Sequence[Place], sizes: Mapping[Place, int]) -> DataFrame:
+    """Return each line as `value`, with its `ORIGIN` and whether it is `odd`."""
+    # Recursive only so that a folder's name such as `day=1` is not taken for a column.
+    text = spark.read.text(_patterns(places, sizes), recursiveFileLookup=True)
+    line = F.col("value")
+    unmarked = F.when(line.startswith("\ufeff"), F.expr("substring(value, 2)")).otherwise(line)
+    # Java reads bytes that are not UTF-8 as U+FFFD.
+    odd = line.rlike("\ufffd") | (F.octet_length(line) > MOST_LINE_BYTES)
+    origin = F.col("_metadata.file_path").alias(ORIGIN)
+    return text.select(unmarked.alias("value"), origin, odd.alias("odd"))
+
+
+def rows(text: DataFrame, layout: Layout, above: list[str], lenient: bool) -> DataFrame:
+    """Parse `lines` into a column for each role, marking as `odd` what a parser may misread."""
+    grammar, line = layout.grammar, F.col("value")
+    blank = F.btrim(line, F.lit(grammar.delimiter + PADDING + '"')) == ""
+    text = text.where(~line.isin(above) & ~blank)
+    odd = [F.col("odd"), F.col("cells.corrupt").isNotNull()]
+    if grammar.quoted:
+        is_standard = line.rlike(grammar.standard("+")) & F.lit(grammar.delimiter != " ")
+        odd.append(line.contains('"') & ~is_standard)
+    if grammar.delimiter == " ":
+        line = F.regexp_replace(F.btrim(line, F.lit(PADDING)), "[ \t]+", " ")
+    kinds = ", ".join(
+        f"{name} string" for name in (*map("c{}".format, range(layout.width)), "corrupt")
+    )
+    options = {
+        "sep": grammar.delimiter.replace("\\", "\\\\"),
+        "quote": '"' if grammar.quoted else "",
+        "escape": '"',
+        "columnNameOfCorruptRecord": "corrupt",
+    }
+    text = text.withColumn("cells", F.from_csv(line, kinds, options))
+    values = {role: _cleaned(F.col(f"cells.c{at}")) for role, at in layout.positions}
+    odd += [value.isNull() for role, value in values.items() if role in KEYS and not lenient]
+    named = (value.alias(role) for role, value in values.items())
+    return text.select(*named, ORIGIN, reduce(or_, odd).alias("odd"))
+
+
+def without_odd_files(frame: DataFrame, places: Sequence[Place]) -> tuple[DataFrame, set[Place]]:
+    """Return the rows of the files that have no `odd` row, and the other files."""
+    origins = [row[0] for row in frame.where("odd").select(ORIGIN).distinct().collect()]
+    by_path = {place.path: place for place in places}
+    odd = [by_path.get(path_of(unquote(x))) or by_path.get(path_of(x)) for x in origins]
+    if None in odd:  # a store that spells its paths in another way
+        return frame.drop("odd").limit(0), set(places)
+    return frame.where(~F.col(ORIGIN).isin(origins)).drop("odd"), set(filter(None, odd))
+
+
+@contextlib.contextmanager
+def naming_damage(files: Sequence[TextFile]) -> Iterator[None]:
+    """If Spark fails to read a compressed file, unpack it here to say which and why."""
+    try:
+        yield
+    except Exception as error:
+        said = unquote(str(error))
+        if re.search("while reading file|Decompressor|BZip2", said):
+            for file in [x for x in files if x.place.name in said] or files:
+                file.require_whole()
+        raise
+
+
+def _cleaned(cell: Column) -> Column:
+    value = F.btrim(cell, F.lit(PADDING))
+    return F.when(value != "", value)
+
+
+def _patterns(places: Sequence[Place], sizes: Mapping[Place, int]) -> list[str]:
+    """Name a folder in place of all its files, or Spark would ask the store about each again."""
+    by_folder = defaultdict(list)
+    for place in places:
+        by_folder[place.parent].append(place)
+    chosen = []
+    for folder, inside in by_folder.items():
+        is_whole = len(set(inside)) == sizes.get(folder)
+        chosen += [folder] if is_whole and not (folder.is_hidden() or folder.is_root) else inside
+    return [place.pattern for place in chosen]

@@ -1,0 +1,255 @@
+"""Read text files and workbooks of any mix of encodings and layouts, with every id as text."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from choicerank_spark.core.notes import Notes, log
+from choicerank_spark.errors import InputError, NeedsSpark, counted, listing, naming
+from choicerank_spark.inputs.files.decoding import lines_of
+from choicerank_spark.inputs.sources import ids, total_rows
+from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
+from choicerank_spark.inputs.sources.schema import KEYS, ORIGIN, Schema
+from choicerank_spark.inputs.text import arrow_parser, matrix_axes, matrix_cells
+from choicerank_spark.inputs.text.dialect import is_comment
+from choicerank_spark.inputs.text.file_selection import Chooser, Text
+from choicerank_spark.inputs.text.layout import HEADER_WITHIN, Layout, detect
+from choicerank_spark.inputs.text.line_classifier import Sifter, Tally
+from choicerank_spark.inputs.text.row_buffer import Stage
+from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.relations.expression import lit
+from choicerank_spark.relations.on_spark import SparkRelation, frame_of
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.spark.session_kinds import is_local
+from choicerank_spark.storage.backends import ArrowBackend, Backend
+from choicerank_spark.storage.lakes import Found
+
+# Text beyond these sizes goes to Spark's parser. pyarrow outruns that on the same cores, so
+# only a cluster gains early.
+LARGE_BYTES = {"local": 4 << 30, "cluster": 256 << 20, "no scratch": 16 << 20}
+
+_LEFT_OUT = {
+    "above": "above the table",
+    "notes": "of notes below the table",
+    "tables": "of other tables",
+}
+
+
+@dataclass
+class _Reading:
+    """What the files of one table have given so far."""
+
+    schema: Schema
+    lenient: bool
+    stages: dict[tuple[Layout, str | None], Stage] = field(default_factory=dict)
+    has_blank_ids: bool = False
+    has_rows: bool = False
+    left_out: dict[str, list[tuple[str, Tally]]] = field(default_factory=lambda: defaultdict(list))
+
+
+class TextReader:
+    """Reads one run's text files."""
+
+    def __init__(self, backend: Backend, options: TextOptions, notes: Notes) -> None:
+        self._backend, self._options, self._notes = backend, options, notes
+        self.chooser = Chooser(options, notes)
+
+    def table(
+        self, found: Found, schema: Schema, lenient: bool
+    ) -> tuple[Relation, bool, list[str]]:
+        """Return the schema's columns, whether some rows have no id, and the columns not read.
+
+        If `lenient`, bad rows are marked `malformed`.
+        """
+        reading, is_large = _Reading(schema, lenient), self._is_large(found)
+        large, headers, has_integers, unused = defaultdict(list), {}, False, dict[str, None]()
+        for text, layout in self.chooser.texts(found, schema, lambda x: _layout(x, schema)):
+            if not layout.named and layout.names not in headers:
+                log.info(
+                    "%s has no header; read as %s.", text.file, ", ".join(dict(layout.positions))
+                )
+            headers[layout.names] = text.file
+            has_integers |= layout.has_integers
+            used = dict(layout.positions).values()
+            unused |= {
+                name: None for at, name in enumerate(layout.names) if name and at not in used
+            }
+            if is_large and len(layout.above) <= HEADER_WITHIN and self._is_for_spark(text):
+                del text.lines  # there may be thousands of files
+                large[layout].append((text, layout))
+            else:
+                self._on_driver(text, layout, reading)
+        with naming(next(iter(headers.values()))):
+            schema.require_given(list(headers))
+            if not (large or reading.has_rows):
+                raise InputError(f"{schema.name} is empty: it has no rows. Check the export.")
+        read = [(x, self._on_cluster(texts, found, reading)) for x, texts in large.items()]
+        for (layout, decimal), stage in reading.stages.items():
+            numeric = schema.numeric(list(dict(layout.positions)))
+            read.append((layout, stage.parsed(numeric, decimal, layout.grammar.delimiter)))
+        self._report(reading)
+        rows = union([self._with_whole_ids(x, layout) if has_integers else x for layout, x in read])
+        return rows if lenient else rows.drop("malformed"), reading.has_blank_ids, list(unused)
+
+    def lines(self, found: Found, name: str) -> tuple[Relation, list[str]]:
+        """Return every line as `value`, and the first file's first lines."""
+        is_large, first, large = self._is_large(found), None, {}
+        stage, read = Stage(self._backend, self._notes), list[Relation]()
+
+        def small_or_odd() -> Iterator[Text]:
+            nonlocal first
+            for text, lines in self.chooser.texts(found, Schema(name, ()), lambda x: x.lines):
+                first = first or lines
+                if is_large and self._is_for_spark(text):
+                    large[text.file.place] = text
+                else:
+                    yield text
+            if large:
+                from choicerank_spark.inputs.text import spark_parser
+
+                frame = spark_parser.lines(self._backend.workspace.spark, list(large), found.sizes)
+                with spark_parser.naming_damage([text.file for text in large.values()]):
+                    frame, odd = spark_parser.without_odd_files(frame, list(large))
+                read.append(SparkRelation(frame))
+                yield from (large[place] for place in odd)
+
+        for text in small_or_odd():
+            for block in text.blocks():
+                stage.add(pa.table({"value": pa.array(lines_of(block), pa.string())}), text)
+        return union([*read, *([stage.parsed()] if stage.has_files else [])]), first or []
+
+    def matrix(self, found: Found) -> tuple[Relation, total_rows.Suspects]:
+        """Return the cells of wide matrices, with the row as `src`, and the labels at the rim."""
+        read, suspects = [], total_rows.Suspects()
+        for text, where in self.chooser.texts(found, Schema("matrix", ()), matrix_axes.detect):
+            stage = Stage(self._backend, self._notes)
+            for table in matrix_cells.cells(text, where, suspects, self._notes):
+                stage.add(table, text)
+            read.append(stage.parsed(["count"], text.options.decimal, where.grammar.delimiter))
+        return union(read), suspects
+
+    def _is_large(self, found: Found) -> bool:
+        size, workspace = sum(place.size() for place in found.files), self._backend.workspace
+        if size <= min(LARGE_BYTES.values()):
+            return False
+        kind = "local" if is_local(workspace.session) else "cluster"
+        return size > LARGE_BYTES[kind if workspace.is_shared else "no scratch"]
+
+    def _is_for_spark(self, text: Text) -> bool:
+        """Tell whether Spark's parser can read one of the files of a large table."""
+        is_direct = text.file.direct and text.encoding == "utf-8"
+        if is_direct and isinstance(self._backend, ArrowBackend):
+            raise NeedsSpark(f"the text at {text.file} is large, and Spark parses it in parallel")
+        return is_direct
+
+    def _on_driver(self, text: Text, layout: Layout, reading: _Reading) -> None:
+        where, keys = str(text.file), [role for role, _ in layout.positions if role in KEYS]
+        stage = reading.stages.setdefault(
+            (layout, text.options.decimal), Stage(self._backend, self._notes)
+        )
+        sifter = Sifter(layout, reading.schema, reading.lenient)
+        for table in arrow_parser.tables(text.blocks(), sifter):
+            reading.has_blank_ids |= any(table[k].null_count for k in keys) and not reading.lenient
+            stage.add(table, text)
+            reading.has_rows |= len(table) > 0
+        for kind in ("quote", "width"):
+            if kind in sifter.tallies:
+                raise _malformed(where, layout, kind, sifter.tallies[kind])
+        for kind, tally in {**sifter.tallies, "above": _above(layout)}.items():
+            if tally.lines:
+                reading.left_out[kind].append((where, tally))
+
+    def _on_cluster(
+        self, texts: list[tuple[Text, Layout]], found: Found, reading: _Reading
+    ) -> Relation:
+        from choicerank_spark.inputs.text import spark_parser
+
+        (first, layout), places = texts[0], [text.file.place for text, _ in texts]
+        above = list({line for _, own in texts for line in own.above})
+        lines = spark_parser.lines(self._backend.workspace.spark, places, found.sizes)
+        parsed = SparkRelation(spark_parser.rows(lines, layout, above, reading.lenient))
+        with spark_parser.naming_damage([text.file for text, _ in texts]):
+            stored = frame_of(self._backend.materialize(parsed, keep=True))
+            frame, odd = spark_parser.without_odd_files(stored, places)
+        for text, own in texts:
+            if text.file.place in odd:
+                log.info("%s is more than plain rows, so the driver reads it.", text.file)
+                self._on_driver(text, own, reading)
+            elif (tally := _above(own)).lines:
+                reading.left_out["above"].append((str(text.file), tally))
+        rows = SparkRelation(frame).with_columns(malformed=lit(False))
+        notation = Notation(
+            str(first.file), self._options.decimal, layout.grammar.delimiter, first.quoted_numbers
+        )
+        return parse_numbers(rows, reading.schema.numeric(rows.columns), notation, self._notes)
+
+    def _with_whole_ids(self, rows: Relation, layout: Layout) -> Relation:
+        """Read `11.0` as `11` in files that pandas wrote so, beside files or columns with `11`."""
+        for role in layout.floated:
+            for file in rows.first(ORIGIN, 1):
+                rows = ids.without_point(rows, role, file, self._notes)
+        return rows
+
+    def _report(self, reading: _Reading) -> None:
+        for kind, found in reading.left_out.items():
+            (where, first), lines = found[0], sum(tally.lines for _, tally in found)
+            if len(found) > 1:
+                where += f" and {counted(len(found) - 1, 'other file')}"
+            if kind == "parts":
+                self._notes.warn(
+                    f"{where} has several tables with the same columns, which were read as one. "
+                    "If they are for different periods or segments, keep only the one you want."
+                )
+                continue
+            message = f"Left out {counted(lines, 'line')} {_LEFT_OUT[kind]} in {where}"
+            self._notes.adjusted(
+                "lines_left_out", f"{message}, e.g. {first.example!r}.", amount=lines, place=kind
+            )
+
+
+def _layout(text: Text, schema: Schema) -> Layout:
+    """Detect the layout, unless the file is a matrix that would pass for a list of pairs."""
+    has_pairs = any(wanted.role == "src" for wanted in schema.fields)
+    try:
+        layout = detect(text, schema)
+    except InputError as error:
+        if has_pairs:
+            matrix_axes.refuse(text, error)
+        raise
+    by_position = any(str(wanted.given).isdecimal() for wanted in schema.fields)
+    if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
+        matrix_axes.refuse(text, None)
+    return layout
+
+
+def _above(layout: Layout) -> Tally:
+    """Count the lines above the header that say something, showing one with a total if any has."""
+    lines = layout.above[: len(layout.above) - layout.named]
+    said = [
+        x for x in lines if not (is_comment(x) or layout.grammar.is_blank(x) or x[:4] == "sep=")
+    ]
+    sums = (x for x in said if any(map(total_rows.TOTAL.fullmatch, layout.grammar.values(x))))
+    return Tally(len(said), next(sums, said[0] if said else "")[:200])
+
+
+def _malformed(where: str, layout: Layout, kind: str, found: Tally) -> InputError:
+    mark = re.sub("^ $", "space", layout.grammar.delimiter)
+    cause, fix = {
+        "quote": (
+            "a quote that is never closed",
+            "Close it; or if no value in the file is enclosed in quotes, pass --no-quoted.",
+        ),
+        "width": (
+            f"more than {layout.width} values",
+            f"Put quotes around values that hold a {mark!r}, or name the --delimiter.",
+        ),
+    }[kind]
+    example = listing([found.example])
+    return InputError(
+        f"{where} has {counted(found.lines, 'row')} with {cause}, e.g. {example}. {fix}"
+    )

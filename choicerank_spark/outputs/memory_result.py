@@ -1,0 +1,117 @@
+"""Turn a solved node table into arrays and sparse matrices, as `tables` does into DataFrames."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_matrix
+
+from choicerank_spark.core.columns import Floats
+from choicerank_spark.core.edge_flows import flows_from_input
+from choicerank_spark.core.engine import Edges, NodesAtHand
+from choicerank_spark.core.estimate import decay_of
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.display.arrow_queries import ArrowFlows, Pieces
+from choicerank_spark.display.browsing import Browsable
+from choicerank_spark.inputs.graph.geography import COORDINATES
+from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
+from choicerank_spark.outputs.output_columns import EDGE_COLUMNS, VERTEX_COLUMNS
+from choicerank_spark.relations.libraries import as_in, column_of, names_of, text_of
+
+
+@dataclass(frozen=True)
+class MemoryResult(Browsable):
+    """Arrays in the order of `ids`, and CSR matrices with a row for each source."""
+
+    ids: Sequence[Hashable] = field(repr=False)
+    strengths: Floats
+    probabilities: csr_matrix
+    expected_counts: csr_matrix
+    summary: Facts = field(repr=False)
+    strength_interval: tuple[Floats, Floats] | None = None
+    probability_interval: tuple[csr_matrix, csr_matrix] | None = None
+    count_interval: tuple[csr_matrix, csr_matrix] | None = None
+    vertices: Any = field(default=None, repr=False)  # tables with the columns that `fit` gives,
+    edges: Any = field(default=None, repr=False)  # if tables were given, and of their kind
+
+    def _flows(self) -> ArrowFlows:
+        labels, counts = _labels(self.ids), self.expected_counts
+        if not (pa.types.is_signed_integer(labels.type) or pa.types.is_string(labels.type)):
+            labels = pa.array(map(text_of, self.ids))
+        stored = self.probabilities.tocoo()
+        matrices = {"probability": self.probabilities, "expected_count": counts}
+        for name in ("probability", "count"):
+            ends = getattr(self, f"{name}_interval") or ()
+            matrices |= dict(zip((f"{name}_low", f"{name}_high"), ends, strict=False))
+        edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
+        into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
+        names = enumerate(names_of(self.vertices) or [])
+        places = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
+        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **places})
+        return ArrowFlows(Pieces.of_table(vertices), Pieces.of_table(edges))
+
+
+def memory_result(
+    graph: MemoryGraph, engine: NodesAtHand, summary: Facts, exported: Sequence[pa.Table]
+) -> MemoryResult:
+    """Gather the result from the edges and any tables that the engine made."""
+    ids, edges = graph.ids, graph.edges
+    shape, found = (len(ids), len(ids)), {}
+    for table in exported:
+        pairs = table["src"].to_numpy(), table["dst"].to_numpy()
+        for name in table.column_names[2:]:
+            found[name] = csr_matrix((table[name].to_numpy(), pairs), shape=shape)
+    if "probability" not in found:
+
+        def edge(name: str) -> Floats:
+            return edges[name] if name in edges else engine.array(name[4:])[edges[name[:3]]]
+
+        for name, values in flows_from_input(edge, edges.keys(), decay_of(summary)).items():
+            found[name] = csr_matrix((values, (edges["src"], edges["dst"])), shape=shape)
+    if engine.has("strength_low"):
+        found.update({name: engine.array(name) for name in ("strength_low", "strength_high")})
+    intervals = {
+        f"{name}_interval": (found[f"{name}_low"], found[f"{name}_high"])
+        for name in ("strength", "probability", "count")
+        if f"{name}_low" in found
+    }
+    flows = found["probability"], found["expected_count"]
+    result = MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
+    if not graph.library:
+        return result
+    tables = _tables(graph, engine, found)
+    return replace(
+        result, **{k: as_in(graph.library, x, graph.aligned.get(k)) for k, x in tables.items()}
+    )
+
+
+def _tables(graph: MemoryGraph, engine: NodesAtHand, found: dict[str, Any]) -> dict[str, pa.Table]:
+    labels = _labels(graph.ids)
+    nodes = {
+        "id": labels,
+        **{name: engine.array(own).copy() for name, own in VERTEX_COLUMNS.items()},
+    }
+    nodes |= {name: engine.array(name).astype(np.int64) for name in ("in_degree", "out_degree")}
+    nodes["isolated"] = nodes["in_degree"] + nodes["out_degree"] == 0
+    nodes |= {name: x for name, x in found.items() if name.startswith("strength")}
+    nodes["fitted_arrivals"] = engine.array("fitted_arrivals").copy()
+    nodes |= {name: pa.array(x, from_pandas=True) for name, x in graph.places.items()}
+    return {"vertices": pa.table(nodes), "edges": _edge_table(labels, graph.edges, found)}
+
+
+def _labels(ids: Sequence[Hashable]) -> pa.Array:
+    try:
+        return pa.array(list(ids))
+    except (pa.ArrowException, OverflowError):  # of several types, or past 63 bits
+        return pa.array(map(text_of, ids))
+
+
+def _edge_table(labels: pa.Array, edges: Edges, matrices: dict[str, Any]) -> pa.Table:
+    links = {end: labels.take(pa.array(edges[end])) for end in ("src", "dst")}
+    for name in (name for name in EDGE_COLUMNS if name in matrices):
+        links[name] = np.asarray(matrices[name][edges["src"], edges["dst"]]).ravel()
+    return pa.table(links)

@@ -1,0 +1,4 @@
+"""Score estimates against true edge counts, for `evaluate`.
+
+Read `scores` first.
+"""

@@ -1,0 +1,94 @@
+"""Each source's errors, worked out on the driver as `frame_metrics` does on Spark."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from choicerank_spark.core import model
+from choicerank_spark.core.columns import Floats, Ints
+from choicerank_spark.core.evaluation import accuracy
+from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.spark.machine import core_count
+from choicerank_spark.spark.resources import Room, collect_bytes
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+EDGES_AT_ONCE = 100_000
+BASELINES = 3
+COPIES = 4  # of the joined edges, that joining and ordering them hold at most
+
+
+def has_room(spark: SparkSession, graph: Graph, fits: int) -> bool:
+    """Tell whether each table of edges can come in one job, and the driver can join them."""
+    size = graph.edge_rows * (2 * graph.id_bytes + 8)
+    joined = size + 8 * graph.edge_rows * (fits + BASELINES)
+    in_one_job = size <= collect_bytes(spark)
+    return in_one_job and COPIES * joined < Room.of(spark).memory
+
+
+def per_source(
+    truth: Relation, shares: list[Relation], popularity: Relation, absent: Mapping[str, float]
+) -> Relation:
+    """Join the tables, and return the sources' errors. `absent` fills each column's gaps."""
+    joined, *estimates, targets = map(_on_driver, (truth, *shares, popularity))
+    while estimates:
+        # An edge that only a stored model has was never taken, and its share is an error.
+        joined = joined.join(estimates.pop(0), ["src", "dst"], "full")
+    edges = joined.join(targets, ["dst"], "left").drop("dst").to_arrow()
+    del joined
+    src = pc.index_in(edges["src"], value_set=pc.unique(edges["src"])).to_numpy()
+    values = {name: edges[name].fill_null(x).to_numpy() for name, x in absent.items()}
+    del edges
+    order = np.argsort(src)
+    src = src[order]
+    cuts = [*np.unique(np.searchsorted(src, src[::EDGES_AT_ONCE])), len(src)]
+
+    def part(rows: tuple[int, int]) -> pa.Table:
+        some = slice(*rows)
+        with np.errstate(all="ignore"):
+            return _errors(src[some] - src[rows[0]], {k: x[order[some]] for k, x in values.items()})
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        return ArrowRelation.of(pa.concat_tables(pool.map(part, pairwise(cuts))))
+
+
+def _on_driver(rows: Relation) -> Relation:
+    return rows if isinstance(rows, ArrowRelation) else ArrowRelation.of(rows.to_arrow())
+
+
+def _errors(src: Ints, scores: dict[str, Floats]) -> pa.Table:
+    """Score the edges of some whole sources, which are in order and numbered from 0."""
+
+    def summed(values: Floats) -> Floats:
+        return np.asarray(np.bincount(src, values), float)
+
+    count, degree = scores.pop("count"), summed(np.ones(len(src)))
+    departures, before = summed(count), (np.cumsum(degree) - degree)[src]
+    truth, true_run = model.ratio(count, departures[src]), _runs(src, count, before)
+    columns = {"degree": degree.astype(np.int64), "departures": departures}
+    for method, score in scores.items():
+        share = model.ratio(score, summed(score)[src])
+        run = _runs(src, share.astype(np.float32), before)
+        terms = accuracy.edge_terms(truth, share, true_run, run)
+        sums = {name: summed(x) for name, x in terms.items()}
+        errors = accuracy.source_errors(sums, departures, degree)
+        columns |= {f"{method}__{name}": x for name, x in errors.items()}
+    return pa.table(columns).filter(pa.array((degree >= 2) & (departures > 0)))
+
+
+def _runs(src: Ints, values: Floats, before: Floats) -> accuracy.Run:
+    _, levels = np.unique(-values, return_inverse=True)
+    key = src.astype(np.int64) * len(values) + levels
+    _, run, sizes = np.unique(key, return_inverse=True, return_counts=True)
+    last = np.cumsum(sizes, dtype=float)[run] - before
+    return last - sizes[run] + 1, last

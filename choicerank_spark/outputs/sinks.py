@@ -1,0 +1,269 @@
+"""The two kinds of place for an output: a folder, and tables in a catalog.
+
+A part such as `edges` has its final place, and one at each *stage* where it may wait.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import posixpath
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from choicerank_spark.errors import ChoiceRankError, InputError, SetupError, cannot_write
+from choicerank_spark.options.addresses import TABLE_PREFIX
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.storage import overwriting
+from choicerank_spark.storage.backends import Backend, open_parquet
+from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.claim import ClaimError
+from choicerank_spark.storage.claim_records import is_claim_file
+from choicerank_spark.storage.parquet import (
+    Writable,
+    count_rows,
+    read_parquet,
+    rows_at_once,
+    write_parquet,
+)
+from choicerank_spark.storage.paths import Place, locate
+from choicerank_spark.storage.workspace import Workspace, try_folder
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+SUMMARY = "summary.json"
+REPORT = "report.html"
+TABLES = ("vertices", "edges")
+PARTS = (*TABLES, REPORT)
+
+_INSIDE = "_.work"  # Spark skips `_` names
+_TRIAL = "_trial"
+
+
+class Folder:
+    """Parts wait in a work folder on the same file system, and are moved into place."""
+
+    def __init__(self, spark: SparkSession | None, root: Place) -> None:
+        self._spark, self.root = spark, root
+        self._inside = root / _INSIDE
+        is_top = root.is_root or os.path.ismount(root.path)
+        self.work = self._inside if is_top else root.parent / f"_{root.name}.work"
+
+    def part(self, name: str, stage: str | None = None) -> Place:
+        """Return where a part is, or where it waits."""
+        return (self.work / stage if stage else self.root) / name
+
+    def read(self, name: str, stage: str | None = None) -> DataFrame:
+        """Return a part's rows."""
+        assert self._spark is not None
+        return read_parquet(self._spark, self.part(name, stage))
+
+    def relation(self, name: str, stage: str, backend: Backend) -> Relation:
+        """Return them for a run to work on."""
+        return open_parquet(backend, self.part(name, stage))
+
+    def address(self, name: str) -> str:
+        """Return a part as a user would name it, for it to be read as any input is."""
+        return self.part(name).path
+
+    def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
+        """Write a part where nothing is."""
+        write_parquet(table, self.part(name, stage))
+
+    def count(self, name: str, stage: str | None) -> int:
+        """Count a part's rows; 0 unless both this process and Spark see its files."""
+        return count_rows(self._spark, self.part(name, stage))
+
+    def paths(self) -> list[str]:
+        """Return the folders that a run writes in."""
+        return [self.root.path, self.work.path]
+
+    def find_work(self) -> None:
+        """Take the work folder that an earlier run used, or else one that may be looked into."""
+        try:
+            self.work.children()
+        except OSError:
+            self.work = self._inside
+        if self.root.is_folder() and self._inside.exists():
+            self.work = self._inside
+
+    def is_occupied(self) -> bool:
+        """Tell whether anything is here beside our own working files."""
+        names = {child.name for child in self.root.children()} - {_INSIDE, _TRIAL, "lost+found"}
+        is_file = self.root.exists() and not self.root.is_folder()
+        return is_file or not all(map(is_claim_file, names))
+
+    def try_out(self, may_move: bool) -> None:
+        """Write and move as a result would. If the folder above forbids it, work in the output."""
+        try:
+            self._try_out()
+        except SetupError:
+            if not may_move or self.work == self._inside:
+                raise
+            self.tidy()
+            self.work = self._inside
+            self._try_out()
+
+    def swap(self, verify: Callable[[], None]) -> None:
+        """Put the waiting result in place. Renaming its summary records that the old is gone."""
+        if self.part(SUMMARY, "new").exists():
+            for name in (SUMMARY, *PARTS):
+                self.part(name).delete()
+            self.part(SUMMARY, "ready").delete()
+            self.part(SUMMARY, "new").move(self.part(SUMMARY, "ready"))
+        for name in PARTS:
+            if self.part(name, "new").exists():
+                _move_rest(self.part(name, "new"), self.part(name))
+        verify()
+        _move_rest(self.part(SUMMARY, "ready"), self.part(SUMMARY))
+
+    def discard(self, names: Iterable[str], stage: str) -> None:
+        """Remove waiting parts, in this order."""
+        for name in names:
+            self.part(name, stage).delete()
+
+    def tidy(self) -> None:
+        """Remove the work folder, unless it holds saved state or a result in transit."""
+        with contextlib.suppress(OSError, ClaimError):  # this also follows either failure
+            if self.work.exists() and not any(self.work.data_files()):
+                self.work.delete()
+
+    def _try_out(self) -> None:
+        trial = self.work / _TRIAL
+        try:
+            trial.delete()
+            try_folder(self._spark, trial, str(self.root))
+            # Old parts may belong to someone else, who alone could delete them.
+            for folder in (*filter(Place.is_folder, map(self.part, TABLES)), self.root):
+                (folder / _TRIAL).delete()
+                trial.move(folder / _TRIAL)
+                trial = folder / _TRIAL
+        except OSError as error:
+            raise cannot_write(self.root, error) from None
+        finally:
+            with contextlib.suppress(OSError):
+                trial.delete()
+
+
+class Tables:
+    """Parts wait in tables named `<name>_<part>__<stage>`, and are copied over the old rows."""
+
+    work = None
+
+    def __init__(self, root: Table) -> None:
+        self._spark, self.root = root.spark, root
+
+    def part(self, name: str, stage: str | None = None) -> Table:
+        """Return where a part is, or where it waits."""
+        return self.root.suffixed(f"_{name.split('.')[0]}" + (f"__{stage}" if stage else ""))
+
+    def read(self, name: str, stage: str | None = None) -> DataFrame:
+        """Return a part's rows."""
+        self.part(name, stage).refresh()
+        return self.part(name, stage).read()
+
+    def relation(self, name: str, stage: str, backend: Backend) -> Relation:
+        """Return them for a run to work on."""
+        return backend.relation(self.read(name, stage))
+
+    def address(self, name: str) -> str:
+        """Return a part as a user would name it, for it to be read as any input is."""
+        self.part(name).refresh()
+        return TABLE_PREFIX + self.part(name).quoted
+
+    def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
+        """Write a part where nothing is."""
+        part = self.part(name, stage)
+        if not isinstance(table, pa.Table):
+            part.write(workspace.frame(table) if isinstance(table, Relation) else table)
+            return
+        # With no shared folder, rows pass through the driver's heap.
+        step = len(table) if workspace.is_shared else rows_at_once(table)
+        part.write(workspace.stage(table.slice(0, step), "rows"))
+        for at in range(step, len(table), step):
+            part.before_change()
+            workspace.stage(table.slice(at, step), "rows").write.insertInto(part.quoted)
+
+    def count(self, name: str, stage: str | None) -> int:
+        """Count a part's rows."""
+        return self.read(name, stage).count() if self.part(name, stage).exists() else 0
+
+    def paths(self) -> list[str]:
+        """Return the folders of the tables that exist."""
+        return [path for name in TABLES if (path := self.part(name).location())]
+
+    def find_work(self) -> None:
+        """Do nothing, since the waiting tables have one place."""
+
+    def is_occupied(self) -> bool:
+        """Tell whether any of the tables exists."""
+        return any(self.part(name).exists() for name in (SUMMARY, *TABLES))
+
+    def try_out(self, may_move: bool) -> None:
+        """Create and drop a table, and write to those that are to be overwritten."""
+        # As long as the longest name that a run makes: catalogs have limits.
+        where = trial = self.part("vertices", "trialrun")
+        try:
+            trial.delete()
+            trial.write(self._spark.range(1, numPartitions=1))
+            beside = trial.location() if trial.kind() != "other" else None
+            trial.delete()
+            for where in map(self.part, (SUMMARY, *TABLES)):
+                if where.exists():
+                    overwriting.try_overwriting(where)
+                elif beside and posixpath.basename(beside) == trial.parts[-1].lower():
+                    self._refuse_leftovers(where, posixpath.dirname(beside))
+        except ChoiceRankError:
+            raise
+        except Exception as error:
+            raise cannot_write(self.root if where is trial else where, error) from None
+
+    def swap(self, verify: Callable[[], None]) -> None:
+        """Put the waiting result in place. It stays whole until the summary has its row again."""
+        # Version 1.0 renamed the tables, and its summary was `ready` once some had moved.
+        stage = "new" if self.part(SUMMARY, "new").exists() else "ready"
+        overwriting.empty(self.part(SUMMARY))
+        for name in TABLES:
+            if self.part(name, "new").exists():
+                overwriting.overwrite(self.part(name), self.part(name, "new").read())
+            elif stage == "new":
+                overwriting.empty(self.part(name))
+        verify()
+        overwriting.overwrite(self.part(SUMMARY), self.part(SUMMARY, stage).read())
+        self.discard([SUMMARY], stage)
+        self.discard(TABLES, "new")
+
+    def discard(self, names: Iterable[str], stage: str) -> None:
+        """Drop waiting parts, in this order."""
+        for name in names:
+            self.part(name, stage).delete()
+
+    def tidy(self) -> None:
+        """Do nothing, since no table is left empty."""
+
+    def _refuse_leftovers(self, table: Table, above: str) -> None:
+        with contextlib.suppress(SetupError, OSError):  # only the catalog may reach its files
+            folder = locate(self._spark, above) / table.parts[-1].lower()
+            if folder.children():
+                raise InputError(
+                    f"The catalog has no {table}, and cannot create it while {folder} holds "
+                    "files, as it does when a session without a metastore has ended. Remove "
+                    "that folder, or choose another --output."
+                )
+
+
+Site = Folder | Tables
+
+
+def _move_rest(source: Place, target: Place) -> None:
+    """Move a part, or what an interrupted move on an object store left of it."""
+    if target.is_folder():
+        for child in source.children():
+            _move_rest(child, target / child.name)
+        source.delete()
+    else:
+        target.delete()
+        source.move(target)

@@ -1,0 +1,82 @@
+"""A finished fit, and the two ways from it to the output tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from choicerank_spark.core import model
+from choicerank_spark.core.estimate import decay_of
+from choicerank_spark.core.notes import Facts
+from choicerank_spark.engines.arrays.local import LocalEngine
+from choicerank_spark.engines.choose import ON_DRIVER
+from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.outputs import driver_tables, tables
+from choicerank_spark.outputs.kept_fit import Fitted
+from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import arrow_type
+from choicerank_spark.run.context import Run
+from choicerank_spark.spark.resources import join_hint
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The output tables, still to be computed, and the facts for the summary."""
+
+    run: Run
+    graph: Graph
+    fitted: Fitted
+    on_driver: Mapping[str, Relation] = field(default_factory=dict)  # those that need no Spark
+
+    @property
+    def facts(self) -> Facts:
+        """Return what the summary says of the fit."""
+        return self.fitted.facts
+
+    @property
+    def tables(self) -> dict[str, Relation]:
+        """Return `vertices` and `edges`, in the form that is written fastest."""
+        given = self.on_driver if self.run.output is not None or self.run.is_on_arrow else {}
+        return {
+            "vertices": given.get("vertices") or self._vertices(self.fitted.tables["nodes"]),
+            "edges": given.get("edges") or self.edges(),
+        }
+
+    def edges(self) -> Relation:
+        """Return the edges on the run's backend."""
+        graph, facts, hint = self.graph, self.facts, None
+        if not self.run.is_on_arrow:
+            size = tables.joined_bytes(graph, facts["sizes"]["nodes"])
+            hint = join_hint(self.run.workspace.spark, size)
+            if hint == "broadcast" and facts["engine"] not in ON_DRIVER:
+                hint = "shuffle_hash"  # so that nothing of size n comes to the driver
+        elif "edges" in self.on_driver:
+            return self.on_driver["edges"]
+        return tables.edge_table(self.fitted.tables, graph, decay_of(facts), hint)
+
+    def from_driver(self, engine: LocalEngine, exported: Mapping[str, pa.Table]) -> Answer:
+        """Take the tables from the engine and its exports, if the driver can write them."""
+        graph, stages = self.graph, self.run.workspace.stages
+        is_plain = all(map(arrow_type, graph.id_types.values()))
+        if not (self.run.is_on_arrow or (is_plain and self.run.workspace.takes_arrow)):
+            return self
+        on_edges = [table for name, table in exported.items() if name != "nodes"]
+        blocks = engine.edge_parts(None if "flows" in exported else model.edge_flows, on_edges)
+        columns = ["probability", "expected_count", *(k for x in on_edges for k in x.column_names)]
+
+        def advance(share: float) -> None:
+            stages.share = (stages.share or 0.0) + share
+
+        made = {
+            "edges": driver_tables.edge_table(blocks, columns, engine.ids, graph.id_types, advance)
+        }
+        if graph.places is None:  # the engine has no coordinates
+            made["vertices"] = self._vertices(ArrowRelation.of(exported["nodes"]))
+        return replace(self, on_driver=made)
+
+    def _vertices(self, nodes: Relation) -> Relation:
+        all_listed = self.facts["sizes"]["nodes"] == self.graph.vertex_rows
+        return tables.vertex_table(nodes, self.graph, all_listed)

@@ -1,0 +1,113 @@
+"""Run NumPy formulas on Spark, by turning them into SQL text.
+
+Text costs one call to the JVM a formula, where `Column` objects cost one an operator. It holds only
+the solver's own column names and numbers, never anything from the user's tables.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import TypeVar, cast
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from choicerank_spark.core.columns import Columns, Floats
+from choicerank_spark.core.engine import Edge
+
+T = TypeVar("T")
+
+_TEMPLATES = {
+    "add": "({} + {})",
+    "subtract": "({} - {})",
+    "multiply": "({} * {})",
+    # A zero divisor gives null whether or not ANSI mode is on; formulas guard against it.
+    "divide": "try_divide({}, {})",
+    "negative": "(- {})",
+    "greater": "({} > {})",
+    "absolute": "abs({})",
+    "maximum": "greatest({}, {})",
+    "minimum": "least({}, {})",
+    "floor": "double(floor({}))",
+    "exp": "exp({})",
+    "expm1": "expm1({})",
+    "log": "ln({})",
+    "log1p": "log1p({})",
+    "sqrt": "sqrt({})",
+    "radians": "radians({})",
+    "sin": "sin({})",
+    "cos": "cos({})",
+    "arcsin": "asin({})",
+    "power": "power({}, {})",
+    "where": "if({}, {}, {})",
+}
+
+
+class Sql(NDArrayOperatorsMixin):
+    """A SQL expression that NumPy's functions and operators accept."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: object, **_: object) -> Sql:
+        return Sql(_TEMPLATES[ufunc.__name__].format(*map(sql, operands)))
+
+    def __array_function__(
+        self, function: Callable[..., object], types: object, operands: Iterable[object], _: object
+    ) -> Sql:
+        return Sql(_TEMPLATES[function.__name__].format(*map(sql, operands)))
+
+
+def column(text: str) -> Floats:
+    """Return an expression that a formula can take for an array."""
+    return cast(Floats, Sql(text))
+
+
+def sql(value: object) -> str:
+    """Write an expression or a number."""
+    if isinstance(value, Sql):
+        return value.text
+    if np.asarray(value).dtype == bool:
+        return str(bool(value))
+    number = float(cast(float, value))
+    return f"({number!r}D)" if math.isfinite(number) else f"double('{number}')"
+
+
+def reusable(value: object) -> str:
+    """Write it for the node table, so that Spark generates the same code for other coefficients.
+
+    A number would stand in the code, and the JVM would compile each round's anew. An array is
+    handed to the code instead, as long as its index is not a constant.
+    """
+    return re.sub(r"\((-?\d+\.\d{7,}(?:e[-+]\d+)?D)\)", r"array(\1)[int(node & 0)]", sql(value))
+
+
+def evaluate(formula: Callable[[Columns], T], constants: Mapping[str, float]) -> T:
+    """Apply a formula to columns, of which some are known numbers."""
+    view = Columns(
+        lambda name: np.float64(constants[name]) if name in constants else Sql(f"`{name}`")
+    )
+    with np.errstate(all="ignore"):
+        return formula(view)
+
+
+def evaluate_on_edges(
+    formula: Callable[[Edge], T], present: Collection[str], constants: Mapping[str, float]
+) -> tuple[T, dict[str, list[str]]]:
+    """Apply a formula to edges with these columns. Also return what it reads at each end."""
+    read: dict[str, set[str]] = {"src": set(), "dst": set()}
+
+    def edge(name: str) -> Floats:
+        end, _, of_node = name.partition("_")
+        if name in ("weight", "w") and name not in present:
+            return cast(Floats, np.float64(1))
+        if end in read and of_node in constants:
+            return cast(Floats, np.float64(constants[of_node]))
+        if end in read:
+            read[end].add(of_node)
+        return column(f"`{name}`")
+
+    with np.errstate(all="ignore"):
+        return formula(edge), {end: sorted(names) for end, names in read.items() if names}

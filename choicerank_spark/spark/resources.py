@@ -1,0 +1,108 @@
+"""The memory and cores that a session offers, and the way to join a table of a given size."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from choicerank_spark.spark import machine
+from choicerank_spark.spark.session_kinds import is_classic, is_local, jvm
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+DEFAULT_HEAP = 1 << 30  # Spark's, and all that is assumed of a Connect server
+IDLE_BYTES = 512 << 20  # the JVM outside its heap, and Python with its libraries loaded
+LEAST_MEMORY = 32 << 20  # so that a small graph needs no cluster, whatever the limits
+# Results and hash tables are held several times over: as received, as decoded, and as sent on.
+HEAP_PER_BYTE = 8
+MOST_JOB_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a result
+# What the driver's Python needs; the figures behind them are in docs/performance.md.
+EDGE_BYTES = 16
+NODE_BYTES = {"local": 300, "blocks": 350}  # `blocks` also holds the sums that tasks send
+MOST_BROADCAST_BYTES = 1 << 30  # past this a shuffle is no slower
+
+
+@dataclass(frozen=True)
+class Room:
+    """What a session offers."""
+
+    memory: int  # bytes for Python on the driver
+    driver_cores: int
+    cluster_cores: int  # 0 where the executors are the driver's own cores, or unknown
+    result_bytes: int  # Spark's limit on a job's result; 0 for none
+    has_rdds: bool
+
+    @classmethod
+    def of(cls, spark: SparkSession | None, cautious: bool = True) -> Room:
+        """Look at a session. If `cautious`, allow for a JVM in this container at its largest."""
+        memory, cores, limit = machine.spare_memory(), 0, 0
+        if spark is not None and is_classic(spark):
+            cores = 0 if is_local(spark) else spark.sparkContext.defaultParallelism
+            limit = _size(spark, "spark.driver.maxResultSize", "1g")
+            limits = [x for x in (machine.container_memory(), _driver_container(spark)) if x]
+            if cautious and limits:
+                left = min(limits) - driver_heap(spark) - IDLE_BYTES
+                memory = min(memory, max(left, LEAST_MEMORY))
+        return cls(memory, machine.core_count(), cores, limit, is_classic(spark))
+
+
+def collect_bytes(spark: SparkSession) -> int:
+    """Return the most that one job should send the driver, through whose heap it passes."""
+    return min(driver_heap(spark) // HEAP_PER_BYTE, MOST_JOB_BYTES)
+
+
+def driver_heap(spark: SparkSession) -> int:
+    """Return the most that the driver's heap can hold."""
+    if not is_classic(spark):
+        return DEFAULT_HEAP
+    return int(jvm(spark).java.lang.Runtime.getRuntime().maxMemory())
+
+
+def join_hint(spark: SparkSession, table_bytes: float) -> str:
+    """Say how to join tables of this size, as Spark's rows, to the edges without running out."""
+    if not is_classic(spark):
+        fits = table_bytes * HEAP_PER_BYTE <= DEFAULT_HEAP
+        return "shuffle_hash" if fits else "merge"
+    needed, heap = table_bytes * HEAP_PER_BYTE, driver_heap(spark)
+    executor = heap if is_local(spark) else _mebibytes(spark, "spark.executor.memory", "1g")
+    most = min(_size(spark, "spark.driver.maxResultSize", "1g") or heap, MOST_BROADCAST_BYTES)
+    # A hint would override the setting with which users turn broadcasts off.
+    allowed = not str(spark.conf.get("spark.sql.autoBroadcastJoinThreshold")).startswith("-")
+    if allowed and needed <= min(heap, executor) and 2 * table_bytes <= most:
+        return "broadcast"
+    # A merge can spill. A hash join cannot, and an executor may run every one of its tasks at once.
+    return "shuffle_hash" if needed <= 2 * executor else "merge"
+
+
+def may_broadcast(spark: SparkSession, table_bytes: float) -> bool:
+    """Tell whether a table may be broadcast, also by a Connect server with the default heap."""
+    if is_classic(spark):
+        return join_hint(spark, table_bytes) == "broadcast"
+    with contextlib.suppress(Exception):  # serverless sessions hide most settings
+        if str(spark.conf.get("spark.sql.autoBroadcastJoinThreshold")).startswith("-"):
+            return False
+    return table_bytes * HEAP_PER_BYTE <= DEFAULT_HEAP
+
+
+def _driver_container(spark: SparkSession) -> int | None:
+    """Return the size asked for the driver, which YARN may enforce without any cgroup."""
+    context = spark.sparkContext
+    conf, on_yarn = context.getConf(), context.master == "yarn"
+    if not on_yarn or conf.get("spark.submit.deployMode") != "cluster":
+        return None
+    heap = _mebibytes(spark, "spark.driver.memory", "1g")
+    share = float(conf.get("spark.driver.memoryOverheadFactor", "0.1"))
+    least = _mebibytes(spark, "spark.driver.minMemoryOverhead", "384m")
+    overhead = _mebibytes(spark, "spark.driver.memoryOverhead", "0")
+    return heap + (overhead or max(least, int(share * heap)))
+
+
+def _size(spark: SparkSession, name: str, default: str) -> int:
+    return int(spark.sparkContext._jsc.sc().conf().getSizeAsBytes(name, default))
+
+
+def _mebibytes(spark: SparkSession, name: str, default: str) -> int:
+    """Read, as bytes, a setting in which a bare number means MiB."""
+    return int(spark.sparkContext._jsc.sc().conf().getSizeAsMb(name, default)) << 20

@@ -1,0 +1,111 @@
+"""Compressed files and archives, whole and damaged."""
+
+import bz2
+import gzip
+import io
+import lzma
+import random
+import zipfile
+from functools import partial
+
+import pyarrow as pa
+import pytest
+
+from choicerank_spark import InputError
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.inputs.files import archives
+from choicerank_spark.inputs.text.file_selection import Text
+from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.storage.paths import locate
+from tests.inputs.sample_files import archive
+
+
+def zipped(method, data):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", method) as packed:
+        packed.writestr("a.csv", data)
+    return buffer.getvalue()
+
+
+STREAMS = {
+    "gz": gzip.compress,
+    "bz2": bz2.compress,
+    "xz": lzma.compress,
+    "zst": partial(pa.compress, codec="zstd", asbytes=True),
+}
+PACKERS = {
+    **STREAMS,
+    "stored.zip": partial(zipped, zipfile.ZIP_STORED),
+    "deflate.zip": partial(zipped, zipfile.ZIP_DEFLATED),
+    "bzip2.zip": partial(zipped, zipfile.ZIP_BZIP2),
+    "lzma.zip": partial(zipped, zipfile.ZIP_LZMA),
+}
+
+
+def table(rows):
+    draw = random.Random(rows)
+    return b"id,traffic\n" + b"".join(b"n%d,%d\n" % (k, draw.randrange(10**9)) for k in range(rows))
+
+
+def unpacked(path, data):
+    path.write_bytes(data)
+    texts = (Text(*found, TextOptions(), Notes()) for found in archives.heads(locate(None, path)))
+    return b"".join(block for text in texts for block in text.blocks())
+
+
+@pytest.mark.parametrize("suffix", STREAMS)
+def test_joined_streams_alone_and_in_an_archive(tmp_path, suffix):
+    text = table(200_000)
+    data = STREAMS[suffix](text[:999]) + STREAMS[suffix](text[999:])
+    assert unpacked(tmp_path / "any name", data) == text
+    assert unpacked(tmp_path / "a.zip", archive({f"a.csv.{suffix}": data})) == text
+
+
+@pytest.mark.parametrize("suffix", STREAMS)
+def test_an_empty_part_is_not_damaged(tmp_path, suffix):
+    assert unpacked(tmp_path / f"part-1.csv.{suffix}", STREAMS[suffix](b"")) == b""
+
+
+@pytest.mark.parametrize("rows", [30, 20_000])
+@pytest.mark.parametrize("suffix", PACKERS)
+def test_any_damage_names_the_file_and_the_cause(tmp_path, suffix, rows):
+    text, draw, path = table(rows), random.Random(0), tmp_path / f"a.csv.{suffix}"
+    data = PACKERS[suffix](text)
+    places = range(10, len(data)) if rows == 30 else draw.sample(range(10, len(data)), 10)
+    for at in places:
+        with pytest.raises(InputError, match=f"a.csv.{suffix}.* is cut off or damaged"):
+            unpacked(path, data[:at])
+        if suffix == "zst":  # pyarrow writes it without a checksum, so a change need not show
+            continue
+        try:
+            read = unpacked(path, data[:at] + bytes([data[at] ^ 0x55]) + data[at + 1 :])
+        except InputError as error:
+            assert f"a.csv.{suffix}" in str(error)
+            assert "damaged" in str(error) or "cannot be unpacked" in str(error)
+        else:
+            assert read == text  # the byte was in a date, or another field that nobody reads
+
+
+@pytest.mark.parametrize("suffix", STREAMS)
+def test_damage_at_the_start_of_a_stream(tmp_path, suffix):
+    first, second = STREAMS[suffix](table(30)), STREAMS[suffix](table(40))
+    for data in (b"?" + first[1:], first + b"?" + second[1:]):
+        with pytest.raises(InputError, match=f"a.csv.{suffix} is cut off or damaged"):
+            unpacked(tmp_path / f"a.csv.{suffix}", data)
+
+
+@pytest.mark.parametrize("suffix", ["xz", "zst"])
+def test_the_limit_on_expansion(tmp_path, monkeypatch, suffix):
+    text = b"a,b\n" * 2_000_000
+    assert unpacked(tmp_path / "a", STREAMS[suffix](text)) == text
+    monkeypatch.setattr(archives, "ALWAYS_ALLOWED", 1 << 20)
+    with pytest.raises(InputError, match="expands to more than"):
+        unpacked(tmp_path / "a", STREAMS[suffix](text))
+
+
+@pytest.mark.parametrize("suffix", ["gz", "zst"])
+def test_files_that_are_large_enough_for_sparks_parser(read, spark_parser, suffix):
+    data = STREAMS[suffix](table(30_000))
+    assert len(read(data, name=f"a.csv.{suffix}")) == 30_000
+    with pytest.raises(InputError, match=f"b.csv.{suffix} is cut off or damaged"):
+        read(data[:-1000], name=f"b.csv.{suffix}")

@@ -1,0 +1,116 @@
+"""Tables that come from two systems. Each graph is a star: its shares go as arrivals + 1."""
+
+import pyarrow as pa
+import pytest
+
+from choicerank_spark import InputError
+from choicerank_spark.cli import arguments
+from choicerank_spark.inputs.graph import urls, vertices
+from tests import reference as ref
+from tests.inputs.sample_files import saved
+
+SPELLINGS = {
+    "https://shop.test": "/",
+    "http://WWW.Shop.test:80/?utm=1": "/",
+    "shop.test": "/",
+    "shop.test/a/": "/a",
+    "//shop.test/a#top": "/a",
+    "/a?page=2#x": "/a",
+    "/A": "/A",
+    "https://shop.test/caf%C3%A9%20au+lait": "/café au+lait",
+    "/100%": "/100%",
+    "/a%2Fb": "/a%2Fb",
+    "/latin%E9": "/latin%E9",
+    "https://blog.shop.test/a/": "blog.shop.test/a",
+    "https://other.test/": "other.test",
+    "mailto:a@shop.test": "mailto:a@shop.test",
+    "(not set)": "(not set)",
+}
+
+
+def kinds(model):
+    return {item["kind"]: item.get("amount") for item in model.summary["adjustments"]}
+
+
+def test_spellings_of_urls(backend, spark_parser):
+    given = backend.relation(pa.table({"id": list(SPELLINGS), "given": list(SPELLINGS)}))
+    found = urls.respelled(given, ["id"], "shop.test").collect()
+    assert {row["given"]: row["id"] for row in found} == SPELLINGS
+
+
+def test_a_crawl_against_an_analytics_export(on_either, tmp_path):
+    site = "https://shop.test"
+    links = [("Link", to) for to in ("/a/", "/a?ref=1", "/b", "/b#reviews", "/#top")]
+    tables = saved(
+        tmp_path,
+        edges="Type,src,dst\n"
+        + "".join(f"{kind},{site}/,{site}{to}\n" for kind, to in [*links, ("Image", "/logo.png")]),
+        vertices="id,device,traffic\n/,phone,8\n/a,phone,1\n/a?x=1,phone,1\n/b,phone,6\n/b,bot,90\n",
+    )
+    chosen = {"edges_where": "Type=Link", "vertices_where": {"device": "phone"}}
+    with pytest.raises(InputError, match=r"share no id.*--url-ids"):
+        on_either.fit(**tables, **chosen)
+    model = on_either.fit(**tables, **chosen, url_ids=True)
+    expected = {("/", "/a"): 2.4, ("/", "/b"): 5.6}
+    assert ref.by_edge(model.edges, "expected_count") == pytest.approx(expected)
+    amounts = {"repeated_vertices": 1, "repeated_edges": 2, "links_within_pages": 1}
+    assert amounts.items() <= kinds(model).items()
+
+
+def test_repeats_are_summed_only_when_asked_and_values_are_never_sql(on_either, tmp_path):
+    odd = "x' OR '1'='1"
+    tables = saved(
+        tmp_path,
+        edges=f"src,dst,`k.ind`\nh,a,{odd}\nh,b,y\nh,c,x\n",
+        vertices="id,traffic\nh,8\na,2\nb,1\nb,5\n",
+    )
+    with pytest.raises(InputError, match=r"'b' in .*vertices.csv.*--sum-repeats"):
+        on_either.fit(**tables)
+    with pytest.raises(InputError, match=r"edges.csv has no row whose `k.ind` is 'z'.*'y'"):
+        on_either.fit(**tables, edges_where="`k.ind`=z")
+    model = on_either.fit(**tables, sum_repeats=True, edges_where=[f"`k.ind`={odd}", "`k.ind`=y"])
+    assert ref.by_edge(model.edges) == pytest.approx({("h", "a"): 0.3, ("h", "b"): 0.7})
+
+
+def test_all_pairs_from_departures_and_arrivals_is_ipf(on_either, tmp_path):
+    tables = saved(
+        tmp_path,
+        departures="stop,Total\nc,30\na,30\nb,30\nshut,0\nTotal,90\n",
+        arrivals="stop,Total\na,40\nb,25\nc,25\n",
+    )
+    names = {"id_column": "stop", "traffic_column": "Total"}
+    model = on_either.fit(**tables, **names, all_pairs=True, alpha=1, beta=0)
+    # By symmetry a sends 15 to each, and b and c send 20 each to a.
+    expected = {"ab": 15, "ac": 15, "ba": 20, "bc": 10, "ca": 20, "cb": 10}
+    flows = ref.by_edge(model.edges, "expected_count")
+    assert {a + b: x for (a, b), x in flows.items()} == pytest.approx(expected)
+    assert {"total_rows", "no_arrivals", "all_pairs", "empty_zones"} <= kinds(model).keys()
+    assert ref.by_id(model.vertices, "isolated")["shut"]
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"vertices": "v", "all_pairs": True}, "2 to 2 nodes, and the table has 3.*--edges"),
+        ({"vertices": "v", "edges": "e", "all_pairs": True}, "not both"),
+        ({"vertices": "v", "edges": "e", "arrivals": "v"}, "stand in for --vertices"),
+        ({"departures": "v", "arrivals": "other", "edges": "e"}, "share no id"),
+        ({"vertices": "v", "edges": "e", "edges_where": "Type"}, "COLUMN=VALUE"),
+        ({"vertices": "v", "edges": "e", "edges_where": "Type=x"}, "'Type'.*--edges-where"),
+    ],
+)
+def test_refusals(on_either, tmp_path, monkeypatch, given, message):
+    monkeypatch.setattr(vertices, "MOST_PAIRED", 2)
+    paths = saved(
+        tmp_path, v="id,traffic\na,1\nb,2\nc,2\n", e="src,dst\na,b\n", other="id,traffic\nz,1\n"
+    )
+    with pytest.raises(InputError, match=message):
+        on_either.fit(**{name: paths.get(value, value) for name, value in given.items()})
+
+
+def test_stand_ins_and_repeated_conditions_on_the_command_line(tmp_path):
+    (tmp_path / "job.toml").write_text('edges_where = ["Type=a,b", "Follow=true"]')
+    words = "fit --all-pairs --arrivals a --output o --vertices-where x=1 --vertices-where x=2"
+    _, given = arguments.parse([*words.split(), f"--config={tmp_path}/job.toml"])
+    assert given["edges_where"] == ["Type=a,b", "Follow=true"]
+    assert given["vertices_where"] == ["x=1", "x=2"]

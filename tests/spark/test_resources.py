@@ -1,0 +1,144 @@
+"""Memory: containers' limits, and joins that must fit the heap."""
+
+import json
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from choicerank_spark import fit
+from choicerank_spark.engines import choose
+from choicerank_spark.spark import embedded, machine, resources
+from tests import reference as ref
+from tests.engines.test_engines import sized
+from tests.platforms import tools
+
+GIB = 1 << 30
+
+
+@pytest.fixture
+def container(tmp_path, monkeypatch):
+    def write(membership, limits):
+        for name, limit in {**limits, "membership": membership}.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{limit}\n")
+        monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+        monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits", "expected"),
+    [
+        ("0::/yarn/c1", {"yarn/c1/memory.max": 2 * GIB, "yarn/memory.max": "max"}, 2 * GIB),
+        ("0::/yarn/c1", {"yarn/c1/memory.max": "max", "yarn/memory.max": GIB}, GIB),
+        ("1:cpu:/\n4:memory:/yarn/c1", {"memory/yarn/c1/memory.limit_in_bytes": GIB}, GIB),
+        # Docker mounts the container's own group as the root.
+        ("4:memory:/docker/abc", {"memory/memory.limit_in_bytes": GIB}, GIB),
+        ("4:memory:/", {"memory/memory.limit_in_bytes": 9223372036854771712}, None),
+        ("", {}, None),
+    ],
+)
+def test_the_tightest_cgroup_limit(container, membership, limits, expected):
+    container(membership, limits)
+    assert machine.container_memory() == expected
+    assert expected in (None, machine.total_memory())
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits", "cores"),
+    [
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/pod/c", {"pod/c/cpu.max": "max 100000", "pod/cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        (
+            "3:cpu,cpuacct:/a",
+            {"cpu,cpuacct/a/cpu.cfs_quota_us": 400, "cpu,cpuacct/a/cpu.cfs_period_us": 100},
+            4,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, 64),
+    ],
+)
+def test_a_local_spark_keeps_to_its_container(container, monkeypatch, membership, limits, cores):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    container(membership, {**limits, "memory.max": GIB})
+    properties = embedded.embedded_properties()
+    assert properties["spark.master"] == f"local[{cores}]"
+    assert properties["spark.driver.memory"] == "512m"
+
+
+def test_auto_leaves_the_jvm_its_share_of_a_container(spark, monkeypatch):
+    # A pod of 4.2 GiB, as Kubernetes makes for this session's heap of 3 GiB.
+    monkeypatch.setattr(machine, "container_memory", lambda: int(4.2 * GIB))
+    graph = sized(10**6, 7 * 10**7, spark)  # 1.4 GB on `local`: under half of the pod
+    assert choose.choose("auto", graph, spark)[0] == "blocks"
+    assert choose.choose("local", graph, spark)[0] == "local"
+    monkeypatch.setattr(machine, "container_memory", lambda: 3 * GIB)
+    assert choose.choose("auto", sized(1000, 10**4, spark), spark)[0] == "local"
+
+
+def test_joins_go_by_bytes_and_the_heap(spark):
+    hints = [resources.join_hint(spark, megabytes * 1e6) for megabytes in (100, 500, 2000)]
+    assert hints == ["broadcast", "shuffle_hash", "merge"]
+    other = spark.newSession()
+    other.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
+    assert resources.join_hint(other, 1e3) == "shuffle_hash"
+
+
+@pytest.mark.distributed
+def test_a_small_heap_takes_its_results_in_several_jobs(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "driver_heap", lambda _: 40_000)
+    monkeypatch.setattr(
+        "choicerank_spark.inputs.memory.graph_arrays.collect_bytes", lambda _: 40_000
+    )
+    case = ref.flights()
+    for engine in ("local", "blocks"):
+        options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}
+        frames = map(
+            spark.read.parquet, case.write(tmp_path)
+        )  # which the driver cannot read itself
+        model = fit(*frames, engine=engine, **options)
+        expected = ref.shares(case.weights, ref.paper_iteration(case, 2))
+        np.testing.assert_allclose(ref.matrix(model.edges, 305), expected, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("engine", "nodes", "name"),
+    [
+        ("local", 4 * 10**6, "{}"),
+        ("blocks", 4 * 10**6, "{}"),
+        ("local", 10**6, "/articles/" + "a-long-title-" * 8 + "{}"),
+        ("local", 13 * 10**5, "{}"),  # about the most that is broadcast
+    ],
+)
+def test_millions_of_nodes_on_sparks_default_driver(tmp_path, engine, nodes, name):
+    """Each pair of nodes links to both of its members, which get 2 and 6 arrivals."""
+    k = np.arange(nodes)
+    ids = k if name == "{}" else np.array([name.format(x) for x in k], object)
+    vertices = ref.write(tmp_path / "v", {"id": ids, "traffic": 2 + 4 * (k % 2)})
+    edges = ref.write(tmp_path / "e", {"src": np.tile(ids, 2), "dst": ids[np.r_[k, k ^ 1]]})
+    flags = [f"--vertices={vertices}", f"--edges={edges}", f"--output={tmp_path / 'out'}"]
+    submit = [tools.SPARK_SUBMIT, "--master", "local[2]", tools.LAUNCHER]
+    tools.run(*submit, "fit", *flags, f"--engine={engine}", JAVA_TOOL_OPTIONS=None)
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["converged"]
+    shares = np.sort(pq.read_table(tmp_path / "out" / "edges", columns=["probability"])[0])
+    np.testing.assert_allclose(shares, np.repeat([0.3, 0.7], nodes), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["blocks", "local"])
+def test_over_2_gib_of_text_ids(tmp_path, engine):
+    """The same pairs, as 220,000 ids of 10 kB."""
+    for first in range(0, 220_000, 5000):
+        k = np.arange(5000)
+        ids = pa.array([f"{x:06}" + "-" * 10_000 for x in first + k])
+        ref.write(tmp_path / f"v/{first}.parquet", {"id": ids, "traffic": 2 + 4 * (k % 2)})
+        ends = {"src": ids.take(np.r_[k, k]), "dst": ids.take(np.r_[k, k ^ 1])}
+        ref.write(tmp_path / f"e/{first}.parquet", ends)
+    flags = [f"--{x}={tmp_path / x[0]}" for x in ("vertices", "edges", "output")]
+    tools.run(*tools.CHOICERANK, "fit", *flags, f"--engine={engine}", JAVA_TOOL_OPTIONS=None)
+    shares = np.sort(pq.read_table(tmp_path / "o" / "edges", columns=["probability"])[0])
+    np.testing.assert_allclose(shares, np.repeat([0.3, 0.7], 220_000), atol=1e-6)
