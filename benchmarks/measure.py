@@ -170,7 +170,7 @@ def in_memory(graph, _):
     works = {
         "products": lambda: matrix.T @ (matrix @ arrivals),
         "phases": engine.run_phases,
-        "with_diagonal": lambda: engine.run_phases(bend=True),
+        "with_diagonal": lambda: engine.run_phases(with_hessian=True),
     }
     turns = [[timed(work)[0] for work in works.values()] for _ in range(21)]
     return {"solve": seconds, **dict(zip(works, np.median(turns, axis=0), strict=True))}

@@ -34,11 +34,11 @@ class NeedsSpark(Exception):
     may_overwrite = False
 
 
-EXAMPLES = 5
+MAX_EXAMPLES = 5
 
 
 @contextlib.contextmanager
-def naming(file: object) -> Iterator[None]:
+def errors_naming_file(file: object) -> Iterator[None]:
     """Put a file's name before any refusal that lacks it."""
     try:
         yield

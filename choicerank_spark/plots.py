@@ -27,7 +27,7 @@ METHODS = {
     "uniform": ("Uniform", "#7f7f7f"),
 }
 ERRORS = {"kl": "KL divergence (nats)", "rank_displacement": "Rank displacement"}
-MOST_POINTS = 5000
+MAX_POINTS = 5000
 
 
 def available() -> bool:
@@ -121,7 +121,7 @@ def strength_against_traffic(model: HasTables) -> Figure:
     figure, (axes,) = _figure(1)
     nodes = model.vertices.where("traffic_in > 0 AND in_degree > 0")
     sample = nodes.selectExpr("traffic_in", "strength", "xxhash64(id) AS lot").orderBy("lot")
-    points = sample.take(MOST_POINTS)
+    points = sample.take(MAX_POINTS)
     if points:
         size = 14 if len(points) < 1000 else 5
         axes.scatter(

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.options import calls
-from choicerank_spark.options.declare import Group, Kind, flag
+from choicerank_spark.options.declare import OptionGroup, OptionType, flag
 from choicerank_spark.options.groups import ENGINES, FORMATS, OutputOptions, ReportOptions
 from choicerank_spark.version import __version__
 
@@ -26,7 +26,7 @@ _GRAPH = {
     "edges": f"src, dst and optional weight: {_TABLE}",
     "vertices": "id and traffic, likewise",
 }
-_STAND_INS = {"all_pairs": "edges", "departures": "vertices", "arrivals": "vertices"}
+_ALTERNATIVES = {"all_pairs": "edges", "departures": "vertices", "arrivals": "vertices"}
 _FIT_EXAMPLES = """\
   # links.csv has src and dst; views.csv has id and traffic
   choicerank fit --edges links.csv --vertices views.csv --output flows --report
@@ -48,7 +48,7 @@ class Command:
     about: str
     required: dict[str, str]
     optional: dict[str, str]
-    groups: Sequence[type[Group]]
+    groups: Sequence[type[OptionGroup]]
     examples: str = ""
     usual: Sequence[str] = ()  # options that --help lists first, in this order
     positional: Sequence[str] = ()  # options that may be given without their flags
@@ -134,7 +134,7 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
         properties = stored.get("spark_conf", []) + given.get("spark_conf", [])
         given = {**stored, **given, "spark_conf": properties}
         del given["command"]
-    met = {*given, *(option for other, option in _STAND_INS.items() if given.get(other))}
+    met = {*given, *(option for other, option in _ALTERNATIVES.items() if given.get(other))}
     command = COMMANDS[name]
     missing = [
         option.upper() if option in command.positional else flag(option)
@@ -223,7 +223,7 @@ def _add_run_flags(section: argparse._ArgumentGroup) -> None:
 
 
 def _add(
-    section: argparse._ArgumentGroup, name: str, default: object, kind: Kind, help: str
+    section: argparse._ArgumentGroup, name: str, default: object, kind: OptionType, help: str
 ) -> None:
     text = help if default is None or default is False else f"{help} (default: {default})"
     if kind is bool:

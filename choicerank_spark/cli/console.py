@@ -138,7 +138,7 @@ def describe(result: Any) -> str:
     writers = {"prepare": _prepared, "evaluate": _evaluated, "check": _checked}
     if writer := writers.get(summary["command"]):
         return "\n".join(writer(summary))
-    learnt = wording.learnt(summary)
+    learnt = wording.learnt_chapters(summary)
     rest = f"\n\n{as_text(learnt)}" if learnt else ""
     try:
         return f"{result.look_up()}{rest}"
@@ -150,7 +150,7 @@ def describe(result: Any) -> str:
 def _prepared(summary: Facts) -> Iterator[str]:
     sizes = summary["sizes"]
     yield (
-        f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {wording.graph(sizes)}, "
+        f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {wording.graph_size(sizes)}, "
         f"{amount(sizes['transitions'])} transitions."
     )
     if sizes.get("views"):
@@ -181,7 +181,7 @@ def _evaluated(summary: Facts) -> Iterator[str]:
 
 
 def _checked(summary: Facts) -> Iterator[str]:
-    yield f"The input can be fitted: {wording.graph(summary['sizes'])}."
+    yield f"The input can be fitted: {wording.graph_size(summary['sizes'])}."
     yield from dict.fromkeys(
         summary[k]["message"] for k in ("groups", "flow", "maximum_likelihood")
     )

@@ -49,7 +49,7 @@ def _from_hub(model: Result, routes: DataFrame) -> Chapter:
     shares = [[x.dst, f"{x.probability:.2%}", f"{x['count'] / total:.2%}"] for x in rows[:10]]
     sentence = (
         f"The busiest 10 of {len(rows)} routes, estimated from airport totals alone (2008, US "
-        f"Bureau of Transportation Statistics). {wording.solved(model.summary)}"
+        f"Bureau of Transportation Statistics). {wording.solver_outcome(model.summary)}"
     )
     table = Section(sentence, ["To", "Estimated", "True"], shares)
     return Chapter("Where do flights from Chicago O'Hare go?", [table])

@@ -26,7 +26,7 @@ from choicerank_spark.errors import (
     first_line,
 )
 from choicerank_spark.options import calls
-from choicerank_spark.options.addresses import on_this_machine
+from choicerank_spark.options.addresses import local_path_or_none
 from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.spark import machine, platforms, session
 from choicerank_spark.spark.session_kinds import is_embedded
@@ -114,7 +114,9 @@ def _why_spark(given: dict[str, Any], has_flags: bool) -> str | None:
     for name in ("PYSPARK_SUBMIT_ARGS", "HADOOP_CONF_DIR"):  # plain paths may then be a cluster's
         if os.environ.get(name):
             return f"{name} is set"
-    remote = (given[name] for name in _PATHS if name in given and not on_this_machine(given[name]))
+    remote = (
+        given[name] for name in _PATHS if name in given and not local_path_or_none(given[name])
+    )
     return next((f"{path} is not on this machine" for path in remote), None)
 
 
@@ -165,7 +167,7 @@ def _show(given: dict[str, Any], session_for: Sessions) -> tuple[Facts, str]:
             spark = stack.enter_context(session_for(f"{output} is not on this machine"))
         found = show(spark=spark, **given)
     rows = {key: x for key, x in vars(found).items() if not key.startswith("_")}
-    return summaries.plain(rows), str(found)
+    return summaries.to_json_values(rows), str(found)
 
 
 def _demo(given: dict[str, Any], session_for: Sessions, as_json: bool) -> tuple[Facts, str]:

@@ -10,8 +10,8 @@ from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs.graph import sample
-from choicerank_spark.inputs.graph.reading import read_graph, tables_of
-from choicerank_spark.options.calls import CheckCall, takes
+from choicerank_spark.inputs.graph.reading import read_graph, sources_by_name
+from choicerank_spark.options.calls import CheckCall, with_signature_of
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
@@ -19,12 +19,12 @@ from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import find_support
-from choicerank_spark.storage.backends import stored
+from choicerank_spark.storage.backends import materialize_export
 
 LARGEST_GROUPS = 5
 
 
-@takes(CheckCall)
+@with_signature_of(CheckCall)
 def check(call: CheckCall) -> Facts:
     """Check the input of `fit`, and return what is found; see docs/outputs.md.
 
@@ -36,7 +36,7 @@ def check(call: CheckCall) -> Facts:
 
 def job(call: CheckCall) -> Job[Facts]:
     """Check the arguments, and return the work."""
-    sources = tables_of(call.vertices, call.edges, call, call)
+    sources = sources_by_name(call.vertices, call.edges, call, call)
     return Job(partial(_check, call, sources), [*sources.values()], None, call, call, call.engine)
 
 
@@ -50,7 +50,7 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Facts:
     with open_engine(name, graph, run.workspace, run.notes, call.partitions) as (engine, graph):
         sizes = adjustments.sizes(adjustments.adjust(engine, settings, run.notes))
         engine.find_groups()
-        groups = _groups(stored(run.backend, engine.export(["group", "in_degree"])))
+        groups = _groups(materialize_export(run.backend, engine.export(["group", "in_degree"])))
         adjusted = engine if isinstance(engine, LocalEngine) else None
         found = find_support(run, graph, settings, adjusted)
     if isinstance(found, str):

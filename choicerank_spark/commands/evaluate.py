@@ -19,12 +19,12 @@ from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs.graph import coordinates, features, sample, sample_rules
 from choicerank_spark.inputs.graph import transitions as counts_table
 from choicerank_spark.inputs.graph.checking import Graph, checked_graph
-from choicerank_spark.inputs.graph.schemas import place_fields, vertex_schema, weight_fields
+from choicerank_spark.inputs.graph.schemas import coordinate_fields, vertex_schema, weight_fields
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.schema import Field, Schema
-from choicerank_spark.options.calls import EvaluateCall, takes
+from choicerank_spark.options.calls import EvaluateCall, with_signature_of
 from choicerank_spark.options.data import HasTables, Path, Source
-from choicerank_spark.options.declare import names_in
+from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.groups import (
     EngineOptions,
     GraphColumns,
@@ -43,18 +43,20 @@ from choicerank_spark.relations.thinning import thinned
 from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import Supervisor
-from choicerank_spark.storage.backends import stored
+from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.storage.typed_tables import is_path
 
-LEVEL = 0.9  # of the ranges whose coverage is reported, unless another is asked for
-STAGES = dict(
+DEFAULT_COUNT_INTERVAL = (
+    0.9  # of the ranges whose coverage is reported, unless another is asked for
+)
+KEPT_AREA_BY_METHOD = dict(
     zip(
         ("choicerank", "choicerank_cost", "choicerank_structure", "choicerank_sample"),
-        kept_fit.STAGES,
+        kept_fit.KEPT_AREAS,
         strict=True,
     )
 )
-KEPT = (
+FIT_KEYS = (
     "converged",
     "rounds",
     "engine",
@@ -81,7 +83,7 @@ class Evaluation:
         return dict(self.summary["metrics"])
 
 
-@takes(EvaluateCall)
+@with_signature_of(EvaluateCall)
 def evaluate(call: EvaluateCall) -> Evaluation:
     """Score ChoiceRank and the paper's baselines against true edge counts.
 
@@ -108,7 +110,9 @@ def job(call: EvaluateCall) -> Job[Evaluation]:
     if settings.interval:
         raise InputError("evaluate scores the estimate alone: leave out --interval.")
     if _is_sampled(call) or settings.structure:
-        settings = dataclasses.replace(settings, count_interval=settings.count_interval or LEVEL)
+        settings = dataclasses.replace(
+            settings, count_interval=settings.count_interval or DEFAULT_COUNT_INTERVAL
+        )
     inputs = [edges_of(call.transitions), call.vertices, call.model, edges_of(call.sample)]
     return Job(partial(_evaluate, call, settings), inputs, call.output, call, call, call.engine)
 
@@ -122,7 +126,7 @@ def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
     estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
     for method, fitted in wanted.items():
         estimates[method], fits[method] = _fit(run, method, *fitted, call)
-    popularity = _popularity(run, *paper, call)
+    popularity = _baseline_strengths(run, *paper, call)
     # A stored model may have any number of edges.
     on_driver = run.is_on_arrow or (model is None and _fits_driver(run, paper[0], len(fits), call))
     facts = scores.score(truth, estimates, popularity, run.backend, on_driver)
@@ -141,27 +145,27 @@ def _read(
     named, vertices = vars(call.part(TrafficColumns)).values(), call.vertices
     own_traffic = any(named) or settings.entry_share is not None or bool(settings.missing_traffic)
     # A table that is given for its traffic may have coordinates too, and is no call for costs.
-    located = bool(call.latitude_column) if own_traffic else vertices is not None
-    priced = bool(settings.uses_costs or call.cost_column or located)
-    described = names_in(call.feature_columns)
-    fields = (*weight_fields(call, priced), *features.fields(described))
+    has_coordinates = bool(call.latitude_column) if own_traffic else vertices is not None
+    has_costs = bool(settings.uses_costs or call.cost_column or has_coordinates)
+    feature_names = parse_names(call.feature_columns)
+    fields = (*weight_fields(call, has_costs), *features.fields(feature_names))
     rows = run.reader.table(
         run.transitions(call.transitions), counts_table.schema(call, call, fields)
     )
-    rows, own = features.expand(rows, described, call.decimal, run.notes)
-    tables, needs_distances = {"transitions": rows}, priced and "cost" not in rows.columns
+    rows, own = features.expand(rows, feature_names, call.decimal, run.notes)
+    tables, needs_distances = {"transitions": rows}, has_costs and "cost" not in rows.columns
     if own_traffic:
         vertices = run.part_of(call.transitions, "vertices") if vertices is None else vertices
         tables["vertices"] = _given_traffic(run, vertices, rows, call, settings)
     if needs_distances and vertices is not None:
-        schema = Schema("vertices", (Field("id", call.id_column), *place_fields(call)))
+        schema = Schema("vertices", (Field("id", call.id_column), *coordinate_fields(call)))
         tables["coordinates"] = run.reader.table(vertices, schema)
         validation.verify_nodes(tables["coordinates"], "vertices")
-    tables = ids.spelled_alike(tables, run.backend, run.notes)
+    tables = ids.unify_spellings(tables, run.backend, run.notes)
     truth = run.backend.materialize(counts_table.by_edge(tables["transitions"], own))
     traffic = tables.get("vertices") or run.backend.materialize(counts_table.marginals(truth))
     if needs_distances:
-        places = ids.that_fit(tables.get("coordinates", traffic), truth.types["src"])
+        places = ids.cast_losslessly(tables.get("coordinates", traffic), truth.types["src"])
         truth = coordinates.with_distances(truth, places)
     return truth, traffic, own
 
@@ -175,7 +179,9 @@ def _given_traffic(
             "To fit on views or other given traffic, evaluate needs their table: pass --vertices, "
             "or the output of prepare as --transitions."
         )
-    return run.reader.table(vertices, vertex_schema(names, settings, located=False), edges=edges)
+    return run.reader.table(
+        vertices, vertex_schema(names, settings, needs_distances=False), edges=edges
+    )
 
 
 def _methods(
@@ -208,8 +214,8 @@ def _fit(
     run: Run, method: str, graph: Graph, settings: Settings, engine: EngineOptions
 ) -> tuple[Relation, Facts]:
     log.info("Fitting the method %s.", method)
-    answer = Supervisor(run, graph, settings, engine, stage=STAGES[method]).answer()
-    return answer.edges(), {name: answer.facts[name] for name in KEPT if name in answer.facts}
+    answer = Supervisor(run, graph, settings, engine, area=KEPT_AREA_BY_METHOD[method]).answer()
+    return answer.edges(), {name: answer.facts[name] for name in FIT_KEYS if name in answer.facts}
 
 
 def _is_sampled(call: EvaluateCall) -> bool:
@@ -249,12 +255,12 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
         if is_path(model)
         else cast("HasTables", model).edges
     )
-    values = ("probability", "expected_count", *edge_effects.RANGE_COLUMNS)
+    values = ("probability", "expected_count", *edge_effects.COUNT_INTERVAL_COLUMNS)
     fields = (Field("src"), Field("dst"), *(Field(x, numeric=True, required=False) for x in values))
     edges = run.reader.table(source, Schema("--model", fields))
     if "probability" not in edges.columns:
         raise InputError("--model has no probabilities. Give the output of fit.")
-    edges = ids.that_fit(edges, truth.types["src"])
+    edges = ids.cast_losslessly(edges, truth.types["src"])
     unknown = truth.where(col("count") > 0).join(edges, ["src", "dst"], "anti")
     if examples := unknown.take(3):
         shown = ", ".join(f"{row['src']!r} → {row['dst']!r}" for row in examples)
@@ -268,10 +274,12 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
 def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
     is_local = run.choose_engine(options, graph)[0] == "local"
     is_plain = arrow_type(graph.id_types["src"]) is not None
-    return is_local and is_plain and driver_errors.has_room(run.workspace.spark, graph, fits)
+    return is_local and is_plain and driver_errors.fits_driver(run.workspace.spark, graph, fits)
 
 
-def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptions) -> Relation:
+def _baseline_strengths(
+    run: Run, graph: Graph, settings: Settings, options: EngineOptions
+) -> Relation:
     """Return each target's scores under the baselines, which know the traffic and no weights."""
     bare = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
     name, _ = run.choose_engine(options, bare)
@@ -282,7 +290,7 @@ def _popularity(run: Run, graph: Graph, settings: Settings, options: EngineOptio
     ):
         adjust(engine, settings, Notes(quiet=True))
         pagerank(engine)
-        ranks = stored(run.backend, engine.export(["arrivals", "rank"]))
-    return ids.that_fit(ranks, graph.id_types["dst"]).select(
-        dst=col("id"), traffic=col("arrivals"), pagerank=col("rank"), uniform=lit(1.0)
+        ranks = materialize_export(run.backend, engine.export(["arrivals", "pagerank"]))
+    return ids.cast_losslessly(ranks, graph.id_types["dst"]).select(
+        dst=col("id"), traffic=col("arrivals"), pagerank=col("pagerank"), uniform=lit(1.0)
     )

@@ -8,19 +8,19 @@ from typing import cast
 from choicerank_spark.display import fit_report
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs.graph import sample
-from choicerank_spark.inputs.graph.reading import read_graph, tables_of
-from choicerank_spark.options.calls import FitCall, takes
+from choicerank_spark.inputs.graph.reading import read_graph, sources_by_name
+from choicerank_spark.options.calls import FitCall, with_signature_of
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs.publishing import FromTables
+from choicerank_spark.outputs.publishing import DeferredText
 from choicerank_spark.outputs.result import Result, WrittenResult, edges_of
 from choicerank_spark.run.checkpoint_folder import open_checkpoints
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import Supervisor
-from choicerank_spark.run.warm_start import warm_started
+from choicerank_spark.run.warm_start import with_warm_start
 
 
-@takes(FitCall)
+@with_signature_of(FitCall)
 def fit(call: FitCall) -> Result:
     """Estimate how the traffic at a graph's nodes moves along its edges.
 
@@ -55,7 +55,7 @@ def fit(call: FitCall) -> Result:
 
 def job(call: FitCall) -> Job[Result | WrittenResult]:
     """Check the arguments, and return the work."""
-    sources = tables_of(call.vertices, call.edges, call, call)
+    sources = sources_by_name(call.vertices, call.edges, call, call)
     inputs = [*sources.values(), edges_of(call.sample)]
     return Job(partial(_fit, call, sources), inputs, call.output, call, call, call.engine)
 
@@ -71,9 +71,9 @@ def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | Writte
     if call.sample is not None:
         graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
     if call.warm_start is not None:
-        graph = warm_started(run, graph, call.warm_start)
+        graph = with_warm_start(run, graph, call.warm_start)
     saves = open_checkpoints(run, graph, settings, call)
     answer = Supervisor(run, graph, settings, call, checkpoints=saves, groups=call.groups).answer()
-    given = {"warm_start": graph.starts is not None, "coordinates": graph.places is not None}
-    report = FromTables(fit_report.page) if call.report else None
+    given = {"warm_start": graph.starts is not None, "coordinates": graph.coordinates is not None}
+    report = DeferredText(fit_report.page) if call.report else None
     return run.result(answer.tables, run.summary("fit", answer.facts | given), report, saves.clear)

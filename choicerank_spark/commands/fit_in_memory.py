@@ -6,20 +6,20 @@ import contextlib
 
 import numpy as np
 
-from choicerank_spark.core.edge_flows import flow_formula
-from choicerank_spark.core.estimate import estimate, first_progress
+from choicerank_spark.core.edge_flows import output_formula
+from choicerank_spark.core.estimate import estimate, initial_progress
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes, log_round
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.inputs.memory import memory_graph
-from choicerank_spark.options.calls import MemoryCall, takes
+from choicerank_spark.options.calls import MemoryCall, with_signature_of
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.memory_result import MemoryResult, memory_result
-from choicerank_spark.outputs.summary_file import stamped
+from choicerank_spark.outputs.summary_file import with_header
 
 
-@takes(MemoryCall)
+@with_signature_of(MemoryCall)
 def fit_in_memory(call: MemoryCall) -> MemoryResult:
     """Fit with no Spark running.
 
@@ -66,10 +66,10 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     ids, nodes, edges, sizes = graph.ids, graph.nodes, graph.edges, graph.sample
     if not settings.has_prior:
         with contextlib.closing(LocalEngine(ids, nodes, [edges])) as engine:
-            existence.require_maximum_likelihood(existence.examine(engine, settings))
+            existence.require_maximum_likelihood(existence.adjust_and_describe(engine, settings))
     is_shaped = settings.structure or sizes is not None
     with contextlib.closing(LocalEngine(ids, nodes, [edges], structure=is_shaped)) as engine:
-        progress, exported = first_progress(settings), []
+        progress, exported = initial_progress(settings), []
         facts = estimate(
             engine,
             settings,
@@ -82,9 +82,11 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
         if sizes:
             facts["sample"] = {**sizes, **facts["sample"]}
         if is_shaped or settings.count_interval:
-            exported.append(engine.export_edges(flow_formula(engine, settings, progress, facts)))
+            exported.append(engine.export_edges(output_formula(engine, settings, progress, facts)))
         if settings.interval:
-            facts["intervals"], intervals = gibbs.sample(engine, settings, notes)
+            facts["intervals"], intervals = gibbs.credible_intervals(engine, settings, notes)
             exported.append(intervals)
-        summary = stamped("fit", {"engine": "local", **facts, "coordinates": bool(graph.places)})
+        summary = with_header(
+            "fit", {"engine": "local", **facts, "coordinates": bool(graph.coordinates)}
+        )
         return memory_result(graph, engine, summary, exported)

@@ -8,18 +8,18 @@ from typing import cast
 
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph.reading import read_graph, tables_of
-from choicerank_spark.options.calls import InvertCall, takes
+from choicerank_spark.inputs.graph.reading import read_graph, sources_by_name
+from choicerank_spark.options.calls import InvertCall, with_signature_of
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
-from choicerank_spark.options.settings import Limits, Settings
+from choicerank_spark.options.settings import Settings, StoppingOptions
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations.expression import col
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import Supervisor
 
 
-@takes(InvertCall)
+@with_signature_of(InvertCall)
 def invert_steady_state(call: InvertCall) -> Result:
     """Find transition probabilities P on the edges for which πP = π.
 
@@ -31,7 +31,7 @@ def invert_steady_state(call: InvertCall) -> Result:
 
 def job(call: InvertCall) -> Job[Result | WrittenResult]:
     """Check the arguments, and return the work."""
-    sources = tables_of(call.vertices, call.edges, call)
+    sources = sources_by_name(call.vertices, call.edges, call)
     return Job(
         partial(_invert, call, sources), [*sources.values()], call.output, call, call, call.engine
     )
@@ -40,7 +40,7 @@ def job(call: InvertCall) -> Job[Result | WrittenResult]:
 def _invert(call: InvertCall, sources: dict[str, Source], run: Run) -> Result | WrittenResult:
     # Traffic that was set aside or rescaled would no longer be π.
     as_given = Settings(alpha=1, beta=0, set_aside=False, balance=False, missing_traffic="zero")
-    settings = dataclasses.replace(as_given, **vars(call.part(Limits)))
+    settings = dataclasses.replace(as_given, **vars(call.part(StoppingOptions)))
     names = GraphColumns(
         traffic_column=call.traffic_column or "traffic",
         **vars(call.part(EdgeColumns)),

@@ -6,13 +6,13 @@ from functools import partial
 from typing import cast
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph.transitions import by_pair, has_each_pair_once
+from choicerank_spark.inputs.graph.transitions import has_each_pair_once, partition_by_source
 from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
 from choicerank_spark.options.addresses import is_table
-from choicerank_spark.options.calls import PrepareCall, takes
+from choicerank_spark.options.calls import PrepareCall, with_signature_of
 from choicerank_spark.options.declare import flag, require
-from choicerank_spark.options.groups import FORMATS, Filters, RawColumns
+from choicerank_spark.options.groups import FORMATS, FilterOptions, RawColumns
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
@@ -20,7 +20,7 @@ from choicerank_spark.run.context import Job, Run
 from choicerank_spark.storage.typed_tables import is_frame, is_path
 
 
-@takes(PrepareCall)
+@with_signature_of(PrepareCall)
 def prepare(call: PrepareCall) -> Result:
     """Turn raw data into transitions (`edges`) and per-node traffic (`vertices`).
 
@@ -38,7 +38,7 @@ def prepare(call: PrepareCall) -> Result:
 
 def job(call: PrepareCall) -> Job[Result | WrittenResult]:
     """Check the arguments, and return the work."""
-    input, format, filters = call.input, call.format, call.part(Filters)
+    input, format, filters = call.input, call.format, call.part(FilterOptions)
     require(format in FORMATS, "format", format, "one of " + ", ".join(FORMATS))
     if format != "trips" and (filters.max_duration, filters.min_per_day) != (None, None):
         raise InputError("--max-duration and --min-per-day are for --format trips.")
@@ -53,7 +53,7 @@ def job(call: PrepareCall) -> Job[Result | WrittenResult]:
 
 
 def _prepare(call: PrepareCall, run: Run) -> Result | WrittenResult:
-    input, format, filters = call.input, call.format, call.part(Filters)
+    input, format, filters = call.input, call.format, call.part(FilterOptions)
     rows = {
         "counts": lambda: formats.counts(run.reader, input, call, call),
         "clickstream": lambda: formats.clickstream(run.reader, input, call, call),
@@ -63,12 +63,12 @@ def _prepare(call: PrepareCall, run: Run) -> Result | WrittenResult:
     }[format]()
     run.reader.require_sheet()
     if not filters.round_trips:
-        rows = formats.first_reason(rows, ("round_trip", col("src") == col("dst")))
+        rows = formats.with_drop_reason(rows, ("round_trip", col("src") == col("dst")))
     # Without an output the result would read the input, which may change.
     is_stored = format == "counts" and is_path(input) and run.output is not None
     are_pairs = is_stored and has_each_pair_once(rows)
     if format not in ("sessions", "trips") and not are_pairs:
-        rows = by_pair(rows)
+        rows = partition_by_source(rows)
     vertices, edges, facts = sum_pairs(rows, filters, run.backend, are_pairs)
     if format == "clickstream":  # it omits rare clicks, which would all pass for exits
         vertices = vertices.drop("exits")

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.display.arrow_queries import ArrowFlows
-from choicerank_spark.display.browsing import Browsable, free_file
-from choicerank_spark.display.lookup import TOP, Lookup
+from choicerank_spark.display.arrow_queries import ArrowQueries
+from choicerank_spark.display.browsing import Browsable, require_writable_file
+from choicerank_spark.display.lookup import DEFAULT_TOP, Lookup
 from choicerank_spark.errors import counted
-from choicerank_spark.options.addresses import on_this_machine
-from choicerank_spark.options.calls import ShowCall, takes
+from choicerank_spark.options.addresses import local_path_or_none
+from choicerank_spark.options.calls import ShowCall, with_signature_of
 from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.spark import session
 
 
-@takes(ShowCall)
+@with_signature_of(ShowCall)
 def show(call: ShowCall) -> Lookup:
     """Look up the busiest edges of an output, or where a node's traffic comes from and goes.
 
@@ -33,7 +33,7 @@ def show(call: ShowCall) -> Lookup:
         The session to read with. A folder on this machine needs none.
     """
     for file in filter(None, (call.csv, call.report)):
-        free_file(file, call.overwrite)
+        require_writable_file(file, call.overwrite)
     result: Browsable
     if call.spark is None and (folder := local_folder(call.output)):
         result = _stored(folder)
@@ -42,7 +42,7 @@ def show(call: ShowCall) -> Lookup:
         from choicerank_spark.outputs.result import stored_result
 
         result = stored_result(spark, call.output)
-    found = result.look_up(call.node, call.top or TOP)
+    found = result.look_up(call.node, call.top or DEFAULT_TOP)
     if call.csv:
         rows = result.to_csv(call.csv, call.node, top=call.top, overwrite=call.overwrite)
         log.info("Wrote %s to %s.", counted(rows, "edge"), call.csv)
@@ -54,7 +54,7 @@ def show(call: ShowCall) -> Lookup:
 
 def local_folder(output: str | os.PathLike[str]) -> Path | None:
     """Return an output's folder on this machine, or None if it is for Spark to find."""
-    path = on_this_machine(output)
+    path = local_path_or_none(output)
     # To a cluster's session a plain path may be one on HDFS.
     return Path(path) if path and (os.path.exists(path) or not session.is_provided()) else None
 
@@ -62,17 +62,17 @@ def local_folder(output: str | os.PathLike[str]) -> Path | None:
 @dataclass(frozen=True)
 class _Stored(Browsable):
     summary: Facts
-    flows: ArrowFlows
+    queries: ArrowQueries
 
-    def _flows(self) -> ArrowFlows:
-        return self.flows
+    def _queries(self) -> ArrowQueries:
+        return self.queries
 
 
 def _stored(folder: Path) -> _Stored:
     file = folder / "summary.json"
     text = file.read_text(encoding="utf-8-sig", errors="replace") if file.is_file() else ""
-    summary = summaries.of_tables(summaries.loads(text, folder), folder)
-    flows, sizes = ArrowFlows.of_folder(folder), summary["sizes"]
-    if (flows.vertices.rows, flows.edges.rows) != (sizes["nodes"], sizes["edges"]):
+    summary = summaries.require_tables(summaries.loads(text, folder), folder)
+    queries, sizes = ArrowQueries.of_folder(folder), summary["sizes"]
+    if (queries.vertices.rows, queries.edges.rows) != (sizes["nodes"], sizes["edges"]):
         raise summaries.incomplete(folder)
-    return _Stored(summary, flows)
+    return _Stored(summary, queries)

@@ -20,7 +20,7 @@ Values = Floats | float
 """One number a node, or one for all. On DataFrames, SQL expressions stand in for the arrays."""
 
 
-class Columns:
+class NodeColumns:
     """The table as a formula sees it: `v.strength`, or `v[name]`."""
 
     # The input, from the engine as it is laid out. For the whole fit, unless noted.
@@ -37,71 +37,79 @@ class Columns:
     out_degree: Floats
 
     # The graph, from the engine when asked. Until asked again.
-    top: Floats  # `weigh`: the largest log weight of the node's out-edges
+    max_log_weight: Floats  # `weigh`: the largest log weight of the node's out-edges
     group: Floats  # `find_groups`: the same number for nodes whose strengths are comparable
 
     # The traffic that is fitted, from `traffic.adjust`. For the whole fit.
     arrivals: Floats  # c⁻
     departures: Floats  # c⁺; the sampler and `inflow` put their own values here for a round
-    credit: Floats  # c⁻ + α − 1; where that is soft, what `steps` leaves of it at `strength`
+    posterior_count: (
+        Floats  # c⁻ + α − 1; where that is soft, what `steps` leaves of it at `strength`
+    )
 
     # From `softening`, once groups are fitted apart. For the rest of the fit.
-    full_credit: Floats  # c⁻ + α − 1
+    full_posterior_count: Floats  # c⁻ + α − 1
     placed: Floats  # c⁺ before it was scaled by group: what the expected counts total. Else c⁺
 
     # The driver loop's, from `loop`. For the whole fit.
-    next: Floats  # the best λ so far: the one column that a checkpoint saves
+    next_strength: Floats  # the best λ so far: the one column that a checkpoint saves
     softness: Floats  # s: 0 where the arrivals are trusted in full
-    least_count: Floats  # α − 1; without a prior, the least traffic of any node
+    curvature_floor: Floats  # α − 1; without a prior, the least traffic of any node
     exit: Floats  # ε, the appeal of leaving the graph from this node; 0 from `traffic.adjust`
 
     # A round's, from `Engine.run_phases`. Until the step has been taken.
     strength: Floats  # λ, the point that is tried; set by `steps`, and at the end the estimate
-    offer: Floats  # Σ_j w_ij λ_j, which is z − ε; at the end, that of the estimate
-    pull: Floats  # Σ_i w_ij γ_i, which is D − β
-    bend: Floats  # Σ_i w_ij² γ_i / z_i, in rounds that renew `diagonal`
+    normaliser: Floats  # Σ_j w_ij λ_j, which is z − ε; at the end, that of the estimate
+    gamma_sum: Floats  # Σ_i w_ij γ_i, which is D − β
+    hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in rounds that renew `hessian_diagonal`
 
-    # A step's, from `steps.Accelerated`. Until it is accepted.
-    trial: Floats  # log λ at the point that is tried
-    slope: Floats  # the gradient there
+    # A step's, from `steps.QuasiNewton`. Until it is accepted.
+    trial_theta: Floats  # log λ at the point that is tried
+    trial_gradient: Floats  # the gradient there
     direction: Floats  # the step to try, from `lbfgs` or `factor`
-    budget: Floats  # βΣλ over the node's group at its best scale; only while the scale is set
-    spent: Floats  # βΣλ there at the trial point; likewise
+    optimal_total: (
+        Floats  # βΣλ over the node's group at its best scale; only while the scale is set
+    )
+    trial_total: Floats  # βΣλ there at the trial point; likewise
 
     # A climb's, from `steps`. Until `finish`.
     theta: Floats  # log λ at the last accepted point
     gradient: Floats  # the gradient there
-    base_total: Floats  # z there
-    diagonal: Floats  # of minus the Hessian, at a recent point
+    accepted_z: Floats  # z there
+    hessian_diagonal: Floats  # of minus the Hessian, at a recent point
     # `s0` to `s7` and `y0` to `y7`, from `lbfgs`: past steps, and the gradient's fall over each.
 
     # One calculation's. Dropped at its end.
-    level: Floats  # `collapse`: `theta`, rounded down to a bin; until an overload has its remedy
-    best: Floats  # the highest level among the node's targets; likewise
-    sunk: Floats  # 1 in an overloaded set; likewise
-    trapped: Floats  # 1 for a source whose targets are all in that set; likewise
+    theta_bin: (
+        Floats  # `collapse`: `theta`, rounded down to a bin; until an overload has its remedy
+    )
+    max_target_bin: Floats  # the highest level among the node's targets; likewise
+    is_overloaded: Floats  # 1 in an overloaded set; likewise
+    is_confined: Floats  # 1 for a source whose targets are all in that set; likewise
     load: Floats  # `softening`: the departures into the node's group, or into its part of that set
-    room: Floats  # the arrivals there
-    held_departures: Floats  # `inflow`: what it puts back afterwards
-    held_exit: Floats
-    members: Floats  # `procedure`: the size of the node's group, in a fit without a prior
+    capacity: Floats  # the arrivals there
+    saved_departures: Floats  # `inflow`: what it puts back afterwards
+    saved_exit: Floats
+    group_size: Floats  # `procedure`: the size of the node's group, in a fit without a prior
     mass: Floats  # Σλ over that group; in `centring` and `shapes`, a sum over the node's edges
     # `from_x`, `to_x` and `sum_x`, from `centring`: what it takes off the edges' feature x.
     score: Floats  # `Engine.leaders`, on arrays
 
     # From `sample`. Until the edges have their weights.
-    sampled: Floats  # the sample's transitions from the node
-    anchor: Floats  # λ in the fit that the edges' own effects are measured against
-    anchor_top: Floats  # `top` there
-    exposure: Floats  # `sampled` over z there
+    sample_departures: Floats  # the sample's transitions from the node
+    base_strength: Floats  # λ in the fit that the edges' own effects are measured against
+    base_max_log_weight: Floats  # `max_log_weight` there
+    exposure: Floats  # `sample_departures` over z there
 
     # Results. Until the engine closes.
     fitted_arrivals: Floats  # `agreement`: the sum of the expected counts into the node
     unplaced: Floats  # `traffic.report_unplaced`: departures that take no edge
     strength_low: Floats  # `gibbs`: the ends of the credible interval
     strength_high: Floats
-    unsteady: Floats  # `flows`: the variance that the edges' effects give the node's z, over z²
-    rank: Floats  # `pagerank`
+    normaliser_variance: (
+        Floats  # `flows`: the variance that the edges' effects give the node's z, over z²
+    )
+    pagerank: Floats  # `pagerank`
 
     def __init__(self, lookup: Callable[[str], Any]) -> None:
         self._lookup = lookup
@@ -116,6 +124,6 @@ class Columns:
             return self._lookup(name)
 
 
-def defaults(settings: Settings) -> dict[str, float]:
+def default_columns(settings: Settings) -> dict[str, float]:
     """Return the input columns that a user may leave out, wholly or for some nodes."""
     return {"alpha": settings.alpha, "beta": settings.beta, "start": 0.0}

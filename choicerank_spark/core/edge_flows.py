@@ -10,23 +10,26 @@ from scipy.special import ndtri
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
-from choicerank_spark.core.engine import Edge, EdgeFormula, Engine
+from choicerank_spark.core.engine import EdgeFormula, EdgeView, Engine
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.options.settings import Settings
 
 
-def flow_formula(
+def output_formula(
     engine: Engine, settings: Settings, progress: Progress, facts: Facts
 ) -> EdgeFormula:
     """Return the formula for a finished fit, and add `count_intervals` to its facts."""
     level, learnt = settings.count_interval, progress.learnt
     if level is None:
         return model.edge_flows
-    shape, is_sampled = learnt.get("range_shape", edge_effects.USUAL_SHAPE), "range_shape" in learnt
-    engine.sum_edges(partial(edge_effects.unsteadiness, shape, is_sampled), "src")
-    ranges = partial(edge_effects.count_range, shape, is_sampled, float(ndtri((1 + level) / 2)))
+    shape, is_sampled = (
+        learnt.get("range_shape", edge_effects.DEFAULT_SHAPE),
+        "range_shape" in learnt,
+    )
+    engine.sum_edges(partial(edge_effects.normaliser_variance_terms, shape, is_sampled), "src")
+    ranges = partial(edge_effects.count_interval, shape, is_sampled, float(ndtri((1 + level) / 2)))
     facts["count_intervals"] = {"level": level, "scatter": shape, "from_sample": is_sampled}
     is_guessed = "arrivals" not in facts["counted"] or settings.missing_traffic == "estimate"
     if is_guessed or facts["traffic_trust"] < 1 or facts["exit_strength"]:
@@ -37,7 +40,7 @@ def flow_formula(
     }
 
 
-def flows_from_input(edge: Edge, present: Collection[str], decay: float) -> dict[str, Floats]:
+def flows_from_input(edge: EdgeView, present: Collection[str], decay: float) -> dict[str, Floats]:
     """Return `model.edge_flows` outside an engine, for edges with at most a weight and a cost."""
 
     def weighed(name: str) -> Floats:
@@ -46,7 +49,7 @@ def flows_from_input(edge: Edge, present: Collection[str], decay: float) -> dict
             return np.ones(())
         if name == "w":
             logs = model.log_weight({"cost": -decay} if "cost" in present else {}, weighed)
-            return model.edge_weight(logs, edge("src_top"))
+            return model.edge_weight(logs, edge("src_max_log_weight"))
         return edge(name)
 
     return model.edge_flows(weighed)

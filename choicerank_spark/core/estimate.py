@@ -12,10 +12,10 @@ from choicerank_spark.core.feasibility import soft_arrivals
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.solver.convergence import warn_of_rounding
 from choicerank_spark.core.solver.loop import (
-    Observer,
     Progress,
+    RoundCallback,
     Solver,
-    first_strength,
+    initial_strength,
     rescale_start,
 )
 from choicerank_spark.core.traffic import adjustments, fitted_arrivals, page_views
@@ -23,12 +23,12 @@ from choicerank_spark.core.weights import weighted_fit
 from choicerank_spark.errors import NotConvergedError, amount, counted
 from choicerank_spark.options.settings import Settings
 
-STRONGEST = 10
+STRONGEST_NODES = 10
 
 
-def first_progress(settings: Settings) -> Progress:
+def initial_progress(settings: Settings) -> Progress:
     """Return the progress of a fit that has not begun."""
-    return Progress(exit_strength=settings.first_exit)
+    return Progress(exit_strength=settings.initial_exit_strength)
 
 
 def estimate(
@@ -36,33 +36,40 @@ def estimate(
     settings: Settings,
     notes: Notes,
     progress: Progress,
-    observer: Observer = lambda progress: None,
+    on_round: RoundCallback = lambda progress: None,
     groups: bool = False,
     features: Mapping[str, str] | None = None,
 ) -> Facts:
-    """Assign `strength`, `offer`, `unplaced` and the traffic used. Return the summary's facts."""
+    """Assign `strength`, `normaliser`, `unplaced` and the traffic used. Return the summary's facts."""
     known = page_views.counted_sides(engine)
     sums = adjustments.adjust(engine, settings, notes)
-    engine.assign(lambda v: {"next": first_strength(v, settings)})
+    engine.assign(lambda v: {"next_strength": initial_strength(v, settings)})
     if settings.solver == "accelerated" and not progress.history:
         rescale_start(engine)
-    solver = Solver(engine, settings, progress, observer, notes)
-    weighed = weighted_fit.solve_weighted(solver, features or {}, notes)
+    solver = Solver(engine, settings, progress, on_round, notes)
+    weight_summary = weighted_fit.solve_weighted(solver, features or {}, notes)
     if groups or settings.interval or not settings.has_prior:
         solver.ensure_groups()
     if not settings.has_prior:
         # The likelihood leaves each group's scale open, so give it a mean of 1.
-        engine.group_totals(lambda v: {"members": np.where(v.next > 0, 1.0, 0.0), "mass": v.next})
-        engine.assign(lambda v: {"next": v.next * v.members / v.mass})
-        engine.drop("members", "mass")
-    engine.assign(lambda v: {"strength": v.next})
-    if solver.trust < settings.first_trust:
+        engine.group_totals(
+            lambda v: {
+                "group_size": np.where(v.next_strength > 0, 1.0, 0.0),
+                "mass": v.next_strength,
+            }
+        )
+        engine.assign(lambda v: {"next_strength": v.next_strength * v.group_size / v.mass})
+        engine.drop("group_size", "mass")
+    engine.assign(lambda v: {"strength": v.next_strength})
+    if solver.trust < settings.initial_trust:
         soft_arrivals.report_softening(engine, solver.trust, notes)
-    if not solver.is_apart:
+    if not solver.is_balanced_by_group:
         engine.assign(lambda v: {"placed": v.departures})
     missed = fitted_arrivals.measure_arrivals(engine, notes)
     adjustments.report_unplaced(engine, progress.exit_strength, notes)
-    leaders = engine.leaders(lambda v: np.where(v.in_degree > 0, v.strength, 0.0), STRONGEST)
+    strongest = engine.top_nodes(
+        lambda v: np.where(v.in_degree > 0, v.strength, 0.0), STRONGEST_NODES
+    )
     last = progress.history[-1]
     if progress.converged:
         warn_of_rounding(engine, last["doubt"], settings.tol, notes)
@@ -78,16 +85,16 @@ def estimate(
         "traffic_trust": solver.trust,
         "counted": known,
         "arrivals_missed": missed,
-        **weighed,
+        **weight_summary,
         "sizes": adjustments.sizes(sums),
         "adjustments": notes.adjustments,
         "warnings": notes.warnings,
-        "strongest": [{"id": node, "strength": strength} for node, strength in leaders],
+        "strongest": [{"id": node, "strength": strength} for node, strength in strongest],
         "history": progress.history,
     }
     if not progress.converged:
         if not settings.accept_unconverged:
-            raise NotConvergedError(_shortfall(progress, settings), facts)
+            raise NotConvergedError(_not_converged_message(progress, settings), facts)
         notes.warn(f"Not converged after {counted(facts['rounds'], 'round')}; accepted as asked.")
     return facts
 
@@ -97,7 +104,7 @@ def decay_of(facts: Facts) -> float:
     return facts["costs"]["decay"] if facts["costs"] else 0.0
 
 
-def _shortfall(progress: Progress, settings: Settings) -> str:
+def _not_converged_message(progress: Progress, settings: Settings) -> str:
     if progress.overload and not progress.exit_strength and not settings.remedy:
         load, room = map(amount, progress.overload)
         return (

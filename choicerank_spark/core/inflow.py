@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 
 
-def assign_inflow(engine: Engine, into: str, sent: Callable[[Columns], Values]) -> None:
+def assign_inflow(engine: Engine, into: str, sent: Callable[[NodeColumns], Values]) -> None:
     """Send these departures along the edges by `strength`, and assign what each node receives.
 
-    Also assigns `offer`. Nobody leaves the graph here, as in the expected counts.
+    Also assigns `normaliser`. Nobody leaves the graph here, as in the expected counts.
     """
     engine.assign(
         lambda v: {
-            "held_departures": v.departures,
-            "held_exit": v.exit,
+            "saved_departures": v.departures,
+            "saved_exit": v.exit,
             "departures": sent(v),
             "exit": 0.0,
         }
     )
     engine.run_phases()
-    engine.assign(lambda v: {"pull": v.strength * v.pull})
-    engine.rename("pull", into)
-    engine.rename("held_departures", "departures")
-    engine.rename("held_exit", "exit")
+    engine.assign(lambda v: {"gamma_sum": v.strength * v.gamma_sum})
+    engine.rename("gamma_sum", into)
+    engine.rename("saved_departures", "departures")
+    engine.rename("saved_exit", "exit")

@@ -21,16 +21,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from choicerank_spark.core.columns import Columns, Floats, Values
-    from choicerank_spark.core.engine import Edge
+    from choicerank_spark.core.columns import Floats, NodeColumns, Values
+    from choicerank_spark.core.engine import EdgeView
 
 # Bounds that keep every product of a strength, a weight and a count inside a double.
 THETA_LIMIT = 300.0
-LEAST_LOG_WEIGHT = -230.0
-MOST_TRAFFIC = 1e100
+MIN_LOG_WEIGHT = -230.0
+MAX_TRAFFIC = 1e100
 
 
-def log_weight(coefficients: Mapping[str, float], edge: Edge) -> Floats:
+def log_weight(coefficients: Mapping[str, float], edge: EdgeView) -> Floats:
     """Return log(weight × exp(Σ coefficient × column)). A cost's coefficient is minus its decay."""
     total = np.log(edge("weight"))
     for column, coefficient in coefficients.items():
@@ -38,113 +38,119 @@ def log_weight(coefficients: Mapping[str, float], edge: Edge) -> Floats:
     return total
 
 
-def edge_weight(log_weights: Floats, top: Floats) -> Floats:
-    """Scale weights by their source's largest, `top`: probabilities stay, nothing underflows."""
-    return np.exp(np.maximum(log_weights - top, LEAST_LOG_WEIGHT))
+def edge_weight(log_weights: Floats, max_log_weight: Floats) -> Floats:
+    """Scale weights by their source's largest, `max_log_weight`: probabilities stay, nothing underflows."""
+    return np.exp(np.maximum(log_weights - max_log_weight, MIN_LOG_WEIGHT))
 
 
-def share(edge: Edge) -> Floats:
+def probability(edge: EdgeView) -> Floats:
     """Return p_ij, among those who take an edge."""
-    return np.minimum(edge("w") * edge("dst_strength") / edge("src_offer"), 1.0)
+    return np.minimum(edge("w") * edge("dst_strength") / edge("src_normaliser"), 1.0)
 
 
-def centred(edge: Edge, column: str) -> Floats:
+def centred_feature(edge: EdgeView, column: str) -> Floats:
     """Return what is left of a feature; see `centring`."""
     return edge(column) - edge(f"src_from_{column}") - edge(f"dst_to_{column}")
 
 
-def edge_flows(edge: Edge) -> dict[str, Floats]:
+def edge_flows(edge: EdgeView) -> dict[str, Floats]:
     """Return each edge's `probability` and `expected_count`."""
-    probability = share(edge)
-    return {"probability": probability, "expected_count": probability * edge("src_placed")}
+    share = probability(edge)
+    return {"probability": share, "expected_count": share * edge("src_placed")}
 
 
-def ratio(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
+def safe_divide(max_log_weight: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
     """Divide where the divisor is positive."""
-    return np.where(bottom > 0, top / bottom, otherwise)
+    return np.where(bottom > 0, max_log_weight / bottom, otherwise)
 
 
 def gamma_messages(
-    departures: Floats, offer: Floats, exit_strength: Floats, bend: bool = False
+    departures: Floats, normaliser: Floats, exit_strength: Floats, with_hessian: bool = False
 ) -> dict[str, Floats]:
-    """Return what a source adds to each sum: γ to `pull`, and perhaps γ / z to `bend`."""
+    """Return what each source sends in the λ phase: `gamma`, and for the Hessian `gamma_over_z`."""
     # A dead end has no departures, so any positive divisor gives it the right zeros.
-    total = np.maximum(offer + exit_strength, 1e-300)
-    gamma = departures / total
-    return {"pull": gamma, "bend": gamma / total} if bend else {"pull": gamma}
+    z = np.maximum(normaliser + exit_strength, 1e-300)
+    gamma = departures / z
+    return {"gamma": gamma, "gamma_over_z": gamma / z} if with_hessian else {"gamma": gamma}
 
 
-def bounded(theta: Floats) -> Floats:
+def clip_theta(theta: Floats) -> Floats:
     """Keep log strengths where the arithmetic is safe."""
     return np.minimum(np.maximum(theta, -THETA_LIMIT), THETA_LIMIT)
 
 
-def is_soft(v: Columns) -> bool:
+def has_soft_arrivals(v: NodeColumns) -> bool:
     """Tell whether any arrivals may be soft. If not, formulas stay as short as the paper's."""
     softness: Values = v.softness
     return not isinstance(softness, float) or softness > 0
 
 
-def soft_credit(v: Columns) -> Floats:
+def soft_posterior_count(v: NodeColumns) -> Floats:
     """Return what c⁻ + α − 1 counts for at this strength: less if strong, and more if weak."""
     lift: Floats = v.softness * (np.log(prior_mode(v)) - np.log(v.strength))
-    return v.full_credit * np.exp(bounded(lift))
+    return v.full_posterior_count * np.exp(clip_theta(lift))
 
 
-def credit_gain(v: Columns, step: Floats) -> Floats:
+def arrivals_term_gain(v: NodeColumns, step: Floats) -> Floats:
     """Return the rise of the arrivals' term over a step of θ that ended at `strength`."""
-    if not is_soft(v):
-        return v.credit * step
-    return v.credit * ratio(np.expm1(np.minimum(v.softness * step, THETA_LIMIT)), v.softness, step)
+    if not has_soft_arrivals(v):
+        return v.posterior_count * step
+    return v.posterior_count * safe_divide(
+        np.expm1(np.minimum(v.softness * step, THETA_LIMIT)), v.softness, step
+    )
 
 
-def gradient(v: Columns) -> Floats:
+def gradient(v: NodeColumns) -> Floats:
     """Return the log posterior's gradient in θ."""
-    slope = v.credit - v.strength * (v.beta + v.pull)
-    if is_soft(v):
+    gradient_at = v.posterior_count - v.strength * (v.beta + v.gamma_sum)
+    if has_soft_arrivals(v):
         # An overloaded set sinks by log(overload) / s, which may be to the bound. It rests there.
         at_bound = v.softness * (np.exp(1e-9 - THETA_LIMIT) - v.strength) > 0
-        slope = np.where(at_bound, np.maximum(slope, 0.0), slope)
-    return slope
+        gradient_at = np.where(at_bound, np.maximum(gradient_at, 0.0), gradient_at)
+    return gradient_at
 
 
-def plain_step(v: Columns) -> Floats:
+def mm_step(v: NodeColumns) -> Floats:
     """Return the paper's next iterate. Only without a prior can D be 0; λ then stays."""
-    step = ratio(v.credit, v.beta + v.pull, v.strength)
-    if is_soft(v):
+    step = safe_divide(v.posterior_count, v.beta + v.gamma_sum, v.strength)
+    if has_soft_arrivals(v):
         held_back = v.softness / (1 + v.softness)
         step = step * np.exp(held_back * (np.log(v.strength) - np.log(np.maximum(step, 1e-300))))
     return np.maximum(step, np.exp(-THETA_LIMIT))
 
 
-def own_curvature(v: Columns) -> Floats:
+def prior_curvature(v: NodeColumns) -> Floats:
     """Return what the prior and soft arrivals add to the diagonal of minus the Hessian."""
-    return v.beta * v.strength + v.softness * v.credit if is_soft(v) else v.beta * v.strength
+    return (
+        v.beta * v.strength + v.softness * v.posterior_count
+        if has_soft_arrivals(v)
+        else v.beta * v.strength
+    )
 
 
-def firmness(v: Columns) -> Floats:
+def min_curvature(v: NodeColumns) -> Floats:
     """Return about the least curvature that a node gives any set that it is in.
 
-    The rows of minus the Hessian sum to `own_curvature` or more, and its inverse has no negative
+    The rows of minus the Hessian sum to `prior_curvature` or more, and its inverse has no negative
     entry, so no Newton step exceeds the largest |g| over that. A set that is too weak for that to
     hold it gets its prior counts from sources that it shares, and those hold it.
     """
-    return np.maximum(own_curvature(v), v.least_count)
+    return np.maximum(prior_curvature(v), v.curvature_floor)
 
 
-def diagonal(v: Columns) -> Floats:
+def hessian_diagonal(v: NodeColumns) -> Floats:
     """Return the diagonal of minus the Hessian, kept above what rounding could make of it."""
-    exact = v.strength * (v.beta + v.pull) - v.strength * v.strength * v.bend
-    if is_soft(v):
-        exact = np.maximum(exact, 0.0) + v.softness * v.credit
-    return np.maximum(np.maximum(exact, v.beta * v.strength), 1e-12 * v.credit + 1e-200)
+    exact = v.strength * (v.beta + v.gamma_sum) - v.strength * v.strength * v.hessian_term
+    if has_soft_arrivals(v):
+        exact = np.maximum(exact, 0.0) + v.softness * v.posterior_count
+    return np.maximum(np.maximum(exact, v.beta * v.strength), 1e-12 * v.posterior_count + 1e-200)
 
 
-def curvature(v: Columns) -> Floats:
+def preconditioner(v: NodeColumns) -> Floats:
     """Return the diagonal, floored so that no step exceeds 2."""
-    return np.maximum(v.diagonal, np.abs(v.gradient) / 2)
+    return np.maximum(v.hessian_diagonal, np.abs(v.gradient) / 2)
 
 
-def prior_mode(v: Columns) -> Floats:
+def prior_mode(v: NodeColumns) -> Floats:
     """Return the strength of a node about which nothing is known."""
-    return ratio(v.alpha - 1, v.beta, 1.0)
+    return safe_divide(v.alpha - 1, v.beta, 1.0)

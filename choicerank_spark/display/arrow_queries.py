@@ -1,4 +1,4 @@
-"""`Flows` with no Spark: from Parquet on this machine, a row group at a time, or from memory."""
+"""`ResultQueries` with no Spark: from Parquet on this machine, a row group at a time, or from memory."""
 
 from __future__ import annotations
 
@@ -16,37 +16,43 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from choicerank_spark.display.queries import LENGTH_PENALTY, PLACE, Side, amount_column, edge_order
+from choicerank_spark.display.queries import (
+    LENGTH_PENALTY,
+    NODE_POSITION,
+    IncidentEdges,
+    amount_column,
+    edge_order,
+)
 from choicerank_spark.errors import InputError, first_line
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Floats
 
 T = TypeVar("T")
-Piece = Callable[[Sequence[str]], pa.Table]
+ChunkReader = Callable[[Sequence[str]], pa.Table]
 """Reads some columns of some of a table's rows."""
 
-MOST_READERS = 4
-ROWS_HELD = 2_000_000  # before those that cannot be in the answer are dropped
+MAX_READERS = 4
+MAX_BUFFERED_ROWS = 2_000_000  # before those that cannot be in the answer are dropped
 _SCORE = "score_found"
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,37}")
 
 
 @dataclass(frozen=True)
-class Pieces:
+class ChunkedTable:
     """A table that is read a piece at a time."""
 
     schema: pa.Schema
-    pieces: Sequence[Piece]
+    pieces: Sequence[ChunkReader]
     rows: int
 
     @classmethod
-    def of_table(cls, table: pa.Table) -> Pieces:
+    def of_table(cls, table: pa.Table) -> ChunkedTable:
         """Wrap a table in memory."""
         return cls(table.schema, [table.select], len(table))
 
     @classmethod
-    def of_folder(cls, folder: Path) -> Pieces:
+    def of_folder(cls, folder: Path) -> ChunkedTable:
         """Open the Parquet files in a folder."""
         pieces, rows, schema = [], 0, pa.schema([])
         for file in sorted(folder.glob("[!_.]*.parquet")):
@@ -56,15 +62,17 @@ class Pieces:
             pieces += [partial(_row_group, file, stored, k) for k in groups]
         return cls(schema, pieces, rows)
 
-    def each(self, work: Callable[[Piece], T], some: Sequence[Piece] | None = None) -> Iterator[T]:
+    def each(
+        self, work: Callable[[ChunkReader], T], some: Sequence[ChunkReader] | None = None
+    ) -> Iterator[T]:
         """Work on a few pieces at a time, so that memory does not grow with the table."""
         pieces = self.pieces if some is None else some
-        with ThreadPoolExecutor(min(pa.cpu_count(), MOST_READERS)) as pool:
-            for at in range(0, len(pieces), MOST_READERS):
-                yield from pool.map(work, pieces[at : at + MOST_READERS])
+        with ThreadPoolExecutor(min(pa.cpu_count(), MAX_READERS)) as pool:
+            for at in range(0, len(pieces), MAX_READERS):
+                yield from pool.map(work, pieces[at : at + MAX_READERS])
 
     def top(
-        self, count: int, score: Callable[[Piece], Floats], ties: list[tuple[str, str]]
+        self, count: int, score: Callable[[ChunkReader], Floats], ties: list[tuple[str, str]]
     ) -> pa.Table:
         """Return the rows that score highest. Only pieces that have one are read in full."""
         best, highest = np.empty(0), []
@@ -73,7 +81,7 @@ class Pieces:
             highest.append(found.max())
         least, order = best.min(), [(_SCORE, "descending"), *ties]
 
-        def passing(piece: Piece) -> pa.Table:
+        def passing(piece: ChunkReader) -> pa.Table:
             scores = score(piece)
             rows = piece(self.schema.names).append_column(_SCORE, pa.array(scores))
             return rows.filter(pa.array(scores >= least))
@@ -84,16 +92,18 @@ class Pieces:
 
 
 @dataclass(frozen=True)
-class ArrowFlows:
-    """See `Flows`."""
+class ArrowQueries:
+    """See `ResultQueries`."""
 
-    vertices: Pieces
-    edges: Pieces
+    vertices: ChunkedTable
+    edges: ChunkedTable
 
     @classmethod
-    def of_folder(cls, folder: Path) -> ArrowFlows:
+    def of_folder(cls, folder: Path) -> ArrowQueries:
         """Open the two tables of a result."""
-        return cls(Pieces.of_folder(folder / "vertices"), Pieces.of_folder(folder / "edges"))
+        return cls(
+            ChunkedTable.of_folder(folder / "vertices"), ChunkedTable.of_folder(folder / "edges")
+        )
 
     def busiest_edges(self, count: int) -> pa.Table:
         names = self.edges.schema.names
@@ -103,42 +113,42 @@ class ArrowFlows:
         traffic = partial(_sum, ["traffic_in", "traffic_out"])
         return self.vertices.top(count, traffic, [("id", "ascending")])
 
-    def side(self, end: str, ids: Sequence[str], each: int) -> Side:
+    def incident_edges(self, end: str, ids: Sequence[str], each: int) -> IncidentEdges:
         names, size = self.edges.schema.names, len(ids)
         asked = _typed(ids, self.edges.schema.field(end).type)
         totals, degrees = np.zeros(size), np.zeros(size, np.int64)
 
-        def matching(piece: Piece) -> pa.Table | None:
+        def matching(piece: ChunkReader) -> pa.Table | None:
             ends = piece([end])[end]
             places = pc.index_in(ends, value_set=asked)
             if places.null_count == len(places):
                 return None
             rest = piece([name for name in names if name != end])
-            rows = rest.append_column(end, ends).select(names).append_column(PLACE, places)
+            rows = rest.append_column(end, ends).select(names).append_column(NODE_POSITION, places)
             return rows.filter(places.is_valid())
 
         def counted() -> Iterator[pa.Table]:
             for rows in (rows for rows in self.edges.each(matching) if rows is not None):
-                places = rows[PLACE].to_numpy()
+                places = rows[NODE_POSITION].to_numpy()
                 totals[:] += np.bincount(places, rows[amount_column(names)].to_numpy(), size)
                 degrees[:] += np.bincount(places, minlength=size)
                 yield rows
 
         def busiest(rows: pa.Table) -> pa.Table:
-            rows = rows.sort_by([(PLACE, "ascending"), *edge_order(names)])
-            places = rows[PLACE].to_numpy()
+            rows = rows.sort_by([(NODE_POSITION, "ascending"), *edge_order(names)])
+            places = rows[NODE_POSITION].to_numpy()
             ranks = np.arange(len(places)) - np.searchsorted(places, places)
             return rows.filter(pa.array(ranks < each))
 
-        return Side(_gathered(counted(), busiest), totals.tolist(), degrees.tolist())
+        return IncidentEdges(_gathered(counted(), busiest), totals.tolist(), degrees.tolist())
 
     def has_node(self, text: str) -> bool:
         asked = _typed([text], self.vertices.schema.field("id").type)
         found = self.vertices.each(lambda x: pc.index_in(x(["id"])["id"], value_set=asked))
         return any(places.null_count < len(places) for places in found)
 
-    def resembling(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
-        def likeness(piece: Piece) -> Floats:
+    def similar_ids(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
+        def likeness(piece: ChunkReader) -> Floats:
             ids = pc.utf8_lower(_as_text(piece(["id"])["id"]))
             score: Floats = -LENGTH_PENALTY * np.abs(pc.utf8_length(ids).to_numpy() - length)
             for text in pieces:
@@ -173,7 +183,7 @@ def _gathered(tables: Iterator[pa.Table], cut: Callable[[pa.Table], pa.Table]) -
     held: list[pa.Table] = []
     for table in tables:
         held.append(table)
-        if sum(map(len, held)) > ROWS_HELD:
+        if sum(map(len, held)) > MAX_BUFFERED_ROWS:
             held = [cut(pa.concat_tables(held))]
     return cut(pa.concat_tables(held)) if held else pa.table({})
 
@@ -182,7 +192,7 @@ def _largest(values: Floats, count: int) -> Floats:
     return np.partition(values, -count)[-count:] if len(values) > count else values
 
 
-def _sum(names: Sequence[str], piece: Piece) -> Floats:
+def _sum(names: Sequence[str], piece: ChunkReader) -> Floats:
     total: Floats = np.sum([x.to_numpy() for x in piece(names).columns], axis=0, dtype=float)
     return total
 

@@ -11,9 +11,9 @@ from typing import IO
 
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import fit_report, lookup, spreadsheet
-from choicerank_spark.display.queries import Flows
+from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError, SetupError
-from choicerank_spark.options.addresses import on_this_machine
+from choicerank_spark.options.addresses import local_path_or_none
 from choicerank_spark.options.declare import checked_count
 
 
@@ -22,9 +22,9 @@ class Browsable:
 
     summary: Facts
 
-    def look_up(self, node: object = None, top: int = lookup.TOP) -> lookup.Lookup:
+    def look_up(self, node: object = None, top: int = lookup.DEFAULT_TOP) -> lookup.Lookup:
         """Return the `top` busiest edges, or as many of a node's sources and of its targets."""
-        return lookup.look_up(self._flows(), self.summary, node, top)
+        return lookup.look_up(self._queries(), self.summary, node, top)
 
     def to_csv(
         self,
@@ -38,23 +38,25 @@ class Browsable:
         top = top if top is None else checked_count("top", top)
         with _new_file(path, overwrite) as stream:
             size = self.summary["sizes"]["edges"]
-            return spreadsheet.write(spreadsheet.edges_for(self._flows(), size, node, top), stream)
+            return spreadsheet.write(
+                spreadsheet.edges_for(self._queries(), size, node, top), stream
+            )
 
     def to_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the report, as one HTML file."""
         with _new_file(path, overwrite) as stream:
-            stream.write(fit_report.page(self._flows(), self.summary))
+            stream.write(fit_report.page(self._queries(), self.summary))
 
     def _repr_html_(self) -> str:
         return self.look_up()._repr_html_()
 
-    def _flows(self) -> Flows:
+    def _queries(self) -> ResultQueries:
         raise NotImplementedError
 
 
-def free_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
+def require_writable_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Refuse a path that is not on this machine, or whose writing would lose something."""
-    if (resolved := on_this_machine(path)) is None:
+    if (resolved := local_path_or_none(path)) is None:
         raise InputError(f"{path} is not a file on this machine. Write it here, and copy it there.")
     file = Path(resolved)
     if file.exists() and not file.is_file():
@@ -70,7 +72,7 @@ def free_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
 @contextlib.contextmanager
 def _new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[IO[str]]:
     """Open for writing. The file takes its name only once it is whole."""
-    file = free_file(path, overwrite)
+    file = require_writable_file(path, overwrite)
     partial = file.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         stream = partial.open("x", encoding="utf-8", newline="")

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.display.formatting import spelled
+from choicerank_spark.display.formatting import printable
 from choicerank_spark.display.pages import script_data
-from choicerank_spark.display.queries import PLACE, Flows, amount_column
+from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, amount_column
 
-MOST_NODES = 10_000
-EDGES_A_SIDE = 80_000  # shared among the nodes, each of which gets from 10 to 100
+MAX_NODES = 10_000
+EDGES_PER_DIRECTION = 80_000  # shared among the nodes, each of which gets from 10 to 100
 LONGEST_NAME = 200
 
 
@@ -28,34 +28,38 @@ class Excerpt:
     _pairs: set[tuple[int, int]] = field(default_factory=set)
 
     @classmethod
-    def of(cls, flows: Flows, busiest: list[Facts], room: int) -> Excerpt:
+    def of(cls, queries: ResultQueries, busiest: list[Facts], spare_bytes: int) -> Excerpt:
         """Take the busiest edges, and then nodes until the data would pass `room` bytes."""
-        nodes = flows.busiest_nodes(MOST_NODES).to_pylist()
+        nodes = queries.busiest_nodes(MAX_NODES).to_pylist()
         ids = [str(node["id"]) for node in nodes]
-        excerpt = cls(each=min(max(EDGES_A_SIDE // len(ids), 10), 100))
-        sides = [flows.side(end, ids, excerpt.each) for end in ("dst", "src")]
+        excerpt = cls(each=min(max(EDGES_PER_DIRECTION // len(ids), 10), 100))
+        sides = [queries.incident_edges(end, ids, excerpt.each) for end in ("dst", "src")]
         edges_at = defaultdict(list)
-        for edge in (edge for side in sides for edge in side.edges.to_pylist()):
-            edges_at[edge[PLACE]].append(edge)
+        for edge in (edge for incident in sides for edge in incident.edges.to_pylist()):
+            edges_at[edge[NODE_POSITION]].append(edge)
         for edge in busiest:
             excerpt._add_edge(edge)
         lists: list[list[Any]] = [excerpt.names, excerpt.edges, excerpt.nodes]
-        room -= _size(lists)
-        for place, node in enumerate(nodes):
+        spare_bytes -= _size(lists)
+        for position, node in enumerate(nodes):
             before = [len(x) for x in lists]
-            sums = [x for side in sides for x in (side.totals[place], side.degrees[place])]
+            sums = [
+                x
+                for incident in sides
+                for x in (incident.totals[position], incident.degrees[position])
+            ]
             excerpt._add_node(node, sums)
-            for edge in edges_at[place]:
+            for edge in edges_at[position]:
                 excerpt._add_edge(edge)
-            room -= _size([x[at:] for x, at in zip(lists, before, strict=True)])
-            if room < 0:
+            spare_bytes -= _size([x[at:] for x, at in zip(lists, before, strict=True)])
+            if spare_bytes < 0:
                 for rows, at in zip(lists, before, strict=True):
                     del rows[at:]
                 break
         return excerpt
 
     @property
-    def has_places(self) -> bool:
+    def has_coordinates(self) -> bool:
         """Tell whether there is anything to put on a map."""
         return sum(len(node) > 5 for node in self.nodes) > 1
 
@@ -73,8 +77,8 @@ class Excerpt:
         """Add [node, traffic in, edges in, traffic out, edges out, latitude, longitude]."""
         north, east = node.get("latitude"), node.get("longitude")
         is_placed = north is not None and east is not None and abs(north) <= 90 and abs(east) <= 360
-        place = [round(x, 5) for x in (north or 0, east or 0) if is_placed]
-        self.nodes.append([self._number(node["id"]), *map(_rounded, sums), *place])
+        position = [round(x, 5) for x in (north or 0, east or 0) if is_placed]
+        self.nodes.append([self._number(node["id"]), *map(_rounded, sums), *position])
 
     def _add_edge(self, edge: Facts) -> None:
         """Add [src, dst, traffic, probability, the traffic's low and high], each once."""
@@ -88,7 +92,7 @@ class Excerpt:
 
 def shortened(value: object, longest: int = LONGEST_NAME) -> str:
     """Cut the middle out of a long text: URLs differ at their ends."""
-    text, half = spelled(value), longest // 2
+    text, half = printable(value), longest // 2
     return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
 
 

@@ -9,13 +9,13 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import lookup, pages, trust, wording
 from choicerank_spark.display.excerpt import Excerpt, shortened
 from choicerank_spark.display.formatting import Chapter, Section, as_html, html_section
-from choicerank_spark.display.queries import Flows, amount_column
+from choicerank_spark.display.queries import ResultQueries, amount_column
 from choicerank_spark.errors import counted
 
-MOST_BYTES = 4_900_000
+MAX_BYTES = 4_900_000
 LEADING, LISTED, MAPPED = 5, 100, 300  # of the busiest edges
-MOST_POINTS = 400  # of the convergence curve
-MOST_ADJUSTMENTS, LONGEST_TEXT = 30, 1000
+MAX_POINTS = 400  # of the convergence curve
+MAX_ADJUSTMENTS, LONGEST_TEXT = 30, 1000
 _SPARE_BYTES = 10_000  # for the parts that tell of the excerpt, and so are written after it
 
 _SEARCH = """<section id="explore"><h2>Where a node's traffic comes from, and where it goes</h2>
@@ -33,16 +33,16 @@ _MAP = """<section id="places"><h2>Map</h2><p id="legend"></p>
 <div id="map" class="chart"></div></section>"""
 
 
-def page(flows: Flows, summary: Facts) -> str:
+def page(queries: ResultQueries, summary: Facts) -> str:
     """Return the whole file."""
-    busiest = flows.busiest_edges(MAPPED).to_pylist()
+    busiest = queries.busiest_edges(MAPPED).to_pylist()
     listed = [
         {**x, "src": shortened(x["src"]), "dst": shortened(x["dst"])} for x in busiest[:LISTED]
     ]
     title = "Observed flows" if summary["command"] == "prepare" else "Estimated flows"
     opening = [
         _section("answer", _answer(listed, summary)),
-        _section("trust", as_html(_bounded(trust.chapters(summary)))),
+        _section("trust", as_html(_shortened_chapters(trust.chapters(summary)))),
     ]
     closing = [
         _section("busiest", as_html([lookup.busiest_chapter(listed, summary)])),
@@ -56,15 +56,15 @@ def page(flows: Flows, summary: Facts) -> str:
         "amount": "Count" if amount_column(busiest[0]) == "count" else "Expected",
         "level": (summary.get("count_intervals") or {}).get("level"),
         "tolerance": summary["parameters"].get("tol"),
-        "history": _thinned(summary.get("history", [])),
+        "history": _curve_points(summary.get("history", [])),
     }
     fixed = pages.document(title, [*opening, *closing, pages.script_data(data)], scripts)
-    excerpt = Excerpt.of(flows, busiest, MOST_BYTES - _SPARE_BYTES - len(fixed.encode()))
+    excerpt = Excerpt.of(queries, busiest, MAX_BYTES - _SPARE_BYTES - len(fixed.encode()))
     held = pages.script_data(data | excerpt.data())
     parts = [
         *opening,
         _SEARCH.format(scope=escape(_scope(excerpt, summary["sizes"]))),
-        _MAP if excerpt.has_places else "",
+        _MAP if excerpt.has_coordinates else "",
         *closing,
         f'<script id="data" type="application/json">{held}</script>',
     ]
@@ -75,10 +75,10 @@ def _answer(busiest: list[Facts], summary: Facts) -> str:
     sizes = summary["sizes"]
     graph = f"{counted(sizes['edges'], 'edge')} between {counted(sizes['nodes'], 'node')}"
     if summary["command"] == "prepare":
-        lead = f"{lookup.figure(sizes['transitions'])} transitions were counted on {graph}."
+        lead = f"{lookup.format_count(sizes['transitions'])} transitions were counted on {graph}."
     else:
         lead = (
-            f"{lookup.figure(sizes['departures'])} departures were spread over {graph}. Each "
+            f"{lookup.format_count(sizes['departures'])} departures were spread over {graph}. Each "
             "node's traffic was given; the traffic on each edge is an estimate."
         )
     (table,) = lookup.busiest_chapter(busiest[:LEADING], summary).sections
@@ -98,21 +98,21 @@ def _scope(excerpt: Excerpt, sizes: Facts) -> str:
 
 def _method(summary: Facts) -> Iterator[str]:
     said = [item["message"] for item in summary.get("adjustments", []) + summary.get("dropped", [])]
-    if len(said) > MOST_ADJUSTMENTS:
-        said[MOST_ADJUSTMENTS:] = [f"The summary has {len(said) - MOST_ADJUSTMENTS:,} more."]
+    if len(said) > MAX_ADJUSTMENTS:
+        said[MAX_ADJUSTMENTS:] = [f"The summary has {len(said) - MAX_ADJUSTMENTS:,} more."]
     is_fit = summary["command"] != "prepare"
     chapters = [
-        *(wording.learnt(summary) if is_fit else []),
+        *(wording.learnt_chapters(summary) if is_fit else []),
         Chapter("Adjustments to the input", [Section(text) for text in said]),
     ]
-    yield _section("method", as_html(_bounded(x for x in chapters if x.sections)))
+    yield _section("method", as_html(_shortened_chapters(x for x in chapters if x.sections)))
     if is_fit:
-        about = f"{wording.solved(summary)} Converging does not make the estimate true."
+        about = f"{wording.solver_outcome(summary)} Converging does not make the estimate true."
         text = as_html([Chapter("Convergence", [Section(about)])])
         yield _section("convergence", f'{text}<div id="rounds" class="chart"></div>')
 
 
-def _bounded(chapters: Iterable[Chapter]) -> Iterator[Chapter]:
+def _shortened_chapters(chapters: Iterable[Chapter]) -> Iterator[Chapter]:
     """Shorten sentences and cells, which quote users' text of any length."""
 
     def bounded(section: Section) -> Section:
@@ -122,8 +122,8 @@ def _bounded(chapters: Iterable[Chapter]) -> Iterator[Chapter]:
     return (Chapter(title, [bounded(x) for x in sections]) for title, sections in chapters)
 
 
-def _thinned(history: list[Facts]) -> list[list[float | None]]:
-    step = 1 + len(history) // MOST_POINTS
+def _curve_points(history: list[Facts]) -> list[list[float | None]]:
+    step = 1 + len(history) // MAX_POINTS
     kept = history[:-1][::step] + history[-1:]
     # A logarithmic axis has no 0.
     return [

@@ -30,7 +30,7 @@ class Chapter(NamedTuple):
     sections: Sequence[Section]
 
 
-def spelled(value: object) -> str:
+def printable(value: object) -> str:
     """Write a value with its control characters and its padding spelled out."""
     text = str(value)
     return text if text.isprintable() and text == text.strip() else repr(text)
@@ -38,7 +38,7 @@ def spelled(value: object) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], names: int = 1) -> str:
     """Lay out rows for a terminal."""
-    cells = [[spelled(x) for x in row] for row in (header, *rows)]
+    cells = [[printable(x) for x in row] for row in (header, *rows)]
     widths = [max(_width(row[k]) for row in cells) for k in range(len(header))]
 
     def padded(k: int, cell: str) -> str:
@@ -55,7 +55,7 @@ def as_text(chapters: Iterable[Chapter]) -> str:
     width = max(min(shutil.get_terminal_size((WIDTH, 24)).columns, WIDTH), 40)
     blocks = []
     for title, sections in chapters:
-        lines = [spelled(title)]
+        lines = [printable(title)]
         for sentence, header, rows, names in sections:
             first = "- " if len(sections) > 1 and sentence else "  "
             indents = {"initial_indent": first, "subsequent_indent": "  "}
@@ -82,7 +82,7 @@ def html_section(section: Section) -> str:
         kinds = ['class="name" style="text-align:left"'] * section.names
         kinds += ['class="number"'] * (len(cells) - section.names)
         pairs = zip(kinds, cells, strict=True)
-        return f"<tr>{''.join(f'<{tag} {k}>{escape(spelled(x))}</{tag}>' for k, x in pairs)}</tr>"
+        return f"<tr>{''.join(f'<{tag} {k}>{escape(printable(x))}</{tag}>' for k, x in pairs)}</tr>"
 
     marked = _FLAG.sub(r"<code>\g<0></code>", escape(section.sentence))
     text = f"<p>{marked}</p>" if marked else ""

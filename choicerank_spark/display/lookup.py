@@ -9,11 +9,16 @@ from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import formatting, trust
 from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.display.node_search import node_text
-from choicerank_spark.display.queries import PLACE, Flows, Side, amount_column
+from choicerank_spark.display.queries import (
+    NODE_POSITION,
+    IncidentEdges,
+    ResultQueries,
+    amount_column,
+)
 from choicerank_spark.errors import counted
 from choicerank_spark.options.declare import checked_count
 
-TOP = 10
+DEFAULT_TOP = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,27 +44,29 @@ class Lookup:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
-def look_up(flows: Flows, summary: Facts, node: object, top: int) -> Lookup:
+def look_up(queries: ResultQueries, summary: Facts, node: object, top: int) -> Lookup:
     """Fetch the rows and word them."""
     # Spark sets room aside for as many rows as are asked for.
     top = min(checked_count("top", top), summary["sizes"]["edges"])
     if node is None:
-        edges = flows.busiest_edges(top).to_pylist()
+        edges = queries.busiest_edges(top).to_pylist()
         chapters = [busiest_chapter(edges, summary), *trust.chapters(summary)]
         return Lookup(None, edges, [], [], chapters)
-    text = node_text(flows, node)
-    into, out = (flows.side(end, [text], top) for end in ("dst", "src"))
+    text = node_text(queries, node)
+    into, out = (queries.incident_edges(end, [text], top) for end in ("dst", "src"))
     chapters = [
-        _side_chapter(f"Into {formatting.spelled(text)}", "src", into, summary),
-        _side_chapter(f"Out of {formatting.spelled(text)}", "dst", out, summary),
+        _side_chapter(f"Into {formatting.printable(text)}", "src", into, summary),
+        _side_chapter(f"Out of {formatting.printable(text)}", "dst", out, summary),
         *trust.in_brief(summary),
     ]
     return Lookup(text, [], rows_of(into), rows_of(out), chapters)
 
 
-def rows_of(side: Side) -> list[Facts]:
+def rows_of(incident: IncidentEdges) -> list[Facts]:
     """Return a side's edges, with the columns of the output."""
-    return [{k: x for k, x in row.items() if k != PLACE} for row in side.edges.to_pylist()]
+    return [
+        {k: x for k, x in row.items() if k != NODE_POSITION} for row in incident.edges.to_pylist()
+    ]
 
 
 def busiest_chapter(edges: list[Facts], summary: Facts) -> Chapter:
@@ -72,7 +79,7 @@ def busiest_chapter(edges: list[Facts], summary: Facts) -> Chapter:
     return Chapter(title, [_section(columns, edges, names=2)])
 
 
-def figure(count: float) -> str:
+def format_count(count: float) -> str:
     """Write an edge's traffic, with no more digits than an estimate deserves."""
     return f"{count:,.0f}" if 9.95 <= count < 1e15 else f"{count:.2g}"
 
@@ -80,8 +87,8 @@ def figure(count: float) -> str:
 _Columns = dict[str, Callable[[Facts], object]]
 
 
-def _side_chapter(title: str, other: str, side: Side, summary: Facts) -> Chapter:
-    edges, (total,), (degree,) = rows_of(side), side.totals, side.degrees
+def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Facts) -> Chapter:
+    edges, (total,), (degree,) = rows_of(incident), incident.totals, incident.degrees
     if not edges:
         return Chapter(f"{title}: no edge", [])
     amount = amount_column(edges[0])
@@ -95,17 +102,25 @@ def _side_chapter(title: str, other: str, side: Side, summary: Facts) -> Chapter
     if more := degree - len(edges):
         rest = max(total - sum(x[amount] for x in edges), 0)
         cells = {"Share": f"{rest / total:.1%}" if total else ""}
-        others = [f"({more:,} more)", figure(rest), *(cells.get(x, "") for x in [*columns][2:])]
+        others = [
+            f"({more:,} more)",
+            format_count(rest),
+            *(cells.get(x, "") for x in [*columns][2:]),
+        ]
         section = section._replace(rows=[*section.rows, others])
-    return Chapter(f"{title}: {figure(total)} on {counted(degree, 'edge')}", [section])
+    return Chapter(f"{title}: {format_count(total)} on {counted(degree, 'edge')}", [section])
 
 
 def _counts(edges: list[Facts], summary: Facts) -> _Columns:
     amount = amount_column(edges[0])
-    columns: _Columns = {"Count" if amount == "count" else "Expected": lambda x: figure(x[amount])}
+    columns: _Columns = {
+        "Count" if amount == "count" else "Expected": lambda x: format_count(x[amount])
+    }
     if "count_low" in edges[0]:
         name = f"{summary['count_intervals']['level']:.0%} range"
-        columns[name] = lambda x: f"{figure(x['count_low'])} to {figure(x['count_high'])}"
+        columns[name] = lambda x: (
+            f"{format_count(x['count_low'])} to {format_count(x['count_high'])}"
+        )
     return columns
 
 

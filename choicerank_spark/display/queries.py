@@ -11,20 +11,22 @@ from typing import Protocol
 
 import pyarrow as pa
 
-PLACE = "place_asked"
+NODE_POSITION = "place_asked"
 LENGTH_PENALTY = 0.05  # for each character more or fewer, where a shared piece of text counts 1
 
 
 @dataclass(frozen=True)
-class Side:
+class IncidentEdges:
     """The edges into some nodes, or out of them."""
 
-    edges: pa.Table  # each node's busiest, in order; `PLACE` is the node's among those asked for
+    edges: (
+        pa.Table
+    )  # each node's busiest, in order; `NODE_POSITION` is the node's among those asked for
     totals: Sequence[float]  # these two are by place, and cover all of a node's edges
     degrees: Sequence[int]
 
 
-class Flows(Protocol):
+class ResultQueries(Protocol):
     """Every answer is bounded in size, however large the tables."""
 
     def busiest_edges(self, count: int) -> pa.Table:
@@ -33,13 +35,13 @@ class Flows(Protocol):
     def busiest_nodes(self, count: int) -> pa.Table:
         """Return vertices, by their arrivals plus their departures."""
 
-    def side(self, end: str, ids: Sequence[str], each: int) -> Side:
+    def incident_edges(self, end: str, ids: Sequence[str], each: int) -> IncidentEdges:
         """Return the edges whose `end`, src or dst, is one of the ids."""
 
     def has_node(self, text: str) -> bool:
         """Tell whether a vertex has this id."""
 
-    def resembling(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
+    def similar_ids(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
         """Return the ids that hold most of these lower-case pieces and are nearest this length."""
 
 

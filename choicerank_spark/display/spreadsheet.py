@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from choicerank_spark.core.notes import log
 from choicerank_spark.display.node_search import node_text
-from choicerank_spark.display.queries import PLACE, Flows
+from choicerank_spark.display.queries import NODE_POSITION, ResultQueries
 from choicerank_spark.errors import counted
 
-MOST_ROWS = 1_048_575  # a sheet of Excel's or LibreOffice's, less the header
+MAX_ROWS = 1_048_575  # a sheet of Excel's or LibreOffice's, less the header
 ROWS_AT_ONCE = 50_000
 # A formula, or the mark itself, so that taking one mark off gives every id back.
 _ACTIVE = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n']")
@@ -42,16 +42,16 @@ def as_text(node: object) -> str:
     return f"'{text}" if is_altered or _ACTIVE.match(text) else text
 
 
-def edges_for(flows: Flows, size: int, node: object, top: int | None) -> list[pa.Table]:
+def edges_for(queries: ResultQueries, size: int, node: object, top: int | None) -> list[pa.Table]:
     """Return the busiest edges, or a node's edges in and then out, as far as a sheet goes."""
     if node is None:
-        limit = min(top or MOST_ROWS, MOST_ROWS)
-        tables, wanted = [flows.busiest_edges(limit)], min(top or size, size)
+        limit = min(top or MAX_ROWS, MAX_ROWS)
+        tables, wanted = [queries.busiest_edges(limit)], min(top or size, size)
     else:
-        text, limit = node_text(flows, node), min(top or MOST_ROWS, MOST_ROWS // 2)
-        sides = [flows.side(end, [text], limit) for end in ("dst", "src")]
-        tables = [side.edges for side in sides if len(side.edges)]
-        wanted = sum(min(top or side.degrees[0], side.degrees[0]) for side in sides)
+        text, limit = node_text(queries, node), min(top or MAX_ROWS, MAX_ROWS // 2)
+        sides = [queries.incident_edges(end, [text], limit) for end in ("dst", "src")]
+        tables = [incident.edges for incident in sides if len(incident.edges)]
+        wanted = sum(min(top or incident.degrees[0], incident.degrees[0]) for incident in sides)
     if (rows := sum(map(len, tables))) < wanted:
         text = "A spreadsheet holds only the busiest %s of these %s. The Parquet has them all."
         log.warning(text, f"{rows:,}", counted(wanted, "edge"))
@@ -60,7 +60,7 @@ def edges_for(flows: Flows, size: int, node: object, top: int | None) -> list[pa
 
 def write(tables: list[pa.Table], stream: IO[str]) -> int:
     """Write edges, and return how many. A self-loop that two tables have stands once."""
-    names = [x for x in tables[0].column_names if x != PLACE] if tables else ["src", "dst"]
+    names = [x for x in tables[0].column_names if x != NODE_POSITION] if tables else ["src", "dst"]
     stream.write("\ufeff")  # or Excel takes the file for its own country's encoding
     # Quoted, or an id could begin a new cell where the list separator is a semicolon.
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)

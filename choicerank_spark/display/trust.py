@@ -14,7 +14,7 @@ from choicerank_spark.display import wording
 from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.errors import amount, counted
 
-MOST_WARNINGS = 5
+MAX_WARNINGS = 5
 # A large graph in which a fifth of all pairs are edges is one of trips, not of links.
 DENSE_SHARE, DENSE_NODES = 0.2, 100
 
@@ -22,7 +22,7 @@ UNTESTED = (
     "Nothing here tests the estimate against real transitions, and single edges are often off by a "
     "factor of 2 or more."
 )
-ELSEWHERE = (
+PUBLIC_DATA_ACCURACY = (
     "On six public data sets the plain model put 48 to 71% of the traffic on the right edge, and "
     "an even split 46 to 62%."
 )
@@ -52,7 +52,7 @@ def chapters(summary: Facts) -> Iterator[Chapter]:
 def in_brief(summary: Facts) -> Iterator[Chapter]:
     """Return the least that belongs beside one node's flows."""
     if summary["command"] != "prepare":
-        said = [_verdict(summary), *_ranges(summary)]
+        said = [_assessment(summary), *_interval_sentences(summary)]
         if summary["warnings"]:
             said.append(f"The fit has {counted(len(summary['warnings']), 'warning')}.")
         yield Chapter("How far to trust this", [Section(" ".join(said))])
@@ -85,19 +85,21 @@ def _reliability(summary: Facts) -> Iterator[Section]:
         losses = sorted(tested["log_loss"].items(), key=lambda item: item[1])
         noise = 2 / math.sqrt(tested["transitions"])
         yield Section(
-            f"{_verdict(summary)} Below, lower is better; a gap under {noise:.2f} may be chance.",
+            f"{_assessment(summary)} Below, lower is better; a gap under {noise:.2f} may be chance.",
             ["Method", "Log loss", "Gap"],
             [[method, f"{x:.3f}", f"{x - losses[0][1]:.3f}"] for method, x in losses],
         )
     else:
         is_usual = summary["command"] == "fit" and summary["converged"]
-        yield Section(f"{_verdict(summary)} {ELSEWHERE}" if is_usual else _verdict(summary))
-    yield from map(Section, _ranges(summary))
+        yield Section(
+            f"{_assessment(summary)} {PUBLIC_DATA_ACCURACY}" if is_usual else _assessment(summary)
+        )
+    yield from map(Section, _interval_sentences(summary))
     warnings = summary["warnings"]
-    yield from (Section(f"Warning: {text}") for text in warnings[:MOST_WARNINGS])
-    if len(warnings) > MOST_WARNINGS:
-        yield Section(f"The summary has {counted(len(warnings) - MOST_WARNINGS, 'more warning')}.")
-    said = [wording.solved(summary)]
+    yield from (Section(f"Warning: {text}") for text in warnings[:MAX_WARNINGS])
+    if len(warnings) > MAX_WARNINGS:
+        yield Section(f"The summary has {counted(len(warnings) - MAX_WARNINGS, 'more warning')}.")
+    said = [wording.solver_outcome(summary)]
     if "arrivals_missed" in summary:
         said.append(f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals.")
     if changes := len(summary["adjustments"]):
@@ -110,7 +112,7 @@ def _held_out(summary: Facts) -> Facts | None:
     return tested
 
 
-def _verdict(summary: Facts) -> str:
+def _assessment(summary: Facts) -> str:
     if not summary["converged"]:
         return "The solver stopped short of the estimate, so these flows may be far from it."
     if summary["command"] == "invert":
@@ -125,7 +127,7 @@ def _verdict(summary: Facts) -> str:
     )
 
 
-def _ranges(summary: Facts) -> Iterator[str]:
+def _interval_sentences(summary: Facts) -> Iterator[str]:
     if ranges := summary.get("count_intervals"):
         source = "the sample's" if ranges["from_sample"] else "the default"
         yield (

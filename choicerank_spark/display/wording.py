@@ -11,27 +11,27 @@ from choicerank_spark.errors import amount, counted
 COMMON_PART = "The common part is the share of all transitions that are put on the right edge."
 
 
-def graph(sizes: Facts) -> str:
+def graph_size(sizes: Facts) -> str:
     """Give a graph's size."""
     return f"{counted(sizes['nodes'], 'node')}, {counted(sizes['edges'], 'edge')}"
 
 
-def solved(summary: Facts) -> str:
+def solver_outcome(summary: Facts) -> str:
     """Say how the solver ended."""
     return (
         f"{'Converged' if summary['converged'] else 'NOT converged'} after "
         f"{counted(summary['rounds'], 'round')} on {summary['engine']}: "
-        f"{graph(summary['sizes'])}, {amount(summary['sizes']['departures'])} departures."
+        f"{graph_size(summary['sizes'])}, {amount(summary['sizes']['departures'])} departures."
     )
 
 
-def learnt(summary: Facts) -> list[Chapter]:
+def learnt_chapters(summary: Facts) -> list[Chapter]:
     """Say what a fit found out beside its flows, in one chapter or none."""
-    sections = list(_findings(summary))
+    sections = list(_learnt_sections(summary))
     return [Chapter("What the fit learnt", sections)] if sections else []
 
 
-def _findings(summary: Facts) -> Iterator[Section]:
+def _learnt_sections(summary: Facts) -> Iterator[Section]:
     if summary["costs"]:
         text = "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}."
         yield Section(text.format(**summary["costs"]))
@@ -48,13 +48,13 @@ def _findings(summary: Facts) -> Iterator[Section]:
 def coverage(summary: Facts) -> Iterator[Section]:
     """Say how often an evaluation's ranges held, if it had any."""
     from choicerank_spark.core.weights.edge_effects import (
-        BUSY,
+        MIN_SCORED_COUNT,
     )  # with SciPy, which `show` should not wait for
 
     found = {method: x for method, x in summary["coverage"].items() if x["edges"]}
     if found:
         yield Section(
-            f"How often the range held the true count, on edges that expect {BUSY} or more. "
+            f"How often the range held the true count, on edges that expect {MIN_SCORED_COUNT} or more. "
             "The width is the median, over the expected count.",
             ["Method", "Edges", "Held", "Width"],
             [

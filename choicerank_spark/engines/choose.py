@@ -13,13 +13,18 @@ from choicerank_spark.core.weights import structure
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.errors import InputError, NeedsSpark, SetupError
 from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
-from choicerank_spark.inputs.memory.graph_arrays import Held
+from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.spark.arrow import release_arrow
 from choicerank_spark.spark.logs import muted
-from choicerank_spark.spark.platforms import lacking_for_arrow_tasks
-from choicerank_spark.spark.resources import EDGE_BYTES, NODE_BYTES, Room, may_broadcast
+from choicerank_spark.spark.platforms import missing_arrow_dependency
+from choicerank_spark.spark.resources import (
+    DRIVER_BYTES_PER_NODE,
+    LOCAL_BYTES_PER_EDGE,
+    Resources,
+    may_broadcast,
+)
 from choicerank_spark.spark.session_kinds import is_classic
 from choicerank_spark.storage.workspace import Workspace
 
@@ -31,22 +36,26 @@ if TYPE_CHECKING:
     from choicerank_spark.engines.frames.node_table import FrameEngine, Phases
 
 OpenEngine: TypeAlias = "LocalEngine | BlocksEngine | FrameEngine"
-ON_DRIVER = ("local", "blocks")
+DRIVER_ENGINES = ("local", "blocks")
 
 # The figures behind these constants are in docs/performance.md.
 SENDER_BYTES = 40  # a node's row in the table that `sql` broadcasts
-LEAST_BROADCAST_EDGES = 250_000
-MOST_DRIVER_NODES = 2**31 - 1
+MIN_BROADCAST_EDGES = 250_000
+MAX_DRIVER_NODES = 2**31 - 1
 EDGE_SECONDS = 8e-9  # a round on one core, for each edge
 BLOCKS_JOB_SECONDS = 0.1  # what `blocks` adds to a round: a job,
 BLOCKS_NODE_SECONDS = 170e-9  # and the node vectors that travel
 
-_NOISY = ("org.graphframes", "org.apache.spark.rdd", "org.apache.spark.sql.execution.CacheManager")
+_NOISY_LOGGERS = (
+    "org.graphframes",
+    "org.apache.spark.rdd",
+    "org.apache.spark.sql.execution.CacheManager",
+)
 
 
 def require_engine(workspace: Workspace, engine: str, settings: Settings) -> None:
     """Refuse an engine that cannot do the job, before any data is read."""
-    if settings.interval and engine not in ("auto", *ON_DRIVER):
+    if settings.interval and engine not in ("auto", *DRIVER_ENGINES):
         raise InputError(
             f"--interval needs the node table on the driver, which the {engine} engine avoids. "
             "Use --engine local or --engine blocks."
@@ -55,30 +64,30 @@ def require_engine(workspace: Workspace, engine: str, settings: Settings) -> Non
         _require_graphframes(workspace.spark)
 
 
-def obstacle(engine: str, graph: Graph, room: Room, extra_edge_bytes: int = 0) -> str | None:
+def why_unusable(
+    engine: str, graph: Graph, resources: Resources, extra_edge_bytes: int = 0
+) -> str | None:
     """Say why `local` or `blocks` cannot take this graph here, if so."""
     nodes = max(graph.vertex_rows, graph.distinct_ends)
-    needed = nodes * (NODE_BYTES[engine] + graph.id_bytes - 8)
+    needed = nodes * (DRIVER_BYTES_PER_NODE[engine] + graph.id_bytes - 8)
     if engine == "local":
-        per_edge = EDGE_BYTES + 12 * (len(graph.edges.columns) - 2) + extra_edge_bytes
-        per_edge += structure.EDGE_BYTES if graph.structure else 0
+        per_edge = LOCAL_BYTES_PER_EDGE + 12 * (len(graph.edges.columns) - 2) + extra_edge_bytes
+        per_edge += structure.STRUCTURE_BYTES_PER_EDGE if graph.structure else 0
         needed += graph.edge_rows * per_edge
-    elif not room.has_rdds:
+    elif not resources.has_rdds:
         return "it needs RDDs, which Spark Connect does not have"
-    elif lacking := lacking_for_arrow_tasks():
+    elif lacking := missing_arrow_dependency():
         return lacking
-    elif 0 < room.result_bytes < nodes * (72 + graph.id_bytes):
+    elif 0 < resources.result_bytes < nodes * (72 + graph.id_bytes):
         return f"{nodes:,} nodes would pass spark.driver.maxResultSize (raise it)"
-    if nodes > MOST_DRIVER_NODES:
-        return f"it takes at most {MOST_DRIVER_NODES:,} nodes"
-    if needed > room.memory:
-        return (
-            f"it needs {needed / 1e9:.3g} GB on the driver, which can spare {room.memory / 1e9:.3g}"
-        )
+    if nodes > MAX_DRIVER_NODES:
+        return f"it takes at most {MAX_DRIVER_NODES:,} nodes"
+    if needed > resources.memory:
+        return f"it needs {needed / 1e9:.3g} GB on the driver, which can spare {resources.memory / 1e9:.3g}"
     return None
 
 
-def choose(
+def choose_engine(
     asked: str,
     graph: Graph,
     spark: SparkSession | None,
@@ -87,17 +96,17 @@ def choose(
 ) -> tuple[str, str]:
     """Return an engine and the reason. One that was asked for by name is never swapped."""
     # Where no other engine may stand in, a JVM that stays below its limit is worth hoping for.
-    room = Room.of(spark, cautious=asked == "auto" and not intervals)
-    extra = gibbs.EDGE_BYTES if intervals else 0
-    why_not = {name: obstacle(name, graph, room, extra) for name in ("local", "blocks")}
+    resources = Resources.of(spark, cautious=asked == "auto" and not intervals)
+    extra = gibbs.SAMPLER_BYTES_PER_EDGE if intervals else 0
+    why_not = {name: why_unusable(name, graph, resources, extra) for name in ("local", "blocks")}
     if asked != "auto":
         if why_not.get(asked):
             raise SetupError(f"The {asked} engine cannot run: {why_not[asked]}. Use --engine auto.")
         return asked, "as asked"
     if not why_not["local"]:
-        if why_not["blocks"] or not has_scratch or not cluster_is_faster(graph, room):
+        if why_not["blocks"] or not has_scratch or not cluster_is_faster(graph, resources):
             return "local", "the graph fits the driver, where a round is fastest"
-        return "blocks", f"{room.cluster_cores} cores on the cluster outrun the driver"
+        return "blocks", f"{resources.cluster_cores} cores on the cluster outrun the driver"
     if spark is None:
         raise NeedsSpark(f"the local engine cannot run, as {why_not['local']}")
     if not why_not["blocks"]:
@@ -112,13 +121,13 @@ def choose(
     return "graphframes", f"the nodes stay on the cluster; not blocks, as {why_not['blocks']}"
 
 
-def cluster_is_faster(graph: Graph, room: Room) -> bool:
+def cluster_is_faster(graph: Graph, resources: Resources) -> bool:
     """Compare the estimated rounds of `local` and `blocks`."""
-    if not room.cluster_cores:
+    if not resources.cluster_cores:
         return False
     work = graph.edge_rows * EDGE_SECONDS
     travel = BLOCKS_JOB_SECONDS + graph.vertex_rows * BLOCKS_NODE_SECONDS
-    return 2 * work / room.cluster_cores + travel < work / min(room.driver_cores, 16)
+    return 2 * work / resources.cluster_cores + travel < work / min(resources.driver_cores, 16)
 
 
 @contextlib.contextmanager
@@ -135,19 +144,19 @@ def open_engine(
     Engines notice repeats for free as they lay edges out, so only a graph that has some pays.
     """
     workspace.stages.begin("laying out")
-    quiet = contextlib.nullcontext() if name == "local" else muted(workspace.spark, *_NOISY)
+    quiet = contextlib.nullcontext() if name == "local" else muted(workspace.spark, *_NOISY_LOGGERS)
     with quiet, contextlib.ExitStack() as stack:
-        engine = _start(name, graph, workspace, partitions, durable, stack)
+        engine = _lay_out(name, graph, workspace, partitions, durable, stack)
         if repeats := engine.repeats:
             del engine
             stack.close()
             graph = merge_repeats(graph, repeats, notes)
-            engine = _start(name, graph, workspace, partitions, durable, stack)
+            engine = _lay_out(name, graph, workspace, partitions, durable, stack)
         workspace.stages.begin("solving")
         yield engine, graph
 
 
-def _start(
+def _lay_out(
     name: str,
     graph: Graph,
     workspace: Workspace,
@@ -169,7 +178,7 @@ def _start(
     else:
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 2_000_000)
         size = SENDER_BYTES * max(graph.vertex_rows, graph.distinct_ends)
-        is_worth = graph.edge_rows >= LEAST_BROADCAST_EDGES
+        is_worth = graph.edge_rows >= MIN_BROADCAST_EDGES
         phases: Phases = AggregateMessages()
         if name == "sql":
             phases = Joins(broadcast=is_worth and may_broadcast(workspace.spark, size))
@@ -180,13 +189,15 @@ def _start(
 
 
 def _local_engine(graph: Graph, workspace: Workspace) -> LocalEngine:
-    room, held = Room.of(workspace.session, cautious=False), Held.of(graph)
+    resources, arrays = Resources.of(workspace.session, cautious=False), GraphArrays.of(graph)
     # On Arrow it is known only now how many nodes the edges have beyond the vertices.
-    is_larger = isinstance(graph.edges, ArrowRelation) and len(held.ids) > graph.vertex_rows
-    if is_larger and (why := obstacle("local", replace(graph, distinct_ends=len(held.ids)), room)):
+    is_larger = isinstance(graph.edges, ArrowRelation) and len(arrays.ids) > graph.vertex_rows
+    if is_larger and (
+        why := why_unusable("local", replace(graph, distinct_ends=len(arrays.ids)), resources)
+    ):
         raise NeedsSpark(f"the local engine cannot run, as {why}")
     release_arrow()
-    return LocalEngine(held.ids, held.columns, held.pieces, structure=graph.structure)
+    return LocalEngine(arrays.ids, arrays.columns, arrays.pieces, structure=graph.structure)
 
 
 def _require_graphframes(spark: SparkSession) -> None:

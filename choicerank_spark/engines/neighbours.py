@@ -10,7 +10,9 @@ from choicerank_spark.spark.formula_sql import column, sql
 from choicerank_spark.storage.workspace import Workspace
 
 
-def with_features(edges: DataFrame, workspace: Workspace) -> tuple[DataFrame, structure.Search]:
+def with_features(
+    edges: DataFrame, workspace: Workspace
+) -> tuple[DataFrame, structure.NeighbourLimit]:
     """Add `overlap`, `returned` and `loop`. Only a histogram of sizes reaches the driver."""
     edges = workspace.stage(edges, "numbered")
     sets = workspace.stage(_sets(edges), "neighbours")
@@ -18,18 +20,18 @@ def with_features(edges: DataFrame, workspace: Workspace) -> tuple[DataFrame, st
     # tuples whose fields differ in name.
     pairs = sets.where("ways > 0 AND if(size = other_size, node <= other, size < other_size)")
     by_size = pairs.groupBy("size").agg(F.sum("ways")).collect()
-    search = structure.Search.within_budget({row[0]: row[1] for row in by_size})
+    limit = structure.NeighbourLimit.within_budget({row[0]: row[1] for row in by_size})
     found, tried, whole, own = map(column, ("found", "tried", "whole", "own"))
-    features = _compared(pairs, sets, search.limit).selectExpr(
+    features = _compared(pairs, sets, limit.limit).selectExpr(
         "least(node, other) AS low",
         "greatest(node, other) AS high",
-        f"{sql(structure.overlap(found, tried, whole, own, search.limit))} AS overlap",
+        f"{sql(structure.overlap(found, tried, whole, own, limit.limit))} AS overlap",
         "double(ways = 2) AS returned",
         "double(node = other) AS loop",
     )
     keyed = edges.selectExpr("*", "least(src, dst) AS low", "greatest(src, dst) AS high")
     joined = keyed.join(features.hint("merge"), on=["low", "high"], how="inner")
-    return joined.drop("low", "high"), search
+    return joined.drop("low", "high"), limit
 
 
 def _sets(edges: DataFrame) -> DataFrame:

@@ -13,7 +13,7 @@ from choicerank_spark.relations.types import INTEGERS
 from choicerank_spark.storage.workspace import Workspace
 
 NODES_PER_BUCKET = 250_000
-MOST_BUCKETS = 20_000
+MAX_BUCKETS = 20_000
 
 
 def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
@@ -24,7 +24,7 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
     """
     nodes = _all_nodes(graph)
     buckets = min(
-        MOST_BUCKETS, 1 + max(graph.vertex_rows, graph.edge_rows // 10) // NODES_PER_BUCKET
+        MAX_BUCKETS, 1 + max(graph.vertex_rows, graph.edge_rows // 10) // NODES_PER_BUCKET
     )
     bucket = F.pmod(F.xxhash64("id"), F.lit(buckets)).cast("int").alias("bucket")
     rank = F.row_number().over(Window.partitionBy("bucket").orderBy("id"))
@@ -37,10 +37,10 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
     return ranked.withColumn("node", number).drop("bucket", "rank"), firsts[-1]
 
 
-def number_sparsely(graph: Graph, workspace: Workspace) -> tuple[DataFrame, DataFrame]:
+def number_nodes_and_edges(graph: Graph, workspace: Workspace) -> tuple[DataFrame, DataFrame]:
     """Return the node table and the numbered edges. Integers from 0 up are their own numbers."""
     edges = frame_of(graph.edges)
-    if graph.numerals or graph.id_type in INTEGERS:
+    if graph.integer_id_type or graph.id_type in INTEGERS:
         nodes = workspace.stage(_all_nodes(graph), "nodes")
         low, high = nodes.selectExpr("min(bigint(id))", "max(bigint(id))").collect()[0]
         if low >= 0:

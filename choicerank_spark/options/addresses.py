@@ -19,12 +19,12 @@ def is_remote(path: str) -> bool:
     return bool(re.match(r"(?!file:)[A-Za-z][\w+.-]+:/", path))
 
 
-def local_path(path: str) -> str:
+def resolve_local_path(path: str) -> str:
     """Resolve a plain path or a `file:` URI, following links."""
     return os.path.realpath(re.sub(r"^file:(//)?", "", os.path.expanduser(path)))
 
 
-def on_this_machine(address: str | os.PathLike[str]) -> str | None:
+def local_path_or_none(address: str | os.PathLike[str]) -> str | None:
     """Return the resolved path, or None for a table or the URI of a store."""
     text = os.fspath(address)
-    return None if is_table(text) or is_remote(text) else local_path(text)
+    return None if is_table(text) or is_remote(text) else resolve_local_path(text)

@@ -14,47 +14,47 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.declare import Group
+from choicerank_spark.options.declare import OptionGroup
 from choicerank_spark.options.groups import (
     CountColumns,
     DecimalMark,
-    DrawnSample,
+    DrawnSampleOptions,
     EdgeColumns,
     EngineOptions,
-    Filters,
+    FilterOptions,
     FitOptions,
-    Format,
     GraphColumns,
     OutputOptions,
     RawColumns,
+    RawFormat,
     SampleOptions,
     ShowOptions,
-    Sides,
     TableOptions,
     TargetColumns,
     TextOptions,
+    TrafficTables,
     WeightColumns,
 )
-from choicerank_spark.options.settings import Limits, Settings
+from choicerank_spark.options.settings import Settings, StoppingOptions
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from choicerank_spark.options.data import (
         HasTables,
+        InMemoryTable,
         Matrix,
-        Network,
-        Pairs,
+        NetworkXGraph,
         Path,
         PerNode,
+        PerPair,
         Source,
-        TableAtHand,
     )
 
 P = ParamSpec("P")
 R = TypeVar("R")
 C = TypeVar("C", bound="Call")
-G = TypeVar("G", bound=Group)
+G = TypeVar("G", bound=OptionGroup)
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,9 @@ class Call:
             self.part(group)
 
     @classmethod
-    def option_groups(cls) -> list[type[Group]]:
+    def option_groups(cls) -> list[type[OptionGroup]]:
         """Return the groups of options."""
-        return [base for base in cls.__bases__ if issubclass(base, Group)]
+        return [base for base in cls.__bases__ if issubclass(base, OptionGroup)]
 
     def part(self, group: type[G], **changes: object) -> G:
         """Return one group alone, checked."""
@@ -79,7 +79,7 @@ class Call:
 class FitCall(
     Call,
     Settings,
-    Sides,
+    TrafficTables,
     TableOptions,
     SampleOptions,
     EngineOptions,
@@ -101,7 +101,7 @@ class FitCall(
 class CheckCall(
     Call,
     Settings,
-    Sides,
+    TrafficTables,
     TableOptions,
     SampleOptions,
     EngineOptions,
@@ -120,7 +120,7 @@ class CheckCall(
 @dataclass(frozen=True)
 class InvertCall(
     Call,
-    Limits,
+    StoppingOptions,
     TableOptions,
     EngineOptions,
     OutputOptions,
@@ -139,12 +139,14 @@ class InvertCall(
 
 
 @dataclass(frozen=True)
-class PrepareCall(Call, Filters, OutputOptions, TextOptions, EdgeColumns, CountColumns, RawColumns):
+class PrepareCall(
+    Call, FilterOptions, OutputOptions, TextOptions, EdgeColumns, CountColumns, RawColumns
+):
     """The arguments of `prepare`."""
 
     input: Source
     _: KW_ONLY
-    format: Format
+    format: RawFormat
     output: Path | None = None
     spark: SparkSession | None = None
 
@@ -154,7 +156,7 @@ class EvaluateCall(
     Call,
     Settings,
     SampleOptions,
-    DrawnSample,
+    DrawnSampleOptions,
     EngineOptions,
     OutputOptions,
     TextOptions,
@@ -182,18 +184,18 @@ class ShowCall(Call, ShowOptions):
 
 
 @dataclass(frozen=True)
-class MemoryCall(Call, Settings, Sides, TableOptions, SampleOptions, GraphColumns):
+class MemoryCall(Call, Settings, TrafficTables, TableOptions, SampleOptions, GraphColumns):
     """The arguments of `fit_in_memory`."""
 
-    graph: Matrix | Network | TableAtHand | None = None
-    traffic_in: PerNode | TableAtHand | None = None
+    graph: Matrix | NetworkXGraph | InMemoryTable | None = None
+    traffic_in: PerNode | InMemoryTable | None = None
     traffic_out: PerNode | None = None
     _: KW_ONLY
     entries: PerNode | None = None
     exits: PerNode | None = None
     weight: str | None = None
     cost: Matrix | str | None = None
-    sample: Matrix | Pairs | TableAtHand | None = None  # type: ignore[assignment]
+    sample: Matrix | PerPair | InMemoryTable | None = None  # type: ignore[assignment]
     decimal: DecimalMark | None = None
     features: Mapping[str, Matrix] | Sequence[str] | None = None
     warm_start: PerNode | None = None
@@ -204,7 +206,7 @@ class MemoryCall(Call, Settings, Sides, TableOptions, SampleOptions, GraphColumn
         """Check nothing yet: a prior for each node is no `Settings`."""
 
 
-def takes(call: Callable[P, C]) -> Callable[[Callable[[C], R]], Callable[P, R]]:
+def with_signature_of(call: Callable[P, C]) -> Callable[[Callable[[C], R]], Callable[P, R]]:
     """Give a function of one `Call` the signature of that class."""
     options = [x.name for group in cast(type[Call], call).option_groups() for x in fields(group)]
     declared = inspect.signature(call).parameters
@@ -225,7 +227,7 @@ def takes(call: Callable[P, C]) -> Callable[[Callable[[C], R]], Callable[P, R]]:
     return decorate
 
 
-def check_options(groups: Iterable[type[Group]], given: Mapping[str, object]) -> None:
+def check_options(groups: Iterable[type[OptionGroup]], given: Mapping[str, object]) -> None:
     """Refuse bad values among those given, with no need for a command's tables."""
     for group in groups:
         group(**{x.name: given[x.name] for x in fields(group) if x.name in given})

@@ -40,13 +40,13 @@ class HasSummary(Protocol):
     def summary(self) -> dict[str, Any]: ...
 
 
-class Sparse(Protocol):
+class SparseMatrix(Protocol):
     """A sparse matrix of SciPy's."""
 
     def tocsr(self) -> object: ...
 
 
-class Network(Protocol):
+class NetworkXGraph(Protocol):
     """A NetworkX graph."""
 
     def __iter__(self) -> Iterator[Hashable]: ...
@@ -60,8 +60,8 @@ Path: TypeAlias = str | PathLike[str]
 """A file, a folder, a glob, or `table:<name>`."""
 
 Source: TypeAlias = "DataFrame | PandasFrame | ArrowTable | Path"
-TableAtHand: TypeAlias = PandasFrame | ArrowTable
-Matrix: TypeAlias = Sparse | ArrayLike
+InMemoryTable: TypeAlias = PandasFrame | ArrowTable
+Matrix: TypeAlias = SparseMatrix | ArrayLike
 PerNode: TypeAlias = ArrayLike | Mapping[Any, float]
-Pairs: TypeAlias = Mapping[tuple[Any, Any], float]
+PerPair: TypeAlias = Mapping[tuple[Any, Any], float]
 """A number for some pairs of a source and a target."""

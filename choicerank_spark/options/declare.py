@@ -11,13 +11,13 @@ from typing import ClassVar, TypeVar
 from choicerank_spark.errors import InputError
 
 T = TypeVar("T")
-Kind = tuple[str, ...] | Callable[[str], object]
+OptionType = tuple[str, ...] | Callable[[str], object]
 """A flag's choices, or what parses its text; `list` for one that may be given several times."""
 Conditions = str | Sequence[str] | Mapping[str, object]
 
 
 @dataclass(frozen=True)
-class Group:
+class OptionGroup:
     """Options that belong together. A group that exists has been checked."""
 
     title: ClassVar[str] = "columns (by name, or by position from 1)"  # its section of --help
@@ -33,7 +33,7 @@ class Group:
         """Refuse values that are of the right kind and still cannot be used."""
 
 
-def option(default: T, kind: Kind, text: str) -> T:
+def option(default: T, kind: OptionType, text: str) -> T:
     """Declare a keyword argument that is also a flag."""
     return field(default=default, metadata={"kind": kind, "help": text})
 
@@ -43,13 +43,13 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def names_in(value: str | Sequence[str] | None) -> list[str]:
+def parse_names(value: str | Sequence[str] | None) -> list[str]:
     """Return the names in a list, or in a text with commas."""
     names = value.split(",") if isinstance(value, str) else value or ()
     return [name for name in dict.fromkeys(str(name).strip() for name in names) if name]
 
 
-def conditions_in(given: Conditions | None, name: str = "where") -> dict[str, list[str]]:
+def parse_conditions(given: Conditions | None, name: str = "where") -> dict[str, list[str]]:
     """Return the values that each column may have, from `COLUMN=VALUE`, several, or a mapping."""
     if isinstance(given, Mapping):
         lists = {k: x if isinstance(x, list | tuple | set) else [x] for k, x in given.items()}
@@ -80,7 +80,7 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _check_kind(name: str, value: object, kind: Kind) -> None:
+def _check_kind(name: str, value: object, kind: OptionType) -> None:
     if isinstance(kind, tuple):
         require(value in kind, name, value, "one of " + ", ".join(kind))
     elif kind is float:

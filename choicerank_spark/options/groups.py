@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
-from choicerank_spark.options.addresses import on_this_machine
+from choicerank_spark.options.addresses import local_path_or_none
 from choicerank_spark.options.declare import (
     Conditions,
-    Group,
+    OptionGroup,
     checked_count,
-    conditions_in,
-    names_in,
     option,
+    parse_conditions,
+    parse_names,
     require,
 )
 
@@ -22,14 +22,14 @@ if TYPE_CHECKING:
     from choicerank_spark.options.data import HasTables, Path, Source
 
 EngineName = Literal["auto", "graphframes", "sql", "blocks", "local"]
-Format = Literal["counts", "clickstream", "sessions", "trips", "matrix"]
+RawFormat = Literal["counts", "clickstream", "sessions", "trips", "matrix"]
 DecimalMark = Literal["point", "comma"]
-ENGINES, FORMATS = get_args(EngineName), get_args(Format)
+ENGINES, FORMATS = get_args(EngineName), get_args(RawFormat)
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class OutputOptions(Group):
+class OutputOptions(OptionGroup):
     """Where a command works and writes."""
 
     title = "output"
@@ -41,7 +41,7 @@ class OutputOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EngineOptions(Group):
+class EngineOptions(OptionGroup):
     """What passes the messages."""
 
     title = "engine"
@@ -61,7 +61,7 @@ class EngineOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReportOptions(Group):
+class ReportOptions(OptionGroup):
     """The page that a fit can write."""
 
     title = OutputOptions.title
@@ -70,7 +70,7 @@ class ReportOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShowOptions(Group):
+class ShowOptions(OptionGroup):
     """How much `show` lists, and the files that it writes."""
 
     title = "listing and files"
@@ -83,8 +83,8 @@ class ShowOptions(Group):
     def check(self) -> None:
         if self.top is not None:
             checked_count("top", self.top)
-        if self.csv and self.report and (file := on_this_machine(self.csv)):
-            require(file != on_this_machine(self.report), "report", self.report, "another file")
+        if self.csv and self.report and (file := local_path_or_none(self.csv)):
+            require(file != local_path_or_none(self.report), "report", self.report, "another file")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +110,7 @@ class FitOptions(ReportOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableOptions(Group):
+class TableOptions(OptionGroup):
     """How two tables from two systems are made to meet."""
 
     title = "tables as they come"
@@ -123,11 +123,11 @@ class TableOptions(Group):
 
     def check(self) -> None:
         for name in ("edges_where", "vertices_where"):
-            conditions_in(getattr(self, name), name)
+            parse_conditions(getattr(self, name), name)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sides(Group):
+class TrafficTables(OptionGroup):
     """The traffic in two tables."""
 
     title = TableOptions.title
@@ -137,7 +137,7 @@ class Sides(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SampleOptions(Group):
+class SampleOptions(OptionGroup):
     """Observed transitions, and what to learn from them."""
 
     title = "learning from a sample"
@@ -154,12 +154,12 @@ class SampleOptions(Group):
 
     def check(self) -> None:
         named = self.sample_columns
-        is_right = len(names_in(named)) in (0, 2, 3)
+        is_right = len(parse_names(named)) in (0, 2, 3)
         require(is_right, "sample_columns", named, "the source, the target and perhaps the count")
 
 
 @dataclass(frozen=True, kw_only=True)
-class DrawnSample(Group):
+class DrawnSampleOptions(OptionGroup):
     """A sample that `evaluate` draws from the true counts."""
 
     title = SampleOptions.title
@@ -172,7 +172,7 @@ class DrawnSample(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EdgeColumns(Group):
+class EdgeColumns(OptionGroup):
     """Names of the columns of an edge table. In a text file with no header, positions from 1."""
 
     src_column: str | None = option(None, str, "edges: the source (src)")
@@ -180,14 +180,14 @@ class EdgeColumns(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CountColumns(Group):
+class CountColumns(OptionGroup):
     """The column that makes an edge table a table of transitions."""
 
     count_column: str | None = option(None, str, "transitions: how many (count)")
 
 
 @dataclass(frozen=True, kw_only=True)
-class WeightColumns(Group):
+class WeightColumns(OptionGroup):
     """Names of the columns that weigh the edges, and of the vertices' id."""
 
     weight_column: str | None = option(None, str, "edges: the weight (weight, if there is one)")
@@ -198,7 +198,7 @@ class WeightColumns(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrafficColumns(Group):
+class TrafficColumns(OptionGroup):
     """Names of the columns that describe a node."""
 
     traffic_in_column: str | None = option(None, str, "vertices: arrivals (traffic_in)")
@@ -216,7 +216,7 @@ class GraphColumns(TrafficColumns, WeightColumns, EdgeColumns):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TextOptions(Group):
+class TextOptions(OptionGroup):
     """How text files are written. What is left out is detected."""
 
     title = "text files and workbooks (detected unless given)"
@@ -243,7 +243,7 @@ class TextOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Filters(Group):
+class FilterOptions(OptionGroup):
     """What `prepare` drops beyond rows that it cannot use."""
 
     title = "filters"
@@ -259,7 +259,7 @@ class Filters(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RawColumns(Group):
+class RawColumns(OptionGroup):
     """What only one raw format has."""
 
     start_time_column: str | None = option(None, str, "trips: when each began")
@@ -270,7 +270,7 @@ class RawColumns(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TargetColumns(Group):
+class TargetColumns(OptionGroup):
     """The column of a stationary distribution."""
 
     traffic_column: str | None = option(None, str, "vertices: the distribution (traffic)")

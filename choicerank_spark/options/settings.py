@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.declare import Group, is_number, option, require
+from choicerank_spark.options.declare import OptionGroup, is_number, option, require
 
-Method = Literal["accelerated", "mm"]
-Missing = Literal["zero", "estimate"]
+SolverName = Literal["accelerated", "mm"]
+MissingTraffic = Literal["zero", "estimate"]
 SOFT_TRUST = 0.9
 DEFAULT_MAX_ROUNDS = {"accelerated": 2_000, "mm": 200_000}
 
@@ -20,7 +20,7 @@ def auto_or_number(text: str) -> str | float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Limits(Group):
+class StoppingOptions(OptionGroup):
     """When the solver stops."""
 
     title = "solver"
@@ -31,15 +31,15 @@ class Limits(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Limits):
+class Settings(StoppingOptions):
     """What to estimate, and how precisely."""
 
     title = "model and solver"
 
     alpha: float = option(2.0, float, "shape of the Gamma prior, above 1")
     beta: float = option(1.0, float, "rate of the prior; --alpha 1 --beta 0 fits without a prior")
-    solver: Method = option(
-        "accelerated", get_args(Method), "mm is the paper's iteration, step for step"
+    solver: SolverName = option(
+        "accelerated", get_args(SolverName), "mm is the paper's iteration, step for step"
     )
     traffic_scale: float = option(
         1.0, float, "multiply all traffic by this, e.g. shares by a total"
@@ -49,8 +49,10 @@ class Settings(Limits):
     entry_share: float | None = option(
         None, float, "visits / views of the whole site, where the traffic is views"
     )
-    missing_traffic: Missing | None = option(
-        None, get_args(Missing), "for nodes with no row: zero (the default), or estimate by degree"
+    missing_traffic: MissingTraffic | None = option(
+        None,
+        get_args(MissingTraffic),
+        "for nodes with no row: zero (the default), or estimate by degree",
     )
     traffic_trust: float | Literal["auto"] | None = option(
         None,
@@ -80,7 +82,7 @@ class Settings(Limits):
         require(self.traffic_scale > 0, "traffic_scale", self.traffic_scale, "positive")
         share = self.entry_share
         require(share is None or 0 <= share < 1, "entry_share", share, "at least 0 and below 1")
-        self._settle_remedy()
+        self._resolve_remedy()
         require((self.cost_decay or 0) >= 0, "cost_decay", self.cost_decay, "0 or more")
         if self.cost_decay is not None and self.mean_cost is not None:
             raise InputError("--mean-cost finds the decay: give it or --cost-decay, not both.")
@@ -89,12 +91,14 @@ class Settings(Limits):
             require(level is None or 0.1 <= level <= 0.99, name, level, "from 0.1 to 0.99")
         require(self.draws >= 100, "draws", self.draws, "at least 100")
         require(self.seed >= 0, "seed", self.seed, "0 or more")
-        if not self.has_prior and (self.interval or self.first_exit or self.first_trust < 1):
+        if not self.has_prior and (
+            self.interval or self.initial_exit_strength or self.initial_trust < 1
+        ):
             raise InputError(
                 "--interval, --exit-strength and --traffic-trust need a prior: use --alpha above 1."
             )
 
-    def _settle_remedy(self) -> None:
+    def _resolve_remedy(self) -> None:
         """Fill in `traffic_trust` and `exit_strength`. Either, if given, turns the other off."""
         trust, leaving = self.traffic_trust, self.exit_strength
         if trust is None:
@@ -111,18 +115,18 @@ class Settings(Limits):
                 valid, name, value, f"auto, or a number from {low:g} to {high:g}".replace("+", "")
             )
             object.__setattr__(self, name, value)
-        if self.first_exit and self.first_trust < 1:
+        if self.initial_exit_strength and self.initial_trust < 1:
             raise InputError(
                 "--traffic-trust and --exit-strength are two remedies for one fault: give one."
             )
 
     @property
-    def first_trust(self) -> float:
+    def initial_trust(self) -> float:
         """Return the trust in the arrivals, unless an overload is found."""
         return 1.0 if self.traffic_trust in (None, "auto") else float(self.traffic_trust)
 
     @property
-    def first_exit(self) -> float:
+    def initial_exit_strength(self) -> float:
         """Return the exit strength, likewise."""
         return 0.0 if self.exit_strength in (None, "auto") else float(self.exit_strength)
 

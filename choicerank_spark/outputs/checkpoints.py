@@ -14,14 +14,23 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.graph.checking import WITH_DISTANCES
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import summary_file as summaries
+from choicerank_spark.outputs.stored_names import from_stored, to_stored
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend, open_parquet
 from choicerank_spark.storage.parquet import Rows, write_parquet
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 
 # These say when to stop or what to add, not what to estimate, so they may change between runs.
-FREE = ("tol", "max_rounds", "accept_unconverged", "interval", "count_interval", "draws", "seed")
+CHANGEABLE_SETTINGS = (
+    "tol",
+    "max_rounds",
+    "accept_unconverged",
+    "interval",
+    "count_interval",
+    "draws",
+    "seed",
+)
 
 
 class Exports(Protocol):
@@ -31,13 +40,13 @@ class Exports(Protocol):
         """Return the ids and these columns."""
 
 
-def parameters(settings: Settings) -> Facts:
+def model_parameters(settings: Settings) -> Facts:
     """Return the settings that decide what is estimated."""
-    asked = summaries.plain(dataclasses.asdict(settings))
-    return {name: value for name, value in asked.items() if name not in FREE}
+    asked = summaries.to_json_values(dataclasses.asdict(settings))
+    return {name: value for name, value in asked.items() if name not in CHANGEABLE_SETTINGS}
 
 
-def changed(saved: Facts, asked: Facts) -> list[str]:
+def changed_parameters(saved: Facts, asked: Facts) -> list[str]:
     """Name the parameters that differ, also from those of a version that had fewer."""
     # Whichever remedy an older run would have found, its strengths serve the default one.
     trust = "auto" if asked["traffic_trust"] == "auto" else 1
@@ -66,10 +75,10 @@ class Checkpoints:
     """Holds `round-<n>/strengths` and `round-<n>/state.json`. With no folder it saves nothing."""
 
     def __init__(
-        self, folder: Place | None, digest: str, settings: Settings, seconds: float
+        self, folder: StoragePath | None, digest: str, settings: Settings, seconds: float
     ) -> None:
         self._folder, self._digest, self._seconds = folder, digest, seconds
-        self._parameters = parameters(settings)
+        self._parameters = model_parameters(settings)
         self._last = time.monotonic()
 
     def load(self, backend: Backend) -> tuple[Relation, Progress] | None:
@@ -84,10 +93,10 @@ class Checkpoints:
         state = self._read(save) or {}
         if not is_same_input(state["digest"], self._digest):
             raise self._refusal("comes from other inputs")
-        if names := changed(state["parameters"], self._parameters):
+        if names := changed_parameters(state["parameters"], self._parameters):
             raise self._refusal(f"comes from other parameters ({', '.join(names)})")
-        strengths = open_parquet(backend, save / "strengths")
-        return strengths.select("id", strength=col("next")), Progress(**state["progress"])
+        strengths = from_stored(open_parquet(backend, save / "strengths"))
+        return strengths.select("id", strength=col("next_strength")), Progress(**state["progress"])
 
     def save_if_due(self, engine: Exports, progress: Progress) -> None:
         """Save once the interval has passed."""
@@ -100,14 +109,15 @@ class Checkpoints:
             return
         older, partial = self._saves(), self._folder / "_saving"
         partial.delete()
-        write_parquet(engine.export(["next"]).select(["id", "next"]), partial / "strengths")
+        strengths = engine.export(["next_strength"]).select(["id", "next_strength"])
+        write_parquet(to_stored(strengths), partial / "strengths")
         facts = {
             "digest": self._digest,
             "parameters": self._parameters,
             "files": _sizes(partial / "strengths"),
             "progress": dataclasses.asdict(progress),
         }
-        (partial / "state.json").write_text(summaries.dumps(summaries.stamped("fit", facts)))
+        (partial / "state.json").write_text(summaries.dumps(summaries.with_header("fit", facts)))
         target = self._folder / f"round-{len(progress.history):07d}"
         target.delete()
         partial.move(target)
@@ -120,21 +130,21 @@ class Checkpoints:
             self._remove(self._saves())
             self._folder.delete()
 
-    def _saves(self) -> list[Place]:
+    def _saves(self) -> list[StoragePath]:
         found = self._folder.children() if self._folder is not None else []
         return [child for child in found if child.name.startswith("round-")]
 
-    def _remove(self, saves: list[Place]) -> None:
+    def _remove(self, saves: list[StoragePath]) -> None:
         for save in saves:  # renamed first, so that half of one is never taken for damage
             (save.parent / "_removing").delete()
             save.move(save.parent / "_removing")
             (save.parent / "_removing").delete()
 
-    def _read(self, save: Place) -> Facts | None:
+    def _read(self, save: StoragePath) -> Facts | None:
         record = save / "state.json"
         return summaries.loads(record.read_text(), record) if record.exists() else None
 
-    def _is_whole(self, save: Place) -> bool:
+    def _is_whole(self, save: StoragePath) -> bool:
         state, strengths = self._read(save), save / "strengths"
         if state is None or not strengths.is_folder():
             return False
@@ -147,5 +157,5 @@ class Checkpoints:
         )
 
 
-def _sizes(folder: Place) -> dict[str, int]:
+def _sizes(folder: StoragePath) -> dict[str, int]:
     return {file.name: file.size() for file in folder.data_files()}

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.engine import Edges
+from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.outputs.output_columns import EDGE_COLUMNS
 from choicerank_spark.relations.batch import Batch
 from choicerank_spark.relations.expression import col
@@ -18,11 +18,11 @@ from choicerank_spark.relations.on_arrow import ArrowRelation, batch_of, empty_b
 from choicerank_spark.relations.relation import Relation
 
 ROWS_AT_ONCE = 250_000
-MOST_ID_BYTES = 256 << 20  # of those rows
+MAX_ID_BYTES = 256 << 20  # of those rows
 
 
 def edge_table(
-    blocks: Sequence[Callable[[], Edges]],
+    blocks: Sequence[Callable[[], EdgeArrays]],
     columns: Collection[str],
     ids: pa.Array,
     id_types: Mapping[str, str],
@@ -31,7 +31,7 @@ def edge_table(
     """Return the edges output. Each block gives its `src` and `dst` numbers and these columns."""
     step, values = _batch_rows(ids), [name for name in EDGE_COLUMNS if name in columns]
 
-    def part(block: Callable[[], Edges]) -> Iterator[Batch]:
+    def part(block: Callable[[], EdgeArrays]) -> Iterator[Batch]:
         edges = block()
         src, size = edges["src"] - edges["src"].min(), len(edges["src"])
         # A counting sort, so that each source's edges stand together.
@@ -51,4 +51,4 @@ def _batch_rows(ids: pa.Array) -> int:
     """Return how many rows to make at once, allowing for each to have the longest id."""
     is_text = pa.types.is_string(ids.type) or pa.types.is_large_string(ids.type)
     longest = pc.max(pc.binary_length(ids)).as_py() if is_text else 8
-    return int(max(1, min(ROWS_AT_ONCE, MOST_ID_BYTES // max(longest, 1))))
+    return int(max(1, min(ROWS_AT_ONCE, MAX_ID_BYTES // max(longest, 1))))

@@ -12,15 +12,15 @@ from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.edge_flows import flows_from_input
-from choicerank_spark.core.engine import Edges, NodesAtHand
+from choicerank_spark.core.engine import DriverEngine, EdgeArrays
 from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.display.arrow_queries import ArrowFlows, Pieces
+from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.inputs.graph.geography import COORDINATES
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
 from choicerank_spark.outputs.output_columns import EDGE_COLUMNS, VERTEX_COLUMNS
-from choicerank_spark.relations.libraries import as_in, column_of, names_of, text_of
+from choicerank_spark.relations.libraries import column_names, column_of, text_of, to_library
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class MemoryResult(Browsable):
     vertices: Any = field(default=None, repr=False)  # tables with the columns that `fit` gives,
     edges: Any = field(default=None, repr=False)  # if tables were given, and of their kind
 
-    def _flows(self) -> ArrowFlows:
+    def _queries(self) -> ArrowQueries:
         labels, counts = _labels(self.ids), self.expected_counts
         if not (pa.types.is_signed_integer(labels.type) or pa.types.is_string(labels.type)):
             labels = pa.array(map(text_of, self.ids))
@@ -49,14 +49,14 @@ class MemoryResult(Browsable):
             matrices |= dict(zip((f"{name}_low", f"{name}_high"), ends, strict=False))
         edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
         into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
-        names = enumerate(names_of(self.vertices) or [])
+        names = enumerate(column_names(self.vertices) or [])
         places = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
         vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **places})
-        return ArrowFlows(Pieces.of_table(vertices), Pieces.of_table(edges))
+        return ArrowQueries(ChunkedTable.of_table(vertices), ChunkedTable.of_table(edges))
 
 
 def memory_result(
-    graph: MemoryGraph, engine: NodesAtHand, summary: Facts, exported: Sequence[pa.Table]
+    graph: MemoryGraph, engine: DriverEngine, summary: Facts, exported: Sequence[pa.Table]
 ) -> MemoryResult:
     """Gather the result from the edges and any tables that the engine made."""
     ids, edges = graph.ids, graph.edges
@@ -85,11 +85,11 @@ def memory_result(
         return result
     tables = _tables(graph, engine, found)
     return replace(
-        result, **{k: as_in(graph.library, x, graph.aligned.get(k)) for k, x in tables.items()}
+        result, **{k: to_library(graph.library, x, graph.aligned.get(k)) for k, x in tables.items()}
     )
 
 
-def _tables(graph: MemoryGraph, engine: NodesAtHand, found: dict[str, Any]) -> dict[str, pa.Table]:
+def _tables(graph: MemoryGraph, engine: DriverEngine, found: dict[str, Any]) -> dict[str, pa.Table]:
     labels = _labels(graph.ids)
     nodes = {
         "id": labels,
@@ -99,7 +99,7 @@ def _tables(graph: MemoryGraph, engine: NodesAtHand, found: dict[str, Any]) -> d
     nodes["isolated"] = nodes["in_degree"] + nodes["out_degree"] == 0
     nodes |= {name: x for name, x in found.items() if name.startswith("strength")}
     nodes["fitted_arrivals"] = engine.array("fitted_arrivals").copy()
-    nodes |= {name: pa.array(x, from_pandas=True) for name, x in graph.places.items()}
+    nodes |= {name: pa.array(x, from_pandas=True) for name, x in graph.coordinates.items()}
     return {"vertices": pa.table(nodes), "edges": _edge_table(labels, graph.edges, found)}
 
 
@@ -110,7 +110,7 @@ def _labels(ids: Sequence[Hashable]) -> pa.Array:
         return pa.array(map(text_of, ids))
 
 
-def _edge_table(labels: pa.Array, edges: Edges, matrices: dict[str, Any]) -> pa.Table:
+def _edge_table(labels: pa.Array, edges: EdgeArrays, matrices: dict[str, Any]) -> pa.Table:
     links = {end: labels.take(pa.array(edges[end])) for end in ("src", "dst")}
     for name in (name for name in EDGE_COLUMNS if name in matrices):
         links[name] = np.asarray(matrices[name][edges["src"], edges["dst"]]).ravel()

@@ -10,5 +10,10 @@ VERTEX_COLUMNS = {
     "traffic_out": "placed",
     "unplaced_departures": "unplaced",
 }
-INTERVAL_COLUMNS = ["strength_low", "strength_high"]
-EDGE_COLUMNS = ["probability", "expected_count", *gibbs.EDGE_COLUMNS, *edge_effects.RANGE_COLUMNS]
+STRENGTH_INTERVAL_COLUMNS = ["strength_low", "strength_high"]
+EDGE_COLUMNS = [
+    "probability",
+    "expected_count",
+    *gibbs.PROBABILITY_INTERVAL_COLUMNS,
+    *edge_effects.COUNT_INTERVAL_COLUMNS,
+]

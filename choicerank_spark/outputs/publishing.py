@@ -19,18 +19,22 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 from urllib.parse import unquote
 
 from choicerank_spark.core.notes import Facts, log
-from choicerank_spark.display.arrow_queries import ArrowFlows
-from choicerank_spark.display.queries import Flows
+from choicerank_spark.display.arrow_queries import ArrowQueries
+from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.files.workbooks import without_sheet
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary_file as summaries
-from choicerank_spark.outputs.sinks import PARTS, SUMMARY, TABLES, Folder, Site, Tables
+from choicerank_spark.outputs.sinks import PARTS, SUMMARY, TABLES, FolderSink, Sink, TableSink
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import Claim, ClaimError
-from choicerank_spark.storage.parquet import Writable, is_at_hand, writes_plainly
-from choicerank_spark.storage.paths import Place, lies_in, locate, path_of
+from choicerank_spark.storage.parquet import (
+    Writable,
+    has_default_parquet_settings,
+    is_locally_shared,
+)
+from choicerank_spark.storage.paths import StoragePath, lies_in, locate, path_of
 from choicerank_spark.storage.typed_tables import is_path
 from choicerank_spark.storage.workspace import Workspace
 
@@ -39,13 +43,13 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class FromTables:
+class DeferredText:
     """A text that is made from the tables once they are written, so that none is computed twice."""
 
-    text: Callable[[Flows, Facts], str]
+    text: Callable[[ResultQueries, Facts], str]
 
 
-Part: TypeAlias = "Writable | str | FromTables"
+OutputPart: TypeAlias = "Writable | str | DeferredText"
 
 
 class Output:
@@ -55,24 +59,24 @@ class Output:
         self._spark = spark
         root = Table.named(spark, target) if is_table(target) else locate(spark, target)
         self.claim = Claim(root)
-        self.site: Site
+        self.sink: Sink
         if isinstance(root, Table):
-            self.site = Tables(replace(root, before_change=self.claim.require))
+            self.sink = TableSink(replace(root, before_change=self.claim.require))
         else:
-            self.site = Folder(spark, replace(root, before_change=self.claim.require))
+            self.sink = FolderSink(spark, replace(root, before_change=self.claim.require))
         self.may_replace = False
 
     def __str__(self) -> str:
-        return str(self.site.root)
+        return str(self.sink.root)
 
     @property
-    def work(self) -> Place | None:
+    def work(self) -> StoragePath | None:
         """Return the work folder; None for tables."""
-        return self.site.work
+        return self.sink.work
 
-    def summary(self, stage: str | None = None) -> Facts | None:
+    def summary(self, area: str | None = None) -> Facts | None:
         """Return the summary, if a complete result of ours is here, or waits at the stage."""
-        part = self.site.part(SUMMARY, stage)
+        part = self.sink.part(SUMMARY, area)
         try:
             return summaries.loads(part.read_text(), self) if part.exists() else None
         except (UnicodeError, IsADirectoryError, FileNotFoundError):
@@ -80,20 +84,20 @@ class Output:
 
     def table_address(self, name: str) -> str:
         """Return where `vertices` or `edges` is, and refuse an output that is not complete."""
-        summaries.of_tables(self.summary(), self)
-        if not self.site.part(name).exists():
+        summaries.require_tables(self.summary(), self)
+        if not self.sink.part(name).exists():
             raise summaries.incomplete(self)
-        return self.site.address(name)
+        return self.sink.address(name)
 
-    def flows(self, stage: str | None = None) -> Flows:
+    def queries(self, area: str | None = None) -> ResultQueries:
         """Open the tables for look-ups, which need no job if the files are at hand."""
-        if isinstance(self.site, Folder):
-            folder = self.site.part("edges", stage).parent
-            if is_at_hand(self._spark, folder) and writes_plainly(self._spark):
-                return ArrowFlows.of_folder(LocalPath(folder.path))
-        from choicerank_spark.outputs.spark_queries import FrameFlows
+        if isinstance(self.sink, FolderSink):
+            folder = self.sink.part("edges", area).parent
+            if is_locally_shared(self._spark, folder) and has_default_parquet_settings(self._spark):
+                return ArrowQueries.of_folder(LocalPath(folder.path))
+        from choicerank_spark.outputs.spark_queries import SparkQueries
 
-        return FrameFlows(*(self.site.read(name, stage) for name in TABLES))
+        return SparkQueries(*(self.sink.read(name, area) for name in TABLES))
 
     @contextlib.contextmanager
     def claimed(self, inputs: Iterable[object], overwrite: bool) -> Iterator[None]:
@@ -113,7 +117,7 @@ class Output:
                     with contextlib.suppress(OSError):
                         self._refuse_occupied()
                 raise
-            stack.callback(self.site.tidy)
+            stack.callback(self.sink.tidy)
             try:
                 self._make_ready()
                 yield
@@ -125,7 +129,7 @@ class Output:
 
     def publish(
         self,
-        parts: Mapping[str, Part],
+        parts: Mapping[str, OutputPart],
         summary: Facts,
         workspace: Workspace,
         when_whole: Callable[[], None],
@@ -135,48 +139,50 @@ class Output:
         try:
             for name, content in parts.items():
                 if isinstance(content, str):
-                    self.site.part(name, "new").write_text(content)
-                elif isinstance(content, FromTables):
+                    self.sink.part(name, "new").write_text(content)
+                elif isinstance(content, DeferredText):
                     self._require_rows(summary, "new")
-                    self.site.part(name, "new").write_text(content.text(self.flows("new"), summary))
+                    self.sink.part(name, "new").write_text(
+                        content.text(self.queries("new"), summary)
+                    )
                 else:
-                    self.site.write(name, "new", content, workspace)
+                    self.sink.write(name, "new", content, workspace)
             self._require_rows(summary, "new")
             self._refuse_occupied()  # something may have appeared during a long fit
             summary["stage_seconds"] = workspace.stages.seconds()
-            self.site.part(SUMMARY, "new").write_text(summaries.dumps(summary))
+            self.sink.part(SUMMARY, "new").write_text(summaries.dumps(summary))
         except BaseException:
             self._discard_unfinished()
             raise
         when_whole()
-        self.site.swap(lambda: self._require_rows(summary, None))
+        self.sink.swap(lambda: self._require_rows(summary, None))
         self.claim.require()  # success must mean that the output is this run's
 
     def refuse_inside(self, folder: Path | None, flag: str) -> None:
         """Refuse a working folder in the output, which would then look like someone's files."""
         if (
             folder
-            and isinstance(self.site, Folder)
-            and self.site.root.holds(locate(self._spark, folder))
+            and isinstance(self.sink, FolderSink)
+            and self.sink.root.holds(locate(self._spark, folder))
         ):
             raise InputError(f"{flag} lies inside the output {self}. Put it elsewhere.")
 
     def _make_ready(self) -> None:
         """Finish or discard what an earlier run left, and try writing."""
-        self.site.find_work()
+        self.sink.find_work()
         waiting = self.summary("new") or self.summary("ready")
         # That run never reported success, so its command may be given again as it was.
         self.may_replace |= waiting is not None
         if waiting is None:
             self._refuse_occupied()
-        self.site.try_out(may_move=waiting is None)
+        self.sink.try_writing(may_move=waiting is None)
         if waiting is not None:
             self._finish(waiting)
         self._discard_unfinished()
 
     def _finish(self, waiting: Facts) -> None:
         log.info("Finishing the output that an interrupted run left for %s.", self)
-        part = self.site.part(SUMMARY)
+        part = self.sink.part(SUMMARY)
         if part.exists() and self.summary() is None and part.read_text():
             raise InputError(
                 f"{self} has a summary that is not choicerank's. Choose another --output."
@@ -187,20 +193,20 @@ class Output:
             if self.summary("new"):
                 self._require_rows(waiting, "new")
                 is_whole = True
-            self.site.swap(lambda: self._require_rows(waiting, None))
+            self.sink.swap(lambda: self._require_rows(waiting, None))
         except _RowsMissing:
             if is_whole:
                 raise
             log.warning("What that run left for %s lacks rows, and is discarded.", self)
-            self.site.discard([SUMMARY], "ready")
+            self.sink.discard([SUMMARY], "ready")
             self._refuse_occupied()
 
-    def _require_rows(self, summary: Facts, stage: str | None) -> None:
+    def _require_rows(self, summary: Facts, area: str | None) -> None:
         if not summaries.has_tables(summary):
             return
         for name, size in zip(TABLES, ("nodes", "edges"), strict=True):
-            part, rows = self.site.part(name, stage), summary["sizes"][size]
-            if (found := self.site.count(name, stage)) != rows:
+            part, rows = self.sink.part(name, area), summary["sizes"][size]
+            if (found := self.sink.count(name, area)) != rows:
                 raise _RowsMissing(
                     f"{part} shows {counted(found, 'row')}, where the result has {rows:,}. Check "
                     "that the inputs did not change during the run, and that this process and "
@@ -208,24 +214,24 @@ class Output:
                 )
 
     def _discard_unfinished(self) -> None:
-        self.site.discard((SUMMARY, *(PARTS if self.work else TABLES)), "new")
+        self.sink.discard((SUMMARY, *(PARTS if self.work else TABLES)), "new")
 
     def _refuse_occupied(self) -> None:
         if self.summary() is not None:
             if not self.may_replace:
                 raise InputError(f"{self} holds an earlier result. Pass --overwrite to replace it.")
-        elif self.site.is_occupied():
+        elif self.sink.is_occupied():
             raise InputError(
                 f"{self} exists and is not a choicerank output, so even --overwrite will not "
                 "replace it. Choose another --output, or remove it yourself."
             )
 
     def _refuse_overlap(self, source: object) -> None:
-        if is_table(source) and isinstance(self.site, Tables):
+        if is_table(source) and isinstance(self.sink, TableSink):
             table = Table.named(self._spark, source)
-            clash = any(self.site.part(name).holds(table) for name in (SUMMARY, *TABLES))
+            clash = any(self.sink.part(name).holds(table) for name in (SUMMARY, *TABLES))
         else:
-            ours = self.site.paths()
+            ours = self.sink.paths()
             theirs = self._paths(source) if ours else []
             clash = any(lies_in(a, b) or lies_in(b, a) for a in ours for b in theirs)
         if clash:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.display.browsing import Browsable
-from choicerank_spark.display.queries import Flows
+from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError
 from choicerank_spark.outputs import summary_file as summaries
 from choicerank_spark.outputs.publishing import Output
@@ -51,10 +51,10 @@ class Result(Browsable):
         object.__setattr__(self, "_output", output)
         return self
 
-    def _flows(self) -> Flows:
-        from choicerank_spark.outputs.spark_queries import FrameFlows
+    def _queries(self) -> ResultQueries:
+        from choicerank_spark.outputs.spark_queries import SparkQueries
 
-        return self._output.flows() if self._output else FrameFlows(self.vertices, self.edges)
+        return self._output.queries() if self._output else SparkQueries(self.vertices, self.edges)
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class WrittenResult(Browsable):
     summary: Facts
     output: Output
 
-    def _flows(self) -> Flows:
-        return self.output.flows()
+    def _queries(self) -> ResultQueries:
+        return self.output.queries()
 
 
 def edges_of(source: Result | T) -> DataFrame | T:
@@ -76,10 +76,10 @@ def edges_of(source: Result | T) -> DataFrame | T:
 def stored_result(spark: SparkSession, output: Path) -> Result:
     """Open a complete output."""
     stored = Output(spark, output)
-    summary = summaries.of_tables(stored.summary(), stored)
-    if not stored.site.part("edges").exists():
+    summary = summaries.require_tables(stored.summary(), stored)
+    if not stored.sink.part("edges").exists():
         raise summaries.incomplete(stored)
-    tables = stored.site.read("vertices"), stored.site.read("edges")
+    tables = stored.sink.read("vertices"), stored.sink.read("edges")
     if stored.summary() != summary:  # or the tables could be in part another run's
         raise InputError(f"{stored} was replaced while it was being opened. Try again.")
     return Result(*tables, summary)._stored_in(stored)

@@ -28,8 +28,8 @@ from choicerank_spark.storage.parquet import (
     rows_at_once,
     write_parquet,
 )
-from choicerank_spark.storage.paths import Place, locate
-from choicerank_spark.storage.workspace import Workspace, try_folder
+from choicerank_spark.storage.paths import StoragePath, locate
+from choicerank_spark.storage.workspace import Workspace, require_shared_folder
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -39,43 +39,43 @@ REPORT = "report.html"
 TABLES = ("vertices", "edges")
 PARTS = (*TABLES, REPORT)
 
-_INSIDE = "_.work"  # Spark skips `_` names
+_INNER_WORK_FOLDER = "_.work"  # Spark skips `_` names
 _TRIAL = "_trial"
 
 
-class Folder:
+class FolderSink:
     """Parts wait in a work folder on the same file system, and are moved into place."""
 
-    def __init__(self, spark: SparkSession | None, root: Place) -> None:
+    def __init__(self, spark: SparkSession | None, root: StoragePath) -> None:
         self._spark, self.root = spark, root
-        self._inside = root / _INSIDE
+        self._inside = root / _INNER_WORK_FOLDER
         is_top = root.is_root or os.path.ismount(root.path)
         self.work = self._inside if is_top else root.parent / f"_{root.name}.work"
 
-    def part(self, name: str, stage: str | None = None) -> Place:
+    def part(self, name: str, area: str | None = None) -> StoragePath:
         """Return where a part is, or where it waits."""
-        return (self.work / stage if stage else self.root) / name
+        return (self.work / area if area else self.root) / name
 
-    def read(self, name: str, stage: str | None = None) -> DataFrame:
+    def read(self, name: str, area: str | None = None) -> DataFrame:
         """Return a part's rows."""
         assert self._spark is not None
-        return read_parquet(self._spark, self.part(name, stage))
+        return read_parquet(self._spark, self.part(name, area))
 
-    def relation(self, name: str, stage: str, backend: Backend) -> Relation:
+    def relation(self, name: str, area: str, backend: Backend) -> Relation:
         """Return them for a run to work on."""
-        return open_parquet(backend, self.part(name, stage))
+        return open_parquet(backend, self.part(name, area))
 
     def address(self, name: str) -> str:
         """Return a part as a user would name it, for it to be read as any input is."""
         return self.part(name).path
 
-    def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
+    def write(self, name: str, area: str, table: Writable, workspace: Workspace) -> None:
         """Write a part where nothing is."""
-        write_parquet(table, self.part(name, stage))
+        write_parquet(table, self.part(name, area))
 
-    def count(self, name: str, stage: str | None) -> int:
+    def count(self, name: str, area: str | None) -> int:
         """Count a part's rows; 0 unless both this process and Spark see its files."""
-        return count_rows(self._spark, self.part(name, stage))
+        return count_rows(self._spark, self.part(name, area))
 
     def paths(self) -> list[str]:
         """Return the folders that a run writes in."""
@@ -92,20 +92,24 @@ class Folder:
 
     def is_occupied(self) -> bool:
         """Tell whether anything is here beside our own working files."""
-        names = {child.name for child in self.root.children()} - {_INSIDE, _TRIAL, "lost+found"}
+        names = {child.name for child in self.root.children()} - {
+            _INNER_WORK_FOLDER,
+            _TRIAL,
+            "lost+found",
+        }
         is_file = self.root.exists() and not self.root.is_folder()
         return is_file or not all(map(is_claim_file, names))
 
-    def try_out(self, may_move: bool) -> None:
+    def try_writing(self, may_move: bool) -> None:
         """Write and move as a result would. If the folder above forbids it, work in the output."""
         try:
-            self._try_out()
+            self._try_writing()
         except SetupError:
             if not may_move or self.work == self._inside:
                 raise
             self.tidy()
             self.work = self._inside
-            self._try_out()
+            self._try_writing()
 
     def swap(self, verify: Callable[[], None]) -> None:
         """Put the waiting result in place. Renaming its summary records that the old is gone."""
@@ -120,10 +124,10 @@ class Folder:
         verify()
         _move_rest(self.part(SUMMARY, "ready"), self.part(SUMMARY))
 
-    def discard(self, names: Iterable[str], stage: str) -> None:
+    def discard(self, names: Iterable[str], area: str) -> None:
         """Remove waiting parts, in this order."""
         for name in names:
-            self.part(name, stage).delete()
+            self.part(name, area).delete()
 
     def tidy(self) -> None:
         """Remove the work folder, unless it holds saved state or a result in transit."""
@@ -131,13 +135,13 @@ class Folder:
             if self.work.exists() and not any(self.work.data_files()):
                 self.work.delete()
 
-    def _try_out(self) -> None:
+    def _try_writing(self) -> None:
         trial = self.work / _TRIAL
         try:
             trial.delete()
-            try_folder(self._spark, trial, str(self.root))
+            require_shared_folder(self._spark, trial, str(self.root))
             # Old parts may belong to someone else, who alone could delete them.
-            for folder in (*filter(Place.is_folder, map(self.part, TABLES)), self.root):
+            for folder in (*filter(StoragePath.is_folder, map(self.part, TABLES)), self.root):
                 (folder / _TRIAL).delete()
                 trial.move(folder / _TRIAL)
                 trial = folder / _TRIAL
@@ -148,7 +152,7 @@ class Folder:
                 trial.delete()
 
 
-class Tables:
+class TableSink:
     """Parts wait in tables named `<name>_<part>__<stage>`, and are copied over the old rows."""
 
     work = None
@@ -156,27 +160,27 @@ class Tables:
     def __init__(self, root: Table) -> None:
         self._spark, self.root = root.spark, root
 
-    def part(self, name: str, stage: str | None = None) -> Table:
+    def part(self, name: str, area: str | None = None) -> Table:
         """Return where a part is, or where it waits."""
-        return self.root.suffixed(f"_{name.split('.')[0]}" + (f"__{stage}" if stage else ""))
+        return self.root.suffixed(f"_{name.split('.')[0]}" + (f"__{area}" if area else ""))
 
-    def read(self, name: str, stage: str | None = None) -> DataFrame:
+    def read(self, name: str, area: str | None = None) -> DataFrame:
         """Return a part's rows."""
-        self.part(name, stage).refresh()
-        return self.part(name, stage).read()
+        self.part(name, area).refresh()
+        return self.part(name, area).read()
 
-    def relation(self, name: str, stage: str, backend: Backend) -> Relation:
+    def relation(self, name: str, area: str, backend: Backend) -> Relation:
         """Return them for a run to work on."""
-        return backend.relation(self.read(name, stage))
+        return backend.relation(self.read(name, area))
 
     def address(self, name: str) -> str:
         """Return a part as a user would name it, for it to be read as any input is."""
         self.part(name).refresh()
         return TABLE_PREFIX + self.part(name).quoted
 
-    def write(self, name: str, stage: str, table: Writable, workspace: Workspace) -> None:
+    def write(self, name: str, area: str, table: Writable, workspace: Workspace) -> None:
         """Write a part where nothing is."""
-        part = self.part(name, stage)
+        part = self.part(name, area)
         if not isinstance(table, pa.Table):
             part.write(workspace.frame(table) if isinstance(table, Relation) else table)
             return
@@ -187,9 +191,9 @@ class Tables:
             part.before_change()
             workspace.stage(table.slice(at, step), "rows").write.insertInto(part.quoted)
 
-    def count(self, name: str, stage: str | None) -> int:
+    def count(self, name: str, area: str | None) -> int:
         """Count a part's rows."""
-        return self.read(name, stage).count() if self.part(name, stage).exists() else 0
+        return self.read(name, area).count() if self.part(name, area).exists() else 0
 
     def paths(self) -> list[str]:
         """Return the folders of the tables that exist."""
@@ -202,7 +206,7 @@ class Tables:
         """Tell whether any of the tables exists."""
         return any(self.part(name).exists() for name in (SUMMARY, *TABLES))
 
-    def try_out(self, may_move: bool) -> None:
+    def try_writing(self, may_move: bool) -> None:
         """Create and drop a table, and write to those that are to be overwritten."""
         # As long as the longest name that a run makes: catalogs have limits.
         where = trial = self.part("vertices", "trialrun")
@@ -224,22 +228,22 @@ class Tables:
     def swap(self, verify: Callable[[], None]) -> None:
         """Put the waiting result in place. It stays whole until the summary has its row again."""
         # Version 1.0 renamed the tables, and its summary was `ready` once some had moved.
-        stage = "new" if self.part(SUMMARY, "new").exists() else "ready"
+        area = "new" if self.part(SUMMARY, "new").exists() else "ready"
         overwriting.empty(self.part(SUMMARY))
         for name in TABLES:
             if self.part(name, "new").exists():
                 overwriting.overwrite(self.part(name), self.part(name, "new").read())
-            elif stage == "new":
+            elif area == "new":
                 overwriting.empty(self.part(name))
         verify()
-        overwriting.overwrite(self.part(SUMMARY), self.part(SUMMARY, stage).read())
-        self.discard([SUMMARY], stage)
+        overwriting.overwrite(self.part(SUMMARY), self.part(SUMMARY, area).read())
+        self.discard([SUMMARY], area)
         self.discard(TABLES, "new")
 
-    def discard(self, names: Iterable[str], stage: str) -> None:
+    def discard(self, names: Iterable[str], area: str) -> None:
         """Drop waiting parts, in this order."""
         for name in names:
-            self.part(name, stage).delete()
+            self.part(name, area).delete()
 
     def tidy(self) -> None:
         """Do nothing, since no table is left empty."""
@@ -255,10 +259,10 @@ class Tables:
                 )
 
 
-Site = Folder | Tables
+Sink = FolderSink | TableSink
 
 
-def _move_rest(source: Place, target: Place) -> None:
+def _move_rest(source: StoragePath, target: StoragePath) -> None:
     """Move a part, or what an interrupted move on an object store left of it."""
     if target.is_folder():
         for child in source.children():

@@ -1,4 +1,4 @@
-"""`Flows` on Spark, for results in a catalog, on a cluster's storage, or not yet written."""
+"""`ResultQueries` on Spark, for results in a catalog, on a cluster's storage, or not yet written."""
 
 from __future__ import annotations
 
@@ -10,13 +10,19 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from choicerank_spark.display.queries import LENGTH_PENALTY, PLACE, Side, amount_column, edge_order
+from choicerank_spark.display.queries import (
+    LENGTH_PENALTY,
+    NODE_POSITION,
+    IncidentEdges,
+    amount_column,
+    edge_order,
+)
 from choicerank_spark.spark.arrow import to_arrow
 
 
 @dataclass(frozen=True)
-class FrameFlows:
-    """See `Flows`."""
+class SparkQueries:
+    """See `ResultQueries`."""
 
     vertices: DataFrame
     edges: DataFrame
@@ -28,26 +34,30 @@ class FrameFlows:
         traffic = F.col("traffic_in").cast("double") + F.col("traffic_out")
         return _collected(self.vertices.orderBy(traffic.desc(), "id").limit(count))
 
-    def side(self, end: str, ids: Sequence[str], each: int) -> Side:
+    def incident_edges(self, end: str, ids: Sequence[str], each: int) -> IncidentEdges:
         # One literal: a DataFrame made from a list would need Python on the executors.
         texts = F.from_json(F.lit(json.dumps(list(ids))), "array<string>")
-        asked = self.edges.sparkSession.range(1).select(F.posexplode(texts).alias(PLACE, "asked"))
+        asked = self.edges.sparkSession.range(1).select(
+            F.posexplode(texts).alias(NODE_POSITION, "asked")
+        )
         is_asked = F.col(end).cast("string") == F.col("asked")
         rows = self.edges.join(F.broadcast(asked), is_asked, "inner").drop("asked")
         totals, degrees = [0.0] * len(ids), [0] * len(ids)
         sums = F.sum(amount_column(rows.columns)), F.count("*")
-        for place, total, degree in rows.groupBy(PLACE).agg(*sums).collect():
+        for place, total, degree in rows.groupBy(NODE_POSITION).agg(*sums).collect():
             totals[place], degrees[place] = float(total), degree
-        rank = F.row_number().over(Window.partitionBy(PLACE).orderBy(*self._order()))
+        rank = F.row_number().over(Window.partitionBy(NODE_POSITION).orderBy(*self._order()))
         kept = _collected(rows.withColumn("rank", rank).where(F.col("rank") <= each))
         if len(kept):
-            kept = kept.sort_by([(PLACE, "ascending"), ("rank", "ascending")]).select(rows.columns)
-        return Side(kept, totals, degrees)
+            kept = kept.sort_by([(NODE_POSITION, "ascending"), ("rank", "ascending")]).select(
+                rows.columns
+            )
+        return IncidentEdges(kept, totals, degrees)
 
     def has_node(self, text: str) -> bool:
         return not self.vertices.where(F.col("id").cast("string") == text).isEmpty()
 
-    def resembling(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
+    def similar_ids(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
         ids = F.lower(F.col("id").cast("string"))
         score = F.abs(F.length(ids) - length) * -LENGTH_PENALTY
         for text in pieces:

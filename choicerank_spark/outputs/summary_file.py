@@ -17,19 +17,19 @@ TOOL = "choicerank-spark"
 FORMAT_VERSION = 1
 
 
-def stamped(command: str, facts: Facts) -> Facts:
+def with_header(command: str, facts: Facts) -> Facts:
     """Put the format's marks before the facts, all as plain JSON values."""
     marks = {"format_version": FORMAT_VERSION, "tool": TOOL, "version": __version__}
-    result: Facts = plain({**marks, "command": command, **facts})
+    result: Facts = to_json_values({**marks, "command": command, **facts})
     return result
 
 
-def plain(value: object) -> Any:
+def to_json_values(value: object) -> Any:
     """Convert to what strict JSON holds. Numbers that are not finite become null."""
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: to_json_values(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_values(item) for item in value]
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, Integral | Decimal):
@@ -44,7 +44,7 @@ def has_tables(summary: Facts) -> bool:
     return bool(summary["command"] != "evaluate")
 
 
-def of_tables(summary: Facts | None, where: object) -> Facts:
+def require_tables(summary: Facts | None, where: object) -> Facts:
     """Refuse an output that has no summary, or by its summary no tables."""
     if summary is None:
         raise incomplete(where)

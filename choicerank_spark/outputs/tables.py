@@ -6,7 +6,11 @@ from collections.abc import Mapping
 
 from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.inputs.graph.checking import ENDS, Graph
-from choicerank_spark.outputs.output_columns import EDGE_COLUMNS, INTERVAL_COLUMNS, VERTEX_COLUMNS
+from choicerank_spark.outputs.output_columns import (
+    EDGE_COLUMNS,
+    STRENGTH_INTERVAL_COLUMNS,
+    VERTEX_COLUMNS,
+)
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, col, formula
 from choicerank_spark.relations.relation import Relation
@@ -19,14 +23,14 @@ NODE_COLUMNS = [
     "unplaced",
     "in_degree",
     "out_degree",
-    "offer",
-    "top",
+    "normaliser",
+    "max_log_weight",
 ]
 
 
 def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
     """Return the vertices output."""
-    extra = {name: col(name) for name in INTERVAL_COLUMNS if name in nodes.columns}
+    extra = {name: col(name) for name in STRENGTH_INTERVAL_COLUMNS if name in nodes.columns}
     # An id that only the edges have may not fit the vertices' type.
     given = col("id").cast(graph.id_types["id"] if all_listed else graph.id_type)
     if "group" in nodes.columns:
@@ -38,9 +42,9 @@ def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
     extra["fitted_arrivals"] = col(
         "fitted_arrivals"
     )  # last, so that older columns keep their places
-    if graph.places is not None:
-        nodes = nodes.join(graph.places, ["id"], "left")
-        extra |= {name: col(name) for name in graph.places.columns[1:]}
+    if graph.coordinates is not None:
+        nodes = nodes.join(graph.coordinates, ["id"], "left")
+        extra |= {name: col(name) for name in graph.coordinates.columns[1:]}
     return nodes.select(
         id=given,
         **{name: col(own) for name, own in VERTEX_COLUMNS.items()},
@@ -60,14 +64,14 @@ def edge_table(
     fitted: Mapping[str, Relation], graph: Graph, decay: float, hint: str | None
 ) -> Relation:
     """Return the edges output, from the tables of a `Fitted`. `hint` is for joining the nodes."""
-    nodes = graph.keyed(fitted["nodes"])
+    nodes = graph.with_join_ids(fitted["nodes"])
     if "flows" in fitted:
         edges = _by_number(fitted["flows"])
         for end in ENDS:
             ids = nodes.select(**{end: col("id"), f"{end}_node": col("node").cast("bigint")})
             edges = edges.join(ids, [f"{end}_node"], "inner", hint)
     else:
-        edges = _with_flows(nodes, graph.keyed(graph.edges), decay, hint)
+        edges = _with_flows(nodes, graph.with_join_ids(graph.edges), decay, hint)
     if "intervals" in fitted:
         edges = edges.join(_by_number(fitted["intervals"]), ["src_node", "dst_node"], "inner")
     return edges.select(
@@ -86,7 +90,7 @@ def _with_flows(nodes: Relation, edges: Relation, decay: float, hint: str | None
     """Work the flows out from the input, so that no table of the edges' size need be stored."""
     number, present = col("node").cast("bigint"), edges.columns
     targets = nodes.select(dst=col("id"), dst_strength=col("strength"), dst_node=number)
-    sent = {f"src_{name}": col(name) for name in ("offer", "top", "placed")}
+    sent = {f"src_{name}": col(name) for name in ("normaliser", "max_log_weight", "placed")}
     sources = nodes.where(col("out_degree") > 0).select(src=col("id"), **sent, src_node=number)
     joined = edges.join(targets, ["dst"], "inner", hint).join(sources, ["src"], "inner", hint)
 

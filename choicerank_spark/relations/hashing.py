@@ -127,24 +127,26 @@ def _stripes(words: Words, at: NDArray[np.int64], counts: NDArray[np.int64], see
     for stripe in range(counts.max()):
         rows = rows[counts[rows] > stripe]
         for k, lane in enumerate(lanes):
-            lane[rows] = _turned(lane[rows] + words[at[rows] + 32 * stripe + 8 * k] * _P2, 31) * _P1
-    state: Words = np.add.reduce([*map(_turned, lanes, (1, 7, 12, 18))])
+            lane[rows] = (
+                _rotate_left(lane[rows] + words[at[rows] + 32 * stripe + 8 * k] * _P2, 31) * _P1
+            )
+    state: Words = np.add.reduce([*map(_rotate_left, lanes, (1, 7, 12, 18))])
     for lane in lanes:
-        state = (state ^ _turned(lane * _P2, 31) * _P1) * _P1 + _P4
+        state = (state ^ _rotate_left(lane * _P2, 31) * _P1) * _P1 + _P4
     return state
 
 
 def _take8(state: Words, words: Words) -> Words:
-    return _turned(state ^ _turned(words * _P2, 31) * _P1, 27) * _P1 + _P4
+    return _rotate_left(state ^ _rotate_left(words * _P2, 31) * _P1, 27) * _P1 + _P4
 
 
 def _take4(state: Words, words: NDArray[Any]) -> Words:
-    return _turned(state ^ words.astype(np.uint64) * _P1, 23) * _P2 + _P3
+    return _rotate_left(state ^ words.astype(np.uint64) * _P1, 23) * _P2 + _P3
 
 
 def _take1(state: Words, words: Words) -> Words:
-    return _turned(state ^ words * _P5, 11) * _P1
+    return _rotate_left(state ^ words * _P5, 11) * _P1
 
 
-def _turned(words: Words, bits: int) -> Words:
+def _rotate_left(words: Words, bits: int) -> Words:
     return (words << np.uint64(bits)) | (words >> np.uint64(64 - bits))

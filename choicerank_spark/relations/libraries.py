@@ -14,7 +14,7 @@ def library_of(value: object) -> str:
     return next((x for x in roots if x in ("pandas", "polars", "pyarrow")), "")
 
 
-def names_of(value: Any) -> list[str] | None:
+def column_names(value: Any) -> list[str] | None:
     """Return the columns of a table, or None for anything else."""
     if library_of(value) == "pyarrow":
         return getattr(value, "column_names", None)
@@ -31,7 +31,7 @@ def is_series(value: object) -> bool:
     )
 
 
-def is_counting(index: Any) -> bool:
+def is_default_index(index: Any) -> bool:
     """Tell the index that pandas gives by default, which labels nothing."""
     return index.names == [None] and list(index) == list(range(len(index)))
 
@@ -42,7 +42,7 @@ def with_index(table: Any, unnamed: str | None = None) -> Any:
         return table
     if None not in table.index.names:
         return table if set(table.index.names) & set(table.columns) else table.reset_index()
-    is_label = unnamed and table.index.nlevels == 1 and not is_counting(table.index)
+    is_label = unnamed and table.index.nlevels == 1 and not is_default_index(table.index)
     return table.rename_axis(unnamed).reset_index() if is_label else table
 
 
@@ -58,7 +58,7 @@ def column_of(table: Any, at: int) -> pa.ChunkedArray:
     return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
 
-def as_in(library: str, table: pa.Table, given: Any = None) -> Any:
+def to_library(library: str, table: pa.Table, given: Any = None) -> Any:
     """Give a table to the caller in their library, with the index of a table of the same rows."""
     if library != "pandas":
         return importlib.import_module("polars").from_arrow(table) if library == "polars" else table

@@ -27,30 +27,32 @@ from choicerank_spark.relations.types import TEXT, as_spark_reads, type_name
 from choicerank_spark.spark.machine import core_count
 
 T = TypeVar("T")
-Part = Callable[[], Iterator[Batch]]
+Partition = Callable[[], Iterator[Batch]]
 """Some of a table's batches. A part is the work of one thread, and is written as one file."""
 
 BATCH_ROWS = 1 << 17
-PART_ROWS = 1 << 20
-MOST_THREADS = 8
+PARTITION_ROWS = 1 << 20
+MAX_THREADS = 8
 
 
 class ArrowRelation(Relation):
-    """`empty` is a batch with the columns and no rows. No step holds more than `most_bytes`."""
+    """`empty` is a batch with the columns and no rows. No step holds more than `max_bytes`."""
 
-    def __init__(self, empty: Batch, parts: Sequence[Part], most_bytes: float = math.inf) -> None:
-        self.empty, self.parts, self._most_bytes = empty, parts, most_bytes
+    def __init__(
+        self, empty: Batch, parts: Sequence[Partition], max_bytes: float = math.inf
+    ) -> None:
+        self.empty, self.parts, self._max_bytes = empty, parts, max_bytes
 
     @classmethod
-    def of(cls, table: pa.Table, most_bytes: float = math.inf) -> ArrowRelation:
+    def of(cls, table: pa.Table, max_bytes: float = math.inf) -> ArrowRelation:
         """Wrap a table, giving its columns the types that Spark would."""
 
         def part(first: int) -> Iterator[Batch]:
-            for batch in table.slice(first, PART_ROWS).to_batches(BATCH_ROWS):
+            for batch in table.slice(first, PARTITION_ROWS).to_batches(BATCH_ROWS):
                 yield batch_of(dict(zip(table.column_names, batch.columns, strict=True)))
 
-        parts = [partial(part, first) for first in range(0, len(table), PART_ROWS)]
-        return cls(empty_batch({x.name: x.type for x in table.schema}), parts, most_bytes)
+        parts = [partial(part, first) for first in range(0, len(table), PARTITION_ROWS)]
+        return cls(empty_batch({x.name: x.type for x in table.schema}), parts, max_bytes)
 
     @cached_property
     def types(self) -> dict[str, str]:
@@ -63,12 +65,12 @@ class ArrowRelation(Relation):
     def map_batches(self, work: Callable[[Batch], T]) -> list[T]:
         """Return what a function makes of each batch, in order. The parts run on threads."""
 
-        def run(part: Part) -> list[T]:
+        def run(part: Partition) -> list[T]:
             return [work(batch) for batch in part() if batch.size]
 
         if len(self.parts) == 1:
             return run(self.parts[0])
-        pool = ThreadPoolExecutor(min(core_count(), MOST_THREADS))
+        pool = ThreadPoolExecutor(min(core_count(), MAX_THREADS))
         try:
             return [result for results in pool.map(run, self.parts) for result in results]
         finally:
@@ -202,14 +204,14 @@ class ArrowRelation(Relation):
 
     def _append(self, others: Sequence[Relation]) -> Relation:
         parts = [part for rows in (self, *others) for part in _on_arrow(rows).parts]
-        return ArrowRelation(self.empty, parts, self._most_bytes)
+        return ArrowRelation(self.empty, parts, self._max_bytes)
 
     def _each(self, change: Callable[[Batch], Batch]) -> ArrowRelation:
-        def changed(part: Part) -> Iterator[Batch]:
+        def changed(part: Partition) -> Iterator[Batch]:
             return (change(batch) for batch in part() if batch.size)
 
         parts = [partial(changed, part) for part in self.parts]
-        return ArrowRelation(change(self.empty), parts, self._most_bytes)
+        return ArrowRelation(change(self.empty), parts, self._max_bytes)
 
     def _arrays(self) -> dict[str, pa.Array]:
         """Compute each column whole."""
@@ -218,7 +220,7 @@ class ArrowRelation(Relation):
         def computed(batch: Batch) -> dict[str, pa.Array]:
             arrays = {name: batch.column(name) for name in batch.columns}
             sizes.append(sum(x.nbytes for x in arrays.values()))
-            if sum(sizes) > self._most_bytes:
+            if sum(sizes) > self._max_bytes:
                 raise NeedsSpark("the input is too large to be grouped or joined in memory")
             return arrays
 
@@ -236,11 +238,11 @@ class ArrowRelation(Relation):
 
     def _in_batches(self, size: int, between: Callable[[int, int], Batch]) -> ArrowRelation:
         def part(first: int) -> Iterator[Batch]:
-            for at in range(first, min(first + PART_ROWS, size), BATCH_ROWS):
+            for at in range(first, min(first + PARTITION_ROWS, size), BATCH_ROWS):
                 yield between(at, min(at + BATCH_ROWS, size))
 
-        parts = [partial(part, first) for first in range(0, size, PART_ROWS)]
-        return ArrowRelation(between(0, 0), parts, self._most_bytes)
+        parts = [partial(part, first) for first in range(0, size, PARTITION_ROWS)]
+        return ArrowRelation(between(0, 0), parts, self._max_bytes)
 
 
 def batch_of(columns: Mapping[str, pa.Array]) -> Batch:

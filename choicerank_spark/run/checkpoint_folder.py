@@ -12,8 +12,8 @@ from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.checkpoints import Checkpoints
 from choicerank_spark.run.context import Run
 from choicerank_spark.storage.claim import Claim, ClaimError
-from choicerank_spark.storage.paths import Place, fresh_name, locate
-from choicerank_spark.storage.workspace import try_folder
+from choicerank_spark.storage.paths import StoragePath, fresh_name, locate
+from choicerank_spark.storage.workspace import require_shared_folder
 
 
 def open_checkpoints(run: Run, graph: Graph, settings: Settings, extras: FitOptions) -> Checkpoints:
@@ -27,11 +27,11 @@ def open_checkpoints(run: Run, graph: Graph, settings: Settings, extras: FitOpti
     if extras.restart:
         state.clear()
         if run.output is not None:
-            kept_fit.clear(run.output.site, *kept_fit.STAGES)
+            kept_fit.clear(run.output.sink, *kept_fit.KEPT_AREAS)
     return state
 
 
-def _claimed_state_folder(run: Run, checkpoint_dir: Path) -> Place | None:
+def _claimed_state_folder(run: Run, checkpoint_dir: Path) -> StoragePath | None:
     """Return where to save under `--checkpoint-dir`, or None if a live run is saving there."""
     given = locate(run.session, checkpoint_dir)
     claim, trial = Claim(given), given / fresh_name("_choicerank")
@@ -44,7 +44,7 @@ def _claimed_state_folder(run: Run, checkpoint_dir: Path) -> Place | None:
         )
         return None
     try:
-        try_folder(run.session, trial, f"--checkpoint-dir {given}")
+        require_shared_folder(run.session, trial, f"--checkpoint-dir {given}")
     finally:
         trial.delete()
     return replace(given, before_change=claim.require) / "choicerank-state"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from choicerank_spark.core.notes import Facts, Notes, log
-from choicerank_spark.engines.choose import choose
+from choicerank_spark.engines.choose import choose_engine
 from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.inputs.graph import sample
 from choicerank_spark.inputs.graph.checking import Graph
@@ -19,7 +19,7 @@ from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.groups import EngineOptions, OutputOptions, TextOptions
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs import summary_file as summaries
-from choicerank_spark.outputs.publishing import FromTables, Output, Part
+from choicerank_spark.outputs.publishing import DeferredText, Output, OutputPart
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.outputs.sinks import REPORT
 from choicerank_spark.relations.on_arrow import ArrowRelation
@@ -29,7 +29,7 @@ from choicerank_spark.spark.cancelling import cancelling
 from choicerank_spark.spark.platforms import require_supported
 from choicerank_spark.spark.session import get_session
 from choicerank_spark.storage.backends import ArrowBackend, Backend, SparkBackend
-from choicerank_spark.storage.parquet import writes_plainly
+from choicerank_spark.storage.parquet import has_default_parquet_settings
 from choicerank_spark.storage.typed_tables import is_frame, is_path
 from choicerank_spark.storage.workspace import Workspace
 
@@ -97,7 +97,9 @@ class Run:
     ) -> tuple[str, str]:
         """Return the engine for a graph in this run's session, and the reason."""
         has_scratch = self.is_on_arrow or self.workspace.is_shared
-        name, reason = choose(options.engine, graph, self.session, bool(interval), has_scratch)
+        name, reason = choose_engine(
+            options.engine, graph, self.session, bool(interval), has_scratch
+        )
         if self.is_on_arrow and name != "local":
             raise NeedsSpark(f"the graph is for the {name} engine")
         return name, reason
@@ -107,11 +109,11 @@ class Run:
         seconds = round(time.perf_counter() - self.began, 3)
         timing = {"seconds": seconds, "stage_seconds": self.workspace.stages.seconds()}
         version = self.session.version if self.session else None
-        return summaries.stamped(command, {"spark_version": version, **timing, **facts})
+        return summaries.with_header(command, {"spark_version": version, **timing, **facts})
 
     def publish(
         self,
-        parts: Mapping[str, Part],
+        parts: Mapping[str, OutputPart],
         summary: Facts,
         when_whole: Callable[[], None] = lambda: None,
     ) -> None:
@@ -120,7 +122,9 @@ class Run:
             when_whole()
             return
         try:
-            if not writes_plainly(self.session):  # Spark then writes, with the session's settings
+            if not has_default_parquet_settings(
+                self.session
+            ):  # Spark then writes, with the session's settings
                 parts = {
                     k: self.workspace.frame(x) if isinstance(x, ArrowRelation) else x
                     for k, x in parts.items()
@@ -130,13 +134,13 @@ class Run:
             if summary.get("converged") and not self.output.claim.is_lost():
                 log.warning("The fit is kept: the same command goes straight to writing.")
             raise
-        kept_fit.clear(self.output.site, *kept_fit.STAGES)
+        kept_fit.clear(self.output.sink, *kept_fit.KEPT_AREAS)
 
     def result(
         self,
         tables: Mapping[str, Relation],
         summary: Facts,
-        report: FromTables | None = None,
+        report: DeferredText | None = None,
         when_whole: Callable[[], None] = lambda: None,
     ) -> Result | WrittenResult:
         """Do the same for `vertices`, `edges` and perhaps a report, and return them."""
@@ -146,7 +150,7 @@ class Run:
         if self.output is not None:
             if self.session is None:
                 return WrittenResult(summary, self.output)
-            frames = {name: self.output.site.read(name) for name in tables}
+            frames = {name: self.output.sink.read(name) for name in tables}
         result = Result(frames["vertices"], frames["edges"], summary, self.workspace)
         return result._stored_in(self.output)
 
@@ -178,7 +182,7 @@ class Job(Generic[T]):
 
         With no session this raises `NeedsSpark` if it needs one, before it writes a result.
         """
-        with jvm_crash.explained(), contextlib.ExitStack() as cleanup:
+        with jvm_crash.explaining_crash(), contextlib.ExitStack() as cleanup:
             if spark is not None:
                 require_supported(spark.version)
             target = None if self.output is None else Output(spark, self.output)
@@ -216,7 +220,7 @@ class Job(Generic[T]):
 
         if workspace.session is None:
             return attempt(ArrowBackend.within_memory(workspace))
-        if self.may_use_arrow and self.engine in ("auto", "local") and workspace.takes_arrow:
+        if self.may_use_arrow and self.engine in ("auto", "local") and workspace.can_pass_arrow:
             try:
                 return attempt(ArrowBackend.within_memory(workspace))
             except NeedsSpark as reason:

@@ -11,7 +11,7 @@ from choicerank_spark.core import model
 from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.core.notes import Facts
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import ON_DRIVER
+from choicerank_spark.engines.choose import DRIVER_ENGINES
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.outputs import driver_tables, tables
 from choicerank_spark.outputs.kept_fit import Fitted
@@ -23,7 +23,7 @@ from choicerank_spark.spark.resources import join_hint
 
 
 @dataclass(frozen=True)
-class Answer:
+class FitTables:
     """The output tables, still to be computed, and the facts for the summary."""
 
     run: Run
@@ -51,17 +51,19 @@ class Answer:
         if not self.run.is_on_arrow:
             size = tables.joined_bytes(graph, facts["sizes"]["nodes"])
             hint = join_hint(self.run.workspace.spark, size)
-            if hint == "broadcast" and facts["engine"] not in ON_DRIVER:
+            if hint == "broadcast" and facts["engine"] not in DRIVER_ENGINES:
                 hint = "shuffle_hash"  # so that nothing of size n comes to the driver
         elif "edges" in self.on_driver:
             return self.on_driver["edges"]
         return tables.edge_table(self.fitted.tables, graph, decay_of(facts), hint)
 
-    def from_driver(self, engine: LocalEngine, exported: Mapping[str, pa.Table]) -> Answer:
+    def with_driver_tables(
+        self, engine: LocalEngine, exported: Mapping[str, pa.Table]
+    ) -> FitTables:
         """Take the tables from the engine and its exports, if the driver can write them."""
         graph, stages = self.graph, self.run.workspace.stages
         is_plain = all(map(arrow_type, graph.id_types.values()))
-        if not (self.run.is_on_arrow or (is_plain and self.run.workspace.takes_arrow)):
+        if not (self.run.is_on_arrow or (is_plain and self.run.workspace.can_pass_arrow)):
             return self
         on_edges = [table for name, table in exported.items() if name != "nodes"]
         blocks = engine.edge_parts(None if "flows" in exported else model.edge_flows, on_edges)
@@ -73,7 +75,7 @@ class Answer:
         made = {
             "edges": driver_tables.edge_table(blocks, columns, engine.ids, graph.id_types, advance)
         }
-        if graph.places is None:  # the engine has no coordinates
+        if graph.coordinates is None:  # the engine has no coordinates
             made["vertices"] = self._vertices(ArrowRelation.of(exported["nodes"]))
         return replace(self, on_driver=made)
 

@@ -7,28 +7,28 @@ import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
-from choicerank_spark.core.edge_flows import flow_formula
-from choicerank_spark.core.engine import NodesAtHand
-from choicerank_spark.core.estimate import estimate, first_progress
+from choicerank_spark.core.edge_flows import output_formula
+from choicerank_spark.core.engine import DriverEngine
+from choicerank_spark.core.estimate import estimate, initial_progress
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Facts, log, log_round
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import OpenEngine, obstacle, open_engine
+from choicerank_spark.engines.choose import OpenEngine, open_engine, why_unusable
 from choicerank_spark.errors import SetupError
-from choicerank_spark.inputs.graph.checking import Graph, merge_repeats, starting_from
+from choicerank_spark.inputs.graph.checking import Graph, merge_repeats, with_start_strengths
 from choicerank_spark.options.groups import EngineOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import tables
 from choicerank_spark.outputs.checkpoints import Checkpoints
 from choicerank_spark.outputs.kept_fit import Fitted, KeptFit
-from choicerank_spark.outputs.output_columns import INTERVAL_COLUMNS
+from choicerank_spark.outputs.output_columns import STRENGTH_INTERVAL_COLUMNS
 from choicerank_spark.run.context import Run
-from choicerank_spark.run.fit_tables import Answer
+from choicerank_spark.run.fit_tables import FitTables
 from choicerank_spark.spark import jvm_crash
-from choicerank_spark.spark.resources import Room
-from choicerank_spark.storage.backends import stored
+from choicerank_spark.spark.resources import Resources
+from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.storage.parquet import Rows
 
 
@@ -43,10 +43,10 @@ class Supervisor:
     _: KW_ONLY
     checkpoints: Checkpoints | None = None
     groups: bool = False  # whether the vertices get their `group`
-    stage: str = "fitted"  # of the output, where a converged fit is kept
+    area: str = "fitted"  # of the output, where a converged fit is kept
     within_groups: bool = False  # see `support.require_maximum_likelihood`
 
-    def answer(self) -> Answer:
+    def answer(self) -> FitTables:
         """Estimate the strengths, and join them to the graph."""
         earlier, is_all = self._load_kept()
         if earlier and is_all:
@@ -73,8 +73,8 @@ class Supervisor:
         if self.run.output is None:
             return None
         return KeptFit(
-            self.run.output.site,
-            self.stage,
+            self.run.output.sink,
+            self.area,
             self.graph,
             self.settings,
             self.groups,
@@ -84,7 +84,7 @@ class Supervisor:
     def _load_kept(self) -> tuple[Fitted | None, bool]:
         return (self._kept and self._kept.load()) or (None, False)
 
-    def _attempt(self, name: str, reason: str, earlier: Fitted | None, durable: bool) -> Answer:
+    def _attempt(self, name: str, reason: str, earlier: Fitted | None, durable: bool) -> FitTables:
         run, settings = self.run, self.settings
         begun, progress = self._starting_point(earlier)
         facts: Facts = {
@@ -99,7 +99,7 @@ class Supervisor:
 
             def observe(progress: Progress) -> None:
                 log_round(progress.history[-1])
-                run.workspace.stages.mention(f"after round {len(progress.history)}")
+                run.workspace.stages.describe_jobs(f"after round {len(progress.history)}")
                 if self.checkpoints:
                     self.checkpoints.save_if_due(engine, progress)
 
@@ -111,18 +111,26 @@ class Supervisor:
             columns = [*tables.NODE_COLUMNS, *(["group"] if self.groups else [])]
             rest = {}
             if begun.structure or settings.count_interval:  # only the engine has what these need
-                rest["flows"] = engine.export_edges(flow_formula(engine, settings, progress, facts))
+                rest["flows"] = engine.export_edges(
+                    output_formula(engine, settings, progress, facts)
+                )
             if settings.interval:
-                assert isinstance(engine, NodesAtHand)
+                assert isinstance(engine, DriverEngine)
                 if self._kept:  # the draws take far longer than the fit
                     self._keep(engine, progress, facts, nodes=engine.export(columns), **rest)
                 run.workspace.stages.begin("drawing")
-                facts["intervals"], rest["intervals"] = gibbs.sample(engine, settings, run.notes)
-                columns += INTERVAL_COLUMNS
+                facts["intervals"], rest["intervals"] = gibbs.credible_intervals(
+                    engine, settings, run.notes
+                )
+                columns += STRENGTH_INTERVAL_COLUMNS
             run.workspace.stages.begin("writing")
             rows = {"nodes": engine.export(columns), **rest}
-            answer = Answer(run, merged, self._keep(engine, progress, facts, **rows))
-            return answer.from_driver(engine, rows) if isinstance(engine, LocalEngine) else answer
+            answer = FitTables(run, merged, self._keep(engine, progress, facts, **rows))
+            return (
+                answer.with_driver_tables(engine, rows)
+                if isinstance(engine, LocalEngine)
+                else answer
+            )
 
     def _require_support(self) -> None:
         """Refuse a fit without a prior unless its estimate exists."""
@@ -141,15 +149,17 @@ class Supervisor:
         if earlier is not None and len(earlier.progress.history) < self.settings.round_limit:
             saves.append((earlier.tables["nodes"].select("id", "strength"), earlier.progress))
         if not saves:
-            return self.graph, first_progress(self.settings)
+            return self.graph, initial_progress(self.settings)
         strengths, progress = max(saves, key=lambda save: len(save[1].history))
         log.info("Resuming after round %d, from saved state.", len(progress.history))
-        return starting_from(self.graph, strengths, "the saved state"), progress
+        return with_start_strengths(self.graph, strengths, "the saved state"), progress
 
     def _keep(self, engine: OpenEngine, progress: Progress, facts: Facts, **rows: Rows) -> Fitted:
         """Store what an engine exported: with the output if the fit converged, else in scratch."""
         if self._kept is None or not progress.converged:
-            staged = {name: stored(self.run.backend, x, keep=True) for name, x in rows.items()}
+            staged = {
+                name: materialize_export(self.run.backend, x, keep=True) for name, x in rows.items()
+            }
             return Fitted(staged, facts, progress)
         try:
             return self._kept.save(rows, facts, progress)
@@ -159,7 +169,7 @@ class Supervisor:
                     self.checkpoints.save(engine, progress)
             raise
 
-    def _resumed(self, fitted: Fitted) -> Answer:
+    def _resumed(self, fitted: Fitted) -> FitTables:
         """Return the tables of a fit that an earlier run finished and did not get to write."""
         graph, facts = self.graph, {**fitted.facts, "resumed_after": fitted.facts["rounds"]}
         log.info("An earlier run converged after round %d; writing its result.", facts["rounds"])
@@ -167,25 +177,27 @@ class Supervisor:
             self.run.notes.warn(warning)
         if repeats := graph.edge_rows - facts["sizes"]["edges"]:
             graph = merge_repeats(graph, repeats, self.run.notes)
-        return Answer(self.run, graph, dataclasses.replace(fitted, facts=facts))
+        return FitTables(self.run, graph, dataclasses.replace(fitted, facts=facts))
 
 
 def find_support(
     run: Run,
     graph: Graph,
     settings: Settings,
-    adjusted: NodesAtHand | None = None,
+    adjusted: DriverEngine | None = None,
     cautious: bool = True,
 ) -> Facts | str:
     """Return the findings of `support.describe`, or the reason that the graph is too large.
 
     `adjusted` is an engine that already holds the graph and its adjusted traffic.
     """
-    too_large = obstacle("local", graph, Room.of(run.session, cautious), existence.EDGE_BYTES)
+    too_large = why_unusable(
+        "local", graph, Resources.of(run.session, cautious), existence.MAX_FLOW_BYTES_PER_EDGE
+    )
     if too_large:
         return too_large
     if adjusted is not None:
         return existence.describe(adjusted)
     with open_engine("local", graph, run.workspace, run.notes) as (engine, _):
         assert isinstance(engine, LocalEngine)
-        return existence.examine(engine, settings)
+        return existence.adjust_and_describe(engine, settings)

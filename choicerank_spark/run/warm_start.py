@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from typing import cast
 
-from choicerank_spark.inputs.graph.checking import Graph, starting_from
+from choicerank_spark.inputs.graph.checking import Graph, with_start_strengths
 from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import HasTables, Source
@@ -15,11 +15,11 @@ from choicerank_spark.run.context import Run
 from choicerank_spark.storage.typed_tables import is_path
 
 _SCHEMA = Schema(
-    "--warm-start", (Field("id", flagged=False), Field("strength", numeric=True, flagged=False))
+    "--warm-start", (Field("id", has_flag=False), Field("strength", numeric=True, has_flag=False))
 )
 
 
-def warm_started(run: Run, graph: Graph, source: Source | HasTables) -> Graph:
+def with_warm_start(run: Run, graph: Graph, source: Source | HasTables) -> Graph:
     """Give the graph the source's strengths to start from, unless the source changes meanwhile."""
     if not is_path(source):
         table = source.vertices if isinstance(source, Result) else cast("Source", source)
@@ -31,7 +31,7 @@ def warm_started(run: Run, graph: Graph, source: Source | HasTables) -> Graph:
     try:
         before = stored.summary()
         # Any other table of ids and strengths will do too.
-        is_output = stored.site.part("vertices").exists() and (before or not is_table(source))
+        is_output = stored.sink.part("vertices").exists() and (before or not is_table(source))
         table = stored.table_address("vertices") if is_output else source
         started = _starting_from_copy(run, graph, table)
         if stored.summary() == before:
@@ -55,7 +55,7 @@ def _starting_from_copy(run: Run, graph: Graph, table: Source) -> Graph:
         rows = run.backend.materialize(rows)
     else:  # only `local` runs without scratch space
         rows = run.backend.relation(rows.to_arrow())
-    return starting_from(graph, rows, "--warm-start")
+    return with_start_strengths(graph, rows, "--warm-start")
 
 
 def _is_claimed(stored: Output) -> bool:

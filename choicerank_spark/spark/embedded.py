@@ -20,7 +20,7 @@ from choicerank_spark.spark.session_kinds import EMBEDDED
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-LEAST_HEAP_MIB = 512  # Spark does not start with much less
+MIN_HEAP_MIB = 512  # Spark does not start with much less
 
 
 def embedded_properties() -> dict[str, str]:
@@ -30,7 +30,7 @@ def embedded_properties() -> dict[str, str]:
         EMBEDDED: "true",
         "spark.app.name": "choicerank",
         "spark.master": f"local[{machine.core_count()}]",
-        "spark.driver.memory": f"{max(LEAST_HEAP_MIB, machine.total_memory() // 3 >> 20)}m",
+        "spark.driver.memory": f"{max(MIN_HEAP_MIB, machine.total_memory() // 3 >> 20)}m",
         "spark.driver.maxResultSize": "0",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
@@ -79,7 +79,7 @@ def start_embedded(engine: str, jars: str | None, given: Mapping[str, str]) -> S
         with log:
             log.seek(0)
             raise _explain_start(log.read().decode(errors="replace"), error, wanted) from None
-    jvm_crash.remember(log)
+    jvm_crash.keep_log(log)
     spark.sparkContext.setLogLevel("ERROR")
     return spark
 

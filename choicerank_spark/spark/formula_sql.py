@@ -14,8 +14,8 @@ from typing import TypeVar, cast
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from choicerank_spark.core.columns import Columns, Floats
-from choicerank_spark.core.engine import Edge
+from choicerank_spark.core.columns import Floats, NodeColumns
+from choicerank_spark.core.engine import EdgeView
 
 T = TypeVar("T")
 
@@ -75,7 +75,7 @@ def sql(value: object) -> str:
     return f"({number!r}D)" if math.isfinite(number) else f"double('{number}')"
 
 
-def reusable(value: object) -> str:
+def codegen_stable_sql(value: object) -> str:
     """Write it for the node table, so that Spark generates the same code for other coefficients.
 
     A number would stand in the code, and the JVM would compile each round's anew. An array is
@@ -84,9 +84,9 @@ def reusable(value: object) -> str:
     return re.sub(r"\((-?\d+\.\d{7,}(?:e[-+]\d+)?D)\)", r"array(\1)[int(node & 0)]", sql(value))
 
 
-def evaluate(formula: Callable[[Columns], T], constants: Mapping[str, float]) -> T:
+def evaluate(formula: Callable[[NodeColumns], T], constants: Mapping[str, float]) -> T:
     """Apply a formula to columns, of which some are known numbers."""
-    view = Columns(
+    view = NodeColumns(
         lambda name: np.float64(constants[name]) if name in constants else Sql(f"`{name}`")
     )
     with np.errstate(all="ignore"):
@@ -94,7 +94,7 @@ def evaluate(formula: Callable[[Columns], T], constants: Mapping[str, float]) ->
 
 
 def evaluate_on_edges(
-    formula: Callable[[Edge], T], present: Collection[str], constants: Mapping[str, float]
+    formula: Callable[[EdgeView], T], present: Collection[str], constants: Mapping[str, float]
 ) -> tuple[T, dict[str, list[str]]]:
     """Apply a formula to edges with these columns. Also return what it reads at each end."""
     read: dict[str, set[str]] = {"src": set(), "dst": set()}

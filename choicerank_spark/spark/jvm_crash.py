@@ -20,7 +20,7 @@ _MORE_MEMORY = "Give it more (spark.driver.memory), or raise --partitions."
 _DEBUG = "Set CHOICERANK_DEBUG=1 to see its log."
 
 
-def remember(log: IO[bytes]) -> None:
+def keep_log(log: IO[bytes]) -> None:
     """Keep a JVM's log, in which to look for its last words."""
     if os.fstat(log.fileno()).st_size or not _logs:  # a second session shares the first's JVM
         _logs.append(log)
@@ -29,7 +29,7 @@ def remember(log: IO[bytes]) -> None:
 
 
 @contextlib.contextmanager
-def explained() -> Iterator[None]:
+def explaining_crash() -> Iterator[None]:
     """Replace the error of a call to a JVM that is gone."""
     try:
         yield
@@ -62,7 +62,7 @@ def _cause() -> str | None:
     process = getattr(gateway, "proc", None)
     try:
         gateway.jvm.System.nanoTime()
-        if not _FATAL.search(_last_words()):
+        if not _FATAL.search(_log_tail()):
             return None
     except Exception:
         if process is None:  # spark-submit's
@@ -73,7 +73,7 @@ def _cause() -> str | None:
         status = None
     if status is None:
         return None
-    if fatal := _FATAL.search(_last_words()):
+    if fatal := _FATAL.search(_log_tail()):
         said = fatal[0].strip()[:200]
         return f"{said}. {_MORE_MEMORY if 'OutOfMemory' in said else _DEBUG}"
     if status in (-9, 137):
@@ -85,7 +85,7 @@ def _cause() -> str | None:
     return f"it ended with {how}. {_DEBUG}"
 
 
-def _last_words() -> str:
+def _log_tail() -> str:
     if not _logs:
         return ""
     log = _logs[-1]

@@ -49,7 +49,7 @@ def require_connect_client() -> None:
         ) from None
 
 
-def lacking_for_arrow_tasks() -> str | None:
+def missing_arrow_dependency() -> str | None:
     """Say what this pyspark lacks to run Python on Arrow batches, if anything."""
     from pyspark.sql.pandas import utils
 

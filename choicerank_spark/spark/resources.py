@@ -14,18 +14,21 @@ if TYPE_CHECKING:
 
 DEFAULT_HEAP = 1 << 30  # Spark's, and all that is assumed of a Connect server
 IDLE_BYTES = 512 << 20  # the JVM outside its heap, and Python with its libraries loaded
-LEAST_MEMORY = 32 << 20  # so that a small graph needs no cluster, whatever the limits
+MIN_MEMORY = 32 << 20  # so that a small graph needs no cluster, whatever the limits
 # Results and hash tables are held several times over: as received, as decoded, and as sent on.
 HEAP_PER_BYTE = 8
-MOST_JOB_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a result
+MAX_JOB_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a result
 # What the driver's Python needs; the figures behind them are in docs/performance.md.
-EDGE_BYTES = 16
-NODE_BYTES = {"local": 300, "blocks": 350}  # `blocks` also holds the sums that tasks send
-MOST_BROADCAST_BYTES = 1 << 30  # past this a shuffle is no slower
+LOCAL_BYTES_PER_EDGE = 16
+DRIVER_BYTES_PER_NODE = {
+    "local": 300,
+    "blocks": 350,
+}  # `blocks` also holds the sums that tasks send
+MAX_BROADCAST_BYTES = 1 << 30  # past this a shuffle is no slower
 
 
 @dataclass(frozen=True)
-class Room:
+class Resources:
     """What a session offers."""
 
     memory: int  # bytes for Python on the driver
@@ -35,7 +38,7 @@ class Room:
     has_rdds: bool
 
     @classmethod
-    def of(cls, spark: SparkSession | None, cautious: bool = True) -> Room:
+    def of(cls, spark: SparkSession | None, cautious: bool = True) -> Resources:
         """Look at a session. If `cautious`, allow for a JVM in this container at its largest."""
         memory, cores, limit = machine.spare_memory(), 0, 0
         if spark is not None and is_classic(spark):
@@ -44,13 +47,13 @@ class Room:
             limits = [x for x in (machine.container_memory(), _driver_container(spark)) if x]
             if cautious and limits:
                 left = min(limits) - driver_heap(spark) - IDLE_BYTES
-                memory = min(memory, max(left, LEAST_MEMORY))
+                memory = min(memory, max(left, MIN_MEMORY))
         return cls(memory, machine.core_count(), cores, limit, is_classic(spark))
 
 
-def collect_bytes(spark: SparkSession) -> int:
+def max_collect_bytes(spark: SparkSession) -> int:
     """Return the most that one job should send the driver, through whose heap it passes."""
-    return min(driver_heap(spark) // HEAP_PER_BYTE, MOST_JOB_BYTES)
+    return min(driver_heap(spark) // HEAP_PER_BYTE, MAX_JOB_BYTES)
 
 
 def driver_heap(spark: SparkSession) -> int:
@@ -67,7 +70,7 @@ def join_hint(spark: SparkSession, table_bytes: float) -> str:
         return "shuffle_hash" if fits else "merge"
     needed, heap = table_bytes * HEAP_PER_BYTE, driver_heap(spark)
     executor = heap if is_local(spark) else _mebibytes(spark, "spark.executor.memory", "1g")
-    most = min(_size(spark, "spark.driver.maxResultSize", "1g") or heap, MOST_BROADCAST_BYTES)
+    most = min(_size(spark, "spark.driver.maxResultSize", "1g") or heap, MAX_BROADCAST_BYTES)
     # A hint would override the setting with which users turn broadcasts off.
     allowed = not str(spark.conf.get("spark.sql.autoBroadcastJoinThreshold")).startswith("-")
     if allowed and needed <= min(heap, executor) and 2 * table_bytes <= most:

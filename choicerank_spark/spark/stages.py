@@ -32,7 +32,7 @@ class Stages:
             self._switch(name, f"choicerank: {name}")
             log.info("%s.", name.capitalize(), extra={"stages": self})
 
-    def mention(self, detail: str) -> None:
+    def describe_jobs(self, detail: str) -> None:
         """Add a detail to the stage's name in Spark's UI."""
         self._describe(f"choicerank: {self.name}, {detail}")
 

@@ -18,17 +18,17 @@ from choicerank_spark.relations.on_arrow import ArrowRelation, batch_of
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import arrow_type, is_text
-from choicerank_spark.spark.resources import EDGE_BYTES, Room, collect_bytes
-from choicerank_spark.storage.parquet import Rows, is_at_hand, read_parquet
+from choicerank_spark.spark.resources import LOCAL_BYTES_PER_EDGE, Resources, max_collect_bytes
+from choicerank_spark.storage.parquet import Rows, is_locally_shared, read_parquet
 from choicerank_spark.storage.parquet_scan import ParquetScan
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-COPIES = 4  # of its input, that a group or a join on Arrow holds at most
-FEW_ROWS = 10_000  # whose texts need not be measured before they are collected
+JOIN_COPIES = 4  # of its input, that a group or a join on Arrow holds at most
+MAX_UNMEASURED_ROWS = 10_000  # whose texts need not be measured before they are collected
 
 
 class Backend(Protocol):
@@ -44,7 +44,7 @@ class Backend(Protocol):
     def materialize(self, rows: Relation, keep: bool = False) -> Relation:
         """Compute rows that are read several times. With `keep`, a result may read them too."""
 
-    def scan(self, places: Sequence[Place]) -> ParquetScan | None:
+    def scan(self, places: Sequence[StoragePath]) -> ParquetScan | None:
         """Open Parquet for pyarrow to read, or return None if Spark must open it."""
 
 
@@ -65,7 +65,7 @@ class SparkBackend:
             return rows
         return SparkRelation(self.workspace.stage(frame_of(rows), "rows", keep))
 
-    def scan(self, places: Sequence[Place]) -> None:
+    def scan(self, places: Sequence[StoragePath]) -> None:
         return None
 
 
@@ -79,26 +79,26 @@ class ArrowBackend:
     @classmethod
     def within_memory(cls, workspace: Workspace) -> ArrowBackend:
         """Limit it to what the driver can spare."""
-        return cls(workspace, Room.of(workspace.session).memory)
+        return cls(workspace, Resources.of(workspace.session).memory)
 
     @property
-    def most_bytes(self) -> float:
+    def max_bytes(self) -> float:
         """Return the size of the largest table that a step may hold."""
-        return self.memory / COPIES
+        return self.memory / JOIN_COPIES
 
     def relation(self, rows: Rows) -> ArrowRelation:
         table = rows if isinstance(rows, pa.Table) else self._collected(rows)
-        return ArrowRelation.of(table, self.most_bytes)
+        return ArrowRelation.of(table, self.max_bytes)
 
     def materialize(self, rows: Relation, keep: bool = False) -> Relation:
         assert isinstance(rows, ArrowRelation)
         return rows.materialized()
 
-    def scan(self, places: Sequence[Place]) -> ParquetScan | None:
-        if all(is_at_hand(self.workspace.session, x) for x in places):
-            scan = ParquetScan(places, self.most_bytes)
+    def scan(self, places: Sequence[StoragePath]) -> ParquetScan | None:
+        if all(is_locally_shared(self.workspace.session, x) for x in places):
+            scan = ParquetScan(places, self.max_bytes)
             if scan.is_regular:
-                if (rows := scan.count()) * EDGE_BYTES > self.memory:
+                if (rows := scan.count()) * LOCAL_BYTES_PER_EDGE > self.memory:
                     raise NeedsSpark(f"{places[0]} has {rows:,} rows, too many for this process")
                 return scan
         if self.workspace.session is None:
@@ -108,8 +108,8 @@ class ArrowBackend:
     def spill(self, table: pa.Table) -> ArrowRelation:
         """Move rows to a scratch file that is quick to read, if the folder is on this machine."""
         workspace, empty = self.workspace, ArrowRelation.of(table.schema.empty_table()).empty
-        file = workspace.new_place("rows") if workspace.is_shared else None
-        if file is None or not is_at_hand(workspace.session, file):
+        file = workspace.new_path("rows") if workspace.is_shared else None
+        if file is None or not is_locally_shared(workspace.session, file):
             return self.relation(table)
         with file.create() as stream, pa.ipc.new_stream(stream, table.schema) as writer:
             writer.write_table(table)
@@ -119,28 +119,30 @@ class ArrowBackend:
             for batch in pa.ipc.open_stream(pa.memory_map(file.path)):
                 yield batch_of(dict(zip(batch.schema.names, batch.columns, strict=True)))
 
-        return ArrowRelation(empty, [part], self.most_bytes)
+        return ArrowRelation(empty, [part], self.max_bytes)
 
     def _collected(self, frame: DataFrame) -> pa.Table:
         rows = SparkRelation(frame)
         if odd := [kind for kind in rows.types.values() if arrow_type(kind) is None]:
             raise NeedsSpark(f"a column has the type {odd[0]}")
         count, row_bytes = rows.count(), 8.0 * len(rows.columns)
-        if count > FEW_ROWS and (texts := [k for k, x in rows.types.items() if is_text(x)]):
+        if count > MAX_UNMEASURED_ROWS and (
+            texts := [k for k, x in rows.types.items() if is_text(x)]
+        ):
             some = rows.select(*texts).take(1000)
             row_bytes += sum(len((x or "").encode()) for row in some for x in row.values()) / 1000
-        if count * row_bytes > min(collect_bytes(self.workspace.spark), self.most_bytes):
+        if count * row_bytes > min(max_collect_bytes(self.workspace.spark), self.max_bytes):
             raise NeedsSpark(f"a table has {count:,} rows, too many to collect at once")
         return rows.to_arrow()
 
 
-def stored(backend: Backend, rows: Rows, keep: bool = False) -> Relation:
+def materialize_export(backend: Backend, rows: Rows, keep: bool = False) -> Relation:
     """Take what an engine exported, so that it outlives the engine."""
     relation = backend.relation(rows)
     return relation if isinstance(rows, pa.Table) else backend.materialize(relation, keep)
 
 
-def open_parquet(backend: Backend, folder: Place) -> Relation:
+def open_parquet(backend: Backend, folder: StoragePath) -> Relation:
     """Open Parquet that this package wrote."""
     if (scan := backend.scan([folder])) is None:
         return backend.relation(read_parquet(backend.workspace.spark, folder))

@@ -1,4 +1,4 @@
-"""Catalog tables, with the operations that outputs need of a `Place`."""
+"""Catalog tables, with the operations that outputs need of a `StoragePath`."""
 
 from __future__ import annotations
 
@@ -27,7 +27,9 @@ class Table:
 
     spark: SparkSession
     parts: tuple[str, ...]
-    before_change: Callable[[], None] = field(default=lambda: None, compare=False)  # see `Place`
+    before_change: Callable[[], None] = field(
+        default=lambda: None, compare=False
+    )  # see `StoragePath`
 
     @classmethod
     def named(cls, spark: SparkSession | None, text: str) -> Table:

@@ -27,13 +27,13 @@ from itertools import count
 from choicerank_spark.core.notes import log
 from choicerank_spark.errors import ChoiceRankError, SetupError, cannot_write, first_line
 from choicerank_spark.storage.catalog import Table
-from choicerank_spark.storage.claim_records import ID_DIGITS, Records, records_for
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.claim_records import ID_DIGITS, ClaimRecords, records_for
+from choicerank_spark.storage.paths import StoragePath
 
 RENEW_SECONDS = 10.0
 LAPSE_SECONDS = 120.0
 POLL_SECONDS = 1.0
-MOST_ATTEMPTS = 12  # two runs collide again only if their random waits end together
+MAX_ATTEMPTS = 12  # two runs collide again only if their random waits end together
 
 
 class ClaimError(SetupError):
@@ -43,7 +43,7 @@ class ClaimError(SetupError):
 class Claim:
     """One run's claim on a folder, or on the tables that share a name."""
 
-    def __init__(self, root: Place | Table) -> None:
+    def __init__(self, root: StoragePath | Table) -> None:
         self._root = root
         self._id: str | None = None
 
@@ -81,12 +81,12 @@ class Claim:
         return any(claim_id != self._id for claim_id in self._records.renewals())
 
     @cached_property
-    def _records(self) -> Records:
+    def _records(self) -> ClaimRecords:
         return records_for(self._root)
 
     def _acquire(self, stack: contextlib.ExitStack) -> None:
         records = self._records
-        for _ in range(MOST_ATTEMPTS):
+        for _ in range(MAX_ATTEMPTS):
             for other, renewals in records.renewals().items():
                 self._remove_once_dead(other, renewals)
             claim_id = uuid.uuid4().hex[:ID_DIGITS]

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.filesystems import LocalFiles
-from choicerank_spark.storage.paths import Place, locate
+from choicerank_spark.storage.paths import StoragePath, locate
 from choicerank_spark.storage.process_lock import ProcessLock
 
 ID_DIGITS = 11  # with more, a claim's table would have the longest name that a run makes
@@ -19,7 +19,7 @@ _FILE = re.compile(rf"_claim-{_ID}\.(txt|lock|\d+)")
 _RENEWALS = "choicerank.renewals"
 
 
-class Records(Protocol):
+class ClaimRecords(Protocol):
     """The claims on one place. Each has an id that is never used again."""
 
     def renewals(self) -> dict[str, int]:
@@ -56,7 +56,7 @@ class FileRecords:
     No file is written twice, so a listing tells all, and no client's cache can hide a renewal.
     """
 
-    def __init__(self, folder: Place, is_ours: bool = False) -> None:
+    def __init__(self, folder: StoragePath, is_ours: bool = False) -> None:
         self._folder, self._is_ours = folder, is_ours
 
     def renewals(self) -> dict[str, int]:
@@ -108,7 +108,7 @@ class FileRecords:
         if self._is_ours:
             self._folder.delete_if_empty()
 
-    def _file(self, claim_id: str, suffix: str) -> Place:
+    def _file(self, claim_id: str, suffix: str) -> StoragePath:
         return self._folder / f"_claim-{claim_id}.{suffix}"
 
     def _files(self) -> list[tuple[str, str]]:
@@ -178,9 +178,9 @@ class TableRecords:
         return [match[1] for match in map(ours.fullmatch, names) if match]
 
 
-def records_for(root: Place | Table) -> Records:
+def records_for(root: StoragePath | Table) -> ClaimRecords:
     """Return the records that every run to this output sees."""
-    if isinstance(root, Place):
+    if isinstance(root, StoragePath):
         return FileRecords(root)
     # Sessions without a metastore do not see each other's tables, but do share their folders.
     if (warehouse := root.private_schema_folder()) is not None:

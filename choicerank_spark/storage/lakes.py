@@ -14,7 +14,7 @@ from urllib.parse import unquote
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.storage.catalog import quote
 from choicerank_spark.storage.parquet_scan import NULL_PARTITION
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -25,20 +25,26 @@ _LISTINGS_AT_ONCE = 16
 
 
 @dataclass
-class Found:
+class FoundFiles:
     """What lies at some paths."""
 
-    plain: list[Place] = field(default_factory=list)  # those of the paths that are in no table
-    files: list[Place] = field(default_factory=list)  # the data files at and below them
-    sizes: dict[Place, int] = field(default_factory=dict)  # of the listed folders, in children
-    delta: dict[Place, list[Place]] = field(default_factory=lambda: defaultdict(list))  # by table
+    plain: list[StoragePath] = field(
+        default_factory=list
+    )  # those of the paths that are in no table
+    files: list[StoragePath] = field(default_factory=list)  # the data files at and below them
+    sizes: dict[StoragePath, int] = field(
+        default_factory=dict
+    )  # of the listed folders, in children
+    delta: dict[StoragePath, list[StoragePath]] = field(
+        default_factory=lambda: defaultdict(list)
+    )  # by table
     sheet: str | None = None  # named after the path
 
 
-def survey(places: list[Place], name: str) -> Found:
+def classify_paths(places: list[StoragePath], name: str) -> FoundFiles:
     """Sort paths into plain files and parts of Delta tables. Refuse parts of other tables."""
-    found = Found()
-    known: dict[Place, tuple[Place, str] | None] = {}
+    found = FoundFiles()
+    known: dict[StoragePath, tuple[StoragePath, str] | None] = {}
     with ThreadPoolExecutor(_LISTINGS_AT_ONCE) as pool:
         for place in places:
             files, table = _walk(place, pool, found.sizes)
@@ -57,13 +63,15 @@ def survey(places: list[Place], name: str) -> Found:
     return found
 
 
-def is_parquet(file: Place) -> bool:
+def is_parquet(file: StoragePath) -> bool:
     """Tell Parquet by its first bytes."""
     with file.open() as stream:
         return stream.read(4) == b"PAR1"
 
 
-def read_delta(spark: SparkSession, root: Place, places: list[Place], name: str) -> DataFrame:
+def read_delta(
+    spark: SparkSession, root: StoragePath, places: list[StoragePath], name: str
+) -> DataFrame:
     """Return the current rows of a Delta table, or of those partitions whose folders are given."""
     from pyspark.sql import functions as F
 
@@ -96,14 +104,14 @@ def read_delta(spark: SparkSession, root: Place, places: list[Place], name: str)
 
 
 def _walk(
-    place: Place, pool: ThreadPoolExecutor, sizes: dict[Place, int]
-) -> tuple[list[Place], tuple[Place, str] | None]:
+    place: StoragePath, pool: ThreadPoolExecutor, sizes: dict[StoragePath, int]
+) -> tuple[list[StoragePath], tuple[StoragePath, str] | None]:
     """Return the data files at a place, or else the first table that is at or below it."""
     files, level = [], [place]
     while level:
         files += [x for x in level if not x.is_folder()]
         folders, level = [x for x in level if x.is_folder()], []
-        listings = (pool.map if len(folders) > 1 else map)(Place.children, folders)
+        listings = (pool.map if len(folders) > 1 else map)(StoragePath.children, folders)
         for folder, children in zip(folders, listings, strict=True):
             logs = {child.name: child for child in children if child.name in _LOGS}
             if kind := next((_LOGS[x] for x in _LOGS if x in logs and _is_log(logs[x])), None):
@@ -115,8 +123,8 @@ def _walk(
 
 
 def _table_around(
-    folder: Place, known: dict[Place, tuple[Place, str] | None]
-) -> tuple[Place, str] | None:
+    folder: StoragePath, known: dict[StoragePath, tuple[StoragePath, str] | None]
+) -> tuple[StoragePath, str] | None:
     """Return the nearest table at or above a folder. A glob's matches share the folders above."""
     if folder not in known:
         table = _table_at(folder)
@@ -124,7 +132,7 @@ def _table_around(
     return known[folder]
 
 
-def _table_at(folder: Place) -> tuple[Place, str] | None:
+def _table_at(folder: StoragePath) -> tuple[StoragePath, str] | None:
     for log, kind in _LOGS.items():
         with contextlib.suppress(OSError, ValueError):  # a folder that may not be looked into
             if _is_log(folder / log):
@@ -132,13 +140,13 @@ def _table_at(folder: Place) -> tuple[Place, str] | None:
     return None
 
 
-def _is_log(place: Place) -> bool:
+def _is_log(place: StoragePath) -> bool:
     if place.name == "metadata":  # a common name
         return any(".metadata.json" in child.name for child in place.children())
     return place.is_folder()
 
 
-def _refusal(name: str, place: Place, root: Place, kind: str) -> InputError:
+def _refusal(name: str, place: StoragePath, root: StoragePath, kind: str) -> InputError:
     if place == root:
         relation = f"is the folder of a table in {kind}'s format"
     else:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.relations.on_arrow import ArrowRelation, Part
+from choicerank_spark.relations.on_arrow import ArrowRelation, Partition
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import TEXT, arrow_type, as_spark_reads, type_name
@@ -19,7 +19,7 @@ from choicerank_spark.spark.machine import core_count
 from choicerank_spark.spark.session_kinds import is_classic, is_local
 from choicerank_spark.storage.filesystems import LocalFiles
 from choicerank_spark.storage.parquet_scan import stored_schema
-from choicerank_spark.storage.paths import Place, fresh_name
+from choicerank_spark.storage.paths import StoragePath, fresh_name
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 
 ROW_GROUP = 500_000
 ROW_GROUP_BYTES = 128 << 20  # a Spark task reads a whole row group into its heap
-MOST_WRITERS = 4
+MAX_WRITERS = 4
 _ENCRYPTION = "parquet.crypto.factory.class"
-_PLAIN = {
+_DEFAULT_SETTINGS = {
     "spark.sql.parquet.compression.codec": "snappy",
     "spark.sql.files.maxRecordsPerFile": "0",
 }
@@ -38,7 +38,7 @@ Rows: TypeAlias = "DataFrame | pa.Table"
 Writable: TypeAlias = "DataFrame | pa.Table | Relation"
 
 
-def is_at_hand(spark: SparkSession | None, place: Place) -> bool:
+def is_locally_shared(spark: SparkSession | None, place: StoragePath) -> bool:
     """Tell whether Spark and this process see the same there, being one user on one machine."""
     return is_local(spark) and isinstance(place.files, LocalFiles)
 
@@ -55,12 +55,14 @@ def encrypts(spark: SparkSession | None) -> bool:
     return False
 
 
-def writes_plainly(spark: SparkSession | None) -> bool:
+def has_default_parquet_settings(spark: SparkSession | None) -> bool:
     """Tell whether the session would write Parquet as this process does."""
     if spark is None:
         return True
     try:
-        return not encrypts(spark) and all(spark.conf.get(k, x) == x for k, x in _PLAIN.items())
+        return not encrypts(spark) and all(
+            spark.conf.get(k, x) == x for k, x in _DEFAULT_SETTINGS.items()
+        )
     except Exception:
         return False
 
@@ -70,7 +72,7 @@ def rows_at_once(table: pa.Table) -> int:
     return int(max(1, min(ROW_GROUP, ROW_GROUP_BYTES * len(table) // max(table.nbytes, 1))))
 
 
-def write_parquet(table: Writable, place: Place, compact: bool = True) -> None:
+def write_parquet(table: Writable, place: StoragePath, compact: bool = True) -> None:
     """Write rows into a Parquet folder, which must be new unless they are an Arrow table."""
     place.before_change()
     if isinstance(table, pa.Table):
@@ -84,7 +86,9 @@ def write_parquet(table: Writable, place: Place, compact: bool = True) -> None:
         writer.parquet(place.uri)
 
 
-def read_parquet(spark: SparkSession, *places: Place, stored: pa.Schema | None = None) -> DataFrame:
+def read_parquet(
+    spark: SparkSession, *places: StoragePath, stored: pa.Schema | None = None
+) -> DataFrame:
     """Open folders whose files have the same columns, which are `stored` if they are known."""
     reader, first = spark.read, next(places[0].data_files(), None)
     if stored is None and first and isinstance(first.files, LocalFiles):
@@ -95,11 +99,11 @@ def read_parquet(spark: SparkSession, *places: Place, stored: pa.Schema | None =
     return reader.parquet(*(place.pattern for place in places))
 
 
-def count_rows(spark: SparkSession | None, folder: Place) -> int:
+def count_rows(spark: SparkSession | None, folder: StoragePath) -> int:
     """Count a folder's rows; 0 unless both this process and Spark see its files."""
     if not (folder.is_folder() and (files := list(folder.data_files()))):
         return 0
-    if spark is not None and not is_at_hand(spark, folder):
+    if spark is not None and not is_locally_shared(spark, folder):
         return spark.read.parquet(folder.pattern).count()
     try:
         return sum(pq.read_metadata(file.path).num_rows for file in files)
@@ -127,23 +131,23 @@ def _narrow(kind: pa.DataType) -> pa.DataType:
     return pa.string() if kind == TEXT else kind
 
 
-def _write_parts(rows: ArrowRelation, folder: Place, compact: bool) -> None:
+def _write_parts(rows: ArrowRelation, folder: StoragePath, compact: bool) -> None:
     schema = pa.schema((x.name, _narrow(x.type)) for x in rows.empty.table().schema)
 
-    def tables(part: Part) -> Iterator[pa.Table]:
+    def tables(part: Partition) -> Iterator[pa.Table]:
         for table in (batch.table() for batch in part() if batch.size):
             for batch in table.to_batches(rows_at_once(table)):
                 # A copy, since a slice keeps offsets that may be too large for `string`.
                 columns = [pa.concat_arrays([x]) if x.type == TEXT else x for x in batch.columns]
                 yield pa.table(columns, table.column_names).cast(schema)
 
-    def write(number: int, part: Part) -> None:
+    def write(number: int, part: Partition) -> None:
         file = folder / f"{fresh_name(f'part-{number:05}')}.parquet"
         _write_file(tables(part), schema, file, compact)
 
     parts = rows.parts or [lambda: iter(())]
     folder.make_folder()
-    pool = ThreadPoolExecutor(min(core_count(), MOST_WRITERS))
+    pool = ThreadPoolExecutor(min(core_count(), MAX_WRITERS))
     try:
         list(pool.map(write, range(len(parts)), parts))
     finally:
@@ -151,7 +155,9 @@ def _write_parts(rows: ArrowRelation, folder: Place, compact: bool) -> None:
     (folder / "_SUCCESS").write_text("")  # as Spark leaves it, and schedulers wait for it
 
 
-def _write_file(tables: Iterator[pa.Table], schema: pa.Schema, file: Place, compact: bool) -> None:
+def _write_file(
+    tables: Iterator[pa.Table], schema: pa.Schema, file: StoragePath, compact: bool
+) -> None:
     options: dict[str, object] = {
         "use_dictionary": False,
         "compression": "snappy" if compact else "none",

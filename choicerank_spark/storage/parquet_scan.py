@@ -16,14 +16,14 @@ from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.relations.batch import Batch, repeated
 from choicerank_spark.relations.on_arrow import (
     BATCH_ROWS,
-    PART_ROWS,
+    PARTITION_ROWS,
     ArrowRelation,
-    Part,
+    Partition,
     batch_of,
     empty_batch,
 )
 from choicerank_spark.relations.types import TEXT, as_spark_reads, type_name
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
@@ -31,8 +31,8 @@ NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 class ParquetScan:
     """The files at some places. Folders named `column=value` below those places are columns."""
 
-    def __init__(self, places: Sequence[Place], most_bytes: float) -> None:
-        self._most_bytes = most_bytes  # see `ArrowRelation`
+    def __init__(self, places: Sequence[StoragePath], max_bytes: float) -> None:
+        self._max_bytes = max_bytes  # see `ArrowRelation`
         self._folders = {
             file: file.path[len(place.path) :].split("/")[1:-1]
             for place in places
@@ -67,14 +67,14 @@ class ParquetScan:
             role: (constants[name] if name in constants else self._stored.field(name)).type
             for role, name in names.items()
         }
-        parts: list[Part] = []
+        parts: list[Partition] = []
         for number, file in enumerate(self._folders):
             fixed = {role: constants[x][number] for role, x in names.items() if x in constants}
             parts += (partial(_batches, file, x, names, types, fixed) for x in _row_groups(file))
-        return ArrowRelation(empty_batch(types), parts, self._most_bytes)
+        return ArrowRelation(empty_batch(types), parts, self._max_bytes)
 
 
-def stored_schema(file: Place) -> pa.Schema:
+def stored_schema(file: StoragePath) -> pa.Schema:
     """Return a file's columns."""
     with _naming_damage(file), file.open() as stream:
         opened = _opened(stream)
@@ -90,16 +90,16 @@ def _opened(stream: IO[bytes]) -> pq.ParquetFile:
     return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
 
 
-def _footer(file: Place) -> pq.FileMetaData:
+def _footer(file: StoragePath) -> pq.FileMetaData:
     with _naming_damage(file):
         return pq.read_metadata(file.path)
 
 
-def _row_groups(file: Place) -> list[list[int]]:
+def _row_groups(file: StoragePath) -> list[list[int]]:
     """Gather a file's row groups into parts."""
     footer, parts, rows = _footer(file), [list[int]()], 0
     for number in range(footer.num_row_groups):
-        if rows >= PART_ROWS:
+        if rows >= PARTITION_ROWS:
             parts, rows = [*parts, []], 0
         parts[-1].append(number)
         rows += footer.row_group(number).num_rows
@@ -107,7 +107,7 @@ def _row_groups(file: Place) -> list[list[int]]:
 
 
 def _batches(
-    file: Place,
+    file: StoragePath,
     row_groups: list[int],
     names: Mapping[str, str],
     types: Mapping[str, pa.DataType],
@@ -129,7 +129,9 @@ def _batches(
             yield batch_of({role: column(stored, role) for role in names})
 
 
-def _as_in_first_file(values: pa.Array, kind: pa.DataType, file: Place, name: str) -> pa.Array:
+def _as_in_first_file(
+    values: pa.Array, kind: pa.DataType, file: StoragePath, name: str
+) -> pa.Array:
     own, wanted = as_spark_reads(values.type), as_spark_reads(kind)
     if own == wanted:
         return values
@@ -163,7 +165,7 @@ def _partition_columns(folders: list[list[str]]) -> dict[str, pa.Array] | None:
 
 
 @contextlib.contextmanager
-def _naming_damage(file: Place) -> Iterator[None]:
+def _naming_damage(file: StoragePath) -> Iterator[None]:
     try:
         yield
     except NotImplementedError as error:  # such as a compression that this pyarrow lacks

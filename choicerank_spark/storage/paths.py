@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from typing import IO, TYPE_CHECKING
 
 from choicerank_spark.errors import SetupError
-from choicerank_spark.options.addresses import is_remote, local_path
+from choicerank_spark.options.addresses import is_remote, resolve_local_path
 from choicerank_spark.spark.platforms import on_databricks
 from choicerank_spark.spark.session_kinds import is_classic
 from choicerank_spark.storage.filesystems import ArrowFiles, Entry, HadoopFiles, LocalFiles
@@ -27,7 +27,7 @@ _BUCKET = re.compile(r"(?!file:)[A-Za-z][\w+.-]+://[^/]+")
 
 
 @dataclass(frozen=True)
-class Place:
+class StoragePath:
     """A file or folder, whether or not it exists."""
 
     path: str
@@ -39,7 +39,7 @@ class Place:
     def __str__(self) -> str:
         return self.path
 
-    def __truediv__(self, name: str) -> Place:
+    def __truediv__(self, name: str) -> StoragePath:
         return replace(self, path=posixpath.join(self.path, name), listed=None)
 
     @property
@@ -48,7 +48,7 @@ class Place:
         return posixpath.basename(self.path)
 
     @property
-    def parent(self) -> Place:
+    def parent(self) -> StoragePath:
         """Return the folder above."""
         if self.is_root:
             return self
@@ -91,17 +91,17 @@ class Place:
         """Tell whether Spark skips this in a folder, as it does `_SUCCESS`."""
         return self.name.startswith(("_", ".")) and "=" not in self.name
 
-    def holds(self, other: Place) -> bool:
+    def holds(self, other: StoragePath) -> bool:
         """Tell whether the other place is this one or lies inside it."""
         return lies_in(other.path, self.path)
 
-    def children(self) -> list[Place]:
+    def children(self) -> list[StoragePath]:
         """List a folder; anything else has no children."""
         entries = self.files.entries(self.path) if self.is_folder() else []
         found = (replace(self / entry.name, listed=entry) for entry in entries)
         return sorted(found, key=lambda child: child.name)
 
-    def data_files(self) -> Iterator[Place]:
+    def data_files(self) -> Iterator[StoragePath]:
         """Walk the files here that are not hidden."""
         if not self.is_folder():
             yield self
@@ -110,10 +110,10 @@ class Place:
             if not child.is_hidden():
                 yield from child.data_files()
 
-    def matches(self) -> list[Place]:
+    def matches(self) -> list[StoragePath]:
         """Return this place if it exists, else what it matches as a glob, as Spark's are read."""
         if entry := self.files.entry(self.path):
-            return [Place(self.path, self.files, entry)]
+            return [StoragePath(self.path, self.files, entry)]
         if _WILDCARD.search(self.path) and not self.is_root:
             inside = (child for folder in self.parent.matches() for child in folder.children())
             shown = (child for child in inside if not child.name.startswith(("_", ".")))
@@ -124,7 +124,9 @@ class Place:
             return []
         start, choices, end = braces.groups()
         paths = ((start + choice + end).rstrip("/") for choice in choices.split(","))
-        return list(dict.fromkeys(x for path in paths for x in Place(path, self.files).matches()))
+        return list(
+            dict.fromkeys(x for path in paths for x in StoragePath(path, self.files).matches())
+        )
 
     def open(self) -> IO[bytes]:
         """Open for reading, with seeks."""
@@ -161,7 +163,7 @@ class Place:
                 "Choose a place that you can write to."
             ) from None
 
-    def move(self, target: Place) -> None:
+    def move(self, target: StoragePath) -> None:
         """Rename to a place that does not exist yet."""
         target.parent.make_folder()
         self.before_change()
@@ -180,22 +182,22 @@ class Place:
                 self.files.delete_empty_folder(self.path)
 
 
-def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
+def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> StoragePath:
     """Resolve a path as Spark would, following local links so that overlaps show."""
     text = _with_root(os.path.expanduser(os.fspath(path)))
     classic = is_classic(spark)
     if re.match("(dbfs:)?/Volumes/", text) and on_databricks():
         # Databricks mounts volumes, and does not support Hadoop's own client on them.
-        return Place(posixpath.normpath(text.removeprefix("dbfs:")), LocalFiles(""))
+        return StoragePath(posixpath.normpath(text.removeprefix("dbfs:")), LocalFiles(""))
     if spark and classic:
         hadoop = HadoopFiles(spark, text)
         if hadoop.scheme != "file":
-            return Place(hadoop.qualified, hadoop)
+            return StoragePath(hadoop.qualified, hadoop)
     elif text.startswith("dbfs:/Volumes/"):
         text = text.removeprefix("dbfs:")
     elif is_remote(text):
-        return Place(_with_root(text.rstrip("/")), ArrowFiles(text))
-    return Place(local_path(text), LocalFiles("file:" if classic else ""))
+        return StoragePath(_with_root(text.rstrip("/")), ArrowFiles(text))
+    return StoragePath(resolve_local_path(text), LocalFiles("file:" if classic else ""))
 
 
 def fresh_name(start: str) -> str:
@@ -206,16 +208,16 @@ def fresh_name(start: str) -> str:
 def path_of(uri: str) -> str:
     """Spell a URI that Spark gave as `locate` would, without reaching for its file system."""
     uri = re.sub("^dbfs:(?=/Volumes/)", "", uri)
-    return uri if is_remote(uri) else local_path(uri)
+    return uri if is_remote(uri) else resolve_local_path(uri)
 
 
 def lies_in(path: str, folder: str) -> bool:
     """Tell whether a path is a folder's, or below it."""
-    inner, outer = (_one_spelling(x).rstrip("/") + "/" for x in (path, folder))
+    inner, outer = (_canonical(x).rstrip("/") + "/" for x in (path, folder))
     return inner.startswith(outer)
 
 
-def _one_spelling(path: str) -> str:
+def _canonical(path: str) -> str:
     """Give one name to the schemes and hosts that lead to the same objects."""
     path = re.sub(r"^(?:abfs|wasb)s?(://[^/.]+)\.(?:dfs|blob)\.", r"abfs\1.dfs.", path)
     return re.sub("^s3[an]:", "s3:", path)

@@ -45,7 +45,7 @@ def is_path(source: object) -> TypeGuard[Path]:
     return isinstance(source, str | os.PathLike)
 
 
-def find(spark: SparkSession | None, path: str, name: str) -> lakes.Found:
+def find(spark: SparkSession | None, path: str, name: str) -> lakes.FoundFiles:
     """Return what lies at a path or a glob, for the table with this name."""
     place = locate(spark, path)
     if not (places := place.matches()):
@@ -55,7 +55,7 @@ def find(spark: SparkSession | None, path: str, name: str) -> lakes.Found:
             f"{name}: there is nothing at {place}. Check the path; for a catalog table, "
             f"write table:<name>.{remote if is_connect else ''}"
         )
-    found = lakes.survey(places, name)
+    found = lakes.classify_paths(places, name)
     if not found.files and not found.delta:
         raise InputError(f"{name} is empty: {places[0]} holds no data file. Check the path.")
     return found
@@ -70,7 +70,7 @@ def open_table(backend: Backend, source: Source, name: str) -> TypedTable:
         return _of_frame(backend, table.read())
     if is_frame(source):
         return _of_frame(backend, source)
-    if (names := libraries.names_of(source)) is None:
+    if (names := libraries.column_names(source)) is None:
         raise InputError(
             f"{name} must be a DataFrame, a path or table:<name>; got {type(source).__name__}. "
             "For a SciPy matrix or a NetworkX graph, call fit_in_memory."
@@ -92,7 +92,7 @@ def open_table(backend: Backend, source: Source, name: str) -> TypedTable:
 
 
 def open_files(
-    backend: Backend, found: lakes.Found, name: str, origin: str | None = None
+    backend: Backend, found: lakes.FoundFiles, name: str, origin: str | None = None
 ) -> list[TypedTable]:
     """Open all that was found but text. With `origin`, Parquet has each row's file so named."""
     tables, spark = [], backend.workspace.session
@@ -105,7 +105,7 @@ def open_files(
     return tables
 
 
-def _of_parquet(backend: Backend, found: lakes.Found, origin: str | None) -> TypedTable:
+def _of_parquet(backend: Backend, found: lakes.FoundFiles, origin: str | None) -> TypedTable:
     if scan := backend.scan(found.plain):
         return TypedTable(scan.names, partial(scan.rows, origin=origin))
     stored = stored_schema(found.files[0])

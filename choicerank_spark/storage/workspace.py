@@ -22,12 +22,12 @@ from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import (
     Writable,
     encrypts,
-    is_at_hand,
+    has_default_parquet_settings,
+    is_locally_shared,
     read_parquet,
     write_parquet,
-    writes_plainly,
 )
-from choicerank_spark.storage.paths import Place, fresh_name, locate
+from choicerank_spark.storage.paths import StoragePath, fresh_name, locate
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -41,7 +41,10 @@ class Workspace:
     """
 
     def __init__(
-        self, session: SparkSession | None, scratch: Path | None = None, beside: Place | None = None
+        self,
+        session: SparkSession | None,
+        scratch: Path | None = None,
+        beside: StoragePath | None = None,
     ) -> None:
         self.session, self.stages = session, Stages(session)
         self._numbers = itertools.count()
@@ -68,7 +71,7 @@ class Workspace:
         return bool(self._shared)
 
     @property
-    def takes_arrow(self) -> bool:
+    def can_pass_arrow(self) -> bool:
         """Tell whether tables that this process computes may go to Spark through that folder."""
         return self.is_shared and not encrypts(self.session)
 
@@ -84,7 +87,7 @@ class Workspace:
             # Nobody asked for this folder, and the run may need none.
             self._shared, self._folder = False, None
 
-    def new_place(self, name: str, keep: bool = False) -> Place:
+    def new_path(self, name: str, keep: bool = False) -> StoragePath:
         """Name a place that nothing else uses."""
         if self._folder is None or not self.is_shared:
             seen = f"Spark does not see {self._folder}" if self._chosen else "none is known"
@@ -99,13 +102,13 @@ class Workspace:
         """Store rows, and return a DataFrame with no history."""
         if isinstance(table, pa.Table) and not self.is_shared:
             return from_arrow(self.spark, table)
-        return self.store(table, self.new_place(name, keep))
+        return self.store(table, self.new_path(name, keep))
 
     def frame(self, rows: Relation, keep: bool = False) -> DataFrame:
         """Hand rows to Spark, unless they are there."""
         return self.stage(rows, "rows", keep) if isinstance(rows, ArrowRelation) else frame_of(rows)
 
-    def store(self, table: Writable, place: Place) -> DataFrame:
+    def store(self, table: Writable, place: StoragePath) -> DataFrame:
         """Write scratch Parquet, and read it back."""
         write_parquet(table, place, compact=False)
         if isinstance(table, pa.Table | ArrowRelation):
@@ -132,7 +135,7 @@ class Workspace:
             self.close()
 
 
-def spark_sees(spark: SparkSession | None, folder: Place) -> bool:
+def spark_sees(spark: SparkSession | None, folder: StoragePath) -> bool:
     """Write a file into a folder from this process, and tell whether Spark can read it."""
     probe = folder / "probe"
     try:
@@ -147,12 +150,14 @@ def spark_sees(spark: SparkSession | None, folder: Place) -> bool:
         probe.delete()
 
 
-def try_folder(spark: SparkSession | None, folder: Place, shown: str) -> None:
+def require_shared_folder(spark: SparkSession | None, folder: StoragePath, shown: str) -> None:
     """Fail unless Spark and this process can write in a new folder, and see each other's files."""
     written = folder / "written"
     # This process first, or a server with another file system would be left with our files.
     if shared := spark_sees(spark, folder):
-        if spark is None or (is_at_hand(spark, folder) and writes_plainly(spark)):
+        if spark is None or (
+            is_locally_shared(spark, folder) and has_default_parquet_settings(spark)
+        ):
             return
         try:
             write_parquet(spark.range(1, numPartitions=1), written)
@@ -166,7 +171,7 @@ def try_folder(spark: SparkSession | None, folder: Place, shown: str) -> None:
         )
 
 
-def _new_entry(entries: Place, name: str, root: Place | None) -> Place:
+def _new_entry(entries: StoragePath, name: str, root: StoragePath | None) -> StoragePath:
     """Clear the scratch folders that killed runs left, and record this run's."""
     for earlier in entries.children():
         if root and earlier.name.startswith("choicerank-"):
@@ -174,13 +179,13 @@ def _new_entry(entries: Place, name: str, root: Place | None) -> Place:
             (root / earlier.name).delete()
     entries.delete()
     # No other run has this name, so it may be deleted even after the claim is lost.
-    entry = Place(entries.path, entries.files) / name
+    entry = StoragePath(entries.path, entries.files) / name
     if root:
         entry.write_text(f"{root / name}\n")
     return entry
 
 
-def _default_root(spark: SparkSession | None) -> Place | None:
+def _default_root(spark: SparkSession | None) -> StoragePath | None:
     temporary = "file:" + tempfile.gettempdir()
     if spark is None or is_local(spark) or not is_classic(spark):
         return locate(spark, temporary)  # a Connect server may be on this machine; see the probe

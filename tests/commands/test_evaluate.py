@@ -48,7 +48,7 @@ def transitions(case, path, **more):
 def test_every_method_against_enumeration(on_either, tmp_path, monkeypatch, where):
     monkeypatch.setattr(driver_errors, "EDGES_AT_ONCE", 3)
     if where == "spark":
-        monkeypatch.setattr(driver_errors, "COPIES", np.inf)
+        monkeypatch.setattr(driver_errors, "JOIN_COPIES", np.inf)
     monkeypatch.delattr(spark_errors if where == "driver" else driver_errors, "per_source")
     rng = np.random.default_rng(0)
     weights = np.array([rng.permutation(7) < rng.integers(2, 5) for _ in range(7)]) * 1.0

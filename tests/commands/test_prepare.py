@@ -144,7 +144,7 @@ def test_american_times(on_either, tmp_path):
 
 @pytest.mark.parametrize("last", [3, 2])
 def test_many_counts_are_summed_only_if_a_pair_is_repeated(on_either, tmp_path, monkeypatch, last):
-    monkeypatch.setattr(transitions, "FEW_ROWS", 0)
+    monkeypatch.setattr(transitions, "MIN_HASHED_ROWS", 0)
     rows = {"src": [1, 2, 2, 1, 1], "dst": [2, 1, 3, 4, last], "count": [5, 7, -1, 1, 4]}
     given = ref.write(tmp_path / "t", rows)
     spark = on_either.spark

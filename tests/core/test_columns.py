@@ -3,7 +3,7 @@
 import re
 
 from choicerank_spark import fit_in_memory
-from choicerank_spark.core.columns import Columns
+from choicerank_spark.core.columns import NodeColumns
 from choicerank_spark.engines.arrays.local import LocalEngine
 from tests import reference as ref
 from tests.core.traffic.test_adjustments import crowded
@@ -28,4 +28,4 @@ def test_the_list_is_what_the_solver_uses(monkeypatch):
     fit_in_memory(case.weights, case.arrivals, entries=[1] * 8, exits=[2] * 8)
     fit_in_memory(*case.args, sample=case.counts, count_interval=0.9)
     numbered = "[sy][0-7]|(from|to|sum)_(overlap|returned|loop)"
-    assert {x for x in seen if not re.fullmatch(numbered, x)} == set(Columns.__annotations__)
+    assert {x for x in seen if not re.fullmatch(numbered, x)} == set(NodeColumns.__annotations__)

@@ -41,7 +41,7 @@ def assert_rows(result_of, edges, node):
 
 
 def test_a_large_output_in_many_pieces(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrow_queries, "ROWS_HELD", 50)
+    monkeypatch.setattr(arrow_queries, "MAX_BUFFERED_ROWS", 50)
     edges = stored.random_edges(30_000, 200_000)
     stored.output(tmp_path, range(30_000), *edges)
     assert_rows(lambda node, top: show(tmp_path, node, top=top), edges, 1)

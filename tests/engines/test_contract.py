@@ -9,14 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.core.engine import Engine, Largest
+from choicerank_spark.core.engine import Engine, Maximum
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.engines.choose import open_engine
 from choicerank_spark.inputs.graph.checking import checked_graph
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.storage.backends import ArrowBackend, SparkBackend, stored
+from choicerank_spark.storage.backends import ArrowBackend, SparkBackend, materialize_export
 from choicerank_spark.storage.workspace import Workspace
 from tests import reference as ref
 
@@ -48,7 +48,7 @@ def opened(request):
             engine.assign(lambda v: {"x": v.traffic_in - 4})
 
             def read(name):
-                found = ref.by_id(stored(backend, engine.export([name])), name)
+                found = ref.by_id(materialize_export(backend, engine.export([name])), name)
                 return np.array([found[k] for k in range(30)])
 
             yield engine, read
@@ -95,8 +95,8 @@ def test_drop(opened):
     assert [engine.has(name) for name in "abx"] == [False, False, True]
 
 
-def test_totals(opened):
-    found = opened[0].totals(lambda v: {"sum": v["x"], "nodes": 1.0, "most": Largest(-v["x"])})
+def test_node_totals(opened):
+    found = opened[0].node_totals(lambda v: {"sum": v["x"], "nodes": 1.0, "most": Maximum(-v["x"])})
     assert found == pytest.approx({"sum": X.sum(), "nodes": 30, "most": 4})
 
 
@@ -105,10 +105,10 @@ def test_histogram(opened):
     assert found == pytest.approx({k: (X + 5)[k == X // 10].sum() for k in (-1, 0, 1, 2)})
 
 
-def test_leaders(opened):
+def test_top_nodes(opened):
     engine, _ = opened
-    assert engine.leaders(lambda v: v["x"], 2) == [(X.argmax(), 25), (X.argsort()[-2], 24)]
-    assert [score for _, score in engine.leaders(lambda v: -v["x"], 9)] == [4, 3, 2, 1]
+    assert engine.top_nodes(lambda v: v["x"], 2) == [(X.argmax(), 25), (X.argsort()[-2], 24)]
+    assert [score for _, score in engine.top_nodes(lambda v: -v["x"], 9)] == [4, 3, 2, 1]
 
 
 def test_find_groups(opened):
@@ -129,12 +129,14 @@ def test_group_totals(opened):
 def test_run_phases(opened):
     engine, read = opened
     engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out, "exit": 0.5})
-    engine.run_phases(bend=True)
+    engine.run_phases(with_hessian=True)
     w = scaled(WEIGHTS)
     offer = w @ (X + 5)
     gamma = CASE.departures / (offer + 0.5)
     expected = offer, gamma @ w, gamma / (offer + 0.5) @ w**2
-    assert_allclose([read(name) for name in ("offer", "pull", "bend")], expected, rtol=1e-6)
+    assert_allclose(
+        [read(name) for name in ("normaliser", "gamma_sum", "hessian_term")], expected, rtol=1e-6
+    )
 
 
 def test_gather(opened):
@@ -159,12 +161,12 @@ def test_sum_edges(opened, end, axis):
     assert_allclose(read("sum"), (scaled(WEIGHTS) * (X[:, None] - X)).sum(axis=axis), atol=1e-6)
 
 
-def test_weigh(opened):
+def test_set_weights(opened):
     engine, read = opened
-    engine.weigh(lambda edge: edge("dst_x") / 10)
+    engine.set_weights(lambda edge: edge("dst_x") / 10)
     engine.sum_edges(lambda edge: {"sum": edge("w")}, "dst")
-    found = read("top"), read("sum")
-    engine.weigh(lambda edge: np.log(edge("weight")))  # as the other tests expect
+    found = read("max_log_weight"), read("sum")
+    engine.set_weights(lambda edge: np.log(edge("weight")))  # as the other tests expect
     weights = IS_EDGE * np.exp(X / 10)
     top = np.log(np.where(IS_EDGE.any(axis=1), weights.max(axis=1), 1))
     assert_allclose(found, [top, scaled(weights).sum(axis=0)], atol=1e-6)

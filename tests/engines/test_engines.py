@@ -15,7 +15,7 @@ from choicerank_spark.engines.frames import contraction, hubs, lineage
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark import machine
-from choicerank_spark.spark.formula_sql import column, reusable
+from choicerank_spark.spark.formula_sql import codegen_stable_sql, column
 from tests import reference as ref
 from tests.core.traffic.test_adjustments import crowded, overloaded
 
@@ -194,16 +194,20 @@ def test_groups_with_more_links_than_the_driver_takes(spark, tmp_path, monkeypat
     ],
 )
 def test_hubs_that_are_split_change_nothing(spark, tmp_path, monkeypatch, engine, route):
-    monkeypatch.setattr(hubs, "LEAST_DEGREE", 0)
+    monkeypatch.setattr(hubs, "MIN_DEGREE", 0)
     if route == "broadcast":
-        monkeypatch.setattr(choose, "LEAST_BROADCAST_EDGES", 0)
+        monkeypatch.setattr(choose, "MIN_BROADCAST_EDGES", 0)
     if route == "files":
-        monkeypatch.setattr(lineage, "choose", lambda workspace, _: lineage.Files(workspace))
+        monkeypatch.setattr(
+            lineage, "choose_lineage", lambda workspace, _: lineage.ParquetLineage(workspace)
+        )
     weights = ref.planted(2, nodes=40, density=0.01, weighted=True).weights
     weights[0, :30], weights[10:, 35] = 2.0, 0.5
     case, split = ref.drawn(weights, 200).but(weights=weights), []
-    real = hubs.Hubs.dealt
-    monkeypatch.setattr(hubs.Hubs, "dealt", lambda own, x: split.append(bool(own)) or real(own, x))
+    real = hubs.Hubs.split_edges
+    monkeypatch.setattr(
+        hubs.Hubs, "split_edges", lambda own, x: split.append(bool(own)) or real(own, x)
+    )
     options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}
     model = fit(*case.write(tmp_path), engine=engine, groups=True, **options)
     exact = ref.shares(weights, ref.paper_iteration(case, 2))
@@ -246,7 +250,7 @@ def test_rounds_generate_the_same_code_for_other_coefficients(spark):
     compiled = spark._jvm.org.apache.spark.metrics.source.CodegenMetrics.METRIC_COMPILATION_TIME()
     counts = []
     for factor in (1 / 3, -2e-30 / 7, 1e40 / 9):
-        rows = nodes.selectExpr(reusable(factor * column("x"))).collect()
+        rows = nodes.selectExpr(codegen_stable_sql(factor * column("x"))).collect()
         assert [row[0] for row in rows] == [0, factor, 2 * factor]
         counts.append(compiled.getCount())
     assert counts[0] == counts[2]
@@ -282,7 +286,9 @@ def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
 
 @pytest.mark.slow
 def test_dataframe_engines_rescale_by_group(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("choicerank_spark.engines.frames.node_table.SMALL_PATIENCE", 0)
+    monkeypatch.setattr(
+        "choicerank_spark.engines.frames.node_table.ROUNDS_BEFORE_GROUPING_SMALL", 0
+    )
     case = ref.planted(3, nodes=60, density=0.012, visits=5000)
     tables = case.write(tmp_path)
     options = {"max_rounds": 6, "accept_unconverged": True}
@@ -336,14 +342,14 @@ def sized(nodes, edges, spark):
 def test_auto_goes_by_size_and_memory(spark, monkeypatch):
     monkeypatch.setattr(machine, "spare_memory", lambda: 8 * 10**9)
     sizes = [(10**6, 10**7), (10**7, 10**10), (10**9, 10**10)]
-    assert [choose.choose("auto", sized(*size, spark), spark)[0] for size in sizes] == [
+    assert [choose.choose_engine("auto", sized(*size, spark), spark)[0] for size in sizes] == [
         "local",
         "blocks",
         "graphframes",
     ]
     with pytest.raises(SetupError, match=r"local engine cannot run: it needs 163 GB .* spare 8"):
-        choose.choose("local", sized(10**7, 10**10, spark), spark)
-    cluster = dataclasses.replace(choose.Room.of(spark), driver_cores=4, cluster_cores=200)
+        choose.choose_engine("local", sized(10**7, 10**10, spark), spark)
+    cluster = dataclasses.replace(choose.Resources.of(spark), driver_cores=4, cluster_cores=200)
     assert choose.cluster_is_faster(sized(10**5, 4 * 10**8, spark), cluster)
     assert not choose.cluster_is_faster(sized(10**6, 10**7, spark), cluster)
 
@@ -355,10 +361,10 @@ def test_two_hundred_rounds_hold_nothing_back(spark, tmp_path, monkeypatch):
 
     real, held = FrameEngine.run_phases, []
 
-    def run_phases(engine, bend=False):
+    def run_phases(engine, with_hessian=False):
         plan = engine._table._jdf.queryExecution().optimizedPlan()
         digits = len(str(plan.stats().sizeInBytes()))
-        real(engine, bend)
+        real(engine, with_hessian)
         files = sum(1 for _ in (tmp_path / "scratch").rglob("*"))
         held.append((plan.treeString().count("\n"), digits, cached(spark), files))
 

@@ -55,7 +55,7 @@ def test_structure_and_ranges(spark, tmp_path, engine):
 
 @pytest.mark.slow
 def test_bounded_structure_on_the_cluster(spark, monkeypatch):
-    monkeypatch.setattr(structure, "LOOKUPS", 0)
+    monkeypatch.setattr(structure, "BASE_LOOKUPS", 0)
     monkeypatch.setattr(structure, "LOOKUPS_PER_EDGE", 50)
     links = ref.planted(1, nodes=200, density=0.6).weights
     edges = spark.createDataFrame(np.argwhere(links).tolist(), "src int, dst int")
@@ -63,7 +63,7 @@ def test_bounded_structure_on_the_cluster(spark, monkeypatch):
     found, search = neighbours.with_features(edges, workspace)
     error = (ref.matrix(found, 200, "overlap") - ref.structure(links)[0])[links > 0]
     workspace.close()
-    assert search == structure.Search(50, np.count_nonzero(links))
+    assert search == structure.NeighbourLimit(50, np.count_nonzero(links))
     assert abs(error.mean()) < 0.02
     assert 0.03 < error.std() < 0.07
 
@@ -188,7 +188,7 @@ def test_formulas_on_edges_need_no_package_on_the_executors(monkeypatch, tmp_pat
 
         return method
 
-    for name in ("weigh", "edge_totals", "sum_edges", "export_edges"):
+    for name in ("set_weights", "edge_totals", "sum_edges", "export_edges"):
         monkeypatch.setattr(LocalEngine, name, recording(getattr(LocalEngine, name)))
     case, costs = priced()
     fit_in_memory(

@@ -6,9 +6,9 @@ import zipfile
 from choicerank_spark.inputs.sources.schema import Field, Schema
 
 VERTICES = Schema(
-    "vertices", (Field("id"), Field("traffic", numeric=True)), unnamed={2: ("id", "traffic")}
+    "vertices", (Field("id"), Field("traffic", numeric=True)), roles_by_width={2: ("id", "traffic")}
 )
-EDGES = Schema("edges", (Field("src"), Field("dst")), unnamed={2: ("src", "dst")})
+EDGES = Schema("edges", (Field("src"), Field("dst")), roles_by_width={2: ("src", "dst")})
 
 
 def archive(members):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from choicerank_spark import InputError, NotConvergedError, evaluate, fit, load
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.summary_file import stamped
+from choicerank_spark.outputs.summary_file import with_header
 from choicerank_spark.storage import overwriting
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.workspace import Workspace
@@ -95,7 +95,7 @@ def test_a_table_that_must_be_made_anew_keeps_its_properties(spark, shop, monkey
 
 def result(spark, version):
     rows = spark.range(3, numPartitions=1).selectExpr("id", f"'{version}' AS version")
-    summary = stamped("fit", {"which": version, "sizes": {"nodes": 3, "edges": 2}})
+    summary = with_header("fit", {"which": version, "sizes": {"nodes": 3, "edges": 2}})
     return {"vertices": rows, "edges": rows.limit(2)}, summary
 
 

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from choicerank_spark import InputError, NotConvergedError, SetupError, fit, load
 from choicerank_spark.cli import main
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.sinks import Folder
-from choicerank_spark.outputs.summary_file import stamped
+from choicerank_spark.outputs.sinks import FolderSink
+from choicerank_spark.outputs.summary_file import with_header
 from choicerank_spark.storage.filesystems import ArrowFiles
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 from tests import reference as ref
 from tests.core.traffic.test_adjustments import crowded
 from tests.platforms import tools
@@ -82,20 +82,20 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
     if not renames_folders:
         monkeypatch.setattr(
             "choicerank_spark.outputs.publishing.locate",
-            lambda _, path: Place(f"file://{path}", ArrowFiles(f"file://{path}")),
+            lambda _, path: StoragePath(f"file://{path}", ArrowFiles(f"file://{path}")),
         )
 
     workspace = SimpleNamespace(stages=SimpleNamespace(begin=str, seconds=dict))
 
     def publish(output, version):
         for name in ("vertices/1", "vertices/2", "edges/1"):
-            output.site.part(name, "new").write_text(version)
-        summary = stamped("fit", {"which": version, "sizes": {"nodes": 2, "edges": 1}})
+            output.sink.part(name, "new").write_text(version)
+        summary = with_header("fit", {"which": version, "sizes": {"nodes": 2, "edges": 1}})
         output.publish({}, summary, workspace, lambda: None)
 
     # A file stands for a row, so that hundreds of runs need no Spark.
-    monkeypatch.setattr(Folder, "count", lambda site, *part: len(site.part(*part).children()))
-    monkeypatch.setattr(Folder, "try_out", lambda *_, **__: None)
+    monkeypatch.setattr(FolderSink, "count", lambda sink, *part: len(sink.part(*part).children()))
+    monkeypatch.setattr(FolderSink, "try_writing", lambda *_, **__: None)
     outcomes = set()
     for stop in range(1, 100):
         folder, steps = tmp_path / str(stop), []
@@ -104,7 +104,7 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
             publish(output, "old")
         with output.claimed([], overwrite=True), monkeypatch.context() as patch:
             for name in ("move", "delete"):
-                real = getattr(type(output.site.root.files), name)
+                real = getattr(type(output.sink.root.files), name)
 
                 def step(*args, real=real, steps=steps, stop=stop):
                     steps.append(1)
@@ -112,7 +112,7 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
                         raise Killed
                     real(*args)
 
-                patch.setattr(type(output.site.root.files), name, step)
+                patch.setattr(type(output.sink.root.files), name, step)
             try:
                 publish(output, "new")
                 break
@@ -146,15 +146,15 @@ def test_an_old_result_stays_when_the_waiting_one_lacks_its_tables(tables, tmp_p
 def test_an_old_result_stays_when_rows_of_the_new_one_go_missing(
     tables, tmp_path, monkeypatch, capsys
 ):
-    out, real = tmp_path / "out", Folder.write
+    out, real = tmp_path / "out", FolderSink.write
     first = fit(*tables, output=out).summary
 
-    def write(site, name, stage, table, workspace):
+    def write(sink, name, area, table, workspace):
         real(
-            site, name, stage, pa.table({"src": [1, 2, 3]}) if name == "edges" else table, workspace
+            sink, name, area, pa.table({"src": [1, 2, 3]}) if name == "edges" else table, workspace
         )
 
-    monkeypatch.setattr(Folder, "write", write)
+    monkeypatch.setattr(FolderSink, "write", write)
     with pytest.raises(SystemExit) as caught:
         main(["fit", *tools.fit_flags(CASE, tmp_path), "--overwrite"])
     assert caught.value.code == 4

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from choicerank_spark import evaluate, fit, invert_steady_state
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.sinks import Folder
+from choicerank_spark.outputs.sinks import FolderSink
 from choicerank_spark.run import fitting
 from tests import reference as ref
 from tests.core.weights.test_structure import shaped
@@ -98,7 +98,7 @@ def test_a_failure_in_the_draws_keeps_the_fit_and_a_later_one_keeps_the_draws(
     tables, tmp_path, failing, no_engine
 ):
     options = {"output": tmp_path / "out", "interval": 0.9, "draws": 100}
-    failing(fit, *tables, at=(gibbs, "sample"), **options)
+    failing(fit, *tables, at=(gibbs, "credible_intervals"), **options)
     failing(fit, *tables, **options)
     no_engine()
     model = fit(*tables, **options)
@@ -130,7 +130,7 @@ def test_a_tighter_tolerance_goes_on_from_it(tables, tmp_path, failing):
 
 def test_the_checkpoint_folder_takes_it_if_the_outputs_store_is_down(tables, tmp_path, failing):
     options = {"output": tmp_path / "out", "checkpoint_dir": tmp_path / "state"}
-    failing(fit, *tables, at=(Folder, "write"), **options)
+    failing(fit, *tables, at=(FolderSink, "write"), **options)
     summary = fit(*tables, **options).summary
     assert summary["rounds"] == summary["resumed_after"] + 1
 

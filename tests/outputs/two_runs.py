@@ -19,13 +19,13 @@ from choicerank_spark.outputs import sinks
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage import claim, overwriting
 from choicerank_spark.storage.catalog import Table
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 from choicerank_spark.storage.process_lock import ProcessLock
 from tests import reference as ref
 
 OLD, FIRST, SECOND = 4, 2, 6
 CHANGES = (
-    *((Place, name) for name in ("create", "move", "delete")),
+    *((StoragePath, name) for name in ("create", "move", "delete")),
     *((Table, name) for name in ("write", "delete")),
     (overwriting, "overwrite"),
     (sinks, "write_parquet"),

@@ -10,7 +10,7 @@ from pyarrow import fs
 from choicerank_spark import SetupError
 from choicerank_spark.outputs import sinks
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.summary_file import stamped
+from choicerank_spark.outputs.summary_file import with_header
 from choicerank_spark.storage.paths import locate
 from tests.platforms import emulators
 
@@ -58,7 +58,7 @@ def test_an_output_is_claimed_written_and_replaced(store, monkeypatch, folder):
     uri = f"{store.uri}/{folder}"
     for version in ("old", "new"):
         output, rows = Output(None, uri), pa.table({"version": [version] * 2})
-        summary = stamped("fit", {"which": version, "sizes": {"nodes": 2, "edges": 1}})
+        summary = with_header("fit", {"which": version, "sizes": {"nodes": 2, "edges": 1}})
         with output.claimed([], overwrite=True):
             with pytest.raises(SetupError, match="in use"), Output(None, uri).claimed([], True):
                 pass

@@ -109,7 +109,7 @@ def test_a_union_widens_integers_to_integers(relation):
 
 
 def test_arrow_streams_a_table_that_it_may_not_hold():
-    rows = ArrowRelation.of(pa.table({"x": range(10**5)}), most_bytes=1000)
+    rows = ArrowRelation.of(pa.table({"x": range(10**5)}), max_bytes=1000)
     assert rows.where(col("x") >= 10).aggregate(all=aggregates.total("x"))["all"] == sum(
         range(10, 10**5)
     )

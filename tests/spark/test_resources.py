@@ -73,10 +73,10 @@ def test_auto_leaves_the_jvm_its_share_of_a_container(spark, monkeypatch):
     # A pod of 4.2 GiB, as Kubernetes makes for this session's heap of 3 GiB.
     monkeypatch.setattr(machine, "container_memory", lambda: int(4.2 * GIB))
     graph = sized(10**6, 7 * 10**7, spark)  # 1.4 GB on `local`: under half of the pod
-    assert choose.choose("auto", graph, spark)[0] == "blocks"
-    assert choose.choose("local", graph, spark)[0] == "local"
+    assert choose.choose_engine("auto", graph, spark)[0] == "blocks"
+    assert choose.choose_engine("local", graph, spark)[0] == "local"
     monkeypatch.setattr(machine, "container_memory", lambda: 3 * GIB)
-    assert choose.choose("auto", sized(1000, 10**4, spark), spark)[0] == "local"
+    assert choose.choose_engine("auto", sized(1000, 10**4, spark), spark)[0] == "local"
 
 
 def test_joins_go_by_bytes_and_the_heap(spark):
@@ -91,7 +91,7 @@ def test_joins_go_by_bytes_and_the_heap(spark):
 def test_a_small_heap_takes_its_results_in_several_jobs(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(resources, "driver_heap", lambda _: 40_000)
     monkeypatch.setattr(
-        "choicerank_spark.inputs.memory.graph_arrays.collect_bytes", lambda _: 40_000
+        "choicerank_spark.inputs.memory.graph_arrays.max_collect_bytes", lambda _: 40_000
     )
     case = ref.flights()
     for engine in ("local", "blocks"):

@@ -8,7 +8,7 @@ from pyspark.sql.functions import udf
 from choicerank_spark import fit
 from choicerank_spark.options.groups import OutputOptions, TextOptions
 from choicerank_spark.run.context import Job
-from choicerank_spark.run.fit_tables import Answer
+from choicerank_spark.run.fit_tables import FitTables
 from tests import reference as ref
 from tests.backends import Commands
 
@@ -29,7 +29,7 @@ def test_no_job_runs_and_the_output_is_as_sparks(spark, tmp_path, monkeypatch, n
     before = jobs(spark)
     ours = fit(*tables, output=tmp_path / "ours", **options)
     assert jobs(spark) == before
-    monkeypatch.setattr(Answer, "from_driver", lambda answer, *_: answer)
+    monkeypatch.setattr(FitTables, "with_driver_tables", lambda answer, *_: answer)
     theirs = Commands(spark, tmp_path).fit(*tables, output=tmp_path / "theirs", **options)
     assert ours.summary["adjustments"] == theirs.summary["adjustments"]
     for part, keys in (("vertices", ["id"]), ("edges", ["src", "dst"])):

@@ -14,18 +14,20 @@ import numpy as np
 
 from choicerank_spark.core.columns import Floats
 
-Run = tuple[Floats, Floats]
+TiedRanks = tuple[Floats, Floats]
 """The first and the last rank of the edges with which an edge is tied."""
 
 
-def edge_terms(truth: Floats, share: Floats, true_run: Run, run: Run) -> dict[str, Floats]:
+def edge_terms(
+    truth: Floats, share: Floats, true_ranks: TiedRanks, ranks_of_ties: TiedRanks
+) -> dict[str, Floats]:
     """Return what an edge adds to its source's sums, from the true and the estimated share."""
     # A share of 0 for an edge that was taken would be an infinite error.
-    surprise = np.log(np.maximum(truth, 1e-300) / np.maximum(share, 1e-300))
+    log_ratio = np.log(np.maximum(truth, 1e-300) / np.maximum(share, 1e-300))
     return {
-        "kl": truth * surprise,
+        "kl": truth * log_ratio,
         "misplaced": np.maximum(truth - share, 0.0),
-        "rank_displacement": _mean_gap(true_run, run),
+        "rank_displacement": _mean_rank_distance(true_ranks, ranks_of_ties),
     }
 
 
@@ -38,7 +40,7 @@ def source_errors(sums: dict[str, Floats], departures: Floats, degree: Floats) -
     }
 
 
-def _mean_gap(left: Run, right: Run) -> Floats:
+def _mean_rank_distance(left: TiedRanks, right: TiedRanks) -> Floats:
     """Return E|X − Y| for X and Y uniform on two runs of ranks."""
     (a, b), (c, d) = left, right
 

@@ -5,34 +5,34 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 from choicerank_spark.core.columns import Ints
-from choicerank_spark.core.engine import NodesAtHand
+from choicerank_spark.core.engine import DriverEngine
 from choicerank_spark.core.feasibility import max_flow
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.traffic import adjustments
-from choicerank_spark.errors import EXAMPLES, InputError, amount, counted, listing
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
 from choicerank_spark.options.settings import Settings
 
-EDGE_BYTES = 250  # the flow network and SciPy's copies of it
+MAX_FLOW_BYTES_PER_EDGE = 250  # the flow network and SciPy's copies of it
 
 
-def examine(engine: NodesAtHand, settings: Settings) -> Facts:
+def adjust_and_describe(engine: DriverEngine, settings: Settings) -> Facts:
     """Adjust the traffic of a fresh engine, and `describe` it. The fit reports the adjustments."""
     adjustments.adjust(engine, settings, Notes(quiet=True))
     return describe(engine)
 
 
-def describe(engine: NodesAtHand) -> Facts:
+def describe(engine: DriverEngine) -> Facts:
     """Return the `flow` and `maximum_likelihood` findings for the adjusted traffic."""
     departures, arrivals = engine.array("departures"), engine.array("arrivals")
     src, dst, _ = engine.edge_list()
     found = max_flow.analyse(src, dst, departures, arrivals)
-    sources, targets, starved, outsiders = (
-        engine.ids_at(nodes[:EXAMPLES])
+    sources, targets, starved, incomparable = (
+        engine.ids_at(nodes[:MAX_EXAMPLES])
         for nodes in (
             found.blocked_sources,
             found.blocked_targets,
             found.starved_targets,
-            found.outsiders,
+            found.incomparable_targets,
         )
     )
     if found.has_flow:
@@ -40,8 +40,8 @@ def describe(engine: NodesAtHand) -> Facts:
     elif sources:
         flow = (
             f"No flow reproduces the traffic: {amount(departures[found.blocked_sources].sum())} "
-            f"departures from {_some(found.blocked_sources, sources)} can only reach "
-            f"{_some(found.blocked_targets, targets)} "
+            f"departures from {_count_with_examples(found.blocked_sources, sources)} can only reach "
+            f"{_count_with_examples(found.blocked_targets, targets)} "
             f"with {amount(arrivals[found.blocked_targets].sum())} arrivals."
         )
     else:
@@ -51,9 +51,9 @@ def describe(engine: NodesAtHand) -> Facts:
         )
     if not found.has_flow:
         why = "no flow reproduces the traffic"
-    elif outsiders:
+    elif incomparable:
         why = (
-            f"the traffic ranks {_some(found.outsiders, outsiders)} "
+            f"the traffic ranks {_count_with_examples(found.incomparable_targets, incomparable)} "
             "wholly above or below the rest, so their strengths have no finite ratio"
         )
     else:
@@ -70,10 +70,10 @@ def describe(engine: NodesAtHand) -> Facts:
         },
         "maximum_likelihood": {
             "exists": exists,
-            "exists_within_groups": found.has_flow and not outsiders,
+            "exists_within_groups": found.has_flow and not incomparable,
             "message": "The maximum-likelihood estimate "
             + ("exists." if exists else f"does not exist: {why}."),
-            "examples": outsiders if found.has_flow else [],
+            "examples": incomparable if found.has_flow else [],
         },
     }
 
@@ -102,5 +102,5 @@ def report_empty_zones(count: int, examples: list[Hashable], notes: Notes) -> No
     )
 
 
-def _some(nodes: Ints, examples: list[Hashable]) -> str:
+def _count_with_examples(nodes: Ints, examples: list[Hashable]) -> str:
     return f"{counted(len(nodes), 'node')} (e.g. {listing(examples)})"

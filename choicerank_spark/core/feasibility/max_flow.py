@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, maxi
 
 from choicerank_spark.core.columns import Floats, Ints
 
-_MOST_UNITS = 2**29  # SciPy's capacities are 32-bit, and it adds those of opposite arcs
+_MAX_UNITS = 2**29  # SciPy's capacities are 32-bit, and it adds those of opposite arcs
 _PRECISION = 1e-11
 
 
 @dataclass(frozen=True)
-class Support:
+class FlowAnalysis:
     """The findings, with nodes given by number."""
 
     unplaced: float  # departures or arrivals that no flow can carry
@@ -23,7 +23,9 @@ class Support:
     blocked_targets: Ints  # these, their only targets, receive
     starved_targets: Ints  # these receive more than their sources can send
     groups: int  # among nodes that some edge leads to
-    outsiders: Ints  # targets that the traffic never shows preferred to the rest of their group
+    incomparable_targets: (
+        Ints  # targets that the traffic never shows preferred to the rest of their group
+    )
 
     @property
     def has_flow(self) -> bool:
@@ -33,13 +35,13 @@ class Support:
     @property
     def has_maximum_likelihood(self) -> bool:
         """Tell whether the comparison graph of such a flow is strongly connected."""
-        return self.has_flow and self.groups == 1 and not len(self.outsiders)
+        return self.has_flow and self.groups == 1 and not len(self.incomparable_targets)
 
 
-def analyse(src: Ints, dst: Ints, departures: Floats, arrivals: Floats) -> Support:
+def analyse(src: Ints, dst: Ints, departures: Floats, arrivals: Floats) -> FlowAnalysis:
     """Look for a flow with these margins, then for the maximum-likelihood estimate."""
     n = len(arrivals)
-    flow, noise = _largest_flow(src, dst, departures, arrivals)
+    flow, noise = _maximum_flow(src, dst, departures, arrivals)
     unsent = departures - np.bincount(src, flow, n)
     unmet = arrivals - np.bincount(dst, flow, n)
     unplaced = max(unsent[unsent > noise].sum(), unmet[unmet > noise].sum())
@@ -49,25 +51,25 @@ def analyse(src: Ints, dst: Ints, departures: Floats, arrivals: Floats) -> Suppo
     used = flow > noise * 1e-3
     tails, heads = np.r_[src, dst[used] + n], np.r_[dst + n, src[used]]
     residual = csr_matrix((np.ones(len(tails), bool), (tails, heads)), shape=(2 * n, 2 * n))
-    blocked = _reached(tails, heads, np.flatnonzero(unsent > noise), 2 * n)
-    starved = _reached(heads, tails, np.flatnonzero(unmet > noise) + n, 2 * n)
+    blocked = _reachable(tails, heads, np.flatnonzero(unsent > noise), 2 * n)
+    starved = _reachable(heads, tails, np.flatnonzero(unmet > noise) + n, 2 * n)
     targets = np.flatnonzero(np.bincount(dst, minlength=n))
     group = connected_components(residual, connection="weak")[1][targets + n]
     part = connected_components(residual, connection="strong")[1][targets + n]
     by_size = np.lexsort((arrivals[targets], np.bincount(part)[part]))
     main_part = np.zeros(2 * n, part.dtype)
     main_part[group[by_size]] = part[by_size]
-    return Support(
+    return FlowAnalysis(
         unplaced=float(unplaced),
-        blocked_sources=_busiest(blocked[blocked < n], departures),
-        blocked_targets=_busiest(blocked[blocked >= n] - n, arrivals),
-        starved_targets=_busiest(starved[starved >= n] - n, arrivals),
+        blocked_sources=_by_traffic(blocked[blocked < n], departures),
+        blocked_targets=_by_traffic(blocked[blocked >= n] - n, arrivals),
+        starved_targets=_by_traffic(starved[starved >= n] - n, arrivals),
         groups=len(np.unique(group)),
-        outsiders=targets[part != main_part[group]],
+        incomparable_targets=targets[part != main_part[group]],
     )
 
 
-def _largest_flow(
+def _maximum_flow(
     src: Ints, dst: Ints, departures: Floats, arrivals: Floats
 ) -> tuple[Floats, float]:
     """Return each edge's flow, and the amount below which a node's shortfall is rounding.
@@ -80,27 +82,27 @@ def _largest_flow(
     whole = most < 2**52 and not (departures % 1).any() and not (arrivals % 1).any()
     noise = 0.5 if whole else most * _PRECISION
     finest = 1.0 if whole else 2.0 ** np.floor(np.log2(most * 1e-15 + 1e-300))
-    unit = max(finest, 2.0 ** np.ceil(np.log2(max(most, finest) / _MOST_UNITS)))
+    unit = max(finest, 2.0 ** np.ceil(np.log2(max(most, finest) / _MAX_UNITS)))
     nodes, source, sink = np.arange(n), 2 * n, 2 * n + 1
     tails = np.r_[np.full(n, source), nodes + n, src, dst + n]
     heads = np.r_[nodes, np.full(n, sink), dst + n, src]
     while True:
         unsent, unmet = departures - np.bincount(src, flow, n), arrivals - np.bincount(dst, flow, n)
-        room = np.r_[unsent, unmet, np.full(len(src), np.inf), flow]
-        units = np.clip(np.floor(room / unit), 0, _MOST_UNITS).astype(np.int32)
+        capacity = np.r_[unsent, unmet, np.full(len(src), np.inf), flow]
+        units = np.clip(np.floor(capacity / unit), 0, _MAX_UNITS).astype(np.int32)
         network = csr_matrix((units, (tails, heads)), shape=(sink + 1, sink + 1))
         found = maximum_flow(network, source, sink, method="dinic")
         sent = np.asarray(csr_matrix(found.flow)[src, dst + n]).ravel()
         flow += sent * unit
         # A clipped capacity may have held flow back; if so, send more in the same unit.
-        if np.abs(found.flow.data).max(initial=0) >= _MOST_UNITS:
+        if np.abs(found.flow.data).max(initial=0) >= _MAX_UNITS:
             continue
         if unit == finest:
             return flow, noise
         unit = max(finest, unit / 2**12)
 
 
-def _reached(tails: Ints, heads: Ints, starts: Ints, size: int) -> Ints:
+def _reachable(tails: Ints, heads: Ints, starts: Ints, size: int) -> Ints:
     if not len(starts):
         return starts
     tails, heads = np.r_[tails, np.full(len(starts), size)], np.r_[heads, starts]
@@ -108,5 +110,5 @@ def _reached(tails: Ints, heads: Ints, starts: Ints, size: int) -> Ints:
     return np.asarray(breadth_first_order(graph, size, return_predecessors=False)[1:])
 
 
-def _busiest(nodes: Ints, traffic: Floats) -> Ints:
+def _by_traffic(nodes: Ints, traffic: Floats) -> Ints:
     return nodes[np.argsort(-traffic[nodes], kind="stable")]

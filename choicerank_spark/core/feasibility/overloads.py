@@ -17,28 +17,32 @@ from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.model import THETA_LIMIT
 
 BINS_PER_NAT = 16
-_SOFT_LEVEL = 2 * THETA_LIMIT  # above every θ
+_SOFT_THETA = 2 * THETA_LIMIT  # above every θ
 
 
 @dataclass(frozen=True)
 class Overload:
-    """The nodes up to a `level`, the departures that can only land there, and the room for them."""
+    """The nodes up to a `theta_bin`, the departures that can only land there, and the room for them."""
 
-    level: float
+    max_theta_bin: float
     load: float
-    room: float
+    capacity: float
 
     @property
     def severity(self) -> float:
         """Return the Poisson deviance, which weighs both the excess and its ratio."""
-        return self.load * math.log(self.load / self.room) - self.load + self.room
+        return self.load * math.log(self.load / self.capacity) - self.load + self.capacity
 
     def mark(self, engine: Engine) -> None:
-        """Assign `sunk` for the set's nodes, and `trapped` for sources with no other target."""
+        """Assign `is_overloaded` for the set's nodes, and `is_confined` for sources with no other target."""
         engine.assign(
             lambda v: {
-                "sunk": np.where(v.level > self.level, 0.0, np.minimum(v.in_degree, 1.0)),
-                "trapped": np.where(v.best > self.level, 0.0, np.where(v.departures > 0, 1.0, 0.0)),
+                "is_overloaded": np.where(
+                    v.theta_bin > self.max_theta_bin, 0.0, np.minimum(v.in_degree, 1.0)
+                ),
+                "is_confined": np.where(
+                    v.max_target_bin > self.max_theta_bin, 0.0, np.where(v.departures > 0, 1.0, 0.0)
+                ),
             }
         )
 
@@ -46,21 +50,23 @@ class Overload:
 def find_overloads(engine: Engine) -> list[Overload]:
     """Return the overloaded sets that `theta` shows, smallest first. Each holds those before it."""
     engine.assign(
-        lambda v: {"level": np.floor(np.where(v.softness > 0, _SOFT_LEVEL, v.theta) * BINS_PER_NAT)}
+        lambda v: {
+            "theta_bin": np.floor(np.where(v.softness > 0, _SOFT_THETA, v.theta) * BINS_PER_NAT)
+        }
     )
-    engine.gather("level", "best", "max")
-    room_at = engine.histogram(
-        lambda v: {"bin": v.level, "mass": np.where(v.in_degree > 0, v.credit, 0.0)}
+    engine.gather("theta_bin", "max_target_bin", "max")
+    capacity_at = engine.histogram(
+        lambda v: {"bin": v.theta_bin, "mass": np.where(v.in_degree > 0, v.posterior_count, 0.0)}
     )
-    load_at = engine.histogram(lambda v: {"bin": v.best, "mass": v.departures})
-    room = load = 0.0
+    load_at = engine.histogram(lambda v: {"bin": v.max_target_bin, "mass": v.departures})
+    capacity = load = 0.0
     found = []
-    for level in sorted((room_at.keys() | load_at.keys()) - {_SOFT_LEVEL * BINS_PER_NAT}):
-        room += room_at.get(level, 0.0)
+    for level in sorted((capacity_at.keys() | load_at.keys()) - {_SOFT_THETA * BINS_PER_NAT}):
+        capacity += capacity_at.get(level, 0.0)
         load += load_at.get(level, 0.0)
         # Room that is lost in the rounding of the counts cannot hold the strengths up either.
-        if load > 0 and load >= room * (1 - 1e-14):
-            found.append(Overload(level, load, room))
+        if load > 0 and load >= capacity * (1 - 1e-14):
+            found.append(Overload(level, load, capacity))
     if not found:
-        engine.drop("level", "best")
+        engine.drop("theta_bin", "max_target_bin")
     return found

@@ -12,19 +12,19 @@ from collections.abc import Callable
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.feasibility.overloads import Overload
 from choicerank_spark.core.inflow import assign_inflow
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES, amount, counted, listing
+from choicerank_spark.errors import MAX_EXAMPLES, amount, counted, listing
 from choicerank_spark.options.settings import SOFT_TRUST, Settings
 
 
 def soften_everywhere(engine: Engine, settings: Settings) -> None:
     """Trust all arrivals to the degree that was asked for. The engine must have its groups."""
-    _separate_groups(engine, settings.balance)
-    engine.assign(lambda v: {"softness": _softness(settings.first_trust)})
+    _balance_by_group(engine, settings.balance)
+    engine.assign(lambda v: {"softness": _softness(settings.initial_trust)})
 
 
 def soften_overloaded(
@@ -33,24 +33,24 @@ def soften_overloaded(
     """Mend the groups that these sets lie in. Tell whether any needed more than its own totals."""
     if is_first:
         max(overloads, key=lambda found: found.severity).mark(engine)
-        _narrow_overload(engine)
+        _restrict_to_overloaded_groups(engine)
         _report_overload(engine, notes)
-        _separate_groups(engine, settings.balance)
+        _balance_by_group(engine, settings.balance)
     # The set with the largest excess takes in most groups at once.
-    max(overloads, key=lambda found: found.load - found.room).mark(engine)
+    max(overloads, key=lambda found: found.load - found.capacity).mark(engine)
     # Later sets were found with the groups apart, so only rounding can fail to confirm one.
-    if is_needed := _narrow_overload(engine) or not is_first:
-        engine.group_totals(lambda v: {"load": v.sunk})
+    if is_needed := _restrict_to_overloaded_groups(engine) or not is_first:
+        engine.group_totals(lambda v: {"load": v.is_overloaded})
         softness = _softness(SOFT_TRUST)
         engine.assign(lambda v: {"softness": np.where(v.load > 0, softness, v.softness)})
-    engine.drop("level", "best", "sunk", "trapped", "load")
+    engine.drop("theta_bin", "max_target_bin", "is_overloaded", "is_confined", "load")
     return is_needed
 
 
 def report_softening(engine: Engine, trust: float, notes: Notes) -> None:
     """Say where the remedy softened the arrivals."""
-    soft = engine.totals(lambda v: {"nodes": np.where(v.softness > 0, 1.0, 0.0)})["nodes"]
-    busiest = engine.leaders(lambda v: v.softness * v.full_credit, EXAMPLES)
+    soft = engine.node_totals(lambda v: {"nodes": np.where(v.softness > 0, 1.0, 0.0)})["nodes"]
+    busiest = engine.top_nodes(lambda v: v.softness * v.full_posterior_count, MAX_EXAMPLES)
     examples = [node for node, _ in busiest]
     notes.adjusted(
         "soft_arrivals",
@@ -66,43 +66,54 @@ def _softness(trust: float) -> float:
     return (1 - trust) / trust
 
 
-def _separate_groups(engine: Engine, balance: bool) -> None:
+def _balance_by_group(engine: Engine, balance: bool) -> None:
     """Prepare for softening. `placed` keeps the departures that the expected counts share out."""
-    engine.assign(lambda v: {"placed": v.departures, "full_credit": v.credit})
+    engine.assign(lambda v: {"placed": v.departures, "full_posterior_count": v.posterior_count})
     if not balance:
         return
     # One factor for the whole graph would carry one group's fault into all the others.
     _sum_by_group(engine, lambda v: v.departures, lambda v: v.arrivals)
     engine.gather("load", "load", "max")
-    engine.gather("room", "room", "max")
-    engine.assign(lambda v: {"departures": model.ratio(v.departures, v.load) * v.room})
-    engine.drop("load", "room")
+    engine.gather("capacity", "capacity", "max")
+    engine.assign(lambda v: {"departures": model.safe_divide(v.departures, v.load) * v.capacity})
+    engine.drop("load", "capacity")
 
 
-def _narrow_overload(engine: Engine) -> bool:
-    """Keep `sunk` and `trapped` only in groups that are overloaded themselves. Tell if any is."""
-    _sum_by_group(engine, lambda v: v.trapped * v.departures, lambda v: v.sunk * v.credit)
-    engine.assign(lambda v: {"load": np.where(v.load > v.room * (1 - 1e-13), v.sunk, 0.0)})
-    if found := engine.totals(lambda v: {"nodes": v.load})["nodes"] > 0:
-        engine.rename("load", "sunk")
-        engine.gather("sunk", "load", "max")
-        engine.assign(lambda v: {"trapped": v.trapped * v.load})
-    engine.drop("load", "room")
+def _restrict_to_overloaded_groups(engine: Engine) -> bool:
+    """Keep `is_overloaded` and `is_confined` only in groups that are overloaded themselves. Tell if any is."""
+    _sum_by_group(
+        engine,
+        lambda v: v.is_confined * v.departures,
+        lambda v: v.is_overloaded * v.posterior_count,
+    )
+    engine.assign(
+        lambda v: {"load": np.where(v.load > v.capacity * (1 - 1e-13), v.is_overloaded, 0.0)}
+    )
+    if found := engine.node_totals(lambda v: {"nodes": v.load})["nodes"] > 0:
+        engine.rename("load", "is_overloaded")
+        engine.gather("is_overloaded", "load", "max")
+        engine.assign(lambda v: {"is_confined": v.is_confined * v.load})
+    engine.drop("load", "capacity")
     return found
 
 
 def _report_overload(engine: Engine, notes: Notes) -> None:
-    """Name the set that `sunk` and `trapped` mark."""
-    sums = engine.totals(
+    """Name the set that `is_overloaded` and `is_confined` mark."""
+    sums = engine.node_totals(
         lambda v: {
-            "sources": v.trapped,
-            "nodes": v.sunk,
-            "departures": v.trapped * v.departures,
-            "arrivals": v.sunk * v.arrivals,
+            "sources": v.is_confined,
+            "nodes": v.is_overloaded,
+            "departures": v.is_confined * v.departures,
+            "arrivals": v.is_overloaded * v.arrivals,
         }
     )
-    sources = [node for node, _ in engine.leaders(lambda v: v.trapped * v.departures, EXAMPLES)]
-    targets = [node for node, _ in engine.leaders(lambda v: v.sunk * v.credit, EXAMPLES)]
+    sources = [
+        node for node, _ in engine.top_nodes(lambda v: v.is_confined * v.departures, MAX_EXAMPLES)
+    ]
+    targets = [
+        node
+        for node, _ in engine.top_nodes(lambda v: v.is_overloaded * v.posterior_count, MAX_EXAMPLES)
+    ]
     notes.adjusted(
         "overload",
         f"The paper's estimate does not exist: {amount(sums['departures'])} departures from "
@@ -118,9 +129,9 @@ def _report_overload(engine: Engine, notes: Notes) -> None:
 
 
 def _sum_by_group(
-    engine: Engine, sent: Callable[[Columns], Values], room: Callable[[Columns], Values]
+    engine: Engine, sent: Callable[[NodeColumns], Values], capacity: Callable[[NodeColumns], Values]
 ) -> None:
-    """Assign `load`, what is sent into the node's group, and the group's `room`."""
+    """Assign `load`, what is sent into the node's group, and the group's `capacity`."""
     engine.assign(lambda v: {"strength": 1.0})
     assign_inflow(engine, "load", sent)
-    engine.group_totals(lambda v: {"load": v.load, "room": room(v)})
+    engine.group_totals(lambda v: {"load": v.load, "capacity": capacity(v)})

@@ -9,17 +9,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Columns, Floats, Values
+from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 
-PAIRS = 8
+MAX_PAIRS = 8
 # On a large graph the pairs are most of a step's work, and only a long climb gains by more of them.
-LARGE_NODES = 250_000
+LARGE_GRAPH_NODES = 250_000
 FIRST_PAIRS = 4
 FIRST_STEPS = 50
 
 
-class Memory:
+class LbfgsHistory:
     """The last few steps, as column numbers and inner products."""
 
     def __init__(self, engine: Engine) -> None:
@@ -33,43 +33,45 @@ class Memory:
 
     def clear(self) -> None:
         """Forget every pair."""
-        self._engine.drop(*(f"{kind}{slot}" for slot in range(PAIRS) for kind in "sy"))
+        self._engine.drop(*(f"{kind}{slot}" for slot in range(MAX_PAIRS) for kind in "sy"))
         self._slots = []
 
-    def products(self, v: Columns, step: Values, slope: Values) -> dict[str, Values]:
+    def products(self, v: NodeColumns, step: Values, gradient: Values) -> dict[str, Values]:
         """Return the terms whose sums `move` needs, for a step to a point with this gradient."""
-        terms = {f"s_g{slot}": v[f"s{slot}"] * slope for slot in self._slots}
-        return {**terms, "s_g": step * slope, "s_y": step * (v.gradient - slope)}
+        terms = {f"s_g{slot}": v[f"s{slot}"] * gradient for slot in self._slots}
+        return {**terms, "s_g": step * gradient, "s_y": step * (v.gradient - gradient)}
 
-    def move(self, sums: Mapping[str, float]) -> None:
-        """Take in the step from `theta` and `gradient` to `trial` and `slope`."""
+    def add_step(self, sums: Mapping[str, float]) -> None:
+        """Take in the step from `theta` and `gradient` to `trial_theta` and `trial_gradient`."""
         before, self._s_g = self._s_g, {slot: sums[f"s_g{slot}"] for slot in self._slots}
         if not sums["s_y"] > 0:  # the objective is concave, so this is rounding noise
             return
         self._steps += 1
-        is_short = sums["nodes"] > LARGE_NODES and self._steps <= FIRST_STEPS
-        free = sorted(set(range(FIRST_PAIRS if is_short else PAIRS)) - set(self._slots))
+        is_short = sums["nodes"] > LARGE_GRAPH_NODES and self._steps <= FIRST_STEPS
+        free = sorted(set(range(FIRST_PAIRS if is_short else MAX_PAIRS)) - set(self._slots))
         new = free[0] if free else self._slots.pop(0)
         for slot in self._slots:
             self._s_y[slot, new] = before[slot] - self._s_g[slot]
         self._s_y[new, new], self._s_g[new] = sums["s_y"], sums["s_g"]
         self._slots.append(new)
         self._engine.assign(
-            lambda v: {f"s{new}": v.trial - v.theta, f"y{new}": v.gradient - v.slope}
+            lambda v: {f"s{new}": v.trial_theta - v.theta, f"y{new}": v.gradient - v.trial_gradient}
         )
 
     def assign_direction(self) -> None:
-        """Assign `direction`, the quasi-Newton step from `gradient` and `diagonal`."""
+        """Assign `direction`, the quasi-Newton step from `gradient` and `hessian_diagonal`."""
         slots, s_y = self._slots, self._s_y
         first: dict[int, float] = {}
         for i in reversed(slots):
             first[i] = (self._s_g[i] - sum(a * s_y[i, j] for j, a in first.items())) / s_y[i, i]
         self._engine.assign(
-            lambda v: {"direction": _combine(v, v.gradient, "y", first, -1) / model.curvature(v)}
+            lambda v: {
+                "direction": _combine(v, v.gradient, "y", first, -1) / model.preconditioner(v)
+            }
         )
         if not slots:
             return
-        y_r = self._engine.totals(lambda v: {f"y{i}": v[f"y{i}"] * v.direction for i in slots})
+        y_r = self._engine.node_totals(lambda v: {f"y{i}": v[f"y{i}"] * v.direction for i in slots})
         second: dict[int, float] = {}
         for i in slots:
             product = y_r[f"y{i}"] + sum(b * s_y[j, i] for j, b in second.items())
@@ -77,7 +79,9 @@ class Memory:
         self._engine.assign(lambda v: {"direction": _combine(v, v.direction, "s", second, 1)})
 
 
-def _combine(v: Columns, base: Floats, kind: str, factors: dict[int, float], sign: int) -> Floats:
+def _combine(
+    v: NodeColumns, base: Floats, kind: str, factors: dict[int, float], sign: int
+) -> Floats:
     for slot, factor in factors.items():
         base = base + (sign * factor) * v[f"{kind}{slot}"]
     return base

@@ -2,7 +2,7 @@
 
     repeat
         γ phase, λ phase at the point λ        the engine passes the messages
-        λ' = the paper's next iterate          `model.plain_step`
+        λ' = the paper's next iterate          `model.mm_step`
         λ  = λ', or a quasi-Newton step        `steps`
     until ‖λ' − λ‖₁ / n < tol                  and the tests beside it: `verdict`
 
@@ -18,25 +18,29 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Columns, Floats
-from choicerank_spark.core.engine import Engine, NodesAtHand
+from choicerank_spark.core.columns import Floats, NodeColumns
+from choicerank_spark.core.engine import DriverEngine, Engine
 from choicerank_spark.core.feasibility import soft_arrivals
 from choicerank_spark.core.feasibility.overloads import Overload, find_overloads
 from choicerank_spark.core.notes import Facts, Notes
-from choicerank_spark.core.solver.convergence import Judge, Reading, assign_least_count
-from choicerank_spark.core.solver.newton import Factor
-from choicerank_spark.core.solver.steps import Accelerated, Plain
+from choicerank_spark.core.solver.convergence import (
+    ConvergenceTest,
+    Residuals,
+    assign_curvature_floor,
+)
+from choicerank_spark.core.solver.newton import NewtonDirection
+from choicerank_spark.core.solver.steps import MinoriseMaximise, QuasiNewton
 from choicerank_spark.options.settings import SOFT_TRUST, Settings
 
-AUTO_EXIT = 0.1
+AUTO_EXIT_STRENGTH = 0.1
 # Rounds after which a slow climb looks into `factor`, and the edges that put it off by one more.
-FACTOR_PATIENCE = 10
-EDGES_A_ROUND = 100_000
+ROUNDS_BEFORE_NEWTON = 10
+EDGES_PER_EXTRA_ROUND = 100_000
 
 
 @dataclass
 class Progress:
-    """All that a fit needs, beside the strengths in `next`, to go on after an interruption."""
+    """All that a fit needs, beside the strengths in `next_strength`, to go on after an interruption."""
 
     history: list[Facts] = field(default_factory=list)
     exit_strength: float = 0.0
@@ -46,126 +50,137 @@ class Progress:
     learnt: Facts = field(default_factory=dict)  # what `sample` has found so far
 
 
-Observer = Callable[[Progress], None]
+RoundCallback = Callable[[Progress], None]
 
 
 class Solver:
-    """Moves the column `next` to the estimate. It can solve again after the weights change."""
+    """Moves the column `next_strength` to the estimate. It can solve again after the weights change."""
 
     def __init__(
         self,
         engine: Engine,
         settings: Settings,
         progress: Progress,
-        observer: Observer,
+        on_round: RoundCallback,
         notes: Notes,
     ) -> None:
         self.engine, self.settings, self.progress = engine, settings, progress
-        self.trust = settings.first_trust  # the least that any arrivals get
-        self.is_apart = self.trust < 1  # whether groups are fitted each on its own traffic
-        self._observer, self._notes = observer, notes
-        self._grouped = False
+        self.trust = settings.initial_trust  # the least that any arrivals get
+        self.is_balanced_by_group = (
+            self.trust < 1
+        )  # whether groups are fitted each on its own traffic
+        self._on_round, self._notes = on_round, notes
+        self._has_groups = False
         self._overloads: list[Overload] = []
         self._tol = settings.tol
-        self._factor: Factor | None = None
-        self._is_thin = False
-        assign_least_count(engine, settings.has_prior)
+        self._newton: NewtonDirection | None = None
+        self._uses_newton = False
+        assign_curvature_floor(engine, settings.has_prior)
         engine.assign(lambda v: {"softness": 0.0})
         if settings.remedy == "soften":
             # Saved strengths soon show an overload again. Version 1.0 may have saved an exit.
-            if progress.exit_strength != settings.first_exit:
+            if progress.exit_strength != settings.initial_exit_strength:
                 progress.decay_trials.clear()
-            progress.overload, progress.exit_strength = None, settings.first_exit
+            progress.overload, progress.exit_strength = None, settings.initial_exit_strength
         if self.trust < 1:
             self.ensure_groups()
             soft_arrivals.soften_everywhere(engine, settings)
 
     @property
-    def trips(self) -> str:
+    def departures_column(self) -> str:
         """Name the column of departures that the expected counts share out."""
-        return "placed" if self.is_apart else "departures"
+        return "placed" if self.is_balanced_by_group else "departures"
 
     def solve(self, tol: float | None = None) -> None:
         """Run until converged, out of rounds, or shown that there is nothing to converge to."""
         self._tol = tol or self.settings.tol
-        self._climb()
-        while self._can_mend():
-            self._mend()
-            self._climb()
-        self.engine.drop("level", "best")
+        self._optimise()
+        while self._can_relax():
+            self._relax()
+            self._optimise()
+        self.engine.drop("theta_bin", "max_target_bin")
 
     def ensure_groups(self) -> None:
         """Have the engine find the groups, once."""
-        if not self._grouped:
+        if not self._has_groups:
             self.engine.find_groups()
-            self._grouped = True
+            self._has_groups = True
 
-    def _climb(self) -> None:
+    def _optimise(self) -> None:
         engine, settings, progress = self.engine, self.settings, self.progress
         self._assign_exit()
         # With a prior and no exit, and only then, the scale is free and the strengths can sink.
-        closed = settings.has_prior and not progress.exit_strength and settings.first_trust == 1
+        is_scale_free = (
+            settings.has_prior and not progress.exit_strength and settings.initial_trust == 1
+        )
         accelerated = settings.solver == "accelerated"
-        steps = Accelerated(engine, rescale=closed) if accelerated else Plain(engine)
-        in_doubt = closed and not progress.overload
+        steps = (
+            QuasiNewton(engine, rescale=is_scale_free) if accelerated else MinoriseMaximise(engine)
+        )
+        may_be_infeasible = is_scale_free and not progress.overload
         progress.converged = False
-        judge, doubts = Judge(self._tol, is_rough=self._tol > settings.tol), list[float]()
+        test, error_bounds = (
+            ConvergenceTest(self._tol, is_coarse=self._tol > settings.tol),
+            list[float](),
+        )
         for done in range(1, settings.round_limit - len(progress.history) + 1):
             began = time.perf_counter()
-            if accelerated and closed and done > engine.patience:
+            if accelerated and is_scale_free and done > engine.rounds_before_grouping:
                 self.ensure_groups()
-            if isinstance(steps, Accelerated) and (factor := self._factor_if_due(doubts)):
-                steps.use(factor)
-            reading = steps.round()
-            passed = judge.passes(reading)
-            doubts.append(reading.doubt)
-            in_doubt = in_doubt and not reading.fits
-            if in_doubt and (passed or _is_due(done) or reading.lowest < -100):
+            if isinstance(steps, QuasiNewton) and (newton := self._newton_if_due(error_bounds)):
+                steps.use_newton(newton)
+            residuals = steps.round()
+            passed = test.passes(residuals)
+            error_bounds.append(residuals.error_bound)
+            may_be_infeasible = may_be_infeasible and not residuals.proves_feasible
+            if may_be_infeasible and (
+                passed or _is_overload_search_due(done) or residuals.min_theta < -100
+            ):
                 self._overloads = find_overloads(engine)
                 if self._overloads:
-                    progress.overload = self._overloads[0].load, self._overloads[0].room
-                    in_doubt = False
-            hopeless = self._is_hopeless()
-            progress.converged = passed and not hopeless
-            self._record(reading, time.perf_counter() - began)
+                    progress.overload = self._overloads[0].load, self._overloads[0].capacity
+                    may_be_infeasible = False
+            is_infeasible = self._is_infeasible()
+            progress.converged = passed and not is_infeasible
+            self._record(residuals, time.perf_counter() - began)
             carry_on = settings.accept_unconverged and not settings.remedy
-            if progress.converged or (hopeless and not carry_on):
+            if progress.converged or (is_infeasible and not carry_on):
                 break
-        if self._can_mend() and settings.remedy == "soften":
+        if self._can_relax() and settings.remedy == "soften":
             # The step from here heads for no estimate, and would spoil a warm start.
-            engine.assign(lambda v: {"next": np.exp(v.theta)})
+            engine.assign(lambda v: {"next_strength": np.exp(v.theta)})
         steps.finish()
 
-    def _factor_if_due(self, doubts: list[float]) -> Factor | None:
+    def _newton_if_due(self, error_bounds: list[float]) -> NewtonDirection | None:
         """Offer the Hessian's factor once the rounds are slow and it costs little beside them."""
         engine, rounds = self.engine, len(self.progress.history)
-        is_slow = len(doubts) >= 5 and doubts[-1] > doubts[-5] / 100
-        if is_slow and not self._is_thin and isinstance(engine, NodesAtHand):
-            edges = int(engine.totals(lambda v: {"edges": v.out_degree})["edges"])
-            if rounds >= FACTOR_PATIENCE + edges / EDGES_A_ROUND:
-                self._factor = self._factor or Factor(engine, edges)
-                self._is_thin = self._factor.is_affordable(rounds)
-        return self._factor if self._is_thin else None
+        is_slow = len(error_bounds) >= 5 and error_bounds[-1] > error_bounds[-5] / 100
+        if is_slow and not self._uses_newton and isinstance(engine, DriverEngine):
+            edges = int(engine.node_totals(lambda v: {"edges": v.out_degree})["edges"])
+            if rounds >= ROUNDS_BEFORE_NEWTON + edges / EDGES_PER_EXTRA_ROUND:
+                self._newton = self._newton or NewtonDirection(engine, edges)
+                self._uses_newton = self._newton.is_affordable(rounds)
+        return self._newton if self._uses_newton else None
 
-    def _is_hopeless(self) -> bool:
+    def _is_infeasible(self) -> bool:
         return self.progress.overload is not None and not self.progress.exit_strength
 
-    def _can_mend(self) -> bool:
+    def _can_relax(self) -> bool:
         has_rounds = len(self.progress.history) < self.settings.round_limit
-        return self._is_hopeless() and has_rounds and self.settings.remedy is not None
+        return self._is_infeasible() and has_rounds and self.settings.remedy is not None
 
-    def _mend(self) -> None:
+    def _relax(self) -> None:
         engine, settings = self.engine, self.settings
         # After an exit the sunk strengths are a worse start than the first, and `mm` would take
         # long to raise them.
-        if settings.remedy == "exit" or (settings.solver == "mm" and not self.is_apart):
-            engine.assign(lambda v: {"next": first_strength(v, settings)})
+        if settings.remedy == "exit" or (settings.solver == "mm" and not self.is_balanced_by_group):
+            engine.assign(lambda v: {"next_strength": initial_strength(v, settings)})
         if settings.remedy == "exit":
-            self.progress.exit_strength = AUTO_EXIT
+            self.progress.exit_strength = AUTO_EXIT_STRENGTH
             return
         self.ensure_groups()
         self.progress.overload = None
-        is_first, self.is_apart = not self.is_apart, True
+        is_first, self.is_balanced_by_group = not self.is_balanced_by_group, True
         if soft_arrivals.soften_overloaded(
             engine, self._overloads, is_first, settings, self._notes
         ):
@@ -179,26 +194,26 @@ class Solver:
         # Relative to a typical target, so that neither β nor the unit of weight matters.
         engine.assign(lambda v: {"exit": model.prior_mode(v)})
         engine.gather("exit", "exit", "weighted")
-        engine.assign(lambda v: {"exit": strength * model.ratio(v.exit, v.out_degree)})
+        engine.assign(lambda v: {"exit": strength * model.safe_divide(v.exit, v.out_degree)})
 
-    def _record(self, reading: Reading, seconds: float) -> None:
+    def _record(self, residuals: Residuals, seconds: float) -> None:
         history = self.progress.history
         history.append(
             {
                 "round": len(history) + 1,
-                "l1_change": reading.l1_change,
-                "residual": reading.residual,
-                "worst_residual": reading.worst,
-                "doubt": reading.doubt,
-                "gain": reading.gain,
-                "accepted": reading.accepted,
+                "l1_change": residuals.l1_change,
+                "residual": residuals.residual,
+                "worst_residual": residuals.worst_residual,
+                "doubt": residuals.error_bound,
+                "gain": residuals.gain,
+                "accepted": residuals.accepted,
                 "seconds": round(seconds, 6),
             }
         )
-        self._observer(self.progress)
+        self._on_round(self.progress)
 
 
-def first_strength(v: Columns, settings: Settings) -> Floats:
+def initial_strength(v: NodeColumns, settings: Settings) -> Floats:
     """Return the warm start where there is one; else the paper's 1, or the prior's mode."""
     cold = 1.0 if settings.solver == "mm" else model.prior_mode(v)
     return np.where(v.start > 0, v.start, cold)
@@ -206,16 +221,18 @@ def first_strength(v: Columns, settings: Settings) -> Floats:
 
 def rescale_start(engine: Engine) -> None:
     """Bring a warm start in some other unit to the prior's. Steps would cover the gap slowly."""
-    sums = engine.totals(
+    sums = engine.node_totals(
         lambda v: {
             "given": np.where(v.start > 0, v.start, 0.0),
             "usual": np.where(v.start > 0, model.prior_mode(v), 0.0),
         }
     )
     if sums["given"] and not 1e-9 < (factor := sums["usual"] / sums["given"]) < 1e3:
-        engine.assign(lambda v: {"next": np.where(v.start > 0, v.start * factor, v.next)})
+        engine.assign(
+            lambda v: {"next_strength": np.where(v.start > 0, v.start * factor, v.next_strength)}
+        )
 
 
-def _is_due(done: int) -> bool:
+def _is_overload_search_due(done: int) -> bool:
     # A search costs about half a round, so searches thin out.
     return done in (1, 4, 8) or done % 16 == 0

@@ -16,64 +16,67 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Columns, Floats, Ints
-from choicerank_spark.core.engine import NodesAtHand
+from choicerank_spark.core.columns import Floats, Ints, NodeColumns
+from choicerank_spark.core.engine import DriverEngine
 
-MOST_EDGES = 5_000_000
-EDGE_BYTES = 200  # to order the graph, and to build the matrix
-ENTRY_BYTES = 24  # of the factor's two halves
+MAX_EDGES = 5_000_000
+SETUP_BYTES_PER_EDGE = 200  # to order the graph, and to build the matrix
+BYTES_PER_FACTOR_ENTRY = 24  # of the factor's two halves
 # The products that a factor may take, by a bound that is some 50 times too high on a mesh.
-LEAST_WORK = 1e8
-WORK_AN_EDGE = 100_000
-WORK_A_ROUND = 200  # more an edge, for each round spent without it
-PEELINGS = 30
+MIN_WORK = 1e8
+WORK_PER_EDGE = 100_000
+WORK_PER_ROUND = 200  # more an edge, for each round spent without it
+MAX_LEAF_PASSES = 30
 RIDGE = 1e-14  # of the diagonal: what keeps rounding from making a pivot negative
 
 
-class Factor:
+class NewtonDirection:
     """Bounds what a factor of this graph's Hessian costs, and makes one for each step."""
 
-    def __init__(self, engine: NodesAtHand, edges: int) -> None:
+    def __init__(self, engine: DriverEngine, edges: int) -> None:
         self._engine, self._edges = engine, edges
 
     def is_affordable(self, rounds: int) -> bool:
         """Tell, before any is made, whether factors pay after this many rounds without them."""
-        spare = self._engine.spare_bytes() - EDGE_BYTES * self._edges
-        if self._edges > MOST_EDGES or spare < 0:
+        spare = self._engine.spare_bytes() - SETUP_BYTES_PER_EDGE * self._edges
+        if self._edges > MAX_EDGES or spare < 0:
             return False
-        fronts = self._plan[1].astype(np.float64)
-        work = LEAST_WORK + self._edges * (WORK_AN_EDGE + WORK_A_ROUND * rounds)
-        return bool(ENTRY_BYTES * fronts.sum() <= spare and fronts @ fronts <= work)
+        fill = self._elimination[1].astype(np.float64)
+        work = MIN_WORK + self._edges * (WORK_PER_EDGE + WORK_PER_ROUND * rounds)
+        return bool(BYTES_PER_FACTOR_ENTRY * fill.sum() <= spare and fill @ fill <= work)
 
     def assign_direction(self) -> None:
-        """Assign `direction`, the damped Newton step from `strength`, `offer` and `slope`."""
-        v, (src, dst, w) = Columns(self._engine.array), self._engine.edge_list()
-        nodes, total = len(v.strength), np.maximum(v.offer + v.exit, 1e-300)
+        """Assign `direction`, the damped Newton step from `strength`, `normaliser` and `trial_gradient`."""
+        v, (src, dst, w) = NodeColumns(self._engine.array), self._engine.edge_list()
+        nodes, total = len(v.strength), np.maximum(v.normaliser + v.exit, 1e-300)
         # A source with no choice would add its flow only for it to cancel.
         sent = np.where((v.out_degree > 1) | (v.exit > 0), v.departures, 0.0)
         flows = sent[src] * (w * v.strength[dst] / total[src])
-        # As in `model.curvature`, half the gradient keeps every step below 2.
-        held = model.own_curvature(v) + np.abs(v.slope) / 2
-        at_ends = np.r_[np.bincount(dst, flows, nodes) + held, sent] * (1 + RIDGE)
+        # As in `model.preconditioner`, half the gradient keeps every step below 2.
+        own_curvature = model.prior_curvature(v) + np.abs(v.trial_gradient) / 2
+        at_ends = np.r_[np.bincount(dst, flows, nodes) + own_curvature, sent] * (1 + RIDGE)
         scale = 1 / np.sqrt(np.where(at_ends > 0, at_ends, 1.0))
-        links, (order, fronts) = flows * scale[dst] * scale[src + nodes], self._plan
-        place = np.argsort(order)
-        beside = _symmetric(links, place[dst], place[src + nodes], nodes)
+        links, (order, fill) = flows * scale[dst] * scale[src + nodes], self._elimination
+        position = np.argsort(order)
+        beside = _symmetric(links, position[dst], position[src + nodes], nodes)
         # Minimum degree does far better on a mesh, but takes long to order a hub.
-        is_narrow = fronts @ fronts <= 100 * len(fronts)
+        is_narrow = fill @ fill <= 100 * len(fill)
         factor = splu(
             (sparse.identity(2 * nodes) - beside).tocsc(),
             permc_spec="NATURAL" if is_narrow else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0.0,
             options={"SymmetricMode": True},
         )
-        step = scale * factor.solve((scale * np.r_[v.slope, np.zeros(nodes)])[order])[place]
-        self._engine.put(direction=step[:nodes].copy())
+        step = (
+            scale
+            * factor.solve((scale * np.r_[v.trial_gradient, np.zeros(nodes)])[order])[position]
+        )
+        self._engine.set_columns(direction=step[:nodes].copy())
 
     @cached_property
-    def _plan(self) -> tuple[Ints, Ints]:
+    def _elimination(self) -> tuple[Ints, Ints]:
         src, dst, _ = self._engine.edge_list()
-        nodes = len(self._engine.array("next"))
+        nodes = len(self._engine.array("next_strength"))
         return elimination_order(_symmetric(np.ones(len(src)), dst, src + nodes, nodes))
 
 
@@ -83,18 +86,18 @@ def elimination_order(links: sparse.csr_matrix) -> tuple[Ints, Ints]:
     Leaves go first and cause no fill. The rest are ordered in a band, which holds all of theirs.
     """
     is_left, leaves = np.ones(links.shape[0], bool), []
-    for _ in range(PEELINGS):
+    for _ in range(MAX_LEAF_PASSES):
         leaves.append(np.flatnonzero(is_left & (links @ is_left < 2)))
         is_left[leaves[-1]] = False
         if not len(leaves[-1]):
             break
-    rest, fronts = np.flatnonzero(is_left), np.ones(len(is_left), np.int64)
+    rest, fill = np.flatnonzero(is_left), np.ones(len(is_left), np.int64)
     if size := len(rest):
         rest = rest[reverse_cuthill_mckee(links[rest][:, rest], symmetric_mode=True)]
         band = (links[rest][:, rest] + sparse.identity(size)).tocsr()
         begins = np.minimum.reduceat(band.indices, band.indptr[:-1])
-        fronts[-size:] = np.cumsum(np.bincount(begins, minlength=size) - 1)
-    return np.concatenate([*leaves, rest]), fronts
+        fill[-size:] = np.cumsum(np.bincount(begins, minlength=size) - 1)
+    return np.concatenate([*leaves, rest]), fill
 
 
 def _symmetric(values: Floats, left: Ints, right: Ints, nodes: int) -> sparse.csr_matrix:

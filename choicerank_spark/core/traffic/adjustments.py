@@ -10,17 +10,17 @@ from urllib.parse import unquote
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Columns, Values
-from choicerank_spark.core.engine import Engine, Largest
+from choicerank_spark.core.columns import NodeColumns, Values
+from choicerank_spark.core.engine import Engine, Maximum
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import missing_nodes, page_views
-from choicerank_spark.core.traffic.node_adjustment import Finding
-from choicerank_spark.errors import EXAMPLES, InputError, amount, listing
+from choicerank_spark.core.traffic.node_adjustment import NodeAdjustment
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, listing
 from choicerank_spark.options.settings import Settings
 
-MOST_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
+MAX_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
 # What a spelling may differ in, and what is left of it without that.
-_TWINS: dict[str, Callable[[str], str]] = {
+_SPELLING_DIFFERENCES: dict[str, Callable[[str], str]] = {
     (
         "write the accents of some ids in different Unicode forms, e.g. {}, so they do not match. "
         "Normalise both to NFC."
@@ -38,18 +38,18 @@ _TWINS: dict[str, Callable[[str], str]] = {
     ): lambda text: re.sub(r"[\s_]|\.$|^0+", "", unicodedata.normalize("NFKC", text).casefold()),
 }
 
-_ISOLATED = Finding(
+_ISOLATED = NodeAdjustment(
     "isolated_vertices",
     lambda v: np.where(v.in_degree + v.out_degree > 0, 0.0, 1.0),
     "{nodes} with no edge: nothing to estimate, marked `isolated`",
 )
 _SET_ASIDE = (
-    Finding(
+    NodeAdjustment(
         "departures_set_aside",
         lambda v: np.where(v.out_degree > 0, 0.0, v.traffic_out),
         "Set aside {amount} departures at {nodes} with no out-edge",
     ),
-    Finding(
+    NodeAdjustment(
         "arrivals_set_aside",
         lambda v: v.traffic_in - v.arrivals,
         "Set aside {amount} arrivals at {nodes} with no in-edge",
@@ -58,14 +58,16 @@ _SET_ASIDE = (
 
 
 def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]:
-    """Assign `arrivals`, `departures` and `credit`. Return the totals of the table."""
+    """Assign `arrivals`, `departures` and `posterior_count`. Return the totals of the table."""
     scale, keep = settings.traffic_scale, not settings.set_aside
-    subtracted = page_views.split(engine, settings, notes) if engine.has("traffic") else []
+    subtracted = (
+        page_views.assign_directions(engine, settings, notes) if engine.has("traffic") else []
+    )
     if scale != 1:
         engine.assign(lambda v: {name: v[name] * scale for name in ("traffic_in", "traffic_out")})
         notes.adjusted("traffic_scaled", f"Multiplied all traffic by {scale:g}.", factor=scale)
     if settings.missing_traffic == "estimate":
-        missing_nodes.fill(engine, notes)
+        missing_nodes.estimate_traffic(engine, notes)
     engine.assign(
         lambda v: {
             "arrivals": v.traffic_in if keep else np.where(v.in_degree > 0, v.traffic_in, 0.0),
@@ -73,27 +75,29 @@ def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]
             "departures": np.where(v.out_degree > 0, v.traffic_out, 0.0),
         }
     )
-    sums = engine.totals(_terms)
+    sums = engine.node_totals(_terms)
     _refuse_unusable(engine, sums)
     _report(engine, sums, settings, notes)
     # The side that is known exactly sets the total.
     total = sums["departures" if subtracted == ["exits"] else "arrivals"]
     if settings.entry_share:
-        total = page_views.clicks(sums, settings.entry_share, notes)
+        total = page_views.total_transitions(sums, settings.entry_share, notes)
     if settings.balance or settings.entry_share:
         for side in ("arrivals", "departures"):
             _scale(engine, side, total, sums, Notes(quiet=True) if settings.entry_share else notes)
-    engine.assign(lambda v: {"credit": v.arrivals + (v.alpha - 1), "exit": 0.0})
+    engine.assign(lambda v: {"posterior_count": v.arrivals + (v.alpha - 1), "exit": 0.0})
     engine.drop("traffic_in", "listed")
     return sums
 
 
 def report_unplaced(engine: Engine, exit_strength: float, notes: Notes) -> None:
     """Assign `unplaced`: departures from dead ends, and those that the fit sends off the graph."""
-    engine.assign(lambda v: {"unplaced": v.departures * model.ratio(v.exit, v.exit + v.offer)})
+    engine.assign(
+        lambda v: {"unplaced": v.departures * model.safe_divide(v.exit, v.exit + v.normaliser)}
+    )
     if exit_strength:
-        sums = engine.totals(lambda v: {"left": v.unplaced, "all": v.departures})
-        most = engine.leaders(lambda v: v.unplaced, EXAMPLES)
+        sums = engine.node_totals(lambda v: {"left": v.unplaced, "all": v.departures})
+        most = engine.top_nodes(lambda v: v.unplaced, MAX_EXAMPLES)
         named = ", ".join(f"{node!r} ({amount(left)})" for node, left in most)
         share = sums["left"] / sums["all"] if sums["all"] else 0.0
         notes.adjusted(
@@ -113,17 +117,17 @@ def sizes(sums: dict[str, float]) -> dict[str, float]:
     return {**counts, "arrivals": sums["arrivals"], "departures": sums["departures"]}
 
 
-def _terms(v: Columns) -> dict[str, Values | Largest]:
-    terms: dict[str, Values | Largest] = {
+def _terms(v: NodeColumns) -> dict[str, Values | Maximum]:
+    terms: dict[str, Values | Maximum] = {
         "nodes": 1.0,
         "edges": v.out_degree,
         "arrivals": v.arrivals,
         "departures": v.departures,
         "given": v.traffic_in,
-        "isolated_views": _ISOLATED.measure(v) * v.traffic_in,
+        "isolated_views": _ISOLATED.amount_at_node(v) * v.traffic_in,
         "prior": np.where(v.traffic_in > 0, v.alpha - 1, 0.0),
         "fractions": np.where(v.traffic_in > np.floor(v.traffic_in), v.listed, 0.0),
-        "most": Largest(np.maximum(v.traffic_in, v.traffic_out)),
+        "most": Maximum(np.maximum(v.traffic_in, v.traffic_out)),
         **missing_nodes.terms(v),
     }
     for finding in (missing_nodes.AS_ZERO, _ISOLATED, *_SET_ASIDE):
@@ -132,9 +136,9 @@ def _terms(v: Columns) -> dict[str, Values | Largest]:
 
 
 def _refuse_unusable(engine: Engine, sums: dict[str, float]) -> None:
-    if sums["most"] > model.MOST_TRAFFIC:
+    if sums["most"] > model.MAX_TRAFFIC:
         raise InputError(
-            f"Traffic of {sums['most']:g} is past the limit of {model.MOST_TRAFFIC:g}. "
+            f"Traffic of {sums['most']:g} is past the limit of {model.MAX_TRAFFIC:g}. "
             "Bring it down with --traffic-scale."
         )
     if sums["missing_vertices"] + sums["isolated_vertices"] == sums["nodes"]:
@@ -156,23 +160,23 @@ def _report(engine: Engine, sums: dict[str, float], settings: Settings, notes: N
     for finding in (unlisted, _ISOLATED, *_SET_ASIDE):
         finding.report(engine, sums, notes)
     if sums["missing_vertices"] and sums["isolated_vertices"]:
-        _warn_of_twin_ids(engine, notes)
+        _warn_of_similar_ids(engine, notes)
     if settings.has_prior:
         _warn_of_weak_traffic(sums, notes)
     if settings.missing_traffic is None:
-        missing_nodes.warn_if_telling(sums, notes)
+        missing_nodes.warn_if_many(sums, notes)
 
 
-def _warn_of_twin_ids(engine: Engine, notes: Notes) -> None:
+def _warn_of_similar_ids(engine: Engine, notes: Notes) -> None:
     """Point out ids that one table each has, and that differ only in their spelling."""
     on_edges, listed = (
-        [node for node in finding.examples(engine, MOST_COMPARED) if isinstance(node, str)]
+        [node for node in finding.examples(engine, MAX_COMPARED) if isinstance(node, str)]
         for finding in (missing_nodes.AS_ZERO, _ISOLATED)
     )
-    for how, spelling in _TWINS.items():
+    for how, spelling in _SPELLING_DIFFERENCES.items():
         common = set(map(spelling, on_edges)) & set(map(spelling, listed))
         if twins := sorted(x for x in on_edges if spelling(x) in common):
-            notes.warn(f"The two tables {how.format(listing(twins[:EXAMPLES]))}")
+            notes.warn(f"The two tables {how.format(listing(twins[:MAX_EXAMPLES]))}")
             on_edges = [x for x in on_edges if x not in twins]
 
 

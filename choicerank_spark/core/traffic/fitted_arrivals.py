@@ -7,15 +7,15 @@ import numpy as np
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.inflow import assign_inflow
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES, amount
+from choicerank_spark.errors import MAX_EXAMPLES, amount
 
-TOLERATED = 0.1
+MAX_MISSED_SHARE = 0.1
 
 
 def measure_arrivals(engine: Engine, notes: Notes) -> float:
-    """Assign `fitted_arrivals` and `offer`. Return the share of the arrivals that is missed."""
+    """Assign `fitted_arrivals` and `normaliser`. Return the share of the arrivals that is missed."""
     assign_inflow(engine, "fitted_arrivals", lambda v: v.placed)
-    sums = engine.totals(
+    sums = engine.node_totals(
         lambda v: {
             "short": np.maximum(v.arrivals - v.fitted_arrivals, 0.0),
             "over": np.maximum(v.fitted_arrivals - v.arrivals, 0.0),
@@ -26,9 +26,9 @@ def measure_arrivals(engine: Engine, notes: Notes) -> float:
     # The two are equal once the departures total the arrivals.
     total = max(sums["given"], sums["fitted"])
     missed = max(sums["short"], sums["over"]) / total if total else 0.0
-    if missed > TOLERATED:
-        too_few = engine.leaders(lambda v: v.arrivals - v.fitted_arrivals, EXAMPLES - 2)
-        too_many = engine.leaders(lambda v: v.fitted_arrivals - v.arrivals, EXAMPLES - 2)
+    if missed > MAX_MISSED_SHARE:
+        too_few = engine.top_nodes(lambda v: v.arrivals - v.fitted_arrivals, MAX_EXAMPLES - 2)
+        too_many = engine.top_nodes(lambda v: v.fitted_arrivals - v.arrivals, MAX_EXAMPLES - 2)
         worst = [
             ", ".join(f"{node!r} ({amount(gap)} too {word})" for node, gap in nodes)
             for nodes, word in ((too_few, "few"), (too_many, "many"))

@@ -7,28 +7,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES, amount, counted, listing
+from choicerank_spark.errors import MAX_EXAMPLES, amount, counted, listing
 
 
 @dataclass(frozen=True)
-class Finding:
+class NodeAdjustment:
     """How much of it a node has, and the sentence that reports it."""
 
     kind: str
-    measure: Callable[[Columns], Values]
+    amount_at_node: Callable[[NodeColumns], Values]
     sentence: str
 
-    def terms(self, v: Columns) -> dict[str, Values]:
+    def terms(self, v: NodeColumns) -> dict[str, Values]:
         """Return the terms whose sums `report` needs, so that one pass serves many findings."""
-        found = self.measure(v)
+        found = self.amount_at_node(v)
         return {self.kind: found, f"{self.kind}_nodes": np.where(found > 0, 1.0, 0.0)}
 
-    def examples(self, engine: Engine, count: int = EXAMPLES) -> list[Hashable]:
+    def examples(self, engine: Engine, count: int = MAX_EXAMPLES) -> list[Hashable]:
         """Return the nodes that have most."""
-        return [node for node, _ in engine.leaders(self.measure, count)]
+        return [node for node, _ in engine.top_nodes(self.amount_at_node, count)]
 
     def report(self, engine: Engine, sums: Mapping[str, float], notes: Notes) -> None:
         """Record an adjustment, if any node has some."""

@@ -9,24 +9,24 @@ import numpy as np
 
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.core.traffic.node_adjustment import Finding
+from choicerank_spark.core.traffic.node_adjustment import NodeAdjustment
 from choicerank_spark.errors import InputError, amount
 from choicerank_spark.options.settings import Settings
 
 _DIRECTIONS = {"entries": "traffic_in", "exits": "traffic_out"}
 _CLIPPED = {
-    "entries": Finding(
+    "entries": NodeAdjustment(
         "entries_clipped",
         lambda v: np.maximum(v.entries - v.traffic, 0.0),
         "Left out {amount} entries beyond the views of {nodes}",
     ),
-    "exits": Finding(
+    "exits": NodeAdjustment(
         "exits_clipped",
         lambda v: np.maximum(v.exits - v.traffic, 0.0),
         "Left out {amount} exits beyond the views of {nodes}",
     ),
 }
-STRAY_VIEWS = 0.1  # the share, at nodes with no edge, past which the graph is not the site's
+MAX_ISOLATED_SHARE = 0.1  # the share, at nodes with no edge, past which the graph is not the site's
 
 
 def require_views(settings: Settings, one_column: bool, entries_or_exits: bool) -> None:
@@ -43,16 +43,16 @@ def require_views(settings: Settings, one_column: bool, entries_or_exits: bool) 
 
 
 def counted_sides(engine: Engine) -> list[str]:
-    """Return which of arrivals and departures are known, not stood in for. Ask before `split`."""
+    """Return which of arrivals and departures are known, not stood in for. Ask before `assign_directions`."""
     sides = zip(("arrivals", "departures"), _DIRECTIONS, strict=True)
     return [side for side, name in sides if engine.has(name) or not engine.has("traffic")]
 
 
-def split(engine: Engine, settings: Settings, notes: Notes) -> list[str]:
+def assign_directions(engine: Engine, settings: Settings, notes: Notes) -> list[str]:
     """Assign `traffic_in` and `traffic_out` from `traffic`. Return which of the rest were given."""
     given = [name for name in _DIRECTIONS if engine.has(name)]
     if given:
-        sums = engine.totals(
+        sums = engine.node_totals(
             lambda v: {k: x for name in given for k, x in _CLIPPED[name].terms(v).items()}
         )
         for name in given:
@@ -73,7 +73,7 @@ def split(engine: Engine, settings: Settings, notes: Notes) -> list[str]:
     return given
 
 
-def clicks(sums: dict[str, float], entry_share: float, notes: Notes) -> float:
+def total_transitions(sums: dict[str, float], entry_share: float, notes: Notes) -> float:
     """Return the transitions that the site's totals imply, given `traffic.adjust`'s sums."""
     views, reachable = sums["given"], sums["arrivals"]
     total = views * (1 - entry_share)
@@ -89,7 +89,7 @@ def clicks(sums: dict[str, float], entry_share: float, notes: Notes) -> float:
             f"The nodes that edges lead to have only {amount(reachable)} views, so the expected "
             "counts total that. Check --entry-share, and that no edges are missing."
         )
-    if sums["isolated_views"] > STRAY_VIEWS * views:
+    if sums["isolated_views"] > MAX_ISOLATED_SHARE * views:
         notes.warn(
             f"Nodes with no edge have {sums['isolated_views'] / views:.0%} of the views, and their "
             "share of the transitions is counted on the edges. If they lie outside the graph, or "

@@ -15,53 +15,57 @@ import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.engine import NodesAtHand
+from choicerank_spark.core.engine import DriverEngine
 from choicerank_spark.core.notes import Facts, Notes, log
 from choicerank_spark.core.uncertainty import moments
 from choicerank_spark.options.settings import Settings
 
-EDGE_COLUMNS = ["probability_low", "probability_high"]
-EDGE_BYTES = 96  # the running moments and the intervals
+PROBABILITY_INTERVAL_COLUMNS = ["probability_low", "probability_high"]
+SAMPLER_BYTES_PER_EDGE = 96  # the running moments and the intervals
 BATCH_BYTES = 64 << 20
 BATCH_DRAWS = 50
-STRETCHES = 20
-FEW_DRAWS = 100
-NUDGE = 1e-4
+MEAN_BATCHES = 20
+MIN_EFFECTIVE_DRAWS = 100
+DIFFERENCE_STEP = 1e-4
 
 
 class Chain:
     """The sampler, started at the posterior's mode."""
 
-    def __init__(self, engine: NodesAtHand, seed: int) -> None:
+    def __init__(self, engine: DriverEngine, seed: int) -> None:
         self._engine, self._random = engine, np.random.default_rng(seed)
         self.mode, self._departures = engine.array("strength").copy(), engine.array("departures")
         self._beta, self._exit = engine.array("beta"), engine.array("exit")
         # A source with no departures compares nothing, so it ties no two scales together.
-        self._shape, self.group = engine.array("credit") + 1, engine.busy_groups()
+        self._shape, self.group = engine.array("posterior_count") + 1, engine.groups_with_traffic()
         self.strength = self.mode
         engine.run_phases()
         # Without an exit a group's Σλ·pull is the departures into it, at any point.
-        self._scale_shape = np.bincount(self.group, self._shape - self.mode * engine.array("pull"))
-        leaving = self._departures @ model.ratio(self._exit, self._exit + engine.array("offer"))
-        self._stride = 2.4 / math.sqrt(float(self._beta @ self.mode + leaving) + 1)
+        self._scale_shape = np.bincount(
+            self.group, self._shape - self.mode * engine.array("gamma_sum")
+        )
+        leaving = self._departures @ model.safe_divide(
+            self._exit, self._exit + engine.array("normaliser")
+        )
+        self._proposal_sd = 2.4 / math.sqrt(float(self._beta @ self.mode + leaving) + 1)
 
     def sweep(self) -> None:
         """Draw new strengths."""
         engine, random = self._engine, self._random
         waits = random.standard_gamma(self._departures)
-        engine.put(strength=self.strength, departures=waits)
+        engine.set_columns(strength=self.strength, departures=waits)
         engine.run_phases()
-        strength = random.standard_gamma(self._shape) / (self._beta + engine.array("pull"))
+        strength = random.standard_gamma(self._shape) / (self._beta + engine.array("gamma_sum"))
         if self._exit.any():
-            latent = model.gamma_messages(waits, engine.array("offer"), self._exit)["pull"]
-            strength *= self._walk_scale(float(self._beta @ strength), float(latent @ self._exit))
+            latent = model.gamma_messages(waits, engine.array("normaliser"), self._exit)["gamma"]
+            strength *= self._draw_scale(float(self._beta @ strength), float(latent @ self._exit))
         else:
             # The scale would move as slowly as the paper's iteration, so draw it afresh.
             spent = np.bincount(self.group, self._beta * strength)
             strength *= (random.standard_gamma(self._scale_shape) / spent)[self.group]
         self.strength = strength
 
-    def slowest_motion(self, steps: int) -> tuple[Floats, float]:
+    def slowest_direction(self, steps: int) -> tuple[Floats, float]:
         """Return the variance of each θ along the slowest direction, and a sweep's part of it.
 
         The draws cannot show a motion that they have hardly begun. This finds it by the power
@@ -70,9 +74,9 @@ class Chain:
         engine, weight = self._engine, self._shape - 1
 
         def demand(theta: Values) -> Floats:
-            engine.put(strength=self.mode * np.exp(theta), departures=self._departures)
+            engine.set_columns(strength=self.mode * np.exp(theta), departures=self._departures)
             engine.run_phases()
-            return engine.array("strength") * (self._beta + engine.array("pull"))
+            return engine.array("strength") * (self._beta + engine.array("gamma_sum"))
 
         at_rest, direction, speed = demand(0.0), self._random.standard_normal(len(weight)), 1.0
         for _ in range(steps):
@@ -80,7 +84,7 @@ class Chain:
             if (size := np.abs(direction).max()) < 1e-6:  # nothing is left to move
                 return np.zeros(len(weight)), 1.0
             direction /= size
-            force = (demand(NUDGE * direction) - at_rest) / NUDGE
+            force = (demand(DIFFERENCE_STEP * direction) - at_rest) / DIFFERENCE_STEP
             stiffness = max(float(direction @ force), 1e-300)
             variance, speed = direction**2 / stiffness, stiffness / float(weight @ direction**2)
             direction = direction - force / at_rest
@@ -91,7 +95,7 @@ class Chain:
         sums, totals = (np.bincount(self.group, x) for x in (values * weights, weights))
         return (sums / totals)[self.group]
 
-    def to_estimate(self, mean_theta: Floats) -> Floats:
+    def factors_to_estimate(self, mean_theta: Floats) -> Floats:
         """Return the factors that bring the draws of each group to the estimate's scale.
 
         Only the prior sets that scale, and its mean is α / (α − 1) times its mode.
@@ -101,10 +105,10 @@ class Chain:
 
     def restore(self) -> None:
         """Put the estimate back in the node table."""
-        self._engine.put(strength=self.mode, departures=self._departures)
-        self._engine.gather("strength", "offer", "weighted")
+        self._engine.set_columns(strength=self.mode, departures=self._departures)
+        self._engine.gather("strength", "normaliser", "weighted")
 
-    def _walk_scale(self, spent: float, leaving: float) -> float:
+    def _draw_scale(self, spent: float, leaving: float) -> float:
         # With an exit, scaling λ up and Z down has no Gamma law; Metropolis steps sample it.
         power = self._shape.sum() - self._departures.sum()
 
@@ -113,41 +117,43 @@ class Chain:
 
         at = 0.0
         for _ in range(8):
-            tried = at + self._stride * self._random.standard_normal()
+            tried = at + self._proposal_sd * self._random.standard_normal()
             if -self._random.standard_exponential() < density(tried) - density(at):
                 at = tried
         return float(np.exp(at))
 
 
-class Mixing:
+class EffectiveDraws:
     """Counts effective draws by batch means: slow mixing makes the stretches' means differ."""
 
     def __init__(self, mode: Floats, group: Ints, draws: int) -> None:
-        self._group, self._members = group, np.bincount(group)
-        self._length, self._stretch = draws // STRETCHES, np.zeros(len(mode))
+        self._group, self._group_sizes = group, np.bincount(group)
+        self._length, self._batch_mean = draws // MEAN_BATCHES, np.zeros(len(mode))
         self._draws, self._means = (moments.begin(self._relative(np.log(mode)), 2) for _ in "ab")
 
     def add(self, theta: Floats) -> None:
         """Add one draw."""
         relative = self._relative(theta)
         moments.add(self._draws, relative)
-        self._stretch += relative / self._length
+        self._batch_mean += relative / self._length
         if self._draws["count"] % self._length == 0:
-            moments.add(self._means, self._stretch)
-            self._stretch[:] = 0
+            moments.add(self._means, self._batch_mean)
+            self._batch_mean[:] = 0
 
     def report(self, slowest: tuple[Floats, float], notes: Notes) -> Facts:
         """Return the diagnostics, given `Chain.slowest_motion`. Warn of few effective draws."""
         count, stretches = self._draws["count"], self._means["count"]
-        gain = model.ratio(moments.variance(self._draws), moments.variance(self._means), count)
+        gain = model.safe_divide(
+            moments.variance(self._draws), moments.variance(self._means), count
+        )
         effective = np.minimum(stretches * gain, count)
         variance, speed = slowest
         is_unseen = variance > moments.variance(self._draws)
         effective = np.where(is_unseen, np.minimum(effective, 1 + count * speed / 2), effective)
-        slow = float(np.mean(effective < FEW_DRAWS))
+        slow = float(np.mean(effective < MIN_EFFECTIVE_DRAWS))
         if slow > 0.01:
             notes.warn(
-                f"The sampler mixed slowly: {slow:.0%} of the nodes have under {FEW_DRAWS} "
+                f"The sampler mixed slowly: {slow:.0%} of the nodes have under {MIN_EFFECTIVE_DRAWS} "
                 f"effective draws (the least is {effective.min():.0f}), so their intervals may be "
                 "too narrow. Raise --draws. Parts that little traffic joins need the most."
             )
@@ -159,16 +165,18 @@ class Mixing:
 
     def _relative(self, theta: Floats) -> Floats:
         # A group's scale is drawn afresh each sweep, and would hide how slowly the rest moves.
-        return theta - (np.bincount(self._group, theta) / self._members)[self._group]
+        return theta - (np.bincount(self._group, theta) / self._group_sizes)[self._group]
 
 
-def sample(engine: NodesAtHand, settings: Settings, notes: Notes) -> tuple[Facts, object]:
+def credible_intervals(
+    engine: DriverEngine, settings: Settings, notes: Notes
+) -> tuple[Facts, object]:
     """Assign `strength_low` and `strength_high`. Return diagnostics and the edges' intervals."""
     level, draws = float(settings.interval or 0), settings.draws
     with np.errstate(all="ignore"):
         chain = Chain(engine, settings.seed)
         nodes = moments.begin(np.log(chain.mode))
-        mixing = Mixing(chain.mode, chain.group, draws)
+        mixing = EffectiveDraws(chain.mode, chain.group, draws)
         batch, batch_size = [chain.mode], np.clip(BATCH_BYTES // chain.mode.nbytes, 2, BATCH_DRAWS)
         for _ in range(draws // 10):
             chain.sweep()
@@ -183,10 +191,12 @@ def sample(engine: NodesAtHand, settings: Settings, notes: Notes) -> tuple[Facts
                 batch = []
             if done % (draws // 4) == 0:
                 log.info("Draw %d of %d.", done, draws)
-        slowest = chain.slowest_motion(draws // 10)
+        slowest = chain.slowest_direction(draws // 10)
         chain.restore()
         low, high = moments.interval(nodes, level)
-        scale = chain.to_estimate(nodes["centre"] + nodes["sums"][0] / draws)
-        engine.put(strength_low=np.exp(low) * scale, strength_high=np.exp(high) * scale)
+        scale = chain.factors_to_estimate(nodes["centre"] + nodes["sums"][0] / draws)
+        engine.set_columns(strength_low=np.exp(low) * scale, strength_high=np.exp(high) * scale)
         facts = {"level": level, "draws": draws, **mixing.report(slowest, notes)}
-    return facts, engine.edge_results(partial(moments.edge_interval, level), EDGE_COLUMNS)
+    return facts, engine.export_folded(
+        partial(moments.edge_interval, level), PROBABILITY_INTERVAL_COLUMNS
+    )

@@ -16,7 +16,7 @@ from scipy.special import expit, ndtri
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Floats, Ints, Values
 
-    class Running(TypedDict):
+    class RunningMoments(TypedDict):
         """The sums of the first few powers of `count` draws, taken about `centre`."""
 
         centre: Floats
@@ -24,12 +24,12 @@ if TYPE_CHECKING:
         sums: Floats
 
 
-def begin(centre: Floats, powers: int = 4) -> Running:
+def begin(centre: Floats, powers: int = 4) -> RunningMoments:
     """Start the sums of powers, about a centre close enough that they do not cancel."""
     return {"centre": centre, "count": 0, "sums": np.zeros((powers, len(centre)))}
 
 
-def add(running: Running, draw: Floats) -> None:
+def add(running: RunningMoments, draw: Floats) -> None:
     """Add one draw."""
     power = gap = draw - running["centre"]
     for sums in running["sums"]:
@@ -38,13 +38,13 @@ def add(running: Running, draw: Floats) -> None:
     running["count"] += 1
 
 
-def variance(running: Running) -> Floats:
+def variance(running: RunningMoments) -> Floats:
     """Return the sample variance."""
     count, (first, second) = running["count"], running["sums"][:2]
     return np.asarray((second - first**2 / count) / (count - 1))
 
 
-def interval(running: Running, level: float) -> tuple[Floats, Floats]:
+def interval(running: RunningMoments, level: float) -> tuple[Floats, Floats]:
     """Return the ends of the central interval."""
     mean, m2, m3, m4 = running["sums"] / running["count"]
     spread = np.maximum(m2 - mean**2, 1e-100)
@@ -64,8 +64,8 @@ def interval(running: Running, level: float) -> tuple[Floats, Floats]:
 
 
 def add_edge_draws(
-    running: Running | None, draws: list[Floats], src: Ints, dst: Ints, w: Values
-) -> Running:
+    running: RunningMoments | None, draws: list[Floats], src: Ints, dst: Ints, w: Values
+) -> RunningMoments:
     """Add each edge's log odds under some draws of the strengths. The first ever is the centre."""
     if running is not None:
         running = {**running, "sums": running["sums"].copy()}  # a task may run twice
@@ -82,7 +82,7 @@ def add_edge_draws(
     return running
 
 
-def edge_interval(level: float, running: Running) -> dict[str, Floats]:
+def edge_interval(level: float, running: RunningMoments) -> dict[str, Floats]:
     """Return the ends of each edge's interval, as probabilities."""
     low, high = interval(running, level)
     return {"probability_low": expit(low), "probability_high": expit(high)}

@@ -21,9 +21,11 @@ from choicerank_spark.core.engine import LogWeight
 from choicerank_spark.core.solver.loop import Solver
 from choicerank_spark.core.weights.centring import Centring
 
-ROUGH_TOL = 1e-3  # of a trial far from the answer
-MOST_TRIALS = 100
-STRIDE = 1.5  # in a feature's scale: the longest step, unless the coefficient is larger already
+COARSE_TOL = 1e-3  # of a trial far from the answer
+MAX_TRIALS = 100
+MAX_SCALED_STEP = (
+    1.5  # in a feature's scale: the longest step, unless the coefficient is larger already
+)
 
 
 class OutOfRounds(Exception):
@@ -31,80 +33,82 @@ class OutOfRounds(Exception):
 
 
 @dataclass(frozen=True)
-class Slope:
+class Linearisation:
     """How far one trial is from the wanted means."""
 
     gap: Floats  # wanted less fitted, by feature
-    fall: Floats  # about how the gap falls as the coefficients rise
+    jacobian: Floats  # about how the gap falls as the coefficients rise
     scale: Floats  # a typical difference of each feature
-    wide: Floats  # a gap that counts as large
-    slight: float  # a coefficient, in its feature's scale, that may change its sign
+    large_gap: Floats  # a gap that counts as large
+    negligible_coefficient: float  # a coefficient, in its feature's scale, that may change its sign
 
 
-class Aim(Protocol):
+class TargetMeans(Protocol):
     """What the coefficients should bring about."""
 
-    def measure(self, centring: Centring, at: Floats) -> Slope:
+    def linearise(self, centring: Centring, at: Floats) -> Linearisation:
         """Look at a trial, whose features are centred at the sources alone."""
 
 
-class Weighing:
+class CoefficientSearch:
     """Fits at one set of coefficients after another. `coefficients` has those of the last."""
 
     def __init__(self, solver: Solver, coefficients: dict[str, float]) -> None:
         self.solver, self.coefficients = solver, coefficients
-        self._weighed: dict[str, float] | None = {}
+        self._applied: dict[str, float] | None = {}
 
-    def weigh(self, log_weight: LogWeight | None = None) -> None:
+    def apply_weights(self, log_weight: LogWeight | None = None) -> None:
         """Give the engine these weights, or else those of the coefficients."""
         wanted = None if log_weight else {k: x for k, x in self.coefficients.items() if x}
-        if wanted is None or wanted != self._weighed:
-            self.solver.engine.weigh(log_weight or partial(model.log_weight, wanted or {}))
-        self._weighed = wanted
+        if wanted is None or wanted != self._applied:
+            self.solver.engine.set_weights(log_weight or partial(model.log_weight, wanted or {}))
+        self._applied = wanted
 
-    def trial(self, tol: float, log_weight: LogWeight | None = None) -> None:
-        """Weigh, fit roughly, and assign the `strength` and `offer` of that fit."""
+    def fit_trial(self, tol: float, log_weight: LogWeight | None = None) -> None:
+        """Weigh, fit roughly, and assign the `strength` and `normaliser` of that fit."""
         solver = self.solver
-        self.weigh(log_weight)
+        self.apply_weights(log_weight)
         solver.solve(max(solver.settings.tol, tol))
         if not solver.progress.converged:
             raise OutOfRounds
         solver.progress.converged = False  # the fit as a whole is not
-        self.look()
+        self.assign_last_fit()
 
-    def look(self) -> None:
-        """Assign the `strength` and `offer` of the last fit."""
-        self.solver.engine.assign(lambda v: {"strength": v.next})
-        self.solver.engine.gather("strength", "offer", "weighted")
+    def assign_last_fit(self) -> None:
+        """Assign the `strength` and `normaliser` of the last fit."""
+        self.solver.engine.assign(lambda v: {"strength": v.next_strength})
+        self.solver.engine.gather("strength", "normaliser", "weighted")
 
     def centring(self, columns: Sequence[str]) -> Centring:
         """Begin to centre features at the last fit."""
-        return Centring(self.solver.engine, columns, self.solver.trips)
+        return Centring(self.solver.engine, columns, self.solver.departures_column)
 
-    def search(self, columns: Sequence[str], aim: Aim, precision: float) -> bool:
+    def find(self, columns: Sequence[str], target: TargetMeans, precision: float) -> bool:
         """Move these coefficients from the last trial to the aim. Tell whether they got there.
 
         The last step is small, and is left for the next fit to try.
         """
         at = np.array([self.coefficients[k] for k in columns])
         centring, length = self.centring(columns), 1.0
-        slope = aim.measure(centring, at)
-        for _ in range(MOST_TRIALS):
-            step = _step(slope, at, length)
-            gaps = np.abs(slope.gap) / np.maximum(slope.wide, 1e-300)
+        linear = target.linearise(centring, at)
+        for _ in range(MAX_TRIALS):
+            step = _newton_step(linear, at, length)
+            gaps = np.abs(linear.gap) / np.maximum(linear.large_gap, 1e-300)
             is_near = (np.abs(step) <= precision * np.abs(at)) | (gaps <= precision)
             self.coefficients.update(zip(columns, (at + step).tolist(), strict=True))
-            centring.anticipate(step)
+            centring.predict_strengths(step)
             if is_near.all():
                 break
             # The nearer the answer, the less of a trial's own error may be in its gap.
-            distance = min((np.abs(step) * slope.scale).max(), gaps.max(), 1.0)
-            self.trial(ROUGH_TOL * float(distance))
-            at, before, centring = at + step, slope, self.centring(columns)
-            slope = aim.measure(centring, at)
+            distance = min((np.abs(step) * linear.scale).max(), gaps.max(), 1.0)
+            self.fit_trial(COARSE_TOL * float(distance))
+            at, before, centring = at + step, linear, self.centring(columns)
+            linear = target.linearise(centring, at)
             # Centring stops early, and the prior resists, so the true fall differs by some factor.
-            expected = math.prod(math.sqrt(abs(step @ x.fall @ step)) for x in (before, slope))
-            fallen = float(step @ (before.gap - slope.gap))
+            expected = math.prod(
+                math.sqrt(abs(step @ x.jacobian @ step)) for x in (before, linear)
+            )
+            fallen = float(step @ (before.gap - linear.gap))
             length = (
                 max(expected / fallen, length / 4) if 2 * length * fallen > expected else 2 * length
             )
@@ -112,14 +116,14 @@ class Weighing:
         return bool(is_near.all())
 
 
-def _step(slope: Slope, at: Floats, length: float) -> Floats:
+def _newton_step(linear: Linearisation, at: Floats, length: float) -> Floats:
     # In the features' own scales, which may lie far apart.
-    scale: Floats = np.maximum(slope.scale, 1e-100)
-    fall = slope.fall / np.outer(scale, scale)
-    fall = fall + np.eye(len(at)) * max(1e-12 * np.trace(fall), 1e-100)
-    step: Floats = length * np.linalg.solve(fall, slope.gap / scale) / scale
-    excess = np.abs(step) / np.maximum(STRIDE / scale, np.abs(at))
+    scale: Floats = np.maximum(linear.scale, 1e-100)
+    jacobian = linear.jacobian / np.outer(scale, scale)
+    jacobian = jacobian + np.eye(len(at)) * max(1e-12 * np.trace(jacobian), 1e-100)
+    step: Floats = length * np.linalg.solve(jacobian, linear.gap / scale) / scale
+    excess = np.abs(step) / np.maximum(MAX_SCALED_STEP / scale, np.abs(at))
     step = step / excess.max(initial=1.0)
     # Edges far out, which this sign keeps empty, would take all the traffic under the other.
-    is_rash = (at * (at + step) < 0) & (np.abs(at) * scale > slope.slight)
+    is_rash = (at * (at + step) < 0) & (np.abs(at) * scale > linear.negligible_coefficient)
     return np.where(is_rash, -0.9 * at, step)

@@ -17,72 +17,90 @@ from choicerank_spark.core import model
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Floats, Values
-    from choicerank_spark.core.engine import Edge
+    from choicerank_spark.core.engine import EdgeView
 
-RANGE_COLUMNS = ["count_low", "count_high"]
-BUSY = 20  # the expected count from which a range is judged: nearly any holds a 0 or a 1
-USUAL_SHAPE = 1.0  # r without a sample; docs/learning.md derives it
-
-
-def count(part: str, edge: Edge) -> Floats:
-    """Return the sample's count: all that is `seen`, or what is `shown` to a fit that is tested."""
-    return edge("seen") - edge("held") if part == "shown" else edge("seen")
+COUNT_INTERVAL_COLUMNS = ["count_low", "count_high"]
+MIN_SCORED_COUNT = (
+    20  # the expected count from which a range is judged: nearly any holds a 0 or a 1
+)
+DEFAULT_SHAPE = 1.0  # r without a sample; docs/learning.md derives it
 
 
-def log_weight(coefficients: Mapping[str, float], part: str, shape: float, edge: Edge) -> Floats:
+def sample_count(part: str, edge: EdgeView) -> Floats:
+    """Return the sample's count: all that is `sample_count`, or what is `shown` to a fit that is tested."""
+    return (
+        edge("sample_count") - edge("held_out_count") if part == "shown" else edge("sample_count")
+    )
+
+
+def log_weight(
+    coefficients: Mapping[str, float], part: str, shape: float, edge: EdgeView
+) -> Floats:
     """Return the log weight with the edge's own effect; `sample` assigns the nodes' columns."""
     plain = model.log_weight(coefficients, edge)
-    expected = edge("src_exposure") * model.edge_weight(plain, edge("src_anchor_top"))
-    return plain + np.log((count(part, edge) + shape) / (expected * edge("dst_anchor") + shape))
+    expected = edge("src_exposure") * model.edge_weight(plain, edge("src_base_max_log_weight"))
+    return plain + np.log(
+        (sample_count(part, edge) + shape) / (expected * edge("dst_base_strength") + shape)
+    )
 
 
-def likelihoods(part: str, shapes: Sequence[float], edge: Edge) -> dict[str, Floats]:
+def likelihoods(part: str, shapes: Sequence[float], edge: EdgeView) -> dict[str, Floats]:
     """Return the log likelihood of the sample's count under each r."""
-    seen, expected = count(part, edge), edge("src_sampled") * model.share(edge)
-    return {f"shape{k}": log_likelihood(seen, expected, r) for k, r in enumerate(shapes)}
+    observed, expected = (
+        sample_count(part, edge),
+        edge("src_sample_departures") * model.probability(edge),
+    )
+    return {f"shape{k}": log_likelihood(observed, expected, r) for k, r in enumerate(shapes)}
 
 
-def log_likelihood(seen: Floats, expected: Floats, shape: Values) -> Floats:
+def log_likelihood(observed: Floats, expected: Floats, shape: Values) -> Floats:
     """Return that of a negative binomial, less the terms that every shape shares."""
-    odds = _log_gamma(seen + shape) - _log_gamma(shape) - seen * np.log(shape + expected)
+    odds = _log_gamma(observed + shape) - _log_gamma(shape) - observed * np.log(shape + expected)
     return odds - shape * np.log1p(expected / shape)
 
 
-def unsteadiness(shape: float, is_sampled: bool, edge: Edge) -> dict[str, Floats]:
+def normaliser_variance_terms(shape: float, is_sampled: bool, edge: EdgeView) -> dict[str, Floats]:
     """Return the variance of the edge's part of its source's appeal, which totals 1."""
-    return {"unsteady": model.share(edge) ** 2 / _shape(shape, is_sampled, edge)}
+    return {
+        "normaliser_variance": model.probability(edge) ** 2
+        / _posterior_shape(shape, is_sampled, edge)
+    }
 
 
-def count_range(shape: float, is_sampled: bool, z: float, edge: Edge) -> dict[str, Floats]:
+def count_interval(shape: float, is_sampled: bool, z: float, edge: EdgeView) -> dict[str, Floats]:
     """Return the central range of the true count, to `z` standard deviations of a normal.
 
     A source's counts add up, so the edge's share is a Beta: one Gamma over itself and another. Its
     mean is the estimate, and its log odds vary as the edge's effect and the others' make them. The
     two Gammas' distances from median to quantile, in logarithms, add as deviations do.
     """
-    share, trips = model.share(edge), edge("src_placed")
+    share, departures = model.probability(edge), edge("src_placed")
     rest = np.maximum(1 - share, 1e-12)
-    own = 1 / _shape(shape, is_sampled, edge)
+    own = 1 / _posterior_shape(shape, is_sampled, edge)
     # Capped at what one other edge could add, since the subtraction may leave only rounding.
-    others = np.minimum(np.maximum(edge("src_unsteady") - share**2 * own, 0.0) / rest**2, 1 / shape)
-    own_low, own_mid, own_high = _log_quantiles((own + others) * rest, share * trips, z)
-    low, mid, high = _log_quantiles((own + others) * share, rest * trips, z)
+    others = np.minimum(
+        np.maximum(edge("src_normaliser_variance") - share**2 * own, 0.0) / rest**2, 1 / shape
+    )
+    own_low, own_mid, own_high = _log_quantiles((own + others) * rest, share * departures, z)
+    low, mid, high = _log_quantiles((own + others) * share, rest * departures, z)
     odds = np.log(np.maximum(share, 1e-300) / rest) + own_mid - mid
     least = odds - np.sqrt((own_mid - own_low) ** 2 + (high - mid) ** 2)
     most = odds + np.sqrt((own_high - own_mid) ** 2 + (mid - low) ** 2)
-    lower, upper = (np.floor(trips / (1 + np.exp(-model.bounded(x))) + 0.5) for x in (least, most))
-    expected, has_others = share * trips, edge("src_out_degree") > 1
+    lower, upper = (
+        np.floor(departures / (1 + np.exp(-model.clip_theta(x))) + 0.5) for x in (least, most)
+    )
+    expected, has_others = share * departures, edge("src_out_degree") > 1
     return {
         "count_low": np.where(has_others, np.minimum(lower, expected), expected),
         "count_high": np.where(
-            has_others, np.minimum(np.maximum(upper, expected), trips), expected
+            has_others, np.minimum(np.maximum(upper, expected), departures), expected
         ),
     }
 
 
-def within_arrivals(ranges: Mapping[str, Floats], edge: Edge) -> dict[str, Floats]:
+def within_arrivals(ranges: Mapping[str, Floats], edge: EdgeView) -> dict[str, Floats]:
     """Narrow a range by the target's arrivals: no edge has more, and its only edge has them all."""
-    expected, arrivals = model.share(edge) * edge("src_placed"), edge("dst_arrivals")
+    expected, arrivals = model.probability(edge) * edge("src_placed"), edge("dst_arrivals")
     least = np.where(edge("dst_in_degree") > 1, 0.0, np.minimum(arrivals, expected))
     return {
         "count_low": np.maximum(ranges["count_low"], least),
@@ -90,8 +108,8 @@ def within_arrivals(ranges: Mapping[str, Floats], edge: Edge) -> dict[str, Float
     }
 
 
-def _shape(shape: float, is_sampled: bool, edge: Edge) -> Values:
-    return shape + edge("seen") if is_sampled else shape
+def _posterior_shape(shape: float, is_sampled: bool, edge: EdgeView) -> Values:
+    return shape + edge("sample_count") if is_sampled else shape
 
 
 def _log_quantiles(variance: Values, mean: Floats, z: float) -> tuple[Floats, Floats, Floats]:

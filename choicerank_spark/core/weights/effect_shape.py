@@ -10,35 +10,37 @@ from choicerank_spark.core import model
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.weights import edge_effects
 
-SHAPES = np.exp(np.arange(-2.0, 9.1, 0.5))
-SHAPE_SPREAD = 1.0  # of the prior of log r
-CAUTION = 3.0  # standard errors of log r
+SHAPE_GRID = np.exp(np.arange(-2.0, 9.1, 0.5))
+LOG_SHAPE_PRIOR_SD = 1.0  # of the prior of log r
+STANDARD_ERRORS = 3.0  # standard errors of log r
 
 
 def fit_shapes(engine: Engine, part: str) -> tuple[float, float]:
-    """Return the likeliest r, by a parabola through the best of `SHAPES`, and the r for ranges.
+    """Return the likeliest r, by a parabola through the best of `SHAPE_GRID`, and the r for ranges.
 
     A small sample sees the scatter of the busiest edges alone, so it narrows the ranges only as far
     as it rules wider ones out.
     """
-    of_edges = engine.edge_totals(partial(edge_effects.likelihoods, part, SHAPES))
+    of_edges = engine.edge_totals(partial(edge_effects.likelihoods, part, SHAPE_GRID))
     # Each source's total is given, and its being met would pass for a small scatter.
-    engine.sum_edges(lambda edge: {"mass": model.share(edge) ** 2}, "src")
-    of_sources = engine.totals(
+    engine.sum_edges(lambda edge: {"mass": model.probability(edge) ** 2}, "src")
+    of_sources = engine.node_totals(
         lambda v: {
-            name: edge_effects.log_likelihood(v.sampled, v.sampled, r / np.maximum(v.mass, 1e-9))
-            for name, r in zip(of_edges, SHAPES, strict=True)
+            name: edge_effects.log_likelihood(
+                v.sample_departures, v.sample_departures, r / np.maximum(v.mass, 1e-9)
+            )
+            for name, r in zip(of_edges, SHAPE_GRID, strict=True)
         }
     )
     engine.drop("mass")
-    logs = np.log(SHAPES)
+    logs = np.log(SHAPE_GRID)
     heights = np.array([of_edges[name] - of_sources[name] for name in of_edges])
-    heights -= ((logs - np.log(edge_effects.USUAL_SHAPE)) / SHAPE_SPREAD) ** 2 / 2
+    heights -= ((logs - np.log(edge_effects.DEFAULT_SHAPE)) / LOG_SHAPE_PRIOR_SD) ** 2 / 2
     best = int(heights.argmax())
-    if best in (0, len(SHAPES) - 1):
-        return float(SHAPES[best]), float(SHAPES[best])
+    if best in (0, len(SHAPE_GRID) - 1):
+        return float(SHAPE_GRID[best]), float(SHAPE_GRID[best])
     near = slice(best - 1, best + 2)
-    bend, rise, _ = np.polyfit(logs[near], heights[near] - heights[best], 2)
-    likeliest = float(np.exp(-rise / (2 * bend)))
-    least = likeliest * float(np.exp(-CAUTION / np.sqrt(-2 * bend)))
-    return likeliest, max(least, min(likeliest, edge_effects.USUAL_SHAPE))
+    quadratic, slope, _ = np.polyfit(logs[near], heights[near] - heights[best], 2)
+    likeliest = float(np.exp(-slope / (2 * quadratic)))
+    least = likeliest * float(np.exp(-STANDARD_ERRORS / np.sqrt(-2 * quadratic)))
+    return likeliest, max(least, min(likeliest, edge_effects.DEFAULT_SHAPE))

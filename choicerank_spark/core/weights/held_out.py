@@ -1,4 +1,4 @@
-"""Score methods on the part of a sample that they did not learn from: the edges' `held`.
+"""Score methods on the part of a sample that they did not learn from: the edges' `held_out_count`.
 
 The score is the log loss, −log p of a held-out transition on average. It is `evaluate`'s KL plus
 the truth's own entropy, which a small sample cannot tell but which is the same for every method.
@@ -10,54 +10,59 @@ import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
-from choicerank_spark.core.engine import Edge, Engine, Formula
+from choicerank_spark.core.engine import EdgeView, Engine, NodeFormula
 from choicerank_spark.core.evaluation.pagerank import pagerank
 from choicerank_spark.core.notes import Facts, Notes
-from choicerank_spark.core.weights.coefficient_search import ROUGH_TOL, Weighing
+from choicerank_spark.core.weights.coefficient_search import COARSE_TOL, CoefficientSearch
 
-SHARE = 0.2
-LEAST = 20  # held-out transitions, below which a score would be noise
+HELD_OUT_SHARE = 0.2
+MIN_HELD_OUT = 20  # held-out transitions, below which a score would be noise
 PAGERANK_TOL = 1e-2
-_BASELINES: dict[str, Formula] = {
+_BASELINES: dict[str, NodeFormula] = {
     # A sample of another period may reach a node that has no arrivals.
     "traffic": lambda v: {"strength": v.arrivals + 1},
-    "pagerank": lambda v: {"strength": v.rank},
+    "pagerank": lambda v: {"strength": v.pagerank},
     "uniform": lambda v: {"strength": 1.0},
 }
 
 
-def baselines(weighing: Weighing) -> Facts | None:
+def score_baselines(search: CoefficientSearch) -> Facts | None:
     """If enough is held out, fit the paper's model, and return its score and the baselines'."""
-    engine, given = weighing.solver.engine, weighing.coefficients
+    engine, given = search.solver.engine, search.coefficients
     sums = engine.edge_totals(
-        lambda edge: {"held": np.where(edge("src_out_degree") > 1, edge("held"), 0.0)}
+        lambda edge: {
+            "held_out_count": np.where(edge("src_out_degree") > 1, edge("held_out_count"), 0.0)
+        }
     )
-    if sums["held"] < LEAST:
+    if sums["held_out_count"] < MIN_HELD_OUT:
         return None
-    scores, weighing.coefficients = {}, {}
+    scores, search.coefficients = {}, {}
     if "weight" in engine.edge_columns:  # which the baselines do not know
-        weighing.weigh(lambda edge: 0.0)
+        search.apply_weights(lambda edge: 0.0)
     pagerank(engine, PAGERANK_TOL)
     for method, strengths in _BASELINES.items():
         engine.assign(strengths)
-        engine.gather("strength", "offer", "weighted")
+        engine.gather("strength", "normaliser", "weighted")
         scores[method] = log_loss(engine)
-    engine.drop("rank")
-    weighing.trial(ROUGH_TOL)
-    weighing.coefficients = given
+    engine.drop("pagerank")
+    search.fit_trial(COARSE_TOL)
+    search.coefficients = given
     scores = {"choicerank": log_loss(engine), **scores}
-    return {"transitions": sums["held"], "log_loss": scores}
+    return {"transitions": sums["held_out_count"], "log_loss": scores}
 
 
 def log_loss(engine: Engine) -> float:
-    """Score `strength` and `offer`, at sources with a choice."""
+    """Score `strength` and `normaliser`, at sources with a choice."""
 
-    def terms(edge: Edge) -> dict[str, Floats]:
-        held = np.where(edge("src_out_degree") > 1, edge("held"), 0.0)
-        return {"held": held, "loss": -held * np.log(np.maximum(model.share(edge), 1e-300))}
+    def terms(edge: EdgeView) -> dict[str, Floats]:
+        held_out_count = np.where(edge("src_out_degree") > 1, edge("held_out_count"), 0.0)
+        return {
+            "held_out_count": held_out_count,
+            "loss": -held_out_count * np.log(np.maximum(model.probability(edge), 1e-300)),
+        }
 
     sums = engine.edge_totals(terms)
-    return sums["loss"] / sums["held"]
+    return sums["loss"] / sums["held_out_count"]
 
 
 def warn_if_worse(scores: Facts | None, notes: Notes) -> None:

@@ -17,26 +17,28 @@ from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import counted
 
 # The edges' columns, and the coefficients of `--structure`.
-USUAL = {"overlap": 0.8, "returned": 0.4, "loop": 0.0}
-NAMES = {"overlap": "log_shared_neighbours", "returned": "returned", "loop": "self_loop"}
-EDGE_BYTES = 90  # on `local`, at most: three columns, and the neighbours while they are searched
+DEFAULT_COEFFICIENTS = {"overlap": 0.8, "returned": 0.4, "loop": 0.0}
+FEATURE_NAMES = {"overlap": "log_shared_neighbours", "returned": "returned", "loop": "self_loop"}
+STRUCTURE_BYTES_PER_EDGE = (
+    90  # on `local`, at most: three columns, and the neighbours while they are searched
+)
 
-LOOKUPS = 200_000_000
+BASE_LOOKUPS = 200_000_000
 LOOKUPS_PER_EDGE = 24
 
 
 @dataclass(frozen=True)
-class Search:
+class NeighbourLimit:
     """How many neighbours an edge may look up, and the number of edges that have more."""
 
     limit: int
-    bounded: int
+    bounded_edges: int
 
     @classmethod
-    def within_budget(cls, edges_by_size: Mapping[int, int]) -> Search:
+    def within_budget(cls, edges_by_size: Mapping[int, int]) -> NeighbourLimit:
         """Take the highest limit that is affordable, given the sizes of the smaller sets."""
         sizes, edges = np.array(sorted(edges_by_size.items()), dtype=float).T
-        budget = LOOKUPS + LOOKUPS_PER_EDGE * edges.sum()
+        budget = BASE_LOOKUPS + LOOKUPS_PER_EDGE * edges.sum()
         # The work is linear in the limit from one size to the next.
         work = np.cumsum(sizes * edges) + sizes * (edges.sum() - np.cumsum(edges))
         limit = int(np.interp(budget, np.r_[0, work], np.r_[0, sizes]))
@@ -44,15 +46,15 @@ class Search:
 
     def report(self, notes: Notes) -> Facts:
         """Say what was bounded."""
-        if self.bounded:
+        if self.bounded_edges:
             notes.adjusted(
                 "structure_bounded",
-                f"Estimated the shared neighbours of {counted(self.bounded, 'edge')} from "
+                f"Estimated the shared neighbours of {counted(self.bounded_edges, 'edge')} from "
                 f"{self.limit:,} neighbours each, to bound the work; both their ends have more.",
-                amount=self.bounded,
+                amount=self.bounded_edges,
                 limit=self.limit,
             )
-        return {"bounded_edges": self.bounded, "neighbour_limit": self.limit}
+        return {"bounded_edges": self.bounded_edges, "neighbour_limit": self.limit}
 
 
 def overlap(found: Floats, tried: Floats, whole: Floats, own: Floats, limit: int) -> Floats:

@@ -17,13 +17,21 @@ from pyspark.sql import DataFrame
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.engine import Edge, EdgeFormula, Edges, End, Fold, Gathering, LogWeight
+from choicerank_spark.core.engine import (
+    EdgeArrays,
+    EdgeFold,
+    EdgeFormula,
+    EdgeView,
+    End,
+    GatherMode,
+    LogWeight,
+)
 from choicerank_spark.core.uncertainty import moments
 from choicerank_spark.core.weights import edge_effects
-from choicerank_spark.core.weights.structure import Search
+from choicerank_spark.core.weights.structure import NeighbourLimit
 from choicerank_spark.engines import neighbours, numbering
 from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, tasks
-from choicerank_spark.engines.arrays.node_table import ArrayTable
+from choicerank_spark.engines.arrays.node_table import ArrayNodeTable
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.memory.graph_arrays import contiguous
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
@@ -33,7 +41,7 @@ from choicerank_spark.storage.workspace import Workspace
 if TYPE_CHECKING:
     from pyspark import RDD, Broadcast  # which pyspark-client does not have
 
-    from choicerank_spark.core.uncertainty.moments import Running
+    from choicerank_spark.core.uncertainty.moments import RunningMoments
 
 # Tasks carry their code with them, so nothing has to be installed or added to the session.
 for _module in (model, moments, edge_effects, edge_blocks, edge_formulas, tasks):
@@ -47,7 +55,7 @@ _STORAGE = StorageLevel(True, True, False, True)
 _REPLICATED = StorageLevel(True, True, False, True, 2)
 
 
-class BlocksEngine(ArrayTable):
+class BlocksEngine(ArrayNodeTable):
     """Call `lay_out` before anything else, and `close` even if that fails.
 
     The blocks are built in `partitions`, which bounds a task's memory. A round has only `workers`
@@ -67,14 +75,14 @@ class BlocksEngine(ArrayTable):
         names = [name for name in table.column_names if name not in ("id", "node")]
         columns = {name: table[name].to_numpy()[order] for name in names}
         ids = contiguous(table["id"]).take(order)
-        super().__init__(ids, {**graph.defaults, **columns, "top": 0.0})
+        super().__init__(ids, {**graph.defaults, **columns, "max_log_weight": 0.0})
         self._partitions, self._workers = partitions, min(workers, partitions)
         self._blocks: RDD[edge_blocks.Block] = self._context.emptyRDD()
-        self._folded: RDD[tuple[edge_blocks.Block, Running]] | None = None
+        self._folded: RDD[tuple[edge_blocks.Block, RunningMoments]] | None = None
         self._sources: Broadcast[list[Floats]] | None = None
         self._fetched: tuple[Ints, Ints, Values] | None = None
         self._sources_sent: list[Floats] = []
-        self._weighing: Broadcast[dict[str, Floats]] | None = None
+        self._weight_columns: Broadcast[dict[str, Floats]] | None = None
         self._exported: list[Broadcast[dict[str, Floats]]] = []
 
     def lay_out(self, graph: Graph) -> None:
@@ -83,36 +91,42 @@ class BlocksEngine(ArrayTable):
         cuts = edge_blocks.cut_points(self.array("out_degree"), count)
         how = join_hint(self._spark, 2 * self.size * (graph.id_bytes + NUMBER_ROW_BYTES))
         edges = numbering.number_edges(frame_of(graph.edges), self._nodes, how)
-        self.search: Search | None = None
+        self.neighbour_limit: NeighbourLimit | None = None
         if graph.structure:
-            edges, self.search = neighbours.with_features(edges, self._workspace)
-        pieces = edges.mapInArrow(partial(tasks.deal, cuts), "block int, piece binary")
+            edges, self.neighbour_limit = neighbours.with_features(edges, self._workspace)
+        pieces = edges.mapInArrow(
+            partial(tasks.partition_by_block, cuts), "block int, piece binary"
+        )
         # Range partitioning samples its input, which would run all of the above twice.
         placed = pieces.rdd.map(lambda row: (row[0], row[1])).partitionBy(self._partitions, int)
         self._built = placed.mapPartitions(partial(tasks.build, cuts, self.size))
         self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
         if "weight" in self.edge_columns:
-            self.weigh(partial(model.log_weight, {}))
+            self.set_weights(partial(model.log_weight, {}))
         else:
-            self._hold(self._built.map(lambda block: block))
+            self._persist(self._built.map(lambda block: block))
         self.repeats = self._blocks.map(lambda block: block["repeats"]).sum()
 
     def close(self) -> None:
         """Release the blocks and the broadcasts."""
-        for held in (self._blocks, self._folded):
-            if held is not None:
-                held.unpersist()
-        for sent in (self._sources, self._weighing, *self._exported):
+        for cached in (self._blocks, self._folded):
+            if cached is not None:
+                cached.unpersist()
+        for sent in (self._sources, self._weight_columns, *self._exported):
             if sent is not None:
                 sent.destroy()
         super().close()
 
-    def weigh(self, log_weight: LogWeight) -> None:
+    def set_weights(self, log_weight: LogWeight) -> None:
         """Weigh the edges anew."""
-        before, self._weighing = self._weighing, self._broadcast_for(log_weight)
-        nodes = self._weighing  # which a lost block would need again
-        self._hold(self._built.map(lambda x: edge_formulas.weigh(x, log_weight, nodes.value)))
-        self.columns["top"] = self._by_source(lambda block, _: block["top"], np.zeros(0))
+        before, self._weight_columns = self._weight_columns, self._broadcast_for(log_weight)
+        nodes = self._weight_columns  # which a lost block would need again
+        self._persist(
+            self._built.map(lambda x: edge_formulas.with_weights(x, log_weight, nodes.value))
+        )
+        self.columns["max_log_weight"] = self._by_source(
+            lambda block, _: block["max_log_weight"], np.zeros(0)
+        )
         if before is not None:
             before.destroy()
 
@@ -139,14 +153,18 @@ class BlocksEngine(ArrayTable):
         )
         return self._as_frame(columns, list(self._probe_edges(formula)[0]))
 
-    def run_phases(self, bend: bool = False) -> None:
+    def run_phases(self, with_hessian: bool = False) -> None:
         """Run both phases in one job."""
-        self.drop("offer", "pull", "bend")
+        self.drop("normaliser", "gamma_sum", "hessian_term")
         strength = self._context.broadcast(self.array("strength"))
-        work = partial(tasks.run_phases, strength, self._source_columns(), bend, self._workers)
-        self._assign_sums(["offer", "pull", *(["bend"] if bend else [])], work, strength)
+        work = partial(
+            tasks.run_phases, strength, self._source_columns(), with_hessian, self._workers
+        )
+        self._assign_sums(
+            ["normaliser", "gamma_sum", *(["hessian_term"] if with_hessian else [])], work, strength
+        )
 
-    def gather(self, name: str, into: str, how: Gathering) -> None:
+    def gather(self, name: str, into: str, how: GatherMode) -> None:
         """Combine a column over each node's targets."""
         self.columns[into] = self._by_source(partial(edge_blocks.gather, how=how), self.array(name))
 
@@ -156,7 +174,7 @@ class BlocksEngine(ArrayTable):
             self._fetched = edge_blocks.edge_list(list(self._blocks.toLocalIterator()))
         return self._fetched
 
-    def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
+    def fold_edges(self, step: EdgeFold, shared: list[Floats]) -> None:
         """Update a running value for each block; see `LocalEngine.fold_edges`."""
         sent, before = self._context.broadcast(shared), self._folded
         pairs = self._blocks.map(lambda block: (block, None)) if before is None else before
@@ -170,49 +188,51 @@ class BlocksEngine(ArrayTable):
         if before is not None:
             before.unpersist()
 
-    def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> DataFrame:
+    def export_folded(
+        self, finish: Callable[[RunningMoments], EdgeArrays], names: list[str]
+    ) -> DataFrame:
         """Return a DataFrame of `src` and `dst` numbers, and what `finish` makes of the values."""
         assert self._folded is not None
         return self._as_frame(
-            self._folded.map(lambda pair: edge_blocks.unfold(*pair, finish)), names
+            self._folded.map(lambda pair: edge_blocks.finish_fold(*pair, finish)), names
         )
 
-    def _as_frame(self, columns: RDD[Edges], names: list[str]) -> DataFrame:
+    def _as_frame(self, columns: RDD[EdgeArrays], names: list[str]) -> DataFrame:
         packed = columns.map(lambda block: (tasks.pack(block),))
         schema = ", ".join(["src int", "dst int", *(f"{name} double" for name in names)])
         return self._spark.createDataFrame(packed, "piece binary").mapInArrow(tasks.unpack, schema)
 
-    def _hold(self, blocks: RDD[edge_blocks.Block]) -> None:
+    def _persist(self, blocks: RDD[edge_blocks.Block]) -> None:
         self._blocks.unpersist()
         self._fetched = None
         self._blocks = blocks.persist(_STORAGE)
         fewer = self._workers < self._partitions
-        self._shares = self._blocks.coalesce(self._workers) if fewer else self._blocks
+        self._blocks_by_worker = self._blocks.coalesce(self._workers) if fewer else self._blocks
 
-    def _broadcast_for(self, formula: Callable[[Edge], object]) -> Broadcast[dict[str, Floats]]:
+    def _broadcast_for(self, formula: Callable[[EdgeView], object]) -> Broadcast[dict[str, Floats]]:
         return self._context.broadcast(self._probe_edges(formula)[1])
 
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         """Find each partition's groups, and merge them on the executors."""
-        found = self._shares.mapPartitions(partial(tasks.find_groups, self.size, traffic))
+        found = self._blocks_by_worker.mapPartitions(partial(tasks.find_groups, self.size, traffic))
         return found.treeReduce(lambda a, b: edge_blocks.merge_groups(a, a, a[b]))
 
     def _assign_sums(
         self,
         names: list[str],
-        work: Callable[[Iterable[edge_blocks.Block]], Iterable[tasks.Keyed]],
+        work: Callable[[Iterable[edge_blocks.Block]], Iterable[tasks.KeyedSum]],
         sent: Broadcast[T],
     ) -> None:
         """Add up what the tasks return, and destroy what was sent to them."""
         try:
             sums = {name: np.zeros(self.size) for name in names}
-            for _, part in self._received(self._shares.mapPartitions(work), len(names)):
+            for _, part in self._received(self._blocks_by_worker.mapPartitions(work), len(names)):
                 tasks.add(part, sums)
             self.columns.update(sums)
         finally:
             sent.destroy()
 
-    def _received(self, parts: RDD[tasks.Keyed], vectors: int) -> Iterable[tasks.Keyed]:
+    def _received(self, parts: RDD[tasks.KeyedSum], vectors: int) -> Iterable[tasks.KeyedSum]:
         """Bring the tasks' sums to the driver, in as many jobs as its heap needs."""
         size, workers = 8 * self.size * vectors, self._workers
         # Each sum may come from every task, unless they are combined.

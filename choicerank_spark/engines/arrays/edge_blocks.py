@@ -28,12 +28,12 @@ except ImportError:
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Floats, Ints, Values
-    from choicerank_spark.core.engine import Edges, Fold
-    from choicerank_spark.core.uncertainty.moments import Running
+    from choicerank_spark.core.engine import EdgeArrays, EdgeFold
+    from choicerank_spark.core.uncertainty.moments import RunningMoments
 
     class _Weights(TypedDict, total=False):
-        w: Floats  # what messages are multiplied by; see `edge_formulas.weigh`
-        top: Floats  # one for each source
+        w: Floats  # what messages are multiplied by; see `edge_formulas.with_weights`
+        max_log_weight: Floats  # one for each source
 
     class Block(_Weights):
         """The edges of the sources from `first` up to `last`."""
@@ -44,18 +44,20 @@ if TYPE_CHECKING:
         dst: Ints
         tiles: Ints  # where the edges of each tile begin
         repeats: int
-        columns: Edges  # those of `Engine.edge_columns`
+        columns: EdgeArrays  # those of `Engine.edge_columns`
 
 
 BLOCK_EDGES = 4_000_000
-MOST_BLOCKS = 60_000  # `split` sorts block numbers as 16 bits
-RUN = 32_768  # edges handled at once, so that their indices are still cached for the second sum
+MAX_BLOCKS = 60_000  # `split` sorts block numbers as 16 bits
+CHUNK_EDGES = (
+    32_768  # edges handled at once, so that their indices are still cached for the second sum
+)
 
 
 def block_count(nodes: int, edges: int, workers: int) -> int:
     """Share blocks out evenly. Each walks over all the targets, so none may be small."""
     size = min(max(BLOCK_EDGES, 1.5 * nodes), 40_000_000)
-    return min(workers * int(np.ceil(edges / (size * workers))), MOST_BLOCKS)
+    return min(workers * int(np.ceil(edges / (size * workers))), MAX_BLOCKS)
 
 
 def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
@@ -65,7 +67,7 @@ def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
     return np.unique(np.concatenate([[0], inner, [len(out_degree)]])).astype(np.int64)
 
 
-def split(edges: Edges, cuts: Ints) -> Iterator[tuple[int, Edges]]:
+def split(edges: EdgeArrays, cuts: Ints) -> Iterator[tuple[int, EdgeArrays]]:
     """Deal edges out to the blocks that own their sources."""
     owner = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
     order = np.argsort(owner, kind="stable")
@@ -80,7 +82,7 @@ def tile_bits(nodes: int) -> int:
     return min(14, max(0, nodes.bit_length() - 6))
 
 
-def build(pieces: Iterable[Edges], first: int, last: int, nodes: int) -> Block:
+def build(pieces: Iterable[EdgeArrays], first: int, last: int, nodes: int) -> Block:
     """Make the block of the sources from `first` up to `last`."""
     pieces = list(pieces)
     edges = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
@@ -109,9 +111,9 @@ def gather(
 ) -> Floats:
     """Combine `values` over each source's targets. Sums are added into `out`, if given."""
     if how == "max":
-        return row_max(block, values[block["dst"]])
+        return max_by_source(block, values[block["dst"]])
     sums = np.zeros(block["last"] - block["first"]) if out is None else out
-    for _, src, dst, w in runs(block, 0, len(block["src"])):
+    for _, src, dst, w in chunks(block, 0, len(block["src"])):
         coo_matvec(len(src), src, dst, w, values, sums)
     return sums
 
@@ -123,14 +125,14 @@ def scatter(
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
     """Add `model.gamma_messages` into the sums so named, for the targets in a range of tiles."""
-    for _, src, dst, w in runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
-        coo_matvec(len(src), dst, src, w, messages["pull"], sums["pull"])
-        if "bend" in messages:
+    for _, src, dst, w in chunks(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
+        coo_matvec(len(src), dst, src, w, messages["gamma"], sums["gamma_sum"])
+        if "gamma_over_z" in messages:
             squares = w * w if "w" in block else w
-            coo_matvec(len(src), dst, src, squares, messages["bend"], sums["bend"])
+            coo_matvec(len(src), dst, src, squares, messages["gamma_over_z"], sums["hessian_term"])
 
 
-def join_targets(block: Block, groups: Ints, traffic: Floats | None = None) -> Ints:
+def merge_target_groups(block: Block, groups: Ints, traffic: Floats | None = None) -> Ints:
     """Merge the groups of targets that share a source, or one with `traffic` if that is given.
 
     A group's name is its lowest node.
@@ -157,17 +159,21 @@ def merge_groups(groups: Ints, left: Ints, right: Ints) -> Ints:
     return np.asarray(lowest[component][groups])
 
 
-def fold(block: Block, value: Running | None, step: Fold, shared: list[Floats]) -> Running:
+def fold(
+    block: Block, value: RunningMoments | None, step: EdgeFold, shared: list[Floats]
+) -> RunningMoments:
     """Update a block's running value: `step(value, shared, src, dst, w)`."""
     return step(value, shared, block["src"], block["dst"], block.get("w", 1.0))
 
 
-def unfold(block: Block, value: Running, finish: Callable[[Running], Edges]) -> Edges:
+def finish_fold(
+    block: Block, value: RunningMoments, finish: Callable[[RunningMoments], EdgeArrays]
+) -> EdgeArrays:
     """Return a block's edges beside the columns that `finish` makes of its running value."""
     return {**ends(block), **finish(value)}
 
 
-def ends(block: Block) -> Edges:
+def ends(block: Block) -> EdgeArrays:
     """Return the numbers of the nodes at both ends of a block's edges."""
     return {"src": block["src"] + np.int32(block["first"]), "dst": block["dst"]}
 
@@ -178,17 +184,17 @@ def edge_list(blocks: list[Block]) -> tuple[Ints, Ints, Values]:
     return src, dst, np.concatenate([block["w"] for block in blocks]) if "w" in blocks[0] else 1.0
 
 
-def runs(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:
+def chunks(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:
     """Cut some of a block's edges into runs: where each lies, its ends, and its `w`."""
-    ones = np.ones(min(RUN, stop - start))
-    for at in range(start, stop, RUN):
-        run = slice(at, min(at + RUN, stop))
+    ones = np.ones(min(CHUNK_EDGES, stop - start))
+    for at in range(start, stop, CHUNK_EDGES):
+        run = slice(at, min(at + CHUNK_EDGES, stop))
         w = block["w"][run] if "w" in block else ones[: run.stop - at]
         yield run, block["src"][run], block["dst"][run], w
 
 
-def row_max(block: Block, values: Floats) -> Floats:
+def max_by_source(block: Block, values: Floats) -> Floats:
     """Return the largest of the values of each source's edges; else 0."""
-    top = np.full(block["last"] - block["first"], -np.inf)
-    np.maximum.at(top, block["src"], values)
-    return np.where(top > -np.inf, top, 0.0)
+    maxima = np.full(block["last"] - block["first"], -np.inf)
+    np.maximum.at(maxima, block["src"], values)
+    return np.where(maxima > -np.inf, maxima, 0.0)

@@ -13,28 +13,30 @@ from choicerank_spark.engines.arrays import edge_blocks
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Floats
-    from choicerank_spark.core.engine import Edge, EdgeFormula, Edges, End, LogWeight
+    from choicerank_spark.core.engine import EdgeArrays, EdgeFormula, EdgeView, End, LogWeight
 
     Nodes = Mapping[str, Floats]  # columns of the node table; a constant one has no dimension
 
 
-def weigh(block: edge_blocks.Block, log_weight: LogWeight, nodes: Nodes) -> edge_blocks.Block:
-    """Return the block with `w`, the weights that messages use, and each source's `top`."""
+def with_weights(
+    block: edge_blocks.Block, log_weight: LogWeight, nodes: Nodes
+) -> edge_blocks.Block:
+    """Return the block with `w`, the weights that messages use, and each source's `max_log_weight`."""
     logs = results(block, lambda edge: {"log": log_weight(edge)}, nodes)["log"]
-    top = edge_blocks.row_max(block, logs)
+    maxima = edge_blocks.max_by_source(block, logs)
     weighed: edge_blocks.Block = {
         **block,
-        "top": top,
-        "w": model.edge_weight(logs, top[block["src"]]),
+        "max_log_weight": maxima,
+        "w": model.edge_weight(logs, maxima[block["src"]]),
     }
     if list(block["columns"]) == ["weight"]:
         weighed["columns"] = {}  # with nothing to multiply them by, these are never weighed again
     return weighed
 
 
-def results(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> Edges:
+def results(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> EdgeArrays:
     """Return the formula's values, in the order of the block's edges."""
-    columns: Edges = defaultdict(lambda: np.empty(len(block["src"])))
+    columns: EdgeArrays = defaultdict(lambda: np.empty(len(block["src"])))
     for run, values in _evaluated(block, formula, nodes):
         for name, x in values.items():
             columns[name][run] = x
@@ -50,7 +52,7 @@ def totals(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> dict
     return dict(sums)
 
 
-def add_up(
+def add_to_node_sums(
     block: edge_blocks.Block,
     formula: EdgeFormula,
     nodes: Nodes,
@@ -59,7 +61,7 @@ def add_up(
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
     """Add the formula's values into the sums so named, at one end of the edges in some tiles."""
-    column, one = np.zeros(edge_blocks.RUN, np.int32), np.ones(1)
+    column, one = np.zeros(edge_blocks.CHUNK_EDGES, np.int32), np.ones(1)
     for run, values in _evaluated(block, formula, nodes, tiles):
         at = block[end][run] + np.int32(block["first"] if end == "src" else 0)
         for name, x in values.items():
@@ -69,13 +71,15 @@ def add_up(
 def _evaluated(
     block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes, tiles: tuple[int, int] = (0, -1)
 ) -> Iterator[tuple[slice, dict[str, Floats]]]:
-    for run, _, _, w in edge_blocks.runs(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
+    for run, _, _, w in edge_blocks.chunks(
+        block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]
+    ):
         with np.errstate(all="ignore"):
             values = formula(_view(block, run, w, nodes))
         yield run, {name: np.broadcast_to(x, w.shape) for name, x in values.items()}
 
 
-def _view(block: edge_blocks.Block, run: slice, w: Floats, nodes: Nodes) -> Edge:
+def _view(block: edge_blocks.Block, run: slice, w: Floats, nodes: Nodes) -> EdgeView:
     known = {"weight": np.float64(1), "w": w, **{k: x[run] for k, x in block["columns"].items()}}
 
     def edge(name: str) -> Floats:

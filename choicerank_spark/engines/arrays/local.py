@@ -13,23 +13,30 @@ import pyarrow as pa
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.engine import EdgeFormula, Edges, End, Fold, Gathering, LogWeight
-from choicerank_spark.core.weights.structure import Search
+from choicerank_spark.core.engine import (
+    EdgeArrays,
+    EdgeFold,
+    EdgeFormula,
+    End,
+    GatherMode,
+    LogWeight,
+)
+from choicerank_spark.core.weights.structure import NeighbourLimit
 from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, neighbours
-from choicerank_spark.engines.arrays.node_table import ArrayTable, Ids, chunks
+from choicerank_spark.engines.arrays.node_table import ArrayNodeTable, Ids, chunks
 
 if TYPE_CHECKING:
-    from choicerank_spark.core.uncertainty.moments import Running
+    from choicerank_spark.core.uncertainty.moments import RunningMoments
 
 
-class LocalEngine(ArrayTable):
+class LocalEngine(ArrayNodeTable):
     """Needs no Spark. It empties `pieces` as it builds, so that edges are in memory once."""
 
     def __init__(
         self,
         ids: Ids,
         columns: Mapping[str, Values],
-        pieces: list[Edges],
+        pieces: list[EdgeArrays],
         threads: int | None = None,
         structure: bool = False,
     ) -> None:
@@ -37,44 +44,47 @@ class LocalEngine(ArrayTable):
             name: sum(np.bincount(piece[end], minlength=len(ids)) for piece in pieces)
             for name, end in (("out_degree", "src"), ("in_degree", "dst"))
         }
-        super().__init__(ids, {**columns, **degrees, "top": 0.0}, threads)
-        self.search: Search | None = None
+        super().__init__(ids, {**columns, **degrees, "max_log_weight": 0.0}, threads)
+        self.neighbour_limit: NeighbourLimit | None = None
         if structure:
-            self.search = neighbours.add_features(pieces, self.size, self.in_parallel)
+            self.neighbour_limit = neighbours.add_features(pieces, self.size, self.in_parallel)
         self.edge_columns = [name for name in pieces[0] if name not in ("src", "dst")]
         edges = sum(len(piece["src"]) for piece in pieces)
         # Threads cost more than they save on a small graph.
         shares = self.threads if edges > edge_blocks.BLOCK_EDGES / 20 else 1
         count = edge_blocks.block_count(self.size, edges, shares)
         cuts = edge_blocks.cut_points(self.array("out_degree"), count)
-        dealt = defaultdict(list)
+        by_block = defaultdict(list)
         while pieces:
             for number, piece in edge_blocks.split(pieces.pop(), cuts):
-                dealt[number].append(piece)
+                by_block[number].append(piece)
         # One at a time: sorting a block takes several times its memory.
         self.blocks = [
-            edge_blocks.build(dealt.pop(k), int(cuts[k]), int(cuts[k + 1]), self.size)
-            for k in sorted(dealt)
+            edge_blocks.build(by_block.pop(k), int(cuts[k]), int(cuts[k + 1]), self.size)
+            for k in sorted(by_block)
         ]
         self.repeats = sum(block["repeats"] for block in self.blocks)
         per_tile = np.sum([np.diff(block["tiles"]) for block in self.blocks], axis=0)
         self._tile_ranges = list(pairwise(edge_blocks.cut_points(per_tile, shares)))
-        self._folded: list[Running] = []
+        self._folded: list[RunningMoments] = []
         if "weight" in self.edge_columns:
-            self.weigh(partial(model.log_weight, {}))
+            self.set_weights(partial(model.log_weight, {}))
 
-    def run_phases(self, bend: bool = False) -> None:
+    def run_phases(self, with_hessian: bool = False) -> None:
         """Threads take blocks in the γ phase and targets in the λ phase, so none shares a sum."""
-        self.drop("offer", "pull", "bend")
-        names = ("pull", "bend") if bend else ("pull",)
-        offer, strength = np.zeros(self.size), self.array("strength")
-        sent, sums = ({name: np.empty(self.size) for name in names} for _ in range(2))
+        self.drop("normaliser", "gamma_sum", "hessian_term")
+        normaliser, strength = np.zeros(self.size), self.array("strength")
+        sent, sums = {"gamma": np.empty(self.size)}, {"gamma_sum": np.empty(self.size)}
+        if with_hessian:
+            sent["gamma_over_z"], sums["hessian_term"] = np.empty(self.size), np.empty(self.size)
 
         def gamma_phase(block: edge_blocks.Block) -> None:
-            edge_blocks.gather(block, strength, out=offer[_sources(block)])
+            edge_blocks.gather(block, strength, out=normaliser[_sources(block)])
             for rows in chunks(block["first"], block["last"]):
                 v = self.view(rows)
-                messages = model.gamma_messages(v.departures, offer[rows], v.exit, bend)
+                messages = model.gamma_messages(
+                    v.departures, normaliser[rows], v.exit, with_hessian
+                )
                 for name, x in messages.items():
                     sent[name][rows] = x
 
@@ -89,18 +99,18 @@ class LocalEngine(ArrayTable):
 
         self.in_parallel(gamma_phase, self.blocks)
         self.in_parallel(lambda_phase, self._tile_ranges)
-        self.columns.update(sums, offer=offer)
+        self.columns.update(sums, normaliser=normaliser)
 
-    def gather(self, name: str, into: str, how: Gathering) -> None:
+    def gather(self, name: str, into: str, how: GatherMode) -> None:
         """Combine a column over each node's targets."""
         values = self.array(name)
         self.columns[into] = self._by_source(lambda block: edge_blocks.gather(block, values, how))
 
-    def weigh(self, log_weight: LogWeight) -> None:
+    def set_weights(self, log_weight: LogWeight) -> None:
         """Weigh the edges anew."""
         for k, block in enumerate(self.blocks):
-            self.blocks[k] = edge_formulas.weigh(block, log_weight, self.columns)
-        self.columns["top"] = self._by_source(lambda block: block["top"])
+            self.blocks[k] = edge_formulas.with_weights(block, log_weight, self.columns)
+        self.columns["max_log_weight"] = self._by_source(lambda block: block["max_log_weight"])
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
         """Sum over all edges."""
@@ -111,7 +121,9 @@ class LocalEngine(ArrayTable):
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         """Assign sums at one end. Threads share the work out as in `run_phases`."""
         sums = {name: np.zeros(self.size) for name in self._probe_edges(formula)[0]}
-        add = partial(edge_formulas.add_up, formula=formula, nodes=self.columns, end=end, sums=sums)
+        add = partial(
+            edge_formulas.add_to_node_sums, formula=formula, nodes=self.columns, end=end, sums=sums
+        )
         if end == "src":
             self.in_parallel(add, self.blocks)
         else:
@@ -126,11 +138,11 @@ class LocalEngine(ArrayTable):
 
     def edge_parts(
         self, formula: EdgeFormula | None, exported: list[pa.Table]
-    ) -> list[Callable[[], Edges]]:
+    ) -> list[Callable[[], EdgeArrays]]:
         """Do the same a block at a time, later, beside the columns of earlier exports."""
         firsts = np.cumsum([0, *(len(block["src"]) for block in self.blocks)])
 
-        def part(k: int) -> Edges:
+        def part(k: int) -> EdgeArrays:
             own = [table.slice(firsts[k], firsts[k + 1] - firsts[k]) for table in exported]
             edges = {name: x[name].to_numpy() for x in own for name in x.column_names[2:]}
             edges |= edge_formulas.results(self.blocks[k], formula, self.columns) if formula else {}
@@ -138,7 +150,7 @@ class LocalEngine(ArrayTable):
 
         return [partial(part, k) for k in range(len(self.blocks))]
 
-    def fold_edges(self, step: Fold, shared: list[Floats]) -> None:
+    def fold_edges(self, step: EdgeFold, shared: list[Floats]) -> None:
         """Replace each block's running value, at first None, as `kernel.fold` does."""
         self._folded = self.in_parallel(
             lambda k: edge_blocks.fold(
@@ -147,10 +159,12 @@ class LocalEngine(ArrayTable):
             range(len(self.blocks)),
         )
 
-    def edge_results(self, finish: Callable[[Running], Edges], names: list[str]) -> pa.Table:
+    def export_folded(
+        self, finish: Callable[[RunningMoments], EdgeArrays], names: list[str]
+    ) -> pa.Table:
         """Return the `src` and `dst` numbers, and what `finish` makes of the running values."""
         pairs = zip(self.blocks, self._folded, strict=True)
-        table = pa.concat_tables(pa.table(edge_blocks.unfold(*pair, finish)) for pair in pairs)
+        table = pa.concat_tables(pa.table(edge_blocks.finish_fold(*pair, finish)) for pair in pairs)
         return table.select(["src", "dst", *names])
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
@@ -160,7 +174,7 @@ class LocalEngine(ArrayTable):
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         groups = np.arange(self.size, dtype=np.int32)
         for block in self.blocks:
-            groups = edge_blocks.join_targets(block, groups, traffic)
+            groups = edge_blocks.merge_target_groups(block, groups, traffic)
         return groups
 
     def _by_source(self, work: Callable[[edge_blocks.Block], Floats]) -> Floats:

@@ -9,17 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from choicerank_spark.core.columns import Floats, Ints
-from choicerank_spark.core.engine import Edges
+from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.weights import structure
 
-BATCH = 200_000  # look-ups at once
+LOOKUPS_PER_BATCH = 200_000  # look-ups at once
 
 
 def add_features(
-    pieces: list[Edges],
+    pieces: list[EdgeArrays],
     nodes: int,
     in_parallel: Callable[[Callable[[tuple[int, int]], None], Iterable[tuple[int, int]]], object],
-) -> structure.Search:
+) -> structure.NeighbourLimit:
     """Replace each piece by one that has `overlap`, `returned` and `loop`."""
     # In a random order, so that the first few of a node's neighbours are a fair sample.
     label = np.random.default_rng(0).permutation(nodes).astype(np.int32)
@@ -31,26 +31,30 @@ def add_features(
     small, large = (np.where(is_smaller, *ends)[order] for ends in ((src, dst), (dst, src)))
     del src, dst
     counts = np.bincount(sets.size[small])
-    search = structure.Search.within_budget({int(k): counts[k] for k in np.flatnonzero(counts)})
-    features: Edges = {
+    limit = structure.NeighbourLimit.within_budget(
+        {int(k): counts[k] for k in np.flatnonzero(counts)}
+    )
+    features: EdgeArrays = {
         "overlap": np.empty(len(order)),
         "returned": np.empty(len(order), np.float32),
     }
 
     def describe(batch: tuple[int, int]) -> None:
         rows = slice(*batch)
-        found = sets.compare(small[rows], large[rows], search.limit)
+        found = sets.compare(small[rows], large[rows], limit.limit)
         features["overlap"][order[rows]], features["returned"][order[rows]] = found
 
-    work = np.cumsum(np.minimum(sets.size[small], search.limit), dtype=np.int64)
-    cuts = np.unique(np.r_[np.searchsorted(work, np.arange(0, work[-1], BATCH)), len(order)])
+    work = np.cumsum(np.minimum(sets.size[small], limit.limit), dtype=np.int64)
+    cuts = np.unique(
+        np.r_[np.searchsorted(work, np.arange(0, work[-1], LOOKUPS_PER_BATCH)), len(order)]
+    )
     del work
     in_parallel(describe, pairwise(cuts))
     starts = np.cumsum([0, *(len(piece["src"]) for piece in pieces)])
     for k, piece in enumerate(pieces):
         own = {name: values[starts[k] : starts[k + 1]] for name, values in features.items()}
         pieces[k] = {**piece, **own, "loop": (piece["src"] == piece["dst"]).astype(np.float32)}
-    return search
+    return limit
 
 
 class _Neighbours:

@@ -12,21 +12,21 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from choicerank_spark.core.columns import Columns, Floats, Ints, Values
-from choicerank_spark.core.engine import Edge, Formula, Largest, Terms
+from choicerank_spark.core.columns import Floats, Ints, NodeColumns, Values
+from choicerank_spark.core.engine import EdgeView, Maximum, NodeFormula, NodeTerms
 from choicerank_spark.engines.arrays import allocator
 from choicerank_spark.spark.machine import core_count, spare_memory
 
 S = TypeVar("S")
 T = TypeVar("T")
 Ids: TypeAlias = "Sequence[Hashable] | pa.Array"
-CHUNK = 65_536  # nodes a formula sees at once, so that its temporaries stay in the cache
+CHUNK_NODES = 65_536  # nodes a formula sees at once, so that its temporaries stay in the cache
 
 
-class ArrayTable(ABC):
+class ArrayNodeTable(ABC):
     """Evaluates formulas chunk by chunk on threads. A constant column is stored as one number."""
 
-    patience = 0
+    rounds_before_grouping = 0
 
     def __init__(
         self, ids: Ids, columns: Mapping[str, ArrayLike], threads: int | None = None
@@ -61,11 +61,11 @@ class ArrayTable(ABC):
         """Return what a fit may take, less the node table."""
         return spare_memory() - sum(x.nbytes for x in self.columns.values())
 
-    def put(self, **columns: Floats) -> None:
+    def set_columns(self, **columns: Floats) -> None:
         """Add or replace columns, without copying them."""
         self.columns.update(columns)
 
-    def assign(self, formula: Formula) -> None:
+    def assign(self, formula: NodeFormula) -> None:
         """Add or replace columns, reusing their memory."""
         arrays, constants = {}, {}
         for name, values in self._probe(formula).items():
@@ -100,7 +100,7 @@ class ArrayTable(ABC):
         for name in names:
             self.columns.pop(name, None)
 
-    def totals(self, formula: Terms) -> dict[str, float]:
+    def node_totals(self, formula: NodeTerms) -> dict[str, float]:
         """Sum over all nodes."""
 
         def partial(chunk: slice) -> dict[str, Any]:
@@ -110,26 +110,26 @@ class ArrayTable(ABC):
         parts = self.in_parallel(partial, self._chunks)
         return {
             name: float(np.max([part[name].values for part in parts]))
-            if isinstance(first, Largest)
+            if isinstance(first, Maximum)
             else float(np.sum([part[name] for part in parts]))
             for name, first in parts[0].items()
         }
 
-    def busy_groups(self) -> Ints:
+    def groups_with_traffic(self) -> Ints:
         """Return each node's group, counted from 0, if only sources with departures joined them."""
-        return self._counted(self._lowest_in_group(self.array("departures")))
+        return self._numbered_from_0(self._lowest_in_group(self.array("departures")))
 
     def find_groups(self) -> None:
         """Assign `group`."""
         self._number_groups(self._lowest_in_group())
         # This ends the setting up, whose leavings would otherwise add to the solver's peak.
-        if self.size > CHUNK:
+        if self.size > CHUNK_NODES:
             allocator.release_memory()
 
-    def group_totals(self, formula: Formula) -> None:
+    def group_totals(self, formula: NodeFormula) -> None:
         """Assign sums over each node's group."""
         if self._minor_groups is None:
-            self.columns.update({k: np.float64(x) for k, x in self.totals(formula).items()})
+            self.columns.update({k: np.float64(x) for k, x in self.node_totals(formula).items()})
             return
         names, (rest, group) = list(self._probe(formula)), self._minor_groups
         self.assign(formula)
@@ -143,7 +143,7 @@ class ArrayTable(ABC):
 
         self.in_parallel(spread, names)
 
-    def histogram(self, formula: Formula) -> dict[int, float]:
+    def histogram(self, formula: NodeFormula) -> dict[int, float]:
         """Sum `mass` by `bin`."""
 
         def partial(chunk: slice) -> dict[int, float]:
@@ -159,8 +159,8 @@ class ArrayTable(ABC):
                 total[level] += mass
         return dict(total)
 
-    def leaders(
-        self, score: Callable[[Columns], Values], count: int
+    def top_nodes(
+        self, score: Callable[[NodeColumns], Values], count: int
     ) -> list[tuple[Hashable, float]]:
         """Return the nodes with the largest positive scores."""
         self.assign(lambda v: {"score": score(v)})
@@ -181,29 +181,29 @@ class ArrayTable(ABC):
         numbers = np.arange(self.size, dtype=np.int64)
         return pa.table({"id": self.ids, "node": numbers, **{x: self.array(x) for x in names}})
 
-    def view(self, chunk: slice) -> Columns:
+    def view(self, chunk: slice) -> NodeColumns:
         """Return some rows, as a formula sees them."""
-        return Columns(lambda name: x[chunk] if (x := self.columns[name]).ndim else x)
+        return NodeColumns(lambda name: x[chunk] if (x := self.columns[name]).ndim else x)
 
     @abstractmethod
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         """Name each node's group by its lowest node; see `kernel.join_targets`."""
 
-    def _counted(self, groups: Ints) -> Ints:
+    def _numbered_from_0(self, groups: Ints) -> Ints:
         return (np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1)[groups]
 
     def _number_groups(self, groups: Ints) -> None:
-        self.columns["group"] = number = self._counted(groups)
+        self.columns["group"] = number = self._numbered_from_0(groups)
         # One group usually holds nearly every node, and is summed faster by itself.
         rest = np.flatnonzero(number != np.bincount(number).argmax())
         self._minor_groups = rest, np.unique(number[rest], return_inverse=True)[1]
 
-    def _probe(self, formula: Formula) -> Mapping[str, Values]:
+    def _probe(self, formula: NodeFormula) -> Mapping[str, Values]:
         """Evaluate a formula on no rows, to learn its names and which results are constant."""
         with np.errstate(all="ignore"):
             return formula(self.view(slice(0, 0)))
 
-    def _probe_edges(self, formula: Callable[[Edge], T]) -> tuple[T, dict[str, Floats]]:
+    def _probe_edges(self, formula: Callable[[EdgeView], T]) -> tuple[T, dict[str, Floats]]:
         """Evaluate a formula on no edges. Return its result, and the node columns that it reads."""
         read = {}
 
@@ -217,7 +217,7 @@ class ArrayTable(ABC):
 
 def chunks(first: int, last: int) -> list[slice]:
     """Cut a range of nodes into those that a formula sees at once."""
-    return [slice(at, min(at + CHUNK, last)) for at in range(first, last, CHUNK)]
+    return [slice(at, min(at + CHUNK_NODES, last)) for at in range(first, last, CHUNK_NODES)]
 
 
 def _stored(values: ArrayLike) -> Values:
@@ -229,7 +229,7 @@ def _is_view(values: Values) -> bool:
     return isinstance(values, np.ndarray) and values.base is not None
 
 
-def _reduce(values: Values | Largest, length: int) -> Values | Largest:
-    if isinstance(values, Largest):
-        return Largest(np.max(values.values))
+def _reduce(values: Values | Maximum, length: int) -> Values | Maximum:
+    if isinstance(values, Maximum):
+        return Maximum(np.max(values.values))
     return np.sum(values) if np.ndim(values) else values * length

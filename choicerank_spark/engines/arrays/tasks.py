@@ -13,31 +13,31 @@ import pyarrow as pa
 from choicerank_spark.core import model
 from choicerank_spark.engines.arrays import edge_blocks, edge_formulas
 
-DEAL_EDGES = 4_000_000
+PACKED_EDGES = 4_000_000
 PART_NODES = 131_072  # Spark passes values of a megabyte faster than huge ones
 
 if TYPE_CHECKING:
     from pyspark import Broadcast
 
     from choicerank_spark.core.columns import Floats, Ints
-    from choicerank_spark.core.engine import EdgeFormula, Edges, End
+    from choicerank_spark.core.engine import EdgeArrays, EdgeFormula, End
 
     # A sum's name, its range of nodes, where in that range, and the values.
-    Part = tuple[str, int, int, slice | Ints, Floats]
-    Keyed = tuple[int, Part]
+    PartialSum = tuple[str, int, int, slice | Ints, Floats]
+    KeyedSum = tuple[int, PartialSum]
 
 
-def deal(cuts: Ints, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def partition_by_block(cuts: Ints, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Pack edges by block, so that the shuffle moves a few large values and not every row."""
     waiting, rows = [], 0
     for batch in batches:
         waiting.append(batch)
         rows += batch.num_rows
-        if rows >= DEAL_EDGES:
-            yield from _dealt(waiting, cuts)
+        if rows >= PACKED_EDGES:
+            yield from _packed_by_block(waiting, cuts)
             waiting, rows = [], 0
     if rows:
-        yield from _dealt(waiting, cuts)
+        yield from _packed_by_block(waiting, cuts)
 
 
 def build(
@@ -56,20 +56,22 @@ def build(
 def run_phases(
     strength: Broadcast[Floats],
     sources: Broadcast[list[Floats]],
-    bend: bool,
+    with_hessian: bool,
     workers: int,
     blocks: Iterable[edge_blocks.Block],
-) -> Iterator[Keyed]:
+) -> Iterator[KeyedSum]:
     """Run both phases over a partition. Its blocks share their sums."""
     nodes = len(strength.value)
     sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
     for block in blocks:
         first, last = block["first"], block["last"]
-        offer = edge_blocks.gather(block, strength.value)
+        normaliser = edge_blocks.gather(block, strength.value)
         departures, leaving = (x[first:last] if x.ndim else x for x in sources.value)
         with np.errstate(all="ignore"):
-            edge_blocks.scatter(block, model.gamma_messages(departures, offer, leaving, bend), sums)
-        yield from _parts("offer", first, offer, PART_NODES)
+            edge_blocks.scatter(
+                block, model.gamma_messages(departures, normaliser, leaving, with_hessian), sums
+            )
+        yield from _parts("normaliser", first, normaliser, PART_NODES)
     yield from _all_parts(sums, workers)
 
 
@@ -80,15 +82,15 @@ def sum_edges(
     nodes: int,
     workers: int,
     blocks: Iterable[edge_blocks.Block],
-) -> Iterator[Keyed]:
+) -> Iterator[KeyedSum]:
     """Sum a formula at one end of a partition's edges."""
     sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
     for block in blocks:
-        edge_formulas.add_up(block, formula, columns.value, end, sums)
+        edge_formulas.add_to_node_sums(block, formula, columns.value, end, sums)
     yield from _all_parts(sums, workers)
 
 
-def combine(parts: Iterable[Keyed]) -> Iterator[Keyed]:
+def combine(parts: Iterable[KeyedSum]) -> Iterator[KeyedSum]:
     """Add up the parts that cover the same nodes, so that the driver gets each number once."""
     sums: dict[tuple[str, int, int], Floats] = {}
     for _, (name, first, last, where, values) in parts:
@@ -99,7 +101,7 @@ def combine(parts: Iterable[Keyed]) -> Iterator[Keyed]:
         yield first, _part(name, first, values)
 
 
-def add(part: Part, sums: dict[str, Floats]) -> None:
+def add(part: PartialSum, sums: dict[str, Floats]) -> None:
     """Add a part into the whole."""
     name, first, last, where, values = part
     sums[name][first:last][where] += values
@@ -111,11 +113,11 @@ def find_groups(
     """Yield the groups that a partition's edges make."""
     groups = np.arange(nodes, dtype=np.int32)
     for block in blocks:
-        groups = edge_blocks.join_targets(block, groups, traffic)
+        groups = edge_blocks.merge_target_groups(block, groups, traffic)
     yield groups
 
 
-def pack(columns: Edges) -> bytes:
+def pack(columns: EdgeArrays) -> bytes:
     """Turn arrays into one value of a binary column."""
     return pickle.dumps(columns, protocol=5)
 
@@ -127,7 +129,7 @@ def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             yield pa.RecordBatch.from_pydict(pickle.loads(piece.as_py()))
 
 
-def _dealt(batches: list[pa.RecordBatch], cuts: Ints) -> Iterator[pa.RecordBatch]:
+def _packed_by_block(batches: list[pa.RecordBatch], cuts: Ints) -> Iterator[pa.RecordBatch]:
     table = pa.Table.from_batches(batches)
     edges = {name: table[name].to_numpy() for name in table.column_names}
     edges.update({end: edges[end].astype(np.int32) for end in ("src", "dst")})
@@ -136,18 +138,18 @@ def _dealt(batches: list[pa.RecordBatch], cuts: Ints) -> Iterator[pa.RecordBatch
         yield pa.RecordBatch.from_arrays(columns, ["block", "piece"])
 
 
-def _all_parts(sums: dict[str, Floats], workers: int) -> Iterator[Keyed]:
+def _all_parts(sums: dict[str, Floats], workers: int) -> Iterator[KeyedSum]:
     for name, values in sums.items():
         yield from _parts(name, 0, values, min(PART_NODES, -(-len(values) // workers)))
 
 
-def _parts(name: str, first: int, values: Floats, length: int) -> Iterator[Keyed]:
+def _parts(name: str, first: int, values: Floats, length: int) -> Iterator[KeyedSum]:
     """Cut values into numbered parts. The number decides which task combines a part."""
     for at in range(0, len(values), length):
         yield (first + at) // length, _part(name, first + at, values[at : at + length])
 
 
-def _part(name: str, first: int, values: Floats) -> Part:
+def _part(name: str, first: int, values: Floats) -> PartialSum:
     """Send only the entries that are not zero, where that is smaller."""
     if np.count_nonzero(values) > len(values) / 3:
         return name, first, first + len(values), slice(None), values

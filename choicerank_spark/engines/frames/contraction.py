@@ -16,8 +16,8 @@ from pyspark.sql import functions as F
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.engines.frames.lineage import Files, Memory
-from choicerank_spark.engines.frames.partitioned_edges import Layout
+from choicerank_spark.engines.frames.lineage import LocalCheckpointLineage, ParquetLineage
+from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
 from choicerank_spark.spark.arrow import to_arrow
 
 DRIVER_LINKS = 2_000_000
@@ -26,12 +26,14 @@ DRIVER_LINKS = 2_000_000
 class Contraction:
     """Finds tables of `node` and `group`. A group goes by a member, and a lone node has no row."""
 
-    def __init__(self, layout: Layout, lineage: Files | Memory) -> None:
-        self._layout, self._lineage = layout, lineage
+    def __init__(
+        self, layout: PartitionedEdges, lineage: ParquetLineage | LocalCheckpointLineage
+    ) -> None:
+        self._partitioned, self._lineage = layout, lineage
 
     def groups(self, edge_count: int) -> DataFrame:
         """Return the groups, cut by the lineage."""
-        edges = self._layout.by_source
+        edges = self._partitioned.by_source
         anchors = edges.groupBy("src").agg(F.min("dst").alias("a"))
         if edge_count <= DRIVER_LINKS:
             return self._joined_by(_links(edges, anchors))
@@ -59,7 +61,9 @@ class Contraction:
         matrix = coo_matrix((np.ones(len(table), bool), np.split(ends, 2)), (len(nodes),) * 2)
         _, labels = connected_components(matrix, directed=False)
         _, firsts = np.unique(labels, return_index=True)
-        return self._layout.adopt(pa.table({"node": nodes, "group": nodes[firsts[labels]]}))
+        return self._partitioned.to_loop_session(
+            pa.table({"node": nodes, "group": nodes[firsts[labels]]})
+        )
 
     def _composed(self, first: DataFrame, then: DataFrame) -> DataFrame:
         own = then.join(first.hint("shuffle_hash"), on="node", how="left_anti")

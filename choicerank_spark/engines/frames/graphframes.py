@@ -36,33 +36,33 @@ class AggregateMessages:
         self._cached: list[DataFrame] = []
 
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
-        """Each target sends w·λ back to its sources, and a source sums them as its `offer`.
+        """Each target sends w·λ back to its sources, and a source sums them as its `normaliser`.
 
         Shuffles one number an edge.
         """
-        offers = self._graph(strengths, reversed_edges).aggregateMessages(
-            [F.sum("MSG").alias("offer")],
+        normalisers = self._graph(strengths, reversed_edges).aggregateMessages(
+            [F.sum("MSG").alias("normaliser")],
             sendToDst=[_times_w(F.col("src.strength"), reversed_edges)],
             intermediate_storage_level=_CACHE,
         )
-        return self._received(offers, "offer")
+        return self._received(normalisers, "normaliser")
 
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
-        """Each source sends w·γ to its targets, and a target sums them as its `pull`.
+        """Each source sends w·γ to its targets, and a target sums them as its `gamma_sum`.
 
         Shuffles one number an edge, or two when w²·γ/z is to give the Hessian's diagonal.
         """
-        message, sums = _times_w(F.col("src.pull"), edges), {"pull": "MSG"}
-        if "bend" in gammas.columns:  # only then, since a struct travels slower than a number
-            bend = _times_w(_times_w(F.col("src.bend"), edges), edges)
-            message = F.struct(message.alias("pull"), bend.alias("bend"))
-            sums = {"pull": "MSG.pull", "bend": "MSG.bend"}
-        pulls = self._graph(gammas, edges).aggregateMessages(
+        message, sums = _times_w(F.col("src.gamma"), edges), {"gamma_sum": "MSG"}
+        if "gamma_over_z" in gammas.columns:  # only then, since a struct is slower than a number
+            hessian = _times_w(_times_w(F.col("src.gamma_over_z"), edges), edges)
+            message = F.struct(message.alias("gamma"), hessian.alias("hessian"))
+            sums = {"gamma_sum": "MSG.gamma", "hessian_term": "MSG.hessian"}
+        gamma_sums = self._graph(gammas, edges).aggregateMessages(
             [F.sum(part).alias(name) for name, part in sums.items()],
             sendToDst=[message],
             intermediate_storage_level=_CACHE,
         )
-        return self._received(pulls, *sums)
+        return self._received(gamma_sums, *sums)
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
         """Give each node the largest `value` that is sent to it. This is no part of a round."""

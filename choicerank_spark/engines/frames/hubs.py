@@ -9,25 +9,25 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-LEAST_DEGREE = 50_000
-SHARE_OF_A_TASK = 0.25
-COPIES_A_PARTITION = 8  # they land by their hash, so it takes several to land evenly
+MIN_DEGREE = 50_000
+MIN_TASK_SHARE = 0.25
+COPIES_PER_PARTITION = 8  # they land by their hash, so it takes several to land evenly
 
 
 class Hubs:
     """The hubs among `nodes`. Where there is none, every frame stays as it is."""
 
     def __init__(self, nodes: DataFrame, edges: int, partitions: int) -> None:
-        least = max(LEAST_DEGREE, SHARE_OF_A_TASK * edges / partitions)
+        least = max(MIN_DEGREE, MIN_TASK_SHARE * edges / partitions)
         found = nodes.where(f"greatest(in_degree, out_degree) > {least}").select("node")
         numbers = sorted(row.node for row in found.collect()) if edges > least else []
         self._listed = ", ".join(f"{number}L" for number in numbers) if partitions > 1 else ""
-        self._copies, self._type = COPIES_A_PARTITION * partitions, dict(nodes.dtypes)["node"]
+        self._copies, self._type = COPIES_PER_PARTITION * partitions, dict(nodes.dtypes)["node"]
 
     def __bool__(self) -> bool:
         return bool(self._listed)
 
-    def dealt(self, edges: DataFrame) -> DataFrame:
+    def split_edges(self, edges: DataFrame) -> DataFrame:
         """Move each end that is a hub to one of its copies."""
         if not self:
             return edges
@@ -43,7 +43,7 @@ class Hubs:
         whole = {x: F.expr(f"{self._type}(if({x} < 0, {hub.format(x)}, {x}))") for x in columns}
         return frame.withColumns(whole) if self else frame
 
-    def copied(self, senders: DataFrame) -> DataFrame:
+    def with_copies(self, senders: DataFrame) -> DataFrame:
         """Give each copy the row of its hub, by `id`."""
         if not self:
             return senders

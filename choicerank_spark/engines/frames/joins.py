@@ -16,16 +16,17 @@ class Joins:
         self.edge_key, self._how = ("dst", "broadcast") if broadcast else ("src", "merge")
 
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
-        """Sum w·λ at each source."""
-        return self._send(
-            strengths, reversed_edges, offer=f"sum(strength{_times_w(reversed_edges)})"
-        )
+        """Sum w·λ at each source, as its `normaliser`."""
+        w = _times_w(reversed_edges)
+        return self._send(strengths, reversed_edges, normaliser=f"sum(strength{w})")
 
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
-        """Sum w·γ at each target, and perhaps w²·γ/z."""
+        """Sum w·γ at each target, as its `gamma_sum`, and perhaps w²·γ/z as its `hessian_term`."""
         w = _times_w(edges)
-        bend = {"bend": f"sum(bend{w}{w})"} if "bend" in gammas.columns else {}
-        return self._send(gammas, edges, pull=f"sum(pull{w})", **bend)
+        sums = {"gamma_sum": f"sum(gamma{w})"}
+        if "gamma_over_z" in gammas.columns:
+            sums["hessian_term"] = f"sum(gamma_over_z{w}{w})"
+        return self._send(gammas, edges, **sums)
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
         """Give each node the largest `value` that is sent to it."""

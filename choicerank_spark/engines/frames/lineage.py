@@ -34,19 +34,19 @@ class _Cuts:
     """The frames that have been cut, each with the way to free it."""
 
     def __init__(self) -> None:
-        self._held: dict[int, tuple[DataFrame, Callable[[], object]]] = {}
+        self._cached_copy: dict[int, tuple[DataFrame, Callable[[], object]]] = {}
 
     def release(self, frame: DataFrame) -> None:
         """Free a frame that `cut` returned."""
-        self._held.pop(id(frame))[1]()
+        self._cached_copy.pop(id(frame))[1]()
 
     def close(self) -> None:
         """Free every frame."""
-        for frame, _ in list(self._held.values()):
+        for frame, _ in list(self._cached_copy.values()):
             self.release(frame)
 
 
-class Files(_Cuts):
+class ParquetLineage(_Cuts):
     """Write Parquet and read it back. Works in any session, and outlives any executor."""
 
     keeps_order = False
@@ -57,13 +57,13 @@ class Files(_Cuts):
 
     def cut(self, frame: DataFrame, lazily: bool = False) -> DataFrame:
         """Compute the frame, and return it without its history."""
-        place = self._workspace.new_place("round")
+        place = self._workspace.new_path("round")
         stored = self._workspace.store(frame, place)
-        self._held[id(stored)] = stored, place.delete
+        self._cached_copy[id(stored)] = stored, place.delete
         return stored
 
 
-class Memory(_Cuts):
+class LocalCheckpointLineage(_Cuts):
     """Keep the rows on the executors, partitioned as they are. Losing an executor loses them."""
 
     keeps_order = True
@@ -72,7 +72,7 @@ class Memory(_Cuts):
         """Return the frame without its history. `lazily` leaves computing it to its first use."""
         pinned = frame.localCheckpoint(eager=False)
         leaf = pinned._jdf.queryExecution().logical()
-        self._held[id(pinned)] = pinned, partial(leaf.rdd().unpersist, False)
+        self._cached_copy[id(pinned)] = pinned, partial(leaf.rdd().unpersist, False)
         # A checkpoint inherits its plan's size estimate, and each join multiplies that: within
         # dozens of rounds the driver would do nothing but arithmetic on it.
         estimate = leaf.getClass().getDeclaredField("originStats")
@@ -83,19 +83,19 @@ class Memory(_Cuts):
         return pinned
 
 
-def choose(workspace: Workspace, durable: bool) -> Files | Memory:
-    """Take `Memory` where the session has it and keeps its executors."""
+def choose_lineage(workspace: Workspace, durable: bool) -> ParquetLineage | LocalCheckpointLineage:
+    """Take `LocalCheckpointLineage` where the session has it and keeps its executors."""
     spark = workspace.spark
     if durable or not is_classic(spark):
-        return Files(workspace)
+        return ParquetLineage(workspace)
     elastic = spark.sparkContext.getConf().get("spark.dynamicAllocation.enabled", "false")
     if elastic.lower() == "true":
-        return Files(workspace)
-    memory = Memory()
+        return ParquetLineage(workspace)
+    memory = LocalCheckpointLineage()
     try:
         memory.cut(spark.range(1, numPartitions=1))
     except Exception:  # this Spark's checkpoints are refused, or built otherwise
-        return Files(workspace)
+        return ParquetLineage(workspace)
     finally:
         memory.close()
     return memory

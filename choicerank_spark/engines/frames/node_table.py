@@ -16,36 +16,36 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Columns, Values
+from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import (
     EdgeFormula,
     End,
-    Formula,
-    Gathering,
-    Largest,
+    GatherMode,
     LogWeight,
-    Terms,
+    Maximum,
+    NodeFormula,
+    NodeTerms,
 )
-from choicerank_spark.core.weights.structure import Search
+from choicerank_spark.core.weights.structure import NeighbourLimit
 from choicerank_spark.engines import neighbours, numbering
 from choicerank_spark.engines.frames import lineage
 from choicerank_spark.engines.frames.contraction import Contraction
 from choicerank_spark.engines.frames.hubs import Hubs
-from choicerank_spark.engines.frames.partitioned_edges import Layout
+from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.spark.formula_sql import (
     Sql,
+    codegen_stable_sql,
     column,
     evaluate,
     evaluate_on_edges,
-    reusable,
     sql,
 )
 from choicerank_spark.storage.workspace import Workspace
 
 # Finding the groups costs a few rounds, and using them adds jobs, which a small graph feels most.
-LARGE_PATIENCE = 8
-SMALL_PATIENCE = 40
+ROUNDS_BEFORE_GROUPING_LARGE = 8
+ROUNDS_BEFORE_GROUPING_SMALL = 40
 
 
 class Phases(Protocol):
@@ -61,10 +61,10 @@ class Phases(Protocol):
     """The end by which it wants the edges laid out."""
 
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
-        """Return `offer`, from `strength`."""
+        """Return `normaliser`, from `strength`."""
 
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
-        """Return `pull` and perhaps `bend`, from `model.gamma_messages`."""
+        """Return `gamma_sum` and perhaps `hessian_term`, from `model.gamma_messages`."""
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
         """Return the largest `value`."""
@@ -80,51 +80,59 @@ class FrameEngine:
         self, workspace: Workspace, phases: Phases, partitions: int, durable: bool
     ) -> None:
         self._workspace, self._phases, self._partitions = workspace, phases, partitions
-        self._layout = Layout(
+        self._partitioned = PartitionedEdges(
             workspace, lineage.loop_session(workspace.spark, partitions), partitions
         )
-        self._lineage = lineage.choose(workspace, durable)
-        self._interim: list[DataFrame] = []
+        self._lineage = lineage.choose_lineage(workspace, durable)
+        self._cut_this_round: list[DataFrame] = []
         self._stored: DataFrame | None = None
         self._table: DataFrame  # `_stored`, and the formulas since
         self._main_group: int | None = None
 
     def lay_out(self, graph: Graph) -> None:
         """Number the nodes, and partition the edges and the node table."""
-        nodes, edges = numbering.number_sparsely(graph, self._workspace)
+        nodes, edges = numbering.number_nodes_and_edges(graph, self._workspace)
         self._ids, self._edge_count = nodes.select("node", "id"), graph.edge_rows
-        self.search: Search | None = None
+        self.neighbour_limit: NeighbourLimit | None = None
         if graph.structure:
-            edges, self.search = neighbours.with_features(edges, self._workspace)
-        self._edges = self._layout.adopt(edges)
+            edges, self.neighbour_limit = neighbours.with_features(edges, self._workspace)
+        self._edges = self._partitioned.to_loop_session(edges)
         self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
         self._constants = {k: x for k, x in graph.defaults.items() if k not in nodes.columns}
-        self._constants["top"] = 0.0
-        self._advance(self._layout.ordered(self._layout.adopt(nodes.drop("id")), "node"))
-        self._layout.hubs = Hubs(self._table, graph.edge_rows, self._partitions)
-        self._layout.key = self._phases.edge_key
-        self.patience = LARGE_PATIENCE if graph.edge_rows > 1_000_000 else SMALL_PATIENCE
+        self._constants["max_log_weight"] = 0.0
+        self._materialize(
+            self._partitioned.ordered(self._partitioned.to_loop_session(nodes.drop("id")), "node")
+        )
+        self._partitioned.hubs = Hubs(self._table, graph.edge_rows, self._partitions)
+        self._partitioned.key = self._phases.edge_key
+        self.rounds_before_grouping = (
+            ROUNDS_BEFORE_GROUPING_LARGE
+            if graph.edge_rows > 1_000_000
+            else ROUNDS_BEFORE_GROUPING_SMALL
+        )
         if "weight" in self.edge_columns:
-            self.weigh(partial(model.log_weight, {}))
+            self.set_weights(partial(model.log_weight, {}))
         else:
-            self._layout.hold(self._edges)
+            self._partitioned.partition(self._edges)
         self.repeats = (
-            graph.edge_rows - self._layout.forward.select("src", "dst").distinct().count()
+            graph.edge_rows - self._partitioned.forward.select("src", "dst").distinct().count()
         )
 
     def close(self) -> None:
         """Release everything that is cached or stored."""
         self._phases.release()
-        self._layout.release()
+        self._partitioned.release()
         self._lineage.close()
 
-    def assign(self, formula: Formula) -> None:
+    def assign(self, formula: NodeFormula) -> None:
         """Add or replace columns, lazily."""
         results = evaluate(formula, self._constants)
         if not results:
             return
         kept = [f"`{name}`" for name in self._table.columns if name not in results]
-        added = [f"{reusable(x)} AS `{k}`" for k, x in results.items() if isinstance(x, Sql)]
+        added = [
+            f"{codegen_stable_sql(x)} AS `{k}`" for k, x in results.items() if isinstance(x, Sql)
+        ]
         self._table = self._table.selectExpr(*kept, *added)
         self._constants = {k: x for k, x in self._constants.items() if k not in results}
         self._constants.update({k: float(x) for k, x in results.items() if not isinstance(x, Sql)})
@@ -144,11 +152,13 @@ class FrameEngine:
         self._table = self._table.drop(*names)
         self._constants = {k: x for k, x in self._constants.items() if k not in names}
 
-    def totals(self, formula: Terms) -> dict[str, float]:
+    def node_totals(self, formula: NodeTerms) -> dict[str, float]:
         """Sum over all nodes, in one job."""
         results = evaluate(formula, self._constants)
         terms = [
-            f"max({reusable(x.values)})" if isinstance(x, Largest) else f"sum({reusable(x)})"
+            f"max({codegen_stable_sql(x.values)})"
+            if isinstance(x, Maximum)
+            else f"sum({codegen_stable_sql(x)})"
             for x in results.values()
         ]
         row = self._table.selectExpr(
@@ -156,28 +166,28 @@ class FrameEngine:
         ).collect()[0]
         return {name: float(x or 0) for name, x in zip(results, row, strict=True)}
 
-    def group_totals(self, formula: Formula) -> None:
+    def group_totals(self, formula: NodeFormula) -> None:
         """Assign sums over each node's group."""
         if self._main_group is None:
-            sums = self.totals(formula)
+            sums = self.node_totals(formula)
             self.assign(lambda v: sums)
             return
         # The largest group is summed apart: as a key it would send most nodes to one task.
         names, is_main = list(evaluate(formula, self._constants)), f"`group` = {self._main_group}"
-        main = self.totals(
+        main = self.node_totals(
             lambda v: {k: column(f"if({is_main}, {sql(x)}, 0D)") for k, x in formula(v).items()}
         )
         rest = self._select(formula, "node", "`group`").where(f"NOT {is_main}")
         sums_by_group = (F.sum(k).over(Window.partitionBy("group")).alias(k) for k in names)
-        self._table = self._with(rest.select("node", *sums_by_group), main)
+        self._table = self._joined_with(rest.select("node", *sums_by_group), main)
 
-    def histogram(self, formula: Formula) -> dict[int, float]:
+    def histogram(self, formula: NodeFormula) -> dict[int, float]:
         """Sum `mass` by `bin`."""
         sums = self._select(formula).groupBy("bin").sum("mass").collect()
         return {int(level): mass for level, mass in sums}
 
-    def leaders(
-        self, score: Callable[[Columns], Values], count: int
+    def top_nodes(
+        self, score: Callable[[NodeColumns], Values], count: int
     ) -> list[tuple[Hashable, float]]:
         """Return the nodes with the largest positive scores."""
         scored = self._select(lambda v: {"score": score(v)}, "node").where("score > 0")
@@ -188,75 +198,81 @@ class FrameEngine:
 
     def find_groups(self) -> None:
         """Assign `group`."""
-        groups = Contraction(self._layout, self._lineage).groups(self._edge_count)
+        groups = Contraction(self._partitioned, self._lineage).groups(self._edge_count)
         largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
         self._main_group = largest["group"] if largest else -1
         joined = self._table.drop("group").join(groups.hint("merge"), on="node", how="left")
-        self._advance(joined.withColumn("group", F.expr("coalesce(`group`, -1 - node)")))
+        self._materialize(joined.withColumn("group", F.expr("coalesce(`group`, -1 - node)")))
         self._lineage.release(groups)
 
-    def run_phases(self, bend: bool = False) -> None:
+    def run_phases(self, with_hessian: bool = False) -> None:
         """Pass λ against the edges and γ along them."""
-        self.drop("offer", "pull", "bend")
+        self.drop("normaliser", "gamma_sum", "hessian_term")
         # Stored now, the step's formulas run once. But files would be sorted for every join after.
         if self._lineage.keeps_order:
-            self._advance(self._table)
-        layout, phases = self._layout, self._phases
+            self._materialize(self._table)
+        layout, phases = self._partitioned, self._phases
         strengths = self._senders(lambda v: {"strength": v.strength})
         self._receive(phases.gamma_phase(strengths, layout.backward))
-        gammas = self._senders(lambda v: model.gamma_messages(v.departures, v.offer, v.exit, bend))
+        gammas = self._senders(
+            lambda v: model.gamma_messages(v.departures, v.normaliser, v.exit, with_hessian)
+        )
         self._receive(phases.lambda_phase(gammas, layout.forward))
         if not self._lineage.keeps_order:
-            self._advance(self._table)
+            self._materialize(self._table)
 
-    def gather(self, name: str, into: str, how: Gathering) -> None:
+    def gather(self, name: str, into: str, how: GatherMode) -> None:
         """Combine a column over each node's targets."""
-        edges = self._layout.backward
+        edges = self._partitioned.backward
         if how == "max":
             found = self._phases.largest(self._senders(lambda v: {"value": v[name]}), edges)
         else:
             found = self._phases.gamma_phase(self._senders(lambda v: {"strength": v[name]}), edges)
         self._receive(found.toDF("node", into), "max" if how == "max" else "sum")
-        self._advance(self._table)
+        self._materialize(self._table)
 
-    def weigh(self, log_weight: LogWeight) -> None:
+    def set_weights(self, log_weight: LogWeight) -> None:
         """Weigh the edges, and lay them out for both phases."""
-        self._layout.release()
+        self._partitioned.release()
         logs, reads_nodes = self._on_edges(
             self._edges, lambda edge: {"log": log_weight(edge)}, *self._edges.columns
         )
         # The layout must outlive this round's node table.
-        edges = (self._layout.adopt(logs) if reads_nodes else logs).repartition(
+        edges = (self._partitioned.to_loop_session(logs) if reads_nodes else logs).repartition(
             self._partitions, "src"
         )
-        tops = edges.groupBy("src").agg(F.max("log").alias("top"))
-        self._advance(self._with(tops.withColumnRenamed("src", "node")))
-        edges = edges.join(tops.hint("shuffle_hash"), on="src", how="inner")
-        edges = edges.withColumn("w", F.expr(sql(model.edge_weight(column("log"), column("top")))))
-        self._layout.hold(edges.drop("weight", "log", "top"))
+        maxima = edges.groupBy("src").agg(F.max("log").alias("max_log_weight"))
+        self._materialize(self._joined_with(maxima.withColumnRenamed("src", "node")))
+        edges = edges.join(maxima.hint("shuffle_hash"), on="src", how="inner")
+        edges = edges.withColumn(
+            "w", F.expr(sql(model.edge_weight(column("log"), column("max_log_weight"))))
+        )
+        self._partitioned.partition(edges.drop("weight", "log", "max_log_weight"))
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
         """Sum over all edges, in one job."""
-        values, _ = self._on_edges(self._layout.edges, formula)
+        values, _ = self._on_edges(self._partitioned.edges, formula)
         sums = values.selectExpr(*(f"sum(`{name}`) AS `{name}`" for name in values.columns))
         return {name: float(x or 0) for name, x in sums.collect()[0].asDict().items()}
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         """Assign sums at one end of the edges."""
-        values, _ = self._on_edges(self._layout.edges, formula, f"{end} AS node")
+        values, _ = self._on_edges(self._partitioned.edges, formula, f"{end} AS node")
         sums = (F.expr(f"sum(`{name}`) AS `{name}`") for name in values.columns[1:])
-        self._advance(self._with(self._cut(values.groupBy("node").agg(*sums))))
+        self._materialize(self._joined_with(self._cut(values.groupBy("node").agg(*sums))))
 
     def export(self, names: Iterable[str]) -> DataFrame:
         """Return the ids, the nodes' numbers and these columns, in the user's session."""
-        values = self._layout.hand_back(
+        values = self._partitioned.to_user_session(
             self._select(lambda v: {name: v[name] for name in names}, "node")
         )
         return self._ids.join(values.hint("shuffle_hash"), on="node", how="inner")
 
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
         """Return the `src` and `dst` numbers and the formula's values, likewise."""
-        return self._layout.hand_back(self._on_edges(self._layout.edges, formula, "src", "dst")[0])
+        return self._partitioned.to_user_session(
+            self._on_edges(self._partitioned.edges, formula, "src", "dst")[0]
+        )
 
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str
@@ -269,20 +285,22 @@ class FrameEngine:
         values = (f"{sql(x)} AS `{name}`" for name, x in results.items())
         return edges.selectExpr(*keys, *values), bool(read)
 
-    def _select(self, formula: Formula, *keys: str) -> DataFrame:
+    def _select(self, formula: NodeFormula, *keys: str) -> DataFrame:
         results = evaluate(formula, self._constants)
-        values = (f"{reusable(x)} AS `{name}`" for name, x in results.items())
+        values = (f"{codegen_stable_sql(x)} AS `{name}`" for name, x in results.items())
         return self._table.selectExpr(*keys, *values)
 
-    def _senders(self, formula: Formula) -> DataFrame:
-        senders = self._layout.hubs.copied(self._select(formula, "node AS id"))
+    def _senders(self, formula: NodeFormula) -> DataFrame:
+        senders = self._partitioned.hubs.with_copies(self._select(formula, "node AS id"))
         if not self._phases.repeats_senders:
             return senders
-        return self._cut(self._layout.ordered(senders, "id") if self._layout.hubs else senders)
+        return self._cut(
+            self._partitioned.ordered(senders, "id") if self._partitioned.hubs else senders
+        )
 
     def _receive(self, found: DataFrame, how: str = "sum") -> None:
-        combined = self._layout.hubs.combined(found, how)
-        self._table = self._with(self._cut(combined.sortWithinPartitions("node")))
+        combined = self._partitioned.hubs.combined(found, how)
+        self._table = self._joined_with(self._cut(combined.sortWithinPartitions("node")))
 
     def _cut(self, frame: DataFrame) -> DataFrame:
         """Drop a frame's history until the round ends.
@@ -290,25 +308,30 @@ class FrameEngine:
         Spark fails to recognise a cached result once that is joined to the table it came from, and
         would pass the messages again.
         """
-        self._interim.append(self._lineage.cut(frame, lazily=True))
-        return self._interim[-1]
+        self._cut_this_round.append(self._lineage.cut(frame, lazily=True))
+        return self._cut_this_round[-1]
 
-    def _with(self, received: DataFrame, otherwise: dict[str, float] | None = None) -> DataFrame:
+    def _joined_with(
+        self, received: DataFrame, otherwise: dict[str, float] | None = None
+    ) -> DataFrame:
         """Join new columns to the table. A node that got no message has no row there."""
         names = [name for name in received.columns if name != "node"]
         self.drop(*names)
         joined = self._table.join(received.hint("merge"), on="node", how="left")
-        filled = [f"coalesce({k}, {reusable((otherwise or {}).get(k, 0))}) AS {k}" for k in names]
+        filled = [
+            f"coalesce({k}, {codegen_stable_sql((otherwise or {}).get(k, 0))}) AS {k}"
+            for k in names
+        ]
         return joined.selectExpr(*(f"`{name}`" for name in self._table.columns), *filled)
 
-    def _advance(self, table: DataFrame) -> None:
+    def _materialize(self, table: DataFrame) -> None:
         # Past steps stay in the order of their age, so that rounds generate the same code.
         names = sorted(table.columns, key=lambda name: name.rstrip("0123456789"))
         ordered = table.selectExpr(*(f"`{name}`" for name in names))
         before, self._stored = self._stored, self._lineage.cut(ordered)
         self._table = self._stored
         self._phases.release()
-        while self._interim:
-            self._lineage.release(self._interim.pop())
+        while self._cut_this_round:
+            self._lineage.release(self._cut_this_round.pop())
         if before is not None:
             self._lineage.release(before)

@@ -13,7 +13,7 @@ from choicerank_spark.storage.parquet import Rows, read_parquet, write_parquet
 from choicerank_spark.storage.workspace import Workspace
 
 
-class Layout:
+class PartitionedEdges:
     """Holds the edges twice, each copy with the end that sends as its `src`.
 
     A copy is partitioned and sorted by `key`, as the node table is, so a join just merges the two.
@@ -29,12 +29,14 @@ class Layout:
         self._workspace, self._loop, self._partitions = workspace, loop, partitions
         self._cached: list[DataFrame] = []
 
-    def hold(self, edges: DataFrame) -> None:
+    def partition(self, edges: DataFrame) -> None:
         """Lay these edges out."""
-        self.forward = self._held(self.hubs.dealt(edges))
+        self.forward = self._cached_copy(self.hubs.split_edges(edges))
         self.edges = self.hubs.restored(self.forward, "src", "dst")
         weights = ["w"] if "w" in edges.columns else []
-        self.backward = self._held(self.forward.selectExpr("dst AS src", "src AS dst", *weights))
+        self.backward = self._cached_copy(
+            self.forward.selectExpr("dst AS src", "src AS dst", *weights)
+        )
 
     @property
     def by_source(self) -> DataFrame:
@@ -55,25 +57,25 @@ class Layout:
             with contextlib.suppress(Exception):
                 self._cached.pop().unpersist()
 
-    def adopt(self, rows: Rows) -> DataFrame:
+    def to_loop_session(self, rows: Rows) -> DataFrame:
         """Bring rows into the loop's session, through files that outlive any executor."""
         return self._moved(rows, self._loop, "layout")
 
-    def hand_back(self, frame: DataFrame) -> DataFrame:
+    def to_user_session(self, frame: DataFrame) -> DataFrame:
         """Bring a frame into the user's session, likewise."""
         return self._moved(frame, self._workspace.spark, "export")
 
     def _moved(self, rows: Rows, session: SparkSession, name: str) -> DataFrame:
-        place = self._workspace.new_place(name)
+        place = self._workspace.new_path(name)
         write_parquet(rows, place, compact=False)
         if isinstance(rows, pa.Table):
             return read_parquet(session, place)
         return session.read.schema(rows.schema).parquet(place.pattern)
 
-    def _held(self, edges: DataFrame) -> DataFrame:
+    def _cached_copy(self, edges: DataFrame) -> DataFrame:
         edges = self.ordered(edges, self.key, "dst" if self.key == "src" else "src")
         try:
             self._cached.append(edges.persist(StorageLevel.MEMORY_AND_DISK_DESER))
         except Exception:  # serverless sessions may refuse to cache
-            return self.adopt(edges)
+            return self.to_loop_session(edges)
         return edges

@@ -14,14 +14,14 @@ from typing import IO
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.files import compression
 from choicerank_spark.inputs.files.compression import Compression
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 
-SAMPLE_BYTES = 1 << 18
+HEAD_BYTES = 1 << 18
 CHUNK_BYTES = 2 << 20
 # Real tables shrink 5 to 30 times, and deflate reaches 1,000 on the same row repeated.
-MOST_EXPANSION = 200
-ALWAYS_ALLOWED = 256 << 20
-MOST_NESTED = 4
+MAX_EXPANSION = 200
+ALWAYS_ALLOWED_BYTES = 256 << 20
+MAX_NESTED = 4
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _BINARY = re.compile(rb"(?s)(?!\xff\xfe|\xfe\xff).{0,999}[\x01-\x08]")  # and not UTF-16
@@ -31,13 +31,15 @@ _BINARY = re.compile(rb"(?s)(?!\xff\xfe|\xfe\xff).{0,999}[\x01-\x08]")  # and no
 class TextFile:
     """A file, a member of a zip archive, or a workbook."""
 
-    place: Place
+    place: StoragePath
     members: tuple[str, ...] = ()  # the way to it, from the outermost archive
     compression: Compression | None = None
-    direct: bool = False  # whether Spark can read it where it is
+    is_readable_by_spark: bool = False  # whether Spark can read it where it is
     is_workbook: bool = False
     shown: str | None = None  # for a copy, what it is a copy of
-    typed_as_text: tuple[str, ...] = ()  # for a sheet, its text cells that are like `EITHER`
+    typed_as_text: tuple[
+        str, ...
+    ] = ()  # for a sheet, its text cells that are like `AMBIGUOUS_NUMBER`
 
     def __str__(self) -> str:
         inside = f" ({'/'.join(self.members)})" if self.members else ""
@@ -46,7 +48,7 @@ class TextFile:
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """Give its bytes, taken out of any archives."""
-        with _whole(self), contextlib.ExitStack() as stack:
+        with _explaining_damage(self), contextlib.ExitStack() as stack:
             stream = stack.enter_context(self.place.open())
             for member in self.members:
                 stream = stack.enter_context(_archive(stream)).open(member)
@@ -57,7 +59,7 @@ class TextFile:
         size, is_doubtful = 0, self.compression is not None
         for chunk, packed_size in self._decompressed():
             size += len(chunk)
-            if is_doubtful and size > MOST_EXPANSION * (packed_size + (1 << 14)):
+            if is_doubtful and size > MAX_EXPANSION * (packed_size + (1 << 14)):
                 self.require_whole()  # which takes a fraction of the time that parsing would
                 is_doubtful = False
             yield chunk
@@ -86,17 +88,17 @@ class TextFile:
                 yield chunk, packed.tell()
 
 
-def heads(place: Place) -> Iterator[tuple[TextFile, bytes]]:
-    """Yield the file, or all that is in an archive, each with up to `SAMPLE_BYTES` of its text."""
+def text_files_with_heads(place: StoragePath) -> Iterator[tuple[TextFile, bytes]]:
+    """Yield the file, or all that is in an archive, each with up to `HEAD_BYTES` of its text."""
     with place.open() as stream:
-        yield from _inside(TextFile(place), stream, [])
+        yield from _members(TextFile(place), stream, [])
 
 
-def _inside(
+def _members(
     file: TextFile, stream: IO[bytes], sizes: list[int]
 ) -> Iterator[tuple[TextFile, bytes]]:
     """Yield what is in a stream. `sizes` collects what the archives around it declare."""
-    with _whole(file):
+    with _explaining_damage(file):
         magic = stream.read(8)
         stream.seek(0)
         if not magic.startswith((_ZIP, _OLD_WORKBOOK)):
@@ -105,8 +107,8 @@ def _inside(
         if magic.startswith(_OLD_WORKBOOK):
             yield replace(file, is_workbook=True), b""
             return
-        if len(file.members) >= MOST_NESTED:
-            raise InputError(f"{file} lies in more than {MOST_NESTED} archives. Unpack some.")
+        if len(file.members) >= MAX_NESTED:
+            raise InputError(f"{file} lies in more than {MAX_NESTED} archives. Unpack some.")
         with _archive(stream) as archive:
             sizes += [member.file_size for member in archive.infolist()]
             _require_within(file.place, sum(sizes))
@@ -117,8 +119,8 @@ def _inside(
             for name in names:
                 if not re.search(r"(^|/)(\.[^/]|__MACOSX)|/$", name.removeprefix("./")):
                     member = replace(file, members=(*file.members, name))
-                    with _whole(member), archive.open(name) as inner:
-                        yield from _inside(member, inner, sizes)
+                    with _explaining_damage(member), archive.open(name) as inner:
+                        yield from _members(member, inner, sizes)
 
 
 def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, bytes]:
@@ -129,11 +131,11 @@ def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, by
     else:
         well_named = not name.endswith(compression.SUFFIXES)
     direct = well_named and not (file.members or name.startswith(("_", ".")) or ":" in name)
-    head = (found.open(stream) if found else stream).read(SAMPLE_BYTES)
+    head = (found.open(stream) if found else stream).read(HEAD_BYTES)
     is_named_packed = (file.members or (name,))[-1].endswith((*compression.SUFFIXES, ".zip"))
     if is_named_packed and not found and _BINARY.match(head):
         raise EOFError("it does not begin as its suffix says")
-    return replace(file, compression=found, direct=direct), head
+    return replace(file, compression=found, is_readable_by_spark=direct), head
 
 
 @contextlib.contextmanager
@@ -147,7 +149,7 @@ def _archive(stream: IO[bytes]) -> Iterator[zipfile.ZipFile]:
 
 
 @contextlib.contextmanager
-def _whole(file: TextFile) -> Iterator[None]:
+def _explaining_damage(file: TextFile) -> Iterator[None]:
     """Explain a failure to unpack."""
     try:
         yield
@@ -160,9 +162,9 @@ def _whole(file: TextFile) -> Iterator[None]:
         raise InputError(f"{file} is cut off or damaged ({cause}). Fetch it again.") from None
 
 
-def _require_within(place: Place, size: int) -> None:
-    if size > ALWAYS_ALLOWED and size > MOST_EXPANSION * place.size():
+def _require_within(place: StoragePath, size: int) -> None:
+    if size > ALWAYS_ALLOWED_BYTES and size > MAX_EXPANSION * place.size():
         raise InputError(
-            f"{place} expands to more than {ALWAYS_ALLOWED >> 20} MiB and {MOST_EXPANSION} times "
+            f"{place} expands to more than {ALWAYS_ALLOWED_BYTES >> 20} MiB and {MAX_EXPANSION} times "
             "its size, which is the limit. Unless it is damaged, unpack it and give that."
         )

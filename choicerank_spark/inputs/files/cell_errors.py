@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 
 PATTERN = r"<cell ([A-Z]+\d+ has [^>]+)>"
 UNSAVED = "a formula whose value was not saved"
-MOST_REPEATS = 1000  # of one cell in an ods file, which may repeat it to the edge of the sheet
+MAX_REPEATS = 1000  # of one cell in an ods file, which may repeat it to the edge of the sheet
 
 Cell = tuple[int, int, str]  # the row and the column, from 0, and what is wrong there
 _SUSPECT = re.compile(rb"""[<:]f[ >/]|t=["']e["']|formula=|value-type=["']error""")
@@ -86,8 +86,8 @@ def _in_ods(archive: zipfile.ZipFile, sheet: str) -> Iterator[Cell]:
             kinds = [x for name, x in cell.items() if name.endswith("}value-type")]
             if "error" in kinds or ("formula" in named and not kinds and not len(cell)):
                 cause = _error(shown) if kinds else UNSAVED
-                for down in range(min(rows, MOST_REPEATS)):
-                    for across in range(min(columns, MOST_REPEATS)):
+                for down in range(min(rows, MAX_REPEATS)):
+                    for across in range(min(columns, MAX_REPEATS)):
                         yield row + down, column + across, cause
             column += columns
         row += rows

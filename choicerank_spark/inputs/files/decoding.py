@@ -10,8 +10,8 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.files.archives import TextFile
 
-MOST_LINE_BYTES = 32 << 20
-_MARKS = (
+MAX_LINE_BYTES = 32 << 20
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -25,7 +25,7 @@ def detect_encoding(
     file: TextFile, sample: bytes, is_whole: bool, given: str | None, notes: Notes
 ) -> str:
     """Name the encoding. A byte-order mark decides; a code page is reported or asked for."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if sample.startswith(mark):
             return encoding
     if given:
@@ -42,7 +42,7 @@ def detect_encoding(
     return _code_page(file, foreign, notes)
 
 
-def blocks(
+def line_blocks(
     file: TextFile, chunks: Iterable[bytes], encoding: str, given: str | None, notes: Notes
 ) -> Iterator[bytes]:
     """Yield runs of whole lines as UTF-8, each line ending in a line feed."""
@@ -73,9 +73,9 @@ def _whole_lines(file: TextFile, chunks: Iterable[bytes]) -> Iterator[bytes]:
         if cut:
             yield _with_line_feeds(rest[:cut])
             rest = rest[cut:]
-        if len(rest) > MOST_LINE_BYTES:
+        if len(rest) > MAX_LINE_BYTES:
             raise InputError(
-                f"{file} has a line of more than {MOST_LINE_BYTES >> 20} MiB, which is the limit. "
+                f"{file} has a line of more than {MAX_LINE_BYTES >> 20} MiB, which is the limit. "
                 "If it is a table, export it without its longest column, or as Parquet."
             )
     if rest:

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from choicerank_spark.inputs.files import cell_errors
 
-MOST_BYTES = 4 << 30
+MAX_BYTES = 4 << 30
 
 
 def text_of(cell: object, mark: str) -> str:
@@ -43,7 +43,7 @@ def main(book: str, folder: str, mark: str, pattern: str, wanted: str | None = N
     with contextlib.suppress(ImportError, ValueError, OSError):  # not on every system
         import resource
 
-        resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
+        resource.setrlimit(resource.RLIMIT_DATA, (MAX_BYTES, MAX_BYTES))
     with open(book, "rb") as stream:
         workbook = CalamineWorkbook.from_filelike(stream)
     sheets = [x for x in workbook.sheets_metadata if x.typ == SheetTypeEnum.WorkSheet]

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.inputs.files import cell_errors, sheet_to_csv
 from choicerank_spark.inputs.files.archives import TextFile
-from choicerank_spark.inputs.sources.number_parsing import EITHER
+from choicerank_spark.inputs.sources.number_parsing import AMBIGUOUS_NUMBER
 from choicerank_spark.inputs.sources.schema import ORIGIN
 from choicerank_spark.relations.expression import coalesce, col, concat
 from choicerank_spark.relations.relation import Relation
@@ -50,7 +50,7 @@ def sheets_of(book: TextFile, wanted: str | None, decimal: str | None, scratch: 
         copy,
         folder,
         "," if decimal == "comma" else ".",
-        EITHER,
+        AMBIGUOUS_NUMBER,
         *([wanted] if wanted else []),
     ]
     done = subprocess.run(
@@ -78,7 +78,7 @@ def _unreadable(book: TextFile, status: int, log: str) -> InputError:
     if status < 0 or re.search("MemoryError|memory allocation|Cell limit", log):
         return InputError(
             f"{book} has a sheet that does not fit in memory (the limit is "
-            f"{sheet_to_csv.MOST_BYTES >> 30} GiB). Clear any stray cell far from the table, name "
+            f"{sheet_to_csv.MAX_BYTES >> 30} GiB). Clear any stray cell far from the table, name "
             "another --sheet, or save the sheet as CSV."
         )
     cause = log.strip().rpartition("\n")[2].rpartition("Error: ")[2][:200]

@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass, field
 
-from choicerank_spark.core.columns import defaults
+from choicerank_spark.core.columns import default_columns
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Facts, Notes
-from choicerank_spark.errors import EXAMPLES, InputError, counted
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
 from choicerank_spark.inputs.graph import coordinates
 from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC
 from choicerank_spark.inputs.sources import ids, validation
@@ -39,21 +39,23 @@ class Graph:
     id_types: dict[str, str]  # of id, src and dst, as they were given
     digest: str
     starts: Relation | None = None  # id, start
-    places: Relation | None = None  # id, latitude, longitude: for the output, not for the fit
+    coordinates: Relation | None = None  # id, latitude, longitude: for the output, not for the fit
     features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
-    sample: Facts | None = None  # its sizes, once the edges have its `seen` and `held`
+    sample: Facts | None = (
+        None  # its sizes, once the edges have its `sample_count` and `held_out_count`
+    )
     structure: bool = False  # whether engines add the features of `core.structure`
     url_host: str | None = None  # set if the ids were respelled by `urls`
-    numerals: str | None = None  # a type of integers, if the ids are text that spells such
+    integer_id_type: str | None = None  # a type of integers, if the ids are text that spells such
 
     @property
     def id_type(self) -> str:
         """Return the type that the ids have here."""
         return self.vertices.types["id"]
 
-    def keyed(self, rows: Relation) -> Relation:
+    def with_join_ids(self, rows: Relation) -> Relation:
         """Give ids the type on which they join and travel fastest. A cast brings them back."""
-        return ids.cast_to(rows, self.numerals) if self.numerals else rows
+        return ids.cast_to(rows, self.integer_id_type) if self.integer_id_type else rows
 
 
 def checked_graph(
@@ -62,7 +64,7 @@ def checked_graph(
     settings: Settings,
     reader: Reader,
     own_features: dict[str, str] | None = None,
-    located: bool = False,
+    needs_distances: bool = False,
 ) -> Graph:
     """Check tables whose columns are named by role. If `located`, costs are distances."""
     reader.backend.workspace.stages.begin("checking")
@@ -72,8 +74,11 @@ def checked_graph(
     vertices, edges = ids.cast_to(vertices, common), ids.cast_to(edges, common)
     checked, of_vertices = checked_vertices(vertices, settings, reader.notes)
     # Distances are left out, since their last bits differ between Java and NumPy.
-    facts, marker = validation.digest_terms(edges.columns), WITH_DISTANCES if located else ""
-    if located:
+    facts, marker = (
+        validation.digest_terms(edges.columns),
+        WITH_DISTANCES if needs_distances else "",
+    )
+    if needs_distances:
         edges = coordinates.with_distances(edges, vertices)
     kind = "int" if of_vertices["longest"] <= _DIGITS["int"] else "bigint"
     if of_vertices["numerals"] == of_vertices["rows"]:
@@ -87,7 +92,7 @@ def checked_graph(
     return Graph(
         vertices=checked,
         edges=edges.select(*ENDS, *weights, *(own_features or ())),
-        defaults=defaults(settings),
+        defaults=default_columns(settings),
         vertex_rows=of_vertices["rows"],
         edge_rows=of_edges["rows"],
         distinct_ends=max(of_edges.get(end, 0) for end in ENDS),
@@ -95,7 +100,7 @@ def checked_graph(
         id_types=id_types,
         digest=f"{validation.digest(of_vertices)}/{validation.digest(of_edges)}{marker}",
         features=own_features or {},
-        numerals=kind if of_edges.get("numerals") == of_edges["rows"] else None,
+        integer_id_type=kind if of_edges.get("numerals") == of_edges["rows"] else None,
     )
 
 
@@ -121,15 +126,15 @@ def checked_vertices(
         ),
         **validation.digest_terms(vertices.columns),
     )
-    roles = _directions(vertices.columns, notes) if traffic else {}
+    roles = _traffic_roles(vertices.columns, notes) if traffic else {}
     roles |= {name: name for name in (*NAMED_ONLY, "listed") if name in vertices.columns}
     return vertices.select("id", **{role: col(own) for role, own in roles.items()}), found
 
 
-def starting_from(graph: Graph, strengths: Relation, name: str) -> Graph:
+def with_start_strengths(graph: Graph, strengths: Relation, name: str) -> Graph:
     """Begin at the `id` and `strength` of a table. Nodes that it lacks start cold."""
     validation.verify_nodes(strengths, name, ["strength"])
-    starts = ids.that_fit(strengths, graph.id_type).select("id", start=col("strength"))
+    starts = ids.cast_losslessly(strengths, graph.id_type).select("id", start=col("strength"))
     return dataclasses.replace(graph, starts=starts)
 
 
@@ -147,7 +152,7 @@ def without_empty_zones(graph: Graph, notes: Notes) -> Graph:
     edges = graph.edges.join(zones, ["dst"], "anti").join(zones.rename(dst="src"), ["src"], "anti")
     if not (rows := edges.count()):
         return graph
-    existence.report_empty_zones(count, zones.sort("dst").first("dst", EXAMPLES), notes)
+    existence.report_empty_zones(count, zones.sort("dst").first("dst", MAX_EXAMPLES), notes)
     return dataclasses.replace(graph, edges=edges.select(*graph.edges.columns), edge_rows=rows)
 
 
@@ -157,7 +162,7 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     weight = col("weight") if "weight" in edges.columns else lit(1.0)
     sums, means = {"weight": aggregates.total(weight), "copies": aggregates.count()}, {}
     for name in edges.columns:
-        if name in ("seen", "held"):  # which each row has in full
+        if name in ("sample_count", "held_out_count"):  # which each row has in full
             sums[name] = aggregates.greatest(name)
         elif name not in (*ENDS, "weight"):
             sums[name], means[name] = (
@@ -165,7 +170,7 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
                 col(name) / col("weight"),
             )
     merged = edges.group_by(*ENDS, **sums).with_columns(**means)
-    most = merged.where(col("copies") > 1).sort(*ENDS, descending="weight").take(EXAMPLES)
+    most = merged.where(col("copies") > 1).sort(*ENDS, descending="weight").take(MAX_EXAMPLES)
     if most[0]["weight"] == float("inf"):
         raise InputError("The weights of a repeated edge overflow when added. Scale them down.")
     shown = ", ".join(f"{row['src']!r} → {row['dst']!r}" for row in most)
@@ -196,7 +201,7 @@ def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) 
     return vertices.with_columns(**filled, listed=when(all_of(blanks.values()), 0.0, 1.0))
 
 
-def _directions(columns: list[str], notes: Notes) -> dict[str, str]:
+def _traffic_roles(columns: list[str], notes: Notes) -> dict[str, str]:
     """Let `traffic`, or the one direction given, stand for a direction that is absent."""
     stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
     absent = [role for role in TRAFFIC[:2] if role not in columns]

@@ -9,7 +9,7 @@ from choicerank_spark.relations.expression import col, formula
 from choicerank_spark.relations.relation import Relation
 
 
-def places(vertices: Relation, id_type: str) -> Relation:
+def vertex_coordinates(vertices: Relation, id_type: str) -> Relation:
     """Return the vertices' coordinates, with ids of this type."""
     if not set(COORDINATES) <= set(vertices.columns):
         raise InputError(

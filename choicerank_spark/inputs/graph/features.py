@@ -15,8 +15,10 @@ from choicerank_spark.relations.expression import Expression, coalesce, col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_number, is_text
 
-MOST_CATEGORIES = 12
-MOSTLY = 0.9  # text in which this share of the values are numbers is numbers, with faults
+MAX_CATEGORIES = 12
+MIN_NUMERIC_SHARE = (
+    0.9  # text in which this share of the values are numbers is numbers, with faults
+)
 
 
 def fields(names: Sequence[str]) -> tuple[Field, ...]:
@@ -34,7 +36,7 @@ def expand(
         where = f"edges, column {name!r}"
         if (
             is_text(edges.types["feature"])
-            and number_parsing.numeric_share(edges, "feature") >= MOSTLY
+            and number_parsing.numeric_share(edges, "feature") >= MIN_NUMERIC_SHARE
         ):
             edges = number_parsing.parse_numbers(
                 edges, ["feature"], number_parsing.Notation(where, decimal), notes
@@ -49,7 +51,7 @@ def expand(
             column = f"feature{len(features)}"
             edges, features[column] = edges.with_columns(**{column: value}), label
         edges = edges.drop("feature", "feature_text")
-        sample_rules.require_few(len(features))
+        sample_rules.limit_feature_count(len(features))
     return edges, features
 
 
@@ -57,8 +59,8 @@ def _indicators(edges: Relation, name: str, notes: Notes) -> dict[str, Expressio
     """Compare each category with the commonest. A blank is a category too."""
     value = coalesce(col("feature").cast("string"), "")
     sizes = edges.select(value=value).group_by("value", rows=aggregates.count())
-    found = sizes.sort("value", descending="rows").first("value", MOST_CATEGORIES + 1)
-    common = found[:MOST_CATEGORIES]
+    found = sizes.sort("value", descending="rows").first("value", MAX_CATEGORIES + 1)
+    common = found[:MAX_CATEGORIES]
     tests = {f"{name}={category}": value == category for category in common[1:]}
     kinds = counted(len(common), "category", "categories")
     if len(found) > len(common):

@@ -21,27 +21,27 @@ from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import Schema
 from choicerank_spark.options.data import HasTables, Source
-from choicerank_spark.options.declare import conditions_in, names_in
-from choicerank_spark.options.groups import GraphColumns, SampleOptions, Sides, TableOptions
+from choicerank_spark.options.declare import parse_conditions, parse_names
+from choicerank_spark.options.groups import GraphColumns, SampleOptions, TableOptions, TrafficTables
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.typed_tables import is_frame
 
 
-def tables_of(
+def sources_by_name(
     nodes: Source | HasTables | None,
     edges: Source | None,
     options: TableOptions,
-    sides: Sides | None = None,
+    sides: TrafficTables | None = None,
 ) -> dict[str, Source]:
     """Return the tables that were given, by name. One object may hold two, as a GraphFrame does."""
     if edges is None and not is_frame(nodes) and hasattr(nodes, "vertices"):
         both = cast("HasTables", nodes)
         nodes, edges = both.vertices, None if options.all_pairs else both.edges
     given = {"vertices": nodes, "edges": edges}
-    given |= {name: getattr(sides, name, None) for name in vertices.SIDES}
+    given |= {name: getattr(sides, name, None) for name in vertices.TRAFFIC_TABLES}
     tables = {name: cast("Source", x) for name, x in given.items() if x is not None}
-    require_no_stand_in_beside(tables, options)
+    refuse_conflicting_tables(tables, options)
     if not tables.keys() - {"edges"} or not ("edges" in tables or options.all_pairs):
         raise InputError(
             "Give both the vertices and the edges, or one GraphFrame. departures= and arrivals= "
@@ -50,11 +50,11 @@ def tables_of(
     return tables
 
 
-def require_no_stand_in_beside(tables: Collection[str], options: TableOptions) -> None:
+def refuse_conflicting_tables(tables: Collection[str], options: TableOptions) -> None:
     """Refuse a table together with what stands in for it."""
     if "edges" in tables and options.all_pairs:
         raise InputError("--all-pairs makes the edges: give it or --edges, not both.")
-    if "vertices" in tables and any(side in tables for side in vertices.SIDES):
+    if "vertices" in tables and any(side in tables for side in vertices.TRAFFIC_TABLES):
         raise InputError("--departures and --arrivals stand in for --vertices: leave that out.")
 
 
@@ -72,43 +72,47 @@ def read_graph(
     Edges alone give vertices with no traffic, for `fit_in_memory` to fill in.
     """
     learning, notes = learning or SampleOptions(), reader.notes
-    described, is_sampled = names_in(learning.feature_columns), learning.sample is not None
-    sample_rules.require_sample(settings, is_sampled, bool(described))
-    priced = settings.uses_costs or (is_sampled and schemas.names_costs(names))
-    mapped = for_map and not priced and bool(names.latitude_column or names.longitude_column)
+    feature_names, is_sampled = parse_names(learning.feature_columns), learning.sample is not None
+    sample_rules.require_sample(settings, is_sampled, bool(feature_names))
+    has_costs = settings.uses_costs or (is_sampled and schemas.has_cost_columns(names))
+    has_map = for_map and not has_costs and bool(names.latitude_column or names.longitude_column)
     unplaced = replace(names, latitude_column=None, longitude_column=None)
-    weights = schemas.weight_fields(unplaced if mapped else names, priced)
+    weights = schemas.weight_fields(unplaced if has_map else names, has_costs)
     edges, own = None, dict[str, str]()
     if "edges" in tables:
-        fields = (*schemas.edge_fields(names), *weights, *features.fields(described))
+        fields = (*schemas.edge_fields(names), *weights, *features.fields(feature_names))
         unnamed = {2: ("src", "dst"), 3: ("src", "dst", "weight")}
-        schema = Schema("edges", fields, unnamed=unnamed, where=conditions_in(options.edges_where))
+        schema = Schema(
+            "edges", fields, roles_by_width=unnamed, where=parse_conditions(options.edges_where)
+        )
         edges = reader.table(tables["edges"], schema)
-        edges, own = features.expand(edges, described, reader.decimal, notes)
-    elif described or options.edges_where or any(x.given for x in weights):
+        edges, own = features.expand(edges, feature_names, reader.decimal, notes)
+    elif feature_names or options.edges_where or any(x.given for x in weights):
         raise InputError("--all-pairs makes edges with no columns. To name one, give --edges.")
-    located = priced and (edges is None or "cost" not in edges.columns)
-    nodes = read_nodes(reader, tables, names, settings, options, located or mapped, edges)
+    needs_distances = has_costs and (edges is None or "cost" not in edges.columns)
+    nodes = read_nodes(reader, tables, names, settings, options, needs_distances or has_map, edges)
     reader.require_sheet()
     host = None
     if options.url_ids:
         host, edges, nodes = _with_url_ids(reader, edges, nodes, options.sum_repeats)
-    nodes = ids.spelled_alike(
+    nodes = ids.unify_spellings(
         nodes | ({} if edges is None else {"edges": edges}), reader.backend, notes
     )
     edges = nodes.pop("edges", None)
     if nodes or edges is None:
-        table = one_table(reader, nodes, options.url_ids or options.sum_repeats)
+        table = combine_node_tables(reader, nodes, options.url_ids or options.sum_repeats)
     else:
         validation.verify(edges, "edges", ["src", "dst"], [])
         table = ids.ends_of(ids.with_one_type(edges, "edges"))
     if edges is None:
         validation.verify_nodes(table, "vertices")
-        edges = vertices.all_pairs(table, priced or is_sampled, notes)
-    counts = table.drop(*COORDINATES) if mapped else table
-    graph = replace(checked_graph(counts, edges, settings, reader, own, located), url_host=host)
-    if located or mapped:
-        graph = replace(graph, places=coordinates.places(table, graph.id_type))
+        edges = vertices.all_pairs(table, has_costs or is_sampled, notes)
+    counts = table.drop(*COORDINATES) if has_map else table
+    graph = replace(
+        checked_graph(counts, edges, settings, reader, own, needs_distances), url_host=host
+    )
+    if needs_distances or has_map:
+        graph = replace(graph, coordinates=coordinates.vertex_coordinates(table, graph.id_type))
     # An inversion sets nothing aside, and has its own word for a node that is never reached.
     is_whole = settings.has_prior or not settings.set_aside
     return graph if is_whole else without_empty_zones(graph, notes)
@@ -120,32 +124,34 @@ def read_nodes(
     names: GraphColumns,
     settings: Settings,
     options: TableOptions,
-    located: bool = False,
+    needs_distances: bool = False,
     edges: Relation | None = None,
 ) -> dict[str, Relation]:
     """Read those of the vertices, the departures and the arrivals that are given."""
     wanted = [
-        vertices.side_schema(x, names, settings, located) for x in vertices.SIDES if x in tables
+        vertices.traffic_table_schema(x, names, settings, needs_distances)
+        for x in vertices.TRAFFIC_TABLES
+        if x in tables
     ]
     if "vertices" in tables:
-        wanted.append(schemas.vertex_schema(names, settings, located))
-    where = conditions_in(options.vertices_where)
+        wanted.append(schemas.vertex_schema(names, settings, needs_distances))
+    where = parse_conditions(options.vertices_where)
     return {
         x.name: reader.table(tables[x.name], replace(x, where=where), edges=edges) for x in wanted
     }
 
 
-def one_table(reader: Reader, nodes: dict[str, Relation], sums_repeats: bool) -> Relation:
+def combine_node_tables(reader: Reader, nodes: dict[str, Relation], sums_repeats: bool) -> Relation:
     """Make one table of vertices from those."""
     backend, notes = reader.backend, reader.notes
     if sums_repeats:
         nodes = {
-            k: backend.materialize(vertices.summed(x, k, notes), keep=True)
+            k: backend.materialize(vertices.sum_repeats(x, k, notes), keep=True)
             for k, x in nodes.items()
         }
     if len(nodes) == 1:
         return next(iter(nodes.values()))
-    return backend.materialize(vertices.joined(nodes, notes), keep=True)
+    return backend.materialize(vertices.join_traffic_tables(nodes, notes), keep=True)
 
 
 def _with_url_ids(
@@ -155,8 +161,8 @@ def _with_url_ids(
         for name, rows in nodes.items():
             validation.verify_nodes(rows, name)
     sources = [] if edges is None else [(edges, "src")]
-    host = urls.own_host([*sources, *((x, "id") for x in nodes.values())], reader.notes)
+    host = urls.site_host([*sources, *((x, "id") for x in nodes.values())], reader.notes)
     if edges is not None:
-        edges = reader.backend.materialize(urls.respelled_edges(edges, host), keep=True)
-        edges = urls.without_jumps(edges, reader.notes)
-    return host, edges, {name: urls.respelled(x, ["id"], host) for name, x in nodes.items()}
+        edges = reader.backend.materialize(urls.normalised_edges(edges, host), keep=True)
+        edges = urls.without_fragment_links(edges, reader.notes)
+    return host, edges, {name: urls.normalised(x, ["id"], host) for name, x in nodes.items()}

@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 
 from choicerank_spark.core.weights import held_out
-from choicerank_spark.errors import EXAMPLES, listing
+from choicerank_spark.errors import MAX_EXAMPLES, listing
 from choicerank_spark.inputs.graph import sample_rules, urls
 from choicerank_spark.inputs.graph.checking import ENDS, Graph
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.data import Source
-from choicerank_spark.options.declare import names_in
+from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.groups import EdgeColumns, SampleOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import coalesce, col, lit
@@ -24,7 +24,7 @@ ROLES = ("src", "dst", "count")
 
 def schema(options: SampleOptions, ends: EdgeColumns, count: str | None = None) -> Schema:
     """Return the sample's columns. They may also go by the names of the edges' own."""
-    given = dict(zip(ROLES, names_in(options.sample_columns), strict=False))
+    given = dict(zip(ROLES, parse_names(options.sample_columns), strict=False))
     others = {"src": ends.src_column, "dst": ends.dst_column, "count": count}
     fields = (
         Field(
@@ -37,7 +37,7 @@ def schema(options: SampleOptions, ends: EdgeColumns, count: str | None = None) 
         )
         for role in ROLES
     )
-    return Schema("sample", tuple(fields), unnamed={2: ROLES[:2], 3: ROLES})
+    return Schema("sample", tuple(fields), roles_by_width={2: ROLES[:2], 3: ROLES})
 
 
 def read(reader: Reader, source: Source, wanted: Schema) -> Relation:
@@ -55,33 +55,35 @@ def read(reader: Reader, source: Source, wanted: Schema) -> Relation:
     return rows.with_columns(count=lit(1.0))
 
 
-def pairs_of(rows: Relation) -> tuple[Relation, str]:
-    """Check the rows. Return what is `seen` of each pair, and the rows' digest."""
+def counts_by_pair(rows: Relation) -> tuple[Relation, str]:
+    """Check the rows. Return what is `sample_count` of each pair, and the rows' digest."""
     rows = ids.with_one_type(rows, "sample")
     terms = validation.digest_terms(rows.columns)
     digest = validation.digest(validation.verify(rows, "sample", ENDS, ["count"], **terms))
-    return rows.where(col("count") > 0).group_by(*ENDS, seen=aggregates.total("count")), digest
+    return rows.where(col("count") > 0).group_by(
+        *ENDS, sample_count=aggregates.total("count")
+    ), digest
 
 
 def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Graph:
-    """Give the edges `seen`, the sample's count, and `held`, the part of it that tests the rest."""
+    """Give the edges `sample_count`, the sample's count, and `held_out_count`, the part of it that tests the rest."""
     backend, notes = reader.backend, reader.notes
     if graph.url_host is not None:
-        rows = urls.respelled(rows, list(ENDS), graph.url_host)
-    rows = ids.spelled_alike({"sample": rows}, backend, notes, graph.vertices)["sample"]
-    pairs, digest = pairs_of(rows)
-    matched = ids.that_fit(pairs, graph.id_type).join(graph.edges, ENDS, "semi")
-    held = thinned("seen", held_out.SHARE, f"held {seed}")
-    matched = backend.materialize(matched.with_columns(held=held))
-    sizes = {"pairs": aggregates.count(), "seen": aggregates.total("seen")}
+        rows = urls.normalised(rows, list(ENDS), graph.url_host)
+    rows = ids.unify_spellings({"sample": rows}, backend, notes, graph.vertices)["sample"]
+    pairs, digest = counts_by_pair(rows)
+    matched = ids.cast_losslessly(pairs, graph.id_type).join(graph.edges, ENDS, "semi")
+    drawn = thinned("sample_count", held_out.HELD_OUT_SHARE, f"held {seed}")
+    matched = backend.materialize(matched.with_columns(held_out_count=drawn))
+    sizes = {"pairs": aggregates.count(), "sample_count": aggregates.total("sample_count")}
     given, used = (tuple(x.aggregate(**sizes).values()) for x in (pairs, matched))
     stray, examples = (given[0] - used[0], 0.0), []
     if stray[0]:
         rest = ids.cast_to(pairs, "string").join(ids.cast_to(matched, "string"), ENDS, "anti")
-        busiest = rest.sort(*ENDS, descending="seen").take(EXAMPLES)
+        busiest = rest.sort(*ENDS, descending="sample_count").take(MAX_EXAMPLES)
         examples = [(row["src"], row["dst"]) for row in busiest]
         stray = stray[0], given[1] - (used[1] or 0.0)
-    counts = {name: coalesce(col(name), 0.0) for name in ("seen", "held")}
+    counts = {name: coalesce(col(name), 0.0) for name in ("sample_count", "held_out_count")}
     return dataclasses.replace(
         graph,
         edges=graph.edges.join(matched, ENDS, "left").with_columns(**counts),

@@ -8,7 +8,7 @@ from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.errors import InputError, amount, counted
 from choicerank_spark.options.settings import Settings
 
-MOST_FEATURES = 40  # each trial sums over every pair of them
+MAX_FEATURES = 40  # each trial sums over every pair of them
 
 
 def require_sample(settings: Settings, has_sample: bool, has_features: bool) -> None:
@@ -19,12 +19,12 @@ def require_sample(settings: Settings, has_sample: bool, has_features: bool) -> 
         raise InputError("--sample and --mean-cost each find the decay: give one of them.")
 
 
-def require_few(features: int) -> None:
+def limit_feature_count(features: int) -> None:
     """Refuse more features than can be learnt in good time."""
-    if features > MOST_FEATURES:
+    if features > MAX_FEATURES:
         raise InputError(
             f"The edges have {features} features, counting each category, and the limit is "
-            f"{MOST_FEATURES}. Name fewer, or merge categories."
+            f"{MAX_FEATURES}. Name fewer, or merge categories."
         )
 
 

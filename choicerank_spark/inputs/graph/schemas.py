@@ -20,7 +20,7 @@ def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
 
 def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
     """Return the optional columns that weigh an edge."""
-    if not costs and names_costs(names):
+    if not costs and has_cost_columns(names):
         raise InputError(
             "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it. "
             "With fit --report, coordinates alone draw the map."
@@ -30,7 +30,7 @@ def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
     return (weight, cost) if costs and not names.latitude_column else (weight,)
 
 
-def vertex_schema(names: GraphColumns, settings: Settings, located: bool) -> Schema:
+def vertex_schema(names: GraphColumns, settings: Settings, needs_distances: bool) -> Schema:
     """Return the columns of a vertices table, with its coordinates if `located`."""
     given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *NAMED_ONLY)}
     directed = bool(given["traffic_in"] or given["traffic_out"])
@@ -49,17 +49,17 @@ def vertex_schema(names: GraphColumns, settings: Settings, located: bool) -> Sch
     fields = (
         Field("id", names.id_column),
         *numbers,
-        *(place_fields(names) if located else ()),
+        *(coordinate_fields(names) if needs_distances else ()),
     )
-    return Schema("vertices", fields, one_of=TRAFFIC, unnamed={2: ("id", "traffic")})
+    return Schema("vertices", fields, one_of=TRAFFIC, roles_by_width={2: ("id", "traffic")})
 
 
-def names_costs(names: WeightColumns) -> bool:
+def has_cost_columns(names: WeightColumns) -> bool:
     """Tell whether a column of costs or of coordinates is named."""
     return bool(names.cost_column or names.latitude_column or names.longitude_column)
 
 
-def place_fields(names: WeightColumns) -> tuple[Field, Field]:
+def coordinate_fields(names: WeightColumns) -> tuple[Field, Field]:
     """Return the two columns that place a vertex."""
     return (
         Field("latitude", names.latitude_column, True, required=False, aliases=("lat",)),

@@ -15,15 +15,15 @@ from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.hashing import xxhash64
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.spark.resources import Room, collect_bytes
+from choicerank_spark.spark.resources import Resources, max_collect_bytes
 
-FEW_ROWS = 250_000
+MIN_HASHED_ROWS = 250_000
 
 
 def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = ()) -> Schema:
     """Return the columns of such a table."""
     fields = (*edge_fields(ends), Field("count", counts.count_column, numeric=True), *extra)
-    return Schema("transitions", fields, unnamed={3: ("src", "dst", "count")})
+    return Schema("transitions", fields, roles_by_width={3: ("src", "dst", "count")})
 
 
 def marginals(transitions: Relation) -> Relation:
@@ -38,7 +38,7 @@ def marginals(transitions: Relation) -> Relation:
     )
 
 
-def by_pair(rows: Relation) -> Relation:
+def partition_by_source(rows: Relation) -> Relation:
     """Shuffle rows that are mostly of different pairs. Summing them first would only cost time."""
     return rows.repartition("src")
 
@@ -48,8 +48,12 @@ def has_each_pair_once(rows: Relation) -> bool:
     if "count_text" in rows.columns:  # each pass would parse the numbers again
         return False
     spark = rows.frame.sparkSession if isinstance(rows, SparkRelation) else None
-    room = Room.of(spark).memory / 3
-    if not FEW_ROWS < rows.count() <= (min(collect_bytes(spark), room) if spark else room) / 8:
+    room = Resources.of(spark).memory / 3
+    if (
+        not MIN_HASHED_ROWS
+        < rows.count()
+        <= (min(max_collect_bytes(spark), room) if spark else room) / 8
+    ):
         return False
     hashes = rows.select(hash=xxhash64(col("src"), col("dst"))).to_arrow()["hash"]
     return bool(np.diff(np.sort(hashes.to_numpy())).all())
@@ -63,4 +67,6 @@ def by_edge(rows: Relation, own_features: Iterable[str]) -> Relation:
     if has_each_pair_once(rows):
         return rows.select("src", "dst", "count", *rest)
     means = {name: aggregates.mean(name) for name in rest}
-    return by_pair(rows).group_by("src", "dst", count=aggregates.total("count"), **means)
+    return partition_by_source(rows).group_by(
+        "src", "dst", count=aggregates.total("count"), **means
+    )

@@ -15,7 +15,7 @@ _SITE = (
 )
 
 
-def own_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
+def site_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
     """Return the host that paths belong to: the commonest in the first column that has URLs."""
     for rows, role in tables:
         text, pages = col(role).cast("string"), rows.group_by(role, rows=aggregates.count())
@@ -29,7 +29,7 @@ def own_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
     return ""
 
 
-def respelled(rows: Relation, roles: list[str], host: str) -> Relation:
+def normalised(rows: Relation, roles: list[str], host: str) -> Relation:
     """Turn the URLs of the site into paths, and those of other sites into host and path."""
     result = rows
     for role in roles:  # each spelling once: a page is on dozens of edges
@@ -38,14 +38,14 @@ def respelled(rows: Relation, roles: list[str], host: str) -> Relation:
     return result.select(*rows.columns)
 
 
-def respelled_edges(edges: Relation, host: str) -> Relation:
+def normalised_edges(edges: Relation, host: str) -> Relation:
     """Do so for both ends, marking as `jump` a link to a place on its own page."""
     has_fragment = col("dst").cast("string").contains("#")
-    edges = respelled(edges.with_columns(jump=has_fragment), ["src", "dst"], host)
+    edges = normalised(edges.with_columns(jump=has_fragment), ["src", "dst"], host)
     return edges.with_columns(jump=(col("jump") & (col("src") == col("dst"))).is_true())
 
 
-def without_jumps(edges: Relation, notes: Notes) -> Relation:
+def without_fragment_links(edges: Relation, notes: Notes) -> Relation:
     """Drop those links: following one is no page view, so no traffic counts it."""
     if jumps := edges.where(col("jump")).count():
         message = f"Left out {counted(jumps, 'link')} to a #fragment of the same page."

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
-from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, place_fields
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, coordinate_fields
 from choicerank_spark.inputs.sources import ids, total_rows, validation
 from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
 from choicerank_spark.options.groups import GraphColumns
@@ -17,13 +17,15 @@ from choicerank_spark.relations.expression import coalesce, col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import common_type
 
-SIDES = {"departures": "traffic_out", "arrivals": "traffic_in"}
-MOST_PAIRED = 5000  # 25 million edges
+TRAFFIC_TABLES = {"departures": "traffic_out", "arrivals": "traffic_in"}
+MAX_ALL_PAIRS_NODES = 5000  # 25 million edges
 
 
-def side_schema(name: str, names: GraphColumns, settings: Settings, located: bool) -> Schema:
+def traffic_table_schema(
+    name: str, names: GraphColumns, settings: Settings, needs_distances: bool
+) -> Schema:
     """Return the columns of a table of departures or of arrivals."""
-    role = SIDES[name]
+    role = TRAFFIC_TABLES[name]
     page_views.require_views(settings, False, bool(names.entries_column or names.exits_column))
     given = getattr(names, f"{role}_column") or names.traffic_column
     count = Field(
@@ -35,26 +37,28 @@ def side_schema(name: str, names: GraphColumns, settings: Settings, located: boo
         if (column := getattr(names, f"{prior}_column"))
     )
     # One of the two tables is enough for these.
-    place = (replace(x, given=None, aliases=x.names) for x in place_fields(names) if located)
+    place = (
+        replace(x, given=None, aliases=x.names) for x in coordinate_fields(names) if needs_distances
+    )
     fields = (Field("id", names.id_column), count, *priors, *place)
-    return Schema(name, fields, unnamed={2: ("id", role)})
+    return Schema(name, fields, roles_by_width={2: ("id", role)})
 
 
-def joined(sides: dict[str, Relation], notes: Notes) -> Relation:
+def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
     """Make one table of departures and arrivals. A node that one of them lacks has 0 there."""
     common = common_type([ids.id_type(rows, "id", name) for name, rows in sides.items()])
     for name, rows in sides.items():
-        validation.verify_nodes(rows, name, [SIDES[name]])
+        validation.verify_nodes(rows, name, [TRAFFIC_TABLES[name]])
     out, into = (ids.cast_to(rows, common) for rows in sides.values())
     shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x != "id"}
     both = out.join(into.rename(**shared), ["id"], "full")
-    lacking = {name: col(role).is_null() for name, role in SIDES.items()}
+    lacking = {name: col(role).is_null() for name, role in TRAFFIC_TABLES.items()}
     absent = both.aggregate(
         **{k: aggregates.count_if(x) for k, x in lacking.items()}, all=aggregates.count()
     )
-    for name in (name for name in SIDES if absent[name]):
-        examples = both.where(lacking[name]).sort("id").first("id", EXAMPLES)
-        if sum(absent[side] for side in SIDES) == absent["all"]:
+    for name in (name for name in TRAFFIC_TABLES if absent[name]):
+        examples = both.where(lacking[name]).sort("id").first("id", MAX_EXAMPLES)
+        if sum(absent[side] for side in TRAFFIC_TABLES) == absent["all"]:
             raise InputError(
                 f"The departures and the arrivals share no id: the {name} lack "
                 f"{listing(examples)}. Check --id-column, and that both write ids the same way."
@@ -66,7 +70,7 @@ def joined(sides: dict[str, Relation], notes: Notes) -> Relation:
             amount=absent[name],
             examples=examples,
         )
-    rest = [x for x in both.columns if x not in ("id", *SIDES.values(), *shared.values())]
+    rest = [x for x in both.columns if x not in ("id", *TRAFFIC_TABLES.values(), *shared.values())]
     return both.select(
         "id",
         **{role: coalesce(col(role), 0.0) for role in TRAFFIC[:2]},
@@ -74,9 +78,9 @@ def joined(sides: dict[str, Relation], notes: Notes) -> Relation:
     )
 
 
-def summed(rows: Relation, name: str, notes: Notes) -> Relation:
+def sum_repeats(rows: Relation, name: str, notes: Notes) -> Relation:
     """Add up each node's rows. Its coordinates and its prior are their means."""
-    counts = total_rows.amounts(rows.columns)
+    counts = total_rows.amount_roles(rows.columns)
     validation.verify(rows, name, ["id"], counts)
     ways = {ORIGIN: aggregates.least, **dict.fromkeys(counts, aggregates.total)}
     kept = (x for x in rows.columns if x == ORIGIN or not (x == "id" or x.endswith("_text")))
@@ -87,7 +91,7 @@ def summed(rows: Relation, name: str, notes: Notes) -> Relation:
         nodes=aggregates.count(), size=aggregates.total("copies")
     ).values()
     if nodes:
-        examples = repeated.sort("id", descending=counts[0]).first("id", EXAMPLES)
+        examples = repeated.sort("id", descending=counts[0]).first("id", MAX_EXAMPLES)
         notes.adjusted(
             "repeated_vertices",
             f"Summed {size:,} rows of the {name} into {counted(nodes, 'node')} "
@@ -100,16 +104,18 @@ def summed(rows: Relation, name: str, notes: Notes) -> Relation:
 
 def all_pairs(vertices: Relation, is_weighed: bool, notes: Notes) -> Relation:
     """Return an edge from each node to each other one."""
-    sizes = vertices.select("id", size=total_rows.size(vertices)).take(MOST_PAIRED + 1)
-    nodes = len(sizes) if len(sizes) <= MOST_PAIRED else vertices.count()
-    if not 2 <= nodes <= MOST_PAIRED:
+    sizes = vertices.select("id", size=total_rows.row_amount(vertices)).take(
+        MAX_ALL_PAIRS_NODES + 1
+    )
+    nodes = len(sizes) if len(sizes) <= MAX_ALL_PAIRS_NODES else vertices.count()
+    if not 2 <= nodes <= MAX_ALL_PAIRS_NODES:
         raise InputError(
-            f"--all-pairs takes 2 to {MOST_PAIRED:,} nodes, and the table has {nodes:,}. "
+            f"--all-pairs takes 2 to {MAX_ALL_PAIRS_NODES:,} nodes, and the table has {nodes:,}. "
             "Check the table, or give --edges with the pairs that are possible."
         )
     busiest, most = max(sizes, key=lambda row: row["size"]).values()
     total = sum(row["size"] for row in sizes)
-    if nodes > 3 and most and abs(2 * most - total) <= total_rows.CLOSE * most:
+    if nodes > 3 and most and abs(2 * most - total) <= total_rows.SUM_TOLERANCE * most:
         notes.warn(
             f"{busiest!r} has as much traffic as the rest. If it is a total, remove its row."
         )

@@ -7,30 +7,34 @@ from typing import Any
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.graph import reading
 from choicerank_spark.inputs.graph.schemas import edge_fields
-from choicerank_spark.inputs.graph.vertices import SIDES
+from choicerank_spark.inputs.graph.vertices import TRAFFIC_TABLES
 from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.calls import MemoryCall
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns
-from choicerank_spark.relations.libraries import library_of, names_of, with_index
+from choicerank_spark.relations.libraries import column_names, library_of, with_index
 
 
-def by_kind(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
+def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
     """Return a graph that is no table, traffic that is no table, and the tables by name."""
     graph: Any = call.graph
     traffic: Any = call.traffic_in
     # Tables may come in the order of `fit`. Columns that go by position are found in any table.
-    has_ids = bool(Schema("vertices", (Field("id", call.id_column),)).find(names_of(traffic) or []))
+    has_ids = bool(
+        Schema("vertices", (Field("id", call.id_column),)).find(column_names(traffic) or [])
+    )
     is_second = is_edge_table(traffic, call) and not (has_ids and is_edge_table(graph, call))
     if is_second or (call.all_pairs and traffic is None):
         graph, traffic = traffic, graph
-    tables = {name: x for name in SIDES if (x := getattr(call, name)) is not None}
+    tables = {name: x for name in TRAFFIC_TABLES if (x := getattr(call, name)) is not None}
     if is_edge_table(graph, call) or (call.all_pairs and graph is not None):
         tables, graph = {"edges": graph, **tables}, None
-    if names_of(traffic) is not None or (traffic is not None and tables.keys() & SIDES):
+    if column_names(traffic) is not None or (
+        traffic is not None and tables.keys() & TRAFFIC_TABLES
+    ):
         if call.traffic_out is not None:
             raise InputError("A table of vertices has all the traffic: leave out traffic_out.")
         tables["vertices"], traffic = traffic, None
-    reading.require_no_stand_in_beside(tables, call)
+    reading.refuse_conflicting_tables(tables, call)
     has_nodes = bool(tables.keys() - {"edges"})
     has_graph = graph is not None or "edges" in tables or (call.all_pairs and has_nodes)
     if not (has_graph and (has_nodes or traffic is not None)):
@@ -49,7 +53,7 @@ def by_kind(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
 
 def is_edge_table(table: Any, names: EdgeColumns) -> bool:
     """Tell a table whose ends have these names from a matrix or a table of vertices."""
-    found = names_of(table) and names_of(with_index(table))
+    found = column_names(table) and column_names(with_index(table))
     if not found or (library_of(table) == "pandas" and set(table.index) == set(table.columns)):
         return False
     return len(Schema("edges", edge_fields(names)).find(found)) == 2
@@ -59,5 +63,5 @@ def with_ids(table: Any, name: str, names: GraphColumns) -> Any:
     """Make columns of a pandas index that holds the ids."""
     if name == "edges":
         return with_index(table)
-    has_ids = Schema(name, (Field("id", names.id_column),)).find(names_of(table) or [])
+    has_ids = Schema(name, (Field("id", names.id_column),)).find(column_names(table) or [])
     return table if has_ids else with_index(table, unnamed=names.id_column or "id")

@@ -11,53 +11,55 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from choicerank_spark.core.columns import Ints, Values
-from choicerank_spark.core.engine import Edges
+from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.inputs.graph.checking import Graph
-from choicerank_spark.relations.on_arrow import PART_ROWS, ArrowRelation
+from choicerank_spark.relations.on_arrow import PARTITION_ROWS, ArrowRelation
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import TEXT, is_text
-from choicerank_spark.spark.resources import collect_bytes
+from choicerank_spark.spark.resources import max_collect_bytes
 
-DENSE = 4  # integers are looked up by place if they span at most this many an id
-LEAST_SLICE_BYTES = 64 << 20
-SLICE_BYTES_A_NODE = 100  # of what the solver will need later
+MAX_SPAN_PER_ID = 4  # integers are looked up by place if they span at most this many an id
+MIN_SLICE_BYTES = 64 << 20
+SLICE_BYTES_PER_NODE = 100  # of what the solver will need later
 
 
 @dataclass
-class Held:
+class GraphArrays:
     """What the `local` engine is built from."""
 
     ids: pa.Array
     columns: dict[str, Values]
-    pieces: list[Edges]
+    pieces: list[EdgeArrays]
 
     @classmethod
-    def of(cls, graph: Graph) -> Held:
+    def of(cls, graph: Graph) -> GraphArrays:
         """Number the edges a slice at a time, so that their ids are never all in memory."""
-        vertices = pa.concat_tables(_slices(graph, graph.keyed(graph.vertices), graph.vertex_rows))
-        held = cls(contiguous(vertices["id"]), dict(graph.defaults), [])
-        for table in _slices(graph, graph.keyed(graph.edges), graph.edge_rows):
-            held._add(table)
+        vertices = pa.concat_tables(
+            _slices(graph, graph.with_join_ids(graph.vertices), graph.vertex_rows)
+        )
+        arrays = cls(contiguous(vertices["id"]), dict(graph.defaults), [])
+        for table in _slices(graph, graph.with_join_ids(graph.edges), graph.edge_rows):
+            arrays._add(table)
             del table
-        held.ids = held.ids.cast(TEXT) if graph.numerals else held.ids
+        arrays.ids = arrays.ids.cast(TEXT) if graph.integer_id_type else arrays.ids
         given = {name: vertices[name].to_numpy() for name in vertices.column_names[1:]}
         for name, values in ({"listed": np.ones(len(vertices))} | given).items():
-            rest = np.full(len(held.ids) - len(vertices), graph.defaults.get(name, 0.0))
-            held.columns[name] = np.concatenate([values, rest])
+            rest = np.full(len(arrays.ids) - len(vertices), graph.defaults.get(name, 0.0))
+            arrays.columns[name] = np.concatenate([values, rest])
         if graph.starts is not None:
-            held.columns["start"] = start = np.zeros(len(held.ids))
+            arrays.columns["start"] = start = np.zeros(len(arrays.ids))
             for table in _slices(graph, graph.starts, graph.vertex_rows):
-                (found,) = held.positions(table["id"])
+                (found,) = arrays.positions(table["id"])
                 start[found[found >= 0]] = table["start"].to_numpy()[found >= 0]
-        return held
+        return arrays
 
     def positions(self, *columns: pa.ChunkedArray) -> list[Ints]:
         """Return the number of each id, or −1."""
         ids = self.ids
         if pa.types.is_integer(ids.type):
             low, high = (x.as_py() for x in pc.min_max(ids).values())
-            if high - low < DENSE * len(ids) and max(-low, high) < 2**62:
+            if high - low < MAX_SPAN_PER_ID * len(ids) and max(-low, high) < 2**62:
                 # Many times faster than hashing. Both ends stand for all that lies beyond them.
                 numbers = np.full(high - low + 3, -1, np.int32)
                 numbers[np.asarray(ids, np.int64) - (low - 1)] = np.arange(len(ids))
@@ -88,14 +90,14 @@ def _slices(graph: Graph, rows: Relation, count: int) -> Iterator[pa.Table]:
     has_text = is_text(rows.types[rows.columns[0]])
     if isinstance(rows, ArrowRelation):
         # Looking text up begins with a table of all ids, so many edges should share it.
-        return rows.tables(max(PART_ROWS, 2 * graph.vertex_rows if has_text else 0))
+        return rows.tables(max(PARTITION_ROWS, 2 * graph.vertex_rows if has_text else 0))
     assert isinstance(rows, SparkRelation)
     widths = (graph.id_bytes if is_text(x) else 4 if x == "int" else 8 for x in rows.types.values())
     size, least = (
         count * sum(widths),
-        max(LEAST_SLICE_BYTES, SLICE_BYTES_A_NODE * graph.vertex_rows),
+        max(MIN_SLICE_BYTES, SLICE_BYTES_PER_NODE * graph.vertex_rows),
     )
-    at_once = min(max(size / 8, least), collect_bytes(rows.frame.sparkSession))
+    at_once = min(max(size / 8, least), max_collect_bytes(rows.frame.sparkSession))
     return rows.slices(rows.columns[0], int(size // at_once) + 1)
 
 

@@ -10,24 +10,24 @@ import numpy as np
 from scipy import sparse
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
-from choicerank_spark.relations.libraries import is_counting, is_series, library_of, text_of
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.relations.libraries import is_default_index, is_series, library_of, text_of
 
-Ids = Sequence[Hashable]
+NodeIds = Sequence[Hashable]
 
 
-class Labelled(NamedTuple):
+class LabelledMatrix(NamedTuple):
     """A matrix of weights. `ids` is None if its nodes go by number alone."""
 
-    ids: Ids | None
+    ids: NodeIds | None
     matrix: Any
     values: Mapping[str, Any] = {}  # matrices of costs and features that came with it
 
 
-class Labels:
+class NodeLabels:
     """The nodes of a graph, by their ids or by the text of those."""
 
-    def __init__(self, ids: Ids, are_given: bool, notes: Notes) -> None:
+    def __init__(self, ids: NodeIds, are_given: bool, notes: Notes) -> None:
         self.ids, self._are_given, self._notes = ids, are_given, notes
         self._numbers: dict[Hashable, int] = {}
         self._first_index: list[Hashable] | None = None
@@ -73,7 +73,7 @@ class Labels:
 
     def _is_by_position(self, role: str, index: Any) -> bool:
         if not self._are_given:
-            if not is_counting(index):
+            if not is_default_index(index):
                 self._first_index = self._first_index or list(index)
                 if list(index) != self._first_index or set(index) == set(self.ids):
                     self._notes.warn(
@@ -83,7 +83,7 @@ class Labels:
             return True
         if (
             len(index) != len(self.ids)
-            or not is_counting(index)
+            or not is_default_index(index)
             or -1 not in self.numbers(list(index))
         ):
             return False
@@ -96,14 +96,14 @@ class Labels:
     def _matched(self, role: str, keys: list[Hashable], is_needed: bool = True) -> list[int]:
         numbers = self.numbers(keys)
         stray = [key for key, k in zip(keys, numbers, strict=True) if k < 0]
-        places = Labels(range(len(self.ids)), False, self._notes)
+        places = NodeLabels(range(len(self.ids)), False, self._notes)
         if len(stray) == len(self.ids) and set(keys) == set(places.ids):
             self._say_by_position(role)
             return places.numbers(keys)
         twice = [self.ids[k] for k, times in Counter(numbers).items() if times > 1 and k >= 0]
         if twice:
             raise InputError(
-                f"{role} has more than one value for {listing(twice[:EXAMPLES])}. If they are "
+                f"{role} has more than one value for {listing(twice[:MAX_EXAMPLES])}. If they are "
                 "parts of one, sum them first, as with groupby(level=0).sum()."
             )
         if stray:
@@ -111,16 +111,16 @@ class Labels:
             lacking = [node for k, node in enumerate(self.ids) if k not in met]
             alike = {text_of(key).strip().casefold() for key in stray}
             lacking.sort(key=lambda node: text_of(node).strip().casefold() not in alike)
-            other = f", and none for {listing(lacking[:EXAMPLES])}" if lacking else ""
+            other = f", and none for {listing(lacking[:MAX_EXAMPLES])}" if lacking else ""
             keys_that = counted(len(stray), "key that is", "keys that are")
-            found = f"{role} has {keys_that} no node, e.g. {listing(stray[:EXAMPLES])}{other}."
+            found = f"{role} has {keys_that} no node, e.g. {listing(stray[:MAX_EXAMPLES])}{other}."
             if is_needed and len(stray) == len(keys):
                 raise InputError(f"{found} The graph and {role} share no id: write them alike.")
             self._notes.warn(f"{found} Such keys were left out.")
         return numbers
 
 
-def from_frame(frame: Any, notes: Notes) -> Labelled:
+def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
     """Read a pandas matrix, whose rows are the sources. An empty cell is no edge."""
     values = numbers_of("The matrix", frame)
     values = np.where(np.isnan(values), 0.0, values)
@@ -128,22 +128,24 @@ def from_frame(frame: Any, notes: Notes) -> Labelled:
     for labels in (rows, columns):
         if twice := [label for label, times in Counter(labels).items() if times > 1]:
             raise InputError(
-                f"The matrix has {listing(twice[:EXAMPLES])} twice. Keep one, or sum them."
+                f"The matrix has {listing(twice[:MAX_EXAMPLES])} twice. Keep one, or sum them."
             )
-    targets = np.array(Labels(rows, True, notes).numbers(columns))
-    is_square, counts = len(rows) == len(columns), [is_counting(x) for x in frame.axes]
+    targets = np.array(NodeLabels(rows, True, notes).numbers(columns))
+    is_square, counts = len(rows) == len(columns), [is_default_index(x) for x in frame.axes]
     if all(counts) or (is_square and (targets < 0).any() and (any(counts) or (targets < 0).all())):
         ids = None if all(counts) else columns if counts[0] else rows
         if not any(counts):
             notes.warn(
                 "The matrix's rows and columns share no label, so they were paired by position."
             )
-        return Labelled(ids, values)
+        return LabelledMatrix(ids, values)
     ids = rows + [label for label, k in zip(columns, targets, strict=True) if k < 0]
     targets[targets < 0] = np.arange(len(rows), len(ids))
     src, dst = values.nonzero()
     shape = len(ids), len(ids)
-    return Labelled(ids, sparse.csr_matrix((values[src, dst], (src, targets[dst])), shape=shape))
+    return LabelledMatrix(
+        ids, sparse.csr_matrix((values[src, dst], (src, targets[dst])), shape=shape)
+    )
 
 
 def numbers_of(role: str, frame: Any) -> Any:

@@ -10,26 +10,30 @@ import numpy as np
 from scipy import sparse
 
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.engine import Edges
+from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.weights import held_out
-from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph import sample_rules
-from choicerank_spark.inputs.memory.labels import Ids, Labelled
-from choicerank_spark.inputs.sources.allowed_values import LARGEST, LEAST, RANGES
+from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds
+from choicerank_spark.inputs.sources.allowed_values import (
+    ALLOWED_VALUES,
+    LARGEST_FLOAT,
+    SMALLEST_FLOAT,
+)
 from choicerank_spark.options.settings import Settings
 
 if TYPE_CHECKING:
-    from choicerank_spark.options.data import Matrix, Pairs, PerNode
+    from choicerank_spark.options.data import Matrix, PerNode, PerPair
 
 
 # NumPy copes with a prior of any size. A node that a warm start lacks has 0.
 _RANGES = {
-    **RANGES,
-    "alpha": replace(RANGES["alpha"], low=np.nextafter(1, 2), high=LARGEST),
-    "beta": replace(RANGES["beta"], low=LEAST, high=LARGEST),
-    "warm_start": RANGES["count"],
-    "sample": RANGES["count"],
+    **ALLOWED_VALUES,
+    "alpha": replace(ALLOWED_VALUES["alpha"], low=np.nextafter(1, 2), high=LARGEST_FLOAT),
+    "beta": replace(ALLOWED_VALUES["beta"], low=SMALLEST_FLOAT, high=LARGEST_FLOAT),
+    "warm_start": ALLOWED_VALUES["count"],
+    "sample": ALLOWED_VALUES["count"],
 }
 
 
@@ -56,16 +60,16 @@ def weights_of(graph: Matrix) -> sparse.csr_matrix:
     return matrix
 
 
-def edges_of(matrix: sparse.csr_matrix, ids: Ids, values: Mapping[str, Matrix]) -> Edges:
+def edges_of(matrix: sparse.csr_matrix, ids: NodeIds, values: Mapping[str, Matrix]) -> EdgeArrays:
     """Return the edges by source, with a column for each matrix of costs or of a feature."""
     src = np.repeat(np.arange(len(ids), dtype=np.int32), np.diff(matrix.indptr))
-    edges: Edges = {"src": src, "dst": matrix.indices}
+    edges: EdgeArrays = {"src": src, "dst": matrix.indices}
     if (matrix.data != 1).any():
         edges["weight"] = checked("weight", matrix.data, ids, src)
     return edges | values_on(edges, ids, values)
 
 
-def values_on(edges: Edges, ids: Ids, values: Mapping[str, Matrix]) -> Edges:
+def values_on(edges: EdgeArrays, ids: NodeIds, values: Mapping[str, Matrix]) -> EdgeArrays:
     """Return each matrix's values at the edges."""
     columns = {}
     for column, given in values.items():
@@ -75,8 +79,10 @@ def values_on(edges: Edges, ids: Ids, values: Mapping[str, Matrix]) -> Edges:
     return columns
 
 
-def add_sample(sample: Matrix | Pairs, ids: Ids, edges: Edges, seed: int, notes: Notes) -> Facts:
-    """Give the edges `seen` and `held`, as `sample.with_sample` does. Return the sample's sizes."""
+def add_sample(
+    sample: Matrix | PerPair, ids: NodeIds, edges: EdgeArrays, seed: int, notes: Notes
+) -> Facts:
+    """Give the edges `sample_count` and `held_out_count`, as `sample.with_sample` does. Return the sample's sizes."""
     if isinstance(sample, Mapping):
         number = {node: k for k, node in enumerate(ids)}
         try:
@@ -90,20 +96,22 @@ def add_sample(sample: Matrix | Pairs, ids: Ids, edges: Edges, seed: int, notes:
     pairs = matrix.tocoo(copy=True)
     pairs.sum_duplicates()
     checked("sample", pairs.data, ids, pairs.row)
-    edges["seen"] = seen = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
+    edges["sample_count"] = seen = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
     whole = np.minimum(seen, 2.0**62).astype(np.int64)
-    edges["held"] = np.random.default_rng(seed).binomial(whole, held_out.SHARE) * 1.0
+    edges["held_out_count"] = (
+        np.random.default_rng(seed).binomial(whole, held_out.HELD_OUT_SHARE) * 1.0
+    )
     on_edges = (edges["src"].astype(np.int64) * len(ids) + edges["dst"])[seen > 0]
     is_stray = ~np.isin(pairs.row.astype(np.int64) * len(ids) + pairs.col, on_edges)
     stray = np.flatnonzero(is_stray & (pairs.data > 0))
-    busiest = stray[np.argsort(-pairs.data[stray], kind="stable")[:EXAMPLES]]
+    busiest = stray[np.argsort(-pairs.data[stray], kind="stable")[:MAX_EXAMPLES]]
     examples = [(ids[pairs.row[k]], ids[pairs.col[k]]) for k in busiest]
     sizes = (len(on_edges), float(seen.sum())), (len(stray), float(pairs.data[stray].sum()))
     return sample_rules.describe(*sizes, examples, notes)
 
 
 def read_traffic(
-    traffic: Mapping[str, PerNode], ids: Ids, edges: Edges, settings: Settings
+    traffic: Mapping[str, PerNode], ids: NodeIds, edges: EdgeArrays, settings: Settings
 ) -> dict[str, Values]:
     """Return the traffic's columns, and `listed`."""
     columns, listed = {}, np.zeros(len(ids), bool)
@@ -124,12 +132,12 @@ def read_traffic(
     return {**columns, "listed": np.where(is_unknown, 0.0, 1.0)}
 
 
-def read_nodes(role: str, given: PerNode, ids: Ids, otherwise: float = 0.0) -> Floats:
+def read_nodes(role: str, given: PerNode, ids: NodeIds, otherwise: float = 0.0) -> Floats:
     """Return a value for each node, from an array or a mapping from some of their numbers."""
     return checked(role, _numbers(role, given, ids, otherwise), ids, np.arange(len(ids)))
 
 
-def _numbers(role: str, given: PerNode, ids: Ids, otherwise: float) -> Floats:
+def _numbers(role: str, given: PerNode, ids: NodeIds, otherwise: float) -> Floats:
     listed = (
         [given.get(k, otherwise) for k in range(len(ids))] if isinstance(given, Mapping) else given
     )
@@ -144,7 +152,9 @@ def _numbers(role: str, given: PerNode, ids: Ids, otherwise: float) -> Floats:
     return values
 
 
-def from_networkx(graph: Any, weight: str | None, values: Mapping[str, Matrix | str]) -> Labelled:
+def from_networkx(
+    graph: Any, weight: str | None, values: Mapping[str, Matrix | str]
+) -> LabelledMatrix:
     """Read a NetworkX graph, with those of the `values` that name an attribute."""
     ids = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
     number = {node: k for k, node in enumerate(ids)}
@@ -165,7 +175,7 @@ def from_networkx(graph: Any, weight: str | None, values: Mapping[str, Matrix | 
     weights = checked("weight", attribute(weight, 1.0), ids, src)
     matrix = sparse.csr_matrix((weights, (src, dst)), shape=(len(ids), len(ids)))
     sums = {k: sparse.csr_matrix((weights * x, (src, dst)), matrix.shape) for k, x in named.items()}
-    return Labelled(ids, matrix, {k: x.multiply(matrix.power(-1)) for k, x in sums.items()})
+    return LabelledMatrix(ids, matrix, {k: x.multiply(matrix.power(-1)) for k, x in sums.items()})
 
 
 def _square(role: str, given: object, nodes: int) -> sparse.csr_matrix:
@@ -180,12 +190,12 @@ def _square(role: str, given: object, nodes: int) -> sparse.csr_matrix:
     return matrix
 
 
-def checked(role: str, values: Floats, ids: Ids, nodes: Ints) -> Floats:
+def checked(role: str, values: Floats, ids: NodeIds, nodes: Ints) -> Floats:
     """Refuse values outside their range, naming the `nodes` that they belong to."""
     allowed = _RANGES[role]
     bad = ~((values >= allowed.low) & (values <= allowed.high))
     if bad.any():
-        examples = listing(ids[int(k)] for k in nodes[bad][:EXAMPLES])
+        examples = listing(ids[int(k)] for k in nodes[bad][:MAX_EXAMPLES])
         places = counted(int(np.count_nonzero(bad)), "place")
         raise InputError(
             f"{role} is {allowed.fault} in {places}, e.g. at {examples}. {allowed.fix}"

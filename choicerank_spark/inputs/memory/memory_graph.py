@@ -12,25 +12,25 @@ import numpy as np
 
 from choicerank_spark.core import columns
 from choicerank_spark.core.columns import Values
-from choicerank_spark.core.engine import Edges
+from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Facts, Notes
 from choicerank_spark.core.traffic import page_views
-from choicerank_spark.errors import EXAMPLES, InputError
+from choicerank_spark.errors import MAX_EXAMPLES, InputError
 from choicerank_spark.inputs.graph import reading, sample, sample_rules
 from choicerank_spark.inputs.graph.checking import checked_vertices, merge_repeats
 from choicerank_spark.inputs.graph.geography import COORDINATES
-from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, names_costs
+from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, has_cost_columns
 from choicerank_spark.inputs.memory import matrices
-from choicerank_spark.inputs.memory.argument_kinds import by_kind, is_edge_table, with_ids
-from choicerank_spark.inputs.memory.graph_arrays import Held
-from choicerank_spark.inputs.memory.labels import Ids, Labelled, Labels, from_frame
+from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separate_tables, with_ids
+from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
+from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import MemoryCall
-from choicerank_spark.options.declare import names_in
+from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.relations.libraries import is_series, library_of, names_of, with_index
+from choicerank_spark.relations.libraries import column_names, is_series, library_of, with_index
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import ArrowBackend
 from choicerank_spark.storage.workspace import Workspace
@@ -40,20 +40,20 @@ from choicerank_spark.storage.workspace import Workspace
 class MemoryGraph:
     """Checked input, with nodes by number."""
 
-    ids: Ids
+    ids: NodeIds
     nodes: dict[str, Values]
-    edges: Edges  # in the order of their table, if they had one
+    edges: EdgeArrays  # in the order of their table, if they had one
     features: dict[str, str]  # edge columns, and the user's names
     sample: Facts | None = None  # its sizes
     library: str = ""  # of the tables that were given, if any were
     aligned: Mapping[str, Any] = field(default_factory=dict)  # those whose rows the result has
     vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
-    places: Mapping[str, Values] = field(default_factory=dict)
+    coordinates: Mapping[str, Values] = field(default_factory=dict)
 
 
 def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
     """Read and check the graph, the traffic and the sample. Tables go through `fit`'s reader."""
-    graph, traffic, tables = by_kind(call)
+    graph, traffic, tables = separate_tables(call)
     given = {} if traffic is None else {"traffic": traffic}
     if call.traffic_out is not None:
         given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
@@ -83,7 +83,7 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
 
 def _from_tables(
     call: MemoryCall, sources: dict[str, Any], settings: Settings, reader: Reader
-) -> tuple[MemoryGraph, Labels]:
+) -> tuple[MemoryGraph, NodeLabels]:
     """Read a table of edges, or make all pairs. A cost or a feature may still be a matrix."""
     described = _features(call)
     named = {label: x for label, x in described.items() if isinstance(x, str)}
@@ -101,45 +101,47 @@ def _from_tables(
     graph = reading.read_graph(reader, sources, names, settings, call, learning)
     if (rows := _sample_rows(call, reader)) is not None:
         graph = sample.with_sample(graph, rows, call.seed, reader)
-    held = Held.of(graph)
+    arrays = GraphArrays.of(graph)
     keys = np.concatenate(
-        [x["src"].astype(np.int64) * len(held.ids) + x["dst"] for x in held.pieces]
+        [x["src"].astype(np.int64) * len(arrays.ids) + x["dst"] for x in arrays.pieces]
     )
     if repeats := int(np.count_nonzero(np.diff(np.sort(keys)) == 0)):
-        held = Held.of(merge_repeats(graph, repeats, reader.notes))
-    ids = _plain_ids(held.ids.to_pylist())
-    edges = {name: np.concatenate([x[name] for x in held.pieces]) for name in held.pieces[0]}
-    labels, renamed = Labels(ids, True, reader.notes), {x: label for label, x in named.items()}
+        arrays = GraphArrays.of(merge_repeats(graph, repeats, reader.notes))
+    ids = _plain_ids(arrays.ids.to_pylist())
+    edges = {name: np.concatenate([x[name] for x in arrays.pieces]) for name in arrays.pieces[0]}
+    labels, renamed = NodeLabels(ids, True, reader.notes), {x: label for label, x in named.items()}
     features = {column: renamed.get(name, name) for column, name in graph.features.items()}
     added = {f"feature{len(features) + k}": label for k, label in enumerate(values)}
-    sample_rules.require_few(len(features := features | added))
+    sample_rules.limit_feature_count(len(features := features | added))
     given = {column: values[label] for column, label in added.items()}
     given |= {"cost": call.cost} if has_cost_matrix else {}
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in given.items()}
     edges |= matrices.values_on(edges, ids, paired)
     places = {}
-    if graph.places is not None:
+    if graph.coordinates is not None:
         rest = np.full(len(ids) - graph.vertex_rows, np.nan)
-        places = {x: np.append(graph.places.to_arrow()[x].to_numpy(), rest) for x in COORDINATES}
+        places = {
+            x: np.append(graph.coordinates.to_arrow()[x].to_numpy(), rest) for x in COORDINATES
+        }
     return MemoryGraph(
         ids,
-        held.columns,
+        arrays.columns,
         edges,
         features,
         graph.sample,
         vertex_rows=graph.vertex_rows,
-        places=places,
+        coordinates=places,
     ), labels
 
 
 def _from_matrix(
     call: MemoryCall, graph: Any, has_labels: bool, settings: Settings, notes: Notes
-) -> tuple[MemoryGraph, Labels]:
+) -> tuple[MemoryGraph, NodeLabels]:
     """Read a matrix or a NetworkX graph."""
     described, cost = _features(call), call.cost_column if call.cost is None else call.cost
     sample_rules.require_sample(settings, call.sample is not None, bool(described))
-    sample_rules.require_few(len(described))
-    has_costs = cost is not None or names_costs(call)
+    sample_rules.limit_feature_count(len(described))
+    has_costs = cost is not None or has_cost_columns(call)
     _require_costs(call, settings, has_costs)
     features = {f"feature{k}": label for k, label in enumerate(described)}
     values = {column: described[label] for column, label in features.items()}
@@ -149,13 +151,13 @@ def _from_matrix(
     elif library_of(graph) == "pandas":
         labelled = from_frame(graph, notes)
     else:
-        labelled = Labelled(None, graph)
+        labelled = LabelledMatrix(None, graph)
     matrix = matrices.weights_of(labelled.matrix)
     ids = labelled.ids or range(matrix.shape[0])
-    labels = Labels(ids, labelled.ids is not None or has_labels, notes)
+    labels = NodeLabels(ids, labelled.ids is not None or has_labels, notes)
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in values.items()}
     edges = matrices.edges_of(matrix, ids, {**paired, **labelled.values})
-    return MemoryGraph(ids, {**columns.defaults(settings)}, edges, features), labels
+    return MemoryGraph(ids, {**columns.default_columns(settings)}, edges, features), labels
 
 
 def _by_id(
@@ -164,7 +166,7 @@ def _by_id(
     """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
     nodes = reading.read_nodes(reader, sources, call, settings, call)
     rows, _ = checked_vertices(
-        reading.one_table(reader, nodes, call.sum_repeats), settings, reader.notes
+        reading.combine_node_tables(reader, nodes, call.sum_repeats), settings, reader.notes
     )
     table = rows.to_arrow().to_pydict()
     ids, listed = _plain_ids(table.pop("id")), table.pop("listed", None)
@@ -179,7 +181,7 @@ def _plain_ids(ids: list[Any]) -> list[Any]:
 def _features(call: MemoryCall) -> Mapping[str, Any]:
     """Return each feature's matrix, or the name of its column or attribute, by its label."""
     given = call.feature_columns if call.features is None else call.features
-    return given if isinstance(given, Mapping) else {name: name for name in names_in(given)}
+    return given if isinstance(given, Mapping) else {name: name for name in parse_names(given)}
 
 
 def _require_costs(call: MemoryCall, settings: Settings, has_costs: bool) -> None:
@@ -191,8 +193,8 @@ def _nodes(
     call: MemoryCall,
     given: dict[str, Any],
     known: dict[str, Values],
-    labels: Labels,
-    edges: Edges,
+    labels: NodeLabels,
+    edges: EdgeArrays,
     settings: Settings,
 ) -> dict[str, Values]:
     """Add to the `known` columns those that are given by node."""
@@ -204,7 +206,7 @@ def _nodes(
     if present:
         by_number = {role: labels.per_node(role, given[role], is_needed=True) for role in present}
         nodes |= matrices.read_traffic(by_number, labels.ids, edges, settings)
-    defaults = columns.defaults(settings)
+    defaults = columns.default_columns(settings)
     for role in (role for role in others if role in given):
         values, otherwise = labels.per_node(role, given[role]), defaults.get(role, 0.0)
         column = "start" if role == "warm_start" else role
@@ -212,7 +214,9 @@ def _nodes(
     return nodes
 
 
-def _without_empty_zones(edges: Edges, nodes: dict[str, Values], ids: Ids, notes: Notes) -> Edges:
+def _without_empty_zones(
+    edges: EdgeArrays, nodes: dict[str, Values], ids: NodeIds, notes: Notes
+) -> EdgeArrays:
     traffic = sum(nodes[role] for role in TRAFFIC if role in nodes)
     is_target = np.bincount(edges["dst"], minlength=len(ids)) > 0
     is_empty = (np.asarray(traffic) == 0) & (np.asarray(nodes["listed"]) > 0) & is_target
@@ -220,25 +224,25 @@ def _without_empty_zones(edges: Edges, nodes: dict[str, Values], ids: Ids, notes
     if kept.all() or not kept.any():
         return edges
     zones = np.flatnonzero(is_empty)
-    existence.report_empty_zones(len(zones), [ids[k] for k in zones[:EXAMPLES]], notes)
+    existence.report_empty_zones(len(zones), [ids[k] for k in zones[:MAX_EXAMPLES]], notes)
     return {name: values[kept] for name, values in edges.items()}
 
 
 def _sample_rows(call: MemoryCall, reader: Reader) -> Relation | None:
     """Read the sample if it is a table. Its ends may have the edges' names or the usual ones."""
     given: Any = call.sample
-    is_named = call.sample_columns and names_of(given) is not None
+    is_named = call.sample_columns and column_names(given) is not None
     if not (is_named or is_edge_table(given, call) or is_edge_table(given, EdgeColumns())):
         return None
     return sample.read(reader, with_index(given), sample.schema(call, call))
 
 
-def _sample(call: MemoryCall, labels: Labels, reader: Reader) -> Any:
+def _sample(call: MemoryCall, labels: NodeLabels, reader: Reader) -> Any:
     """Return the sample as a matrix, or as counts by pair."""
     given: Any = call.sample
     if (rows := _sample_rows(call, reader)) is not None:
-        pairs = sample.pairs_of(rows)[0].collect()
-        given = {(row["src"], row["dst"]): row["seen"] for row in pairs}
+        pairs = sample.counts_by_pair(rows)[0].collect()
+        given = {(row["src"], row["dst"]): row["sample_count"] for row in pairs}
     elif is_series(given):
         given = given.groupby(level=list(range(given.index.nlevels))).sum().to_dict()
     if not isinstance(given, Mapping):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.inputs.raw.formats import first_reason, is_kept
+from choicerank_spark.inputs.raw.formats import is_kept, with_drop_reason
 from choicerank_spark.inputs.sources.schema import ORIGIN
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate, count_if, greatest, least
@@ -25,7 +25,7 @@ def are_possible(trips: Relation) -> bool:
     return not by_id.where(_differs(ORIGIN) | (col("blank") > 0)).is_empty()
 
 
-def marked(trips: Relation, notes: Notes) -> Relation:
+def mark_duplicates(trips: Relation, notes: Notes) -> Relation:
     """Drop as a `copy` each trip that an earlier file has. `start` and `end` are in seconds.
 
     The second of two like rows in a file is matched with the second in another, so that two people
@@ -52,7 +52,7 @@ def marked(trips: Relation, notes: Notes) -> Relation:
     keyed = trips.where(col("key").is_not_null()).repartition("key")
     keyed = keyed.with_row_number("nth", ["key", ORIGIN], ORIGIN)
     keyed = keyed.with_row_number("file_rank", ["key", "nth"], ORIGIN)
-    keyed = first_reason(keyed, ("copy", col("file_rank") > 1))
+    keyed = with_drop_reason(keyed, ("copy", col("file_rank") > 1))
     return union([x.select(*columns) for x in (keyed, trips.where(col("key").is_null()))])
 
 

@@ -10,7 +10,7 @@ from choicerank_spark.relations.expression import Expression, coalesce, col, whe
 from choicerank_spark.relations.relation import Relation
 
 UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "milliseconds": 0.001}
-WITHIN = 2.0  # times may be rounded to the minute, and a duration cut down to it
+UNIT_TOLERANCE = 2.0  # times may be rounded to the minute, and a duration cut down to it
 
 
 def seconds(trips: Relation, notes: Notes) -> Expression:
@@ -24,7 +24,11 @@ def seconds(trips: Relation, notes: Notes) -> Expression:
     files: dict[str | None, list[str]] = {}
     by_file = trips.where(duration.is_not_null()).group_by(ORIGIN, ratio=ratio).sort(ORIGIN)
     for file, median in (row.values() for row in by_file.collect()):
-        near = (x for x, size in UNITS.items() if 1 / WITHIN <= (median or 1) / size <= WITHIN)
+        near = (
+            x
+            for x, size in UNITS.items()
+            if 1 / UNIT_TOLERANCE <= (median or 1) / size <= UNIT_TOLERANCE
+        )
         files.setdefault(next(near, None) if median else "unchecked", []).append(file)
     result = duration
     for unit, names in files.items():

@@ -37,7 +37,7 @@ REASONS = {
 VISIT_COLUMNS = ("began", "moved", "entered")
 
 
-def first_reason(rows: Relation, *tests: tuple[str, Expression]) -> Relation:
+def with_drop_reason(rows: Relation, *tests: tuple[str, Expression]) -> Relation:
     """Set `dropped` to the first reason that holds, unless the row has one."""
     reasons = [when(test, reason) for reason, test in tests]
     if "malformed" in rows.columns:
@@ -60,14 +60,14 @@ def lacks_an_end() -> Expression:
 def counts(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> Relation:
     """Read any table of source, target and count."""
     rows = reader.table(source, transitions.schema(ends, names), lenient=True)
-    return first_reason(ids.with_one_type(rows, "transitions"), *_unusable())
+    return with_drop_reason(ids.with_one_type(rows, "transitions"), *_unusable())
 
 
 def matrix(reader: Reader, source: Source, transpose: bool) -> Relation:
     """Read a wide matrix, a cell a row."""
     cells = reader.matrix(source).select("src", "dst", "count")
     cells = cells.rename(src="dst", dst="src") if transpose else cells
-    return first_reason(cells.where(col("count") != 0), *_unusable())
+    return with_drop_reason(cells.where(col("count") != 0), *_unusable())
 
 
 def clickstream(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> Relation:
@@ -76,15 +76,15 @@ def clickstream(reader: Reader, source: Source, ends: EdgeColumns, names: CountC
         Field("src", ends.src_column, aliases=("prev_title", "prev")),
         Field("dst", ends.dst_column, aliases=("curr_title", "curr")),
         Field("count", names.count_column, numeric=True, aliases=("n",)),
-        Field("type", flagged=False),
+        Field("type", has_flag=False),
     )
     unnamed = {4: ("src", "dst", "type", "count")}
-    schema = Schema("clickstream", fields, unnamed=unnamed, bare_quotes=True)
+    schema = Schema("clickstream", fields, roles_by_width=unnamed, bare_quotes=True)
     kind = col("type").cast("string").lower()
     # A page's title never begins with a small letter, so `other-…` is no page.
     external = (kind == "external") | col("src").cast("string").starts_with("other-")
     tests = ("external", external), ("not_a_link", ~(kind == "link").is_true())
-    rows = first_reason(reader.table(source, schema, lenient=True), *tests, *_unusable())
+    rows = with_drop_reason(reader.table(source, schema, lenient=True), *tests, *_unusable())
     is_sound = validation.is_valid("count") & ~(col("dropped") == "malformed").is_true()
     count = when(is_sound, col("count"), 0.0)
     entered = when(col("dropped") == "external", count, 0.0)
@@ -116,7 +116,7 @@ def sessions(reader: Reader, source: Source, delimiter: str | None) -> Relation:
             entered=lit(0.0),
         )
     )
-    return first_reason(steps, ("one_item", lacks_an_end()))
+    return with_drop_reason(steps, ("one_item", lacks_an_end()))
 
 
 def _session_delimiter(lines: list[str]) -> str:

@@ -9,7 +9,7 @@ from choicerank_spark.inputs.raw import formats
 from choicerank_spark.inputs.raw.formats import is_kept
 from choicerank_spark.inputs.raw.visits import with_visits
 from choicerank_spark.inputs.sources import validation
-from choicerank_spark.options.groups import Filters
+from choicerank_spark.options.groups import FilterOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col, lit, when
@@ -18,7 +18,7 @@ from choicerank_spark.storage.backends import Backend
 
 
 def sum_pairs(
-    rows: Relation, filters: Filters, backend: Backend, are_pairs: bool = False
+    rows: Relation, filters: FilterOptions, backend: Backend, are_pairs: bool = False
 ) -> tuple[Relation, Relation, Facts]:
     """Return the nodes, the transitions that are kept, and an account of every row.
 
@@ -39,10 +39,10 @@ def sum_pairs(
     if filters.min_per_day:
         days = rows.aggregate(days=aggregates.count_distinct("day"))["days"]
         least = max(least, filters.min_per_day * days)
-    pairs = formats.first_reason(pairs, ("rare_pair", count < least))
+    pairs = formats.with_drop_reason(pairs, ("rare_pair", count < least))
     if not are_pairs:
         pairs = backend.materialize(pairs, keep=True)
-    tally = pairs.group_by(
+    line_count = pairs.group_by(
         "dropped",
         rows=total("rows"),
         edges=aggregates.count(),
@@ -50,7 +50,7 @@ def sum_pairs(
         held=total("held"),
         fractions=aggregates.count_if((count % 1 != 0) | (count >= 1e15)),
     )
-    found = {row["dropped"]: row for row in tally.collect()}
+    found = {row["dropped"]: row for row in line_count.collect()}
     kept, dropped = found.pop(None, None), []
     for reason in (reason for reason in formats.REASONS if reason in found):
         (first,) = (

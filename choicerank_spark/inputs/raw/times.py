@@ -43,7 +43,9 @@ def seconds(column: str, day_first: Expression) -> Expression:
     text = col(column)
     a, b, c = _parts(text, _DATE, 1, 3, 4)
     month, day = when(day_first, b, a), when(day_first, a, b)
-    days = when(a >= 100, days_since_1970(a, b, c), days_since_1970(_in_full(c), month, day))
+    days = when(
+        a >= 100, days_since_1970(a, b, c), days_since_1970(_four_digit_year(c), month, day)
+    )
     days = when(a.is_not_null(), days, _with_month_name(text))
     hour, minute, second = (coalesce(x, 0) for x in _parts(text, _TIME, 1, 2, 3))
     (half,) = text.lower().groups(_TIME, 4)
@@ -51,18 +53,20 @@ def seconds(column: str, day_first: Expression) -> Expression:
     written = days * 86400 + hour * 3600 + minute * 60 + second
     # A spreadsheet's own form: days since the end of 1899.
     serial = when(text.matches(r"^\d{5}([.,]\d+)?$"), text.translate(",", ".").cast("double"))
-    return coalesce(_quickly(text), written.cast("double"), ((serial - 25569) * 86400).round())
+    return coalesce(
+        _iso_or_epoch_seconds(text), written.cast("double"), ((serial - 25569) * 86400).round()
+    )
 
 
 def _parts(text: Expression, pattern: str, *groups: int) -> list[Expression]:
     return [when(x != "", x).cast("int") for x in text.groups(pattern, *groups)]
 
 
-def _in_full(year: Expression) -> Expression:
+def _four_digit_year(year: Expression) -> Expression:
     return when(year < 100, year + 2000, year)
 
 
-def _quickly(text: Expression) -> Expression:
+def _iso_or_epoch_seconds(text: Expression) -> Expression:
     """Read the forms that large files have: ISO, and seconds or a fraction of them since 1970."""
     month, day, hour, minute, second = (text.substring(at, 2).cast("int") for at in range(5, 18, 3))
     days = days_since_1970(text.substring(0, 4).cast("int"), month, day)
@@ -80,4 +84,4 @@ def _with_month_name(text: Expression) -> Expression:
     (name,) = text.lower().groups(f"({'|'.join(_MONTHS)})", 1)
     month = coalesce(*(when(name == x, k + 1) for k, x in enumerate(_MONTHS)))
     day, year = _parts(text, r"^\D*(\d{1,2})\D+(\d{4}|\d\d)\b", 1, 2)
-    return days_since_1970(_in_full(year), month, day)
+    return days_since_1970(_four_digit_year(year), month, day)

@@ -7,13 +7,13 @@ from dataclasses import replace
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.raw import duplicate_trips, durations, times
-from choicerank_spark.inputs.raw.formats import first_reason, is_kept, lacks_an_end
+from choicerank_spark.inputs.raw.formats import is_kept, lacks_an_end, with_drop_reason
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import flag
-from choicerank_spark.options.groups import EdgeColumns, Filters, RawColumns
+from choicerank_spark.options.groups import EdgeColumns, FilterOptions, RawColumns
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit, when
 from choicerank_spark.relations.relation import Relation
@@ -34,7 +34,7 @@ _OTHERS = {
 }
 _FLAGS = {"trip": "trip_id", "duration": "duration", "started": "start_time", "ended": "end_time"}
 _COORDINATES = [role for role in _OTHERS if role.endswith("itude")]
-_SIGNS = (
+_HEADER_PATTERN = (
     r"(?i)(start|from|origin)[ _-]?(station|terminal|kiosk)|(trip|ride|rental)[ _-]?id|duration"
 )
 # What publishers, R and pandas write for a bike that was left away from any station.
@@ -42,7 +42,7 @@ _NO_VALUE = ("null", "\\n", "na", "n/a", "#n/a", "<na>", "nan", "none", "")
 
 
 def read(
-    reader: Reader, source: Source, ends: EdgeColumns, names: RawColumns, filters: Filters
+    reader: Reader, source: Source, ends: EdgeColumns, names: RawColumns, filters: FilterOptions
 ) -> Relation:
     """Return a row a trip, with `day` and the stations' coordinates where they are known."""
     timed = filters.max_duration is not None or filters.min_per_day is not None
@@ -53,30 +53,32 @@ def read(
     degrees = {k: col(k).cast("string").translate(",", ".").cast("double") for k in known}
     origin = {} if ORIGIN in rows.columns else {ORIGIN: lit("the trips")}
     rows = rows.with_columns(**named, **degrees, **origin, count=lit(1.0))
-    rows = first_reason(rows, ("no_station", lacks_an_end()))
+    rows = with_drop_reason(rows, ("no_station", lacks_an_end()))
     may_repeat = not origin and duplicate_trips.are_possible(rows)
     if timed or may_repeat:
         rows = reader.backend.materialize(_with_times(rows, timed), keep=True)
     if may_repeat:
-        rows = reader.backend.materialize(duplicate_trips.marked(rows, reader.notes), keep=True)
+        rows = reader.backend.materialize(
+            duplicate_trips.mark_duplicates(rows, reader.notes), keep=True
+        )
     return _filtered(rows, filters, reader.notes)
 
 
-def _schema(ends: EdgeColumns, names: RawColumns, filters: Filters) -> Schema:
+def _schema(ends: EdgeColumns, names: RawColumns, filters: FilterOptions) -> Schema:
     fields = [
         Field(k, getattr(ends, f"{k}_column"), aliases=x, per_file=True)
         for k, x in _STATIONS.items()
     ]
     for role, aliases in _OTHERS.items():
-        other = Field(role, None, role == "duration", False, aliases, flagged=False, per_file=True)
+        other = Field(role, None, role == "duration", False, aliases, has_flag=False, per_file=True)
         if role in _FLAGS:
             option = f"{_FLAGS[role]}_column"
             other = replace(
-                other, given=getattr(names, option), flagged=True, named_by=flag(option)
+                other, given=getattr(names, option), has_flag=True, named_by=flag(option)
             )
         if role != "duration" or filters.max_duration is not None:
             fields.append(other)
-    return Schema("trips", tuple(fields), signs=_SIGNS)
+    return Schema("trips", tuple(fields), header_pattern=_HEADER_PATTERN)
 
 
 def stations(rows: Relation) -> Relation | None:
@@ -120,7 +122,7 @@ def _with_times(rows: Relation, must_be_right: bool) -> Relation:
     return rows.with_columns(is_timed=col("start").is_not_null() & is_timed)
 
 
-def _filtered(rows: Relation, filters: Filters, notes: Notes) -> Relation:
+def _filtered(rows: Relation, filters: FilterOptions, notes: Notes) -> Relation:
     has = set(rows.columns)
     if filters.min_per_day is not None:
         if "started" not in has:
@@ -138,6 +140,6 @@ def _filtered(rows: Relation, filters: Filters, notes: Notes) -> Relation:
         )
     rows = rows.with_columns(seconds=durations.seconds(rows, notes))
     unreadable = col("seconds").is_null() | (col("seconds") < 0)
-    return first_reason(
+    return with_drop_reason(
         rows, ("bad_duration", unreadable), ("too_long", col("seconds") > filters.max_duration)
     )

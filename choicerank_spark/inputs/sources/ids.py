@@ -8,15 +8,15 @@ from collections.abc import Mapping, Sequence
 import pyarrow as pa
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.sources.schema import KEYS
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.sources.schema import ID_ROLES
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, coalesce, col, when
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import common_type, is_text, is_whole
 from choicerank_spark.storage.backends import Backend
 
-MOST_COMPOSED = 500_000  # Spark has no function for it, so these ids pass through the driver
+MAX_COMPOSED = 500_000  # Spark has no function for it, so these ids pass through the driver
 _COMBINING = r"[\p{M}\x{1160}-\x{11ff}]"  # accents, and the later letters of a Korean syllable
 _EXACT = {"double": 2**53, "float": 2**24}
 
@@ -36,7 +36,7 @@ def id_type(rows: Relation, role: str, name: str) -> str:
 
 def cast_to(rows: Relation, kind: str) -> Relation:
     """Give a table's ids a type that holds them all."""
-    other = (role for role in KEYS if rows.types.get(role, kind) != kind)
+    other = (role for role in ID_ROLES if rows.types.get(role, kind) != kind)
     return rows.with_columns(**{role: col(role).cast(kind) for role in other})
 
 
@@ -45,9 +45,9 @@ def with_one_type(rows: Relation, name: str) -> Relation:
     return cast_to(rows, common_type(id_type(rows, end, name) for end in ("src", "dst")))
 
 
-def that_fit(rows: Relation, kind: str) -> Relation:
+def cast_losslessly(rows: Relation, kind: str) -> Relation:
     """Convert ids to a type, leaving out rows whose id would change: '01' is not 1."""
-    for role in (role for role in KEYS if rows.types.get(role, kind) != kind):
+    for role in (role for role in ID_ROLES if rows.types.get(role, kind) != kind):
         text = col(role).cast("string")
         rows = rows.where(text.cast(kind).cast("string") == text)
         rows = rows.with_columns(**{role: text.cast(kind)})
@@ -83,37 +83,37 @@ def without_floats(rows: Relation, role: str) -> Relation:
     return rows
 
 
-def without_point(rows: Relation, role: str, where: str, notes: Notes) -> Relation:
+def without_point_zero(rows: Relation, role: str, where: str, notes: Notes) -> Relation:
     """Do the same for such integers once they have been written as text."""
     notes.adjusted("whole_ids", f"Read ids such as 11.0 as 11, in {role} of {where}.", column=role)
     return rows.with_columns(**{role: _whole(role)})
 
 
-def spelled_alike(
+def unify_spellings(
     tables: Mapping[str, Relation], backend: Backend, notes: Notes, fixed: Relation | None = None
 ) -> dict[str, Relation]:
     """Respell ids where that makes the tables meet, or meet the `fixed` nodes."""
     others = [] if fixed is None else [fixed]
-    return _with_composed(_with_whole(tables, others, notes), others, backend, notes)
+    return _unify_accents(_unify_point_zero(tables, others, notes), others, backend, notes)
 
 
-def _with_whole(
+def _unify_point_zero(
     tables: Mapping[str, Relation], fixed: Sequence[Relation], notes: Notes
 ) -> dict[str, Relation]:
     """Read `7.0` as `7` in columns of whole numbers, if another column has them so."""
     result = dict(tables)
-    floated = [(name, role) for name, rows in tables.items() for role in _floated(rows)]
+    floated = [(name, role) for name, rows in tables.items() for role in _point_zero_roles(rows)]
     if floated:
         rest = [rows.drop(*(x for k, x in floated if k == name)) for name, rows in tables.items()]
         others = [stacked(rows) for rows in (*rest, *fixed) if _roles(rows)]
         whole = union([tables[name].select(id=_whole(role)) for name, role in floated])
         if others and not whole.distinct("id").join(union(others), ["id"], "semi").is_empty():
             for name, role in floated:
-                result[name] = without_point(result[name], role, f"the {name}", notes)
+                result[name] = without_point_zero(result[name], role, f"the {name}", notes)
     return result
 
 
-def _floated(rows: Relation) -> list[str]:
+def _point_zero_roles(rows: Relation) -> list[str]:
     """Return the columns of text whose ids are all whole, and begin with some such as `7.0`."""
     roles = [role for role in _roles(rows) if is_text(rows.types[role])]
     first = rows.select(*roles).take(100) if roles else []
@@ -125,7 +125,7 @@ def _floated(rows: Relation) -> list[str]:
     ]
 
 
-def _with_composed(
+def _unify_accents(
     tables: dict[str, Relation], fixed: Sequence[Relation], backend: Backend, notes: Notes
 ) -> dict[str, Relation]:
     """Compose the accents of ids that a table lacks, if the composed form is in use too."""
@@ -136,7 +136,7 @@ def _with_composed(
         return tables
     marked = union([ids.where(col("id").matches(_COMBINING)).distinct("id") for ids in foreign])
     lacking = marked.group_by("id", tables=aggregates.count()).where(col("tables") < len(texts))
-    given = lacking.sort("id").first("id", MOST_COMPOSED)
+    given = lacking.sort("id").first("id", MAX_COMPOSED)
     forms = {x: composed for x in given if (composed := unicodedata.normalize("NFC", x)) != x}
     if not forms:
         return tables
@@ -148,7 +148,7 @@ def _with_composed(
     twins = backend.materialize(twins.select("id", "composed"), keep=True)
     if not (count := twins.count()):
         return tables
-    examples = twins.sort("composed").first("composed", EXAMPLES)
+    examples = twins.sort("composed").first("composed", MAX_EXAMPLES)
     message = f"Matched {counted(count, 'id')} whose accents are written in two ways"
     notes.adjusted(
         "composed_accents",
@@ -173,4 +173,4 @@ def _whole(role: str) -> Expression:
 
 
 def _roles(rows: Relation) -> list[str]:
-    return [role for role in KEYS if role in rows.columns]
+    return [role for role in ID_ROLES if role in rows.columns]

@@ -12,12 +12,14 @@ from choicerank_spark.relations.aggregates import count_if, least
 from choicerank_spark.relations.expression import Expression, col, when
 from choicerank_spark.relations.relation import Relation
 
-EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # whose mark may be a decimal mark, or separate thousands
+AMBIGUOUS_NUMBER = (
+    r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # whose mark may be a decimal mark, or separate thousands
+)
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the thousands'
 _PLAIN = r"^-?\d+(\.\d+)?([eE][+-]?\d+)?$"
 _SPACES = " \u00a0\u202f\u2009'’"
 _SPACED = rf"^[^{_SPACES}]*\d([{_SPACES}]\d{{3}}){{1,99}}([^\d{_SPACES}][^{_SPACES}]*)?$"
-_CONVINCING = 50
+_ENOUGH_AMBIGUOUS = 50
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class Notation:
     where: str
     decimal: str | None = None
     delimiter: str = ""  # of a text file
-    quoted: Collection[str] = ()  # values like `EITHER` that are in quotes, or a sheet's text
+    quoted: Collection[
+        str
+    ] = ()  # values like `AMBIGUOUS_NUMBER` that are in quotes, or a sheet's text
 
 
 def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: Notes) -> Relation:
@@ -38,7 +42,7 @@ def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: N
     seen = texts.aggregate(
         others=count_if(~x.matches(_PLAIN)),
         points=count_if(x.contains(".")),
-        either=count_if(x.contains(".") & x.matches(f"^{EITHER}$")),
+        either=count_if(x.contains(".") & x.matches(f"^{AMBIGUOUS_NUMBER}$")),
     )
     if style := notation.decimal:
         for value in texts.where(x.is_in(notation.quoted)).first("x", 1) if notation.quoted else ():
@@ -46,19 +50,21 @@ def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: N
     elif not seen["others"] and (not seen["either"] or seen["points"] > seen["either"]):
         style = "point"
     else:
-        style = _detect(texts.select(x=_bare(x)), notation, notes)
+        style = _detect_decimal_mark(texts.select(x=_without_spaces(x)), notation, notes)
     # Most numbers are written as programs write them, and a cast is far faster than the patterns.
     is_plain = not seen["others"] and (style == "point" or not seen["points"])
     columns: dict[str, Expression] = {}
     for role in roles:
-        number = col(role).cast("double") if is_plain else _parsed(_bare(col(role)), style)
+        number = (
+            col(role).cast("double") if is_plain else _parsed(_without_spaces(col(role)), style)
+        )
         columns |= {f"{role}_text": col(role), role: number}
     return rows.select(*(name for name in rows.columns if name not in roles), **columns)
 
 
 def numeric_share(rows: Relation, role: str) -> float:
     """Return the share of a column's texts that are numbers, leaving blanks aside."""
-    text = _bare(col(role))
+    text = _without_spaces(col(role))
     is_number = text.matches(_pattern("point")) | text.matches(_pattern("comma"))
     seen = rows.aggregate(numbers=count_if(is_number), filled=count_if(text != ""))
     return float(seen["numbers"] / max(seen["filled"], 1))
@@ -69,7 +75,7 @@ def _parsed(text: Expression, style: str) -> Expression:
     return when(text.matches(_pattern(style)), number, when(text != "", math.nan))
 
 
-def _bare(text: Expression) -> Expression:
+def _without_spaces(text: Expression) -> Expression:
     narrow = text.trim().translate("０１２３４５６７８９．，−", "0123456789.,-")
     return when(narrow.matches(_SPACED), narrow.translate(_SPACES, ""), narrow)
 
@@ -81,10 +87,12 @@ def _pattern(style: str) -> str:
     return rf"^[+-]?(({grouped}|\d+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?$"
 
 
-def _detect(texts: Relation, notation: Notation, notes: Notes) -> str:
+def _detect_decimal_mark(texts: Relation, notation: Notation, notes: Notes) -> str:
     """Settle the decimal mark from every value of the table. Otherwise warn, or ask."""
     x, delimiter = col("x"), notation.delimiter
-    point, comma, either = map(x.matches, (_pattern("point"), _pattern("comma"), f"^{EITHER}$"))
+    point, comma, either = map(
+        x.matches, (_pattern("point"), _pattern("comma"), f"^{AMBIGUOUS_NUMBER}$")
+    )
     kinds = {
         "point": point & ~comma,
         "comma": comma & ~point,
@@ -110,7 +118,7 @@ def _detect(texts: Relation, notation: Notation, notes: Notes) -> str:
     if delimiter == "," and open_point and not seen["quoted_point"]:
         return "point"
     # Decimals either all have three places or drop their trailing zeros. These do neither.
-    is_telling = seen["trailing_zero"] or seen["open"] >= _CONVINCING
+    is_telling = seen["trailing_zero"] or seen["open"] >= _ENOUGH_AMBIGUOUS
     if seen["small"] and not seen["large"] and is_telling and not (open_point and open_comma):
         style = "comma" if open_point else "point"
     elif delimiter in (",", "") or (delimiter != ";" and not open_comma and not seen["small"]):

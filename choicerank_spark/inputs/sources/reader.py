@@ -6,12 +6,12 @@ import os
 from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import InputError, naming
+from choicerank_spark.errors import InputError, errors_naming_file
 from choicerank_spark.inputs.files import workbooks
 from choicerank_spark.inputs.sources import ids, row_filter, total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
-from choicerank_spark.inputs.sources.schema import KEYS, ORIGIN, Schema
-from choicerank_spark.inputs.sources.total_rows import Suspects
+from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema
+from choicerank_spark.inputs.sources.total_rows import TotalCandidates
 from choicerank_spark.inputs.text.text_reader import TextReader
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Source
@@ -40,28 +40,28 @@ class Reader:
 
         See `TextReader.table` for `lenient`, and `totals.leave_out` for `edges`.
         """
-        rows, has_blank_ids = self._rows(source, row_filter.with_columns(schema), lenient)
+        rows, has_blank_ids = self._rows(source, row_filter.with_filter_fields(schema), lenient)
         rows = self._without_cell_errors(
-            row_filter.kept(rows, schema, _named(source, schema), self.notes)
+            row_filter.filter_rows(rows, schema, _named(source, schema), self.notes)
         )
-        suspects = Suspects(has_blank_ids, set(total_rows.labels_in(rows)))
-        return total_rows.leave_out(rows, suspects, schema.name, edges, self.notes)
+        candidates = TotalCandidates(has_blank_ids, set(total_rows.candidate_labels(rows)))
+        return total_rows.leave_out(rows, candidates, schema.name, edges, self.notes)
 
     def matrix(self, source: Source) -> Relation:
         """Return the cells of a wide matrix that are not 0, with their rows as `src`."""
         found = self._find(source, "matrix")
         if found and not found.delta and not lakes.is_parquet(found.files[0]):
-            cells, suspects = self._text.matrix(found)
+            cells, candidates = self._text.matrix(found)
             cells = self._without_cell_errors(cells)
         else:
             source = with_index(source, unnamed="src")
-            cells, suspects = self._unpivoted(self._typed(source, found, Schema("matrix", ()))[0])
+            cells, candidates = self._unpivoted(self._typed(source, found, Schema("matrix", ()))[0])
             cells = _with_origin(cells, source)
-        return total_rows.leave_out(cells, suspects, "matrix", None, self.notes)
+        return total_rows.leave_out(cells, candidates, "matrix", None, self.notes)
 
     def require_sheet(self) -> None:
-        """See `Chooser.require_sheet`."""
-        self._text.chooser.require_sheet()
+        """See `FileSelector.require_sheet`."""
+        self._text.selector.require_sheet()
 
     def lines(self, source: Source, name: str) -> tuple[Relation, list[str]]:
         """Return the lines of text files as `value`, and the first few of them."""
@@ -75,14 +75,14 @@ class Reader:
         return self._without_cell_errors(lines), first
 
     def _without_cell_errors(self, rows: Relation) -> Relation:
-        if self._text.chooser.has_cell_errors and ORIGIN in rows.columns:
+        if self._text.selector.has_cell_errors and ORIGIN in rows.columns:
             workbooks.refuse_cell_errors(rows)
         return rows
 
     def _rows(self, source: Source, schema: Schema, lenient: bool) -> tuple[Relation, bool]:
         found, has_blank_ids = self._find(source, schema.name), False
         unused = self.unused[schema.name] = []
-        with naming(source if is_path(source) else ""):
+        with errors_naming_file(source if is_path(source) else ""):
             typed = self._typed(source, found, schema)
             tables = [_with_origin(self._select(x, schema, source), source) for x in typed]
         if found and found.files and len(typed) == len(found.delta):
@@ -91,18 +91,22 @@ class Reader:
             unused += others
         return union(tables), has_blank_ids
 
-    def _find(self, source: Source, name: str) -> lakes.Found | None:
+    def _find(self, source: Source, name: str) -> lakes.FoundFiles | None:
         """Return what lies at a path; None for any other source."""
         if not is_path(source) or is_table(source):
             return None
         path, sheet = workbooks.without_sheet(os.fspath(source))
         return replace(find(self.backend.workspace.session, path, name), sheet=sheet)
 
-    def _typed(self, source: Source, found: lakes.Found | None, schema: Schema) -> list[TypedTable]:
+    def _typed(
+        self, source: Source, found: lakes.FoundFiles | None, schema: Schema
+    ) -> list[TypedTable]:
         """Open all but the text files."""
         if found is None:
             return [open_table(self.backend, source, schema.name)]
-        return open_files(self.backend, found, schema.name, ORIGIN if schema.signs else None)
+        return open_files(
+            self.backend, found, schema.name, ORIGIN if schema.header_pattern else None
+        )
 
     def _select(self, table: TypedTable, schema: Schema, source: Source) -> Relation:
         schema.require_given([table.names])
@@ -111,8 +115,8 @@ class Reader:
             x for k, x in enumerate(table.names) if k not in positions.values()
         )
         rows, texts = table.select(positions), []
-        for role in (role for role in positions if role in (*KEYS, "trip")):
-            if schema.signs:  # its files may differ in their types
+        for role in (role for role in positions if role in (*ID_ROLES, "trip")):
+            if schema.header_pattern:  # its files may differ in their types
                 rows = rows.with_columns(**{role: ids.as_text(rows, role)})
             rows = ids.without_floats(rows, role)
         for role in schema.numeric(list(positions)):
@@ -129,13 +133,15 @@ class Reader:
             rows, texts, Notation(_named(source, schema), self.decimal), self.notes
         )
 
-    def _unpivoted(self, table: TypedTable) -> tuple[Relation, Suspects]:
+    def _unpivoted(self, table: TypedTable) -> tuple[Relation, TotalCandidates]:
         """List a matrix whose first column has the sources."""
         targets = {f"c{at}": name for at, name in enumerate(table.names) if at}
         rows = table.select({"src": 0, **{column: int(column[1:]) for column in targets}})
         rows = rows.with_columns(src=ids.as_text(rows, "src")).where(col("src").is_not_null())
-        rows, suspects = self.backend.materialize(rows, keep=True), Suspects()
-        suspects.add_rim([row["src"] for row in rows.select("src").collect()], table.names[1:])
+        rows, candidates = self.backend.materialize(rows, keep=True), TotalCandidates()
+        candidates.add_axis_labels(
+            [row["src"] for row in rows.select("src").collect()], table.names[1:]
+        )
         cells = rows.stack(
             *(
                 {"src": col("src"), "dst": lit(name), "count": ids.as_text(rows, column)}
@@ -144,7 +150,7 @@ class Reader:
         )
         notation = Notation("the matrix", self.decimal or "point")
         numbers = parse_numbers(cells.where(col("count") != "NaN"), ["count"], notation, self.notes)
-        return numbers.where(col("count") != 0), suspects
+        return numbers.where(col("count") != 0), candidates
 
 
 def _named(source: Source, schema: Schema) -> str:

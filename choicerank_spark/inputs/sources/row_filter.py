@@ -12,17 +12,17 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import all_of, coalesce
 from choicerank_spark.relations.relation import Relation
 
-MOST_SHOWN = 12
+MAX_SHOWN = 12
 
 
-def with_columns(schema: Schema) -> Schema:
+def with_filter_fields(schema: Schema) -> Schema:
     """Add the columns that the schema's `where` looks at."""
     flag = "--edges-where" if schema.name == "edges" else "--vertices-where"
     tested = (Field(f"where{k}", name, named_by=flag) for k, name in enumerate(schema.where))
     return replace(schema, fields=(*schema.fields, *tested))
 
 
-def kept(rows: Relation, schema: Schema, where: str, notes: Notes) -> Relation:
+def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Relation:
     """Keep the rows that have, in each of those columns, one of its values."""
     if not schema.where:
         return rows
@@ -33,7 +33,7 @@ def kept(rows: Relation, schema: Schema, where: str, notes: Notes) -> Relation:
     used, size = rows.aggregate(used=aggregates.count_if(passes), size=aggregates.count()).values()
     if size and not used:
         seen = rows.select(**texts).group_by(*texts, rows=aggregates.count())
-        common = seen.sort(*texts, descending="rows").select(*texts).take(MOST_SHOWN)
+        common = seen.sort(*texts, descending="rows").select(*texts).take(MAX_SHOWN)
         found = listing(tuple(row.values()) if len(row) > 1 else row["where0"] for row in common)
         raise InputError(f"{where} has no row whose {asked}. Choose among: {found}.")
     notes.adjusted(

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 
 from choicerank_spark.errors import InputError, listing
 
-KEYS = ("id", "src", "dst")
+ID_ROLES = ("id", "src", "dst")
 # A row's file. Like all columns that end in `_text`, it is for messages and in no digest.
 ORIGIN = "origin_text"
-_UNSEEN = re.compile(r"[\s_-]+")
+_SEPARATORS = re.compile(r"[\s_-]+")
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Field:
     numeric: bool = False
     required: bool = True
     aliases: tuple[str, ...] = ()
-    flagged: bool = True  # whether `--<role>-column` exists
+    has_flag: bool = True  # whether `--<role>-column` exists
     named_by: str | None = None  # the flag, if it is another
     per_file: bool = False  # whether a file that lacks the given name may use the usual ones
 
@@ -46,10 +46,12 @@ class Schema:
     name: str
     fields: tuple[Field, ...]
     one_of: tuple[str, ...] = ()  # optional roles, of which at least one is needed
-    unnamed: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # roles by row width
+    roles_by_width: Mapping[int, tuple[str, ...]] = field(
+        default_factory=dict
+    )  # roles by row width
     bare_quotes: bool = False  # in tab-separated files, quotes are always part of the value
     # Set for a table whose files are told apart: what a header of it says, whatever its names.
-    signs: str = ""
+    header_pattern: str = ""
     where: Mapping[str, list[str]] = field(default_factory=dict)  # the values of rows to keep
 
     def find(self, found: Sequence[str]) -> dict[str, int]:
@@ -64,8 +66,8 @@ class Schema:
 
     def position(self, name: str, found: Sequence[str]) -> int | None:
         """Find a column by its name, or else by its number from 1."""
-        same, wanted = [k for k, other in enumerate(found) if other == name], plain(name)
-        alike = same or [k for k, other in enumerate(found) if plain(other) == wanted]
+        same, wanted = [k for k, other in enumerate(found) if other == name], normalised_name(name)
+        alike = same or [k for k, other in enumerate(found) if normalised_name(other) == wanted]
         if len(alike) > 1:
             raise InputError(
                 f"{self.name} has {len(alike)} columns named {name!r}. Rename all but one."
@@ -97,7 +99,7 @@ class Schema:
         lacking = self.lacking(positions)
         if lacking:
             names = " or ".join(repr(name) for wanted in lacking for name in wanted.names)
-            flags = " or ".join(wanted.flag for wanted in lacking if wanted.flagged)
+            flags = " or ".join(wanted.flag for wanted in lacking if wanted.has_flag)
             fix = f"Name the right one with {flags}." if flags else "Is it the right table?"
             raise InputError(
                 f"{self.name} has no column {names}; found: {listing(found[:40])}. {fix}"
@@ -109,6 +111,6 @@ class Schema:
         return [wanted.role for wanted in self.fields if wanted.numeric and wanted.role in roles]
 
 
-def plain(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Reduce a name to what survives retyping: 'Traffic In ' and 'traffic_in' are the same."""
-    return _UNSEEN.sub("", name.casefold())
+    return _SEPARATORS.sub("", name.casefold())

@@ -11,7 +11,7 @@ from operator import add
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, amount, counted, listing
 from choicerank_spark.inputs.sources import ids
-from choicerank_spark.inputs.sources.schema import KEYS, ORIGIN
+from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import greatest, least, total
 from choicerank_spark.relations.expression import (
@@ -37,17 +37,17 @@ _SUBTOTAL = re.compile("(?i)(.* |sub-?)totals?:?")
 _MEAN = "average|mean|avg"
 _WHOLE = "system ?-?(wide)?|(whole |entire )?(network|site|system)|overall"
 # All that may be a total, if its amount says so. For Python, Java and RE2 alike.
-LABEL = (
+CANDIDATE_LABEL = (
     rf"(?i)^(({_WORDS}|{_MEAN}|{_WHOLE}):?|\(?all\)?( .*)?"
     r"|(sub-?)?totals? .*|(.* |sub-?)totals?:?)$"
 )
-MOST_LABELS = 1000
-CLOSE = 0.02  # totals are summed before their parts are rounded or withheld
+MAX_LABELS = 1000
+SUM_TOLERANCE = 0.02  # totals are summed before their parts are rounded or withheld
 _AMOUNTS = ("traffic", "traffic_in", "traffic_out", "entries", "exits", "count", "weight")
 
 
 @dataclass
-class Suspects:
+class TotalCandidates:
     """What a reader met that calls for `leave_out`."""
 
     blank: bool = False  # a row with no id
@@ -55,57 +55,55 @@ class Suspects:
     margins: set[tuple[str, str]] = field(default_factory=set)  # a matrix's, as (end, label)
 
     def add(self, labels: Iterable[str]) -> None:
-        """Note ids that `LABEL` matches."""
-        self.labels.update(
-            x for x in labels if len(self.labels) < MOST_LABELS or TOTAL.fullmatch(x)
-        )
+        """Note ids that `CANDIDATE_LABEL` matches."""
+        self.labels.update(x for x in labels if len(self.labels) < MAX_LABELS or TOTAL.fullmatch(x))
 
-    def add_rim(self, sources: Sequence[str], targets: Sequence[str]) -> None:
+    def add_axis_labels(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Note a matrix's labels that are margins by their name, or may be by their place."""
         for end, own, other in (("src", sources, targets), ("dst", targets, sources)):
             rim = [*own[:1], *own[-1:]]
             self.margins |= {
                 (end, x) for x in rim if (TOTAL if x in other else MARGIN).fullmatch(x)
             }
-            self.add(x for x in own if re.match(LABEL, x))
+            self.add(x for x in own if re.match(CANDIDATE_LABEL, x))
             self.add(x for x in rim if x not in other and len(own) > 2)
 
 
-def amounts(roles: Sequence[str]) -> list[str]:
+def amount_roles(roles: Sequence[str]) -> list[str]:
     """Return the roles that a total would sum."""
     return [role for role in roles if role in _AMOUNTS]
 
 
-def labels_in(rows: Relation) -> list[str]:
-    """Find the ids that `LABEL` matches, in a table that has amounts to judge them by."""
-    keys = [role for role in rows.columns if role in KEYS]
-    if not (amounts(rows.columns) and keys and all(is_text(rows.types[key]) for key in keys)):
+def candidate_labels(rows: Relation) -> list[str]:
+    """Find the ids that `CANDIDATE_LABEL` matches, in a table that has amounts to judge them by."""
+    keys = [role for role in rows.columns if role in ID_ROLES]
+    if not (amount_roles(rows.columns) and keys and all(is_text(rows.types[key]) for key in keys)):
         return []
-    found = rows.where(any_of(col(key).matches(LABEL) for key in keys))
-    labels = ids.stacked(found).where(col("id").matches(LABEL))
+    found = rows.where(any_of(col(key).matches(CANDIDATE_LABEL) for key in keys))
+    labels = ids.stacked(found).where(col("id").matches(CANDIDATE_LABEL))
     # The plain words for a total come first, in case there are more than can be judged.
     ranked = labels.distinct("id").with_columns(other=~col("id").matches(f"(?i)^({_WORDS}):?$"))
-    return ranked.sort("other", "id").first("id", MOST_LABELS)
+    return ranked.sort("other", "id").first("id", MAX_LABELS)
 
 
 def leave_out(
-    rows: Relation, suspects: Suspects, name: str, edges: Relation | None, notes: Notes
+    rows: Relation, candidates: TotalCandidates, name: str, edges: Relation | None, notes: Notes
 ) -> Relation:
     """Drop those rows, and say so. An id on one of the `edges` is a node, whatever its name."""
-    keys = [role for role in rows.columns if role in KEYS]
+    keys = [role for role in rows.columns if role in ID_ROLES]
     blank = any_of(col(key).is_null() for key in keys)
-    labelled = set(suspects.margins)
-    if suspects.labels:
-        whole, labels = rows.where(~blank), sorted(suspects.labels)
+    labelled = set(candidates.margins)
+    if candidates.labels:
+        whole, labels = rows.where(~blank), sorted(candidates.labels)
         labelled |= _totals(whole, labels, edges) if keys == ["id"] else _margins(whole, labels)
-    if not (labelled or suspects.blank):
+    if not (labelled or candidates.blank):
         return rows.drop(REMARK)
     is_total = any_of(
         all_of(col(x) == label for x in (keys if key == "both" else [key]))
         for key, label in sorted(labelled)
     )
     remark = col(REMARK) if REMARK in rows.columns else lit(None).cast("string")
-    is_blank = blank & lit(suspects.blank)
+    is_blank = blank & lit(candidates.blank)
     kind = when(is_total | (is_blank & remark.is_not_null()), "total", when(is_blank, "blank"))
     named = (when(col(k).is_in(x for _, x in labelled), col(k).cast("string")) for k in keys)
     file = col(ORIGIN) if ORIGIN in rows.columns else lit(f"the {name}")
@@ -113,14 +111,16 @@ def leave_out(
     return rows.where(kind.is_null()).drop(REMARK)
 
 
-def size(rows: Relation) -> Expression:
+def row_amount(rows: Relation) -> Expression:
     """Return the sum of a row's amounts."""
-    return reduce(add, (coalesce(col(role).without_nan(), 0.0) for role in amounts(rows.columns)))
+    return reduce(
+        add, (coalesce(col(role).without_nan(), 0.0) for role in amount_roles(rows.columns))
+    )
 
 
 def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tuple[str, str]]:
     """Judge the labels of a table of nodes by their amounts."""
-    sizes = rows.select(label=when(col("id").is_in(labels), col("id")), size=size(rows))
+    sizes = rows.select(label=when(col("id").is_in(labels), col("id")), size=row_amount(rows))
     sums = sizes.group_by(
         "label", all=total("size"), most=greatest("size"), rows=aggregates.count()
     )
@@ -129,7 +129,7 @@ def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tu
     parts = [x for x in found if _SUBTOTAL.fullmatch(x) and not TOTAL.fullmatch(x)]
 
     def is_sum(own: float, nodes: float) -> bool:
-        return others > 1 and abs(own - nodes) <= CLOSE * own
+        return others > 1 and abs(own - nodes) <= SUM_TOLERANCE * own
 
     # A total of visitors is below the sum of its pages', and that of a top ten above it.
     totals = {x for x in found if others and TOTAL.fullmatch(x) and found[x][1] >= most}
@@ -146,7 +146,7 @@ def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tu
 
 def _margins(rows: Relation, labels: list[str]) -> set[tuple[str, str]]:
     """Find labels whose cells are the sums of the others, node by node."""
-    rows, margins = rows.select("src", "dst", size=size(rows)), set()
+    rows, margins = rows.select("src", "dst", size=row_amount(rows)), set()
     worded = [x for x in labels if TOTAL.fullmatch(x)]
     for end, other in (("src", "dst"), ("dst", "src")):
         part = when(~col(end).is_in(worded), col("size"), 0.0)
@@ -159,7 +159,9 @@ def _margins(rows: Relation, labels: list[str]) -> set[tuple[str, str]]:
         )
         rest = rows.where(~col(other).is_in(labels)).aggregate(rest=total(part))["rest"] or 0.0
         for x in fits.collect():
-            is_sum = x["off"] <= CLOSE * x["own"] and x["own"] >= (1 - CLOSE) * (rest - x["part"])
+            is_sum = x["off"] <= SUM_TOLERANCE * x["own"] and x["own"] >= (1 - SUM_TOLERANCE) * (
+                rest - x["part"]
+            )
             if is_sum and x["cells"] > 2:
                 margins.add((end, x[end]))
     if not worded:
@@ -168,11 +170,11 @@ def _margins(rows: Relation, labels: list[str]) -> set[tuple[str, str]]:
     sums = rows.with_columns(corner=corner).group_by("corner", all=total("size"))
     found = {row["corner"]: row["all"] for row in sums.collect()}
     rest = found.pop(None, 0.0)
-    return margins | {("both", k) for k, x in found.items() if abs(x - rest) <= CLOSE * x}
+    return margins | {("both", k) for k, x in found.items() if abs(x - rest) <= SUM_TOLERANCE * x}
 
 
 def _report(rows: Relation, name: str, notes: Notes) -> None:
-    roles, dropped = amounts(rows.columns), rows.where(col("kind").is_not_null())
+    roles, dropped = amount_roles(rows.columns), rows.where(col("kind").is_not_null())
     sums = {role: total(col(role).without_nan()) for role in roles}
     kinds = dropped.group_by("kind", rows=aggregates.count(), file=least("file"), **sums)
     found = {row["kind"]: row for row in kinds.collect()}
@@ -188,11 +190,11 @@ def _report(rows: Relation, name: str, notes: Notes) -> None:
         labels = labelled.distinct("label").sort("label").first("label", 5)
         sizes = {role: row[role] or 0.0 for role in roles}
         what = f"of totals ({listing(labels)})" if kind == "total" else "with a blank id"
-        held = " and ".join(f"{role} {amount(x)}" for role, x in sizes.items())
+        amounts = " and ".join(f"{role} {amount(x)}" for role, x in sizes.items())
         notes.adjusted(
             "total_rows" if kind == "total" else "blank_ids",
             f"Left out {counted(row['rows'], 'row')} {what} in {row['file']}"
-            f"{', with ' if held else ''}{held}.",
+            f"{', with ' if amounts else ''}{amounts}.",
             rows=row["rows"],
             amount=next(iter(sizes.values()), row["rows"]),
             examples=labels,

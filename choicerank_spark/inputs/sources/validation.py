@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 
 from choicerank_spark.core.notes import Facts
-from choicerank_spark.errors import EXAMPLES, InputError, counted
-from choicerank_spark.inputs.sources.allowed_values import RANGES
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
+from choicerank_spark.inputs.sources.allowed_values import ALLOWED_VALUES
 from choicerank_spark.inputs.sources.schema import ORIGIN
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate
@@ -20,9 +20,9 @@ _NO_ID = "null or empty", "Remove those rows or fill them in."
 
 def is_valid(role: str) -> Expression:
     """Test a column's values: ids must be there, and numbers within their range, unlike NaN."""
-    if role not in RANGES:
+    if role not in ALLOWED_VALUES:
         return col(role).is_not_null()
-    return col(role).between(RANGES[role].low, RANGES[role].high).is_true()
+    return col(role).between(ALLOWED_VALUES[role].low, ALLOWED_VALUES[role].high).is_true()
 
 
 def verify(
@@ -37,7 +37,9 @@ def verify(
     faults = []
     for role, test in broken.items():
         if count := found[f"broken_{role}"]:
-            fault, fix = _NO_ID if role in keys else (RANGES[role].fault, RANGES[role].fix)
+            fault, fix = (
+                _NO_ID if role in keys else (ALLOWED_VALUES[role].fault, ALLOWED_VALUES[role].fix)
+            )
             examples = _examples(rows.where(test), keys, role)
             if re.search(r"\('[\d.]+,\d+'\)", examples):  # as text, in a workbook
                 fix += " If the comma is a decimal mark, pass --decimal comma."
@@ -87,7 +89,7 @@ def digest(found: Facts) -> str:
 
 def _examples(rows: Relation, keys: Sequence[str], role: str) -> str:
     value = f"{role}_text" if f"{role}_text" in rows.columns else role
-    found, shown = rows.take(EXAMPLES), []
+    found, shown = rows.take(MAX_EXAMPLES), []
     file = found[0].get(ORIGIN) if found else None
     for row in (row for row in found if row.get(ORIGIN) == file):
         where = " → ".join(repr(row[key]) for key in keys)

@@ -12,14 +12,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from choicerank_spark.inputs.files.decoding import MOST_LINE_BYTES
+from choicerank_spark.inputs.files.decoding import MAX_LINE_BYTES
 
 PADDING = " \t\u00a0\ufeff"
 NUMBER = re.compile(r"[+-]?[\d.,'’ \u00a0\u202f]{0,99}\d[.,]?([eE][+-]?\d+)?")
 _FENCE = re.compile("```[a-z]*")  # around pasted text
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     """A line, or several that a quoted value spans."""
 
     text: str
@@ -28,12 +28,14 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grammar:
+class Dialect:
     """A delimiter (a space stands for any run of blanks), and whether quotes enclose values."""
 
     delimiter: str
     quoted: bool = True
-    sparing: bool = False  # whether only values with a blank or a quote in them are enclosed
+    quotes_only_where_needed: bool = (
+        False  # whether only values with a blank or a quote in them are enclosed
+    )
 
     def standard(self, possessive: str = "") -> str:
         """Return the pattern of text whose quotes all parsers read alike.
@@ -56,7 +58,7 @@ class Grammar:
         """Split a line."""
         return self._row(line).cells
 
-    def rows(self, lines: list[str], more: Iterator[list[str]]) -> Iterator[Row]:
+    def rows(self, lines: list[str], more: Iterator[list[str]]) -> Iterator[TextRow]:
         """Split lines, drawing on `more` to finish a row. A break in a value becomes a space."""
         waiting = deque(lines)
         while waiting:
@@ -65,11 +67,11 @@ class Grammar:
                 row = self._row(" ".join([row.text, *rest]))
             yield row
 
-    def _row(self, line: str) -> Row:
+    def _row(self, line: str) -> TextRow:
         cells, unclosed = self._split(line)
         if self.quoted and '"' in line:
             cells = [self._unquoted(cell) for cell in cells]
-        return Row(line, cells, unclosed)
+        return TextRow(line, cells, unclosed)
 
     def _split(self, line: str) -> tuple[list[str], bool]:
         """Return the values, and whether the last one has a quote that is still open."""
@@ -83,14 +85,16 @@ class Grammar:
         return [piece.strip(PADDING) for piece in pieces], unclosed
 
     def _unquoted(self, cell: str) -> str:
-        if not is_enclosed(cell) or (self.sparing and " " not in cell and '""' not in cell):
+        if not is_enclosed(cell) or (
+            self.quotes_only_where_needed and " " not in cell and '""' not in cell
+        ):
             return cell
         return cell.lstrip("=")[1:-1].replace('""', '"').strip(PADDING)
 
     def _rest_of_value(self, waiting: deque[str], more: Iterator[list[str]]) -> list[str]:
         """Take the lines up to a closing quote; none, if the opening one was a stray."""
         taken, size = [], 0
-        while size <= MOST_LINE_BYTES:
+        while size <= MAX_LINE_BYTES:
             if not waiting:
                 waiting.extend(next(more, ()))
             if not waiting:

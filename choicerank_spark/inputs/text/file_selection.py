@@ -11,20 +11,20 @@ from itertools import islice
 from typing import TypeVar
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import EXAMPLES, InputError, counted, listing, naming
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, errors_naming_file, listing
 from choicerank_spark.inputs.files import archives, compression, decoding, workbooks
-from choicerank_spark.inputs.sources.number_parsing import EITHER
+from choicerank_spark.inputs.sources.number_parsing import AMBIGUOUS_NUMBER
 from choicerank_spark.inputs.sources.schema import Schema
 from choicerank_spark.inputs.text.dialect import PADDING
 from choicerank_spark.options.groups import TextOptions
-from choicerank_spark.storage.lakes import Found
+from choicerank_spark.storage.lakes import FoundFiles
 
 T = TypeVar("T")
 _TABLE_NAME = re.compile(rf"(?i)\.[ct]sv({'|'.join(map(re.escape, compression.SUFFIXES))})?$")
 
 
 @dataclass
-class Text:
+class OpenedText:
     """A file, its start, and the options that hold for it."""
 
     file: archives.TextFile
@@ -51,27 +51,27 @@ class Text:
 
     @cached_property
     def quoted_numbers(self) -> Collection[str]:
-        """Return the first numbers like `EITHER` that a sheet or quotes mark as text."""
+        """Return the first numbers like `AMBIGUOUS_NUMBER` that a sheet or quotes mark as text."""
         if self.options.decimal:
             return self.file.typed_as_text
-        found = re.finditer(f'"({EITHER})"'.encode(), self.head.replace(b"\0", b""))
+        found = re.finditer(f'"({AMBIGUOUS_NUMBER})"'.encode(), self.head.replace(b"\0", b""))
         return [match[1].decode() for match in islice(found, 100)]
 
     def blocks(self) -> Iterator[bytes]:
-        """Yield all its lines; see `decoding.blocks`."""
+        """Yield all its lines; see `decoding.line_blocks`."""
         return self._blocks([self.head] if self._is_whole else self.file.chunks())
 
     @property
     def _is_whole(self) -> bool:
-        return len(self.head) < archives.SAMPLE_BYTES
+        return len(self.head) < archives.HEAD_BYTES
 
     def _blocks(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         encoding, given = self.encoding, self.options.encoding
         with self.file.checked_on_error():
-            yield from decoding.blocks(self.file, chunks, encoding, given, self.notes)
+            yield from decoding.line_blocks(self.file, chunks, encoding, given, self.notes)
 
 
-class Chooser:
+class FileSelector:
     """Chooses for one run, and says what it passes over."""
 
     def __init__(self, options: TextOptions, notes: Notes) -> None:
@@ -81,24 +81,24 @@ class Chooser:
         self._sheet_is_lacking: InputError | None = None
 
     def texts(
-        self, found: Found, schema: Schema, study: Callable[[Text], T]
-    ) -> Iterator[tuple[Text, T]]:
+        self, found: FoundFiles, schema: Schema, detect: Callable[[OpenedText], T]
+    ) -> Iterator[tuple[OpenedText, T]]:
         """Yield each text with what `study` makes of it, which raises if it is no such table."""
         passed: list[tuple[str, InputError | None]] = []
         is_empty = True
         with tempfile.TemporaryDirectory(prefix="choicerank-") as scratch:
             for file, head, is_wanted in self._heads(found, schema):
-                text = Text(file, head, self._options, self._notes)
+                text = OpenedText(file, head, self._options, self._notes)
                 try:
                     if not is_wanted:
                         chosen = None
                         passed.append((str(file), None))
                     elif file.is_workbook:
-                        chosen = self._sheet(file, found.sheet, schema, study, scratch)
+                        chosen = self._sheet(file, found.sheet, schema, detect, scratch)
                     else:
-                        chosen = _studied(text, study)
+                        chosen = _detected(text, detect)
                 except InputError as error:
-                    if not _may_be_passed(text, schema):
+                    if not _may_be_skipped(text, schema):
                         raise
                     passed.append((str(file), error))
                     continue
@@ -111,7 +111,7 @@ class Chooser:
         if passed:
             names = [name for name, _ in passed]
             message = f"Passed over {counted(len(names), 'archive member')} with no {schema.name}"
-            self._notes.warn(f"{message}: {', '.join(names[: 4 * EXAMPLES])}.")
+            self._notes.warn(f"{message}: {', '.join(names[: 4 * MAX_EXAMPLES])}.")
 
     def require_sheet(self) -> None:
         """Refuse a `--sheet` that none of the run's workbooks has."""
@@ -119,23 +119,23 @@ class Chooser:
             raise self._sheet_is_lacking
 
     def _heads(
-        self, found: Found, schema: Schema
+        self, found: FoundFiles, schema: Schema
     ) -> Iterator[tuple[archives.TextFile, bytes, bool]]:
         """Beside CSV in an archive, a README could pass for a table that has no header."""
         for place in found.files:
-            inside = list(archives.heads(place))
+            inside = list(archives.text_files_with_heads(place))
             is_table = [not x.members or _TABLE_NAME.search(x.members[-1]) for x, _ in inside]
             for (file, head), is_named in zip(inside, is_table, strict=True):
-                yield file, head, bool(is_named or schema.signs or not any(is_table))
+                yield file, head, bool(is_named or schema.header_pattern or not any(is_table))
 
     def _sheet(
         self,
         book: archives.TextFile,
         own: str | None,
         schema: Schema,
-        study: Callable[[Text], T],
+        detect: Callable[[OpenedText], T],
         scratch: str,
-    ) -> tuple[Text, T] | None:
+    ) -> tuple[OpenedText, T] | None:
         wanted, decimal = own or self._options.sheet, self._options.decimal
         sheets = workbooks.sheets_of(book, str(wanted) if wanted else None, decimal, scratch)
         if wanted and not sheets.is_named:
@@ -144,25 +144,27 @@ class Chooser:
                 raise lacking
             self._sheet_is_lacking = lacking  # it may be meant for the other table's workbook
         self._sheet_is_met |= sheets.is_named and not own
-        fitting, errors = self._fitting(sheets, study)
+        fitting, errors = self._matching_sheets(sheets, detect)
         if errors and sheets.is_named and not own and schema.name == "edges":
             # One workbook may hold the edges once, and counts for each kind of day.
-            fitting, _ = self._fitting(workbooks.sheets_of(book, None, decimal, scratch), study)
+            fitting, _ = self._matching_sheets(
+                workbooks.sheets_of(book, None, decimal, scratch), detect
+            )
         if len(fitting) > 1:
             raise self._sheet_is_lacking or InputError(
                 f"{book} has {len(fitting)} sheets that could be the {schema.name}: "
                 f"{listing(fitting)}. Name one with --sheet, or after the path as #SHEET."
             )
         if errors and not fitting:
-            raise InputError("\n".join(str(error) for error in errors[:EXAMPLES]))
+            raise InputError("\n".join(str(error) for error in errors[:MAX_EXAMPLES]))
         if fitting and len(sheets.names) > 1:
             (text, _), *_ = fitting.values()
             self._notes.adjusted("sheet", f"Read the {schema.name} from {text.file}.")
         return next(iter(fitting.values()), None)
 
-    def _fitting(
-        self, sheets: workbooks.Sheets, study: Callable[[Text], T]
-    ) -> tuple[dict[str, tuple[Text, T]], list[InputError]]:
+    def _matching_sheets(
+        self, sheets: workbooks.Sheets, detect: Callable[[OpenedText], T]
+    ) -> tuple[dict[str, tuple[OpenedText, T]], list[InputError]]:
         decimal, header = self._options.decimal or "point", self._options.header
         options = TextOptions(
             encoding="utf-8", delimiter=",", quoted=True, decimal=decimal, header=header
@@ -170,9 +172,9 @@ class Chooser:
         self.has_cell_errors |= sheets.has_cell_errors
         fitting, errors = {}, []
         for name, file in sheets.files.items():
-            ((_, head),) = archives.heads(file.place)
+            ((_, head),) = archives.text_files_with_heads(file.place)
             try:
-                if chosen := _studied(Text(file, head, options, self._notes), study):
+                if chosen := _detected(OpenedText(file, head, options, self._notes), detect):
                     fitting[name] = chosen
             except InputError as error:
                 errors.append(error)
@@ -180,17 +182,19 @@ class Chooser:
         return named or fitting, errors
 
 
-def _studied(text: Text, study: Callable[[Text], T]) -> tuple[Text, T] | None:
+def _detected(text: OpenedText, detect: Callable[[OpenedText], T]) -> tuple[OpenedText, T] | None:
     if not any(line.strip(PADDING) for line in text.lines):
         return None
-    with naming(text.file):
-        return text, study(text)
+    with errors_naming_file(text.file):
+        return text, detect(text)
 
 
-def _may_be_passed(text: Text, schema: Schema) -> bool:
+def _may_be_skipped(text: OpenedText, schema: Schema) -> bool:
     """Tell an archive's other members from one that is wanted, and has other names."""
-    if not (text.file.members and schema.signs):
+    if not (text.file.members and schema.header_pattern):
         return False
     if not _TABLE_NAME.search(text.file.members[-1]):
         return True
-    return not re.search(schema.signs, text.head[:2000].replace(b"\0", b"").decode("latin-1"))
+    return not re.search(
+        schema.header_pattern, text.head[:2000].replace(b"\0", b"").decode("latin-1")
+    )

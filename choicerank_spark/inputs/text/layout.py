@@ -10,16 +10,16 @@ from itertools import islice
 
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.files.decoding import lines_of
-from choicerank_spark.inputs.sources.schema import KEYS, Schema, plain
-from choicerank_spark.inputs.text.dialect import NUMBER, PADDING, Grammar, is_comment, is_enclosed
-from choicerank_spark.inputs.text.file_selection import Text
+from choicerank_spark.inputs.sources.schema import ID_ROLES, Schema, normalised_name
+from choicerank_spark.inputs.text.dialect import NUMBER, PADDING, Dialect, is_comment, is_enclosed
+from choicerank_spark.inputs.text.file_selection import OpenedText
 from choicerank_spark.options.groups import TextOptions
 
 # In order of trust: a comma may be a decimal mark, and a space part of a name.
 DELIMITERS = ("\t", ";", "|", ",", " ")
-HEADER_WITHIN = 100  # lines; further down, a header must stand apart from what is above it
+HEADER_SEARCH_LINES = 100  # lines; further down, a header must stand apart from what is above it
 SEARCHED_BYTES = 32 << 20
-MOST_FIRST_LINE = 4_000_000
+MAX_FIRST_LINE = 4_000_000
 HEADER_WORD = re.compile(
     r"(src|dst|from|to|source|target|origin|dest|destination|start|end|prev|curr|node|id|page)"
     r"(node|page|station)?(id|name|title)?\d?"
@@ -27,14 +27,14 @@ HEADER_WORD = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """How to read the rows of a file. Files with equal layouts are read as one."""
 
-    grammar: Grammar
+    dialect: Dialect
     names: tuple[str, ...]  # of the columns; without a header, their numbers
     positions: tuple[tuple[str, int], ...]
     named: bool
-    floated: tuple[str, ...]  # the ids that are all written as `11.0`
+    point_zero_roles: tuple[str, ...]  # the ids that are all written as `11.0`
     has_integers: bool = field(compare=False)  # whether other ids are all written as `11`
     numeric_columns: tuple[int, ...] = field(compare=False)
     above: list[str] = field(compare=False)  # the lines before the first row
@@ -45,43 +45,47 @@ class Layout:
         return len(self.names)
 
 
-def detect(text: Text, schema: Schema) -> Layout:
+def detect(text: OpenedText, schema: Schema) -> TableLayout:
     """Prefer a row that names the wanted columns; without one, go by the shape of the rows."""
     lines, options = text.lines, text.options
-    grammars = grammars_of(lines, options, schema.bare_quotes)
+    dialects = candidate_dialects(lines, options, schema.bare_quotes)
     # A number past the last column is a name, such as a year.
-    widest = 1 + max(line.count(x.delimiter) for x in grammars for line in lines[:HEADER_WITHIN])
+    widest = 1 + max(
+        line.count(x.delimiter) for x in dialects for line in lines[:HEADER_SEARCH_LINES]
+    )
     given = (str(wanted.given) for wanted in schema.fields)
     by_position = any(name.isdecimal() and int(name) <= widest for name in given)
     by_name = options.header is not False and not by_position
     if by_name:
         for commented in (False, True):
-            for grammar in grammars:
-                for at in range(min(len(lines), HEADER_WITHIN)):
+            for dialect in dialects:
+                for at in range(min(len(lines), HEADER_SEARCH_LINES)):
                     if is_comment(lines[at]) == commented and (
-                        layout := _with_header(lines, at, grammar, schema)
+                        layout := _with_header(lines, at, dialect, schema)
                     ):
                         return layout
     try:
-        return _by_shape(text, grammars, schema, by_position)
+        return _by_shape(text, dialects, schema, by_position)
     except InputError:
-        if by_name and (layout := _further_down(text, grammars, schema)):
+        if by_name and (layout := _further_down(text, dialects, schema)):
             return layout
         raise
 
 
-def grammars_of(lines: list[str], options: TextOptions, bare_quotes: bool = False) -> list[Grammar]:
+def candidate_dialects(
+    lines: list[str], options: TextOptions, bare_quotes: bool = False
+) -> list[Dialect]:
     """Return the ways in which the lines may be written, the likeliest first."""
-    if len(lines[0]) > MOST_FIRST_LINE:  # splitting it would take gigabytes
+    if len(lines[0]) > MAX_FIRST_LINE:  # splitting it would take gigabytes
         raise InputError(
-            f"The first line has more than {MOST_FIRST_LINE:,} characters, so it is no header. "
+            f"The first line has more than {MAX_FIRST_LINE:,} characters, so it is no header. "
             "If the file is JSON or XML, convert it to CSV or Parquet."
         )
     marks = (options.delimiter_mark,) if options.delimiter_mark else DELIMITERS
     return [
         _with_quoting(lines, mark, bare_quotes)
         if options.quoted is None and mark in "\t "
-        else Grammar(mark, options.quoted is not False)
+        else Dialect(mark, options.quoted is not False)
         for mark in marks
     ]
 
@@ -89,35 +93,37 @@ def grammars_of(lines: list[str], options: TextOptions, bare_quotes: bool = Fals
 def _layout(
     lines: list[str],
     start: int,
-    grammar: Grammar,
+    dialect: Dialect,
     names: Sequence[str],
     positions: dict[str, int],
     named: bool = True,
-) -> Layout:
-    rows = [grammar.values(line) for line in lines[start : start + HEADER_WITHIN]]
+) -> TableLayout:
+    rows = [dialect.values(line) for line in lines[start : start + HEADER_SEARCH_LINES]]
     ids = {
         role: " ".join(row[at] for row in rows if len(row) >= len(names) and row[at])
         for role, at in positions.items()
-        if role in KEYS
+        if role in ID_ROLES
     }
-    return Layout(
-        grammar,
+    return TableLayout(
+        dialect,
         tuple(names),
         tuple(positions.items()),
         named,
-        floated=tuple(role for role, x in ids.items() if re.fullmatch(r"(\d+\.0( |$))+", x)),
+        point_zero_roles=tuple(
+            role for role, x in ids.items() if re.fullmatch(r"(\d+\.0( |$))+", x)
+        ),
         has_integers=any(re.fullmatch(r"[\d ]+", x) for x in ids.values()),
         numeric_columns=tuple(k for k in range(len(names)) if _is_numeric(rows[:3], k)),
         above=lines[:start],
     )
 
 
-def _with_header(lines: list[str], at: int, grammar: Grammar, schema: Schema) -> Layout | None:
+def _with_header(lines: list[str], at: int, dialect: Dialect, schema: Schema) -> TableLayout | None:
     commented, line, end = is_comment(lines[at]), lines[at], at + 1
     if commented:
         line = line.lstrip(PADDING).lstrip("#")
     rest = ([other] for other in lines[end : end + 20])
-    header = next(grammar.rows([line], rest))
+    header = next(dialect.rows([line], rest))
     size = len(line)
     while size < len(header.text):  # a name may span lines
         size, end = size + 1 + len(lines[end]), end + 1
@@ -126,13 +132,13 @@ def _with_header(lines: list[str], at: int, grammar: Grammar, schema: Schema) ->
         return None
     below = [row for row in lines[end : end + 5] if row.strip() and not is_comment(row)]
     # A title is words between spaces too, so there the rows must have the header's width.
-    loose = grammar.delimiter != " " and not commented
-    if loose or not below or len(grammar.values(below[0])) == len(header.cells):
-        return _layout(lines, end, grammar, header.cells, positions)
+    loose = dialect.delimiter != " " and not commented
+    if loose or not below or len(dialect.values(below[0])) == len(header.cells):
+        return _layout(lines, end, dialect, header.cells, positions)
     return None
 
 
-def _further_down(text: Text, grammars: list[Grammar], schema: Schema) -> Layout | None:
+def _further_down(text: OpenedText, dialects: list[Dialect], schema: Schema) -> TableLayout | None:
     """Look for the header below other tables."""
     needed = [x for x in schema.fields if x.required]
 
@@ -140,7 +146,9 @@ def _further_down(text: Text, grammars: list[Grammar], schema: Schema) -> Layout
         lines = lines.casefold()
         for mark in PADDING + "_-":
             lines = lines.replace(mark, "")
-        return all(any(plain(name) in lines for name in wanted.names) for wanted in needed)
+        return all(
+            any(normalised_name(name) in lines for name in wanted.names) for wanted in needed
+        )
 
     read = bytearray()
     for block in text.blocks():
@@ -149,51 +157,55 @@ def _further_down(text: Text, grammars: list[Grammar], schema: Schema) -> Layout
             break
     lines = lines_of(bytes(read)) if has_names(read.decode()) else []
     for at in islice((k for k in range(1, len(lines)) if has_names(lines[k])), 10_000):
-        for grammar in grammars:
-            widths = {len(grammar.values(line)) for line in lines[at - 1 : at + 1]}
-            stands_apart = len(widths) > 1 or _is_title(lines[at - 1], grammar)
-            if stands_apart and (layout := _with_header(lines, at, grammar, schema)):
+        for dialect in dialects:
+            widths = {len(dialect.values(line)) for line in lines[at - 1 : at + 1]}
+            stands_apart = len(widths) > 1 or _is_title(lines[at - 1], dialect)
+            if stands_apart and (layout := _with_header(lines, at, dialect, schema)):
                 return layout
     return None
 
 
-def _by_shape(text: Text, grammars: list[Grammar], schema: Schema, by_position: bool) -> Layout:
+def _by_shape(
+    text: OpenedText, dialects: list[Dialect], schema: Schema, by_position: bool
+) -> TableLayout:
     lines, where, header = text.lines, str(text.file), text.options.header
-    grammar, width, first = shape(lines, grammars, where)
-    rows = [grammar.values(line) for line in lines[first:] if not grammar.is_blank(line)]
+    dialect, width, first = _steadiest_dialect(lines, dialects, where)
+    rows = [dialect.values(line) for line in lines[first:] if not dialect.is_blank(line)]
     named = _has_header(rows, width, where) if header is None else header
     names = rows[0] if named else [str(k + 1) for k in range(width)]
     try:
         is_told = named or by_position
         positions = schema.resolve(names) if is_told else _unnamed(rows, width, schema, where)
     except InputError as error:
-        others = [listing(x[:12]) for x in _headers(lines, grammar) if x != names][:12]
+        others = [listing(x[:12]) for x in _headers(lines, dialect) if x != names][:12]
         tables = f" Other tables in the file have: {'; '.join(others)}." if others else ""
         raise InputError(f"{error}{tables}") from None
-    return _layout(lines, first + named, grammar, names, positions, named)
+    return _layout(lines, first + named, dialect, names, positions, named)
 
 
-def _headers(lines: list[str], grammar: Grammar) -> list[list[str]]:
+def _headers(lines: list[str], dialect: Dialect) -> list[list[str]]:
     """Return the rows of words that follow a blank line, a title or a comment."""
-    starts = (b for a, b in zip(["", *lines], lines, strict=False) if _is_title(a, grammar))
-    rows = (grammar.values(line) for line in starts if not _is_title(line, grammar))
+    starts = (b for a, b in zip(["", *lines], lines, strict=False) if _is_title(a, dialect))
+    rows = (dialect.values(line) for line in starts if not _is_title(line, dialect))
     return [row for row in rows if len(row) > 1 and not any(map(NUMBER.fullmatch, row))]
 
 
-def shape(lines: list[str], grammars: list[Grammar], where: str) -> tuple[Grammar, int, int]:
+def _steadiest_dialect(
+    lines: list[str], dialects: list[Dialect], where: str
+) -> tuple[Dialect, int, int]:
     """Return the grammar that gives the steadiest rows, their width, and the first one's line."""
     fits = []
-    for grammar in grammars:
+    for dialect in dialects:
         widths = {
-            at: len(grammar.values(line))
+            at: len(dialect.values(line))
             for at, line in enumerate(lines[:1000])
-            if not is_comment(line) and not grammar.is_blank(line)
+            if not is_comment(line) and not dialect.is_blank(line)
         }
         common = Counter(width for width in widths.values() if width > 1).most_common(1)
         if common:
             width, rows = common[0]
             first = next(at for at, other in widths.items() if other == width)
-            fits.append((rows / len(widths), grammar, width, first))
+            fits.append((rows / len(widths), dialect, width, first))
     if not fits:
         shown = next((line for line in lines if line.strip() and not is_comment(line)), "")
         raise InputError(
@@ -201,15 +213,15 @@ def shape(lines: list[str], grammars: list[Grammar], where: str) -> tuple[Gramma
             "If it has, name the --delimiter."
         )
     best = max(fit[0] for fit in fits)
-    _, grammar, width, first = next(fit for fit in fits if fit[0] >= 0.8 * best)
+    _, dialect, width, first = next(fit for fit in fits if fit[0] >= 0.8 * best)
     # A spreadsheet pads a title with delimiters to the width of the table.
-    while first + 1 < len(lines) and _is_title(lines[first], grammar):
+    while first + 1 < len(lines) and _is_title(lines[first], dialect):
         first += 1
-    return grammar, width, first
+    return dialect, width, first
 
 
-def _is_title(line: str, grammar: Grammar) -> bool:
-    values = grammar.values(line)
+def _is_title(line: str, dialect: Dialect) -> bool:
+    values = dialect.values(line)
     return is_comment(line) or not any(values) or (not any(values[1:]) and " " in values[0])
 
 
@@ -218,7 +230,7 @@ def _has_header(rows: list[list[str]], width: int, where: str) -> bool:
     numeric = [k for k in range(min(width, len(first))) if _is_numeric(rest, k)]
     if numeric or any(map(NUMBER.fullmatch, first)):
         return any(first[k] and not NUMBER.fullmatch(first[k]) for k in numeric)
-    if all(HEADER_WORD.fullmatch(plain(value)) for value in first[:2]):
+    if all(HEADER_WORD.fullmatch(normalised_name(value)) for value in first[:2]):
         return True
     if not rest or set(first) & {value for row in rest for value in row}:
         return False
@@ -231,12 +243,12 @@ def _has_header(rows: list[list[str]], width: int, where: str) -> bool:
 def _unnamed(rows: list[list[str]], width: int, schema: Schema, where: str) -> dict[str, int]:
     while width > 2 and not any(row[width - 1] for row in rows if len(row) >= width):
         width -= 1  # every line ends with a delimiter
-    positions = {role: k for k, role in enumerate(schema.unnamed.get(width, ()))}
+    positions = {role: k for k, role in enumerate(schema.roles_by_width.get(width, ()))}
     numbers = all(_is_numeric(rows, positions[role]) for role in schema.numeric(list(positions)))
     if positions and numbers and not schema.lacking(positions):
         return positions
     wanted = [
-        x for x in schema.fields if x.flagged and (x.required or x.role in schema.one_of[-1:])
+        x for x in schema.fields if x.has_flag and (x.required or x.role in schema.one_of[-1:])
     ]
     texts = [k + 1 for k in range(width) if not _is_numeric(rows, k)]
     # Only a position that is certain: a guess in a message would be copied.
@@ -257,10 +269,10 @@ def _is_numeric(rows: list[list[str]], column: int) -> bool:
     return sum(bool(NUMBER.fullmatch(value)) for value in values) > 0.7 * len(values)
 
 
-def _with_quoting(lines: list[str], mark: str, bare_quotes: bool) -> Grammar:
+def _with_quoting(lines: list[str], mark: str, bare_quotes: bool) -> Dialect:
     """Tell quoting from quotes in titles, which files with tabs or spaces usually leave bare."""
-    quoted = Grammar(mark)
-    otherwise = Grammar(mark, quoted=mark == " ", sparing=mark == " ")
+    quoted = Dialect(mark)
+    otherwise = Dialect(mark, quoted=mark == " ", quotes_only_where_needed=mark == " ")
     if not any('"' in line for line in lines):
         return otherwise
     rows = [quoted.raw_values(line) for line in lines if mark in line and not is_comment(line)]

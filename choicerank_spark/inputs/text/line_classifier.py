@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from choicerank_spark.inputs.sources.schema import KEYS, Schema, plain
+from choicerank_spark.inputs.sources.schema import ID_ROLES, Schema, normalised_name
 from choicerank_spark.inputs.sources.total_rows import TOTAL
-from choicerank_spark.inputs.text.dialect import NUMBER, Row, is_comment
-from choicerank_spark.inputs.text.layout import HEADER_WORD, Layout
+from choicerank_spark.inputs.text.dialect import NUMBER, TextRow, is_comment
+from choicerank_spark.inputs.text.layout import HEADER_WORD, TableLayout
 
 _CREDIT = re.compile(r"(?i)©|copyright |(notes?|sources?|n\.?b\.?|quelle)\s*:")
 _NOTE = re.compile(r"[*†‡]|#[ #-]|[\[(]\w[\])] ")
@@ -19,7 +19,7 @@ LOOK_AHEAD = 3
 
 
 @dataclass
-class Tally:
+class LineCount:
     """Lines of one kind that are no rows: how many, and the first."""
 
     lines: int = 0
@@ -31,34 +31,34 @@ class Tally:
 
 
 @dataclass
-class Sifter:
+class LineClassifier:
     """Goes through the lines below a header. A doubtful line is a row, for the checks to judge."""
 
-    layout: Layout
+    layout: TableLayout
     schema: Schema
     lenient: bool
-    tallies: dict[str, Tally] = field(default_factory=dict)
+    line_counts: dict[str, LineCount] = field(default_factory=dict)
     _inside: bool = True
     _gap: bool = False  # whether a blank line or a note came after the last row
     _spaced: bool = False  # whether one came before it too, and this is no comment
-    _held: list[Row] = field(default_factory=list)  # notes, unless the table goes on
+    _held: list[TextRow] = field(default_factory=list)  # notes, unless the table goes on
 
     def __post_init__(self) -> None:
         positions = dict(self.layout.positions)
-        self._keys = [at for role, at in positions.items() if role in KEYS]
+        self._keys = [at for role, at in positions.items() if role in ID_ROLES]
         self._numbers = [positions[role] for role in self.schema.numeric(list(positions))]
         self._above, self._names = set(self.layout.above), list(self.layout.names)
 
     @property
     def is_idle(self) -> bool:
         """Tell whether the last line was a row."""
-        return self._inside and not self._gap and not self._held
+        return self._inside and not self._gap and not self._pending
 
-    def sift(self, rows: list[Row]) -> Iterator[tuple[Row, str | None]]:
+    def table_rows(self, rows: list[TextRow]) -> Iterator[tuple[TextRow, str | None]]:
         """Yield the table's rows, each with its fault if it has one."""
-        grammar, width = self.layout.grammar, self.layout.width
+        dialect, width = self.layout.dialect, self.layout.width
         for at, row in enumerate(rows):
-            if grammar.is_blank(row.text):
+            if dialect.is_blank(row.text):
                 self._gap = True
             elif self._is_header(row):
                 if self._gap:
@@ -70,37 +70,37 @@ class Sifter:
             elif not self._inside:
                 self._count("tables", row)
             elif self._is_note(row):
-                self._held.append(row)
+                self._pending.append(row)
                 self._gap, self._spaced = True, False
             elif self._gap and not self._spaced and self._begins_table(row, rows, at + 1):
                 yield from self._end(keep_whole=True)
                 self._inside = False
                 self._count("tables", row)
             elif self._is_prose(row) or row.text in self._above:
-                self._held.append(row)
+                self._pending.append(row)
             else:
-                for held in self._held:
-                    if self._is_whole(held) or not self._is_aside(held):
-                        yield held, self._fault(held)
-                self._held, self._spaced, self._gap = [], self._gap, False
+                for pending in self._pending:
+                    if self._is_whole(pending) or not self._is_aside(pending):
+                        yield pending, self._fault(pending)
+                self._pending, self._spaced, self._gap = [], self._gap, False
                 yield row, self._fault(row)
 
-    def finish(self) -> Iterator[tuple[Row, str | None]]:
+    def finish(self) -> Iterator[tuple[TextRow, str | None]]:
         """Yield any rows that were held back at the end of the file."""
         return self._end(keep_whole=True)
 
-    def _end(self, keep_whole: bool) -> Iterator[tuple[Row, str | None]]:
-        held, self._held = self._held, []
-        for row in held:
+    def _end(self, keep_whole: bool) -> Iterator[tuple[TextRow, str | None]]:
+        pending, self._pending = self._pending, []
+        for row in pending:
             if keep_whole and row.text in self._above and self._is_whole(row):
                 yield row, self._fault(row)  # it only happens to equal a row of another table
             elif not is_comment(row.text):
                 self._count("notes", row)
 
-    def _count(self, kind: str, row: Row) -> None:
-        self.tallies.setdefault(kind, Tally()).add(row.text)
+    def _count(self, kind: str, row: TextRow) -> None:
+        self.line_counts.setdefault(kind, LineCount()).add(row.text)
 
-    def _fault(self, row: Row) -> str | None:
+    def _fault(self, row: TextRow) -> str | None:
         extra = [cell for cell in row.cells[self.layout.width :] if cell]
         # Google Analytics writes "Grand total" past the last column.
         fault = "width" if extra and not (len(extra) == 1 and TOTAL.fullmatch(extra[0])) else None
@@ -109,18 +109,18 @@ class Sifter:
             self._count(fault, row)
         return fault
 
-    def _is_header(self, row: Row) -> bool:
+    def _is_header(self, row: TextRow) -> bool:
         return self.layout.named and (row.cells == self._names or row.text == self.layout.above[-1])
 
-    def _is_whole(self, row: Row) -> bool:
+    def _is_whole(self, row: TextRow) -> bool:
         cells = row.cells + [""] * self.layout.width
         has_numbers = not self._numbers or any(NUMBER.fullmatch(cells[k]) for k in self._numbers)
         return has_numbers and all(cells[k] for k in self._keys)
 
-    def _is_aside(self, row: Row) -> bool:
+    def _is_aside(self, row: TextRow) -> bool:
         return row.text in self._above or row.text.startswith("# ")
 
-    def _is_note(self, row: Row) -> bool:
+    def _is_note(self, row: TextRow) -> bool:
         first = next(filter(None, row.cells), "")
         if (is_credit := bool(_CREDIT.match(first))) or _NOTE.match(first):
             may_be_cut = is_credit or not self._numbers  # as "Source: TfL, 2024" is at its comma
@@ -130,13 +130,13 @@ class Sifter:
             return len(said) == 2 and not NUMBER.fullmatch(said[1]) and not self._is_whole(row)
         return self._gap and sum(map(bool, row.cells)) == 1 and not NUMBER.fullmatch(first)
 
-    def _is_prose(self, row: Row) -> bool:
+    def _is_prose(self, row: TextRow) -> bool:
         first = next(filter(None, row.cells), "")
         is_long = first.count(" ") >= 3 or ": " in first or (" " in first and len(row.cells) == 1)
         has_numbers = is_long and any(map(NUMBER.fullmatch, row.cells))
         return is_long and not (has_numbers or row.unclosed or self._is_whole(row))
 
-    def _begins_table(self, row: Row, rows: list[Row], after: int) -> bool:
+    def _begins_table(self, row: TextRow, rows: list[TextRow], after: int) -> bool:
         cells, width = row.cells + [""] * self.layout.width, self.layout.width
         if any(map(NUMBER.fullmatch, cells)) or row.unclosed:
             return False
@@ -152,6 +152,6 @@ class Sifter:
             if below and all(NUMBER.fullmatch("".join(x.cells[k : k + 1])) for x in below)
         )
         has_counts = any(k not in self.layout.numeric_columns for k in counts)
-        is_named = bool(HEADER_WORD.fullmatch(plain(cells[0])))
+        is_named = bool(HEADER_WORD.fullmatch(normalised_name(cells[0])))
         had_numbers = any(k in self.layout.numeric_columns for k in self._keys)
         return (has_counts and (len(below) == LOOK_AHEAD or is_named)) or (is_named and had_numbers)

@@ -9,21 +9,21 @@ from dataclasses import dataclass
 from itertools import islice
 
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.sources.schema import plain
+from choicerank_spark.inputs.sources.schema import normalised_name
 from choicerank_spark.inputs.sources.total_rows import MARGIN
-from choicerank_spark.inputs.text.dialect import NUMBER, Grammar
-from choicerank_spark.inputs.text.file_selection import Text
-from choicerank_spark.inputs.text.layout import HEADER_WITHIN, HEADER_WORD, grammars_of
+from choicerank_spark.inputs.text.dialect import NUMBER, Dialect
+from choicerank_spark.inputs.text.file_selection import OpenedText
+from choicerank_spark.inputs.text.layout import HEADER_SEARCH_LINES, HEADER_WORD, candidate_dialects
 
-MOST_LABEL_COLUMNS = 4  # such as a blank one, a code and a name
+MAX_LABEL_COLUMNS = 4  # such as a blank one, a code and a name
 NO_COUNT = ("", "0", "0.0", "-", "–", "—", ".")
 
 
 @dataclass(frozen=True)
-class Axes:
+class MatrixAxes:
     """Where a matrix lies in its file. What it says of the sources is from the file's start."""
 
-    grammar: Grammar
+    dialect: Dialect
     header: int  # the row of the targets
     label: int  # the column of the sources
     targets: dict[int, str]  # by column
@@ -33,30 +33,33 @@ class Axes:
     @property
     def shared(self) -> int:
         """Count the labels that are on both axes."""
-        return len(set(map(bare, self.sources)) & set(map(bare, self.targets.values())))
+        return len(
+            set(map(normalised_label, self.sources))
+            & set(map(normalised_label, self.targets.values()))
+        )
 
     @property
     def named(self) -> bool:
         """Tell whether it is surely a matrix."""
-        return self.shared >= max(2, min(len(self.targets), HEADER_WITHIN) // 2)
+        return self.shared >= max(2, min(len(self.targets), HEADER_SEARCH_LINES) // 2)
 
     @property
     def is_plausible(self) -> bool:
         """Tell one with other labels on each axis from a list of pairs, and from bare numbers."""
         first = next(iter(self.targets.values()))
-        is_list = all(HEADER_WORD.fullmatch(plain(x)) for x in (self.corner, first))
+        is_list = all(HEADER_WORD.fullmatch(normalised_name(x)) for x in (self.corner, first))
         lacks_labels = NUMBER.fullmatch(self.corner) or (
             self.corner and len(self.sources) == len(self.targets) + 1 and _numbers(self.sources)
         )
         return not (is_list or lacks_labels) and len(set(self.sources)) == len(self.sources)
 
 
-def detect(text: Text) -> Axes:
+def detect(text: OpenedText) -> MatrixAxes:
     """Take the row and the column that share most labels, or else the first row of full width."""
-    found: list[Axes] = []
-    for grammar in grammars_of(text.lines, text.options):
-        rows = islice(grammar.rows(text.lines, iter(())), 3 * HEADER_WITHIN)
-        found += _candidates([[] if x.text.startswith("# ") else x.cells for x in rows], grammar)
+    found: list[MatrixAxes] = []
+    for dialect in candidate_dialects(text.lines, text.options):
+        rows = islice(dialect.rows(text.lines, iter(())), 3 * HEADER_SEARCH_LINES)
+        found += _candidates([[] if x.text.startswith("# ") else x.cells for x in rows], dialect)
     if sure := [axes for axes in found if axes.named]:
         return max(sure, key=lambda axes: axes.shared)
     if found and found[0].is_plausible:
@@ -68,7 +71,7 @@ def detect(text: Text) -> Axes:
     )
 
 
-def refuse(text: Text, failure: InputError | None) -> None:
+def refuse_matrix(text: OpenedText, failure: InputError | None) -> None:
     """Stop if a file that should list pairs is a matrix. `failure` is why it is no list."""
     axes = None
     with contextlib.suppress(InputError):
@@ -85,7 +88,7 @@ def refuse(text: Text, failure: InputError | None) -> None:
         raise InputError(f"{failure} But if it is a wide matrix, with a column a target, {fix}")
 
 
-def bare(label: str) -> str:
+def normalised_label(label: str) -> str:
     """Reduce a label to what survives being read as a number: 007 and 7.0 are 7."""
     whole = re.fullmatch(r"0*(\d+)(\.0)?", label[:40])
     return whole[1] if whole and len(label) <= 40 else label
@@ -100,10 +103,10 @@ def _numbers(cells: Iterable[str]) -> bool:
     return all(map(NUMBER.fullmatch, cells))
 
 
-def _candidates(rows: list[list[str]], grammar: Grammar) -> Iterator[Axes]:
+def _candidates(rows: list[list[str]], dialect: Dialect) -> Iterator[MatrixAxes]:
     sizes = sorted(sum(map(bool, row)) for row in rows if has_numbers(row[1:]))
     usual, fullest, is_below_numbers = sizes[len(sizes) // 2] if sizes else 0, 0, False
-    for header, names in enumerate(rows[:HEADER_WITHIN] if sizes else []):
+    for header, names in enumerate(rows[:HEADER_SEARCH_LINES] if sizes else []):
         size, below = sum(map(bool, names)), rows[header + 1 :]
         is_row = has_numbers(names) and (is_below_numbers or (names[0] and size <= fullest))
         if is_row or 2 * size < usual:  # or a title
@@ -112,13 +115,13 @@ def _candidates(rows: list[list[str]], grammar: Grammar) -> Iterator[Axes]:
         is_below_numbers |= size + 1 >= usual and _numbers(names[-2:])
         if below and below[0] and below[0][-1] and len(below[0]) == len(names) + 1:
             names = ["", *names]  # R writes no corner
-        for label in range(min(MOST_LABEL_COLUMNS, len(names) - 2)):
+        for label in range(min(MAX_LABEL_COLUMNS, len(names) - 2)):
             counted = (row for row in below if has_numbers(row[label + 1 :]))
             sources = [row[label] for row in counted if row[label]]
-            targets = _targets(names, label, set(map(bare, sources)), below)
+            targets = _targets(names, label, set(map(normalised_label, sources)), below)
             has_counts = any(has_numbers(row[label + 1 :]) for row in below[:5])
             if sources and has_counts and len(set(targets.values())) == len(targets) > 1:
-                yield Axes(grammar, header, label, targets, sources, names[label])
+                yield MatrixAxes(dialect, header, label, targets, sources, names[label])
 
 
 def _targets(
@@ -128,7 +131,7 @@ def _targets(
     targets: dict[int, str] = {}
     for at in range(label + 1, len(names)):
         name = names[at]
-        if not targets and bare(name) not in sources:
+        if not targets and normalised_label(name) not in sources:
             column = [row[at] for row in below[:20] if len(row) > at and row[at] not in NO_COUNT]
             if not name or 2 * sum(map(bool, map(NUMBER.fullmatch, column))) < len(column):
                 continue
@@ -136,6 +139,6 @@ def _targets(
             targets[at] = name
         if not name or (MARGIN.fullmatch(name) and len(targets) > 2):
             following = set(names[at + 1 : at + 3]) - set(targets.values())
-            if not set(map(bare, following)) & sources:
+            if not set(map(normalised_label, following)) & sources:
                 break
     return targets

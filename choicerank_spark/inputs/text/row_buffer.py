@@ -10,19 +10,19 @@ import pyarrow as pa
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
 from choicerank_spark.inputs.sources.schema import ORIGIN
-from choicerank_spark.inputs.text.file_selection import Text
+from choicerank_spark.inputs.text.file_selection import OpenedText
 from choicerank_spark.relations.expression import col, element_at
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.storage.backends import ArrowBackend, Backend
 from choicerank_spark.storage.parquet import read_parquet, write_parquet
-from choicerank_spark.storage.paths import Place
+from choicerank_spark.storage.paths import StoragePath
 
 PART_BYTES = 32 << 20
-MOST_QUOTED = 2000  # they go into a query
-MOST_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
+MAX_QUOTED = 2000  # they go into a query
+MAX_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
 
 
-class Stage:
+class RowBuffer:
     """Tables with the same columns of text."""
 
     def __init__(self, backend: Backend, notes: Notes) -> None:
@@ -32,20 +32,20 @@ class Stage:
         self._waiting: list[pa.Table] = []
         self._bytes = 0
         self._spilled: list[Relation] = []  # on Arrow
-        self._folder: Place | None = None  # on Spark
+        self._folder: StoragePath | None = None  # on Spark
 
     @property
     def has_files(self) -> bool:
         """Tell whether anything was added."""
         return bool(self._files)
 
-    def add(self, table: pa.Table, text: Text) -> None:
+    def add(self, table: pa.Table, text: OpenedText) -> None:
         """Take some rows of a file."""
         number = self._files.setdefault(str(text.file), len(self._files))
-        if len(self._quoted) < MOST_QUOTED:
+        if len(self._quoted) < MAX_QUOTED:
             self._quoted.update(text.quoted_numbers)
         if self._bytes > PART_BYTES and (
-            self._backend.workspace.is_shared or self._bytes > MOST_SENT_BYTES
+            self._backend.workspace.is_shared or self._bytes > MAX_SENT_BYTES
         ):
             self._write()
         self._waiting.append(table.append_column("file", [np.full(len(table), number, np.int32)]))
@@ -70,5 +70,5 @@ class Stage:
         if isinstance(self._backend, ArrowBackend):
             self._spilled.append(self._backend.spill(table))
         else:
-            self._folder = self._folder or self._backend.workspace.new_place("rows", keep=True)
+            self._folder = self._folder or self._backend.workspace.new_path("rows", keep=True)
             write_parquet(table, self._folder, compact=False)

@@ -14,53 +14,57 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from choicerank_spark.inputs.files.archives import TextFile
-from choicerank_spark.inputs.files.decoding import MOST_LINE_BYTES
-from choicerank_spark.inputs.sources.schema import KEYS, ORIGIN
+from choicerank_spark.inputs.files.decoding import MAX_LINE_BYTES
+from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN
 from choicerank_spark.inputs.text.dialect import PADDING
-from choicerank_spark.inputs.text.layout import Layout
-from choicerank_spark.storage.paths import Place, path_of
+from choicerank_spark.inputs.text.layout import TableLayout
+from choicerank_spark.storage.paths import StoragePath, path_of
 
 
-def lines(spark: SparkSession, places: Sequence[Place], sizes: Mapping[Place, int]) -> DataFrame:
+def lines(
+    spark: SparkSession, places: Sequence[StoragePath], sizes: Mapping[StoragePath, int]
+) -> DataFrame:
     """Return each line as `value`, with its `ORIGIN` and whether it is `odd`."""
     # Recursive only so that a folder's name such as `day=1` is not taken for a column.
     text = spark.read.text(_patterns(places, sizes), recursiveFileLookup=True)
     line = F.col("value")
     unmarked = F.when(line.startswith("\ufeff"), F.expr("substring(value, 2)")).otherwise(line)
     # Java reads bytes that are not UTF-8 as U+FFFD.
-    odd = line.rlike("\ufffd") | (F.octet_length(line) > MOST_LINE_BYTES)
+    odd = line.rlike("\ufffd") | (F.octet_length(line) > MAX_LINE_BYTES)
     origin = F.col("_metadata.file_path").alias(ORIGIN)
     return text.select(unmarked.alias("value"), origin, odd.alias("odd"))
 
 
-def rows(text: DataFrame, layout: Layout, above: list[str], lenient: bool) -> DataFrame:
+def rows(text: DataFrame, layout: TableLayout, above: list[str], lenient: bool) -> DataFrame:
     """Parse `lines` into a column for each role, marking as `odd` what a parser may misread."""
-    grammar, line = layout.grammar, F.col("value")
-    blank = F.btrim(line, F.lit(grammar.delimiter + PADDING + '"')) == ""
+    dialect, line = layout.dialect, F.col("value")
+    blank = F.btrim(line, F.lit(dialect.delimiter + PADDING + '"')) == ""
     text = text.where(~line.isin(above) & ~blank)
     odd = [F.col("odd"), F.col("cells.corrupt").isNotNull()]
-    if grammar.quoted:
-        is_standard = line.rlike(grammar.standard("+")) & F.lit(grammar.delimiter != " ")
+    if dialect.quoted:
+        is_standard = line.rlike(dialect.standard("+")) & F.lit(dialect.delimiter != " ")
         odd.append(line.contains('"') & ~is_standard)
-    if grammar.delimiter == " ":
+    if dialect.delimiter == " ":
         line = F.regexp_replace(F.btrim(line, F.lit(PADDING)), "[ \t]+", " ")
     kinds = ", ".join(
         f"{name} string" for name in (*map("c{}".format, range(layout.width)), "corrupt")
     )
     options = {
-        "sep": grammar.delimiter.replace("\\", "\\\\"),
-        "quote": '"' if grammar.quoted else "",
+        "sep": dialect.delimiter.replace("\\", "\\\\"),
+        "quote": '"' if dialect.quoted else "",
         "escape": '"',
         "columnNameOfCorruptRecord": "corrupt",
     }
     text = text.withColumn("cells", F.from_csv(line, kinds, options))
     values = {role: _cleaned(F.col(f"cells.c{at}")) for role, at in layout.positions}
-    odd += [value.isNull() for role, value in values.items() if role in KEYS and not lenient]
+    odd += [value.isNull() for role, value in values.items() if role in ID_ROLES and not lenient]
     named = (value.alias(role) for role, value in values.items())
     return text.select(*named, ORIGIN, reduce(or_, odd).alias("odd"))
 
 
-def without_odd_files(frame: DataFrame, places: Sequence[Place]) -> tuple[DataFrame, set[Place]]:
+def without_irregular_files(
+    frame: DataFrame, places: Sequence[StoragePath]
+) -> tuple[DataFrame, set[StoragePath]]:
     """Return the rows of the files that have no `odd` row, and the other files."""
     origins = [row[0] for row in frame.where("odd").select(ORIGIN).distinct().collect()]
     by_path = {place.path: place for place in places}
@@ -88,7 +92,7 @@ def _cleaned(cell: Column) -> Column:
     return F.when(value != "", value)
 
 
-def _patterns(places: Sequence[Place], sizes: Mapping[Place, int]) -> list[str]:
+def _patterns(places: Sequence[StoragePath], sizes: Mapping[StoragePath, int]) -> list[str]:
     """Name a folder in place of all its files, or Spark would ask the store about each again."""
     by_folder = defaultdict(list)
     for place in places:

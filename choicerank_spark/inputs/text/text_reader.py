@@ -10,24 +10,24 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from choicerank_spark.core.notes import Notes, log
-from choicerank_spark.errors import InputError, NeedsSpark, counted, listing, naming
+from choicerank_spark.errors import InputError, NeedsSpark, counted, errors_naming_file, listing
 from choicerank_spark.inputs.files.decoding import lines_of
 from choicerank_spark.inputs.sources import ids, total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
-from choicerank_spark.inputs.sources.schema import KEYS, ORIGIN, Schema
+from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema
 from choicerank_spark.inputs.text import arrow_parser, matrix_axes, matrix_cells
 from choicerank_spark.inputs.text.dialect import is_comment
-from choicerank_spark.inputs.text.file_selection import Chooser, Text
-from choicerank_spark.inputs.text.layout import HEADER_WITHIN, Layout, detect
-from choicerank_spark.inputs.text.line_classifier import Sifter, Tally
-from choicerank_spark.inputs.text.row_buffer import Stage
+from choicerank_spark.inputs.text.file_selection import FileSelector, OpenedText
+from choicerank_spark.inputs.text.layout import HEADER_SEARCH_LINES, TableLayout, detect
+from choicerank_spark.inputs.text.line_classifier import LineClassifier, LineCount
+from choicerank_spark.inputs.text.row_buffer import RowBuffer
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.relations.expression import lit
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.spark.session_kinds import is_local
 from choicerank_spark.storage.backends import ArrowBackend, Backend
-from choicerank_spark.storage.lakes import Found
+from choicerank_spark.storage.lakes import FoundFiles
 
 # Text beyond these sizes goes to Spark's parser. pyarrow outruns that on the same cores, so
 # only a cluster gains early.
@@ -41,15 +41,17 @@ _LEFT_OUT = {
 
 
 @dataclass
-class _Reading:
+class _TableSoFar:
     """What the files of one table have given so far."""
 
     schema: Schema
     lenient: bool
-    stages: dict[tuple[Layout, str | None], Stage] = field(default_factory=dict)
+    buffers: dict[tuple[TableLayout, str | None], RowBuffer] = field(default_factory=dict)
     has_blank_ids: bool = False
     has_rows: bool = False
-    left_out: dict[str, list[tuple[str, Tally]]] = field(default_factory=lambda: defaultdict(list))
+    left_out: dict[str, list[tuple[str, LineCount]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
 
 
 class TextReader:
@@ -57,18 +59,18 @@ class TextReader:
 
     def __init__(self, backend: Backend, options: TextOptions, notes: Notes) -> None:
         self._backend, self._options, self._notes = backend, options, notes
-        self.chooser = Chooser(options, notes)
+        self.selector = FileSelector(options, notes)
 
     def table(
-        self, found: Found, schema: Schema, lenient: bool
+        self, found: FoundFiles, schema: Schema, lenient: bool
     ) -> tuple[Relation, bool, list[str]]:
         """Return the schema's columns, whether some rows have no id, and the columns not read.
 
         If `lenient`, bad rows are marked `malformed`.
         """
-        reading, is_large = _Reading(schema, lenient), self._is_large(found)
+        so_far, is_large = _TableSoFar(schema, lenient), self._is_large(found)
         large, headers, has_integers, unused = defaultdict(list), {}, False, dict[str, None]()
-        for text, layout in self.chooser.texts(found, schema, lambda x: _layout(x, schema)):
+        for text, layout in self.selector.texts(found, schema, lambda x: _layout(x, schema)):
             if not layout.named and layout.names not in headers:
                 log.info(
                     "%s has no header; read as %s.", text.file, ", ".join(dict(layout.positions))
@@ -79,31 +81,31 @@ class TextReader:
             unused |= {
                 name: None for at, name in enumerate(layout.names) if name and at not in used
             }
-            if is_large and len(layout.above) <= HEADER_WITHIN and self._is_for_spark(text):
+            if is_large and len(layout.above) <= HEADER_SEARCH_LINES and self._is_for_spark(text):
                 del text.lines  # there may be thousands of files
                 large[layout].append((text, layout))
             else:
-                self._on_driver(text, layout, reading)
-        with naming(next(iter(headers.values()))):
+                self._on_driver(text, layout, so_far)
+        with errors_naming_file(next(iter(headers.values()))):
             schema.require_given(list(headers))
-            if not (large or reading.has_rows):
+            if not (large or so_far.has_rows):
                 raise InputError(f"{schema.name} is empty: it has no rows. Check the export.")
-        read = [(x, self._on_cluster(texts, found, reading)) for x, texts in large.items()]
-        for (layout, decimal), stage in reading.stages.items():
+        read = [(x, self._on_cluster(texts, found, so_far)) for x, texts in large.items()]
+        for (layout, decimal), buffer in so_far.buffers.items():
             numeric = schema.numeric(list(dict(layout.positions)))
-            read.append((layout, stage.parsed(numeric, decimal, layout.grammar.delimiter)))
-        self._report(reading)
+            read.append((layout, buffer.parsed(numeric, decimal, layout.dialect.delimiter)))
+        self._report(so_far)
         rows = union([self._with_whole_ids(x, layout) if has_integers else x for layout, x in read])
-        return rows if lenient else rows.drop("malformed"), reading.has_blank_ids, list(unused)
+        return rows if lenient else rows.drop("malformed"), so_far.has_blank_ids, list(unused)
 
-    def lines(self, found: Found, name: str) -> tuple[Relation, list[str]]:
+    def lines(self, found: FoundFiles, name: str) -> tuple[Relation, list[str]]:
         """Return every line as `value`, and the first file's first lines."""
         is_large, first, large = self._is_large(found), None, {}
-        stage, read = Stage(self._backend, self._notes), list[Relation]()
+        buffer, read = RowBuffer(self._backend, self._notes), list[Relation]()
 
-        def small_or_odd() -> Iterator[Text]:
+        def small_or_odd() -> Iterator[OpenedText]:
             nonlocal first
-            for text, lines in self.chooser.texts(found, Schema(name, ()), lambda x: x.lines):
+            for text, lines in self.selector.texts(found, Schema(name, ()), lambda x: x.lines):
                 first = first or lines
                 if is_large and self._is_for_spark(text):
                     large[text.file.place] = text
@@ -114,90 +116,90 @@ class TextReader:
 
                 frame = spark_parser.lines(self._backend.workspace.spark, list(large), found.sizes)
                 with spark_parser.naming_damage([text.file for text in large.values()]):
-                    frame, odd = spark_parser.without_odd_files(frame, list(large))
+                    frame, odd = spark_parser.without_irregular_files(frame, list(large))
                 read.append(SparkRelation(frame))
                 yield from (large[place] for place in odd)
 
         for text in small_or_odd():
             for block in text.blocks():
-                stage.add(pa.table({"value": pa.array(lines_of(block), pa.string())}), text)
-        return union([*read, *([stage.parsed()] if stage.has_files else [])]), first or []
+                buffer.add(pa.table({"value": pa.array(lines_of(block), pa.string())}), text)
+        return union([*read, *([buffer.parsed()] if buffer.has_files else [])]), first or []
 
-    def matrix(self, found: Found) -> tuple[Relation, total_rows.Suspects]:
+    def matrix(self, found: FoundFiles) -> tuple[Relation, total_rows.TotalCandidates]:
         """Return the cells of wide matrices, with the row as `src`, and the labels at the rim."""
-        read, suspects = [], total_rows.Suspects()
-        for text, where in self.chooser.texts(found, Schema("matrix", ()), matrix_axes.detect):
-            stage = Stage(self._backend, self._notes)
-            for table in matrix_cells.cells(text, where, suspects, self._notes):
-                stage.add(table, text)
-            read.append(stage.parsed(["count"], text.options.decimal, where.grammar.delimiter))
-        return union(read), suspects
+        read, candidates = [], total_rows.TotalCandidates()
+        for text, where in self.selector.texts(found, Schema("matrix", ()), matrix_axes.detect):
+            buffer = RowBuffer(self._backend, self._notes)
+            for table in matrix_cells.cells(text, where, candidates, self._notes):
+                buffer.add(table, text)
+            read.append(buffer.parsed(["count"], text.options.decimal, where.dialect.delimiter))
+        return union(read), candidates
 
-    def _is_large(self, found: Found) -> bool:
+    def _is_large(self, found: FoundFiles) -> bool:
         size, workspace = sum(place.size() for place in found.files), self._backend.workspace
         if size <= min(LARGE_BYTES.values()):
             return False
         kind = "local" if is_local(workspace.session) else "cluster"
         return size > LARGE_BYTES[kind if workspace.is_shared else "no scratch"]
 
-    def _is_for_spark(self, text: Text) -> bool:
+    def _is_for_spark(self, text: OpenedText) -> bool:
         """Tell whether Spark's parser can read one of the files of a large table."""
-        is_direct = text.file.direct and text.encoding == "utf-8"
+        is_direct = text.file.is_readable_by_spark and text.encoding == "utf-8"
         if is_direct and isinstance(self._backend, ArrowBackend):
             raise NeedsSpark(f"the text at {text.file} is large, and Spark parses it in parallel")
         return is_direct
 
-    def _on_driver(self, text: Text, layout: Layout, reading: _Reading) -> None:
-        where, keys = str(text.file), [role for role, _ in layout.positions if role in KEYS]
-        stage = reading.stages.setdefault(
-            (layout, text.options.decimal), Stage(self._backend, self._notes)
+    def _on_driver(self, text: OpenedText, layout: TableLayout, so_far: _TableSoFar) -> None:
+        where, keys = str(text.file), [role for role, _ in layout.positions if role in ID_ROLES]
+        buffer = so_far.buffers.setdefault(
+            (layout, text.options.decimal), RowBuffer(self._backend, self._notes)
         )
-        sifter = Sifter(layout, reading.schema, reading.lenient)
-        for table in arrow_parser.tables(text.blocks(), sifter):
-            reading.has_blank_ids |= any(table[k].null_count for k in keys) and not reading.lenient
-            stage.add(table, text)
-            reading.has_rows |= len(table) > 0
+        classifier = LineClassifier(layout, so_far.schema, so_far.lenient)
+        for table in arrow_parser.tables(text.blocks(), classifier):
+            so_far.has_blank_ids |= any(table[k].null_count for k in keys) and not so_far.lenient
+            buffer.add(table, text)
+            so_far.has_rows |= len(table) > 0
         for kind in ("quote", "width"):
-            if kind in sifter.tallies:
-                raise _malformed(where, layout, kind, sifter.tallies[kind])
-        for kind, tally in {**sifter.tallies, "above": _above(layout)}.items():
-            if tally.lines:
-                reading.left_out[kind].append((where, tally))
+            if kind in classifier.line_counts:
+                raise _malformed(where, layout, kind, classifier.line_counts[kind])
+        for kind, line_count in {**classifier.line_counts, "above": _above(layout)}.items():
+            if line_count.lines:
+                so_far.left_out[kind].append((where, line_count))
 
     def _on_cluster(
-        self, texts: list[tuple[Text, Layout]], found: Found, reading: _Reading
+        self, texts: list[tuple[OpenedText, TableLayout]], found: FoundFiles, so_far: _TableSoFar
     ) -> Relation:
         from choicerank_spark.inputs.text import spark_parser
 
         (first, layout), places = texts[0], [text.file.place for text, _ in texts]
         above = list({line for _, own in texts for line in own.above})
         lines = spark_parser.lines(self._backend.workspace.spark, places, found.sizes)
-        parsed = SparkRelation(spark_parser.rows(lines, layout, above, reading.lenient))
+        parsed = SparkRelation(spark_parser.rows(lines, layout, above, so_far.lenient))
         with spark_parser.naming_damage([text.file for text, _ in texts]):
             stored = frame_of(self._backend.materialize(parsed, keep=True))
-            frame, odd = spark_parser.without_odd_files(stored, places)
+            frame, odd = spark_parser.without_irregular_files(stored, places)
         for text, own in texts:
             if text.file.place in odd:
                 log.info("%s is more than plain rows, so the driver reads it.", text.file)
-                self._on_driver(text, own, reading)
-            elif (tally := _above(own)).lines:
-                reading.left_out["above"].append((str(text.file), tally))
+                self._on_driver(text, own, so_far)
+            elif (line_count := _above(own)).lines:
+                so_far.left_out["above"].append((str(text.file), line_count))
         rows = SparkRelation(frame).with_columns(malformed=lit(False))
         notation = Notation(
-            str(first.file), self._options.decimal, layout.grammar.delimiter, first.quoted_numbers
+            str(first.file), self._options.decimal, layout.dialect.delimiter, first.quoted_numbers
         )
-        return parse_numbers(rows, reading.schema.numeric(rows.columns), notation, self._notes)
+        return parse_numbers(rows, so_far.schema.numeric(rows.columns), notation, self._notes)
 
-    def _with_whole_ids(self, rows: Relation, layout: Layout) -> Relation:
+    def _with_whole_ids(self, rows: Relation, layout: TableLayout) -> Relation:
         """Read `11.0` as `11` in files that pandas wrote so, beside files or columns with `11`."""
-        for role in layout.floated:
+        for role in layout.point_zero_roles:
             for file in rows.first(ORIGIN, 1):
-                rows = ids.without_point(rows, role, file, self._notes)
+                rows = ids.without_point_zero(rows, role, file, self._notes)
         return rows
 
-    def _report(self, reading: _Reading) -> None:
-        for kind, found in reading.left_out.items():
-            (where, first), lines = found[0], sum(tally.lines for _, tally in found)
+    def _report(self, so_far: _TableSoFar) -> None:
+        for kind, found in so_far.left_out.items():
+            (where, first), lines = found[0], sum(line_count.lines for _, line_count in found)
             if len(found) > 1:
                 where += f" and {counted(len(found) - 1, 'other file')}"
             if kind == "parts":
@@ -212,33 +214,33 @@ class TextReader:
             )
 
 
-def _layout(text: Text, schema: Schema) -> Layout:
+def _layout(text: OpenedText, schema: Schema) -> TableLayout:
     """Detect the layout, unless the file is a matrix that would pass for a list of pairs."""
     has_pairs = any(wanted.role == "src" for wanted in schema.fields)
     try:
         layout = detect(text, schema)
     except InputError as error:
         if has_pairs:
-            matrix_axes.refuse(text, error)
+            matrix_axes.refuse_matrix(text, error)
         raise
     by_position = any(str(wanted.given).isdecimal() for wanted in schema.fields)
     if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
-        matrix_axes.refuse(text, None)
+        matrix_axes.refuse_matrix(text, None)
     return layout
 
 
-def _above(layout: Layout) -> Tally:
+def _above(layout: TableLayout) -> LineCount:
     """Count the lines above the header that say something, showing one with a total if any has."""
     lines = layout.above[: len(layout.above) - layout.named]
     said = [
-        x for x in lines if not (is_comment(x) or layout.grammar.is_blank(x) or x[:4] == "sep=")
+        x for x in lines if not (is_comment(x) or layout.dialect.is_blank(x) or x[:4] == "sep=")
     ]
-    sums = (x for x in said if any(map(total_rows.TOTAL.fullmatch, layout.grammar.values(x))))
-    return Tally(len(said), next(sums, said[0] if said else "")[:200])
+    sums = (x for x in said if any(map(total_rows.TOTAL.fullmatch, layout.dialect.values(x))))
+    return LineCount(len(said), next(sums, said[0] if said else "")[:200])
 
 
-def _malformed(where: str, layout: Layout, kind: str, found: Tally) -> InputError:
-    mark = re.sub("^ $", "space", layout.grammar.delimiter)
+def _malformed(where: str, layout: TableLayout, kind: str, found: LineCount) -> InputError:
+    mark = re.sub("^ $", "space", layout.dialect.delimiter)
     cause, fix = {
         "quote": (
             "a quote that is never closed",

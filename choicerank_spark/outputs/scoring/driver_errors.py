@@ -18,29 +18,29 @@ from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.machine import core_count
-from choicerank_spark.spark.resources import Room, collect_bytes
+from choicerank_spark.spark.resources import Resources, max_collect_bytes
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 EDGES_AT_ONCE = 100_000
 BASELINES = 3
-COPIES = 4  # of the joined edges, that joining and ordering them hold at most
+JOIN_COPIES = 4  # of the joined edges, that joining and ordering them hold at most
 
 
-def has_room(spark: SparkSession, graph: Graph, fits: int) -> bool:
+def fits_driver(spark: SparkSession, graph: Graph, fits: int) -> bool:
     """Tell whether each table of edges can come in one job, and the driver can join them."""
     size = graph.edge_rows * (2 * graph.id_bytes + 8)
     joined = size + 8 * graph.edge_rows * (fits + BASELINES)
-    in_one_job = size <= collect_bytes(spark)
-    return in_one_job and COPIES * joined < Room.of(spark).memory
+    in_one_job = size <= max_collect_bytes(spark)
+    return in_one_job and JOIN_COPIES * joined < Resources.of(spark).memory
 
 
 def per_source(
-    truth: Relation, shares: list[Relation], popularity: Relation, absent: Mapping[str, float]
+    truth: Relation, shares: list[Relation], baselines: Relation, absent: Mapping[str, float]
 ) -> Relation:
     """Join the tables, and return the sources' errors. `absent` fills each column's gaps."""
-    joined, *estimates, targets = map(_on_driver, (truth, *shares, popularity))
+    joined, *estimates, targets = map(_on_driver, (truth, *shares, baselines))
     while estimates:
         # An edge that only a stored model has was never taken, and its share is an error.
         joined = joined.join(estimates.pop(0), ["src", "dst"], "full")
@@ -74,21 +74,21 @@ def _errors(src: Ints, scores: dict[str, Floats]) -> pa.Table:
 
     count, degree = scores.pop("count"), summed(np.ones(len(src)))
     departures, before = summed(count), (np.cumsum(degree) - degree)[src]
-    truth, true_run = model.ratio(count, departures[src]), _runs(src, count, before)
+    truth, true_ranks = model.safe_divide(count, departures[src]), _tied_ranks(src, count, before)
     columns = {"degree": degree.astype(np.int64), "departures": departures}
     for method, score in scores.items():
-        share = model.ratio(score, summed(score)[src])
-        run = _runs(src, share.astype(np.float32), before)
-        terms = accuracy.edge_terms(truth, share, true_run, run)
+        share = model.safe_divide(score, summed(score)[src])
+        ranks_of_ties = _tied_ranks(src, share.astype(np.float32), before)
+        terms = accuracy.edge_terms(truth, share, true_ranks, ranks_of_ties)
         sums = {name: summed(x) for name, x in terms.items()}
         errors = accuracy.source_errors(sums, departures, degree)
         columns |= {f"{method}__{name}": x for name, x in errors.items()}
     return pa.table(columns).filter(pa.array((degree >= 2) & (departures > 0)))
 
 
-def _runs(src: Ints, values: Floats, before: Floats) -> accuracy.Run:
+def _tied_ranks(src: Ints, values: Floats, before: Floats) -> accuracy.TiedRanks:
     _, levels = np.unique(-values, return_inverse=True)
     key = src.astype(np.int64) * len(values) + levels
-    _, run, sizes = np.unique(key, return_inverse=True, return_counts=True)
-    last = np.cumsum(sizes, dtype=float)[run] - before
-    return last - sizes[run] + 1, last
+    _, ranks_of_ties, sizes = np.unique(key, return_inverse=True, return_counts=True)
+    last = np.cumsum(sizes, dtype=float)[ranks_of_ties] - before
+    return last - sizes[ranks_of_ties] + 1, last

@@ -17,7 +17,7 @@ from choicerank_spark.storage.backends import Backend
 def score(
     truth: Relation,
     estimates: Mapping[str, Relation],
-    popularity: Relation,
+    baselines: Relation,
     backend: Backend,
     on_driver: bool,
 ) -> Facts:
@@ -25,14 +25,14 @@ def score(
     backend.workspace.stages.begin("scoring")
     truth = truth.select("src", "dst", "count")
     shares = [x.select("src", "dst", **{k: col("probability")}) for k, x in estimates.items()]
-    methods = [*estimates, *popularity.columns[1:]]
+    methods = [*estimates, *baselines.columns[1:]]
     absent = {name: float(name in ("uniform", "pagerank")) for name in ("count", *methods)}
     if on_driver:
-        sources = driver_errors.per_source(truth, shares, popularity, absent)
+        sources = driver_errors.per_source(truth, shares, baselines, absent)
     else:
         from choicerank_spark.outputs.scoring import spark_errors
 
-        sources = backend.materialize(spark_errors.per_source(truth, shares, popularity, absent))
+        sources = backend.materialize(spark_errors.per_source(truth, shares, baselines, absent))
     by_degree = error_statistics.kl_by_degree(sources, methods)
     if not by_degree:
         raise InputError("No source has departures and two or more out-edges: nothing to score.")
@@ -53,7 +53,7 @@ def score(
         "coverage": {
             name: _coverage(truth, estimate)
             for name, estimate in estimates.items()
-            if set(edge_effects.RANGE_COLUMNS) <= set(estimate.columns)
+            if set(edge_effects.COUNT_INTERVAL_COLUMNS) <= set(estimate.columns)
         },
     }
 
@@ -64,7 +64,7 @@ def _total(rows: Relation, name: str) -> float:
 
 def _coverage(truth: Relation, estimate: Relation) -> Facts:
     """Say how many of the busy edges' ranges hold the true count, and how wide they are."""
-    busy = estimate.where(col("expected_count") >= edge_effects.BUSY).join(
+    busy = estimate.where(col("expected_count") >= edge_effects.MIN_SCORED_COUNT).join(
         truth, ["src", "dst"], "left"
     )
     count, low, high = coalesce(col("count"), 0.0), col("count_low"), col("count_high")

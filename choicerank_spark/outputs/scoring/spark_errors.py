@@ -14,14 +14,14 @@ from choicerank_spark.spark.formula_sql import column, sql
 
 
 def per_source(
-    truth: Relation, shares: list[Relation], popularity: Relation, absent: Mapping[str, float]
+    truth: Relation, shares: list[Relation], baselines: Relation, absent: Mapping[str, float]
 ) -> Relation:
     """Join the tables, and return the sources' errors. `absent` fills each column's gaps."""
     edges, source = frame_of(truth), Window.partitionBy("src")
     for estimate in shares:
         # An edge that only a stored model has was never taken, and its share is an error.
         edges = edges.join(frame_of(estimate), on=["src", "dst"], how="full")
-    edges = edges.join(frame_of(popularity), on="dst", how="left").fillna(dict(absent))
+    edges = edges.join(frame_of(baselines), on="dst", how="left").fillna(dict(absent))
     edges = edges.select(
         "src",
         F.sum("count").over(source).alias("departures"),
@@ -47,8 +47,10 @@ def per_source(
 
 
 def _errors(method: str) -> list[Column]:
-    true_run, run = ((column(f"{x}_first"), column(f"{x}_last")) for x in ("truth", method))
-    terms = accuracy.edge_terms(column("count"), column(method), true_run, run)
+    true_ranks, ranks_of_ties = (
+        (column(f"{x}_first"), column(f"{x}_last")) for x in ("truth", method)
+    )
+    terms = accuracy.edge_terms(column("count"), column(method), true_ranks, ranks_of_ties)
     sums = {name: column(f"sum({sql(x)})") for name, x in terms.items()}
     errors = accuracy.source_errors(sums, column("departures"), column("degree"))
     return [F.expr(sql(x)).alias(f"{method}__{name}") for name, x in errors.items()]

@@ -16,8 +16,8 @@ from tests import reference as ref
 @pytest.fixture(params=["with the factor", "as on DataFrames"])
 def either_way(request, monkeypatch):
     if request.param == "as on DataFrames":
-        monkeypatch.setattr(newton, "MOST_EDGES", 0)
-        monkeypatch.setattr(LocalEngine, "patience", 40)
+        monkeypatch.setattr(newton, "MAX_EDGES", 0)
+        monkeypatch.setattr(LocalEngine, "rounds_before_grouping", 40)
 
 
 @pytest.mark.parametrize("size", [1, 1e3, 1e6, 1e9])

@@ -111,8 +111,8 @@ def test_warm_start_at_the_answer_stops_at_once():
 
 def test_many_blocks_chunks_and_threads_give_the_same(monkeypatch):
     monkeypatch.setattr(edge_blocks, "BLOCK_EDGES", 300)
-    monkeypatch.setattr(edge_blocks, "RUN", 50)
-    monkeypatch.setattr(node_table, "CHUNK", 37)
+    monkeypatch.setattr(edge_blocks, "CHUNK_EDGES", 50)
+    monkeypatch.setattr(node_table, "CHUNK_NODES", 37)
     sizes, real = [], formulas.gamma_messages
     monkeypatch.setattr(formulas, "gamma_messages", lambda *x: sizes.append(len(x[1])) or real(*x))
     monkeypatch.setattr(edge_blocks, "block_count", lambda *_: 3)

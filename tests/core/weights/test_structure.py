@@ -27,7 +27,7 @@ def features(src, dst, nodes):
 
 @pytest.mark.parametrize(("density", "weighted"), [(0.03, False), (0.3, True), (1, False)])
 def test_the_weights_are_those_from_sets(monkeypatch, density, weighted):
-    monkeypatch.setattr(neighbours, "BATCH", 50)
+    monkeypatch.setattr(neighbours, "LOOKUPS_PER_BATCH", 50)
     case = ref.planted(2, nodes=60, density=density, weighted=weighted)
     model = fit_in_memory(*case.args, structure=True)
     assert_allclose(model.probabilities.toarray(), shaped(case), atol=1e-6)
@@ -47,13 +47,13 @@ def test_the_index_is_networkx_s_with_the_ends_themselves():
 def test_a_hub_of_a_million_edges_is_exact():
     leaves = np.arange(1, 1_000_001)
     found, search = features(np.r_[0 * leaves, 1], np.r_[leaves, 0], len(leaves) + 1)
-    assert (search.limit, search.bounded) == (2, 0)
+    assert (search.limit, search.bounded_edges) == (2, 0)
     assert_allclose(np.exp(found["overlap"]), 1 / 2 + 1 / 1_000_001)
     assert np.flatnonzero(found["returned"]).tolist() == [0, 1_000_000]
 
 
 def test_a_dense_graph_is_bounded_and_says_so(monkeypatch):
-    monkeypatch.setattr(structure, "LOOKUPS", 0)
+    monkeypatch.setattr(structure, "BASE_LOOKUPS", 0)
     monkeypatch.setattr(structure, "LOOKUPS_PER_EDGE", 50)
     case = ref.planted(1, nodes=200, density=0.6)
     model = fit_in_memory(*case.args, structure=True)
@@ -68,9 +68,11 @@ def test_a_dense_graph_is_bounded_and_says_so(monkeypatch):
 
 
 def test_the_limit_spends_the_budget(monkeypatch):
-    monkeypatch.setattr(structure, "LOOKUPS", 1000)
+    monkeypatch.setattr(structure, "BASE_LOOKUPS", 1000)
     monkeypatch.setattr(structure, "LOOKUPS_PER_EDGE", 0)
-    assert structure.Search.within_budget({2: 100, 30: 10, 500: 5}) == structure.Search(100, 5)
+    assert structure.NeighbourLimit.within_budget(
+        {2: 100, 30: 10, 500: 5}
+    ) == structure.NeighbourLimit(100, 5)
 
 
 def test_flights():

@@ -14,7 +14,7 @@ import pytest
 from choicerank_spark import InputError
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.inputs.files import archives
-from choicerank_spark.inputs.text.file_selection import Text
+from choicerank_spark.inputs.text.file_selection import OpenedText
 from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.storage.paths import locate
 from tests.inputs.sample_files import archive
@@ -49,7 +49,10 @@ def table(rows):
 
 def unpacked(path, data):
     path.write_bytes(data)
-    texts = (Text(*found, TextOptions(), Notes()) for found in archives.heads(locate(None, path)))
+    texts = (
+        OpenedText(*found, TextOptions(), Notes())
+        for found in archives.text_files_with_heads(locate(None, path))
+    )
     return b"".join(block for text in texts for block in text.blocks())
 
 
@@ -98,7 +101,7 @@ def test_damage_at_the_start_of_a_stream(tmp_path, suffix):
 def test_the_limit_on_expansion(tmp_path, monkeypatch, suffix):
     text = b"a,b\n" * 2_000_000
     assert unpacked(tmp_path / "a", STREAMS[suffix](text)) == text
-    monkeypatch.setattr(archives, "ALWAYS_ALLOWED", 1 << 20)
+    monkeypatch.setattr(archives, "ALWAYS_ALLOWED_BYTES", 1 << 20)
     with pytest.raises(InputError, match="expands to more than"):
         unpacked(tmp_path / "a", STREAMS[suffix](text))
 

@@ -34,7 +34,7 @@ def kinds(model):
 
 def test_spellings_of_urls(backend, spark_parser):
     given = backend.relation(pa.table({"id": list(SPELLINGS), "given": list(SPELLINGS)}))
-    found = urls.respelled(given, ["id"], "shop.test").collect()
+    found = urls.normalised(given, ["id"], "shop.test").collect()
     assert {row["given"]: row["id"] for row in found} == SPELLINGS
 
 
@@ -100,7 +100,7 @@ def test_all_pairs_from_departures_and_arrivals_is_ipf(on_either, tmp_path):
     ],
 )
 def test_refusals(on_either, tmp_path, monkeypatch, given, message):
-    monkeypatch.setattr(vertices, "MOST_PAIRED", 2)
+    monkeypatch.setattr(vertices, "MAX_ALL_PAIRS_NODES", 2)
     paths = saved(
         tmp_path, v="id,traffic\na,1\nb,2\nc,2\n", e="src,dst\na,b\n", other="id,traffic\nz,1\n"
     )

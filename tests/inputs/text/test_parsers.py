@@ -75,7 +75,7 @@ def test_sessions_from_either(spark, spark_parser, tmp_path):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_a_line_past_the_limit(read, pack, monkeypatch):
-    monkeypatch.setattr(decoding, "MOST_LINE_BYTES", 3 << 20)
+    monkeypatch.setattr(decoding, "MAX_LINE_BYTES", 3 << 20)
     with pytest.raises(InputError, match=r"table \[1\].csv has a line of more than 3 MiB"):
         read(pack(b"id,traffic\na,1\n" + b"x" * (7 << 20) + b",2\n"))
 
@@ -90,7 +90,7 @@ def test_a_line_past_the_limit(read, pack, monkeypatch):
     ],
 )
 def test_an_archive_that_expands_past_the_limit(read, pack, monkeypatch):
-    monkeypatch.setattr(archives, "ALWAYS_ALLOWED", 1 << 20)
+    monkeypatch.setattr(archives, "ALWAYS_ALLOWED_BYTES", 1 << 20)
     with pytest.raises(InputError, match=r"table \[1\].csv expands to more than 1 MiB and 200"):
         read(pack(b"id,traffic\n" + b"a,1\n" * 1_500_000))
 

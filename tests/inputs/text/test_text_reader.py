@@ -59,7 +59,7 @@ def test_ids_are_text(read):
 
 
 def test_surprises_past_the_sample(read, monkeypatch):
-    monkeypatch.setattr(archives, "SAMPLE_BYTES", 64)
+    monkeypatch.setattr(archives, "HEAD_BYTES", 64)
     filler = "".join(f"n{k},1,\n" for k in range(20))
     rows = read(f'id,traffic,note\n{filler}Zürich,2,"two\nlines"\n'.encode("cp1252"))
     assert (len(rows), rows[0]) == (21, ("Zürich", 2))
