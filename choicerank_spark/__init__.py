@@ -7,6 +7,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from choicerank_spark.errors import ChoiceRankError, InputError, NotConvergedError, SetupError
+from choicerank_spark.summary import Summary
 from choicerank_spark.version import __version__
 
 # pip refuses an older Python, but --py-files does not.
@@ -37,6 +38,7 @@ __all__ = [
     "NotConvergedError",
     "Result",
     "SetupError",
+    "Summary",
     "__version__",
     "check",
     "evaluate",

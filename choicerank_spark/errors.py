@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Iterator
-from typing import Any
+
+from choicerank_spark.summary import Summary
 
 
 class ChoiceRankError(Exception):
@@ -22,9 +23,9 @@ class SetupError(ChoiceRankError):
 class NotConvergedError(ChoiceRankError):
     """The fit stopped short of the estimate; `summary` says how far it got."""
 
-    def __init__(self, message: str, summary: dict[str, Any] | None = None) -> None:
+    def __init__(self, message: str, summary: Summary | None = None) -> None:
         super().__init__(message)
-        self.summary = summary or {}
+        self.summary: Summary = summary or {}
 
 
 class NeedsSpark(Exception):

@@ -6,8 +6,8 @@ import importlib.util
 import io
 from typing import TYPE_CHECKING, cast
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import SetupError
+from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def require() -> None:
         raise SetupError("Figures need Matplotlib. Run: pip install matplotlib (the [plot] extra).")
 
 
-def errors(evaluation: HasSummary | Facts) -> Figure:
+def errors(evaluation: HasSummary | Summary) -> Figure:
     """Draw both errors by method: quartiles, 5th and 95th percentiles, and the mean as a dot."""
     metrics = _summary(evaluation)["metrics"]
     figure, panels = _figure(2)
@@ -77,7 +77,7 @@ def errors(evaluation: HasSummary | Facts) -> Figure:
     return figure
 
 
-def kl_by_degree(evaluation: HasSummary | Facts) -> Figure:
+def kl_by_degree(evaluation: HasSummary | Summary) -> Figure:
     """Draw each method's mean KL against the sources' out-degree."""
     summary = _summary(evaluation)
     figure, (axes,) = _figure(1)
@@ -98,17 +98,17 @@ def kl_by_degree(evaluation: HasSummary | Facts) -> Figure:
     return figure
 
 
-def convergence(model: HasSummary | Facts) -> Figure:
+def convergence(model: HasSummary | Summary) -> Figure:
     """Draw the L1 change and the residual of each round."""
     summary = _summary(model)
     figure, (axes,) = _figure(1)
-    rounds = [entry["round"] for entry in summary["history"]]
-    for key, label, colour in (
-        ("l1_change", "L1 change", "#0072b2"),
-        ("residual", "Residual", "#e69f00"),
+    history = summary["history"]
+    for values, label, colour in (
+        ([entry["l1_change"] for entry in history], "L1 change", "#0072b2"),
+        ([entry["residual"] for entry in history], "Residual", "#e69f00"),
     ):
-        values = [max(entry[key] or 0, 1e-17) for entry in summary["history"]]
-        axes.semilogy(rounds, values, ".-", color=colour, label=label)
+        rounds = [entry["round"] for entry in history]
+        axes.semilogy(rounds, list(map(above_zero, values)), ".-", color=colour, label=label)
     axes.axhline(summary["parameters"]["tol"], color="grey", linestyle=":", label="Tolerance")
     axes.set_xlabel("Round")
     axes.locator_params(axis="x", integer=True)
@@ -137,6 +137,11 @@ def strength_against_traffic(model: HasTables) -> Figure:
     return figure
 
 
+def above_zero(value: float | None) -> float:
+    """Return a residual as a number that a logarithmic axis can show."""
+    return max(value or 0, 1e-17)
+
+
 def png(figure: Figure) -> bytes:
     """Render a figure."""
     buffer = io.BytesIO()
@@ -144,8 +149,8 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def _summary(result: HasSummary | Facts) -> Facts:
-    return cast(Facts, getattr(result, "summary", result))
+def _summary(result: HasSummary | Summary) -> Summary:
+    return cast(Summary, getattr(result, "summary", result))
 
 
 def _figure(panels: int) -> tuple[Figure, list[Axes]]:

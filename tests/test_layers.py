@@ -5,7 +5,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "choicerank_spark"
 LAYERS = [
-    "errors version",
+    "summary version",
+    "errors",
     "options",
     "core",
     "plots",

@@ -11,14 +11,23 @@ from typing import Any, NoReturn
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.options import calls
-from choicerank_spark.options.declare import OptionGroup, OptionType, flag
-from choicerank_spark.options.groups import ENGINES, FORMATS, OutputOptions, ReportOptions
+from choicerank_spark.options.declare import OptionType, flag
+from choicerank_spark.options.groups import (
+    ENGINES,
+    FORMATS,
+    OutputOptions,
+    ReportOptions,
+    TableOptions,
+)
 from choicerank_spark.version import __version__
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
+
+Arguments = dict[str, Any]
+"""The values of the flags that were given, by their keywords."""
 
 _TABLE = "Parquet, CSV, TSV or a workbook (a file, a folder or a glob), or table:<name>"
 _OUTPUT = "a folder, or table:<name>"
@@ -38,6 +47,7 @@ _SHOW_EXAMPLES = """\
   choicerank show flows /pricing
   choicerank show flows --csv edges.csv"""
 _SWITCHES = ("--json", "--quiet", "--overwrite")
+_REPEATED = [flag(x.name) for x in fields(TableOptions) if x.metadata["kind"] is list]
 _TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
 
 
@@ -48,10 +58,15 @@ class Command:
     about: str
     required: dict[str, str]
     optional: dict[str, str]
-    groups: Sequence[type[OptionGroup]]
+    call: type[calls.Call]  # whose groups of options are the other flags
     examples: str = ""
     usual: Sequence[str] = ()  # options that --help lists first, in this order
     positional: Sequence[str] = ()  # options that may be given without their flags
+
+
+@dataclass(frozen=True)
+class _DemoCall(calls.Call, OutputOptions, ReportOptions):
+    """The options that `demo` passes on to `fit`."""
 
 
 COMMANDS = {
@@ -59,7 +74,7 @@ COMMANDS = {
         "estimate the traffic on each edge",
         {**_GRAPH, "output": _OUTPUT},
         {},
-        calls.FitCall.option_groups(),
+        calls.FitCall,
         _FIT_EXAMPLES,
         [
             *(f"{x}_column" for x in ("src", "dst", "id", "traffic", "entries", "exits")),
@@ -71,18 +86,16 @@ COMMANDS = {
         "list the busiest edges, or where a node's traffic comes from and goes",
         {"output": f"what fit wrote: {_OUTPUT}"},
         {"node": "an id; put -- before one that begins with a dash"},
-        calls.ShowCall.option_groups(),
+        calls.ShowCall,
         _SHOW_EXAMPLES,
         positional=("output", "node"),
     ),
-    "check": Command(
-        "say what the data can support, before a fit", _GRAPH, {}, calls.CheckCall.option_groups()
-    ),
+    "check": Command("say what the data can support, before a fit", _GRAPH, {}, calls.CheckCall),
     "prepare": Command(
         "turn raw data into transitions and traffic",
         {"format": ", ".join(FORMATS), "input": _TABLE, "output": _OUTPUT},
         {},
-        calls.PrepareCall.option_groups(),
+        calls.PrepareCall,
     ),
     "evaluate": Command(
         "score ChoiceRank and the baselines against true counts",
@@ -91,21 +104,21 @@ COMMANDS = {
             "model": "a fit's output, to score in place of a new fit",
             "vertices": "coordinates, for costs; or views and the like, if their columns are named",
         },
-        calls.EvaluateCall.option_groups(),
+        calls.EvaluateCall,
     ),
     "invert": Command(
         "find probabilities with a given stationary distribution",
         {**_GRAPH, "output": _OUTPUT},
         {},
-        calls.InvertCall.option_groups(),
+        calls.InvertCall,
     ),
     "demo": Command(
         "fit US flights of 2008 from airport totals, on GraphFrames",
         {},
         {"output": _OUTPUT, "engine": ", ".join(ENGINES)},
-        [OutputOptions, ReportOptions],
+        _DemoCall,
     ),
-    "launcher": Command("print the path of the script for spark-submit", {}, {}, ()),
+    "launcher": Command("print the path of the script for spark-submit", {}, {}, calls.Call),
 }
 
 
@@ -114,7 +127,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message[0].upper()}{message[1:]}. See: {self.prog} --help")
 
 
-def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
+def parse(arguments: Sequence[str]) -> tuple[str, Arguments]:
     """Return the command and its options: the job file's, overridden by the flags."""
     # Schedulers pass an unset parameter as `--name=`, and cannot pass a positional command.
     words = [
@@ -146,7 +159,7 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
     return name, given
 
 
-def _given(parser: argparse.ArgumentParser, words: list[str]) -> dict[str, Any]:
+def _given(parser: argparse.ArgumentParser, words: list[str]) -> Arguments:
     """Parse the words. argparse's own optional positionals cannot stand among flags."""
     names = COMMANDS[words[0]].positional if words[0] in COMMANDS else ()
     if not names:
@@ -193,7 +206,7 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # or a new flag could break an old command line
         )
         _add_options(sub, command)
-        if command.groups:
+        if command.call.option_groups():
             _add_run_flags(sub.add_argument_group("this run"))
     return parser
 
@@ -202,7 +215,9 @@ def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
     first = parser.add_argument_group("what most people need" if command.usual else "the data")
     for option, text in {**command.required, **command.optional}.items():
         first.add_argument(flag(option), help=text)
-    declared = {x.name: (x, group.title) for group in command.groups for x in fields(group)}
+    declared = {
+        x.name: (x, group.title) for group in command.call.option_groups() for x in fields(group)
+    }
     sections: dict[str, argparse._ArgumentGroup] = {}
     for name in dict.fromkeys([*command.usual, *declared]):
         field, title = declared[name]
@@ -270,7 +285,7 @@ def _job_file(path: str) -> list[str]:
         text = str(value).lower() if isinstance(value, bool) else value
         if isinstance(value, list):
             text = ",".join(map(str, value))
-        if name.endswith("where") and isinstance(value, list):  # its values may hold commas
+        if flag(name) in _REPEATED and isinstance(value, list):  # its values may hold commas
             words += [f"{flag(name)}={condition}" for condition in value]
         elif name.startswith("spark."):
             words.append(f"--spark-conf={name}={text}")

@@ -15,11 +15,12 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.core.notes import log
 from choicerank_spark.display import trust, wording
 from choicerank_spark.display.formatting import as_text, table
 from choicerank_spark.errors import amount, counted, first_line
 from choicerank_spark.spark.stages import Stages
+from choicerank_spark.summary import Summary
 
 BAR = 20
 TICK_SECONDS = 0.25
@@ -147,7 +148,7 @@ def describe(result: Any) -> str:
         return as_text(trust.chapters(summary)) + rest
 
 
-def _prepared(summary: Facts) -> Iterator[str]:
+def _prepared(summary: Summary) -> Iterator[str]:
     sizes = summary["sizes"]
     yield (
         f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {wording.graph_size(sizes)}, "
@@ -158,7 +159,7 @@ def _prepared(summary: Facts) -> Iterator[str]:
         yield f"The nodes have {amount(sizes['views'])} views, of which {share:.1%} are entries."
 
 
-def _evaluated(summary: Facts) -> Iterator[str]:
+def _evaluated(summary: Summary) -> Iterator[str]:
     sources = counted(summary["scored"]["sources"], "source")
     yield f"Errors at {sources}, weighted by departures; lower is better.\n"
     rows = (
@@ -180,7 +181,7 @@ def _evaluated(summary: Facts) -> Iterator[str]:
         yield f"\nChoiceRank's expected counts total {ratio:.2f} times the true ones."
 
 
-def _checked(summary: Facts) -> Iterator[str]:
+def _checked(summary: Summary) -> Iterator[str]:
     yield f"The input can be fitted: {wording.graph_size(summary['sizes'])}."
     yield from dict.fromkeys(
         summary[k]["message"] for k in ("groups", "flow", "maximum_likelihood")

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import logging
-from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark import demo
+from choicerank_spark.cli.arguments import Arguments
 from choicerank_spark.commands.evaluate import evaluate
 from choicerank_spark.commands.fit import fit
-from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.core.notes import log
 from choicerank_spark.display import wording
 from choicerank_spark.display.formatting import Chapter, Section, as_text
 from choicerank_spark.outputs.result import Result
+from choicerank_spark.summary import Summary
 
 HUB = "ORD"
 METHODS = {
@@ -26,18 +27,18 @@ METHODS = {
 }
 
 
-def run(spark: SparkSession, options: dict[str, Any], compares: bool) -> tuple[Facts, str]:
+def run(spark: SparkSession, options: Arguments, compares: bool) -> tuple[Summary, str]:
     """Return the summary of the fit, and the text for people."""
-    (airports, routes), places = demo.flights(spark), demo.places(spark)
+    (airports, routes), coordinates = demo.flights(spark), demo.places(spark)
     if options.get("report"):  # for its map
-        airports = airports.join(places, on="id", how="left")
+        airports = airports.join(coordinates, on="id", how="left")
         options = {**options, "latitude_column": "latitude"}
     with fit(airports, routes.select("src", "dst"), **options) as model:
         if not compares:
             return model.summary, ""
         chapters = [
             _from_hub(model, routes),
-            _errors(model, routes, places, options.get("scratch")),
+            _errors(model, routes, coordinates, options.get("scratch")),
         ]
     return model.summary, as_text(chapters)
 
@@ -55,12 +56,14 @@ def _from_hub(model: Result, routes: DataFrame) -> Chapter:
     return Chapter("Where do flights from Chicago O'Hare go?", [table])
 
 
-def _errors(model: Result, routes: DataFrame, places: DataFrame, scratch: str | None) -> Chapter:
+def _errors(
+    model: Result, routes: DataFrame, coordinates: DataFrame, scratch: str | None
+) -> Chapter:
     log.info("Fitting three more ways on the driver, and scoring each against the true counts.")
     level = log.level
     log.setLevel(logging.WARNING)  # their rounds would push the first fit off the screen
     try:
-        given = {"vertices": places, "model": model, "scratch": scratch, "engine": "local"}
+        given = {"vertices": coordinates, "model": model, "scratch": scratch, "engine": "local"}
         scores = evaluate(routes, structure=True, sample_share=0.01, **given)  # type: ignore[arg-type]
     finally:
         log.setLevel(level)

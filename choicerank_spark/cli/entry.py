@@ -16,7 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 import choicerank_spark
 from choicerank_spark.cli import arguments, console, interrupts
-from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.cli.arguments import Arguments
+from choicerank_spark.core.notes import log
 from choicerank_spark.errors import (
     ChoiceRankError,
     InputError,
@@ -27,9 +28,11 @@ from choicerank_spark.errors import (
 )
 from choicerank_spark.options import calls
 from choicerank_spark.options.addresses import local_path_or_none
-from choicerank_spark.outputs import summary_file as summaries
+from choicerank_spark.options.settings import DEFAULT_TOL
+from choicerank_spark.outputs import summary_file
 from choicerank_spark.spark import machine, platforms, session
 from choicerank_spark.spark.session_kinds import is_embedded
+from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -37,13 +40,6 @@ if TYPE_CHECKING:
     Sessions = Callable[[str], AbstractContextManager[SparkSession]]
 
 EXIT_CODES = {InputError: 2, NotConvergedError: 3, SetupError: 4}
-_CALLS = {
-    "fit": calls.FitCall,
-    "check": calls.CheckCall,
-    "evaluate": calls.EvaluateCall,
-    "invert": calls.InvertCall,
-    "prepare": calls.PrepareCall,
-}
 _PATHS = (
     *("vertices", "edges", "departures", "arrivals", "sample", "input", "transitions", "model"),
     *("warm_start", "output", "scratch", "checkpoint_dir"),
@@ -83,8 +79,10 @@ def _run(argv: Sequence[str]) -> None:
     jars, properties = given.pop("jars", None), _properties(given.pop("spark_conf", []))
     if name == "demo":
         given.setdefault("engine", "graphframes")
-    with console.progress(given.pop("quiet", False), given.get("tol", 1e-8)):
-        calls.check_options(arguments.COMMANDS[name].groups, given)  # before Spark starts
+    with console.progress(given.pop("quiet", False), given.get("tol", DEFAULT_TOL)):
+        calls.check_options(
+            arguments.COMMANDS[name].call.option_groups(), given
+        )  # before Spark starts
         session_for = partial(_session, given.get("engine", "auto"), jars, properties)
         if name == "demo":
             summary, text = _demo(given, session_for, as_json)
@@ -94,7 +92,7 @@ def _run(argv: Sequence[str]) -> None:
             reason = _why_spark(given, has_flags=bool(jars or properties))
             summary, text = _job(name, given, session_for, reason, as_json)
     if as_json:
-        console.show(summaries.dumps(summary).rstrip(), is_json=True)
+        console.show(summary_file.dumps(summary).rstrip(), is_json=True)
         return
     console.show(text)
     if "output" in given and name != "show":
@@ -103,7 +101,7 @@ def _run(argv: Sequence[str]) -> None:
             console.show(f"Look up a node: choicerank show {shlex.quote(given['output'])} NODE")
 
 
-def _why_spark(given: dict[str, Any], has_flags: bool) -> str | None:
+def _why_spark(given: Arguments, has_flags: bool) -> str | None:
     """Say why a command needs Spark, as far as that is known before any file is opened."""
     if session.is_provided() or platforms.on_databricks():
         return "it was started for this job"
@@ -140,14 +138,15 @@ def _session(
 
 
 def _job(
-    name: str, given: dict[str, Any], session_for: Sessions, reason: str | None, as_json: bool
-) -> tuple[Facts, str]:
+    name: str, given: Arguments, session_for: Sessions, reason: str | None, as_json: bool
+) -> tuple[Summary, str]:
     """Return what to print as JSON and, unless that is asked for, what to print for people."""
 
-    def said(result: Any) -> tuple[Facts, str]:
+    def said(result: Any) -> tuple[Summary, str]:
         return getattr(result, "summary", result), "" if as_json else console.describe(result)
 
-    job = importlib.import_module(f"choicerank_spark.commands.{name}").job(_CALLS[name](**given))
+    call = arguments.COMMANDS[name].call(**given)
+    job = importlib.import_module(f"choicerank_spark.commands.{name}").job(call)
     if reason is None:
         machine.limit_arrow_threads()
         try:
@@ -158,7 +157,7 @@ def _job(
         return said(job.run(spark))
 
 
-def _show(given: dict[str, Any], session_for: Sessions) -> tuple[Facts, str]:
+def _show(given: Arguments, session_for: Sessions) -> tuple[Summary, str]:
     from choicerank_spark.commands.show import local_folder, show
 
     with contextlib.ExitStack() as stack:
@@ -167,10 +166,10 @@ def _show(given: dict[str, Any], session_for: Sessions) -> tuple[Facts, str]:
             spark = stack.enter_context(session_for(f"{output} is not on this machine"))
         found = show(spark=spark, **given)
     rows = {key: x for key, x in vars(found).items() if not key.startswith("_")}
-    return summaries.to_json_values(rows), str(found)
+    return summary_file.to_json_values(rows), str(found)
 
 
-def _demo(given: dict[str, Any], session_for: Sessions, as_json: bool) -> tuple[Facts, str]:
+def _demo(given: Arguments, session_for: Sessions, as_json: bool) -> tuple[Summary, str]:
     with session_for("the demo shows the Spark job") as spark:
         from choicerank_spark.cli import demo_command
 

@@ -4,28 +4,29 @@ from __future__ import annotations
 
 from functools import partial
 
-from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.traffic import adjustments
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import counted
-from choicerank_spark.inputs.graph import sample
-from choicerank_spark.inputs.graph.reading import read_graph, sources_by_name
+from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import CheckCall, with_signature_of
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.fitting import find_support
+from choicerank_spark.run.context import Run
+from choicerank_spark.run.existence_check import find_existence, why_too_large
+from choicerank_spark.run.job import Job
 from choicerank_spark.storage.backends import materialize_export
+from choicerank_spark.summary import Groups, Summary
 
 LARGEST_GROUPS = 5
 
 
 @with_signature_of(CheckCall)
-def check(call: CheckCall) -> Facts:
+def check(call: CheckCall) -> Summary:
     """Check the input of `fit`, and return what is found; see docs/outputs.md.
 
     Input that `fit` would refuse raises the same `InputError`. `flow` and `maximum_likelihood`
@@ -34,35 +35,37 @@ def check(call: CheckCall) -> Facts:
     return job(call).run_in_session(call.spark)
 
 
-def job(call: CheckCall) -> Job[Facts]:
+def job(call: CheckCall) -> Job[Summary]:
     """Check the arguments, and return the work."""
-    sources = sources_by_name(call.vertices, call.edges, call, call)
-    return Job(partial(_check, call, sources), [*sources.values()], None, call, call, call.engine)
+    sources = sources_by_name(call)
+    return Job.of(call, partial(_check, call, sources), [*sources.values()], output=None)
 
 
-def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Facts:
-    settings = call.part(Settings)
+def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
+    settings, notes = call.part(Settings), run.notes
     require_engine(run.workspace, call.engine, settings)
-    graph = read_graph(run.reader, sources, call, settings, call, call)
-    if call.sample is not None:
-        graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
+    graph = run.read_graph(sources, call.graph_options(settings))
     name, _ = run.choose_engine(call, graph)
-    with open_engine(name, graph, run.workspace, run.notes, call.partitions) as (engine, graph):
-        sizes = adjustments.sizes(adjustments.adjust(engine, settings, run.notes))
+    with open_engine(name, graph, run.workspace, notes, call.partitions) as (engine, graph):
+        sizes = adjustments.sizes(adjustments.adjust(engine, settings, notes))
         engine.find_groups()
         groups = _groups(materialize_export(run.backend, engine.export(["group", "in_degree"])))
-        adjusted = engine if isinstance(engine, LocalEngine) else None
-        found = find_support(run, graph, settings, adjusted)
-    if isinstance(found, str):
-        skipped = {"exists": None, "message": f"Maximum flow was not run: {found}."}
-        found = {"flow": skipped, "maximum_likelihood": skipped}
-    notes = {"adjustments": run.notes.adjustments, "warnings": run.notes.warnings}
-    return run.summary(
-        "check", {"engine": name, "sizes": sizes, **notes, "groups": groups, **found}
-    )
+        found: Summary
+        if reason := why_too_large(run, graph):
+            message = f"Maximum flow was not run: {reason}."
+            found = {
+                "flow": {"exists": None, "message": message},
+                "maximum_likelihood": {"exists": None, "message": message},
+            }
+        elif isinstance(engine, LocalEngine):
+            found = existence.describe(engine)
+        else:
+            found = find_existence(run, graph, settings)
+    said: Summary = {"adjustments": notes.adjustments, "warnings": notes.warnings}
+    return run.summary("check", {"engine": name, "sizes": sizes, **said, "groups": groups, **found})
 
 
-def _groups(nodes: Relation) -> Facts:
+def _groups(nodes: Relation) -> Groups:
     """Describe the groups among the nodes that can be chosen at all."""
     groups = nodes.where(col("in_degree") > 0).group_by(
         "group", name=aggregates.least("id"), nodes=aggregates.count()
@@ -85,6 +88,6 @@ def _groups(nodes: Relation) -> Facts:
     return {
         "count": count,
         "single_nodes": single,
-        "largest": largest,
+        "largest": [{"group": row["group"], "nodes": row["nodes"]} for row in largest],
         "message": message,
     }

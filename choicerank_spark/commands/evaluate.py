@@ -10,18 +10,18 @@ from typing import cast
 
 from choicerank_spark import plots
 from choicerank_spark.core.evaluation.pagerank import pagerank
-from choicerank_spark.core.notes import Facts, Notes, log
+from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.core.traffic.adjustments import adjust
-from choicerank_spark.core.weights import edge_effects
+from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.display import evaluation_report
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs.graph import coordinates, features, sample, sample_rules
-from choicerank_spark.inputs.graph import transitions as counts_table
+from choicerank_spark.inputs.graph import coordinates, features, sample, sample_rules, transitions
 from choicerank_spark.inputs.graph.checking import Graph, checked_graph
 from choicerank_spark.inputs.graph.schemas import coordinate_fields, vertex_schema, weight_fields
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.options.addresses import REPORT
 from choicerank_spark.options.calls import EvaluateCall, with_signature_of
 from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.declare import parse_names
@@ -35,27 +35,23 @@ from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.result import edges_of
 from choicerank_spark.outputs.scoring import driver_errors, scores
-from choicerank_spark.outputs.sinks import REPORT
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.thinning import thinned
 from choicerank_spark.relations.types import arrow_type
-from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.fitting import Supervisor
+from choicerank_spark.run.context import Run
+from choicerank_spark.run.fitting import fit_graph
+from choicerank_spark.run.job import Job
+from choicerank_spark.run.saved_work import FitRequest
 from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.storage.typed_tables import is_path
+from choicerank_spark.summary import Summary
 
 DEFAULT_COUNT_INTERVAL = (
     0.9  # of the ranges whose coverage is reported, unless another is asked for
 )
-KEPT_AREA_BY_METHOD = dict(
-    zip(
-        ("choicerank", "choicerank_cost", "choicerank_structure", "choicerank_sample"),
-        kept_fit.KEPT_AREAS,
-        strict=True,
-    )
-)
+# The keys of a fit's summary that `fits` has for each method.
 FIT_KEYS = (
     "converged",
     "rounds",
@@ -75,10 +71,10 @@ FIT_KEYS = (
 class Evaluation:
     """The scores; `summary` is what `summary.json` holds."""
 
-    summary: Facts = field(repr=False)
+    summary: Summary = field(repr=False)
 
     @property
-    def metrics(self) -> Facts:
+    def metrics(self) -> dict[str, dict[str, dict[str, float]]]:
         """Return `[method][kl or rank_displacement][mean, median, p05, p25, p75, p95]`."""
         return dict(self.summary["metrics"])
 
@@ -114,7 +110,7 @@ def job(call: EvaluateCall) -> Job[Evaluation]:
             settings, count_interval=settings.count_interval or DEFAULT_COUNT_INTERVAL
         )
     inputs = [edges_of(call.transitions), call.vertices, call.model, edges_of(call.sample)]
-    return Job(partial(_evaluate, call, settings), inputs, call.output, call, call, call.engine)
+    return Job.of(call, partial(_evaluate, call, settings), inputs, call.output)
 
 
 def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
@@ -126,11 +122,11 @@ def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
     estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
     for method, fitted in wanted.items():
         estimates[method], fits[method] = _fit(run, method, *fitted, call)
-    popularity = _baseline_strengths(run, *paper, call)
+    baselines = _baseline_strengths(run, *paper, call)
     # A stored model may have any number of edges.
     on_driver = run.is_on_arrow or (model is None and _fits_driver(run, paper[0], len(fits), call))
-    facts = scores.score(truth, estimates, popularity, run.backend, on_driver)
-    summary = run.summary("evaluate", {**facts, "fits": fits, "warnings": run.notes.warnings})
+    scored = scores.score(truth, estimates, baselines, run.backend, on_driver)
+    summary = run.summary("evaluate", {**scored, "fits": fits, "warnings": run.notes.warnings})
     has_folder = run.output is not None and run.output.work is not None
     if has_folder and not plots.available():
         log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
@@ -150,7 +146,7 @@ def _read(
     feature_names = parse_names(call.feature_columns)
     fields = (*weight_fields(call, has_costs), *features.fields(feature_names))
     rows = run.reader.table(
-        run.transitions(call.transitions), counts_table.schema(call, call, fields)
+        run.transitions(call.transitions), transitions.schema(call, call.count_column, fields)
     )
     rows, own = features.expand(rows, feature_names, call.decimal, run.notes)
     tables, needs_distances = {"transitions": rows}, has_costs and "cost" not in rows.columns
@@ -162,11 +158,11 @@ def _read(
         tables["coordinates"] = run.reader.table(vertices, schema)
         validation.verify_nodes(tables["coordinates"], "vertices")
     tables = ids.unify_spellings(tables, run.backend, run.notes)
-    truth = run.backend.materialize(counts_table.by_edge(tables["transitions"], own))
-    traffic = tables.get("vertices") or run.backend.materialize(counts_table.marginals(truth))
+    truth = run.backend.materialize(transitions.by_edge(tables["transitions"], own))
+    traffic = tables.get("vertices") or run.backend.materialize(transitions.marginals(truth))
     if needs_distances:
-        places = ids.cast_losslessly(tables.get("coordinates", traffic), truth.types["src"])
-        truth = coordinates.with_distances(truth, places)
+        located = ids.cast_losslessly(tables.get("coordinates", traffic), truth.types["src"])
+        truth = coordinates.with_distances(truth, located)
     return truth, traffic, own
 
 
@@ -180,7 +176,7 @@ def _given_traffic(
             "or the output of prepare as --transitions."
         )
     return run.reader.table(
-        vertices, vertex_schema(names, settings, needs_distances=False), edges=edges
+        vertices, vertex_schema(names, settings, has_coordinates=False), edges=edges
     )
 
 
@@ -212,10 +208,11 @@ def _methods(
 
 def _fit(
     run: Run, method: str, graph: Graph, settings: Settings, engine: EngineOptions
-) -> tuple[Relation, Facts]:
+) -> tuple[Relation, Summary]:
     log.info("Fitting the method %s.", method)
-    answer = Supervisor(run, graph, settings, engine, area=KEPT_AREA_BY_METHOD[method]).answer()
-    return answer.edges(), {name: answer.facts[name] for name in FIT_KEYS if name in answer.facts}
+    fitted = fit_graph(run, graph, FitRequest(settings, engine, area=kept_fit.KEPT_AREAS[method]))
+    own: dict[str, object] = dict(fitted.summary)
+    return fitted.edges(), cast(Summary, {key: own[key] for key in FIT_KEYS if key in own})
 
 
 def _is_sampled(call: EvaluateCall) -> bool:
@@ -228,8 +225,7 @@ def _is_sampled(call: EvaluateCall) -> bool:
 
 def _sampled(run: Run, graph: Graph, truth: Relation, call: EvaluateCall) -> Graph:
     if call.sample is not None:
-        schema = sample.schema(call, call, call.count_column)
-        return run.with_sample(graph, call.sample, schema, call.seed)
+        return run.with_sample(graph, call.graph_options(call.part(Settings)), call.count_column)
     drawn = thinned("count", call.sample_share or 1, f"drawn {call.seed}")
     rows = run.backend.materialize(truth.select("src", "dst", count=drawn))
     return sample.with_sample(graph, rows, call.seed, run.reader)
@@ -255,7 +251,7 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
         if is_path(model)
         else cast("HasTables", model).edges
     )
-    values = ("probability", "expected_count", *edge_effects.COUNT_INTERVAL_COLUMNS)
+    values = ("probability", "expected_count", *count_intervals.COUNT_INTERVAL_COLUMNS)
     fields = (Field("src"), Field("dst"), *(Field(x, numeric=True, required=False) for x in values))
     edges = run.reader.table(source, Schema("--model", fields))
     if "probability" not in edges.columns:

@@ -7,17 +7,19 @@ from typing import cast
 
 from choicerank_spark.display import fit_report
 from choicerank_spark.engines.choose import require_engine
-from choicerank_spark.inputs.graph import sample
-from choicerank_spark.inputs.graph.reading import read_graph, sources_by_name
+from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import FitCall, with_signature_of
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.publishing import DeferredText
 from choicerank_spark.outputs.result import Result, WrittenResult, edges_of
 from choicerank_spark.run.checkpoint_folder import open_checkpoints
-from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.fitting import Supervisor
+from choicerank_spark.run.context import Run
+from choicerank_spark.run.fitting import fit_graph
+from choicerank_spark.run.job import Job
+from choicerank_spark.run.saved_work import FitRequest
 from choicerank_spark.run.warm_start import with_warm_start
+from choicerank_spark.summary import Summary
 
 
 @with_signature_of(FitCall)
@@ -55,25 +57,34 @@ def fit(call: FitCall) -> Result:
 
 def job(call: FitCall) -> Job[Result | WrittenResult]:
     """Check the arguments, and return the work."""
-    sources = sources_by_name(call.vertices, call.edges, call, call)
+    sources = sources_by_name(call)
     inputs = [*sources.values(), edges_of(call.sample)]
-    return Job(partial(_fit, call, sources), inputs, call.output, call, call, call.engine)
+    return Job.of(call, partial(_fit, call, sources), inputs, call.output)
 
 
 def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | WrittenResult:
+    # Refuse what cannot work, before any data is read.
     settings = call.part(Settings)
     if run.output is not None:
         run.output.refuse_inside(call.checkpoint_dir, "--checkpoint-dir")
     if call.report:
         run.require_folder("--report")
     require_engine(run.workspace, call.engine, settings)
-    graph = read_graph(run.reader, sources, call, settings, call, call, call.report)
-    if call.sample is not None:
-        graph = run.with_sample(graph, call.sample, sample.schema(call, call), settings.seed)
+
+    # Read and check.
+    graph = run.read_graph(sources, call.graph_options(settings, for_map=call.report))
     if call.warm_start is not None:
         graph = with_warm_start(run, graph, call.warm_start)
-    saves = open_checkpoints(run, graph, settings, call)
-    answer = Supervisor(run, graph, settings, call, checkpoints=saves, groups=call.groups).answer()
-    given = {"warm_start": graph.starts is not None, "coordinates": graph.coordinates is not None}
+
+    # Lay out and solve.
+    checkpoints = open_checkpoints(run, graph, settings, call)
+    fitted = fit_graph(run, graph, FitRequest(settings, call, checkpoints, call.groups))
+
+    # Write.
+    given: Summary = {
+        "warm_start": graph.starts is not None,
+        "coordinates": graph.coordinates is not None,
+    }
+    tables, summary = fitted.tables, run.summary("fit", fitted.summary | given)
     report = DeferredText(fit_report.page) if call.report else None
-    return run.result(answer.tables, run.summary("fit", answer.facts | given), report, saves.clear)
+    return run.result(tables, summary, report, when_whole=checkpoints.clear)

@@ -6,7 +6,7 @@ import contextlib
 
 import numpy as np
 
-from choicerank_spark.core.edge_flows import output_formula
+from choicerank_spark.core.edge_flows import export_flows
 from choicerank_spark.core.estimate import estimate, initial_progress
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes, log_round
@@ -17,6 +17,7 @@ from choicerank_spark.options.calls import MemoryCall, with_signature_of
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.memory_result import MemoryResult, memory_result
 from choicerank_spark.outputs.summary_file import with_header
+from choicerank_spark.summary import Summary
 
 
 @with_signature_of(MemoryCall)
@@ -63,30 +64,28 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     settings = call.part(Settings, **{name: getattr(Settings, name) for name in priors})
     notes = Notes()
     graph = memory_graph.read(call, settings, notes)
-    ids, nodes, edges, sizes = graph.ids, graph.nodes, graph.edges, graph.sample
+    ids, nodes, edges = graph.ids, graph.nodes, graph.edges
     if not settings.has_prior:
         with contextlib.closing(LocalEngine(ids, nodes, [edges])) as engine:
             existence.require_maximum_likelihood(existence.adjust_and_describe(engine, settings))
-    is_shaped = settings.structure or sizes is not None
-    with contextlib.closing(LocalEngine(ids, nodes, [edges], structure=is_shaped)) as engine:
-        progress, exported = initial_progress(settings), []
-        facts = estimate(
+
+    structure = settings.structure or graph.sample is not None
+    with contextlib.closing(LocalEngine(ids, nodes, [edges], structure=structure)) as engine:
+        progress = initial_progress(settings)
+        summary: Summary = {"engine": "local"}
+        summary |= estimate(
             engine,
             settings,
             notes,
             progress,
-            lambda p: log_round(p.history[-1]),
-            False,
-            graph.features,
+            on_round=lambda progress: log_round(progress.history[-1]),
+            features=graph.features,
+            sample_sizes=graph.sample,
         )
-        if sizes:
-            facts["sample"] = {**sizes, **facts["sample"]}
-        if is_shaped or settings.count_interval:
-            exported.append(engine.export_edges(output_formula(engine, settings, progress, facts)))
+        flows = export_flows(engine, settings, progress, summary)
+        exported = [] if flows is None else [flows]
         if settings.interval:
-            facts["intervals"], intervals = gibbs.credible_intervals(engine, settings, notes)
+            summary["intervals"], intervals = gibbs.credible_intervals(engine, settings, notes)
             exported.append(intervals)
-        summary = with_header(
-            "fit", {"engine": "local", **facts, "coordinates": bool(graph.coordinates)}
-        )
-        return memory_result(graph, engine, summary, exported)
+        summary["coordinates"] = bool(graph.coordinates)
+        return memory_result(graph, engine, with_header("fit", summary), exported)

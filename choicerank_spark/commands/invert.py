@@ -8,15 +8,16 @@ from typing import cast
 
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph.reading import read_graph, sources_by_name
+from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import InvertCall, with_signature_of
 from choicerank_spark.options.data import Source
-from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
-from choicerank_spark.options.settings import Settings, StoppingOptions
+from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations.expression import col
-from choicerank_spark.run.context import Job, Run
-from choicerank_spark.run.fitting import Supervisor
+from choicerank_spark.run.context import Run
+from choicerank_spark.run.fitting import fit_graph
+from choicerank_spark.run.job import Job
+from choicerank_spark.run.saved_work import FitRequest
 
 
 @with_signature_of(InvertCall)
@@ -31,26 +32,20 @@ def invert_steady_state(call: InvertCall) -> Result:
 
 def job(call: InvertCall) -> Job[Result | WrittenResult]:
     """Check the arguments, and return the work."""
-    sources = sources_by_name(call.vertices, call.edges, call)
-    return Job(
-        partial(_invert, call, sources), [*sources.values()], call.output, call, call, call.engine
-    )
+    sources = sources_by_name(call)
+    return Job.of(call, partial(_invert, call, sources), [*sources.values()], call.output)
 
 
 def _invert(call: InvertCall, sources: dict[str, Source], run: Run) -> Result | WrittenResult:
     # Traffic that was set aside or rescaled would no longer be π.
-    as_given = Settings(alpha=1, beta=0, set_aside=False, balance=False, missing_traffic="zero")
-    settings = dataclasses.replace(as_given, **vars(call.part(StoppingOptions)))
-    names = GraphColumns(
-        traffic_column=call.traffic_column or "traffic",
-        **vars(call.part(EdgeColumns)),
-        **vars(call.part(WeightColumns)),
-    )
+    as_given = {"set_aside": False, "balance": False, "missing_traffic": "zero"}
+    settings = call.part(Settings, alpha=1, beta=0, **as_given)
     require_engine(run.workspace, call.engine, settings)
-    graph = read_graph(run.reader, sources, names, settings, call)
+    named = dataclasses.replace(call, traffic_column=call.traffic_column or "traffic")
+    graph = run.read_graph(sources, named.graph_options(settings))
     both = graph.vertices.select("id", traffic_in=col("traffic"), traffic_out=col("traffic"))
     if both.where(col("traffic_in") > 0).is_empty():
         raise InputError("The stationary distribution is 0 everywhere. Check --traffic-column.")
     graph = dataclasses.replace(graph, vertices=both)
-    answer = Supervisor(run, graph, settings, call, within_groups=True).answer()
-    return run.result(answer.tables, run.summary("invert", answer.facts))
+    fitted = fit_graph(run, graph, FitRequest(settings, call, within_groups=True))
+    return run.result(fitted.tables, run.summary("invert", fitted.summary))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -16,8 +17,18 @@ from choicerank_spark.options.groups import FORMATS, FilterOptions, RawColumns
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
-from choicerank_spark.run.context import Job, Run
+from choicerank_spark.run.context import Run
+from choicerank_spark.run.job import Job
 from choicerank_spark.storage.typed_tables import is_frame, is_path
+from choicerank_spark.summary import Sizes, Summary
+
+_READERS = {
+    "counts": formats.counts,
+    "clickstream": formats.clickstream,
+    "sessions": formats.sessions,
+    "trips": trips.read,
+    "matrix": formats.matrix,
+}
 
 
 @with_signature_of(PrepareCall)
@@ -47,20 +58,13 @@ def job(call: PrepareCall) -> Job[Result | WrittenResult]:
             raise InputError(f"{flag(name)} is for --format {needed}.")
     # Raw rows that are on Spark stay there: even counting them may take a pass.
     is_on_spark = is_frame(input) or is_table(input)
-    return Job(
-        partial(_prepare, call), [input], call.output, call, call, may_use_arrow=not is_on_spark
-    )
+    work = Job.of(call, partial(_prepare, call), [input], call.output)
+    return replace(work, may_use_arrow=not is_on_spark)
 
 
 def _prepare(call: PrepareCall, run: Run) -> Result | WrittenResult:
     input, format, filters = call.input, call.format, call.part(FilterOptions)
-    rows = {
-        "counts": lambda: formats.counts(run.reader, input, call, call),
-        "clickstream": lambda: formats.clickstream(run.reader, input, call, call),
-        "sessions": lambda: formats.sessions(run.reader, input, call.delimiter_mark),
-        "trips": lambda: trips.read(run.reader, input, call, call, filters),
-        "matrix": lambda: formats.matrix(run.reader, input, call.transpose),
-    }[format]()
+    rows = _READERS[format](run.reader, call)
     run.reader.require_sheet()
     if not filters.round_trips:
         rows = formats.with_drop_reason(rows, ("round_trip", col("src") == col("dst")))
@@ -69,7 +73,7 @@ def _prepare(call: PrepareCall, run: Run) -> Result | WrittenResult:
     are_pairs = is_stored and has_each_pair_once(rows)
     if format not in ("sessions", "trips") and not are_pairs:
         rows = partition_by_source(rows)
-    vertices, edges, facts = sum_pairs(rows, filters, run.backend, are_pairs)
+    vertices, edges, account = sum_pairs(rows, filters, run.backend, are_pairs)
     if format == "clickstream":  # it omits rare clicks, which would all pass for exits
         vertices = vertices.drop("exits")
     if format == "trips":
@@ -77,9 +81,9 @@ def _prepare(call: PrepareCall, run: Run) -> Result | WrittenResult:
         stations = trips.stations(rows)
         vertices = vertices if stations is None else vertices.join(stations, ["id"], "left")
     totals = {x: aggregates.total(x) for x in ("views", "entries") if x in vertices.columns}
-    facts["sizes"] |= vertices.aggregate(nodes=aggregates.count(), **totals)
+    account["sizes"] |= cast(Sizes, vertices.aggregate(nodes=aggregates.count(), **totals))
     run.workspace.stages.begin("writing")
-    said = {"warnings": run.notes.warnings, "adjustments": run.notes.adjustments}
-    asked = {"format": format, "parameters": vars(filters)}
-    summary = run.summary("prepare", {**asked, **said, **facts})
+    asked: Summary = {"format": format, "parameters": vars(filters)}
+    said: Summary = {"warnings": run.notes.warnings, "adjustments": run.notes.adjustments}
+    summary = run.summary("prepare", asked | said | account)
     return run.result({"vertices": vertices, "edges": edges}, summary)

@@ -6,15 +6,17 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.core.notes import log
 from choicerank_spark.display.arrow_queries import ArrowQueries
 from choicerank_spark.display.browsing import Browsable, require_writable_file
-from choicerank_spark.display.lookup import DEFAULT_TOP, Lookup
+from choicerank_spark.display.lookup import Lookup
 from choicerank_spark.errors import counted
-from choicerank_spark.options.addresses import local_path_or_none
+from choicerank_spark.options.addresses import SUMMARY, local_path_or_none
 from choicerank_spark.options.calls import ShowCall, with_signature_of
-from choicerank_spark.outputs import summary_file as summaries
+from choicerank_spark.options.groups import DEFAULT_TOP
+from choicerank_spark.outputs import summary_file
 from choicerank_spark.spark import session
+from choicerank_spark.summary import Summary
 
 
 @with_signature_of(ShowCall)
@@ -61,7 +63,7 @@ def local_folder(output: str | os.PathLike[str]) -> Path | None:
 
 @dataclass(frozen=True)
 class _Stored(Browsable):
-    summary: Facts
+    summary: Summary
     queries: ArrowQueries
 
     def _queries(self) -> ArrowQueries:
@@ -69,10 +71,10 @@ class _Stored(Browsable):
 
 
 def _stored(folder: Path) -> _Stored:
-    file = folder / "summary.json"
+    file = folder / SUMMARY
     text = file.read_text(encoding="utf-8-sig", errors="replace") if file.is_file() else ""
-    summary = summaries.require_tables(summaries.loads(text, folder), folder)
+    summary = summary_file.require_tables(summary_file.loads(Summary, text, folder), folder)
     queries, sizes = ArrowQueries.of_folder(folder), summary["sizes"]
     if (queries.vertices.rows, queries.edges.rows) != (sizes["nodes"], sizes["edges"]):
-        raise summaries.incomplete(folder)
+        raise summary_file.incomplete(folder)
     return _Stored(summary, queries)

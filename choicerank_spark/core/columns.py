@@ -1,12 +1,12 @@
-"""The node table: one row a node, and the whole state of a fit. Every column is listed here.
+"""The columns of the node table, which has one row for each node and is the whole state of a fit.
 
-Under each heading stands who assigns the columns, and how long they live. The symbols are those of
-`model`.
+Each heading says which module assigns the columns below it, and how long they are kept. The symbols
+are those of `model`, and θ is log λ.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,99 +17,95 @@ from choicerank_spark.options.settings import Settings
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Values = Floats | float
-"""One number a node, or one for all. On DataFrames, SQL expressions stand in for the arrays."""
+"""A number for each row, or one for all rows. On DataFrames, SQL expressions stand for arrays."""
+
+ENDS = ("src", "dst")
 
 
 class NodeColumns:
-    """The table as a formula sees it: `v.strength`, or `v[name]`."""
+    """The node table as a formula sees it. A column is `v.strength`, or `v[name]`."""
 
-    # The input, from the engine as it is laid out. For the whole fit, unless noted.
-    traffic: Floats  # views, where one count stands for both directions; until `traffic.adjust`
-    entries: Floats  # views that began a visit, if given; likewise
-    exits: Floats  # views that ended one
-    traffic_in: Floats  # arrivals as given, or from `views`; likewise
-    listed: Floats  # 1 if the vertices table has the node; likewise
-    traffic_out: Floats  # departures as given, or from `views`
+    # From the input. `traffic/adjustments` uses and drops the first five.
+    traffic: Floats  # views, where one count stands for both directions
+    entries: Floats  # the views that began a visit, if they are given
+    exits: Floats  # the views that ended a visit, if they are given
+    traffic_in: Floats  # the arrivals as given, or as derived from the views
+    listed: Floats  # 1 if the table of vertices has a row for the node, and otherwise 0
+    traffic_out: Floats  # the departures as given, or as derived from the views
     alpha: Floats  # α
     beta: Floats  # β
-    start: Floats  # a strength to begin from, or 0
+    start: Floats  # the strength of a warm start, or 0 if there is none
     in_degree: Floats
     out_degree: Floats
 
-    # The graph, from the engine when asked. Until asked again.
-    max_log_weight: Floats  # `weigh`: the largest log weight of the node's out-edges
-    group: Floats  # `find_groups`: the same number for nodes whose strengths are comparable
+    # From `Engine.set_weights` and `Engine.find_groups`, until those are called again.
+    max_log_weight: Floats  # over the node's out-edges
+    group: Floats  # the same number for nodes whose strengths are comparable
 
-    # The traffic that is fitted, from `traffic.adjust`. For the whole fit.
+    # From `traffic/adjustments`, for the whole fit.
     arrivals: Floats  # c⁻
-    departures: Floats  # c⁺; the sampler and `inflow` put their own values here for a round
-    posterior_count: (
-        Floats  # c⁻ + α − 1; where that is soft, what `steps` leaves of it at `strength`
-    )
+    departures: Floats  # c⁺; `gibbs` and `inflow` put values of their own here for a round
+    posterior_count: Floats  # c⁻ + α − 1; with soft arrivals, `model.soft_posterior_count`
 
-    # From `softening`, once groups are fitted apart. For the rest of the fit.
-    full_posterior_count: Floats  # c⁻ + α − 1
-    placed: Floats  # c⁺ before it was scaled by group: what the expected counts total. Else c⁺
+    # From `feasibility/soft_arrivals`, for the rest of the fit.
+    full_posterior_count: Floats  # c⁻ + α − 1, before softening
+    placed: Floats  # c⁺ before any scaling by group, which is what the expected counts total
 
-    # The driver loop's, from `loop`. For the whole fit.
-    next_strength: Floats  # the best λ so far: the one column that a checkpoint saves
-    softness: Floats  # s: 0 where the arrivals are trusted in full
+    # From `solver/loop`, for the whole fit.
+    next_strength: Floats  # the best λ so far, and the one column that a checkpoint saves
+    softness: Floats  # s, which is 0 where the arrivals are trusted in full
     curvature_floor: Floats  # α − 1; without a prior, the least traffic of any node
-    exit: Floats  # ε, the appeal of leaving the graph from this node; 0 from `traffic.adjust`
+    exit: Floats  # ε, the strength of the choice to leave the graph from this node
 
-    # A round's, from `Engine.run_phases`. Until the step has been taken.
-    strength: Floats  # λ, the point that is tried; set by `steps`, and at the end the estimate
-    normaliser: Floats  # Σ_j w_ij λ_j, which is z − ε; at the end, that of the estimate
+    # The input and the results of `Engine.run_phases`. The first two end as the estimate's.
+    strength: Floats  # λ at the point that is being tried
+    normaliser: Floats  # Σ_j w_ij λ_j, which is z − ε
     gamma_sum: Floats  # Σ_i w_ij γ_i, which is D − β
-    hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in rounds that renew `hessian_diagonal`
+    hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in the rounds that renew `hessian_diagonal`
 
-    # A step's, from `steps.QuasiNewton`. Until it is accepted.
-    trial_theta: Floats  # log λ at the point that is tried
+    # From `solver/steps`, until the step is accepted.
+    trial_theta: Floats  # θ at the point that is being tried
     trial_gradient: Floats  # the gradient there
-    direction: Floats  # the step to try, from `lbfgs` or `factor`
-    optimal_total: (
-        Floats  # βΣλ over the node's group at its best scale; only while the scale is set
-    )
-    trial_total: Floats  # βΣλ there at the trial point; likewise
+    direction: Floats  # the search direction, from `lbfgs` or `newton`
+    optimal_total: Floats  # βΣλ over the node's group, at the group's best scale
+    trial_total: Floats  # βΣλ over the node's group, at the point that is being tried
 
-    # A climb's, from `steps`. Until `finish`.
-    theta: Floats  # log λ at the last accepted point
+    # From `solver/steps`, until the solver stops.
+    theta: Floats  # θ at the last accepted point
     gradient: Floats  # the gradient there
     accepted_z: Floats  # z there
-    hessian_diagonal: Floats  # of minus the Hessian, at a recent point
-    # `s0` to `s7` and `y0` to `y7`, from `lbfgs`: past steps, and the gradient's fall over each.
+    hessian_diagonal: Floats  # the diagonal of minus the Hessian, at a recent point
+    # `lbfgs` adds `s0` to `s7` and `y0` to `y7`: past steps, and the gradient's fall over each.
 
-    # One calculation's. Dropped at its end.
-    theta_bin: (
-        Floats  # `collapse`: `theta`, rounded down to a bin; until an overload has its remedy
-    )
-    max_target_bin: Floats  # the highest level among the node's targets; likewise
-    is_overloaded: Floats  # 1 in an overloaded set; likewise
-    is_confined: Floats  # 1 for a source whose targets are all in that set; likewise
-    load: Floats  # `softening`: the departures into the node's group, or into its part of that set
+    # From `feasibility`, until an overload has been dealt with.
+    theta_bin: Floats  # θ, rounded down to the bin of a histogram
+    max_target_bin: Floats  # the highest `theta_bin` among the node's targets
+    is_overloaded: Floats  # 1 for a node in the overloaded set
+    is_confined: Floats  # 1 for a source whose targets are all in that set
+    load: Floats  # the departures into the node's group, or into its part of that set
     capacity: Floats  # the arrivals there
-    saved_departures: Floats  # `inflow`: what it puts back afterwards
-    saved_exit: Floats
-    group_size: Floats  # `procedure`: the size of the node's group, in a fit without a prior
-    mass: Floats  # Σλ over that group; in `centring` and `shapes`, a sum over the node's edges
-    # `from_x`, `to_x` and `sum_x`, from `centring`: what it takes off the edges' feature x.
-    score: Floats  # `Engine.leaders`, on arrays
 
-    # From `sample`. Until the edges have their weights.
+    # From `weights/sample_learning`, until the edges have their weights.
     sample_departures: Floats  # the sample's transitions from the node
-    base_strength: Floats  # λ in the fit that the edges' own effects are measured against
-    base_max_log_weight: Floats  # `max_log_weight` there
-    exposure: Floats  # `sample_departures` over z there
+    base_strength: Floats  # λ in the base fit, against which the edges' effects are measured
+    base_max_log_weight: Floats  # `max_log_weight` in the base fit
+    exposure: Floats  # `sample_departures` divided by z in the base fit
 
-    # Results. Until the engine closes.
-    fitted_arrivals: Floats  # `agreement`: the sum of the expected counts into the node
-    unplaced: Floats  # `traffic.report_unplaced`: departures that take no edge
-    strength_low: Floats  # `gibbs`: the ends of the credible interval
+    # Working columns, which are dropped by the function that assigns them.
+    saved_departures: Floats  # `inflow` puts these two back when it is done
+    saved_exit: Floats
+    group_size: Floats  # the number of nodes in the node's group
+    mass: Floats  # a sum over the node's group, or over its edges
+    score: Floats  # what `Engine.top_nodes` ranks by
+    # `centring` adds `from_x`, `to_x` and `sum_x` for each feature x of the edges.
+
+    # Results, which stay until the engine closes.
+    fitted_arrivals: Floats  # the sum of the expected counts into the node
+    unplaced: Floats  # the departures that take no edge
+    strength_low: Floats  # the ends of the credible interval
     strength_high: Floats
-    normaliser_variance: (
-        Floats  # `flows`: the variance that the edges' effects give the node's z, over z²
-    )
-    pagerank: Floats  # `pagerank`
+    normaliser_variance: Floats  # the variance that the edges' effects give z, divided by z²
+    pagerank: Floats
 
     def __init__(self, lookup: Callable[[str], Any]) -> None:
         self._lookup = lookup
@@ -127,3 +123,8 @@ class NodeColumns:
 def default_columns(settings: Settings) -> dict[str, float]:
     """Return the input columns that a user may leave out, wholly or for some nodes."""
     return {"alpha": settings.alpha, "beta": settings.beta, "start": 0.0}
+
+
+def value_columns(names: Iterable[str]) -> list[str]:
+    """Return the columns of a table of edges other than its two ends."""
+    return [name for name in names if name not in ENDS]

@@ -10,34 +10,40 @@ from scipy.special import ndtri
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
-from choicerank_spark.core.engine import EdgeFormula, EdgeView, Engine
-from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.engine import EdgeView, Engine, Exported
 from choicerank_spark.core.solver.loop import Progress
+from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.summary import Summary
 
 
-def output_formula(
-    engine: Engine, settings: Settings, progress: Progress, facts: Facts
-) -> EdgeFormula:
-    """Return the formula for a finished fit, and add `count_intervals` to its facts."""
+def export_flows(
+    engine: Engine, settings: Settings, progress: Progress, summary: Summary
+) -> Exported | None:
+    """Export a finished fit's output for each edge, or None if `flows_from_input` can compute it.
+
+    With `--count-interval`, this also adds `count_intervals` to the summary.
+    """
     level, learnt = settings.count_interval, progress.learnt
     if level is None:
-        return model.edge_flows
-    shape, is_sampled = (
-        learnt.get("range_shape", edge_effects.DEFAULT_SHAPE),
-        "range_shape" in learnt,
-    )
-    engine.sum_edges(partial(edge_effects.normaliser_variance_terms, shape, is_sampled), "src")
-    ranges = partial(edge_effects.count_interval, shape, is_sampled, float(ndtri((1 + level) / 2)))
-    facts["count_intervals"] = {"level": level, "scatter": shape, "from_sample": is_sampled}
-    is_guessed = "arrivals" not in facts["counted"] or settings.missing_traffic == "estimate"
-    if is_guessed or facts["traffic_trust"] < 1 or facts["exit_strength"]:
-        return lambda edge: {**model.edge_flows(edge), **ranges(edge)}
-    return lambda edge: {
-        **model.edge_flows(edge),
-        **edge_effects.within_arrivals(ranges(edge), edge),
-    }
+        # Only the engine has the features of the graph's structure.
+        return engine.export_edges(model.edge_flows) if engine.neighbour_limit else None
+    is_sampled = "range_shape" in learnt
+    shape = learnt.get("range_shape", edge_effects.DEFAULT_SHAPE)
+    summary["count_intervals"] = {"level": level, "scatter": shape, "from_sample": is_sampled}
+    engine.sum_edges(partial(count_intervals.normaliser_variance_terms, shape, is_sampled), "src")
+    z = float(ndtri((1 + level) / 2))
+    is_counted = "arrivals" in summary["counted"] and settings.missing_traffic != "estimate"
+    are_exact = is_counted and summary["traffic_trust"] >= 1 and not summary["exit_strength"]
+
+    def formula(edge: EdgeView) -> dict[str, Floats]:
+        interval = count_intervals.count_interval(shape, is_sampled, z, edge)
+        if are_exact:
+            interval = count_intervals.within_arrivals(interval, edge)
+        return {**model.edge_flows(edge), **interval}
+
+    return engine.export_edges(formula)
 
 
 def flows_from_input(edge: EdgeView, present: Collection[str], decay: float) -> dict[str, Floats]:

@@ -1,19 +1,30 @@
-"""What the mathematics needs from an engine.
+"""What the mathematics and its callers need from an engine.
 
-An engine holds a table with one row a node, and passes messages along the edges. The solver
-works on that table through *formulas*: functions from the table's columns to new columns, written
-in plain NumPy. One family of engines evaluates them on arrays; the other translates them to SQL.
-`columns` lists them all.
+An engine holds the *node table*, which has one row for each node and the columns that `columns`
+lists, and it passes messages along the edges. Callers work on the table through *formulas*, which
+are functions from columns to new columns.
 
-Formulas on the edges travel to executors that may lack this package. They may use NumPy, plain
-data, and the modules that `blocks` sends by value.
+A formula is written in NumPy. The `local` and `blocks` engines run it on chunks of arrays, and the
+other two translate it to SQL. So a formula must treat each row alone, and may use only:
+
+- numbers, the operators `+`, `-`, `*`, `/` and `**`, and the one comparison `>`;
+- `np.where`, `np.maximum`, `np.minimum`, `np.abs` and `np.floor`;
+- `np.exp`, `np.expm1`, `np.log`, `np.log1p` and `np.sqrt`;
+- `np.radians`, `np.sin`, `np.cos` and `np.arcsin`.
+
+It may not index, reduce or branch on a column. Both sides of a `np.where` are computed, and a
+division by zero gives NaN on arrays and null in SQL, so divide with `model.safe_divide`.
+`spark/formula_sql` has the translation, to which a function can be added.
+
+Formulas on the edges are sent to executors that may lack this package. They may refer only to
+NumPy, to plain data and to the modules that `engines/arrays/blocks` registers to be sent by value.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from numpy.typing import NDArray
 
@@ -24,64 +35,72 @@ if TYPE_CHECKING:
     from choicerank_spark.core.weights.structure import NeighbourLimit
 
 EdgeArrays = dict[str, NDArray[Any]]
-"""`src` and `dst` as the nodes' numbers, and perhaps the `Engine.edge_columns`."""
+"""Columns of some edges: `src` and `dst` as node numbers, and perhaps `Engine.edge_columns`."""
 
 EdgeView = Callable[[str], Floats]
-"""The edges as a formula sees them: their own columns, `w` (the weight that messages use), and a
-column `x` of the node table as `src_x` and `dst_x`. `weight` and `w` are 1 where there is none.
-Only `Engine.weigh` can count on `weight`, and only if the edges have another column too."""
-EdgeFormula = Callable[[EdgeView], Mapping[str, Values]]
-LogWeight = Callable[[EdgeView], Values]
-End = Literal["src", "dst"]
+"""Gives a formula a column of the edges by its name.
 
-NodeFormula = Callable[[NodeColumns], Mapping[str, Values]]
-EdgeFold = Callable[["RunningMoments | None", list[Floats], Ints, Ints, Values], "RunningMoments"]
-"""From a running value, some strengths and a block's `src`, `dst` and `w`, the next value."""
-GatherMode = Literal["weighted", "max"]
+That may be one of `Engine.edge_columns`, or `w` (the weight that messages use), or a column `x` of
+the node table as `src_x` or `dst_x`. `weight` and `w` are 1 where the edges have none. Only the
+argument of `Engine.set_weights` may read `weight`, and only if the edges have another column too.
+"""
+
+Exported: TypeAlias = Any
+"""A table that an engine hands out: an Arrow table, or from the executors a Spark DataFrame."""
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """Asks `Engine.totals` for the maximum of these values in place of their sum."""
+    """Asks `Engine.node_totals` for the maximum of these values in place of their sum."""
 
     values: Values
 
 
+NodeFormula = Callable[[NodeColumns], Mapping[str, Values]]
 NodeTerms = Callable[[NodeColumns], Mapping[str, Values | Maximum]]
+EdgeFormula = Callable[[EdgeView], Mapping[str, Values]]
+LogWeight = Callable[[EdgeView], Values]
+EdgeFold = Callable[["RunningMoments | None", list[Floats], Ints, Ints, Values], "RunningMoments"]
+"""Adds some draws of the strengths to the moments of a block's edges, given `src`, `dst`, `w`."""
+End = Literal["src", "dst"]
+GatherMode = Literal["weighted", "max"]
 
 
 class Engine(Protocol):
-    """A node table and a way to pass messages."""
-
-    rounds_before_grouping: int
-    """Rounds after which finding the groups costs less than going on without them."""
+    """The node table and the edges of one graph, and a way to pass messages along the edges."""
 
     edge_columns: list[str]
-    """Those of `weight`, `cost`, the features and the sample's counts that the edges have."""
+    """Which of `weight`, `cost`, the features and the sample's counts the edges have."""
+
+    repeats: int
+    """How many edges repeat an earlier one. The caller must merge those and lay out again."""
 
     neighbour_limit: NeighbourLimit | None
-    """How the features of `structure` were found, if the edges have them."""
+    """How the search for shared neighbours was limited, or None if it was not asked for."""
+
+    rounds_before_grouping: int
+    """The number of rounds after which `find_groups` costs less than going on without groups."""
 
     def assign(self, formula: NodeFormula) -> None:
-        """Add or replace columns. The formula reads the table as it was before."""
+        """Add or replace columns of the node table. The formula reads the table as it was."""
 
     def has(self, name: str) -> bool:
-        """Tell whether the table has a column."""
+        """Tell whether the node table has a column."""
 
     def rename(self, old: str, new: str) -> None:
-        """Move a column, replacing `new` if it exists."""
+        """Rename a column of the node table, replacing `new` if it exists."""
 
     def drop(self, *names: str) -> None:
-        """Remove those of the columns that exist."""
+        """Remove those of the columns that the node table has."""
 
     def node_totals(self, formula: NodeTerms) -> dict[str, float]:
-        """Sum each of the formula's values over all nodes."""
+        """Return the sum of each of the formula's values over all nodes."""
 
     def group_totals(self, formula: NodeFormula) -> None:
-        """Assign to each node the sums over its group; over all nodes before `find_groups`."""
+        """Assign to each node the sums over its group, or before `find_groups` over all nodes."""
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
-        """Sum the formula's `mass` by its whole-numbered `bin`."""
+        """Return the sum of the formula's `mass` for each value of its whole-numbered `bin`."""
 
     def top_nodes(
         self, score: Callable[[NodeColumns], Values], count: int
@@ -89,54 +108,63 @@ class Engine(Protocol):
         """Return the ids and scores of the nodes with the largest positive scores."""
 
     def find_groups(self) -> None:
-        """Assign `group`: the same number for nodes joined in the comparison hypergraph."""
+        """Assign `group`, which numbers the components of the paper's comparison hypergraph."""
 
     def run_phases(self, with_hessian: bool = False) -> None:
-        """Run one round from the columns `strength`, `departures` and `exit`.
+        """Run the γ phase and the λ phase from the columns `strength`, `departures` and `exit`.
 
-        Assigns `normaliser` (Σ_j w_ij λ_j), `gamma_sum` (Σ_i w_ij γ_i) and, if asked, `hessian_term`
-        (Σ_i w_ij² γ_i / z_i).
+        This assigns `normaliser` (Σ_j w_ij λ_j), `gamma_sum` (Σ_i w_ij γ_i) and, if asked,
+        `hessian_term` (Σ_i w_ij² γ_i / z_i).
         """
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
-        """Combine a column over each node's targets: Σ w x, or max x; else 0."""
+        """Assign the weighted sum or the maximum of a column over each node's targets, or 0."""
 
     def set_weights(self, log_weight: LogWeight) -> None:
-        """Set `w` by `model.edge_weight`, and assign the `max_log_weight` that it takes."""
+        """Set each edge's `w` by `model.edge_weight`, and assign `max_log_weight`."""
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
-        """Sum each of the formula's values over all edges."""
+        """Return the sum of each of the formula's values over all edges."""
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
-        """Assign to each node the sums over the edges that have it at this end."""
+        """Assign to each node the sums over the edges that have the node at this end."""
+
+    def export(self, names: Iterable[str]) -> Exported:
+        """Return a table of each node's `id`, its number as `node`, and these columns."""
+
+    def export_edges(self, formula: EdgeFormula) -> Exported:
+        """Return a table of each edge's `src` and `dst` numbers, and the formula's values."""
+
+    def close(self) -> None:
+        """Release the engine's threads, caches and broadcasts."""
 
 
 @runtime_checkable
 class DriverEngine(Engine, Protocol):
-    """An engine whose node table is arrays on the driver, as the sampler and `factor` need."""
+    """An engine whose node table is arrays on the driver, as `gibbs` and `newton` need."""
 
     def array(self, name: str) -> Floats:
-        """Return a column."""
+        """Return a column of the node table."""
 
     def set_columns(self, **columns: Floats) -> None:
-        """Add or replace columns, without copying them."""
+        """Add or replace columns of the node table, without copying them."""
 
     def groups_with_traffic(self) -> Ints:
-        """Return each node's group, counted from 0, if only sources with departures joined them."""
+        """Return each node's group, numbered from 0, leaving out sources with no departures."""
 
     def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
-        """Return the ids of a few nodes."""
+        """Return the ids of a few nodes, given their numbers."""
 
     def spare_bytes(self) -> int:
         """Return the memory that the driver has beyond the engine's own."""
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
-        """Return every edge's source, target and `w`. Only for a graph that fits the driver."""
+        """Return every edge's source, target and `w`. The edges must fit on the driver."""
 
     def fold_edges(self, step: EdgeFold, shared: list[Floats]) -> None:
-        """Replace the running value of each block of edges, at first None, by `step`'s."""
+        """Update the running moments of each block of edges, which are at first None."""
 
     def export_folded(
         self, finish: Callable[[RunningMoments], EdgeArrays], names: list[str]
-    ) -> object:
-        """Return a table of the `src` and `dst` numbers, and what `finish` makes of the values."""
+    ) -> Exported:
+        """Return a table of the `src` and `dst` numbers, and what `finish` makes of the moments."""

@@ -43,7 +43,7 @@ class ChunkedTable:
     """A table that is read a piece at a time."""
 
     schema: pa.Schema
-    pieces: Sequence[ChunkReader]
+    chunks: Sequence[ChunkReader]
     rows: int
 
     @classmethod
@@ -54,39 +54,39 @@ class ChunkedTable:
     @classmethod
     def of_folder(cls, folder: Path) -> ChunkedTable:
         """Open the Parquet files in a folder."""
-        pieces, rows, schema = [], 0, pa.schema([])
+        chunks, rows, schema = [], 0, pa.schema([])
         for file in sorted(folder.glob("[!_.]*.parquet")):
             stored = _reading(file, partial(pq.read_metadata, file))
             rows, schema = rows + stored.num_rows, stored.schema.to_arrow_schema()
             groups = (k for k in range(stored.num_row_groups) if stored.row_group(k).num_rows)
-            pieces += [partial(_row_group, file, stored, k) for k in groups]
-        return cls(schema, pieces, rows)
+            chunks += [partial(_row_group, file, stored, k) for k in groups]
+        return cls(schema, chunks, rows)
 
     def each(
         self, work: Callable[[ChunkReader], T], some: Sequence[ChunkReader] | None = None
     ) -> Iterator[T]:
         """Work on a few pieces at a time, so that memory does not grow with the table."""
-        pieces = self.pieces if some is None else some
+        chunks = self.chunks if some is None else some
         with ThreadPoolExecutor(min(pa.cpu_count(), MAX_READERS)) as pool:
-            for at in range(0, len(pieces), MAX_READERS):
-                yield from pool.map(work, pieces[at : at + MAX_READERS])
+            for at in range(0, len(chunks), MAX_READERS):
+                yield from pool.map(work, chunks[at : at + MAX_READERS])
 
     def top(
         self, count: int, score: Callable[[ChunkReader], Floats], ties: list[tuple[str, str]]
     ) -> pa.Table:
         """Return the rows that score highest. Only pieces that have one are read in full."""
         best, highest = np.empty(0), []
-        for found in self.each(lambda piece: _largest(score(piece), count)):
+        for found in self.each(lambda chunk: _largest(score(chunk), count)):
             best = _largest(np.concatenate([best, found]), count)
             highest.append(found.max())
         least, order = best.min(), [(_SCORE, "descending"), *ties]
 
-        def passing(piece: ChunkReader) -> pa.Table:
-            scores = score(piece)
-            rows = piece(self.schema.names).append_column(_SCORE, pa.array(scores))
+        def passing(chunk: ChunkReader) -> pa.Table:
+            scores = score(chunk)
+            rows = chunk(self.schema.names).append_column(_SCORE, pa.array(scores))
             return rows.filter(pa.array(scores >= least))
 
-        some = [piece for piece, x in zip(self.pieces, highest, strict=True) if x >= least]
+        some = [chunk for chunk, x in zip(self.chunks, highest, strict=True) if x >= least]
         kept = _gathered(self.each(passing, some), lambda rows: rows.sort_by(order).slice(0, count))
         return kept.select(self.schema.names)
 
@@ -118,26 +118,28 @@ class ArrowQueries:
         asked = _typed(ids, self.edges.schema.field(end).type)
         totals, degrees = np.zeros(size), np.zeros(size, np.int64)
 
-        def matching(piece: ChunkReader) -> pa.Table | None:
-            ends = piece([end])[end]
-            places = pc.index_in(ends, value_set=asked)
-            if places.null_count == len(places):
+        def matching(chunk: ChunkReader) -> pa.Table | None:
+            ends = chunk([end])[end]
+            positions = pc.index_in(ends, value_set=asked)
+            if positions.null_count == len(positions):
                 return None
-            rest = piece([name for name in names if name != end])
-            rows = rest.append_column(end, ends).select(names).append_column(NODE_POSITION, places)
-            return rows.filter(places.is_valid())
+            rest = chunk([name for name in names if name != end])
+            rows = (
+                rest.append_column(end, ends).select(names).append_column(NODE_POSITION, positions)
+            )
+            return rows.filter(positions.is_valid())
 
         def counted() -> Iterator[pa.Table]:
             for rows in (rows for rows in self.edges.each(matching) if rows is not None):
-                places = rows[NODE_POSITION].to_numpy()
-                totals[:] += np.bincount(places, rows[amount_column(names)].to_numpy(), size)
-                degrees[:] += np.bincount(places, minlength=size)
+                positions = rows[NODE_POSITION].to_numpy()
+                totals[:] += np.bincount(positions, rows[amount_column(names)].to_numpy(), size)
+                degrees[:] += np.bincount(positions, minlength=size)
                 yield rows
 
         def busiest(rows: pa.Table) -> pa.Table:
             rows = rows.sort_by([(NODE_POSITION, "ascending"), *edge_order(names)])
-            places = rows[NODE_POSITION].to_numpy()
-            ranks = np.arange(len(places)) - np.searchsorted(places, places)
+            positions = rows[NODE_POSITION].to_numpy()
+            ranks = np.arange(len(positions)) - np.searchsorted(positions, positions)
             return rows.filter(pa.array(ranks < each))
 
         return IncidentEdges(_gathered(counted(), busiest), totals.tolist(), degrees.tolist())
@@ -145,13 +147,13 @@ class ArrowQueries:
     def has_node(self, text: str) -> bool:
         asked = _typed([text], self.vertices.schema.field("id").type)
         found = self.vertices.each(lambda x: pc.index_in(x(["id"])["id"], value_set=asked))
-        return any(places.null_count < len(places) for places in found)
+        return any(positions.null_count < len(positions) for positions in found)
 
-    def similar_ids(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
-        def likeness(piece: ChunkReader) -> Floats:
-            ids = pc.utf8_lower(_as_text(piece(["id"])["id"]))
+    def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
+        def likeness(chunk: ChunkReader) -> Floats:
+            ids = pc.utf8_lower(_as_text(chunk(["id"])["id"]))
             score: Floats = -LENGTH_PENALTY * np.abs(pc.utf8_length(ids).to_numpy() - length)
-            for text in pieces:
+            for text in ngrams:
                 score += pc.match_substring(ids, text).cast(pa.int8()).to_numpy()
             return score
 
@@ -192,8 +194,8 @@ def _largest(values: Floats, count: int) -> Floats:
     return np.partition(values, -count)[-count:] if len(values) > count else values
 
 
-def _sum(names: Sequence[str], piece: ChunkReader) -> Floats:
-    total: Floats = np.sum([x.to_numpy() for x in piece(names).columns], axis=0, dtype=float)
+def _sum(names: Sequence[str], chunk: ChunkReader) -> Floats:
+    total: Floats = np.sum([x.to_numpy() for x in chunk(names).columns], axis=0, dtype=float)
     return total
 
 

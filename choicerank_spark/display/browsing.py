@@ -9,20 +9,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import fit_report, lookup, spreadsheet
 from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError, SetupError
-from choicerank_spark.options.addresses import local_path_or_none
+from choicerank_spark.options.addresses import SUMMARY, TABLES, local_path_or_none
 from choicerank_spark.options.declare import checked_count
+from choicerank_spark.options.groups import DEFAULT_TOP
+from choicerank_spark.summary import Summary
 
 
 class Browsable:
     """Gives a result its look-up, its display in notebooks, and its two files."""
 
-    summary: Facts
+    summary: Summary
 
-    def look_up(self, node: object = None, top: int = lookup.DEFAULT_TOP) -> lookup.Lookup:
+    def look_up(self, node: object = None, top: int = DEFAULT_TOP) -> lookup.Lookup:
         """Return the `top` busiest edges, or as many of a node's sources and of its targets."""
         return lookup.look_up(self._queries(), self.summary, node, top)
 
@@ -61,8 +62,8 @@ def require_writable_file(path: str | os.PathLike[str], overwrite: bool) -> Path
     file = Path(resolved)
     if file.exists() and not file.is_file():
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
-    in_table = file.parent.name in ("edges", "vertices")
-    if file.name == "summary.json" or (in_table and (file.parents[1] / "summary.json").exists()):
+    in_table = file.parent.name in TABLES
+    if file.name == SUMMARY or (in_table and (file.parents[1] / SUMMARY).exists()):
         raise InputError(f"{path} would spoil a stored result. Choose another place.")
     if file.exists() and not overwrite:
         raise InputError(f"{path} exists. Pass --overwrite to replace it.")

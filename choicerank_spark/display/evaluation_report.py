@@ -6,10 +6,10 @@ import base64
 from typing import TYPE_CHECKING
 
 from choicerank_spark import plots
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import pages, wording
 from choicerank_spark.display.formatting import Chapter, Section, as_html, html_section
 from choicerank_spark.errors import amount
+from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +24,7 @@ _STATISTICS = {
 }
 
 
-def page(summary: Facts) -> str:
+def page(summary: Summary) -> str:
     """Return the whole file."""
     scored = summary["scored"]
     lead = Section(

@@ -6,10 +6,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.display.formatting import printable
 from choicerank_spark.display.pages import script_data
-from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, amount_column
+from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, Row, amount_column
 
 MAX_NODES = 10_000
 EDGES_PER_DIRECTION = 80_000  # shared among the nodes, each of which gets from 10 to 100
@@ -28,7 +27,7 @@ class Excerpt:
     _pairs: set[tuple[int, int]] = field(default_factory=set)
 
     @classmethod
-    def of(cls, queries: ResultQueries, busiest: list[Facts], spare_bytes: int) -> Excerpt:
+    def of(cls, queries: ResultQueries, busiest: list[Row], spare_bytes: int) -> Excerpt:
         """Take the busiest edges, and then nodes until the data would pass `room` bytes."""
         nodes = queries.busiest_nodes(MAX_NODES).to_pylist()
         ids = [str(node["id"]) for node in nodes]
@@ -63,7 +62,7 @@ class Excerpt:
         """Tell whether there is anything to put on a map."""
         return sum(len(node) > 5 for node in self.nodes) > 1
 
-    def data(self) -> Facts:
+    def data(self) -> dict[str, object]:
         """Return the excerpt as JSON values."""
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
 
@@ -73,14 +72,14 @@ class Excerpt:
             self.names.append(shortened(node))
         return number
 
-    def _add_node(self, node: Facts, sums: list[float]) -> None:
+    def _add_node(self, node: Row, sums: list[float]) -> None:
         """Add [node, traffic in, edges in, traffic out, edges out, latitude, longitude]."""
         north, east = node.get("latitude"), node.get("longitude")
         is_placed = north is not None and east is not None and abs(north) <= 90 and abs(east) <= 360
         position = [round(x, 5) for x in (north or 0, east or 0) if is_placed]
         self.nodes.append([self._number(node["id"]), *map(_rounded, sums), *position])
 
-    def _add_edge(self, edge: Facts) -> None:
+    def _add_edge(self, edge: Row) -> None:
         """Add [src, dst, traffic, probability, the traffic's low and high], each once."""
         pair = self._number(edge["src"]), self._number(edge["dst"])
         if pair not in self._pairs:

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from html import escape
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import lookup, pages, trust, wording
 from choicerank_spark.display.excerpt import Excerpt, shortened
 from choicerank_spark.display.formatting import Chapter, Section, as_html, html_section
-from choicerank_spark.display.queries import ResultQueries, amount_column
+from choicerank_spark.display.queries import ResultQueries, Row, amount_column
 from choicerank_spark.errors import counted
+from choicerank_spark.plots import above_zero
+from choicerank_spark.summary import Round, Sizes, Summary
 
 MAX_BYTES = 4_900_000
 LEADING, LISTED, MAPPED = 5, 100, 300  # of the busiest edges
@@ -33,7 +34,7 @@ _MAP = """<section id="places"><h2>Map</h2><p id="legend"></p>
 <div id="map" class="chart"></div></section>"""
 
 
-def page(queries: ResultQueries, summary: Facts) -> str:
+def page(queries: ResultQueries, summary: Summary) -> str:
     """Return the whole file."""
     busiest = queries.busiest_edges(MAPPED).to_pylist()
     listed = [
@@ -54,7 +55,7 @@ def page(queries: ResultQueries, summary: Facts) -> str:
     data = {
         "busiest": len(busiest),
         "amount": "Count" if amount_column(busiest[0]) == "count" else "Expected",
-        "level": (summary.get("count_intervals") or {}).get("level"),
+        "level": summary["count_intervals"]["level"] if "count_intervals" in summary else None,
         "tolerance": summary["parameters"].get("tol"),
         "history": _curve_points(summary.get("history", [])),
     }
@@ -71,7 +72,7 @@ def page(queries: ResultQueries, summary: Facts) -> str:
     return pages.document(title, parts, scripts)
 
 
-def _answer(busiest: list[Facts], summary: Facts) -> str:
+def _answer(busiest: list[Row], summary: Summary) -> str:
     sizes = summary["sizes"]
     graph = f"{counted(sizes['edges'], 'edge')} between {counted(sizes['nodes'], 'node')}"
     if summary["command"] == "prepare":
@@ -85,7 +86,7 @@ def _answer(busiest: list[Facts], summary: Facts) -> str:
     return html_section(table._replace(sentence=f"{lead} These edges carry the most:"))
 
 
-def _scope(excerpt: Excerpt, sizes: Facts) -> str:
+def _scope(excerpt: Excerpt, sizes: Sizes) -> str:
     kept, size = len(excerpt.nodes), sizes["nodes"]
     edges = f"up to {excerpt.each} edges in and {excerpt.each} out"
     if kept == size:
@@ -96,7 +97,7 @@ def _scope(excerpt: Excerpt, sizes: Facts) -> str:
     )
 
 
-def _method(summary: Facts) -> Iterator[str]:
+def _method(summary: Summary) -> Iterator[str]:
     said = [item["message"] for item in summary.get("adjustments", []) + summary.get("dropped", [])]
     if len(said) > MAX_ADJUSTMENTS:
         said[MAX_ADJUSTMENTS:] = [f"The summary has {len(said) - MAX_ADJUSTMENTS:,} more."]
@@ -122,12 +123,11 @@ def _shortened_chapters(chapters: Iterable[Chapter]) -> Iterator[Chapter]:
     return (Chapter(title, [bounded(x) for x in sections]) for title, sections in chapters)
 
 
-def _curve_points(history: list[Facts]) -> list[list[float | None]]:
+def _curve_points(history: list[Round]) -> list[list[float | None]]:
     step = 1 + len(history) // MAX_POINTS
     kept = history[:-1][::step] + history[-1:]
-    # A logarithmic axis has no 0.
     return [
-        [x["round"], *(float(f"{max(x[k] or 0, 1e-17):.3g}") for k in ("l1_change", "residual"))]
+        [x["round"], *(float(f"{above_zero(y):.3g}") for y in (x["l1_change"], x["residual"]))]
         for x in kept
     ]
 

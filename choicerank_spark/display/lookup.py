@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.display import formatting, trust
 from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.display.node_search import node_text
@@ -13,12 +12,12 @@ from choicerank_spark.display.queries import (
     NODE_POSITION,
     IncidentEdges,
     ResultQueries,
+    Row,
     amount_column,
 )
 from choicerank_spark.errors import counted
 from choicerank_spark.options.declare import checked_count
-
-DEFAULT_TOP = 10
+from choicerank_spark.summary import Summary
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,9 +29,9 @@ class Lookup:
     """
 
     node: str | None
-    edges: list[Facts]
-    sources: list[Facts]
-    targets: list[Facts]
+    edges: list[Row]
+    sources: list[Row]
+    targets: list[Row]
     _chapters: Sequence[Chapter] = field(compare=False)
 
     def __repr__(self) -> str:
@@ -44,7 +43,7 @@ class Lookup:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
-def look_up(queries: ResultQueries, summary: Facts, node: object, top: int) -> Lookup:
+def look_up(queries: ResultQueries, summary: Summary, node: object, top: int) -> Lookup:
     """Fetch the rows and word them."""
     # Spark sets room aside for as many rows as are asked for.
     top = min(checked_count("top", top), summary["sizes"]["edges"])
@@ -62,14 +61,14 @@ def look_up(queries: ResultQueries, summary: Facts, node: object, top: int) -> L
     return Lookup(text, [], rows_of(into), rows_of(out), chapters)
 
 
-def rows_of(incident: IncidentEdges) -> list[Facts]:
+def rows_of(incident: IncidentEdges) -> list[Row]:
     """Return a side's edges, with the columns of the output."""
     return [
         {k: x for k, x in row.items() if k != NODE_POSITION} for row in incident.edges.to_pylist()
     ]
 
 
-def busiest_chapter(edges: list[Facts], summary: Facts) -> Chapter:
+def busiest_chapter(edges: list[Row], summary: Summary) -> Chapter:
     """Make the table of the busiest edges."""
     size = summary["sizes"]["edges"]
     which = f"The busiest {len(edges):,} of" if len(edges) < size else "All"
@@ -84,10 +83,10 @@ def format_count(count: float) -> str:
     return f"{count:,.0f}" if 9.95 <= count < 1e15 else f"{count:.2g}"
 
 
-_Columns = dict[str, Callable[[Facts], object]]
+_Columns = dict[str, Callable[[Row], object]]
 
 
-def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Facts) -> Chapter:
+def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Summary) -> Chapter:
     edges, (total,), (degree,) = rows_of(incident), incident.totals, incident.degrees
     if not edges:
         return Chapter(f"{title}: no edge", [])
@@ -111,7 +110,7 @@ def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Fact
     return Chapter(f"{title}: {format_count(total)} on {counted(degree, 'edge')}", [section])
 
 
-def _counts(edges: list[Facts], summary: Facts) -> _Columns:
+def _counts(edges: list[Row], summary: Summary) -> _Columns:
     amount = amount_column(edges[0])
     columns: _Columns = {
         "Count" if amount == "count" else "Expected": lambda x: format_count(x[amount])
@@ -124,7 +123,7 @@ def _counts(edges: list[Facts], summary: Facts) -> _Columns:
     return columns
 
 
-def _shares(title: str, edges: list[Facts], summary: Facts) -> _Columns:
+def _shares(title: str, edges: list[Row], summary: Summary) -> _Columns:
     columns: _Columns = {}
     if "probability" in edges[0]:
         columns[title] = lambda x: f"{x['probability']:.1%}"
@@ -134,5 +133,5 @@ def _shares(title: str, edges: list[Facts], summary: Facts) -> _Columns:
     return columns
 
 
-def _section(columns: _Columns, edges: list[Facts], names: int) -> Section:
+def _section(columns: _Columns, edges: list[Row], names: int) -> Section:
     return Section("", [*columns], [[cell(x) for cell in columns.values()] for x in edges], names)

@@ -33,8 +33,8 @@ def suggestions(queries: ResultQueries, text: str) -> list[str]:
     wanted = _plain(text)
     size = 1 if len(wanted) < 5 else 2 if len(wanted) < 9 else 3
     words = wanted.split()
-    pieces = list(dict.fromkeys(x[k : k + size] for x in words for k in range(len(x) - size + 1)))
-    spread = pieces[:: -(-len(pieces) // MAX_NGRAMS) or 1]
+    ngrams = list(dict.fromkeys(x[k : k + size] for x in words for k in range(len(x) - size + 1)))
+    spread = ngrams[:: -(-len(ngrams) // MAX_NGRAMS) or 1]
     matcher, scores = difflib.SequenceMatcher(b=wanted, autojunk=False), {}
     for candidate in queries.similar_ids(spread, len(text), CANDIDATES):
         other = _plain(candidate)

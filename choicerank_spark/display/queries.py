@@ -7,12 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import pyarrow as pa
 
 NODE_POSITION = "place_asked"
 LENGTH_PENALTY = 0.05  # for each character more or fewer, where a shared piece of text counts 1
+
+
+Row = dict[str, Any]
+"""A row of the vertices or the edges, by the names of the output's columns."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class ResultQueries(Protocol):
     def has_node(self, text: str) -> bool:
         """Tell whether a vertex has this id."""
 
-    def similar_ids(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
+    def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
         """Return the ids that hold most of these lower-case pieces and are nearest this length."""
 
 

@@ -9,47 +9,59 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.evaluation.accuracy import log_loss_noise
 from choicerank_spark.display import wording
 from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.errors import amount, counted
+from choicerank_spark.summary import HeldOutScores, Summary
 
 MAX_WARNINGS = 5
 # A large graph in which a fifth of all pairs are edges is one of trips, not of links.
 DENSE_SHARE, DENSE_NODES = 0.2, 100
+
+# What was measured on public data, in per cent. tests/display/test_trust.py works these figures out
+# from the tables of docs/accuracy.md, and holds this module and the README to them.
+MEASURED = {
+    "common_part": "48 to 71%",
+    "uniform_common_part": "46 to 62%",
+    "entries": "30%",
+    "distances": "40%",
+    "structure": "9 to 51%",
+    "sample": "24 to 90%",
+}
 
 UNTESTED = (
     "Nothing here tests the estimate against real transitions, and single edges are often off by a "
     "factor of 2 or more."
 )
 PUBLIC_DATA_ACCURACY = (
-    "On six public data sets the plain model put 48 to 71% of the traffic on the right edge, and "
-    "an even split 46 to 62%."
-)
+    "On six public data sets the plain model put {common_part} of the traffic on the right edge, "
+    "and an even split {uniform_common_part}."
+).format(**MEASURED)
 ADVICE = {
     "rounds": "Let the solver finish: raise --max-rounds.",
     "entries": "If the counts are page views, say how many began and ended a visit on each page: "
-    "--entries-column and --exits-column. On real sessions that cut the error by 30%.",
+    "--entries-column and --exits-column. On real sessions that cut the error by {entries}.",
     "distances": "If the nodes are places, give the mean trip in km as --mean-cost, with latitude "
-    "and longitude on the vertices. On bike trips and flights that cut the error by 40%.",
+    "and longitude on the vertices. On bike trips and flights that cut the error by {distances}.",
     "structure": "Add --structure, which needs no more data. On six public data sets it cut the "
-    "error by 9 to 51%.",
+    "error by {structure}.",
     "sample": "Add some observed transitions with --sample, which also tests the answer. On six "
-    "public data sets a sample of 1% cut the error by 24 to 90%.",
+    "public data sets a sample of 1% cut the error by {sample}.",
     "larger_sample": "Give a larger --sample: this one is too small to test the answer on.",
 }
 
 
-def chapters(summary: Facts) -> Iterator[Chapter]:
+def chapters(summary: Summary) -> Iterator[Chapter]:
     """Return what follows the flows. Counts that `prepare` summed are no estimate."""
     if summary["command"] == "prepare":
         return
     yield Chapter("How far to trust this", list(_reliability(summary)))
     if kind := improvement(summary):
-        yield Chapter("To improve it", [Section(ADVICE[kind])])
+        yield Chapter("To improve it", [Section(ADVICE[kind].format(**MEASURED))])
 
 
-def in_brief(summary: Facts) -> Iterator[Chapter]:
+def in_brief(summary: Summary) -> Iterator[Chapter]:
     """Return the least that belongs beside one node's flows."""
     if summary["command"] != "prepare":
         said = [_assessment(summary), *_interval_sentences(summary)]
@@ -58,7 +70,7 @@ def in_brief(summary: Facts) -> Iterator[Chapter]:
         yield Chapter("How far to trust this", [Section(" ".join(said))])
 
 
-def improvement(summary: Facts) -> str | None:
+def improvement(summary: Summary) -> str | None:
     """Choose a key of `ADVICE`."""
     if not summary["converged"]:
         return "rounds"
@@ -80,10 +92,10 @@ def improvement(summary: Facts) -> str | None:
     return "sample" if has_costs or summary.get("structure") else "structure"
 
 
-def _reliability(summary: Facts) -> Iterator[Section]:
+def _reliability(summary: Summary) -> Iterator[Section]:
     if tested := _held_out(summary):
         losses = sorted(tested["log_loss"].items(), key=lambda item: item[1])
-        noise = 2 / math.sqrt(tested["transitions"])
+        noise = log_loss_noise(tested["transitions"])
         yield Section(
             f"{_assessment(summary)} Below, lower is better; a gap under {noise:.2f} may be chance.",
             ["Method", "Log loss", "Gap"],
@@ -107,12 +119,12 @@ def _reliability(summary: Facts) -> Iterator[Section]:
     yield Section(" ".join(said))
 
 
-def _held_out(summary: Facts) -> Facts | None:
-    tested: Facts | None = (summary.get("sample") or {}).get("held_out")
-    return tested
+def _held_out(summary: Summary) -> HeldOutScores | None:
+    sample = summary.get("sample")
+    return sample["held_out"] if sample else None
 
 
-def _assessment(summary: Facts) -> str:
+def _assessment(summary: Summary) -> str:
     if not summary["converged"]:
         return "The solver stopped short of the estimate, so these flows may be far from it."
     if summary["command"] == "invert":
@@ -127,7 +139,7 @@ def _assessment(summary: Facts) -> str:
     )
 
 
-def _interval_sentences(summary: Facts) -> Iterator[str]:
+def _interval_sentences(summary: Summary) -> Iterator[str]:
     if ranges := summary.get("count_intervals"):
         source = "the sample's" if ranges["from_sample"] else "the default"
         yield (

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.uncertainty.count_intervals import MIN_SCORED_COUNT
 from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.errors import amount, counted
+from choicerank_spark.summary import Sizes, Summary
 
 COMMON_PART = "The common part is the share of all transitions that are put on the right edge."
 
 
-def graph_size(sizes: Facts) -> str:
+def graph_size(sizes: Sizes) -> str:
     """Give a graph's size."""
     return f"{counted(sizes['nodes'], 'node')}, {counted(sizes['edges'], 'edge')}"
 
 
-def solver_outcome(summary: Facts) -> str:
+def solver_outcome(summary: Summary) -> str:
     """Say how the solver ended."""
     return (
         f"{'Converged' if summary['converged'] else 'NOT converged'} after "
@@ -25,13 +26,13 @@ def solver_outcome(summary: Facts) -> str:
     )
 
 
-def learnt_chapters(summary: Facts) -> list[Chapter]:
+def learnt_chapters(summary: Summary) -> list[Chapter]:
     """Say what a fit found out beside its flows, in one chapter or none."""
     sections = list(_learnt_sections(summary))
     return [Chapter("What the fit learnt", sections)] if sections else []
 
 
-def _learnt_sections(summary: Facts) -> Iterator[Section]:
+def _learnt_sections(summary: Summary) -> Iterator[Section]:
     if summary["costs"]:
         text = "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}."
         yield Section(text.format(**summary["costs"]))
@@ -45,12 +46,8 @@ def _learnt_sections(summary: Facts) -> Iterator[Section]:
         )
 
 
-def coverage(summary: Facts) -> Iterator[Section]:
+def coverage(summary: Summary) -> Iterator[Section]:
     """Say how often an evaluation's ranges held, if it had any."""
-    from choicerank_spark.core.weights.edge_effects import (
-        MIN_SCORED_COUNT,
-    )  # with SciPy, which `show` should not wait for
-
     found = {method: x for method, x in summary["coverage"].items() if x["edges"]}
     if found:
         yield Section(

@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
+from choicerank_spark.core.columns import value_columns
+from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.core.weights import structure
 from choicerank_spark.engines.arrays.local import LocalEngine
+from choicerank_spark.engines.arrays.node_table import MAX_THREADS
 from choicerank_spark.errors import InputError, NeedsSpark, SetupError
 from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
@@ -35,7 +38,6 @@ if TYPE_CHECKING:
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
     from choicerank_spark.engines.frames.node_table import FrameEngine, Phases
 
-OpenEngine: TypeAlias = "LocalEngine | BlocksEngine | FrameEngine"
 DRIVER_ENGINES = ("local", "blocks")
 
 # The figures behind these constants are in docs/performance.md.
@@ -71,7 +73,9 @@ def why_unusable(
     nodes = max(graph.vertex_rows, graph.distinct_ends)
     needed = nodes * (DRIVER_BYTES_PER_NODE[engine] + graph.id_bytes - 8)
     if engine == "local":
-        per_edge = LOCAL_BYTES_PER_EDGE + 12 * (len(graph.edges.columns) - 2) + extra_edge_bytes
+        per_edge = (
+            LOCAL_BYTES_PER_EDGE + 12 * len(value_columns(graph.edges.columns)) + extra_edge_bytes
+        )
         per_edge += structure.STRUCTURE_BYTES_PER_EDGE if graph.structure else 0
         needed += graph.edge_rows * per_edge
     elif not resources.has_rdds:
@@ -127,7 +131,9 @@ def cluster_is_faster(graph: Graph, resources: Resources) -> bool:
         return False
     work = graph.edge_rows * EDGE_SECONDS
     travel = BLOCKS_JOB_SECONDS + graph.vertex_rows * BLOCKS_NODE_SECONDS
-    return 2 * work / resources.cluster_cores + travel < work / min(resources.driver_cores, 16)
+    return 2 * work / resources.cluster_cores + travel < work / min(
+        resources.driver_cores, MAX_THREADS
+    )
 
 
 @contextlib.contextmanager
@@ -138,7 +144,7 @@ def open_engine(
     notes: Notes,
     partitions: int | None = None,
     durable: bool = False,
-) -> Iterator[tuple[OpenEngine, Graph]]:
+) -> Iterator[tuple[Engine, Graph]]:
     """Yield the engine and its graph, in which repeated edges are merged.
 
     Engines notice repeats for free as they lay edges out, so only a graph that has some pays.
@@ -163,7 +169,7 @@ def _lay_out(
     partitions: int | None,
     durable: bool,
     stack: contextlib.ExitStack,
-) -> OpenEngine:
+) -> Engine:
     if name == "local":
         return stack.enter_context(contextlib.closing(_local_engine(graph, workspace)))
     from choicerank_spark.engines.arrays.blocks import BlocksEngine

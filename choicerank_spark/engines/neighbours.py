@@ -14,8 +14,8 @@ def with_features(
     edges: DataFrame, workspace: Workspace
 ) -> tuple[DataFrame, structure.NeighbourLimit]:
     """Add `overlap`, `returned` and `loop`. Only a histogram of sizes reaches the driver."""
-    edges = workspace.stage(edges, "numbered")
-    sets = workspace.stage(_sets(edges), "neighbours")
+    edges = workspace.materialize(edges, "numbered")
+    sets = workspace.materialize(_sets(edges), "neighbours")
     # Each pair of neighbours once, from the end with the smaller set. Spark 3.5 cannot compare
     # tuples whose fields differ in name.
     pairs = sets.where("ways > 0 AND if(size = other_size, node <= other, size < other_size)")
@@ -51,8 +51,8 @@ def _compared(pairs: DataFrame, sets: DataFrame, limit: int) -> DataFrame:
     """Look the first members of each pair's smaller set up in the larger."""
     parts = sets.selectExpr("node", "other AS member", "1D / other_size AS part")
     # In the order of a hash, so that the first few are a fair sample.
-    place = F.row_number().over(Window.partitionBy("node").orderBy(F.xxhash64("member"), "member"))
-    tried = parts.withColumn("place", place).where(F.col("place") <= limit).drop("place")
+    rank = F.row_number().over(Window.partitionBy("node").orderBy(F.xxhash64("member"), "member"))
+    tried = parts.withColumn("rank", rank).where(F.col("rank") <= limit).drop("rank")
     sums = tried.groupBy("node").agg(F.sum("part").alias("tried"))
     whole = parts.groupBy("node").agg(F.sum("part").alias("whole"))
     sought = pairs.select("node", "other").join(tried.hint("merge"), on="node", how="inner")

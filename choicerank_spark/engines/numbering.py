@@ -28,7 +28,7 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
     )
     bucket = F.pmod(F.xxhash64("id"), F.lit(buckets)).cast("int").alias("bucket")
     rank = F.row_number().over(Window.partitionBy("bucket").orderBy("id"))
-    ranked = workspace.stage(nodes.select("*", bucket).withColumn("rank", rank), "nodes")
+    ranked = workspace.materialize(nodes.select("*", bucket).withColumn("rank", rank), "nodes")
     sizes = {row[0]: row[1] for row in ranked.groupBy("bucket").count().collect()}
     firsts = [0, *accumulate(sizes.get(k, 0) for k in range(buckets))]
     number = F.expr(f"array({', '.join(f'{first}L' for first in firsts)})[bucket] + rank - 1")
@@ -41,7 +41,7 @@ def number_nodes_and_edges(graph: Graph, workspace: Workspace) -> tuple[DataFram
     """Return the node table and the numbered edges. Integers from 0 up are their own numbers."""
     edges = frame_of(graph.edges)
     if graph.integer_id_type or graph.id_type in INTEGERS:
-        nodes = workspace.stage(_all_nodes(graph), "nodes")
+        nodes = workspace.materialize(_all_nodes(graph), "nodes")
         low, high = nodes.selectExpr("min(bigint(id))", "max(bigint(id))").collect()[0]
         if low >= 0:
             kind = "int" if high < 2**31 else "long"

@@ -8,6 +8,11 @@ from typing import TypeGuard
 
 TABLE_PREFIX = "table:"
 
+# The parts of an output.
+SUMMARY = "summary.json"
+REPORT = "report.html"
+TABLES = ("vertices", "edges")
+
 
 def is_table(source: object) -> TypeGuard[str]:
     """Tell a table's name from a path."""

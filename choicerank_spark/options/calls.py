@@ -71,8 +71,25 @@ class Call:
         return [base for base in cls.__bases__ if issubclass(base, OptionGroup)]
 
     def part(self, group: type[G], **changes: object) -> G:
-        """Return one group alone, checked."""
-        return group(**{**{x.name: getattr(self, x.name) for x in fields(group)}, **changes})
+        """Return one group of options, checked. Any that this call lacks have their defaults."""
+        own = {x.name: getattr(self, x.name) for x in fields(group) if hasattr(self, x.name)}
+        return group(**(own | changes))
+
+    def graph_options(self, settings: Settings, for_map: bool = False) -> GraphOptions:
+        """Return the options that say how this call's graph is read."""
+        columns, tables = self.part(GraphColumns), self.part(TableOptions)
+        return GraphOptions(settings, columns, tables, self.part(SampleOptions), for_map)
+
+
+@dataclass(frozen=True)
+class GraphOptions:
+    """All that decides how the tables of a graph are read and checked."""
+
+    settings: Settings
+    columns: GraphColumns
+    tables: TableOptions
+    learning: SampleOptions
+    for_map: bool = False  # whether coordinates that are named are read for the report's map
 
 
 @dataclass(frozen=True)

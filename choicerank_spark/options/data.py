@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from choicerank_spark.summary import Summary
+
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
@@ -37,7 +39,7 @@ class HasSummary(Protocol):
     """A `Result`, a `MemoryResult` or an `Evaluation`."""
 
     @property
-    def summary(self) -> dict[str, Any]: ...
+    def summary(self) -> Summary: ...
 
 
 class SparseMatrix(Protocol):

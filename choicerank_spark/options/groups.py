@@ -25,6 +25,7 @@ EngineName = Literal["auto", "graphframes", "sql", "blocks", "local"]
 RawFormat = Literal["counts", "clickstream", "sessions", "trips", "matrix"]
 DecimalMark = Literal["point", "comma"]
 ENGINES, FORMATS = get_args(EngineName), get_args(RawFormat)
+DEFAULT_TOP = 10
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -75,7 +76,9 @@ class ShowOptions(OptionGroup):
 
     title = "listing and files"
 
-    top: int | None = option(None, int, "list this many edges, or each way (10; with --csv, all)")
+    top: int | None = option(
+        None, int, f"list this many edges, or each way ({DEFAULT_TOP}; with --csv, all)"
+    )
     csv: Path | None = option(None, str, "write the edges to this file, for a spreadsheet")
     report: Path | None = option(None, str, "write the report to this HTML file")
     overwrite: bool = option(False, bool, "replace such a file if it exists")

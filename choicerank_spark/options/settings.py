@@ -10,7 +10,10 @@ from choicerank_spark.options.declare import OptionGroup, is_number, option, req
 
 SolverName = Literal["accelerated", "mm"]
 MissingTraffic = Literal["zero", "estimate"]
-SOFT_TRUST = 0.9
+DEFAULT_TOL = 1e-8
+SOFT_TRUST = 0.9  # in the arrivals of a group that has no estimate, or that are only views
+AUTO_EXIT_STRENGTH = 0.1
+MAX_PRIOR = 1e30  # of α and β. The least β is its inverse.
 DEFAULT_MAX_ROUNDS = {"accelerated": 2_000, "mm": 200_000}
 
 
@@ -25,8 +28,12 @@ class StoppingOptions(OptionGroup):
 
     title = "solver"
 
-    tol: float = option(1e-8, float, "stop below this mean absolute change of the strengths")
-    max_rounds: int | None = option(None, int, "give up after this many (2000; 200000 for mm)")
+    tol: float = option(DEFAULT_TOL, float, "stop below this mean absolute change of the strengths")
+    max_rounds: int | None = option(
+        None,
+        int,
+        "give up after this many ({accelerated}; {mm} for mm)".format(**DEFAULT_MAX_ROUNDS),
+    )
     accept_unconverged: bool = option(False, bool, "return the result even if it did not converge")
 
 
@@ -57,10 +64,12 @@ class Settings(StoppingOptions):
     traffic_trust: float | Literal["auto"] | None = option(
         None,
         auto_or_number,
-        "trust in the arrivals, up to 1; auto (the default): 0.9 if needed, else 1",
+        f"trust in the arrivals, up to 1; auto (the default): {SOFT_TRUST} if needed, else 1",
     )
     exit_strength: float | Literal["auto"] | None = option(
-        None, auto_or_number, "let users leave the graph instead; auto: 0.1 if needed, else 0"
+        None,
+        auto_or_number,
+        f"let users leave the graph instead; auto: {AUTO_EXIT_STRENGTH} if needed, else 0",
     )
     cost_decay: float | None = option(None, float, "k in the edge weights exp(-k * cost)")
     mean_cost: float | None = option(None, float, "find the k that gives this mean cost")
@@ -75,8 +84,10 @@ class Settings(StoppingOptions):
     def check(self) -> None:
         if self.has_prior:
             alone = "(or fit without a prior: --alpha 1 --beta 0)"
-            require(1 < self.alpha <= 1e30, "alpha", self.alpha, f"above 1, up to 1e30 {alone}")
-            require(1e-30 <= self.beta <= 1e30, "beta", self.beta, f"from 1e-30 to 1e30 {alone}")
+            low, high = 1 / MAX_PRIOR, MAX_PRIOR
+            up_to = f"to {high:g} {alone}".replace("+", "")
+            require(1 < self.alpha <= high, "alpha", self.alpha, f"above 1, up {up_to}")
+            require(low <= self.beta <= high, "beta", self.beta, f"from {low:g} {up_to}")
         require(self.tol > 0, "tol", self.tol, "positive")
         require(self.round_limit > 0, "max_rounds", self.max_rounds, "at least 1")
         require(self.traffic_scale > 0, "traffic_scale", self.traffic_scale, "positive")

@@ -5,21 +5,21 @@ from __future__ import annotations
 import dataclasses
 import re
 import time
-from collections.abc import Iterable
-from typing import Protocol
+from typing import Any
 
-from choicerank_spark.core.notes import Facts
+from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.graph.checking import WITH_DISTANCES
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import summary_file as summaries
+from choicerank_spark.outputs import summary_file
 from choicerank_spark.outputs.stored_names import from_stored, to_stored
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend, open_parquet
-from choicerank_spark.storage.parquet import Rows, write_parquet
+from choicerank_spark.storage.parquet import write_parquet
 from choicerank_spark.storage.paths import StoragePath
+from choicerank_spark.summary import Header, Parameters
 
 # These say when to stop or what to add, not what to estimate, so they may change between runs.
 CHANGEABLE_SETTINGS = (
@@ -33,20 +33,22 @@ CHANGEABLE_SETTINGS = (
 )
 
 
-class Exports(Protocol):
-    """An engine, as far as saving needs one."""
+class SavedState(Header):
+    """The contents of a checkpoint's `state.json`."""
 
-    def export(self, names: Iterable[str]) -> Rows:
-        """Return the ids and these columns."""
+    digest: str  # of the input
+    parameters: Parameters
+    files: dict[str, int]  # the size of each file of strengths, which shows if one is damaged
+    progress: dict[str, Any]  # the fields of `Progress`
 
 
-def model_parameters(settings: Settings) -> Facts:
+def model_parameters(settings: Settings) -> Parameters:
     """Return the settings that decide what is estimated."""
-    asked = summaries.to_json_values(dataclasses.asdict(settings))
+    asked = summary_file.to_json_values(dataclasses.asdict(settings))
     return {name: value for name, value in asked.items() if name not in CHANGEABLE_SETTINGS}
 
 
-def changed_parameters(saved: Facts, asked: Facts) -> list[str]:
+def changed_parameters(saved: Parameters, asked: Parameters) -> list[str]:
     """Name the parameters that differ, also from those of a version that had fewer."""
     # Whichever remedy an older run would have found, its strengths serve the default one.
     trust = "auto" if asked["traffic_trust"] == "auto" else 1
@@ -90,7 +92,8 @@ class Checkpoints:
         save = next((save for save in reversed(saves) if self._is_whole(save)), None)
         if save is None:
             raise self._refusal("has a part missing or damaged")
-        state = self._read(save) or {}
+        state = self._read(save)
+        assert state is not None
         if not is_same_input(state["digest"], self._digest):
             raise self._refusal("comes from other inputs")
         if names := changed_parameters(state["parameters"], self._parameters):
@@ -98,12 +101,12 @@ class Checkpoints:
         strengths = from_stored(open_parquet(backend, save / "strengths"))
         return strengths.select("id", strength=col("next_strength")), Progress(**state["progress"])
 
-    def save_if_due(self, engine: Exports, progress: Progress) -> None:
+    def save_if_due(self, engine: Engine, progress: Progress) -> None:
         """Save once the interval has passed."""
         if not progress.converged and time.monotonic() - self._last >= self._seconds:
             self.save(engine, progress)
 
-    def save(self, engine: Exports, progress: Progress) -> None:
+    def save(self, engine: Engine, progress: Progress) -> None:
         """Save now."""
         if self._folder is None:
             return
@@ -111,13 +114,15 @@ class Checkpoints:
         partial.delete()
         strengths = engine.export(["next_strength"]).select(["id", "next_strength"])
         write_parquet(to_stored(strengths), partial / "strengths")
-        facts = {
+        state: SavedState = {
             "digest": self._digest,
             "parameters": self._parameters,
             "files": _sizes(partial / "strengths"),
             "progress": dataclasses.asdict(progress),
         }
-        (partial / "state.json").write_text(summaries.dumps(summaries.with_header("fit", facts)))
+        (partial / "state.json").write_text(
+            summary_file.dumps(summary_file.with_header("fit", state))
+        )
         target = self._folder / f"round-{len(progress.history):07d}"
         target.delete()
         partial.move(target)
@@ -140,15 +145,17 @@ class Checkpoints:
             save.move(save.parent / "_removing")
             (save.parent / "_removing").delete()
 
-    def _read(self, save: StoragePath) -> Facts | None:
+    def _read(self, save: StoragePath) -> SavedState | None:
         record = save / "state.json"
-        return summaries.loads(record.read_text(), record) if record.exists() else None
+        return (
+            summary_file.loads(SavedState, record.read_text(), record) if record.exists() else None
+        )
 
     def _is_whole(self, save: StoragePath) -> bool:
         state, strengths = self._read(save), save / "strengths"
         if state is None or not strengths.is_folder():
             return False
-        return bool(state["files"] == _sizes(strengths))
+        return state["files"] == _sizes(strengths)
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(

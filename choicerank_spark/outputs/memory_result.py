@@ -10,17 +10,17 @@ import numpy as np
 import pyarrow as pa
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.columns import Floats
+from choicerank_spark.core.columns import Floats, value_columns
 from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.core.engine import DriverEngine, EdgeArrays
 from choicerank_spark.core.estimate import decay_of
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
-from choicerank_spark.inputs.graph.geography import COORDINATES
+from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
 from choicerank_spark.outputs.output_columns import EDGE_COLUMNS, VERTEX_COLUMNS
 from choicerank_spark.relations.libraries import column_names, column_of, text_of, to_library
+from choicerank_spark.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class MemoryResult(Browsable):
     strengths: Floats
     probabilities: csr_matrix
     expected_counts: csr_matrix
-    summary: Facts = field(repr=False)
+    summary: Summary = field(repr=False)
     strength_interval: tuple[Floats, Floats] | None = None
     probability_interval: tuple[csr_matrix, csr_matrix] | None = None
     count_interval: tuple[csr_matrix, csr_matrix] | None = None
@@ -50,25 +50,26 @@ class MemoryResult(Browsable):
         edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
         into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
         names = enumerate(column_names(self.vertices) or [])
-        places = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
-        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **places})
+        paths = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
+        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **paths})
         return ArrowQueries(ChunkedTable.of_table(vertices), ChunkedTable.of_table(edges))
 
 
 def memory_result(
-    graph: MemoryGraph, engine: DriverEngine, summary: Facts, exported: Sequence[pa.Table]
+    graph: MemoryGraph, engine: DriverEngine, summary: Summary, exported: Sequence[pa.Table]
 ) -> MemoryResult:
     """Gather the result from the edges and any tables that the engine made."""
     ids, edges = graph.ids, graph.edges
     shape, found = (len(ids), len(ids)), {}
     for table in exported:
         pairs = table["src"].to_numpy(), table["dst"].to_numpy()
-        for name in table.column_names[2:]:
+        for name in value_columns(table.column_names):
             found[name] = csr_matrix((table[name].to_numpy(), pairs), shape=shape)
     if "probability" not in found:
 
         def edge(name: str) -> Floats:
-            return edges[name] if name in edges else engine.array(name[4:])[edges[name[:3]]]
+            end, _, of_node = name.partition("_")
+            return edges[name] if name in edges else engine.array(of_node)[edges[end]]
 
         for name, values in flows_from_input(edge, edges.keys(), decay_of(summary)).items():
             found[name] = csr_matrix((values, (edges["src"], edges["dst"])), shape=shape)

@@ -1,7 +1,6 @@
 """The columns of the two output tables, with or without Spark."""
 
-from choicerank_spark.core.uncertainty import gibbs
-from choicerank_spark.core.weights import edge_effects
+from choicerank_spark.core.uncertainty import count_intervals, moments
 
 # The vertices' first columns after `id`, and the node column that each is.
 VERTEX_COLUMNS = {
@@ -14,6 +13,6 @@ STRENGTH_INTERVAL_COLUMNS = ["strength_low", "strength_high"]
 EDGE_COLUMNS = [
     "probability",
     "expected_count",
-    *gibbs.PROBABILITY_INTERVAL_COLUMNS,
-    *edge_effects.COUNT_INTERVAL_COLUMNS,
+    *moments.PROBABILITY_INTERVAL_COLUMNS,
+    *count_intervals.COUNT_INTERVAL_COLUMNS,
 ]

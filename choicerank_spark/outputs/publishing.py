@@ -18,15 +18,15 @@ from pathlib import Path as LocalPath
 from typing import TYPE_CHECKING, TypeAlias, cast
 from urllib.parse import unquote
 
-from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.core.notes import log
 from choicerank_spark.display.arrow_queries import ArrowQueries
 from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.files.workbooks import without_sheet
-from choicerank_spark.options.addresses import is_table
+from choicerank_spark.options.addresses import SUMMARY, TABLES, is_table
 from choicerank_spark.options.data import Path
-from choicerank_spark.outputs import summary_file as summaries
-from choicerank_spark.outputs.sinks import PARTS, SUMMARY, TABLES, FolderSink, Sink, TableSink
+from choicerank_spark.outputs import summary_file
+from choicerank_spark.outputs.sinks import PARTS, FolderSink, Sink, TableSink
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.parquet import (
@@ -37,6 +37,7 @@ from choicerank_spark.storage.parquet import (
 from choicerank_spark.storage.paths import StoragePath, lies_in, locate, path_of
 from choicerank_spark.storage.typed_tables import is_path
 from choicerank_spark.storage.workspace import Workspace
+from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
 class DeferredText:
     """A text that is made from the tables once they are written, so that none is computed twice."""
 
-    text: Callable[[ResultQueries, Facts], str]
+    text: Callable[[ResultQueries, Summary], str]
 
 
 OutputPart: TypeAlias = "Writable | str | DeferredText"
@@ -74,19 +75,19 @@ class Output:
         """Return the work folder; None for tables."""
         return self.sink.work
 
-    def summary(self, area: str | None = None) -> Facts | None:
+    def summary(self, area: str | None = None) -> Summary | None:
         """Return the summary, if a complete result of ours is here, or waits at the stage."""
         part = self.sink.part(SUMMARY, area)
         try:
-            return summaries.loads(part.read_text(), self) if part.exists() else None
+            return summary_file.loads(Summary, part.read_text(), self) if part.exists() else None
         except (UnicodeError, IsADirectoryError, FileNotFoundError):
             return None
 
     def table_address(self, name: str) -> str:
         """Return where `vertices` or `edges` is, and refuse an output that is not complete."""
-        summaries.require_tables(self.summary(), self)
+        summary_file.require_tables(self.summary(), self)
         if not self.sink.part(name).exists():
-            raise summaries.incomplete(self)
+            raise summary_file.incomplete(self)
         return self.sink.address(name)
 
     def queries(self, area: str | None = None) -> ResultQueries:
@@ -130,7 +131,7 @@ class Output:
     def publish(
         self,
         parts: Mapping[str, OutputPart],
-        summary: Facts,
+        summary: Summary,
         workspace: Workspace,
         when_whole: Callable[[], None],
     ) -> None:
@@ -150,7 +151,7 @@ class Output:
             self._require_rows(summary, "new")
             self._refuse_occupied()  # something may have appeared during a long fit
             summary["stage_seconds"] = workspace.stages.seconds()
-            self.sink.part(SUMMARY, "new").write_text(summaries.dumps(summary))
+            self.sink.part(SUMMARY, "new").write_text(summary_file.dumps(summary))
         except BaseException:
             self._discard_unfinished()
             raise
@@ -180,7 +181,7 @@ class Output:
             self._finish(waiting)
         self._discard_unfinished()
 
-    def _finish(self, waiting: Facts) -> None:
+    def _finish(self, waiting: Summary) -> None:
         log.info("Finishing the output that an interrupted run left for %s.", self)
         part = self.sink.part(SUMMARY)
         if part.exists() and self.summary() is None and part.read_text():
@@ -201,11 +202,12 @@ class Output:
             self.sink.discard([SUMMARY], "ready")
             self._refuse_occupied()
 
-    def _require_rows(self, summary: Facts, area: str | None) -> None:
-        if not summaries.has_tables(summary):
+    def _require_rows(self, summary: Summary, area: str | None) -> None:
+        if not summary_file.has_tables(summary):
             return
-        for name, size in zip(TABLES, ("nodes", "edges"), strict=True):
-            part, rows = self.sink.part(name, area), summary["sizes"][size]
+        sizes = summary["sizes"]
+        for name, rows in (("vertices", sizes["nodes"]), ("edges", sizes["edges"])):
+            part = self.sink.part(name, area)
             if (found := self.sink.count(name, area)) != rows:
                 raise _RowsMissing(
                     f"{part} shows {counted(found, 'row')}, where the result has {rows:,}. Check "
@@ -249,8 +251,8 @@ class Output:
             files = self._paths(table.read()) if table.exists() else []
             return [*files, *filter(None, [table.location()])]
         if is_path(source):
-            path, _ = without_sheet(str(source))
-            return [place.path for place in locate(self._spark, path).matches()]
+            address, _ = without_sheet(str(source))
+            return [str(path) for path in locate(self._spark, address).matches()]
         try:
             files = cast("DataFrame", source).inputFiles()
         except Exception:  # not a DataFrame, or a platform that keeps its files to itself

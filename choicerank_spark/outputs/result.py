@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError
-from choicerank_spark.outputs import summary_file as summaries
+from choicerank_spark.outputs import summary_file
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage.workspace import Workspace
+from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -31,7 +31,7 @@ class Result(Browsable):
 
     vertices: DataFrame
     edges: DataFrame
-    summary: Facts = field(repr=False)
+    summary: Summary = field(repr=False)
     _workspace: Workspace | None = field(default=None, repr=False)
     # Not a keyword, so that a copy with other DataFrames does not take it along.
     _output: Output | None = field(default=None, init=False, repr=False, compare=False)
@@ -61,7 +61,7 @@ class Result(Browsable):
 class WrittenResult(Browsable):
     """What a command gives in place of a `Result` when it runs with no Spark."""
 
-    summary: Facts
+    summary: Summary
     output: Output
 
     def _queries(self) -> ResultQueries:
@@ -76,9 +76,9 @@ def edges_of(source: Result | T) -> DataFrame | T:
 def stored_result(spark: SparkSession, output: Path) -> Result:
     """Open a complete output."""
     stored = Output(spark, output)
-    summary = summaries.require_tables(stored.summary(), stored)
+    summary = summary_file.require_tables(stored.summary(), stored)
     if not stored.sink.part("edges").exists():
-        raise summaries.incomplete(stored)
+        raise summary_file.incomplete(stored)
     tables = stored.sink.read("vertices"), stored.sink.read("edges")
     if stored.summary() != summary:  # or the tables could be in part another run's
         raise InputError(f"{stored} was replaced while it was being opened. Try again.")

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from choicerank_spark.errors import ChoiceRankError, InputError, SetupError, cannot_write
-from choicerank_spark.options.addresses import TABLE_PREFIX
+from choicerank_spark.options.addresses import REPORT, SUMMARY, TABLE_PREFIX, TABLES
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage import overwriting
 from choicerank_spark.storage.backends import Backend, open_parquet
@@ -34,9 +34,6 @@ from choicerank_spark.storage.workspace import Workspace, require_shared_folder
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-SUMMARY = "summary.json"
-REPORT = "report.html"
-TABLES = ("vertices", "edges")
 PARTS = (*TABLES, REPORT)
 
 _INNER_WORK_FOLDER = "_.work"  # Spark skips `_` names
@@ -186,10 +183,10 @@ class TableSink:
             return
         # With no shared folder, rows pass through the driver's heap.
         step = len(table) if workspace.is_shared else rows_at_once(table)
-        part.write(workspace.stage(table.slice(0, step), "rows"))
+        part.write(workspace.materialize(table.slice(0, step), "rows"))
         for at in range(step, len(table), step):
             part.before_change()
-            workspace.stage(table.slice(at, step), "rows").write.insertInto(part.quoted)
+            workspace.materialize(table.slice(at, step), "rows").write.insertInto(part.quoted)
 
     def count(self, name: str, area: str | None) -> int:
         """Count a part's rows."""
@@ -209,7 +206,8 @@ class TableSink:
     def try_writing(self, may_move: bool) -> None:
         """Create and drop a table, and write to those that are to be overwritten."""
         # As long as the longest name that a run makes: catalogs have limits.
-        where = trial = self.part("vertices", "trialrun")
+        trial = self.part("vertices", "trialrun")
+        where = self.root
         try:
             trial.delete()
             trial.write(self._spark.range(1, numPartitions=1))
@@ -223,7 +221,7 @@ class TableSink:
         except ChoiceRankError:
             raise
         except Exception as error:
-            raise cannot_write(self.root if where is trial else where, error) from None
+            raise cannot_write(where, error) from None
 
     def swap(self, verify: Callable[[], None]) -> None:
         """Put the waiting result in place. It stays whole until the summary has its row again."""

@@ -44,8 +44,8 @@ class SparkQueries:
         rows = self.edges.join(F.broadcast(asked), is_asked, "inner").drop("asked")
         totals, degrees = [0.0] * len(ids), [0] * len(ids)
         sums = F.sum(amount_column(rows.columns)), F.count("*")
-        for place, total, degree in rows.groupBy(NODE_POSITION).agg(*sums).collect():
-            totals[place], degrees[place] = float(total), degree
+        for path, total, degree in rows.groupBy(NODE_POSITION).agg(*sums).collect():
+            totals[path], degrees[path] = float(total), degree
         rank = F.row_number().over(Window.partitionBy(NODE_POSITION).orderBy(*self._order()))
         kept = _collected(rows.withColumn("rank", rank).where(F.col("rank") <= each))
         if len(kept):
@@ -57,10 +57,10 @@ class SparkQueries:
     def has_node(self, text: str) -> bool:
         return not self.vertices.where(F.col("id").cast("string") == text).isEmpty()
 
-    def similar_ids(self, pieces: Sequence[str], length: int, count: int) -> list[str]:
+    def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
         ids = F.lower(F.col("id").cast("string"))
         score = F.abs(F.length(ids) - length) * -LENGTH_PENALTY
-        for text in pieces:
+        for text in ngrams:
             score += ids.contains(text).cast("int")
         ranked = self.vertices.select("id").orderBy(score.desc(), "id")
         return [str(row.id) for row in ranked.take(count)]

@@ -5,23 +5,25 @@ from __future__ import annotations
 import json
 import math
 import os
+from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import InputError
+from choicerank_spark.summary import Header, Summary
 from choicerank_spark.version import __version__
 
 TOOL = "choicerank-spark"
 FORMAT_VERSION = 1
 
+Record = TypeVar("Record", bound=Header)
 
-def with_header(command: str, facts: Facts) -> Facts:
-    """Put the format's marks before the facts, all as plain JSON values."""
-    marks = {"format_version": FORMAT_VERSION, "tool": TOOL, "version": __version__}
-    result: Facts = to_json_values({**marks, "command": command, **facts})
-    return result
+
+def with_header(command: str, record: Record) -> Record:
+    """Return a record with the format's header before it, and with plain JSON values throughout."""
+    header = {"format_version": FORMAT_VERSION, "tool": TOOL, "version": __version__}
+    return cast(Record, to_json_values({**header, "command": command, **record}))
 
 
 def to_json_values(value: object) -> Any:
@@ -39,12 +41,12 @@ def to_json_values(value: object) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
 
 
-def has_tables(summary: Facts) -> bool:
+def has_tables(summary: Summary) -> bool:
     """Tell whether a summary's output has vertices and edges."""
-    return bool(summary["command"] != "evaluate")
+    return summary["command"] != "evaluate"
 
 
-def require_tables(summary: Facts | None, where: object) -> Facts:
+def require_tables(summary: Summary | None, where: object) -> Summary:
     """Refuse an output that has no summary, or by its summary no tables."""
     if summary is None:
         raise incomplete(where)
@@ -64,24 +66,24 @@ def incomplete(where: object) -> InputError:
     )
 
 
-def dumps(summary: Facts) -> str:
+def dumps(record: Mapping[str, object]) -> str:
     """Write a summary."""
-    return json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+    return json.dumps(record, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def loads(text: str, where: object) -> Facts | None:
-    """Read a summary; None if this package did not write it."""
+def loads(kind: type[Record], text: str, where: object) -> Record | None:
+    """Parse a summary or another record, or return None if this package did not write it."""
     try:
-        summary = json.loads(text)
+        record = json.loads(text)
     except ValueError:
         return None
-    if not isinstance(summary, dict) or summary.get("tool") != TOOL:
+    if not isinstance(record, dict) or record.get("tool") != TOOL:
         return None
-    if not isinstance(summary.get("format_version"), int):  # edited since
+    if not isinstance(record.get("format_version"), int):  # someone has edited it
         return None
-    if summary["format_version"] > FORMAT_VERSION:
+    if record["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"{where} has format {summary['format_version']}, from {TOOL} {summary['version']}. "
+            f"{where} has format {record['format_version']}, from {TOOL} {record['version']}. "
             f"Upgrade from {__version__} to use it."
         )
-    return summary
+    return cast(Record, record)

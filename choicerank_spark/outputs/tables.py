@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.edge_flows import flows_from_input
-from choicerank_spark.inputs.graph.checking import ENDS, Graph
+from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.outputs.output_columns import (
     EDGE_COLUMNS,
     STRENGTH_INTERVAL_COLUMNS,
@@ -44,7 +46,7 @@ def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
     )  # last, so that older columns keep their places
     if graph.coordinates is not None:
         nodes = nodes.join(graph.coordinates, ["id"], "left")
-        extra |= {name: col(name) for name in graph.coordinates.columns[1:]}
+        extra |= {name: col(name) for name in COORDINATES}
     return nodes.select(
         id=given,
         **{name: col(own) for name, own in VERTEX_COLUMNS.items()},

@@ -26,9 +26,10 @@ from choicerank_spark.relations.relation import JoinType, Relation, Row
 from choicerank_spark.relations.types import TEXT, as_spark_reads, type_name
 from choicerank_spark.spark.machine import core_count
 
+S = TypeVar("S")
 T = TypeVar("T")
 Partition = Callable[[], Iterator[Batch]]
-"""Some of a table's batches. A part is the work of one thread, and is written as one file."""
+"""Some of a table's batches. A partition is the work of one thread, and is written as one file."""
 
 BATCH_ROWS = 1 << 17
 PARTITION_ROWS = 1 << 20
@@ -39,20 +40,20 @@ class ArrowRelation(Relation):
     """`empty` is a batch with the columns and no rows. No step holds more than `max_bytes`."""
 
     def __init__(
-        self, empty: Batch, parts: Sequence[Partition], max_bytes: float = math.inf
+        self, empty: Batch, partitions: Sequence[Partition], max_bytes: float = math.inf
     ) -> None:
-        self.empty, self.parts, self._max_bytes = empty, parts, max_bytes
+        self.empty, self.partitions, self._max_bytes = empty, partitions, max_bytes
 
     @classmethod
     def of(cls, table: pa.Table, max_bytes: float = math.inf) -> ArrowRelation:
         """Wrap a table, giving its columns the types that Spark would."""
 
-        def part(first: int) -> Iterator[Batch]:
+        def partition(first: int) -> Iterator[Batch]:
             for batch in table.slice(first, PARTITION_ROWS).to_batches(BATCH_ROWS):
                 yield batch_of(dict(zip(table.column_names, batch.columns, strict=True)))
 
-        parts = [partial(part, first) for first in range(0, len(table), PARTITION_ROWS)]
-        return cls(empty_batch({x.name: x.type for x in table.schema}), parts, max_bytes)
+        partitions = [partial(partition, first) for first in range(0, len(table), PARTITION_ROWS)]
+        return cls(empty_batch({x.name: x.type for x in table.schema}), partitions, max_bytes)
 
     @cached_property
     def types(self) -> dict[str, str]:
@@ -63,23 +64,19 @@ class ArrowRelation(Relation):
         return list(self.empty.columns)
 
     def map_batches(self, work: Callable[[Batch], T]) -> list[T]:
-        """Return what a function makes of each batch, in order. The parts run on threads."""
+        """Return what a function makes of each batch, in order. The partitions run on threads."""
 
-        def run(part: Partition) -> list[T]:
-            return [work(batch) for batch in part() if batch.size]
+        def run(partition: Partition) -> list[T]:
+            return [work(batch) for batch in partition() if batch.size]
 
-        if len(self.parts) == 1:
-            return run(self.parts[0])
-        pool = ThreadPoolExecutor(min(core_count(), MAX_THREADS))
-        try:
-            return [result for results in pool.map(run, self.parts) for result in results]
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return [x for results in map_on_threads(run, self.partitions, MAX_THREADS) for x in results]
 
     def tables(self, least_rows: int) -> Iterator[pa.Table]:
         """Yield the rows in order, some at a time."""
         waiting: list[pa.Table] = []
-        for batch in (batch for part in self.parts for batch in part() if batch.size):
+        for batch in (
+            batch for partition in self.partitions for batch in partition() if batch.size
+        ):
             waiting.append(batch.table())
             if sum(map(len, waiting)) >= least_rows:
                 yield pa.concat_tables(waiting)
@@ -155,9 +152,9 @@ class ArrowRelation(Relation):
             found, rows = pc.list_flatten(lists), pc.list_parent_indices(lists)
             is_filled = pc.greater(pc.binary_length(found), 0)
             found, rows = found.filter(is_filled), np.asarray(rows.filter(is_filled))
-            places = np.arange(len(found))
-            following = pa.array(places + 1, mask=np.diff(rows, append=-1) != 0)
-            position = pa.array(places - np.searchsorted(rows, rows), pa.int32())
+            positions = np.arange(len(found))
+            following = pa.array(positions + 1, mask=np.diff(rows, append=-1) != 0)
+            position = pa.array(positions - np.searchsorted(rows, rows), pa.int32())
             return Batch.of(
                 {"position": position, "item": found, "following": found.take(following)}
             )
@@ -182,7 +179,9 @@ class ArrowRelation(Relation):
 
     def take(self, count: int) -> list[Row]:
         rows: list[Row] = []
-        for batch in (batch for part in self.parts for batch in part() if batch.size):
+        for batch in (
+            batch for partition in self.partitions for batch in partition() if batch.size
+        ):
             wanted = min(count - len(rows), batch.size)
             rows += batch.mapped(wanted, partial(pa.Array.slice, length=wanted)).table().to_pylist()
             if len(rows) == count:
@@ -203,15 +202,17 @@ class ArrowRelation(Relation):
         )
 
     def _append(self, others: Sequence[Relation]) -> Relation:
-        parts = [part for rows in (self, *others) for part in _on_arrow(rows).parts]
-        return ArrowRelation(self.empty, parts, self._max_bytes)
+        partitions = [
+            partition for rows in (self, *others) for partition in _on_arrow(rows).partitions
+        ]
+        return ArrowRelation(self.empty, partitions, self._max_bytes)
 
     def _each(self, change: Callable[[Batch], Batch]) -> ArrowRelation:
-        def changed(part: Partition) -> Iterator[Batch]:
-            return (change(batch) for batch in part() if batch.size)
+        def changed(partition: Partition) -> Iterator[Batch]:
+            return (change(batch) for batch in partition() if batch.size)
 
-        parts = [partial(changed, part) for part in self.parts]
-        return ArrowRelation(change(self.empty), parts, self._max_bytes)
+        partitions = [partial(changed, partition) for partition in self.partitions]
+        return ArrowRelation(change(self.empty), partitions, self._max_bytes)
 
     def _arrays(self) -> dict[str, pa.Array]:
         """Compute each column whole."""
@@ -237,12 +238,23 @@ class ArrowRelation(Relation):
         return self._in_batches(size, lambda a, b: Batch(b - a, columns(np.arange(a, b))))
 
     def _in_batches(self, size: int, between: Callable[[int, int], Batch]) -> ArrowRelation:
-        def part(first: int) -> Iterator[Batch]:
+        def partition(first: int) -> Iterator[Batch]:
             for at in range(first, min(first + PARTITION_ROWS, size), BATCH_ROWS):
                 yield between(at, min(at + BATCH_ROWS, size))
 
-        parts = [partial(part, first) for first in range(0, size, PARTITION_ROWS)]
-        return ArrowRelation(between(0, 0), parts, self._max_bytes)
+        partitions = [partial(partition, first) for first in range(0, size, PARTITION_ROWS)]
+        return ArrowRelation(between(0, 0), partitions, self._max_bytes)
+
+
+def map_on_threads(work: Callable[[S], T], items: Sequence[S], max_threads: int) -> list[T]:
+    """Apply a function to each item on threads. After a failure, no further item is begun."""
+    if len(items) == 1:
+        return [work(items[0])]
+    pool = ThreadPoolExecutor(min(core_count(), max_threads))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def batch_of(columns: Mapping[str, pa.Array]) -> Batch:

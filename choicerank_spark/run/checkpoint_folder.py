@@ -27,7 +27,7 @@ def open_checkpoints(run: Run, graph: Graph, settings: Settings, extras: FitOpti
     if extras.restart:
         state.clear()
         if run.output is not None:
-            kept_fit.clear(run.output.sink, *kept_fit.KEPT_AREAS)
+            kept_fit.clear(run.output.sink, *kept_fit.KEPT_AREAS.values())
     return state
 
 

@@ -4,39 +4,34 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Generic, TypeVar, cast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
 
-from choicerank_spark.core.notes import Facts, Notes, log
+from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.engines.choose import choose_engine
 from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.inputs.graph import sample
 from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.inputs.graph.reading import read_graph
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import Schema
-from choicerank_spark.options.data import HasTables, Path, Source
-from choicerank_spark.options.groups import EngineOptions, OutputOptions, TextOptions
-from choicerank_spark.outputs import kept_fit
-from choicerank_spark.outputs import summary_file as summaries
+from choicerank_spark.options.addresses import REPORT
+from choicerank_spark.options.calls import GraphOptions
+from choicerank_spark.options.data import HasTables, Source
+from choicerank_spark.options.groups import EngineOptions
+from choicerank_spark.outputs import kept_fit, summary_file
 from choicerank_spark.outputs.publishing import DeferredText, Output, OutputPart
 from choicerank_spark.outputs.result import Result, WrittenResult
-from choicerank_spark.outputs.sinks import REPORT
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.spark import jvm_crash
-from choicerank_spark.spark.cancelling import cancelling
-from choicerank_spark.spark.platforms import require_supported
-from choicerank_spark.spark.session import get_session
-from choicerank_spark.storage.backends import ArrowBackend, Backend, SparkBackend
+from choicerank_spark.storage.backends import ArrowBackend, Backend
 from choicerank_spark.storage.parquet import has_default_parquet_settings
-from choicerank_spark.storage.typed_tables import is_frame, is_path
+from choicerank_spark.storage.typed_tables import is_path
 from choicerank_spark.storage.workspace import Workspace
+from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
-
-T = TypeVar("T")
 
 
 @dataclass
@@ -85,12 +80,19 @@ class Run:
         edges = self.part_of(source, "edges")
         return cast("Source", source) if edges is None else edges
 
+    def read_graph(self, sources: dict[str, Source], options: GraphOptions) -> Graph:
+        """Read and check a graph, and put the sample on its edges if one is given."""
+        graph = read_graph(self.reader, sources, options)
+        return graph if options.learning.sample is None else self.with_sample(graph, options)
+
     def with_sample(
-        self, graph: Graph, source: Source | HasTables, schema: Schema, seed: int
+        self, graph: Graph, options: GraphOptions, count_column: str | None = None
     ) -> Graph:
-        """Read a sample of transitions, and put it on the edges."""
-        rows = sample.read(self.reader, self.transitions(source), schema)
-        return sample.with_sample(graph, rows, seed, self.reader)
+        """Read the sample of transitions that the options name, and put it on the edges."""
+        assert options.learning.sample is not None
+        source = self.transitions(options.learning.sample)
+        rows = sample.read(self.reader, source, sample.schema(options, count_column))
+        return sample.with_sample(graph, rows, options.settings.seed, self.reader)
 
     def choose_engine(
         self, options: EngineOptions, graph: Graph, interval: float | None = None
@@ -104,17 +106,19 @@ class Run:
             raise NeedsSpark(f"the graph is for the {name} engine")
         return name, reason
 
-    def summary(self, command: str, facts: Facts) -> Facts:
-        """Make the run's summary."""
-        seconds = round(time.perf_counter() - self.began, 3)
-        timing = {"seconds": seconds, "stage_seconds": self.workspace.stages.seconds()}
-        version = self.session.version if self.session else None
-        return summaries.with_header(command, {"spark_version": version, **timing, **facts})
+    def summary(self, command: str, own_keys: Summary) -> Summary:
+        """Return the run's summary: the keys that every command has, and then the command's own."""
+        common: Summary = {
+            "spark_version": self.session.version if self.session else None,
+            "seconds": round(time.perf_counter() - self.began, 3),
+            "stage_seconds": self.workspace.stages.seconds(),
+        }
+        return summary_file.with_header(command, common | own_keys)
 
     def publish(
         self,
         parts: Mapping[str, OutputPart],
-        summary: Facts,
+        summary: Summary,
         when_whole: Callable[[], None] = lambda: None,
     ) -> None:
         """Write the output if there is one."""
@@ -122,9 +126,8 @@ class Run:
             when_whole()
             return
         try:
-            if not has_default_parquet_settings(
-                self.session
-            ):  # Spark then writes, with the session's settings
+            # Spark then writes the tables, so that the session's settings hold.
+            if not has_default_parquet_settings(self.session):
                 parts = {
                     k: self.workspace.frame(x) if isinstance(x, ArrowRelation) else x
                     for k, x in parts.items()
@@ -134,12 +137,12 @@ class Run:
             if summary.get("converged") and not self.output.claim.is_lost():
                 log.warning("The fit is kept: the same command goes straight to writing.")
             raise
-        kept_fit.clear(self.output.sink, *kept_fit.KEPT_AREAS)
+        kept_fit.clear(self.output.sink, *kept_fit.KEPT_AREAS.values())
 
     def result(
         self,
         tables: Mapping[str, Relation],
-        summary: Facts,
+        summary: Summary,
         report: DeferredText | None = None,
         when_whole: Callable[[], None] = lambda: None,
     ) -> Result | WrittenResult:
@@ -158,71 +161,3 @@ class Run:
         """Refuse to go on unless the output is a folder."""
         if self.output is None or self.output.work is None:
             raise InputError(f"{why} is written into the output, so --output must be a folder.")
-
-
-@dataclass(frozen=True)
-class Job(Generic[T]):
-    """A command whose arguments have been checked."""
-
-    work: Callable[[Run], T]
-    inputs: Sequence[object]
-    output: Path | None
-    options: OutputOptions
-    text: TextOptions
-    engine: str = "auto"
-    may_use_arrow: bool = True
-
-    def run_in_session(self, spark: SparkSession | None) -> T:
-        """Run with this session, that of the DataFrames, the active one, or a new local one."""
-        frames = [source for source in self.inputs if is_frame(source)]
-        return self.run(spark or (frames[0].sparkSession if frames else get_session(self.engine)))
-
-    def run(self, spark: SparkSession | None) -> T:
-        """Run, and clear the scratch space afterwards unless a result still reads from it.
-
-        With no session this raises `NeedsSpark` if it needs one, before it writes a result.
-        """
-        with jvm_crash.explaining_crash(), contextlib.ExitStack() as cleanup:
-            if spark is not None:
-                require_supported(spark.version)
-            target = None if self.output is None else Output(spark, self.output)
-            if target is not None:
-                target.refuse_inside(self.options.scratch, "--scratch")
-                inputs = [source for source in self.inputs if source is not None]
-                cleanup.enter_context(target.claimed(inputs, self.options.overwrite))
-            workspace = Workspace(spark, self.options.scratch, target.work if target else None)
-            try:
-                with cancelling(spark):
-                    result = self._on_either_backend(workspace, target)
-            except BaseException as error:
-                if isinstance(error, NeedsSpark) and target is not None:
-                    error.may_overwrite = target.may_replace
-                workspace.close()
-                raise
-            finally:
-                workspace.stages.end()
-            workspace.finish() if isinstance(result, Result) and not target else workspace.close()
-            return result
-
-    def again_on_spark(self, needed: NeedsSpark) -> Job[T]:
-        """Return the job that takes over from one that ran with no session."""
-        options = OutputOptions(overwrite=needed.may_overwrite, scratch=self.options.scratch)
-        return replace(self, options=options, may_use_arrow=False)
-
-    def _on_either_backend(self, workspace: Workspace, output: Output | None) -> T:
-        workspace.probe()
-        began = time.perf_counter()
-
-        def attempt(backend: Backend) -> T:
-            workspace.stages.begin("reading")
-            with contextlib.ExitStack() as cleanup:
-                return self.work(Run(output, Reader(backend, self.text, Notes()), cleanup, began))
-
-        if workspace.session is None:
-            return attempt(ArrowBackend.within_memory(workspace))
-        if self.may_use_arrow and self.engine in ("auto", "local") and workspace.can_pass_arrow:
-            try:
-                return attempt(ArrowBackend.within_memory(workspace))
-            except NeedsSpark as reason:
-                log.info("Reading on Spark: %s.", reason)
-        return attempt(SparkBackend(workspace))

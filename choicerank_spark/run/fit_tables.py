@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from choicerank_spark.core import model
 from choicerank_spark.core.estimate import decay_of
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import DRIVER_ENGINES
 from choicerank_spark.inputs.graph.checking import Graph
@@ -20,6 +19,7 @@ from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.run.context import Run
 from choicerank_spark.spark.resources import join_hint
+from choicerank_spark.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class FitTables:
     on_driver: Mapping[str, Relation] = field(default_factory=dict)  # those that need no Spark
 
     @property
-    def facts(self) -> Facts:
+    def summary(self) -> Summary:
         """Return what the summary says of the fit."""
-        return self.fitted.facts
+        return self.fitted.summary
 
     @property
     def tables(self) -> dict[str, Relation]:
@@ -47,15 +47,15 @@ class FitTables:
 
     def edges(self) -> Relation:
         """Return the edges on the run's backend."""
-        graph, facts, hint = self.graph, self.facts, None
+        graph, summary, hint = self.graph, self.summary, None
         if not self.run.is_on_arrow:
-            size = tables.joined_bytes(graph, facts["sizes"]["nodes"])
+            size = tables.joined_bytes(graph, summary["sizes"]["nodes"])
             hint = join_hint(self.run.workspace.spark, size)
-            if hint == "broadcast" and facts["engine"] not in DRIVER_ENGINES:
+            if hint == "broadcast" and summary["engine"] not in DRIVER_ENGINES:
                 hint = "shuffle_hash"  # so that nothing of size n comes to the driver
         elif "edges" in self.on_driver:
             return self.on_driver["edges"]
-        return tables.edge_table(self.fitted.tables, graph, decay_of(facts), hint)
+        return tables.edge_table(self.fitted.tables, graph, decay_of(summary), hint)
 
     def with_driver_tables(
         self, engine: LocalEngine, exported: Mapping[str, pa.Table]
@@ -80,5 +80,5 @@ class FitTables:
         return replace(self, on_driver=made)
 
     def _vertices(self, nodes: Relation) -> Relation:
-        all_listed = self.facts["sizes"]["nodes"] == self.graph.vertex_rows
+        all_listed = self.summary["sizes"]["nodes"] == self.graph.vertex_rows
         return tables.vertex_table(nodes, self.graph, all_listed)

@@ -44,7 +44,7 @@ class Backend(Protocol):
     def materialize(self, rows: Relation, keep: bool = False) -> Relation:
         """Compute rows that are read several times. With `keep`, a result may read them too."""
 
-    def scan(self, places: Sequence[StoragePath]) -> ParquetScan | None:
+    def scan(self, paths: Sequence[StoragePath]) -> ParquetScan | None:
         """Open Parquet for pyarrow to read, or return None if Spark must open it."""
 
 
@@ -57,15 +57,15 @@ class SparkBackend:
     def relation(self, rows: Rows) -> Relation:
         if isinstance(rows, pa.Table):
             table = ArrowRelation.of(rows).to_arrow()  # with the types that Spark has
-            rows = self.workspace.stage(table, "rows", keep=True)
+            rows = self.workspace.materialize(table, "rows", keep=True)
         return SparkRelation(rows)
 
     def materialize(self, rows: Relation, keep: bool = False) -> Relation:
         if not self.workspace.is_shared:
             return rows
-        return SparkRelation(self.workspace.stage(frame_of(rows), "rows", keep))
+        return SparkRelation(self.workspace.materialize(frame_of(rows), "rows", keep))
 
-    def scan(self, places: Sequence[StoragePath]) -> None:
+    def scan(self, paths: Sequence[StoragePath]) -> None:
         return None
 
 
@@ -94,15 +94,15 @@ class ArrowBackend:
         assert isinstance(rows, ArrowRelation)
         return rows.materialized()
 
-    def scan(self, places: Sequence[StoragePath]) -> ParquetScan | None:
-        if all(is_locally_shared(self.workspace.session, x) for x in places):
-            scan = ParquetScan(places, self.max_bytes)
+    def scan(self, paths: Sequence[StoragePath]) -> ParquetScan | None:
+        if all(is_locally_shared(self.workspace.session, x) for x in paths):
+            scan = ParquetScan(paths, self.max_bytes)
             if scan.is_regular:
                 if (rows := scan.count()) * LOCAL_BYTES_PER_EDGE > self.memory:
-                    raise NeedsSpark(f"{places[0]} has {rows:,} rows, too many for this process")
+                    raise NeedsSpark(f"{paths[0]} has {rows:,} rows, too many for this process")
                 return scan
         if self.workspace.session is None:
-            raise NeedsSpark(f"{places[0]} has folders that are not partitions")
+            raise NeedsSpark(f"{paths[0]} has folders that are not partitions")
         return None
 
     def spill(self, table: pa.Table) -> ArrowRelation:

@@ -41,25 +41,25 @@ class FoundFiles:
     sheet: str | None = None  # named after the path
 
 
-def classify_paths(places: list[StoragePath], name: str) -> FoundFiles:
+def classify_paths(paths: list[StoragePath], name: str) -> FoundFiles:
     """Sort paths into plain files and parts of Delta tables. Refuse parts of other tables."""
     found = FoundFiles()
     known: dict[StoragePath, tuple[StoragePath, str] | None] = {}
     with ThreadPoolExecutor(_LISTINGS_AT_ONCE) as pool:
-        for place in places:
-            files, table = _walk(place, pool, found.sizes)
-            if table is None and (around := _table_around(place.parent, known)):
+        for path in paths:
+            files, table = _walk(path, pool, found.sizes)
+            if table is None and (around := _table_around(path.parent, known)):
                 # Text that someone keeps in a table's folder is not the table's.
                 table = around if not files or is_parquet(files[0]) else None
             if table is None:
-                found.plain.append(place)
+                found.plain.append(path)
                 found.files += files
                 continue
             root, kind = table
-            if kind == "Delta" and root.holds(place):
-                found.delta[root].append(place)
+            if kind == "Delta" and root.holds(path):
+                found.delta[root].append(path)
             else:
-                raise _refusal(name, place, root, kind)
+                raise _refusal(name, path, root, kind)
     return found
 
 
@@ -70,7 +70,7 @@ def is_parquet(file: StoragePath) -> bool:
 
 
 def read_delta(
-    spark: SparkSession, root: StoragePath, places: list[StoragePath], name: str
+    spark: SparkSession, root: StoragePath, paths: list[StoragePath], name: str
 ) -> DataFrame:
     """Return the current rows of a Delta table, or of those partitions whose folders are given."""
     from pyspark.sql import functions as F
@@ -88,11 +88,11 @@ def read_delta(
             "the delta-spark jar and its two settings, or export the table as Parquet."
         ) from None
     tests, fixed = [], set[str]()
-    for place in places:
-        steps = [step.partition("=") for step in place.path[len(root.path) :].split("/") if step]
+    for path in paths:
+        steps = [step.partition("=") for step in str(path)[len(root.path) :].split("/") if step]
         values = {unquote(key): unquote(value) for key, is_pair, value in steps if is_pair}
         if len(values) < len(steps) or not values.keys() <= kinds.keys():
-            raise _refusal(name, place, root, "Delta")
+            raise _refusal(name, path, root, "Delta")
         equal = (
             F.col(quote(key)).eqNullSafe(F.lit(None if x == NULL_PARTITION else x).cast(kinds[key]))
             for key, x in values.items()
@@ -104,10 +104,10 @@ def read_delta(
 
 
 def _walk(
-    place: StoragePath, pool: ThreadPoolExecutor, sizes: dict[StoragePath, int]
+    path: StoragePath, pool: ThreadPoolExecutor, sizes: dict[StoragePath, int]
 ) -> tuple[list[StoragePath], tuple[StoragePath, str] | None]:
     """Return the data files at a place, or else the first table that is at or below it."""
-    files, level = [], [place]
+    files, level = [], [path]
     while level:
         files += [x for x in level if not x.is_folder()]
         folders, level = [x for x in level if x.is_folder()], []
@@ -140,19 +140,19 @@ def _table_at(folder: StoragePath) -> tuple[StoragePath, str] | None:
     return None
 
 
-def _is_log(place: StoragePath) -> bool:
-    if place.name == "metadata":  # a common name
-        return any(".metadata.json" in child.name for child in place.children())
-    return place.is_folder()
+def _is_log(path: StoragePath) -> bool:
+    if path.name == "metadata":  # a common name
+        return any(".metadata.json" in child.name for child in path.children())
+    return path.is_folder()
 
 
-def _refusal(name: str, place: StoragePath, root: StoragePath, kind: str) -> InputError:
-    if place == root:
+def _refusal(name: str, path: StoragePath, root: StoragePath, kind: str) -> InputError:
+    if path == root:
         relation = f"is the folder of a table in {kind}'s format"
     else:
-        relation = f"{'lies inside' if root.holds(place) else 'holds'} the {kind} table {root}"
+        relation = f"{'lies inside' if root.holds(path) else 'holds'} the {kind} table {root}"
     by_path = "the folders of tables or of their partitions, " if kind == "Delta" else ""
     return InputError(
-        f"{name}: {place} {relation}, whose files can hold deleted rows. "
+        f"{name}: {path} {relation}, whose files can hold deleted rows. "
         f"Give {by_path}table:<name>, or in Python a DataFrame."
     )

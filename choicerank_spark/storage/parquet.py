@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.relations.on_arrow import ArrowRelation, Partition
+from choicerank_spark.relations.on_arrow import ArrowRelation, Partition, map_on_threads
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import TEXT, arrow_type, as_spark_reads, type_name
-from choicerank_spark.spark.machine import core_count
 from choicerank_spark.spark.session_kinds import is_classic, is_local
 from choicerank_spark.storage.filesystems import LocalFiles
 from choicerank_spark.storage.parquet_scan import stored_schema
@@ -38,9 +36,9 @@ Rows: TypeAlias = "DataFrame | pa.Table"
 Writable: TypeAlias = "DataFrame | pa.Table | Relation"
 
 
-def is_locally_shared(spark: SparkSession | None, place: StoragePath) -> bool:
+def is_locally_shared(spark: SparkSession | None, path: StoragePath) -> bool:
     """Tell whether Spark and this process see the same there, being one user on one machine."""
-    return is_local(spark) and isinstance(place.files, LocalFiles)
+    return is_local(spark) and isinstance(path.files, LocalFiles)
 
 
 def encrypts(spark: SparkSession | None) -> bool:
@@ -72,31 +70,31 @@ def rows_at_once(table: pa.Table) -> int:
     return int(max(1, min(ROW_GROUP, ROW_GROUP_BYTES * len(table) // max(table.nbytes, 1))))
 
 
-def write_parquet(table: Writable, place: StoragePath, compact: bool = True) -> None:
+def write_parquet(table: Writable, path: StoragePath, compact: bool = True) -> None:
     """Write rows into a Parquet folder, which must be new unless they are an Arrow table."""
-    place.before_change()
+    path.before_change()
     if isinstance(table, pa.Table):
-        _write_file(iter([table]), table.schema, place / f"{fresh_name('part')}.parquet", compact)
+        _write_file(iter([table]), table.schema, path / f"{fresh_name('part')}.parquet", compact)
     elif isinstance(table, ArrowRelation):
-        _write_parts(table, place, compact)
+        _write_parts(table, path, compact)
     else:
         writer = (frame_of(table) if isinstance(table, Relation) else table).write
         if not compact:
             writer = writer.option("parquet.enable.dictionary", "false")
-        writer.parquet(place.uri)
+        writer.parquet(path.uri)
 
 
 def read_parquet(
-    spark: SparkSession, *places: StoragePath, stored: pa.Schema | None = None
+    spark: SparkSession, *paths: StoragePath, stored: pa.Schema | None = None
 ) -> DataFrame:
     """Open folders whose files have the same columns, which are `stored` if they are known."""
-    reader, first = spark.read, next(places[0].data_files(), None)
+    reader, first = spark.read, next(paths[0].data_files(), None)
     if stored is None and first and isinstance(first.files, LocalFiles):
         with contextlib.suppress(InputError, OSError):
             stored = stored_schema(first)
     if stored is not None and (known := _columns(stored)):
         reader = reader.schema(known)
-    return reader.parquet(*(place.pattern for place in places))
+    return reader.parquet(*(path.pattern for path in paths))
 
 
 def count_rows(spark: SparkSession | None, folder: StoragePath) -> int:
@@ -141,17 +139,14 @@ def _write_parts(rows: ArrowRelation, folder: StoragePath, compact: bool) -> Non
                 columns = [pa.concat_arrays([x]) if x.type == TEXT else x for x in batch.columns]
                 yield pa.table(columns, table.column_names).cast(schema)
 
-    def write(number: int, part: Partition) -> None:
-        file = folder / f"{fresh_name(f'part-{number:05}')}.parquet"
-        _write_file(tables(part), schema, file, compact)
+    parts = rows.partitions or [lambda: iter(())]
 
-    parts = rows.parts or [lambda: iter(())]
+    def write(number: int) -> None:
+        file = folder / f"{fresh_name(f'part-{number:05}')}.parquet"
+        _write_file(tables(parts[number]), schema, file, compact)
+
     folder.make_folder()
-    pool = ThreadPoolExecutor(min(core_count(), MAX_WRITERS))
-    try:
-        list(pool.map(write, range(len(parts)), parts))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    map_on_threads(write, range(len(parts)), MAX_WRITERS)
     (folder / "_SUCCESS").write_text("")  # as Spark leaves it, and schedulers wait for it
 
 

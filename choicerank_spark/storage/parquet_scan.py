@@ -31,16 +31,16 @@ NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 class ParquetScan:
     """The files at some places. Folders named `column=value` below those places are columns."""
 
-    def __init__(self, places: Sequence[StoragePath], max_bytes: float) -> None:
+    def __init__(self, paths: Sequence[StoragePath], max_bytes: float) -> None:
         self._max_bytes = max_bytes  # see `ArrowRelation`
         self._folders = {
-            file: file.path[len(place.path) :].split("/")[1:-1]
-            for place in places
-            for file in place.data_files()
+            file: file.path[len(str(path)) :].split("/")[1:-1]
+            for path in paths
+            for file in path.data_files()
             if file.size() and not file.name.endswith("._COPYING_")  # which Spark skips too
         }
         if not self._folders:
-            raise InputError(f"{places[0]} is still being copied. Try again when it is whole.")
+            raise InputError(f"{paths[0]} is still being copied. Try again when it is whole.")
         self._stored = stored_schema(next(iter(self._folders)))
         self._partitions = _partition_columns(list(self._folders.values()))
         self.names = [

@@ -45,19 +45,19 @@ def is_path(source: object) -> TypeGuard[Path]:
     return isinstance(source, str | os.PathLike)
 
 
-def find(spark: SparkSession | None, path: str, name: str) -> lakes.FoundFiles:
+def find(spark: SparkSession | None, address: str, name: str) -> lakes.FoundFiles:
     """Return what lies at a path or a glob, for the table with this name."""
-    place = locate(spark, path)
-    if not (places := place.matches()):
+    path = locate(spark, address)
+    if not (paths := path.matches()):
         is_connect = spark is not None and not is_classic(spark)
         remote = " Over Spark Connect this process must see the files too."
         raise InputError(
-            f"{name}: there is nothing at {place}. Check the path; for a catalog table, "
+            f"{name}: there is nothing at {path}. Check the path; for a catalog table, "
             f"write table:<name>.{remote if is_connect else ''}"
         )
-    found = lakes.classify_paths(places, name)
+    found = lakes.classify_paths(paths, name)
     if not found.files and not found.delta:
-        raise InputError(f"{name} is empty: {places[0]} holds no data file. Check the path.")
+        raise InputError(f"{name} is empty: {paths[0]} holds no data file. Check the path.")
     return found
 
 
@@ -96,10 +96,10 @@ def open_files(
 ) -> list[TypedTable]:
     """Open all that was found but text. With `origin`, Parquet has each row's file so named."""
     tables, spark = [], backend.workspace.session
-    for root, places in found.delta.items():
+    for root, paths in found.delta.items():
         if spark is None:
             raise NeedsSpark(f"{root} is a Delta table")
-        tables.append(_of_frame(backend, lakes.read_delta(spark, root, places, name)))
+        tables.append(_of_frame(backend, lakes.read_delta(spark, root, paths, name)))
     if found.files and lakes.is_parquet(found.files[0]):
         tables.append(_of_parquet(backend, found, origin))
     return tables

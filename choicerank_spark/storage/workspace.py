@@ -98,7 +98,7 @@ class Workspace:
             )
         return self._folder / ("kept" if keep else "work") / f"{name}-{next(self._numbers)}"
 
-    def stage(self, table: Writable, name: str, keep: bool = False) -> DataFrame:
+    def materialize(self, table: Writable, name: str, keep: bool = False) -> DataFrame:
         """Store rows, and return a DataFrame with no history."""
         if isinstance(table, pa.Table) and not self.is_shared:
             return from_arrow(self.spark, table)
@@ -106,15 +106,19 @@ class Workspace:
 
     def frame(self, rows: Relation, keep: bool = False) -> DataFrame:
         """Hand rows to Spark, unless they are there."""
-        return self.stage(rows, "rows", keep) if isinstance(rows, ArrowRelation) else frame_of(rows)
+        return (
+            self.materialize(rows, "rows", keep)
+            if isinstance(rows, ArrowRelation)
+            else frame_of(rows)
+        )
 
-    def store(self, table: Writable, place: StoragePath) -> DataFrame:
+    def store(self, table: Writable, path: StoragePath) -> DataFrame:
         """Write scratch Parquet, and read it back."""
-        write_parquet(table, place, compact=False)
+        write_parquet(table, path, compact=False)
         if isinstance(table, pa.Table | ArrowRelation):
-            return read_parquet(self.spark, place)
+            return read_parquet(self.spark, path)
         frame = frame_of(table) if isinstance(table, Relation) else table
-        return frame.sparkSession.read.schema(frame.schema).parquet(place.pattern)
+        return frame.sparkSession.read.schema(frame.schema).parquet(path.pattern)
 
     def finish(self) -> None:
         """Remove all but what the result still reads."""
@@ -126,9 +130,9 @@ class Workspace:
     def close(self) -> None:
         """Remove everything."""
         atexit.unregister(self._close_quietly)
-        for place in (self._folder, self._entry):
-            if place is not None:
-                place.delete()
+        for path in (self._folder, self._entry):
+            if path is not None:
+                path.delete()
 
     def _close_quietly(self) -> None:
         with contextlib.suppress(Exception):  # at exit the JVM may be gone

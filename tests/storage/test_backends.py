@@ -7,8 +7,8 @@ from pyspark.sql.functions import udf
 
 from choicerank_spark import fit
 from choicerank_spark.options.groups import OutputOptions, TextOptions
-from choicerank_spark.run.context import Job
 from choicerank_spark.run.fit_tables import FitTables
+from choicerank_spark.run.job import Job
 from tests import reference as ref
 from tests.backends import Commands
 
@@ -54,7 +54,7 @@ def test_a_session_that_encrypts_parquet_keeps_the_tables_on_spark(spark):
     other = spark.newSession()
     other.conf.set("parquet.crypto.factory.class", "a.Factory")
     for session, expected in ((spark, True), (other, False)):
-        job = Job(lambda run: run.is_on_arrow, [], None, OutputOptions(), TextOptions())
+        job = Job(lambda run: run.is_on_arrow, [], None, OutputOptions(), TextOptions(), "auto")
         assert job.run(session) == expected
 
 

@@ -10,9 +10,13 @@ which differ only by rounding are tied.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from choicerank_spark.core.columns import Floats
+
+BASELINES = ("traffic", "pagerank", "uniform")
 
 TiedRanks = tuple[Floats, Floats]
 """The first and the last rank of the edges with which an edge is tied."""
@@ -38,6 +42,11 @@ def source_errors(sums: dict[str, Floats], departures: Floats, degree: Floats) -
         "misplaced": departures * sums["misplaced"],
         "rank_displacement": sums["rank_displacement"] / degree / degree,
     }
+
+
+def log_loss_noise(transitions: float) -> float:
+    """Return the difference in mean log loss that chance explains on this many transitions."""
+    return 2 / math.sqrt(transitions)
 
 
 def _mean_rank_distance(left: TiedRanks, right: TiedRanks) -> Floats:

@@ -7,21 +7,22 @@ from collections.abc import Hashable
 from choicerank_spark.core.columns import Ints
 from choicerank_spark.core.engine import DriverEngine
 from choicerank_spark.core.feasibility import max_flow
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import adjustments
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.summary import Summary
 
 MAX_FLOW_BYTES_PER_EDGE = 250  # the flow network and SciPy's copies of it
 
 
-def adjust_and_describe(engine: DriverEngine, settings: Settings) -> Facts:
+def adjust_and_describe(engine: DriverEngine, settings: Settings) -> Summary:
     """Adjust the traffic of a fresh engine, and `describe` it. The fit reports the adjustments."""
     adjustments.adjust(engine, settings, Notes(quiet=True))
     return describe(engine)
 
 
-def describe(engine: DriverEngine) -> Facts:
+def describe(engine: DriverEngine) -> Summary:
     """Return the `flow` and `maximum_likelihood` findings for the adjusted traffic."""
     departures, arrivals = engine.array("departures"), engine.array("arrivals")
     src, dst, _ = engine.edge_list()
@@ -78,7 +79,7 @@ def describe(engine: DriverEngine) -> Facts:
     }
 
 
-def require_maximum_likelihood(found: Facts, within_groups: bool = False) -> None:
+def require_maximum_likelihood(found: Summary, within_groups: bool = False) -> None:
     """Refuse a fit without a prior unless `describe` found that its estimate exists."""
     estimate, flow = found["maximum_likelihood"], found["flow"]
     if within_groups and not estimate["exists_within_groups"]:

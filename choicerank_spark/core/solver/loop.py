@@ -1,12 +1,13 @@
-"""The driver loop: run rounds until the L1 test passes, on any engine.
+"""The driver loop, which runs rounds on any engine until the L1 test passes.
 
     repeat
-        γ phase, λ phase at the point λ        the engine passes the messages
+        γ phase, λ phase at the point λ        `Engine.run_phases` passes the messages
         λ' = the paper's next iterate          `model.mm_step`
         λ  = λ', or a quasi-Newton step        `steps`
-    until ‖λ' − λ‖₁ / n < tol                  and the tests beside it: `verdict`
+    until ‖λ' − λ‖₁ / n < tol                  `convergence`, with some further tests
 
-That is `Solver._climb`. If it proves that no estimate exists, the traffic is mended and it goes on.
+That loop is `Solver._optimise`. If it proves that no estimate exists for the traffic, `Solver`
+relaxes the problem and runs the loop again.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypedDict
 
 import numpy as np
 
@@ -22,7 +24,7 @@ from choicerank_spark.core.columns import Floats, NodeColumns
 from choicerank_spark.core.engine import DriverEngine, Engine
 from choicerank_spark.core.feasibility import soft_arrivals
 from choicerank_spark.core.feasibility.overloads import Overload, find_overloads
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.convergence import (
     ConvergenceTest,
     Residuals,
@@ -30,31 +32,42 @@ from choicerank_spark.core.solver.convergence import (
 )
 from choicerank_spark.core.solver.newton import NewtonDirection
 from choicerank_spark.core.solver.steps import MinoriseMaximise, QuasiNewton
-from choicerank_spark.options.settings import SOFT_TRUST, Settings
+from choicerank_spark.options.settings import AUTO_EXIT_STRENGTH, SOFT_TRUST, Settings
+from choicerank_spark.summary import HeldOutScores, Round
 
-AUTO_EXIT_STRENGTH = 0.1
-# Rounds after which a slow climb looks into `factor`, and the edges that put it off by one more.
+# A slow solve considers Newton's method after this many rounds, and more on a larger graph.
 ROUNDS_BEFORE_NEWTON = 10
 EDGES_PER_EXTRA_ROUND = 100_000
+SUSPICIOUS_THETA = -100  # a log strength so low that an overload is searched for at once
+
+
+class LearningProgress(TypedDict, total=False):
+    """What `sample_learning` has found so far. The keys appear as it gets further."""
+
+    held_out: HeldOutScores | None
+    scales: dict[str, float]  # a typical difference of each feature that can be learnt
+    coefficients: dict[str, float]
+    shape: float  # r of the edges' effects
+    range_shape: float  # the more cautious r for the count intervals
 
 
 @dataclass
 class Progress:
-    """All that a fit needs, beside the strengths in `next_strength`, to go on after an interruption."""
+    """All that a fit needs, beside its strengths, to resume. Saved state has these field names."""
 
-    history: list[Facts] = field(default_factory=list)
+    history: list[Round] = field(default_factory=list)
     exit_strength: float = 0.0
-    overload: tuple[float, float] | None = None  # the load and the room of a `collapse.Overload`
+    overload: tuple[float, float] | None = None  # the load and the capacity of an `Overload`
     converged: bool = False
     decay_trials: list[tuple[float, float]] = field(default_factory=list)  # decay, mean cost
-    learnt: Facts = field(default_factory=dict)  # what `sample` has found so far
+    learnt: LearningProgress = field(default_factory=LearningProgress)
 
 
 RoundCallback = Callable[[Progress], None]
 
 
 class Solver:
-    """Moves the column `next_strength` to the estimate. It can solve again after the weights change."""
+    """Moves the column `next_strength` to the estimate, and can do so again with other weights."""
 
     def __init__(
         self,
@@ -65,14 +78,12 @@ class Solver:
         notes: Notes,
     ) -> None:
         self.engine, self.settings, self.progress = engine, settings, progress
-        self.trust = settings.initial_trust  # the least that any arrivals get
-        self.is_balanced_by_group = (
-            self.trust < 1
-        )  # whether groups are fitted each on its own traffic
+        self.trust = settings.initial_trust  # the least trust that any node's arrivals get
+        # Whether each group's departures have been scaled to that group's own arrivals.
+        self.is_balanced_by_group = self.trust < 1
         self._on_round, self._notes = on_round, notes
         self._has_groups = False
         self._overloads: list[Overload] = []
-        self._tol = settings.tol
         self._newton: NewtonDirection | None = None
         self._uses_newton = False
         assign_curvature_floor(engine, settings.has_prior)
@@ -88,71 +99,69 @@ class Solver:
 
     @property
     def departures_column(self) -> str:
-        """Name the column of departures that the expected counts share out."""
+        """Return the name of the column of departures that the expected counts add up to."""
         return "placed" if self.is_balanced_by_group else "departures"
 
+    def total_departures(self) -> float:
+        """Return the sum of that column."""
+        return self.engine.node_totals(lambda v: {"all": v[self.departures_column]})["all"]
+
     def solve(self, tol: float | None = None) -> None:
-        """Run until converged, out of rounds, or shown that there is nothing to converge to."""
-        self._tol = tol or self.settings.tol
-        self._optimise()
+        """Run rounds until converged, out of rounds, or shown that no estimate exists."""
+        self._optimise(tol or self.settings.tol)
         while self._can_relax():
             self._relax()
-            self._optimise()
+            self._optimise(tol or self.settings.tol)
         self.engine.drop("theta_bin", "max_target_bin")
 
     def ensure_groups(self) -> None:
-        """Have the engine find the groups, once."""
+        """Have the engine find the groups, unless it has done so already."""
         if not self._has_groups:
             self.engine.find_groups()
             self._has_groups = True
 
-    def _optimise(self) -> None:
+    def _optimise(self, tol: float) -> None:
         engine, settings, progress = self.engine, self.settings, self.progress
         self._assign_exit()
-        # With a prior and no exit, and only then, the scale is free and the strengths can sink.
-        is_scale_free = (
-            settings.has_prior and not progress.exit_strength and settings.initial_trust == 1
-        )
-        accelerated = settings.solver == "accelerated"
-        steps = (
-            QuasiNewton(engine, rescale=is_scale_free) if accelerated else MinoriseMaximise(engine)
-        )
-        may_be_infeasible = is_scale_free and not progress.overload
+        # Only in the paper's own model is a group's scale free, and can an overload occur.
+        is_trusted = settings.initial_trust == 1
+        is_papers_model = settings.has_prior and is_trusted and not progress.exit_strength
+        may_be_infeasible = is_papers_model and not progress.overload
+        steps: MinoriseMaximise | QuasiNewton = MinoriseMaximise(engine)
+        if settings.solver == "accelerated":
+            steps = QuasiNewton(engine, rescale=is_papers_model)
+        test = ConvergenceTest(tol, is_coarse=tol > settings.tol)
+        error_bounds: list[float] = []
         progress.converged = False
-        test, error_bounds = (
-            ConvergenceTest(self._tol, is_coarse=self._tol > settings.tol),
-            list[float](),
-        )
-        for done in range(1, settings.round_limit - len(progress.history) + 1):
+
+        for number in range(1, settings.round_limit - len(progress.history) + 1):
             began = time.perf_counter()
-            if accelerated and is_scale_free and done > engine.rounds_before_grouping:
-                self.ensure_groups()
-            if isinstance(steps, QuasiNewton) and (newton := self._newton_if_due(error_bounds)):
-                steps.use_newton(newton)
+            if isinstance(steps, QuasiNewton):
+                if is_papers_model and number > engine.rounds_before_grouping:
+                    self.ensure_groups()
+                if newton := self._newton_if_due(error_bounds):
+                    steps.use_newton(newton)
+
             residuals = steps.round()
             passed = test.passes(residuals)
             error_bounds.append(residuals.error_bound)
+
             may_be_infeasible = may_be_infeasible and not residuals.proves_feasible
-            if may_be_infeasible and (
-                passed or _is_overload_search_due(done) or residuals.min_theta < -100
-            ):
-                self._overloads = find_overloads(engine)
-                if self._overloads:
-                    progress.overload = self._overloads[0].load, self._overloads[0].capacity
-                    may_be_infeasible = False
-            is_infeasible = self._is_infeasible()
-            progress.converged = passed and not is_infeasible
+            if may_be_infeasible and (passed or _is_overload_search_due(number, residuals)):
+                may_be_infeasible = not self._find_overloads()
+            progress.converged = passed and not self._is_infeasible()
             self._record(residuals, time.perf_counter() - began)
-            carry_on = settings.accept_unconverged and not settings.remedy
-            if progress.converged or (is_infeasible and not carry_on):
+            goes_on_anyway = settings.accept_unconverged and not settings.remedy
+            if progress.converged or (self._is_infeasible() and not goes_on_anyway):
                 break
+
         if self._can_relax() and settings.remedy == "soften":
             # The step from here heads for no estimate, and would spoil a warm start.
             engine.assign(lambda v: {"next_strength": np.exp(v.theta)})
         steps.finish()
 
     def _newton_if_due(self, error_bounds: list[float]) -> NewtonDirection | None:
-        """Offer the Hessian's factor once the rounds are slow and it costs little beside them."""
+        """Return Newton's method if convergence is slow and factorising is cheap, or else None."""
         engine, rounds = self.engine, len(self.progress.history)
         is_slow = len(error_bounds) >= 5 and error_bounds[-1] > error_bounds[-5] / 100
         if is_slow and not self._uses_newton and isinstance(engine, DriverEngine):
@@ -162,6 +171,13 @@ class Solver:
                 self._uses_newton = self._newton.is_affordable(rounds)
         return self._newton if self._uses_newton else None
 
+    def _find_overloads(self) -> bool:
+        """Search for overloaded sets, record the smallest, and tell whether there is any."""
+        self._overloads = find_overloads(self.engine)
+        if self._overloads:
+            self.progress.overload = self._overloads[0].load, self._overloads[0].capacity
+        return bool(self._overloads)
+
     def _is_infeasible(self) -> bool:
         return self.progress.overload is not None and not self.progress.exit_strength
 
@@ -170,9 +186,10 @@ class Solver:
         return self._is_infeasible() and has_rounds and self.settings.remedy is not None
 
     def _relax(self) -> None:
+        """Change the problem so that it has a maximiser: add an exit, or soften the arrivals."""
         engine, settings = self.engine, self.settings
-        # After an exit the sunk strengths are a worse start than the first, and `mm` would take
-        # long to raise them.
+        # After an exit the overloaded nodes' tiny strengths are a worse start than the first, and
+        # `mm` would take long to raise them.
         if settings.remedy == "exit" or (settings.solver == "mm" and not self.is_balanced_by_group):
             engine.assign(lambda v: {"next_strength": initial_strength(v, settings)})
         if settings.remedy == "exit":
@@ -181,9 +198,8 @@ class Solver:
         self.ensure_groups()
         self.progress.overload = None
         is_first, self.is_balanced_by_group = not self.is_balanced_by_group, True
-        if soft_arrivals.soften_overloaded(
-            engine, self._overloads, is_first, settings, self._notes
-        ):
+        overloads, notes = self._overloads, self._notes
+        if soft_arrivals.soften_overloaded(engine, overloads, is_first, settings, notes):
             self.trust = SOFT_TRUST
 
     def _assign_exit(self) -> None:
@@ -233,6 +249,6 @@ def rescale_start(engine: Engine) -> None:
         )
 
 
-def _is_overload_search_due(done: int) -> bool:
-    # A search costs about half a round, so searches thin out.
-    return done in (1, 4, 8) or done % 16 == 0
+def _is_overload_search_due(number: int, residuals: Residuals) -> bool:
+    # A search costs about half a round, so searches become rarer as the rounds go on.
+    return number in (1, 4, 8) or number % 16 == 0 or residuals.min_theta < SUSPICIOUS_THETA

@@ -77,20 +77,20 @@ class QuasiNewton:
         sums = engine.node_totals(
             lambda v: {**residual_terms(v, v.trial_gradient), **self._step_terms(v)}
         )
-        accepted = self._takes_mm_step or sums["gain"] >= -GAIN_TOLERANCE * sums["posterior_count"]
+        accepted = self._takes_mm_step or sums["gain"] >= -GAIN_TOLERANCE * sums["count"]
         residuals = Residuals.from_totals(sums, sums["gain"], accepted)
         if accepted and self._extends_step(sums, residuals):
             return replace(residuals, accepted=False)
         if accepted:
             self._history.add_step(sums)
             self._accept()
-            self._drift += sums["stride"]
+            self._drift += sums["longest_step"]
             self._takes_mm_step, self._step_length = False, 1.0
             # The memory can propose a mere change of scale, which `_set_scale` undoes, for ever.
-            if sums["stride"] < STALLED_STEP * min(sums["worst"], 1):
+            if sums["longest_step"] < STALLED_STEP * min(sums["worst_residual"], 1):
                 self._restart()
         else:
-            self._backtrack(sums["gain"], sums["promised"])
+            self._backtrack(sums["gain"], sums["predicted_gain"])
         return residuals
 
     def finish(self) -> None:
@@ -135,8 +135,8 @@ class QuasiNewton:
         prior = v.beta * v.strength * np.expm1(-step)
         return {
             "gain": model.arrivals_term_gain(v, step) - v.departures * np.log(growth) + prior,
-            "stride": Maximum(np.abs(step)),
-            "promised": v.gradient * step,
+            "longest_step": Maximum(np.abs(step)),
+            "predicted_gain": v.gradient * step,
             **self._history.products(v, step, v.trial_gradient),
         }
 
@@ -167,15 +167,17 @@ class QuasiNewton:
         )
         if self._takes_mm_step or self._newton or self._step_length != 1 or not is_late:
             return False
-        best = sums["promised"] / sums["s_y"] if sums["s_y"] > 0 else 0.0
-        if is_short := best > 2 and 0 < 2 * sums["stride"] < MAX_STEP:
-            self._step_length = min(best, MAX_STEP / sums["stride"])
+        best = sums["predicted_gain"] / sums["s_y"] if sums["s_y"] > 0 else 0.0
+        if is_short := best > 2 and 0 < 2 * sums["longest_step"] < MAX_STEP:
+            self._step_length = min(best, MAX_STEP / sums["longest_step"])
         return is_short
 
-    def _backtrack(self, gain: float, promised: float) -> None:
-        if promised > 0 and self._step_length > 0.01:
-            # The top of the parabola through what was promised and what was gained.
-            self._step_length *= float(np.clip(promised / (2 * (promised - gain)), 0.1, 0.5))
+    def _backtrack(self, gain: float, predicted_gain: float) -> None:
+        if predicted_gain > 0 and self._step_length > 0.01:
+            # The top of the parabola through the predicted gain and the actual one.
+            self._step_length *= float(
+                np.clip(predicted_gain / (2 * (predicted_gain - gain)), 0.1, 0.5)
+            )
         else:
             self._restart()
 

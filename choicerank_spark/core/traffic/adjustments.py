@@ -17,6 +17,7 @@ from choicerank_spark.core.traffic import missing_nodes, page_views
 from choicerank_spark.core.traffic.node_adjustment import NodeAdjustment
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, listing
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.summary import Sizes
 
 MAX_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
 # What a spelling may differ in, and what is left of it without that.
@@ -111,9 +112,9 @@ def report_unplaced(engine: Engine, exit_strength: float, notes: Notes) -> None:
     engine.assign(lambda v: {"unplaced": np.where(v.out_degree > 0, v.unplaced, v.traffic_out)})
 
 
-def sizes(sums: dict[str, float]) -> dict[str, float]:
+def sizes(sums: dict[str, float]) -> Sizes:
     """Return the summary's `sizes` from what `adjust` returned."""
-    counts = {name: int(sums[name]) for name in ("nodes", "edges")}
+    counts: Sizes = {"nodes": int(sums["nodes"]), "edges": int(sums["edges"])}
     return {**counts, "arrivals": sums["arrivals"], "departures": sums["departures"]}
 
 

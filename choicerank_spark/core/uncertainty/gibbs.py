@@ -15,12 +15,12 @@ import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values
-from choicerank_spark.core.engine import DriverEngine
-from choicerank_spark.core.notes import Facts, Notes, log
+from choicerank_spark.core.engine import DriverEngine, Exported
+from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.core.uncertainty import moments
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.summary import CredibleIntervals
 
-PROBABILITY_INTERVAL_COLUMNS = ["probability_low", "probability_high"]
 SAMPLER_BYTES_PER_EDGE = 96  # the running moments and the intervals
 BATCH_BYTES = 64 << 20
 BATCH_DRAWS = 50
@@ -140,7 +140,9 @@ class EffectiveDraws:
             moments.add(self._means, self._batch_mean)
             self._batch_mean[:] = 0
 
-    def report(self, slowest: tuple[Floats, float], notes: Notes) -> Facts:
+    def report(
+        self, level: float, slowest: tuple[Floats, float], notes: Notes
+    ) -> CredibleIntervals:
         """Return the diagnostics, given `Chain.slowest_motion`. Warn of few effective draws."""
         count, stretches = self._draws["count"], self._means["count"]
         gain = model.safe_divide(
@@ -158,6 +160,8 @@ class EffectiveDraws:
                 "too narrow. Raise --draws. Parts that little traffic joins need the most."
             )
         return {
+            "level": level,
+            "draws": count,
             "least_effective_draws": float(effective.min()),
             "median_effective_draws": float(np.median(effective)),
             "slow_share": slow,
@@ -170,7 +174,7 @@ class EffectiveDraws:
 
 def credible_intervals(
     engine: DriverEngine, settings: Settings, notes: Notes
-) -> tuple[Facts, object]:
+) -> tuple[CredibleIntervals, Exported]:
     """Assign `strength_low` and `strength_high`. Return diagnostics and the edges' intervals."""
     level, draws = float(settings.interval or 0), settings.draws
     with np.errstate(all="ignore"):
@@ -196,7 +200,7 @@ def credible_intervals(
         low, high = moments.interval(nodes, level)
         scale = chain.factors_to_estimate(nodes["centre"] + nodes["sums"][0] / draws)
         engine.set_columns(strength_low=np.exp(low) * scale, strength_high=np.exp(high) * scale)
-        facts = {"level": level, "draws": draws, **mixing.report(slowest, notes)}
-    return facts, engine.export_folded(
-        partial(moments.edge_interval, level), PROBABILITY_INTERVAL_COLUMNS
+        diagnostics = mixing.report(level, slowest, notes)
+    return diagnostics, engine.export_folded(
+        partial(moments.edge_interval, level), moments.PROBABILITY_INTERVAL_COLUMNS
     )

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
         sums: Floats
 
 
+PROBABILITY_INTERVAL_COLUMNS = ["probability_low", "probability_high"]
+
+
 def begin(centre: Floats, powers: int = 4) -> RunningMoments:
     """Start the sums of powers, about a centre close enough that they do not cancel."""
     return {"centre": centre, "count": 0, "sums": np.zeros((powers, len(centre)))}
@@ -84,5 +87,5 @@ def add_edge_draws(
 
 def edge_interval(level: float, running: RunningMoments) -> dict[str, Floats]:
     """Return the ends of each edge's interval, as probabilities."""
-    low, high = interval(running, level)
-    return {"probability_low": expit(low), "probability_high": expit(high)}
+    ends = map(expit, interval(running, level))
+    return dict(zip(PROBABILITY_INTERVAL_COLUMNS, ends, strict=True))

@@ -105,9 +105,7 @@ class CoefficientSearch:
             at, before, centring = at + step, linear, self.centring(columns)
             linear = target.linearise(centring, at)
             # Centring stops early, and the prior resists, so the true fall differs by some factor.
-            expected = math.prod(
-                math.sqrt(abs(step @ x.jacobian @ step)) for x in (before, linear)
-            )
+            expected = math.prod(math.sqrt(abs(step @ x.jacobian @ step)) for x in (before, linear))
             fallen = float(step @ (before.gap - linear.gap))
             length = (
                 max(expected / fallen, length / 4) if 2 * length * fallen > expected else 2 * length

@@ -9,13 +9,14 @@ import numpy as np
 from choicerank_spark.core import model
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.weights import edge_effects
+from choicerank_spark.core.weights.edge_effects import SamplePart
 
 SHAPE_GRID = np.exp(np.arange(-2.0, 9.1, 0.5))
 LOG_SHAPE_PRIOR_SD = 1.0  # of the prior of log r
 STANDARD_ERRORS = 3.0  # standard errors of log r
 
 
-def fit_shapes(engine: Engine, part: str) -> tuple[float, float]:
+def fit_shapes(engine: Engine, part: SamplePart) -> tuple[float, float]:
     """Return the likeliest r, by a parabola through the best of `SHAPE_GRID`, and the r for ranges.
 
     A small sample sees the scatter of the busiest edges alone, so it narrows the ranges only as far

@@ -11,9 +11,11 @@ import numpy as np
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.engine import EdgeView, Engine, NodeFormula
+from choicerank_spark.core.evaluation.accuracy import log_loss_noise
 from choicerank_spark.core.evaluation.pagerank import pagerank
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.weights.coefficient_search import COARSE_TOL, CoefficientSearch
+from choicerank_spark.summary import HeldOutScores
 
 HELD_OUT_SHARE = 0.2
 MIN_HELD_OUT = 20  # held-out transitions, below which a score would be noise
@@ -26,7 +28,7 @@ _BASELINES: dict[str, NodeFormula] = {
 }
 
 
-def score_baselines(search: CoefficientSearch) -> Facts | None:
+def score_baselines(search: CoefficientSearch) -> HeldOutScores | None:
     """If enough is held out, fit the paper's model, and return its score and the baselines'."""
     engine, given = search.solver.engine, search.coefficients
     sums = engine.edge_totals(
@@ -65,11 +67,11 @@ def log_loss(engine: Engine) -> float:
     return sums["loss"] / sums["held_out_count"]
 
 
-def warn_if_worse(scores: Facts | None, notes: Notes) -> None:
+def warn_if_worse(scores: HeldOutScores | None, notes: Notes) -> None:
     """Warn where learning from the sample lost to the paper's model by more than chance."""
     if scores:
         harm = scores["log_loss"]["choicerank_sample"] - scores["log_loss"]["choicerank"]
-        if harm > 0.02 + 2 / np.sqrt(scores["transitions"]):
+        if harm > 0.02 + log_loss_noise(scores["transitions"]):
             notes.warn(
                 f"On held-out transitions, learning from the sample did worse than the paper's "
                 f"model, by {harm:.2g} nats. Check that it is a sample of this traffic."

@@ -13,12 +13,15 @@ import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.engine import Engine, LogWeight
-from choicerank_spark.core.notes import Facts, Notes, log
+from choicerank_spark.core.notes import Notes, log
+from choicerank_spark.core.solver.loop import LearningProgress
 from choicerank_spark.core.weights import edge_effects, held_out, structure
 from choicerank_spark.core.weights.coefficient_search import COARSE_TOL, CoefficientSearch
+from choicerank_spark.core.weights.edge_effects import SamplePart
 from choicerank_spark.core.weights.effect_shape import fit_shapes
 from choicerank_spark.core.weights.sample_means import SampleMeans, feature_scales
 from choicerank_spark.errors import counted, listing
+from choicerank_spark.summary import Sample
 
 PRECISION = 1e-4  # of the coefficients
 COARSE_PRECISION = 3e-2  # of those that are only tested
@@ -46,18 +49,18 @@ def learn(search: CoefficientSearch, names: Mapping[str, str], notes: Notes) -> 
     scores = learnt["held_out"]
     if scores and "choicerank_sample" not in scores["log_loss"]:
         log.info("Learning from the sample, less the part that is held out.")
-        search.fit_trial(COARSE_TOL, _learn_log_weight(search, defaults, "shown", notes))
+        search.fit_trial(COARSE_TOL, _learn_log_weight(search, defaults, "training", notes))
         scores["log_loss"]["choicerank_sample"] = held_out.log_loss(engine)
         engine.assign(lambda v: {"next_strength": v.base_strength})
         search.apply_weights()
         search.assign_last_fit()
     log.info("Learning from the whole sample.")
-    search.apply_weights(_learn_log_weight(search, defaults, "sample_count", notes))
+    search.apply_weights(_learn_log_weight(search, defaults, "whole", notes))
     engine.drop("base_strength", "base_max_log_weight", "exposure", "sample_departures")
     held_out.warn_if_worse(scores, notes)
 
 
-def describe(learnt: Facts, names: Mapping[str, str]) -> Facts:
+def describe(learnt: LearningProgress, names: Mapping[str, str]) -> Sample:
     """Return what the summary says of the learning. A feature that told nothing has no number."""
     scales, found = learnt.get("scales", {}), learnt.get("coefficients", {})
     return {
@@ -94,12 +97,12 @@ def _is_enough(engine: Engine, notes: Notes) -> bool:
 
 
 def _learn_log_weight(
-    search: CoefficientSearch, defaults: Mapping[str, float], part: str, notes: Notes
+    search: CoefficientSearch, defaults: Mapping[str, float], part: SamplePart, notes: Notes
 ) -> LogWeight:
     """Go from the last trial to the log weights that this part of the sample gives."""
     engine, learnt = search.solver.engine, search.solver.progress.learnt
     precision, tol = (
-        (COARSE_PRECISION, COARSE_TOL) if part == "shown" else (PRECISION, BASE_FIT_TOL)
+        (COARSE_PRECISION, COARSE_TOL) if part == "training" else (PRECISION, BASE_FIT_TOL)
     )
     engine.sum_edges(
         lambda edge: {"sample_departures": edge_effects.sample_count(part, edge)}, "src"

@@ -13,6 +13,7 @@ from choicerank_spark.core.engine import EdgeView, Engine
 from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.core.weights.centring import Centring
 from choicerank_spark.core.weights.coefficient_search import CoefficientSearch, Linearisation
+from choicerank_spark.core.weights.edge_effects import SamplePart
 
 PRIOR_TRANSITIONS = 8  # that speak for the usual coefficients
 
@@ -52,7 +53,11 @@ class SampleMeans:
     """An `TargetMeans`: at the sample's sources, each centred feature has the mean that the sample has."""
 
     def __init__(
-        self, engine: Engine, part: str, scales: Mapping[str, float], defaults: Mapping[str, float]
+        self,
+        engine: Engine,
+        part: SamplePart,
+        scales: Mapping[str, float],
+        defaults: Mapping[str, float],
     ) -> None:
         self._engine, self._part, self._columns = engine, part, list(scales)
         self._scale = np.array(list(scales.values()))

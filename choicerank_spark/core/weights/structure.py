@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from choicerank_spark.core.columns import Floats
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import counted
+from choicerank_spark.summary import Structure
 
 # The edges' columns, and the coefficients of `--structure`.
 DEFAULT_COEFFICIENTS = {"overlap": 0.8, "returned": 0.4, "loop": 0.0}
@@ -44,7 +45,7 @@ class NeighbourLimit:
         limit = int(np.interp(budget, np.r_[0, work], np.r_[0, sizes]))
         return cls(limit, int(edges[sizes > limit].sum()))
 
-    def report(self, notes: Notes) -> Facts:
+    def report(self, notes: Notes) -> Structure:
         """Say what was bounded."""
         if self.bounded_edges:
             notes.adjusted(

@@ -16,7 +16,7 @@ from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Floats, Ints, Values
+from choicerank_spark.core.columns import Floats, Ints, Values, value_columns
 from choicerank_spark.core.engine import (
     EdgeArrays,
     EdgeFold,
@@ -26,7 +26,7 @@ from choicerank_spark.core.engine import (
     GatherMode,
     LogWeight,
 )
-from choicerank_spark.core.uncertainty import moments
+from choicerank_spark.core.uncertainty import count_intervals, moments
 from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.core.weights.structure import NeighbourLimit
 from choicerank_spark.engines import neighbours, numbering
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from choicerank_spark.core.uncertainty.moments import RunningMoments
 
 # Tasks carry their code with them, so nothing has to be installed or added to the session.
-for _module in (model, moments, edge_effects, edge_blocks, edge_formulas, tasks):
+for _module in (model, moments, edge_effects, count_intervals, edge_blocks, edge_formulas, tasks):
     cloudpickle.register_pickle_by_value(_module)
 
 T = TypeVar("T")
@@ -100,7 +100,7 @@ class BlocksEngine(ArrayNodeTable):
         # Range partitioning samples its input, which would run all of the above twice.
         placed = pieces.rdd.map(lambda row: (row[0], row[1])).partitionBy(self._partitions, int)
         self._built = placed.mapPartitions(partial(tasks.build, cuts, self.size))
-        self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
+        self.edge_columns = value_columns(edges.columns)
         if "weight" in self.edge_columns:
             self.set_weights(partial(model.log_weight, {}))
         else:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import Floats, Ints, Values
+from choicerank_spark.core.columns import Floats, Ints, Values, value_columns
 from choicerank_spark.core.engine import (
     EdgeArrays,
     EdgeFold,
@@ -48,7 +48,7 @@ class LocalEngine(ArrayNodeTable):
         self.neighbour_limit: NeighbourLimit | None = None
         if structure:
             self.neighbour_limit = neighbours.add_features(pieces, self.size, self.in_parallel)
-        self.edge_columns = [name for name in pieces[0] if name not in ("src", "dst")]
+        self.edge_columns = value_columns(pieces[0])
         edges = sum(len(piece["src"]) for piece in pieces)
         # Threads cost more than they save on a small graph.
         shares = self.threads if edges > edge_blocks.BLOCK_EDGES / 20 else 1
@@ -144,7 +144,9 @@ class LocalEngine(ArrayNodeTable):
 
         def part(k: int) -> EdgeArrays:
             own = [table.slice(firsts[k], firsts[k + 1] - firsts[k]) for table in exported]
-            edges = {name: x[name].to_numpy() for x in own for name in x.column_names[2:]}
+            edges = {
+                name: x[name].to_numpy() for x in own for name in value_columns(x.column_names)
+            }
             edges |= edge_formulas.results(self.blocks[k], formula, self.columns) if formula else {}
             return {**edge_blocks.ends(self.blocks[k]), **edges}
 

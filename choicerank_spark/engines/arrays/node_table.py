@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from choicerank_spark.core.columns import Floats, Ints, NodeColumns, Values
+from choicerank_spark.core.columns import ENDS, Floats, Ints, NodeColumns, Values
 from choicerank_spark.core.engine import EdgeView, Maximum, NodeFormula, NodeTerms
 from choicerank_spark.engines.arrays import allocator
 from choicerank_spark.spark.machine import core_count, spare_memory
@@ -20,6 +20,7 @@ from choicerank_spark.spark.machine import core_count, spare_memory
 S = TypeVar("S")
 T = TypeVar("T")
 Ids: TypeAlias = "Sequence[Hashable] | pa.Array"
+MAX_THREADS = 16
 CHUNK_NODES = 65_536  # nodes a formula sees at once, so that its temporaries stay in the cache
 
 
@@ -33,7 +34,7 @@ class ArrayNodeTable(ABC):
     ) -> None:
         self.ids, self.size = ids, len(ids)
         self.columns: dict[str, Any] = {name: _stored(values) for name, values in columns.items()}
-        self.threads = threads or min(core_count(), 16)
+        self.threads = threads or min(core_count(), MAX_THREADS)
         self._pool = ThreadPoolExecutor(self.threads)
         self._chunks = chunks(0, self.size)
         self._minor_groups: tuple[Ints, Ints] | None = None
@@ -208,8 +209,9 @@ class ArrayNodeTable(ABC):
         read = {}
 
         def edge(name: str) -> Floats:
-            if name.startswith(("src_", "dst_")):
-                read[name[4:]] = self.columns[name[4:]]
+            end, _, of_node = name.partition("_")
+            if end in ENDS:
+                read[of_node] = self.columns[of_node]
             return np.zeros(0)
 
         return formula(edge), read

@@ -16,7 +16,10 @@ from pyspark.sql import functions as F
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.engines.frames.lineage import LocalCheckpointLineage, ParquetLineage
+from choicerank_spark.engines.frames.lineage import (
+    Cut,
+    Lineage,
+)
 from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
 from choicerank_spark.spark.arrow import to_arrow
 
@@ -26,30 +29,28 @@ DRIVER_LINKS = 2_000_000
 class Contraction:
     """Finds tables of `node` and `group`. A group goes by a member, and a lone node has no row."""
 
-    def __init__(
-        self, layout: PartitionedEdges, lineage: ParquetLineage | LocalCheckpointLineage
-    ) -> None:
-        self._partitioned, self._lineage = layout, lineage
+    def __init__(self, edges: PartitionedEdges, lineage: Lineage) -> None:
+        self._partitioned, self._lineage = edges, lineage
 
-    def groups(self, edge_count: int) -> DataFrame:
-        """Return the groups, cut by the lineage."""
+    def groups(self, edge_count: int) -> Cut:
+        """Return the table of groups, which the caller must release."""
         edges = self._partitioned.by_source
         anchors = edges.groupBy("src").agg(F.min("dst").alias("a"))
         if edge_count <= DRIVER_LINKS:
-            return self._joined_by(_links(edges, anchors))
+            return self._components(_links(edges, anchors))
         ends = _links(edges, anchors).groupBy("b").agg(F.min("a"), F.max("a")).toDF("b", "x", "y")
-        rough = self._joined_by(ends.selectExpr("explode(array_distinct(array(x, y))) AS a", "b"))
-        rest = _moved(_links(edges, _moved(anchors, rough, "a")), rough, "b")
-        return self._composed(rough, self._joined_by(_distinct(rest)))
+        rough = self._components(ends.selectExpr("explode(array_distinct(array(x, y))) AS a", "b"))
+        rest = _moved(_links(edges, _moved(anchors, rough.frame, "a")), rough.frame, "b")
+        return self._composed(rough, self._components(_distinct(rest)))
 
-    def _joined_by(self, links: DataFrame, step: int = 0) -> DataFrame:
-        links = self._lineage.cut(links)
-        if links.count() <= DRIVER_LINKS:
-            groups = self._lineage.cut(self._on_driver(links))
+    def _components(self, pairs: DataFrame, step: int = 0) -> Cut:
+        links = self._lineage.cut(pairs)
+        if links.frame.count() <= DRIVER_LINKS:
+            groups = self._lineage.cut(self._on_driver(links.frame))
         else:
-            moves = self._lineage.cut(_moves(links, step))
-            rest = _distinct(_moved(_moved(links, moves, "a"), moves, "b"))
-            groups = self._composed(moves, self._joined_by(rest, step + 1))
+            moves = self._lineage.cut(_moves(links.frame, step))
+            rest = _distinct(_moved(_moved(links.frame, moves.frame, "a"), moves.frame, "b"))
+            groups = self._composed(moves, self._components(rest, step + 1))
         self._lineage.release(links)
         return groups
 
@@ -65,9 +66,9 @@ class Contraction:
             pa.table({"node": nodes, "group": nodes[firsts[labels]]})
         )
 
-    def _composed(self, first: DataFrame, then: DataFrame) -> DataFrame:
-        own = then.join(first.hint("shuffle_hash"), on="node", how="left_anti")
-        groups = self._lineage.cut(_moved(first, then, "group").unionByName(own))
+    def _composed(self, first: Cut, then: Cut) -> Cut:
+        own = then.frame.join(first.frame.hint("shuffle_hash"), on="node", how="left_anti")
+        groups = self._lineage.cut(_moved(first.frame, then.frame, "group").unionByName(own))
         self._lineage.release(first)
         self._lineage.release(then)
         return groups

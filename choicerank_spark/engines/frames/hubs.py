@@ -55,10 +55,12 @@ class Hubs:
         """Take the `sum` or the `max` of what a hub's copies received."""
         if not self:
             return received
-        parts = (F.expr(f"{how}(`{name}`) AS `{name}`") for name in received.columns[1:])
+        parts = (
+            F.expr(f"{how}(`{name}`) AS `{name}`") for name in received.columns if name != "node"
+        )
         return self.restored(received, "node").groupBy("node").agg(*parts)
 
     def _copy(self, node: str, which: str) -> str:
-        place = f"(array_position(array({self._listed}), bigint({node})) - 1)"
-        number = f"-1 - {place} * {self._copies} - {which}"
+        path = f"(array_position(array({self._listed}), bigint({node})) - 1)"
+        number = f"-1 - {path} * {self._copies} - {which}"
         return f"{self._type}(if({node} IN ({self._listed}), {number}, {node}))"

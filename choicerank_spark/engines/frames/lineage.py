@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
@@ -30,23 +33,44 @@ _LOOP_SETTINGS = {
 }
 
 
-class _Cuts:
-    """The frames that have been cut, each with the way to free it."""
+@dataclass(frozen=True)
+class Cut:
+    """A frame whose lineage has been cut, and the number by which it is released."""
+
+    frame: DataFrame
+    number: int
+
+
+class Lineage(ABC):
+    """Cuts the lineage of frames, and stores their rows until they are released."""
+
+    keeps_order: bool
+    """Whether a frame is partitioned and sorted after the cut as it was before."""
 
     def __init__(self) -> None:
-        self._cached_copy: dict[int, tuple[DataFrame, Callable[[], object]]] = {}
+        self._numbers = itertools.count()
+        self._releases: dict[int, Callable[[], object]] = {}
 
-    def release(self, frame: DataFrame) -> None:
-        """Free a frame that `cut` returned."""
-        self._cached_copy.pop(id(frame))[1]()
+    @abstractmethod
+    def cut(self, frame: DataFrame, lazily: bool = False) -> Cut:
+        """Return the frame without its lineage. With `lazily`, its first use may compute it."""
+
+    def release(self, cut: Cut) -> None:
+        """Free the rows of one frame."""
+        self._releases.pop(cut.number)()
 
     def close(self) -> None:
-        """Free every frame."""
-        for frame, _ in list(self._cached_copy.values()):
-            self.release(frame)
+        """Free the rows of every frame."""
+        while self._releases:
+            self._releases.popitem()[1]()
+
+    def _stored(self, frame: DataFrame, release: Callable[[], object]) -> Cut:
+        cut = Cut(frame, next(self._numbers))
+        self._releases[cut.number] = release
+        return cut
 
 
-class ParquetLineage(_Cuts):
+class ParquetLineage(Lineage):
     """Write Parquet and read it back. Works in any session, and outlives any executor."""
 
     keeps_order = False
@@ -55,24 +79,22 @@ class ParquetLineage(_Cuts):
         super().__init__()
         self._workspace = workspace
 
-    def cut(self, frame: DataFrame, lazily: bool = False) -> DataFrame:
+    def cut(self, frame: DataFrame, lazily: bool = False) -> Cut:
         """Compute the frame, and return it without its history."""
-        place = self._workspace.new_path("round")
-        stored = self._workspace.store(frame, place)
-        self._cached_copy[id(stored)] = stored, place.delete
-        return stored
+        path = self._workspace.new_path("round")
+        return self._stored(self._workspace.store(frame, path), path.delete)
 
 
-class LocalCheckpointLineage(_Cuts):
+class LocalCheckpointLineage(Lineage):
     """Keep the rows on the executors, partitioned as they are. Losing an executor loses them."""
 
     keeps_order = True
 
-    def cut(self, frame: DataFrame, lazily: bool = False) -> DataFrame:
+    def cut(self, frame: DataFrame, lazily: bool = False) -> Cut:
         """Return the frame without its history. `lazily` leaves computing it to its first use."""
         pinned = frame.localCheckpoint(eager=False)
         leaf = pinned._jdf.queryExecution().logical()
-        self._cached_copy[id(pinned)] = pinned, partial(leaf.rdd().unpersist, False)
+        cut = self._stored(pinned, partial(leaf.rdd().unpersist, False))
         # A checkpoint inherits its plan's size estimate, and each join multiplies that: within
         # dozens of rounds the driver would do nothing but arithmetic on it.
         estimate = leaf.getClass().getDeclaredField("originStats")
@@ -80,10 +102,10 @@ class LocalCheckpointLineage(_Cuts):
         estimate.set(leaf, jvm(frame.sparkSession).scala.Option.empty())
         if not lazily:
             leaf.rdd().count()
-        return pinned
+        return cut
 
 
-def choose_lineage(workspace: Workspace, durable: bool) -> ParquetLineage | LocalCheckpointLineage:
+def choose_lineage(workspace: Workspace, durable: bool) -> Lineage:
     """Take `LocalCheckpointLineage` where the session has it and keeps its executors."""
     spark = workspace.spark
     if durable or not is_classic(spark):

@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import NodeColumns, Values
+from choicerank_spark.core.columns import NodeColumns, Values, value_columns
 from choicerank_spark.core.engine import (
     EdgeFormula,
     End,
@@ -84,8 +84,8 @@ class FrameEngine:
             workspace, lineage.loop_session(workspace.spark, partitions), partitions
         )
         self._lineage = lineage.choose_lineage(workspace, durable)
-        self._cut_this_round: list[DataFrame] = []
-        self._stored: DataFrame | None = None
+        self._cut_this_round: list[lineage.Cut] = []
+        self._stored: lineage.Cut | None = None
         self._table: DataFrame  # `_stored`, and the formulas since
         self._main_group: int | None = None
 
@@ -97,7 +97,7 @@ class FrameEngine:
         if graph.structure:
             edges, self.neighbour_limit = neighbours.with_features(edges, self._workspace)
         self._edges = self._partitioned.to_loop_session(edges)
-        self.edge_columns = [name for name in edges.columns if name not in ("src", "dst")]
+        self.edge_columns = value_columns(edges.columns)
         self._constants = {k: x for k, x in graph.defaults.items() if k not in nodes.columns}
         self._constants["max_log_weight"] = 0.0
         self._materialize(
@@ -198,12 +198,13 @@ class FrameEngine:
 
     def find_groups(self) -> None:
         """Assign `group`."""
-        groups = Contraction(self._partitioned, self._lineage).groups(self._edge_count)
+        cut = Contraction(self._partitioned, self._lineage).groups(self._edge_count)
+        groups = cut.frame
         largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
         self._main_group = largest["group"] if largest else -1
         joined = self._table.drop("group").join(groups.hint("merge"), on="node", how="left")
         self._materialize(joined.withColumn("group", F.expr("coalesce(`group`, -1 - node)")))
-        self._lineage.release(groups)
+        self._lineage.release(cut)
 
     def run_phases(self, with_hessian: bool = False) -> None:
         """Pass λ against the edges and γ along them."""
@@ -258,7 +259,7 @@ class FrameEngine:
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         """Assign sums at one end of the edges."""
         values, _ = self._on_edges(self._partitioned.edges, formula, f"{end} AS node")
-        sums = (F.expr(f"sum(`{name}`) AS `{name}`") for name in values.columns[1:])
+        sums = (F.expr(f"sum(`{name}`) AS `{name}`") for name in values.columns if name != "node")
         self._materialize(self._joined_with(self._cut(values.groupBy("node").agg(*sums))))
 
     def export(self, names: Iterable[str]) -> DataFrame:
@@ -309,7 +310,7 @@ class FrameEngine:
         would pass the messages again.
         """
         self._cut_this_round.append(self._lineage.cut(frame, lazily=True))
-        return self._cut_this_round[-1]
+        return self._cut_this_round[-1].frame
 
     def _joined_with(
         self, received: DataFrame, otherwise: dict[str, float] | None = None
@@ -329,7 +330,7 @@ class FrameEngine:
         names = sorted(table.columns, key=lambda name: name.rstrip("0123456789"))
         ordered = table.selectExpr(*(f"`{name}`" for name in names))
         before, self._stored = self._stored, self._lineage.cut(ordered)
-        self._table = self._stored
+        self._table = self._stored.frame
         self._phases.release()
         while self._cut_this_round:
             self._lineage.release(self._cut_this_round.pop())

@@ -66,11 +66,11 @@ class PartitionedEdges:
         return self._moved(frame, self._workspace.spark, "export")
 
     def _moved(self, rows: Rows, session: SparkSession, name: str) -> DataFrame:
-        place = self._workspace.new_path(name)
-        write_parquet(rows, place, compact=False)
+        path = self._workspace.new_path(name)
+        write_parquet(rows, path, compact=False)
         if isinstance(rows, pa.Table):
-            return read_parquet(session, place)
-        return session.read.schema(rows.schema).parquet(place.pattern)
+            return read_parquet(session, path)
+        return session.read.schema(rows.schema).parquet(path.pattern)
 
     def _cached_copy(self, edges: DataFrame) -> DataFrame:
         edges = self.ordered(edges, self.key, "dst" if self.key == "src" else "src")

@@ -31,7 +31,7 @@ _BINARY = re.compile(rb"(?s)(?!\xff\xfe|\xfe\xff).{0,999}[\x01-\x08]")  # and no
 class TextFile:
     """A file, a member of a zip archive, or a workbook."""
 
-    place: StoragePath
+    path: StoragePath
     members: tuple[str, ...] = ()  # the way to it, from the outermost archive
     compression: Compression | None = None
     is_readable_by_spark: bool = False  # whether Spark can read it where it is
@@ -43,13 +43,13 @@ class TextFile:
 
     def __str__(self) -> str:
         inside = f" ({'/'.join(self.members)})" if self.members else ""
-        return self.shown or f"{self.place}{inside}"
+        return self.shown or f"{self.path}{inside}"
 
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """Give its bytes, taken out of any archives."""
         with _explaining_damage(self), contextlib.ExitStack() as stack:
-            stream = stack.enter_context(self.place.open())
+            stream = stack.enter_context(self.path.open())
             for member in self.members:
                 stream = stack.enter_context(_archive(stream)).open(member)
             yield stream
@@ -69,7 +69,7 @@ class TextFile:
         size = 0
         for chunk, _ in self._decompressed() if self.compression or self.members else ():
             size += len(chunk)
-            _require_within(self.place, size)
+            _require_within(self.path, size)
 
     @contextlib.contextmanager
     def checked_on_error(self) -> Iterator[None]:
@@ -88,10 +88,10 @@ class TextFile:
                 yield chunk, packed.tell()
 
 
-def text_files_with_heads(place: StoragePath) -> Iterator[tuple[TextFile, bytes]]:
+def text_files_with_heads(path: StoragePath) -> Iterator[tuple[TextFile, bytes]]:
     """Yield the file, or all that is in an archive, each with up to `HEAD_BYTES` of its text."""
-    with place.open() as stream:
-        yield from _members(TextFile(place), stream, [])
+    with path.open() as stream:
+        yield from _members(TextFile(path), stream, [])
 
 
 def _members(
@@ -111,7 +111,7 @@ def _members(
             raise InputError(f"{file} lies in more than {MAX_NESTED} archives. Unpack some.")
         with _archive(stream) as archive:
             sizes += [member.file_size for member in archive.infolist()]
-            _require_within(file.place, sum(sizes))
+            _require_within(file.path, sum(sizes))
             names = list(dict.fromkeys(archive.namelist()))
             if "[Content_Types].xml" in names or "mimetype" in names:
                 yield replace(file, is_workbook=True), b""
@@ -124,7 +124,7 @@ def _members(
 
 
 def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, bytes]:
-    found, name = compression.detect(magic), file.place.name
+    found, name = compression.detect(magic), file.path.name
     # Spark goes by the name: it would decompress by the suffix, and skip the hidden ones.
     if found:
         well_named = found.in_spark and name.endswith(found.suffix)
@@ -162,9 +162,9 @@ def _explaining_damage(file: TextFile) -> Iterator[None]:
         raise InputError(f"{file} is cut off or damaged ({cause}). Fetch it again.") from None
 
 
-def _require_within(place: StoragePath, size: int) -> None:
-    if size > ALWAYS_ALLOWED_BYTES and size > MAX_EXPANSION * place.size():
+def _require_within(path: StoragePath, size: int) -> None:
+    if size > ALWAYS_ALLOWED_BYTES and size > MAX_EXPANSION * path.size():
         raise InputError(
-            f"{place} expands to more than {ALWAYS_ALLOWED_BYTES >> 20} MiB and {MAX_EXPANSION} times "
+            f"{path} expands to more than {ALWAYS_ALLOWED_BYTES >> 20} MiB and {MAX_EXPANSION} times "
             "its size, which is the limit. Unless it is damaged, unpack it and give that."
         )

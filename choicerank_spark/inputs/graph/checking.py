@@ -5,22 +5,23 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass, field
 
-from choicerank_spark.core.columns import default_columns
+from choicerank_spark.core.columns import ENDS, default_columns
 from choicerank_spark.core.feasibility import existence
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
 from choicerank_spark.inputs.graph import coordinates
-from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC
+from choicerank_spark.inputs.graph.schemas import DIRECTIONS, NAMED_ONLY, PRIORS, TRAFFIC
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import all_of, any_of, col, lit, when
 from choicerank_spark.relations.on_spark import SparkRelation
-from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.relation import Relation, Row
 from choicerank_spark.relations.types import common_type, is_text
+from choicerank_spark.summary import Sample
 
-ENDS = ("src", "dst")
 WITH_DISTANCES = "+distances"  # in a digest
 _DIGITS = {"int": 9, "bigint": 18}  # that each type always holds
 
@@ -41,7 +42,7 @@ class Graph:
     starts: Relation | None = None  # id, start
     coordinates: Relation | None = None  # id, latitude, longitude: for the output, not for the fit
     features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
-    sample: Facts | None = (
+    sample: Sample | None = (
         None  # its sizes, once the edges have its `sample_count` and `held_out_count`
     )
     structure: bool = False  # whether engines add the features of `core.structure`
@@ -104,11 +105,9 @@ def checked_graph(
     )
 
 
-def checked_vertices(
-    vertices: Relation, settings: Settings, notes: Notes
-) -> tuple[Relation, Facts]:
+def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tuple[Relation, Row]:
     """Check the vertices. Return the columns that a fit uses, and facts about their ids."""
-    if not settings.has_prior and {"alpha", "beta"} & set(vertices.columns):
+    if not settings.has_prior and set(PRIORS) & set(vertices.columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
     traffic = [role for role in TRAFFIC if role in vertices.columns][:2]
     if settings.missing_traffic and traffic:
@@ -122,7 +121,7 @@ def checked_vertices(
         bytes=aggregates.total(length),
         longest=aggregates.greatest(length),
         numerals=aggregates.count_if(
-            col("id").matches(r"^(0|[1-9]\d{0,17})$") if has_text else lit(False)
+            col("id").is_numeral(_DIGITS["bigint"]) if has_text else lit(False)
         ),
         **validation.digest_terms(vertices.columns),
     )
@@ -189,7 +188,7 @@ def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) 
     """Take a node whose traffic is blank for one with no row. Other text is a fault."""
     blanks = {
         role: (
-            col(role) if f"{role}_text" in vertices.columns else col(role).without_nan()
+            col(role) if AS_WRITTEN[role] in vertices.columns else col(role).without_nan()
         ).is_null()
         for role in traffic
     }
@@ -204,10 +203,10 @@ def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) 
 def _traffic_roles(columns: list[str], notes: Notes) -> dict[str, str]:
     """Let `traffic`, or the one direction given, stand for a direction that is absent."""
     stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
-    absent = [role for role in TRAFFIC[:2] if role not in columns]
+    absent = [role for role in DIRECTIONS if role not in columns]
     if absent and "entries" not in columns and "exits" not in columns:
         message = f"Used {stand_in} for {' and '.join(absent)}."
         notes.adjusted("traffic_shared", message, column=stand_in)
-    if len({stand_in if role in absent else role for role in TRAFFIC[:2]}) == 1:
+    if len({stand_in if role in absent else role for role in DIRECTIONS}) == 1:
         return {"traffic": stand_in}
-    return {role: stand_in if role in absent else role for role in TRAFFIC[:2]}
+    return {role: stand_in if role in absent else role for role in DIRECTIONS}

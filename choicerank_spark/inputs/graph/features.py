@@ -9,7 +9,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import counted, listing
 from choicerank_spark.inputs.graph import sample_rules
 from choicerank_spark.inputs.sources import number_parsing, validation
-from choicerank_spark.inputs.sources.schema import Field
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Field
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, coalesce, col
 from choicerank_spark.relations.relation import Relation
@@ -50,7 +50,7 @@ def expand(
         for label, value in values.items():
             column = f"feature{len(features)}"
             edges, features[column] = edges.with_columns(**{column: value}), label
-        edges = edges.drop("feature", "feature_text")
+        edges = edges.drop("feature", AS_WRITTEN["feature"])
         sample_rules.limit_feature_count(len(features))
     return edges, features
 

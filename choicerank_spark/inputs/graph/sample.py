@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 
+from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.weights import held_out
 from choicerank_spark.errors import MAX_EXAMPLES, listing
 from choicerank_spark.inputs.graph import sample_rules, urls
-from choicerank_spark.inputs.graph.checking import ENDS, Graph
+from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.groups import EdgeColumns, SampleOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import coalesce, col, lit
 from choicerank_spark.relations.relation import Relation
@@ -22,10 +23,11 @@ from choicerank_spark.relations.thinning import thinned
 ROLES = ("src", "dst", "count")
 
 
-def schema(options: SampleOptions, ends: EdgeColumns, count: str | None = None) -> Schema:
-    """Return the sample's columns. They may also go by the names of the edges' own."""
-    given = dict(zip(ROLES, parse_names(options.sample_columns), strict=False))
-    others = {"src": ends.src_column, "dst": ends.dst_column, "count": count}
+def schema(options: GraphOptions, count_column: str | None = None) -> Schema:
+    """Return the sample's columns. They may also have the names of the edges' own columns."""
+    given = dict(zip(ROLES, parse_names(options.learning.sample_columns), strict=False))
+    names = options.columns
+    others = {"src": names.src_column, "dst": names.dst_column, "count": count_column}
     fields = (
         Field(
             role,
@@ -37,7 +39,7 @@ def schema(options: SampleOptions, ends: EdgeColumns, count: str | None = None) 
         )
         for role in ROLES
     )
-    return Schema("sample", tuple(fields), roles_by_width={2: ROLES[:2], 3: ROLES})
+    return Schema("sample", tuple(fields), roles_by_width={2: ENDS, 3: ROLES})
 
 
 def read(reader: Reader, source: Source, wanted: Schema) -> Relation:

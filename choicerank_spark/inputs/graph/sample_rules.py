@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, amount, counted
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.summary import Sample
 
 MAX_FEATURES = 40  # each trial sums over every pair of them
 
@@ -33,7 +34,7 @@ def describe(
     stray: tuple[int, float],
     examples: Sequence[tuple[Hashable, Hashable]],
     notes: Notes,
-) -> Facts:
+) -> Sample:
     """Report the pairs and the transitions that are edges, and the `stray` ones that are not."""
     shown = ", ".join(f"{src!r} → {dst!r}" for src, dst in examples)
     if not used[0]:
@@ -51,5 +52,5 @@ def describe(
             amount=stray[1],
             examples=[list(pair) for pair in examples],
         )
-    sizes = {"pairs": used[0], "transitions": used[1]}
+    sizes: Sample = {"pairs": used[0], "transitions": used[1]}
     return {**sizes, "pairs_off_graph": stray[0], "transitions_off_graph": stray[1]}

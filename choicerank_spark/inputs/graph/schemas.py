@@ -8,9 +8,11 @@ from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
 from choicerank_spark.options.settings import Settings
 
-TRAFFIC = ("traffic_in", "traffic_out", "traffic")
+DIRECTIONS = ("traffic_in", "traffic_out")
+TRAFFIC = (*DIRECTIONS, "traffic")
+PRIORS = ("alpha", "beta")
 # Never looked for by default. In a transit table, for one, "entries" are departures.
-NAMED_ONLY = ("entries", "exits", "alpha", "beta")
+NAMED_ONLY = ("entries", "exits", *PRIORS)
 
 
 def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
@@ -30,7 +32,7 @@ def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
     return (weight, cost) if costs and not names.latitude_column else (weight,)
 
 
-def vertex_schema(names: GraphColumns, settings: Settings, needs_distances: bool) -> Schema:
+def vertex_schema(names: GraphColumns, settings: Settings, has_coordinates: bool) -> Schema:
     """Return the columns of a vertices table, with its coordinates if `located`."""
     given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *NAMED_ONLY)}
     directed = bool(given["traffic_in"] or given["traffic_out"])
@@ -49,7 +51,7 @@ def vertex_schema(names: GraphColumns, settings: Settings, needs_distances: bool
     fields = (
         Field("id", names.id_column),
         *numbers,
-        *(coordinate_fields(names) if needs_distances else ()),
+        *(coordinate_fields(names) if has_coordinates else ()),
     )
     return Schema("vertices", fields, one_of=TRAFFIC, roles_by_width={2: ("id", "traffic")})
 

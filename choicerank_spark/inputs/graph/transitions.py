@@ -8,8 +8,8 @@ import numpy as np
 
 from choicerank_spark.inputs.graph.schemas import edge_fields
 from choicerank_spark.inputs.sources import ids, validation
-from choicerank_spark.inputs.sources.schema import Field, Schema
-from choicerank_spark.options.groups import CountColumns, EdgeColumns
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Field, Schema
+from choicerank_spark.options.groups import EdgeColumns
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.hashing import xxhash64
@@ -20,9 +20,9 @@ from choicerank_spark.spark.resources import Resources, max_collect_bytes
 MIN_HASHED_ROWS = 250_000
 
 
-def schema(ends: EdgeColumns, counts: CountColumns, extra: tuple[Field, ...] = ()) -> Schema:
-    """Return the columns of such a table."""
-    fields = (*edge_fields(ends), Field("count", counts.count_column, numeric=True), *extra)
+def schema(ends: EdgeColumns, count_column: str | None, extra: tuple[Field, ...] = ()) -> Schema:
+    """Return the columns of a table of transitions, with any `extra` ones."""
+    fields = (*edge_fields(ends), Field("count", count_column, numeric=True), *extra)
     return Schema("transitions", fields, roles_by_width={3: ("src", "dst", "count")})
 
 
@@ -45,7 +45,7 @@ def partition_by_source(rows: Relation) -> Relation:
 
 def has_each_pair_once(rows: Relation) -> bool:
     """Prove by their hashes that no pair has two rows, where that is cheaper than summing them."""
-    if "count_text" in rows.columns:  # each pass would parse the numbers again
+    if AS_WRITTEN["count"] in rows.columns:  # each pass would parse the numbers again
         return False
     spark = rows.frame.sparkSession if isinstance(rows, SparkRelation) else None
     room = Resources.of(spark).memory / 3

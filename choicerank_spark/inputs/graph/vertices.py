@@ -7,9 +7,18 @@ from dataclasses import replace
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, coordinate_fields
+from choicerank_spark.inputs.graph.schemas import (
+    DIRECTIONS,
+    PRIORS,
+    coordinate_fields,
+)
 from choicerank_spark.inputs.sources import ids, total_rows, validation
-from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
+from choicerank_spark.inputs.sources.schema import (
+    MESSAGE_COLUMNS,
+    ORIGIN,
+    Field,
+    Schema,
+)
 from choicerank_spark.options.groups import GraphColumns
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
@@ -22,7 +31,7 @@ MAX_ALL_PAIRS_NODES = 5000  # 25 million edges
 
 
 def traffic_table_schema(
-    name: str, names: GraphColumns, settings: Settings, needs_distances: bool
+    name: str, names: GraphColumns, settings: Settings, has_coordinates: bool
 ) -> Schema:
     """Return the columns of a table of departures or of arrivals."""
     role = TRAFFIC_TABLES[name]
@@ -33,14 +42,14 @@ def traffic_table_schema(
     )
     priors = (
         Field(prior, column, numeric=True)
-        for prior in NAMED_ONLY[2:]
+        for prior in PRIORS
         if (column := getattr(names, f"{prior}_column"))
     )
     # One of the two tables is enough for these.
-    place = (
-        replace(x, given=None, aliases=x.names) for x in coordinate_fields(names) if needs_distances
+    coordinates = (
+        replace(x, given=None, aliases=x.names) for x in coordinate_fields(names) if has_coordinates
     )
-    fields = (Field("id", names.id_column), count, *priors, *place)
+    fields = (Field("id", names.id_column), count, *priors, *coordinates)
     return Schema(name, fields, roles_by_width={2: ("id", role)})
 
 
@@ -73,7 +82,7 @@ def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
     rest = [x for x in both.columns if x not in ("id", *TRAFFIC_TABLES.values(), *shared.values())]
     return both.select(
         "id",
-        **{role: coalesce(col(role), 0.0) for role in TRAFFIC[:2]},
+        **{role: coalesce(col(role), 0.0) for role in DIRECTIONS},
         **{x: coalesce(col(x), col(shared.get(x, x))) for x in rest},
     )
 
@@ -83,7 +92,7 @@ def sum_repeats(rows: Relation, name: str, notes: Notes) -> Relation:
     counts = total_rows.amount_roles(rows.columns)
     validation.verify(rows, name, ["id"], counts)
     ways = {ORIGIN: aggregates.least, **dict.fromkeys(counts, aggregates.total)}
-    kept = (x for x in rows.columns if x == ORIGIN or not (x == "id" or x.endswith("_text")))
+    kept = (x for x in rows.columns if x == ORIGIN or x not in ("id", *MESSAGE_COLUMNS))
     values = {role: ways.get(role, aggregates.mean)(role) for role in kept}
     merged = rows.group_by("id", **values, copies=aggregates.count())
     repeated = merged.where(col("copies") > 1)

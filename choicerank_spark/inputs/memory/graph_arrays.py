@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from choicerank_spark.core.columns import Ints, Values
+from choicerank_spark.core.columns import Ints, Values, value_columns
 from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_arrow import PARTITION_ROWS, ArrowRelation
@@ -43,7 +43,7 @@ class GraphArrays:
             arrays._add(table)
             del table
         arrays.ids = arrays.ids.cast(TEXT) if graph.integer_id_type else arrays.ids
-        given = {name: vertices[name].to_numpy() for name in vertices.column_names[1:]}
+        given = {name: vertices[name].to_numpy() for name in vertices.column_names if name != "id"}
         for name, values in ({"listed": np.ones(len(vertices))} | given).items():
             rest = np.full(len(arrays.ids) - len(vertices), graph.defaults.get(name, 0.0))
             arrays.columns[name] = np.concatenate([values, rest])
@@ -77,7 +77,9 @@ class GraphArrays:
                 new = new.filter(pa.array(_looked_up(new, self.ids) < 0))
                 self.ids = pa.concat_arrays([self.ids, new])
                 numbers[unknown] = _looked_up(met, self.ids)
-        self.pieces.append({**ends, **{x: table[x].to_numpy() for x in table.column_names[2:]}})
+        self.pieces.append(
+            {**ends, **{x: table[x].to_numpy() for x in value_columns(table.column_names)}}
+        )
 
 
 def contiguous(ids: pa.ChunkedArray) -> pa.Array:
@@ -87,7 +89,8 @@ def contiguous(ids: pa.ChunkedArray) -> pa.Array:
 
 
 def _slices(graph: Graph, rows: Relation, count: int) -> Iterator[pa.Table]:
-    has_text = is_text(rows.types[rows.columns[0]])
+    key = "id" if "id" in rows.columns else "src"
+    has_text = is_text(rows.types[key])
     if isinstance(rows, ArrowRelation):
         # Looking text up begins with a table of all ids, so many edges should share it.
         return rows.tables(max(PARTITION_ROWS, 2 * graph.vertex_rows if has_text else 0))
@@ -98,7 +101,7 @@ def _slices(graph: Graph, rows: Relation, count: int) -> Iterator[pa.Table]:
         max(MIN_SLICE_BYTES, SLICE_BYTES_PER_NODE * graph.vertex_rows),
     )
     at_once = min(max(size / 8, least), max_collect_bytes(rows.frame.sparkSession))
-    return rows.slices(rows.columns[0], int(size // at_once) + 1)
+    return rows.slices(key, int(size // at_once) + 1)
 
 
 def _looked_up(values: pa.ChunkedArray, ids: pa.Array) -> Ints:

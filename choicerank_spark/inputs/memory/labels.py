@@ -96,10 +96,10 @@ class NodeLabels:
     def _matched(self, role: str, keys: list[Hashable], is_needed: bool = True) -> list[int]:
         numbers = self.numbers(keys)
         stray = [key for key, k in zip(keys, numbers, strict=True) if k < 0]
-        places = NodeLabels(range(len(self.ids)), False, self._notes)
-        if len(stray) == len(self.ids) and set(keys) == set(places.ids):
+        positions = NodeLabels(range(len(self.ids)), False, self._notes)
+        if len(stray) == len(self.ids) and set(keys) == set(positions.ids):
             self._say_by_position(role)
-            return places.numbers(keys)
+            return positions.numbers(keys)
         twice = [self.ids[k] for k, times in Counter(numbers).items() if times > 1 and k >= 0]
         if twice:
             raise InputError(

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from choicerank_spark.core.columns import Floats, Ints, Values
 from choicerank_spark.core.engine import EdgeArrays
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.weights import held_out
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph import sample_rules
@@ -22,6 +22,7 @@ from choicerank_spark.inputs.sources.allowed_values import (
     SMALLEST_FLOAT,
 )
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.summary import Sample
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import Matrix, PerNode, PerPair
@@ -73,7 +74,7 @@ def values_on(edges: EdgeArrays, ids: NodeIds, values: Mapping[str, Matrix]) -> 
     """Return each matrix's values at the edges."""
     columns = {}
     for column, given in values.items():
-        role = column.rstrip("0123456789")
+        role = "cost" if column == "cost" else "feature"
         found = _square(role, given, len(ids))[edges["src"], edges["dst"]]
         columns[column] = checked(role, np.asarray(found).ravel(), ids, edges["src"])
     return columns
@@ -81,7 +82,7 @@ def values_on(edges: EdgeArrays, ids: NodeIds, values: Mapping[str, Matrix]) -> 
 
 def add_sample(
     sample: Matrix | PerPair, ids: NodeIds, edges: EdgeArrays, seed: int, notes: Notes
-) -> Facts:
+) -> Sample:
     """Give the edges `sample_count` and `held_out_count`, as `sample.with_sample` does. Return the sample's sizes."""
     if isinstance(sample, Mapping):
         number = {node: k for k, node in enumerate(ids)}
@@ -196,8 +197,6 @@ def checked(role: str, values: Floats, ids: NodeIds, nodes: Ints) -> Floats:
     bad = ~((values >= allowed.low) & (values <= allowed.high))
     if bad.any():
         examples = listing(ids[int(k)] for k in nodes[bad][:MAX_EXAMPLES])
-        places = counted(int(np.count_nonzero(bad)), "place")
-        raise InputError(
-            f"{role} is {allowed.fault} in {places}, e.g. at {examples}. {allowed.fix}"
-        )
+        count = counted(int(np.count_nonzero(bad)), "place")
+        raise InputError(f"{role} is {allowed.fault} in {count}, e.g. at {examples}. {allowed.fix}")
     return values

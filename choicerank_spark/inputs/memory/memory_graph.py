@@ -14,19 +14,20 @@ from choicerank_spark.core import columns
 from choicerank_spark.core.columns import Values
 from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.feasibility import existence
-from choicerank_spark.core.notes import Facts, Notes
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError
 from choicerank_spark.inputs.graph import reading, sample, sample_rules
 from choicerank_spark.inputs.graph.checking import checked_vertices, merge_repeats
-from choicerank_spark.inputs.graph.geography import COORDINATES
+from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, has_cost_columns
 from choicerank_spark.inputs.memory import matrices
 from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separate_tables, with_ids
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.options.calls import MemoryCall
+from choicerank_spark.options.calls import GraphOptions, MemoryCall
+from choicerank_spark.options.data import PerNode, Source
 from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
 from choicerank_spark.options.settings import Settings
@@ -34,6 +35,7 @@ from choicerank_spark.relations.libraries import column_names, is_series, librar
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import ArrowBackend
 from choicerank_spark.storage.workspace import Workspace
+from choicerank_spark.summary import Sample
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class MemoryGraph:
     nodes: dict[str, Values]
     edges: EdgeArrays  # in the order of their table, if they had one
     features: dict[str, str]  # edge columns, and the user's names
-    sample: Facts | None = None  # its sizes
+    sample: Sample | None = None  # its sizes
     library: str = ""  # of the tables that were given, if any were
     aligned: Mapping[str, Any] = field(default_factory=dict)  # those whose rows the result has
     vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
@@ -58,19 +60,22 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
     if call.traffic_out is not None:
         given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
     sources = {name: with_ids(x, name, call) for name, x in tables.items()}
+    options = call.graph_options(settings)
     with contextlib.closing(Workspace(None)) as workspace:
-        reader = Reader(ArrowBackend(workspace), TextOptions(decimal=call.decimal), notes)
+        reader = Reader(ArrowBackend(workspace), call.part(TextOptions), notes)
         if graph is None:
-            found, labels = _from_tables(call, sources, settings, reader)
+            found, labels = _from_tables(call, sources, options, reader)
         else:
-            given = given or _by_id(call, sources, settings, reader)
+            given = given or _by_id(sources, options, reader)
             found, labels = _from_matrix(call, graph, bool(tables), settings, notes)
         ids, edges, sizes = found.ids, found.edges, found.sample
         nodes = _nodes(call, given, found.nodes, labels, edges, settings)
         if not settings.has_prior and settings.set_aside:
             edges = _without_empty_zones(edges, nodes, ids, notes)
         if call.sample is not None and sizes is None:
-            sizes = matrices.add_sample(_sample(call, labels, reader), ids, edges, call.seed, notes)
+            sizes = matrices.add_sample(
+                _sample(call, options, labels, reader), ids, edges, call.seed, notes
+            )
     # Rows are only ever left out or merged, so a table that is as long has the same ones.
     rows = {
         "edges": len(edges["src"]),
@@ -82,10 +87,10 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
 
 
 def _from_tables(
-    call: MemoryCall, sources: dict[str, Any], settings: Settings, reader: Reader
+    call: MemoryCall, sources: dict[str, Source], options: GraphOptions, reader: Reader
 ) -> tuple[MemoryGraph, NodeLabels]:
     """Read a table of edges, or make all pairs. A cost or a feature may still be a matrix."""
-    described = _features(call)
+    described, settings = _features(call), options.settings
     named = {label: x for label, x in described.items() if isinstance(x, str)}
     values = {label: x for label, x in described.items() if label not in named}
     sample_rules.require_sample(settings, call.sample is not None, bool(described))
@@ -98,8 +103,10 @@ def _from_tables(
         _require_costs(call, settings, True)
         settings = replace(settings, cost_decay=None, mean_cost=None)
     learning = call.part(SampleOptions, feature_columns=list(named.values()))
-    graph = reading.read_graph(reader, sources, names, settings, call, learning)
-    if (rows := _sample_rows(call, reader)) is not None:
+    graph = reading.read_graph(
+        reader, sources, GraphOptions(settings, names, options.tables, learning)
+    )
+    if (rows := _sample_rows(call, options, reader)) is not None:
         graph = sample.with_sample(graph, rows, call.seed, reader)
     arrays = GraphArrays.of(graph)
     keys = np.concatenate(
@@ -117,10 +124,10 @@ def _from_tables(
     given |= {"cost": call.cost} if has_cost_matrix else {}
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in given.items()}
     edges |= matrices.values_on(edges, ids, paired)
-    places = {}
+    coordinates = {}
     if graph.coordinates is not None:
         rest = np.full(len(ids) - graph.vertex_rows, np.nan)
-        places = {
+        coordinates = {
             x: np.append(graph.coordinates.to_arrow()[x].to_numpy(), rest) for x in COORDINATES
         }
     return MemoryGraph(
@@ -130,7 +137,7 @@ def _from_tables(
         features,
         graph.sample,
         vertex_rows=graph.vertex_rows,
-        coordinates=places,
+        coordinates=coordinates,
     ), labels
 
 
@@ -160,13 +167,13 @@ def _from_matrix(
     return MemoryGraph(ids, {**columns.default_columns(settings)}, edges, features), labels
 
 
-def _by_id(
-    call: MemoryCall, sources: dict[str, Any], settings: Settings, reader: Reader
-) -> dict[str, Any]:
+def _by_id(sources: dict[str, Source], options: GraphOptions, reader: Reader) -> dict[str, PerNode]:
     """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
-    nodes = reading.read_nodes(reader, sources, call, settings, call)
+    nodes = reading.read_nodes(reader, sources, options)
     rows, _ = checked_vertices(
-        reading.combine_node_tables(reader, nodes, call.sum_repeats), settings, reader.notes
+        reading.combine_node_tables(reader, nodes, options.tables.sum_repeats),
+        options.settings,
+        reader.notes,
     )
     table = rows.to_arrow().to_pydict()
     ids, listed = _plain_ids(table.pop("id")), table.pop("listed", None)
@@ -228,19 +235,19 @@ def _without_empty_zones(
     return {name: values[kept] for name, values in edges.items()}
 
 
-def _sample_rows(call: MemoryCall, reader: Reader) -> Relation | None:
+def _sample_rows(call: MemoryCall, options: GraphOptions, reader: Reader) -> Relation | None:
     """Read the sample if it is a table. Its ends may have the edges' names or the usual ones."""
     given: Any = call.sample
     is_named = call.sample_columns and column_names(given) is not None
     if not (is_named or is_edge_table(given, call) or is_edge_table(given, EdgeColumns())):
         return None
-    return sample.read(reader, with_index(given), sample.schema(call, call))
+    return sample.read(reader, with_index(given), sample.schema(options))
 
 
-def _sample(call: MemoryCall, labels: NodeLabels, reader: Reader) -> Any:
+def _sample(call: MemoryCall, options: GraphOptions, labels: NodeLabels, reader: Reader) -> Any:
     """Return the sample as a matrix, or as counts by pair."""
     given: Any = call.sample
-    if (rows := _sample_rows(call, reader)) is not None:
+    if (rows := _sample_rows(call, options, reader)) is not None:
         pairs = sample.counts_by_pair(rows)[0].collect()
         given = {(row["src"], row["dst"]): row["sample_count"] for row in pairs}
     elif is_series(given):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.inputs.raw.formats import is_kept, with_drop_reason
+from choicerank_spark.inputs.raw.times import SECONDS_PER_DAY
 from choicerank_spark.inputs.sources.schema import ORIGIN
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate, count_if, greatest, least
@@ -75,7 +76,7 @@ def _ids_are_reused(trips: Relation, notes: Notes) -> bool:
         first=least("start"),
         last=greatest("start"),
     )
-    differs = _differs("src") | (col("last") - col("first") > 86400)
+    differs = _differs("src") | (col("last") - col("first") > SECONDS_PER_DAY)
     shared = by_id.where(_differs(ORIGIN))
     differing, size = shared.aggregate(
         differing=count_if(differs), size=aggregates.count()

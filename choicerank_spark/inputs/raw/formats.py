@@ -14,8 +14,7 @@ from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.inputs.text.dialect import is_comment
-from choicerank_spark.options.data import Source
-from choicerank_spark.options.groups import CountColumns, EdgeColumns
+from choicerank_spark.options.calls import PrepareCall
 from choicerank_spark.relations.expression import Expression, coalesce, col, lit, when
 from choicerank_spark.relations.relation import Relation
 
@@ -57,25 +56,25 @@ def lacks_an_end() -> Expression:
     return col("src").is_null() | col("dst").is_null()
 
 
-def counts(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> Relation:
+def counts(reader: Reader, call: PrepareCall) -> Relation:
     """Read any table of source, target and count."""
-    rows = reader.table(source, transitions.schema(ends, names), lenient=True)
+    rows = reader.table(call.input, transitions.schema(call, call.count_column), lenient=True)
     return with_drop_reason(ids.with_one_type(rows, "transitions"), *_unusable())
 
 
-def matrix(reader: Reader, source: Source, transpose: bool) -> Relation:
+def matrix(reader: Reader, call: PrepareCall) -> Relation:
     """Read a wide matrix, a cell a row."""
-    cells = reader.matrix(source).select("src", "dst", "count")
-    cells = cells.rename(src="dst", dst="src") if transpose else cells
+    cells = reader.matrix(call.input).select("src", "dst", "count")
+    cells = cells.rename(src="dst", dst="src") if call.transpose else cells
     return with_drop_reason(cells.where(col("count") != 0), *_unusable())
 
 
-def clickstream(reader: Reader, source: Source, ends: EdgeColumns, names: CountColumns) -> Relation:
+def clickstream(reader: Reader, call: PrepareCall) -> Relation:
     """Read Wikimedia's dumps: with page ids (2015), with a header (2016), or without one."""
     fields = (
-        Field("src", ends.src_column, aliases=("prev_title", "prev")),
-        Field("dst", ends.dst_column, aliases=("curr_title", "curr")),
-        Field("count", names.count_column, numeric=True, aliases=("n",)),
+        Field("src", call.src_column, aliases=("prev_title", "prev")),
+        Field("dst", call.dst_column, aliases=("curr_title", "curr")),
+        Field("count", call.count_column, numeric=True, aliases=("n",)),
         Field("type", has_flag=False),
     )
     unnamed = {4: ("src", "dst", "type", "count")}
@@ -84,19 +83,19 @@ def clickstream(reader: Reader, source: Source, ends: EdgeColumns, names: CountC
     # A page's title never begins with a small letter, so `other-…` is no page.
     external = (kind == "external") | col("src").cast("string").starts_with("other-")
     tests = ("external", external), ("not_a_link", ~(kind == "link").is_true())
-    rows = with_drop_reason(reader.table(source, schema, lenient=True), *tests, *_unusable())
+    rows = with_drop_reason(reader.table(call.input, schema, lenient=True), *tests, *_unusable())
     is_sound = validation.is_valid("count") & ~(col("dropped") == "malformed").is_true()
     count = when(is_sound, col("count"), 0.0)
     entered = when(col("dropped") == "external", count, 0.0)
     return rows.with_columns(began=lit(0.0), moved=count - entered, entered=entered)
 
 
-def sessions(reader: Reader, source: Source, delimiter: str | None) -> Relation:
+def sessions(reader: Reader, call: PrepareCall) -> Relation:
     """Read one visit a line. Each pair of consecutive items is a transition."""
-    lines, first = reader.lines(source, "sessions")
+    lines, first = reader.lines(call.input, "sessions")
     filled = [line for line in first if line.strip()]
     body = next((at for at, line in enumerate(filled) if not is_comment(line)), len(filled))
-    mark = delimiter or _session_delimiter(filled[body:])
+    mark = call.delimiter_mark or _session_delimiter(filled[body:])
     between = r"[\s\xa0]+" if mark == " " else rf"[ \xa0]*\x{{{ord(mark):x}}}[ \xa0]*"
     trimmed = col("value").replace(r"^[\s\xa0]+", "").replace(r"[\s\xa0\x1a]+$", "")
     one_a_line = trimmed.replace(between, "\n")

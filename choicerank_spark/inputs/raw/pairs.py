@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from choicerank_spark.core.notes import Facts, log
+from choicerank_spark.core.notes import log
 from choicerank_spark.errors import InputError, amount, counted
 from choicerank_spark.inputs.graph.transitions import marginals
 from choicerank_spark.inputs.raw import formats
@@ -15,11 +15,12 @@ from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col, lit, when
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend
+from choicerank_spark.summary import DroppedRows, Sizes, Summary
 
 
 def sum_pairs(
     rows: Relation, filters: FilterOptions, backend: Backend, are_pairs: bool = False
-) -> tuple[Relation, Relation, Facts]:
+) -> tuple[Relation, Relation, Summary]:
     """Return the nodes, the transitions that are kept, and an account of every row.
 
     If the rows `are_pairs` already, they are neither summed nor stored.
@@ -29,7 +30,7 @@ def sum_pairs(
     terms = {
         "count": when(is_kept(), count),
         "rows": lit(1),
-        "held": when(validation.is_valid("count"), count),
+        "valid_count": when(validation.is_valid("count"), count),
     }
     visits = {name: col(name) for name in formats.VISIT_COLUMNS if name in rows.columns}
     pairs = rows.select(*keys, **terms, **visits)
@@ -47,31 +48,33 @@ def sum_pairs(
         rows=total("rows"),
         edges=aggregates.count(),
         transitions=total("count"),
-        held=total("held"),
+        valid_count=total("valid_count"),
         fractions=aggregates.count_if((count % 1 != 0) | (count >= 1e15)),
     )
     found = {row["dropped"]: row for row in line_count.collect()}
-    kept, dropped = found.pop(None, None), []
+    kept, dropped = found.pop(None, None), list[DroppedRows]()
     for reason in (reason for reason in formats.REASONS if reason in found):
         (first,) = (
             pairs.where(col("dropped") == reason).select("src", "dst").sort("src", "dst").take(1)
         )
         lost, example = found[reason]["rows"], list(first.values())
         shown = " → ".join(map(repr, example))
-        size = found[reason]["held"] or 0.0
+        size = found[reason]["valid_count"] or 0.0
         sums = "" if size in (0, lost) else f", with count {amount(size)}"
         message = f"Dropped {counted(lost, 'row')} {formats.REASONS[reason]} (e.g. {shown}){sums}."
         log.info("%s", message)
-        facts = {"rows": lost, "amount": size, "example": example, "message": message}
-        dropped.append({"reason": reason, **facts})
+        dropped.append(
+            {"reason": reason, "rows": lost, "amount": size, "example": example, "message": message}
+        )
     if kept is None:
         causes = " ".join(item["message"] for item in dropped) or "The input has no rows."
         raise InputError(f"No transition is left. {causes} Check --format and the filters.")
-    sizes = {
+    sizes: Sizes = {
         "rows": kept["rows"] + sum(item["rows"] for item in dropped),
         "rows_used": kept["rows"],
+        "edges": kept["edges"],
+        "transitions": kept["transitions"],
     }
-    sizes.update(edges=kept["edges"], transitions=kept["transitions"])
     count = count.cast("double" if kept["fractions"] else "bigint")
     edges = pairs.where(is_kept()).select("src", "dst", count=count)
     vertices = with_visits(marginals(edges), pairs) if visits else marginals(edges)

@@ -14,6 +14,7 @@ from choicerank_spark.relations.expression import (
 )
 from choicerank_spark.relations.relation import Relation
 
+SECONDS_PER_DAY = 86400
 _DATE = r"^(\d{1,4})([-/.])(\d{1,2})[-/.](\d{1,4})"
 _TIME = r"(?i)[ T](\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,]\d+)? ?([ap]m)?"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -50,11 +51,13 @@ def seconds(column: str, day_first: Expression) -> Expression:
     hour, minute, second = (coalesce(x, 0) for x in _parts(text, _TIME, 1, 2, 3))
     (half,) = text.lower().groups(_TIME, 4)
     hour = when(half == "", hour, hour % 12 + when(half == "pm", 12, 0))
-    written = days * 86400 + hour * 3600 + minute * 60 + second
+    written = days * SECONDS_PER_DAY + hour * 3600 + minute * 60 + second
     # A spreadsheet's own form: days since the end of 1899.
     serial = when(text.matches(r"^\d{5}([.,]\d+)?$"), text.translate(",", ".").cast("double"))
     return coalesce(
-        _iso_or_epoch_seconds(text), written.cast("double"), ((serial - 25569) * 86400).round()
+        _iso_or_epoch_seconds(text),
+        written.cast("double"),
+        ((serial - 25569) * SECONDS_PER_DAY).round(),
     )
 
 
@@ -70,7 +73,7 @@ def _iso_or_epoch_seconds(text: Expression) -> Expression:
     """Read the forms that large files have: ISO, and seconds or a fraction of them since 1970."""
     month, day, hour, minute, second = (text.substring(at, 2).cast("int") for at in range(5, 18, 3))
     days = days_since_1970(text.substring(0, 4).cast("int"), month, day)
-    iso = (days * 86400 + hour * 3600 + minute * 60 + second).cast("double")
+    iso = (days * SECONDS_PER_DAY + hour * 3600 + minute * 60 + second).cast("double")
     number = text.cast("double")
     # 10 digits are seconds until 2286, and each finer unit has 3 more.
     units = when(number < 1e11, 1.0, when(number < 1e14, 1e3, when(number < 1e17, 1e6, 1e9)))

@@ -6,14 +6,16 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, listing
+from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.raw import duplicate_trips, durations, times
 from choicerank_spark.inputs.raw.formats import is_kept, lacks_an_end, with_drop_reason
+from choicerank_spark.inputs.raw.times import SECONDS_PER_DAY
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
-from choicerank_spark.options.data import Source
+from choicerank_spark.options.calls import PrepareCall
 from choicerank_spark.options.declare import flag
-from choicerank_spark.options.groups import EdgeColumns, FilterOptions, RawColumns
+from choicerank_spark.options.groups import FilterOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit, when
 from choicerank_spark.relations.relation import Relation
@@ -33,7 +35,7 @@ _OTHERS = {
     "dst_longitude": ("end_lng", "end station longitude", "end_lon"),
 }
 _FLAGS = {"trip": "trip_id", "duration": "duration", "started": "start_time", "ended": "end_time"}
-_COORDINATES = [role for role in _OTHERS if role.endswith("itude")]
+_COORDINATES = [f"{end}_{axis}" for end in _STATIONS for axis in COORDINATES]
 _HEADER_PATTERN = (
     r"(?i)(start|from|origin)[ _-]?(station|terminal|kiosk)|(trip|ride|rental)[ _-]?id|duration"
 )
@@ -41,12 +43,10 @@ _HEADER_PATTERN = (
 _NO_VALUE = ("null", "\\n", "na", "n/a", "#n/a", "<na>", "nan", "none", "")
 
 
-def read(
-    reader: Reader, source: Source, ends: EdgeColumns, names: RawColumns, filters: FilterOptions
-) -> Relation:
+def read(reader: Reader, call: PrepareCall) -> Relation:
     """Return a row a trip, with `day` and the stations' coordinates where they are known."""
-    timed = filters.max_duration is not None or filters.min_per_day is not None
-    rows = reader.table(source, _schema(ends, names, filters), lenient=True)
+    timed = call.max_duration is not None or call.min_per_day is not None
+    rows = reader.table(call.input, _schema(call), lenient=True)
     texts = {k: col(k).cast("string") for k in (*_STATIONS, "trip") if k in rows.columns}
     named = {k: when(~text.lower().is_in(_NO_VALUE), text) for k, text in texts.items()}
     known = [role for role in _COORDINATES if role in rows.columns]
@@ -61,12 +61,12 @@ def read(
         rows = reader.backend.materialize(
             duplicate_trips.mark_duplicates(rows, reader.notes), keep=True
         )
-    return _filtered(rows, filters, reader.notes)
+    return _filtered(rows, call, reader.notes)
 
 
-def _schema(ends: EdgeColumns, names: RawColumns, filters: FilterOptions) -> Schema:
+def _schema(call: PrepareCall) -> Schema:
     fields = [
-        Field(k, getattr(ends, f"{k}_column"), aliases=x, per_file=True)
+        Field(k, getattr(call, f"{k}_column"), aliases=x, per_file=True)
         for k, x in _STATIONS.items()
     ]
     for role, aliases in _OTHERS.items():
@@ -74,11 +74,11 @@ def _schema(ends: EdgeColumns, names: RawColumns, filters: FilterOptions) -> Sch
         if role in _FLAGS:
             option = f"{_FLAGS[role]}_column"
             other = replace(
-                other, given=getattr(names, option), has_flag=True, named_by=flag(option)
+                other, given=getattr(call, option), has_flag=True, named_by=flag(option)
             )
-        if role != "duration" or filters.max_duration is not None:
+        if role != "duration" or call.max_duration is not None:
             fields.append(other)
-    return Schema("trips", tuple(fields), header_pattern=_HEADER_PATTERN)
+    return Schema("trips", tuple(fields), has_mixed_files=True, header_pattern=_HEADER_PATTERN)
 
 
 def stations(rows: Relation) -> Relation | None:
@@ -117,7 +117,7 @@ def _with_times(rows: Relation, must_be_right: bool) -> Relation:
         day_first = times.is_day_first(rows, "started", must_be_right)
         start = times.seconds("started", day_first)
         end = times.seconds("ended", day_first) if "ended" in rows.columns else end
-        is_timed = col("started").contains(":") | (col("start") % 86400 != 0)
+        is_timed = col("started").contains(":") | (col("start") % SECONDS_PER_DAY != 0)
     rows = rows.with_columns(start=start, end=end)
     return rows.with_columns(is_timed=col("start").is_not_null() & is_timed)
 
@@ -130,7 +130,7 @@ def _filtered(rows: Relation, filters: FilterOptions, notes: Notes) -> Relation:
                 "--min-per-day needs the trips' start times. Name them with --start-time-column, "
                 "or use --min-count instead."
             )
-        rows = rows.with_columns(day=(col("start") / 86400).floor())
+        rows = rows.with_columns(day=(col("start") / SECONDS_PER_DAY).floor())
     if filters.max_duration is None:
         return rows
     if "duration" not in has and not {"started", "ended"} <= has:

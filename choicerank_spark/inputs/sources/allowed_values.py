@@ -6,6 +6,8 @@ import math
 import sys
 from dataclasses import dataclass
 
+from choicerank_spark.options.settings import MAX_PRIOR
+
 SMALLEST_FLOAT = math.ulp(0.0)
 LARGEST_FLOAT = sys.float_info.max
 
@@ -43,8 +45,8 @@ ALLOWED_VALUES = {
     "feature": AllowedValues(
         -1e100, 1e100, "missing or not a finite number", "Give every edge a value."
     ),
-    "alpha": AllowedValues(1 + 1e-15, 1e30, "not a number above 1", _PRIOR_FIX),
-    "beta": AllowedValues(1e-30, 1e30, "not a positive number", _PRIOR_FIX),
+    "alpha": AllowedValues(1 + 1e-15, MAX_PRIOR, "not a number above 1", _PRIOR_FIX),
+    "beta": AllowedValues(1 / MAX_PRIOR, MAX_PRIOR, "not a positive number", _PRIOR_FIX),
     "strength": AllowedValues(1e-300, 1e300, "not a positive number", "Use a fit's output."),
     "latitude": AllowedValues(-90, 90, "missing or outside ±90", _COORDINATE_FIX),
     "longitude": AllowedValues(-180, 360, "missing or outside -180 to 360", _COORDINATE_FIX),

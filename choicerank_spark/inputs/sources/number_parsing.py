@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN
 from choicerank_spark.relations.aggregates import count_if, least
 from choicerank_spark.relations.expression import Expression, col, when
 from choicerank_spark.relations.relation import Relation
@@ -58,7 +59,8 @@ def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: N
         number = (
             col(role).cast("double") if is_plain else _parsed(_without_spaces(col(role)), style)
         )
-        columns |= {f"{role}_text": col(role), role: number}
+        columns |= {AS_WRITTEN[role]: col(role)} if role in AS_WRITTEN else {}
+        columns[role] = number
     return rows.select(*(name for name in rows.columns if name not in roles), **columns)
 
 

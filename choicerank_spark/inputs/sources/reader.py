@@ -105,7 +105,7 @@ class Reader:
         if found is None:
             return [open_table(self.backend, source, schema.name)]
         return open_files(
-            self.backend, found, schema.name, ORIGIN if schema.header_pattern else None
+            self.backend, found, schema.name, ORIGIN if schema.has_mixed_files else None
         )
 
     def _select(self, table: TypedTable, schema: Schema, source: Source) -> Relation:
@@ -116,7 +116,7 @@ class Reader:
         )
         rows, texts = table.select(positions), []
         for role in (role for role in positions if role in (*ID_ROLES, "trip")):
-            if schema.header_pattern:  # its files may differ in their types
+            if schema.has_mixed_files:  # its files may differ in their types
                 rows = rows.with_columns(**{role: ids.as_text(rows, role)})
             rows = ids.without_floats(rows, role)
         for role in schema.numeric(list(positions)):

@@ -17,7 +17,7 @@ MAX_SHOWN = 12
 
 def with_filter_fields(schema: Schema) -> Schema:
     """Add the columns that the schema's `where` looks at."""
-    flag = "--edges-where" if schema.name == "edges" else "--vertices-where"
+    flag = schema.where_flag
     tested = (Field(f"where{k}", name, named_by=flag) for k, name in enumerate(schema.where))
     return replace(schema, fields=(*schema.fields, *tested))
 

@@ -7,10 +7,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from choicerank_spark.errors import InputError, listing
+from choicerank_spark.inputs.sources.allowed_values import ALLOWED_VALUES
 
 ID_ROLES = ("id", "src", "dst")
-# A row's file. Like all columns that end in `_text`, it is for messages and in no digest.
-ORIGIN = "origin_text"
+
+# Columns that only messages use. They are in no digest and no output.
+ORIGIN = "origin_text"  # the row's file
+REMARK = "remark_text"  # in a row with no id, a cell that calls the row a total
+AS_WRITTEN = {role: f"{role}_text" for role in ALLOWED_VALUES}  # a number's text, if it was text
+MESSAGE_COLUMNS = {ORIGIN, REMARK, *AS_WRITTEN.values()}
+
 _SEPARATORS = re.compile(r"[\s_-]+")
 
 
@@ -50,9 +56,11 @@ class Schema:
         default_factory=dict
     )  # roles by row width
     bare_quotes: bool = False  # in tab-separated files, quotes are always part of the value
-    # Set for a table whose files are told apart: what a header of it says, whatever its names.
-    header_pattern: str = ""
+    # Whether the files may differ in their columns and types, so that each row needs its `ORIGIN`.
+    has_mixed_files: bool = False
+    header_pattern: str = ""  # for those, what a header matches even if its names are unknown
     where: Mapping[str, list[str]] = field(default_factory=dict)  # the values of rows to keep
+    where_flag: str | None = None  # the flag that gave `where`
 
     def find(self, found: Sequence[str]) -> dict[str, int]:
         """Return the position of each role that has a column among these names."""

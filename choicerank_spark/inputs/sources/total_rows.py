@@ -9,9 +9,9 @@ from functools import reduce
 from operator import add
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import InputError, amount, counted, listing
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
 from choicerank_spark.inputs.sources import ids
-from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN
+from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, REMARK
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import greatest, least, total
 from choicerank_spark.relations.expression import (
@@ -26,7 +26,6 @@ from choicerank_spark.relations.expression import (
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_text
 
-REMARK = "remark_text"  # in a row with no id, a cell that calls it a total
 _WORDS = (
     "(grand |overall |row |column )?totals?|total général|total general|totaal|totale|totalt|sum"
     "|summe|gesamt|gesamtsumme|gesamtergebnis|insgesamt|итого|всего|合計|合计|总计|総計"
@@ -187,7 +186,7 @@ def _report(rows: Relation, name: str, notes: Notes) -> None:
         )
     for kind, row in sorted(found.items()):
         labelled = dropped.where((col("kind") == kind) & col("label").is_not_null())
-        labels = labelled.distinct("label").sort("label").first("label", 5)
+        labels = labelled.distinct("label").sort("label").first("label", MAX_EXAMPLES)
         sizes = {role: row[role] or 0.0 for role in roles}
         what = f"of totals ({listing(labels)})" if kind == "total" else "with a blank id"
         amounts = " and ".join(f"{role} {amount(x)}" for role, x in sizes.items())

@@ -5,15 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
 from choicerank_spark.inputs.sources.allowed_values import ALLOWED_VALUES
-from choicerank_spark.inputs.sources.schema import ORIGIN
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, MESSAGE_COLUMNS, ORIGIN
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate
 from choicerank_spark.relations.expression import Expression, col
 from choicerank_spark.relations.hashing import high_bits, xxhash64
-from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.relation import Relation, Row
 
 _NO_ID = "null or empty", "Remove those rows or fill them in."
 
@@ -26,12 +25,12 @@ def is_valid(role: str) -> Expression:
 
 
 def verify(
-    rows: Relation, name: str, keys: Sequence[str], numbers: Sequence[str], **facts: Aggregate
-) -> Facts:
-    """Check these ids, and those of the numbers that the table has. Return `rows` and `facts`."""
+    rows: Relation, name: str, keys: Sequence[str], numbers: Sequence[str], **extra: Aggregate
+) -> Row:
+    """Check these ids, and those of the numbers that the table has. Return `rows` and `extra`."""
     broken = {role: ~is_valid(role) for role in (*keys, *numbers) if role in rows.columns}
     counts = {f"broken_{role}": aggregates.count_if(test) for role, test in broken.items()}
-    found = rows.aggregate(rows=aggregates.count(), **counts, **facts)
+    found = rows.aggregate(rows=aggregates.count(), **counts, **extra)
     if not found["rows"]:
         raise InputError(f"{name} is empty: it has no rows. Check the path and any filter.")
     faults = []
@@ -53,13 +52,11 @@ def verify(
     return found
 
 
-def verify_nodes(
-    rows: Relation, name: str, numbers: Sequence[str] = (), **facts: Aggregate
-) -> Facts:
+def verify_nodes(rows: Relation, name: str, numbers: Sequence[str] = (), **extra: Aggregate) -> Row:
     """Do the same for a table that must have one row an `id`."""
     # Hashes are counted far faster than text. If two are equal, the ids themselves decide.
     found = verify(
-        rows, name, ["id"], numbers, **facts, ids=aggregates.count_distinct(xxhash64(col("id")))
+        rows, name, ["id"], numbers, **extra, ids=aggregates.count_distinct(xxhash64(col("id")))
     )
     if found["ids"] == found["rows"]:
         return found
@@ -76,19 +73,19 @@ def verify_nodes(
 
 
 def digest_terms(columns: Sequence[str]) -> dict[str, Aggregate]:
-    """Return the facts from which `digest` is made."""
-    hashed = xxhash64(*(col(name) for name in columns if not name.endswith("_text")))
+    """Return the extra from which `digest` is made."""
+    hashed = xxhash64(*(col(name) for name in columns if name not in MESSAGE_COLUMNS))
     # A sum sees repeated rows, and one of a few bits does not overflow.
     return {"hashes": aggregates.total(high_bits(hashed, 24)), "parity": aggregates.bit_xor(hashed)}
 
 
-def digest(found: Facts) -> str:
+def digest(found: Row) -> str:
     """Return what saved state knows a table by, whatever the order of its rows."""
     return f"{found['rows']}:{found['hashes']}:{found['parity']}"
 
 
 def _examples(rows: Relation, keys: Sequence[str], role: str) -> str:
-    value = f"{role}_text" if f"{role}_text" in rows.columns else role
+    value = AS_WRITTEN[role] if AS_WRITTEN.get(role) in rows.columns else role
     found, shown = rows.take(MAX_EXAMPLES), []
     file = found[0].get(ORIGIN) if found else None
     for row in (row for row in found if row.get(ORIGIN) == file):
@@ -96,6 +93,6 @@ def _examples(rows: Relation, keys: Sequence[str], role: str) -> str:
         if role not in keys:
             where += f" ({row[value]!r})"
         elif len(keys) == 1 and row[role] is None:
-            where = repr({k: x for k, x in row.items() if not k.endswith("_text")})
+            where = repr({k: x for k, x in row.items() if k not in MESSAGE_COLUMNS})
         shown.append(where)
     return ", ".join(shown) + (f" in {file}" if file else "")

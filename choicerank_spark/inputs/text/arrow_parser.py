@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from choicerank_spark.inputs.files.decoding import lines_of
-from choicerank_spark.inputs.sources.schema import ID_ROLES
-from choicerank_spark.inputs.sources.total_rows import REMARK, TOTAL
+from choicerank_spark.inputs.sources.schema import ID_ROLES, REMARK
+from choicerank_spark.inputs.sources.total_rows import TOTAL
 from choicerank_spark.inputs.text.dialect import NUMBER, PADDING, TextRow
 from choicerank_spark.inputs.text.layout import TableLayout
 from choicerank_spark.inputs.text.line_classifier import LineClassifier

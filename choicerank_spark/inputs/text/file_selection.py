@@ -122,11 +122,11 @@ class FileSelector:
         self, found: FoundFiles, schema: Schema
     ) -> Iterator[tuple[archives.TextFile, bytes, bool]]:
         """Beside CSV in an archive, a README could pass for a table that has no header."""
-        for place in found.files:
-            inside = list(archives.text_files_with_heads(place))
+        for path in found.files:
+            inside = list(archives.text_files_with_heads(path))
             is_table = [not x.members or _TABLE_NAME.search(x.members[-1]) for x, _ in inside]
             for (file, head), is_named in zip(inside, is_table, strict=True):
-                yield file, head, bool(is_named or schema.header_pattern or not any(is_table))
+                yield file, head, bool(is_named or schema.has_mixed_files or not any(is_table))
 
     def _sheet(
         self,
@@ -172,7 +172,7 @@ class FileSelector:
         self.has_cell_errors |= sheets.has_cell_errors
         fitting, errors = {}, []
         for name, file in sheets.files.items():
-            ((_, head),) = archives.text_files_with_heads(file.place)
+            ((_, head),) = archives.text_files_with_heads(file.path)
             try:
                 if chosen := _detected(OpenedText(file, head, options, self._notes), detect):
                     fitting[name] = chosen
@@ -191,7 +191,7 @@ def _detected(text: OpenedText, detect: Callable[[OpenedText], T]) -> tuple[Open
 
 def _may_be_skipped(text: OpenedText, schema: Schema) -> bool:
     """Tell an archive's other members from one that is wanted, and has other names."""
-    if not (text.file.members and schema.header_pattern):
+    if not (text.file.members and schema.has_mixed_files):
         return False
     if not _TABLE_NAME.search(text.file.members[-1]):
         return True

@@ -248,11 +248,13 @@ def _unnamed(rows: list[list[str]], width: int, schema: Schema, where: str) -> d
     if positions and numbers and not schema.lacking(positions):
         return positions
     wanted = [
-        x for x in schema.fields if x.has_flag and (x.required or x.role in schema.one_of[-1:])
+        x
+        for x in schema.fields
+        if x.has_flag and (x.required or x.role in schema.roles_by_width.get(2, ()))
     ]
     texts = [k + 1 for k in range(width) if not _is_numeric(rows, k)]
     # Only a position that is certain: a guess in a message would be copied.
-    is_certain = len(texts) == 1 and schema.fields[0].role == "id"
+    is_certain = len(texts) == 1 and any(x.role == "id" for x in schema.fields)
     example = " ".join(
         f"{x.flag} {texts[0] if is_certain and x.role == 'id' else 'N'}" for x in wanted
     )

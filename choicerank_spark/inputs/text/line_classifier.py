@@ -41,7 +41,7 @@ class LineClassifier:
     _inside: bool = True
     _gap: bool = False  # whether a blank line or a note came after the last row
     _spaced: bool = False  # whether one came before it too, and this is no comment
-    _held: list[TextRow] = field(default_factory=list)  # notes, unless the table goes on
+    _pending: list[TextRow] = field(default_factory=list)  # notes, unless the table goes on
 
     def __post_init__(self) -> None:
         positions = dict(self.layout.positions)

@@ -22,11 +22,11 @@ from choicerank_spark.storage.paths import StoragePath, path_of
 
 
 def lines(
-    spark: SparkSession, places: Sequence[StoragePath], sizes: Mapping[StoragePath, int]
+    spark: SparkSession, paths: Sequence[StoragePath], sizes: Mapping[StoragePath, int]
 ) -> DataFrame:
     """Return each line as `value`, with its `ORIGIN` and whether it is `odd`."""
     # Recursive only so that a folder's name such as `day=1` is not taken for a column.
-    text = spark.read.text(_patterns(places, sizes), recursiveFileLookup=True)
+    text = spark.read.text(_patterns(paths, sizes), recursiveFileLookup=True)
     line = F.col("value")
     unmarked = F.when(line.startswith("\ufeff"), F.expr("substring(value, 2)")).otherwise(line)
     # Java reads bytes that are not UTF-8 as U+FFFD.
@@ -63,14 +63,14 @@ def rows(text: DataFrame, layout: TableLayout, above: list[str], lenient: bool) 
 
 
 def without_irregular_files(
-    frame: DataFrame, places: Sequence[StoragePath]
+    frame: DataFrame, paths: Sequence[StoragePath]
 ) -> tuple[DataFrame, set[StoragePath]]:
     """Return the rows of the files that have no `odd` row, and the other files."""
     origins = [row[0] for row in frame.where("odd").select(ORIGIN).distinct().collect()]
-    by_path = {place.path: place for place in places}
+    by_path = {str(path): path for path in paths}
     odd = [by_path.get(path_of(unquote(x))) or by_path.get(path_of(x)) for x in origins]
     if None in odd:  # a store that spells its paths in another way
-        return frame.drop("odd").limit(0), set(places)
+        return frame.drop("odd").limit(0), set(paths)
     return frame.where(~F.col(ORIGIN).isin(origins)).drop("odd"), set(filter(None, odd))
 
 
@@ -82,7 +82,7 @@ def naming_damage(files: Sequence[TextFile]) -> Iterator[None]:
     except Exception as error:
         said = unquote(str(error))
         if re.search("while reading file|Decompressor|BZip2", said):
-            for file in [x for x in files if x.place.name in said] or files:
+            for file in [x for x in files if x.path.name in said] or files:
                 file.require_whole()
         raise
 
@@ -92,13 +92,13 @@ def _cleaned(cell: Column) -> Column:
     return F.when(value != "", value)
 
 
-def _patterns(places: Sequence[StoragePath], sizes: Mapping[StoragePath, int]) -> list[str]:
+def _patterns(paths: Sequence[StoragePath], sizes: Mapping[StoragePath, int]) -> list[str]:
     """Name a folder in place of all its files, or Spark would ask the store about each again."""
     by_folder = defaultdict(list)
-    for place in places:
-        by_folder[place.parent].append(place)
+    for path in paths:
+        by_folder[path.parent].append(path)
     chosen = []
     for folder, inside in by_folder.items():
         is_whole = len(set(inside)) == sizes.get(folder)
         chosen += [folder] if is_whole and not (folder.is_hidden() or folder.is_root) else inside
-    return [place.pattern for place in chosen]
+    return [path.pattern for path in chosen]

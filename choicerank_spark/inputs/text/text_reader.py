@@ -108,7 +108,7 @@ class TextReader:
             for text, lines in self.selector.texts(found, Schema(name, ()), lambda x: x.lines):
                 first = first or lines
                 if is_large and self._is_for_spark(text):
-                    large[text.file.place] = text
+                    large[text.file.path] = text
                 else:
                     yield text
             if large:
@@ -118,7 +118,7 @@ class TextReader:
                 with spark_parser.naming_damage([text.file for text in large.values()]):
                     frame, odd = spark_parser.without_irregular_files(frame, list(large))
                 read.append(SparkRelation(frame))
-                yield from (large[place] for place in odd)
+                yield from (large[path] for path in odd)
 
         for text in small_or_odd():
             for block in text.blocks():
@@ -136,7 +136,7 @@ class TextReader:
         return union(read), candidates
 
     def _is_large(self, found: FoundFiles) -> bool:
-        size, workspace = sum(place.size() for place in found.files), self._backend.workspace
+        size, workspace = sum(path.size() for path in found.files), self._backend.workspace
         if size <= min(LARGE_BYTES.values()):
             return False
         kind = "local" if is_local(workspace.session) else "cluster"
@@ -171,15 +171,15 @@ class TextReader:
     ) -> Relation:
         from choicerank_spark.inputs.text import spark_parser
 
-        (first, layout), places = texts[0], [text.file.place for text, _ in texts]
+        (first, layout), paths = texts[0], [text.file.path for text, _ in texts]
         above = list({line for _, own in texts for line in own.above})
-        lines = spark_parser.lines(self._backend.workspace.spark, places, found.sizes)
+        lines = spark_parser.lines(self._backend.workspace.spark, paths, found.sizes)
         parsed = SparkRelation(spark_parser.rows(lines, layout, above, so_far.lenient))
         with spark_parser.naming_damage([text.file for text, _ in texts]):
             stored = frame_of(self._backend.materialize(parsed, keep=True))
-            frame, odd = spark_parser.without_irregular_files(stored, places)
+            frame, odd = spark_parser.without_irregular_files(stored, paths)
         for text, own in texts:
-            if text.file.place in odd:
+            if text.file.path in odd:
                 log.info("%s is more than plain rows, so the driver reads it.", text.file)
                 self._on_driver(text, own, so_far)
             elif (line_count := _above(own)).lines:

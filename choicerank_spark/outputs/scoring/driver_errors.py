@@ -15,23 +15,23 @@ from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.core.evaluation import accuracy
 from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.outputs.scoring.error_statistics import error_column
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.machine import core_count
 from choicerank_spark.spark.resources import Resources, max_collect_bytes
+from choicerank_spark.storage.backends import JOIN_COPIES
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 EDGES_AT_ONCE = 100_000
-BASELINES = 3
-JOIN_COPIES = 4  # of the joined edges, that joining and ordering them hold at most
 
 
 def fits_driver(spark: SparkSession, graph: Graph, fits: int) -> bool:
     """Tell whether each table of edges can come in one job, and the driver can join them."""
     size = graph.edge_rows * (2 * graph.id_bytes + 8)
-    joined = size + 8 * graph.edge_rows * (fits + BASELINES)
+    joined = size + 8 * graph.edge_rows * (fits + len(accuracy.BASELINES))
     in_one_job = size <= max_collect_bytes(spark)
     return in_one_job and JOIN_COPIES * joined < Resources.of(spark).memory
 
@@ -82,7 +82,7 @@ def _errors(src: Ints, scores: dict[str, Floats]) -> pa.Table:
         terms = accuracy.edge_terms(truth, share, true_ranks, ranks_of_ties)
         sums = {name: summed(x) for name, x in terms.items()}
         errors = accuracy.source_errors(sums, departures, degree)
-        columns |= {f"{method}__{name}": x for name, x in errors.items()}
+        columns |= {error_column(method, name): x for name, x in errors.items()}
     return pa.table(columns).filter(pa.array((degree >= 2) & (departures > 0)))
 
 

@@ -7,21 +7,26 @@ from collections import defaultdict
 
 import numpy as np
 
-from choicerank_spark.core.notes import Facts
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col, formula, lit
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.summary import DegreeBand
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
 ERRORS = ("kl", "rank_displacement")
 RESOLUTION = 1e-4  # of the quantiles, which come from a histogram so that the driver holds little
 
 
+def error_column(method: str, error: str) -> str:
+    """Return the name of the column that has one of a method's errors at each source."""
+    return f"{method}__{error}"
+
+
 def summarise(sources: Relation, methods: list[str]) -> dict[str, dict[str, dict[str, float]]]:
     """Return the weighted mean and quantiles of each method's errors."""
     names, weight = (
-        [f"{method}__{error}" for method in methods for error in ERRORS],
+        [error_column(method, error) for method in methods for error in ERRORS],
         col("departures"),
     )
     long = sources.stack(*({"name": lit(x), "weight": weight, "value": col(x)} for x in names))
@@ -31,10 +36,10 @@ def summarise(sources: Relation, methods: list[str]) -> dict[str, dict[str, dict
     found = defaultdict(list)
     for row in bins.collect():
         found[row["name"]].append((row["moment"] / row["weight"], row["weight"]))
-    return {m: {e: _statistics(found[f"{m}__{e}"]) for e in ERRORS} for m in methods}
+    return {m: {e: _statistics(found[error_column(m, e)]) for e in ERRORS} for m in methods}
 
 
-def kl_by_degree(sources: Relation, methods: list[str]) -> list[Facts]:
+def kl_by_degree(sources: Relation, methods: list[str]) -> list[DegreeBand]:
     """Return the mean KL in bands of out-degree, two bands to a doubling."""
     band = formula(lambda column: np.floor(np.log(column("degree")) * (2 / math.log(2)) + 1e-9))
     sizes = {
@@ -43,10 +48,16 @@ def kl_by_degree(sources: Relation, methods: list[str]) -> list[Facts]:
         "sources": aggregates.count(),
         "departures": total("departures"),
     }
-    sums = {m: total(col(f"{m}__kl") * col("departures")) for m in methods}
+    sums = {m: total(col(error_column(m, "kl")) * col("departures")) for m in methods}
     bands = sources.with_columns(band=band).group_by("band", **sizes, **sums).sort("band").collect()
     return [
-        {**{name: x[name] for name in sizes}, "kl": {m: x[m] / x["departures"] for m in methods}}
+        {
+            "from": x["from"],
+            "to": x["to"],
+            "sources": x["sources"],
+            "departures": x["departures"],
+            "kl": {m: x[m] / x["departures"] for m in methods},
+        }
         for x in bands
     ]
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import cast
 
-from choicerank_spark.core.notes import Facts
-from choicerank_spark.core.weights import edge_effects
+from choicerank_spark.core.evaluation.accuracy import BASELINES
+from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.errors import InputError
 from choicerank_spark.outputs.scoring import driver_errors, error_statistics
+from choicerank_spark.outputs.scoring.error_statistics import error_column
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import coalesce, col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend
+from choicerank_spark.summary import Coverage, ScoredSources, Summary
 
 
 def score(
@@ -20,12 +23,12 @@ def score(
     baselines: Relation,
     backend: Backend,
     on_driver: bool,
-) -> Facts:
+) -> Summary:
     """Score edge outputs, and the baselines whose appeal of each `dst` is in `popularity`."""
     backend.workspace.stages.begin("scoring")
     truth = truth.select("src", "dst", "count")
     shares = [x.select("src", "dst", **{k: col("probability")}) for k, x in estimates.items()]
-    methods = [*estimates, *baselines.columns[1:]]
+    methods = [*estimates, *BASELINES]
     absent = {name: float(name in ("uniform", "pagerank")) for name in ("count", *methods)}
     if on_driver:
         sources = driver_errors.per_source(truth, shares, baselines, absent)
@@ -36,9 +39,14 @@ def score(
     by_degree = error_statistics.kl_by_degree(sources, methods)
     if not by_degree:
         raise InputError("No source has departures and two or more out-edges: nothing to score.")
-    sizes = {name: sum(band[name] for band in by_degree) for name in ("sources", "departures")}
+    sizes: ScoredSources = {
+        "sources": sum(band["sources"] for band in by_degree),
+        "departures": sum(band["departures"] for band in by_degree),
+    }
     total = _total(truth, "count")
-    missed = sources.aggregate(**{name: aggregates.total(f"{name}__misplaced") for name in methods})
+    missed = sources.aggregate(
+        **{name: aggregates.total(error_column(name, "misplaced")) for name in methods}
+    )
     return {
         "scored": sizes,
         "metrics": error_statistics.summarise(sources, methods),
@@ -53,7 +61,7 @@ def score(
         "coverage": {
             name: _coverage(truth, estimate)
             for name, estimate in estimates.items()
-            if set(edge_effects.COUNT_INTERVAL_COLUMNS) <= set(estimate.columns)
+            if set(count_intervals.COUNT_INTERVAL_COLUMNS) <= set(estimate.columns)
         },
     }
 
@@ -62,16 +70,17 @@ def _total(rows: Relation, name: str) -> float:
     return float(rows.aggregate(total=aggregates.total(name))["total"])
 
 
-def _coverage(truth: Relation, estimate: Relation) -> Facts:
+def _coverage(truth: Relation, estimate: Relation) -> Coverage:
     """Say how many of the busy edges' ranges hold the true count, and how wide they are."""
-    busy = estimate.where(col("expected_count") >= edge_effects.MIN_SCORED_COUNT).join(
+    busy = estimate.where(col("expected_count") >= count_intervals.MIN_SCORED_COUNT).join(
         truth, ["src", "dst"], "left"
     )
     count, low, high = coalesce(col("count"), 0.0), col("count_low"), col("count_high")
     # A source's only edge has its count up to rounding.
     is_covered = (count >= low * (1 - 1e-9)) & (count <= high * (1 + 1e-9))
-    return busy.aggregate(
+    found = busy.aggregate(
         edges=aggregates.count(),
         covered=aggregates.mean(is_covered.cast("double")),
         median_width=aggregates.median((high - low) / col("expected_count")),
     )
+    return cast(Coverage, found)

@@ -8,6 +8,7 @@ from pyspark.sql import Column, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.evaluation import accuracy
+from choicerank_spark.outputs.scoring.error_statistics import error_column
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.formula_sql import column, sql
@@ -53,4 +54,4 @@ def _errors(method: str) -> list[Column]:
     terms = accuracy.edge_terms(column("count"), column(method), true_ranks, ranks_of_ties)
     sums = {name: column(f"sum({sql(x)})") for name, x in terms.items()}
     errors = accuracy.source_errors(sums, column("departures"), column("degree"))
-    return [F.expr(sql(x)).alias(f"{method}__{name}") for name, x in errors.items()]
+    return [F.expr(sql(x)).alias(error_column(method, name)) for name, x in errors.items()]

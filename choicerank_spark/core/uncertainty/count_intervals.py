@@ -1,0 +1,87 @@
+"""Intervals for the true count on each edge, as formulas on the edges.
+
+They allow for each edge's own effect, which `weights/edge_effects` describes. Executors receive
+this module by value, so it imports only types and `model` from the package.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from choicerank_spark.core import model
+
+if TYPE_CHECKING:
+    from choicerank_spark.core.columns import Floats, Values
+    from choicerank_spark.core.engine import EdgeView
+
+COUNT_INTERVAL_COLUMNS = ["count_low", "count_high"]
+
+MIN_SCORED_COUNT = (
+    20  # the expected count from which a range is judged: nearly any holds a 0 or a 1
+)
+
+
+def normaliser_variance_terms(shape: float, is_sampled: bool, edge: EdgeView) -> dict[str, Floats]:
+    """Return the variance of the edge's part of its source's appeal, which totals 1."""
+    return {
+        "normaliser_variance": model.probability(edge) ** 2
+        / _posterior_shape(shape, is_sampled, edge)
+    }
+
+
+def count_interval(shape: float, is_sampled: bool, z: float, edge: EdgeView) -> dict[str, Floats]:
+    """Return the central range of the true count, to `z` standard deviations of a normal.
+
+    A source's counts add up, so the edge's share is a Beta: one Gamma over itself and another. Its
+    mean is the estimate, and its log odds vary as the edge's effect and the others' make them. The
+    two Gammas' distances from median to quantile, in logarithms, add as deviations do.
+    """
+    share, departures = model.probability(edge), edge("src_placed")
+    rest = np.maximum(1 - share, 1e-12)
+    own = 1 / _posterior_shape(shape, is_sampled, edge)
+    # Capped at what one other edge could add, since the subtraction may leave only rounding.
+    others = np.minimum(
+        np.maximum(edge("src_normaliser_variance") - share**2 * own, 0.0) / rest**2, 1 / shape
+    )
+    own_low, own_mid, own_high = _log_quantiles((own + others) * rest, share * departures, z)
+    low, mid, high = _log_quantiles((own + others) * share, rest * departures, z)
+    odds = np.log(np.maximum(share, 1e-300) / rest) + own_mid - mid
+    least = odds - np.sqrt((own_mid - own_low) ** 2 + (high - mid) ** 2)
+    most = odds + np.sqrt((own_high - own_mid) ** 2 + (mid - low) ** 2)
+    lower, upper = (
+        np.floor(departures / (1 + np.exp(-model.clip_theta(x))) + 0.5) for x in (least, most)
+    )
+    expected, has_others = share * departures, edge("src_out_degree") > 1
+    return {
+        "count_low": np.where(has_others, np.minimum(lower, expected), expected),
+        "count_high": np.where(
+            has_others, np.minimum(np.maximum(upper, expected), departures), expected
+        ),
+    }
+
+
+def within_arrivals(ranges: Mapping[str, Floats], edge: EdgeView) -> dict[str, Floats]:
+    """Narrow a range by the target's arrivals: no edge has more, and its only edge has them all."""
+    expected, arrivals = model.probability(edge) * edge("src_placed"), edge("dst_arrivals")
+    least = np.where(edge("dst_in_degree") > 1, 0.0, np.minimum(arrivals, expected))
+    return {
+        "count_low": np.maximum(ranges["count_low"], least),
+        "count_high": np.minimum(ranges["count_high"], np.maximum(arrivals, expected)),
+    }
+
+
+def _posterior_shape(shape: float, is_sampled: bool, edge: EdgeView) -> Values:
+    return shape + edge("sample_count") if is_sampled else shape
+
+
+def _log_quantiles(variance: Values, mean: Floats, z: float) -> tuple[Floats, Floats, Floats]:
+    """Return those of a count over its mean, as a Gamma, by Wilson and Hilferty's cube root."""
+    # The second term is Poisson's. Past a variance of 4 the cube root fails.
+    ninth = np.minimum(variance + 1 / np.maximum(mean, 1e-9), 4.0) / 9
+    low, mid, high = (
+        3 * np.log(np.maximum(1 - ninth + x * np.sqrt(ninth), 0.02)) for x in (-z, 0.0, z)
+    )
+    return low, mid, high

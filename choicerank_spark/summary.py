@@ -1,0 +1,267 @@
+"""The type of a summary, which is what `summary.json` and every result's `summary` hold.
+
+docs/outputs.md explains each key. Keys are only ever added, so a summary that an earlier version
+wrote may lack some.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, TypedDict
+
+__all__ = ["Summary"]
+
+Parameters = dict[str, Any]
+"""The values of options, by their keywords. `options` declares each one's type."""
+
+
+class Header(TypedDict, total=False):
+    """The first keys of every JSON file that this package writes."""
+
+    format_version: int
+    tool: str
+    version: str
+    command: str
+
+
+class Summary(Header, total=False):
+    """The record of one run. Which keys it has depends on its `command`."""
+
+    # Every command. `fit_in_memory` has no Spark version and no timings.
+    spark_version: str | None
+    seconds: float
+    stage_seconds: dict[str, float]
+    warnings: list[str]
+
+    # Several commands.
+    parameters: Parameters
+    sizes: Sizes
+    adjustments: list[Adjustment]
+    engine: str
+
+    # `fit` and `invert`.
+    engine_reason: str
+    resumed_after: int
+    converged: bool
+    rounds: int
+    l1_change: float
+    residual: float
+    doubt: float | None  # the solver's `error_bound`
+    solver: str
+    exit_strength: float
+    traffic_trust: float
+    counted: list[str]
+    arrivals_missed: float
+    costs: Costs | None
+    structure: Structure | None
+    sample: Sample | None
+    strongest: list[NodeStrength]
+    history: list[Round]
+    count_intervals: CountIntervals
+    intervals: CredibleIntervals
+    warm_start: bool
+    coordinates: bool
+
+    # `check`.
+    groups: Groups
+    flow: FlowExistence
+    maximum_likelihood: EstimateExistence
+
+    # `prepare`.
+    format: str
+    least_count: float
+    dropped: list[DroppedRows]
+
+    # `evaluate`. The outer keys are methods.
+    scored: ScoredSources
+    metrics: dict[str, dict[str, dict[str, float]]]  # then the error, then the statistic
+    kl_by_degree: list[DegreeBand]
+    common_part: dict[str, float]
+    expected_over_true: dict[str, float]
+    coverage: dict[str, Coverage]
+    fits: dict[str, Summary]
+
+
+class Sizes(TypedDict, total=False):
+    """The size of a graph. A fit adds its traffic, and `prepare` the keys from `rows` on."""
+
+    nodes: int
+    edges: int
+    arrivals: float
+    departures: float
+    rows: int
+    rows_used: int
+    transitions: float
+    views: float
+    entries: float
+
+
+class AdjustmentDetails(TypedDict, total=False):
+    """The figures and examples of an adjustment. Which of them it has depends on its kind."""
+
+    amount: float
+    nodes: int
+    rows: int
+    pairs: int
+    examples: list[Any]  # ids, or pairs of ids
+    sources: list[Any]
+    arrivals: float
+    factor: float
+    most: float | None
+    limit: int
+    entry_share: float
+    exit_strength: float
+    traffic_trust: float
+    column: str
+    host: str
+    place: str
+    unit: str
+
+
+class Adjustment(AdjustmentDetails):
+    """A change that a run made to its input."""
+
+    kind: str
+    message: str
+
+
+class Round(TypedDict):
+    """One round of the solver."""
+
+    round: int
+    l1_change: float
+    residual: float
+    worst_residual: float
+    doubt: float
+    gain: float | None
+    accepted: bool
+    seconds: float
+
+
+class NodeStrength(TypedDict):
+    """A node and its estimated strength."""
+
+    id: Hashable
+    strength: float
+
+
+class Costs(TypedDict):
+    """The decay of the weights with cost, and the mean cost of a transition that results."""
+
+    decay: float
+    mean_cost: float
+
+
+class Structure(TypedDict):
+    """How far the search for shared neighbours was limited."""
+
+    bounded_edges: int
+    neighbour_limit: int
+
+
+class HeldOutScores(TypedDict):
+    """The log loss of each method on the transitions that were held out of a sample."""
+
+    transitions: float
+    log_loss: dict[str, float]
+
+
+class Sample(TypedDict, total=False):
+    """The size of a sample of transitions, and what the fit learnt from it."""
+
+    pairs: int
+    transitions: float
+    pairs_off_graph: int
+    transitions_off_graph: float
+    coefficients: dict[str, float | None]
+    scatter: float | None
+    held_out: HeldOutScores | None
+
+
+class CountIntervals(TypedDict):
+    """How the intervals of `--count-interval` were made."""
+
+    level: float
+    scatter: float
+    from_sample: bool
+
+
+class CredibleIntervals(TypedDict):
+    """How the intervals of `--interval` were made, and how well the sampler mixed."""
+
+    level: float
+    draws: int
+    least_effective_draws: float
+    median_effective_draws: float
+    slow_share: float
+
+
+class GroupSize(TypedDict):
+    """A group of nodes, named by its smallest id."""
+
+    group: Hashable
+    nodes: int
+
+
+class Groups(TypedDict):
+    """The groups of nodes within which strengths are comparable."""
+
+    count: int
+    single_nodes: int
+    largest: list[GroupSize]
+    message: str
+
+
+class Existence(TypedDict):
+    """A finding of `check`. `exists` is None if the graph was too large to find out."""
+
+    exists: bool | None
+    message: str
+
+
+class FlowExistence(Existence, total=False):
+    """Whether some flow along the edges reproduces the traffic, and which nodes prevent it."""
+
+    unplaced: float
+    blocked_sources: list[Hashable]
+    blocked_targets: list[Hashable]
+    starved_targets: list[Hashable]
+
+
+class EstimateExistence(Existence, total=False):
+    """Whether the maximum-likelihood estimate exists, and which nodes prevent it."""
+
+    exists_within_groups: bool
+    examples: list[Hashable]
+
+
+class DroppedRows(TypedDict):
+    """The rows that `prepare` dropped for one reason."""
+
+    reason: str
+    rows: int
+    amount: float
+    example: list[Hashable]
+    message: str
+
+
+class ScoredSources(TypedDict):
+    """The sources that `evaluate` scored, and their departures."""
+
+    sources: int
+    departures: float
+
+
+# The mean KL by method of the sources in a band of out-degrees. `from` is a keyword of Python's.
+DegreeBand = TypedDict(
+    "DegreeBand",
+    {"from": int, "to": int, "sources": int, "departures": float, "kl": dict[str, float]},
+)
+
+
+class Coverage(TypedDict):
+    """How often a method's count intervals held the true count, and how wide they were."""
+
+    edges: int
+    covered: float | None
+    median_width: float | None
