@@ -1,4 +1,4 @@
-"""The errors that users see. Each message gives the cause and the fix."""
+"""The errors that users see, and the helpers that word them. Each gives the cause and the fix."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from choicerank_spark.summary import Summary
 
 
 class ChoiceRankError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """The base class of every error that this package raises on purpose."""
 
 
 class InputError(ChoiceRankError, ValueError):
@@ -29,7 +29,7 @@ class NotConvergedError(ChoiceRankError):
 
 
 class NeedsSpark(Exception):
-    """Work that began on Arrow must be done on Spark, for this reason. Users never get it."""
+    """Raised when work that began on Arrow must begin again on Spark. Users never see it."""
 
     # Also set if the run finished an interrupted output, which its command may then replace.
     may_overwrite = False
@@ -40,7 +40,7 @@ MAX_EXAMPLES = 5
 
 @contextlib.contextmanager
 def errors_naming_file(file: object) -> Iterator[None]:
-    """Put a file's name before any refusal that lacks it."""
+    """Put a file's name before the message of any `InputError` that does not have it."""
     try:
         yield
     except InputError as error:
@@ -50,7 +50,7 @@ def errors_naming_file(file: object) -> Iterator[None]:
 
 
 def cannot_write(where: object, error: Exception) -> SetupError:
-    """Explain a failed try at writing."""
+    """Return the error for a location that could not be written to."""
     return SetupError(
         f"Cannot write to {where}: {first_line(error).rstrip('.')}. "
         "Check its name and your permissions, or choose another place."
@@ -58,21 +58,21 @@ def cannot_write(where: object, error: Exception) -> SetupError:
 
 
 def listing(values: Iterable[object]) -> str:
-    """Quote users' values, so that control characters and padding show as text."""
+    """Return values in quotes and with commas, so that control characters and padding show."""
     return ", ".join(repr(value) for value in values)
 
 
 def counted(count: float, noun: str, plural: str = "") -> str:
-    """Write '1 edge' or '1,200 edges'."""
+    """Return a count with its noun, as in '1 edge' or '1,200 edges'."""
     return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 
 def amount(value: float) -> str:
-    """Write a count for people."""
+    """Return a number as text, whole from 100 up and otherwise to four digits."""
     return f"{value:,.0f}" if 100 <= value < 1e15 else f"{value:.4g}"
 
 
 def first_line(error: BaseException) -> str:
-    """Return what an error of Python or of the JVM says, without its trace."""
+    """Return the first line of an error from Python or the JVM, without its trace."""
     lines = str(getattr(error, "java_exception", error)).strip().splitlines()
     return lines[0].strip()[:600] if lines else type(error).__name__

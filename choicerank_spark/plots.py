@@ -143,7 +143,7 @@ def above_zero(value: float | None) -> float:
 
 
 def png(figure: Figure) -> bytes:
-    """Render a figure."""
+    """Return a figure as the bytes of a PNG file."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)
     return buffer.getvalue()

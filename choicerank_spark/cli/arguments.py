@@ -53,7 +53,7 @@ _TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
 
 @dataclass(frozen=True)
 class Command:
-    """A command's flags."""
+    """The flags and the help of one command."""
 
     about: str
     required: dict[str, str]
@@ -261,14 +261,14 @@ def _value_name(name: str) -> str:
 
 
 def true_or_false(text: str) -> bool:
-    """Parse a flag's value."""
+    """Parse the value of a yes-or-no flag."""
     if text.lower() not in _TRUE + _FALSE:
         raise ValueError(text)
     return text.lower() in _TRUE
 
 
 def _job_file(path: str) -> list[str]:
-    """Turn a job file into flags, so that both are checked alike."""
+    """Return the flags that a job file stands for, so that both are checked alike."""
     try:
         data = Path(path).read_bytes()
         utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
@@ -295,6 +295,7 @@ def _job_file(path: str) -> list[str]:
 
 
 def _flat(table: dict[str, object], prefix: str = "") -> list[tuple[str, object]]:
+    """Return the keys and values of a TOML table, with the keys of inner tables joined by dots."""
     pairs: list[tuple[str, object]] = []
     for key, value in table.items():
         name = key if key.startswith("spark.") else prefix + key

@@ -34,7 +34,7 @@ _STACK_LOGGERS = (
 
 
 class _Progress(logging.Handler):
-    """One line a stage and a round; on a terminal, one line that is redrawn."""
+    """Prints a line for each stage and round, or on a terminal redraws one line with a bar."""
 
     def __init__(self, tol: float) -> None:
         super().__init__()
@@ -122,7 +122,7 @@ def _is_not_py4j(record: logging.LogRecord) -> bool:
 
 
 def show(text: str, is_json: bool = False) -> None:
-    """Print, spelling out what the stream lacks: a scheduler's is often ASCII."""
+    """Print text, escaping any characters that the stream lacks. A scheduler's is often ASCII."""
     encoding = sys.stdout.encoding or "utf-8"
     spelled = text.encode(encoding, "backslashreplace").decode(encoding)
     if is_json and spelled != text:
@@ -134,7 +134,7 @@ def show(text: str, is_json: bool = False) -> None:
 
 
 def describe(result: Any) -> str:
-    """Write what a command's function returned, for people."""
+    """Return the text for people that describes what a command's function returned."""
     summary = getattr(result, "summary", result)
     writers = {"prepare": _prepared, "evaluate": _evaluated, "check": _checked}
     if writer := writers.get(summary["command"]):
@@ -151,8 +151,8 @@ def describe(result: Any) -> str:
 def _prepared(summary: Summary) -> Iterator[str]:
     sizes = summary["sizes"]
     yield (
-        f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: {wording.graph_size(sizes)}, "
-        f"{amount(sizes['transitions'])} transitions."
+        f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: "
+        f"{wording.graph_size(sizes)}, {amount(sizes['transitions'])} transitions."
     )
     if sizes.get("views"):
         share = sizes["entries"] / sizes["views"]

@@ -1,4 +1,4 @@
-"""The two ways in: `main` for shells and spark-submit, `task` for Databricks wheel tasks."""
+"""The two entry points: `main` for shells and spark-submit, `task` for Databricks wheel tasks."""
 
 from __future__ import annotations
 
@@ -102,7 +102,7 @@ def _run(argv: Sequence[str]) -> None:
 
 
 def _why_spark(given: Arguments, has_flags: bool) -> str | None:
-    """Say why a command needs Spark, as far as that is known before any file is opened."""
+    """Return why a command needs Spark, if that is known before any file is opened."""
     if session.is_provided() or platforms.on_databricks():
         return "it was started for this job"
     if (engine := given.get("engine", "auto")) not in ("auto", "local"):
@@ -140,7 +140,7 @@ def _session(
 def _job(
     name: str, given: Arguments, session_for: Sessions, reason: str | None, as_json: bool
 ) -> tuple[Summary, str]:
-    """Return what to print as JSON and, unless that is asked for, what to print for people."""
+    """Run a command, starting Spark only if needed. Return its summary and its text for people."""
 
     def said(result: Any) -> tuple[Summary, str]:
         return getattr(result, "summary", result), "" if as_json else console.describe(result)
@@ -184,7 +184,7 @@ def _properties(pairs: list[str]) -> dict[str, str]:
 
 
 def _explain(error: Exception) -> str | None:
-    """Return the message for a failure that is not a bug of ours."""
+    """Return the message for a failure, or None if the failure is a bug in this package."""
     if isinstance(error, ChoiceRankError):
         return str(error)
     if isinstance(error, OSError):

@@ -1,4 +1,4 @@
-"""Make Ctrl-C and a scheduler's polite kill end a command the same way, at any moment."""
+"""Make Ctrl-C and a scheduler's SIGTERM end a command in the same way, at any moment."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from choicerank_spark.spark.cancelling import keeping_interrupts
 
 @contextlib.contextmanager
 def raised() -> Iterator[None]:
-    """Leave the block by `KeyboardInterrupt` after either signal, whatever it cut short."""
+    """Raise `KeyboardInterrupt` in the block after either signal, whatever it interrupts."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -48,9 +48,8 @@ from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.storage.typed_tables import is_path
 from choicerank_spark.summary import Summary
 
-DEFAULT_COUNT_INTERVAL = (
-    0.9  # of the ranges whose coverage is reported, unless another is asked for
-)
+# Of the ranges whose coverage is reported, unless another is asked for.
+DEFAULT_COUNT_INTERVAL = 0.9
 # The keys of a fit's summary that `fits` has for each method.
 FIT_KEYS = (
     "converged",
@@ -69,7 +68,7 @@ FIT_KEYS = (
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The scores; `summary` is what `summary.json` holds."""
+    """The scores of an evaluation. Its `summary` is what `summary.json` holds."""
 
     summary: Summary = field(repr=False)
 
@@ -188,7 +187,7 @@ def _methods(
     settings: Settings,
     call: EvaluateCall,
 ) -> dict[str, tuple[Graph, Settings]]:
-    """Return what each fitted method is given. Only the one with a sample is given everything."""
+    """Return the graph and the settings of each fitted method."""
     plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None, structure=False)
 
     def graph(hidden: Iterable[str], named: dict[str, str] | None = None) -> Graph:
@@ -224,6 +223,7 @@ def _is_sampled(call: EvaluateCall) -> bool:
 
 
 def _sampled(run: Run, graph: Graph, truth: Relation, call: EvaluateCall) -> Graph:
+    """Put the given sample on the graph's edges, or one drawn from the true counts."""
     if call.sample is not None:
         return run.with_sample(graph, call.graph_options(call.part(Settings)), call.count_column)
     drawn = thinned("count", call.sample_share or 1, f"drawn {call.seed}")
@@ -246,6 +246,7 @@ def _with_decay(truth: Relation, settings: Settings) -> Settings:
 
 
 def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Relation:
+    """Read the edges of `--model`, and refuse it if it lacks an edge that was taken."""
     source = (
         Output(run.session, model).table_address("edges")
         if is_path(model)
@@ -268,6 +269,7 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
 
 
 def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
+    """Tell whether the driver can score this many fits of the graph without Spark."""
     is_local = run.choose_engine(options, graph)[0] == "local"
     is_plain = arrow_type(graph.id_types["src"]) is not None
     return is_local and is_plain and driver_errors.fits_driver(run.workspace.spark, graph, fits)
@@ -276,7 +278,7 @@ def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> b
 def _baseline_strengths(
     run: Run, graph: Graph, settings: Settings, options: EngineOptions
 ) -> Relation:
-    """Return each target's scores under the baselines, which know the traffic and no weights."""
+    """Return each target's strength under each baseline. Baselines ignore the edges' weights."""
     bare = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
     name, _ = run.choose_engine(options, bare)
     log.info("PageRank, for the baseline.")

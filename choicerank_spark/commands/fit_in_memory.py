@@ -1,4 +1,4 @@
-"""The same fit without Spark, on tables in memory, a matrix or a NetworkX graph."""
+"""`fit_in_memory`: the same fit without Spark, on tables, a matrix or a NetworkX graph."""
 
 from __future__ import annotations
 

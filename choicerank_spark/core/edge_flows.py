@@ -1,4 +1,4 @@
-"""What a fit says of each edge, as one formula: its flow and, if asked, the range of its count."""
+"""Compute a finished fit's probability, expected count and count interval for each edge."""
 
 from __future__ import annotations
 
@@ -47,7 +47,10 @@ def export_flows(
 
 
 def flows_from_input(edge: EdgeView, present: Collection[str], decay: float) -> dict[str, Floats]:
-    """Return `model.edge_flows` outside an engine, for edges with at most a weight and a cost."""
+    """Return `model.edge_flows` for edges outside an engine, from their weights and costs.
+
+    `present` names the columns that the edges have.
+    """
 
     def weighed(name: str) -> Floats:
         is_unweighted = "weight" not in present and (name == "weight" or "cost" not in present)

@@ -1,4 +1,4 @@
-"""A whole fit on one engine: adjust the traffic, solve, and describe the result."""
+"""Run a whole fit on one engine: adjust the traffic, solve, and summarise the result."""
 
 from __future__ import annotations
 

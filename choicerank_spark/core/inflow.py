@@ -1,4 +1,4 @@
-"""Where departures land: one round of messages outside the solver's own."""
+"""Send traffic along the edges once, outside the solver, to see how much reaches each node."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from choicerank_spark.core.engine import Engine
 
 
 def assign_inflow(engine: Engine, into: str, sent: Callable[[NodeColumns], Values]) -> None:
-    """Send these departures along the edges by `strength`, and assign what each node receives.
+    """Split what each node has `sent` among its edges, and assign what each node receives.
 
     Also assigns `normaliser`. Nobody leaves the graph here, as in the expected counts.
     """

@@ -39,17 +39,17 @@ def log_weight(coefficients: Mapping[str, float], edge: EdgeView) -> Floats:
 
 
 def edge_weight(log_weights: Floats, max_log_weight: Floats) -> Floats:
-    """Scale weights by their source's largest, `max_log_weight`: probabilities stay, nothing underflows."""
+    """Return `w`, the weight divided by its source's largest, so that nothing underflows."""
     return np.exp(np.maximum(log_weights - max_log_weight, MIN_LOG_WEIGHT))
 
 
 def probability(edge: EdgeView) -> Floats:
-    """Return p_ij, among those who take an edge."""
+    """Return p_ij, the probability of an edge given that the user takes some edge."""
     return np.minimum(edge("w") * edge("dst_strength") / edge("src_normaliser"), 1.0)
 
 
 def centred_feature(edge: EdgeView, column: str) -> Floats:
-    """Return what is left of a feature; see `centring`."""
+    """Return an edge's feature, less what `centring` has taken off at its two ends."""
     return edge(column) - edge(f"src_from_{column}") - edge(f"dst_to_{column}")
 
 
@@ -60,7 +60,7 @@ def edge_flows(edge: EdgeView) -> dict[str, Floats]:
 
 
 def safe_divide(max_log_weight: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
-    """Divide where the divisor is positive."""
+    """Return the quotient where the divisor is positive, and `otherwise` elsewhere."""
     return np.where(bottom > 0, max_log_weight / bottom, otherwise)
 
 
@@ -75,24 +75,24 @@ def gamma_messages(
 
 
 def clip_theta(theta: Floats) -> Floats:
-    """Keep log strengths where the arithmetic is safe."""
+    """Clip log strengths to the range in which the arithmetic cannot overflow."""
     return np.minimum(np.maximum(theta, -THETA_LIMIT), THETA_LIMIT)
 
 
 def has_soft_arrivals(v: NodeColumns) -> bool:
-    """Tell whether any arrivals may be soft. If not, formulas stay as short as the paper's."""
+    """Tell whether any node's arrivals may be soft, so that formulas can skip those terms."""
     softness: Values = v.softness
     return not isinstance(softness, float) or softness > 0
 
 
 def soft_posterior_count(v: NodeColumns) -> Floats:
-    """Return what c⁻ + α − 1 counts for at this strength: less if strong, and more if weak."""
+    """Return c⁻ + α − 1 softened at `strength`: less for a strong node, more for a weak one."""
     lift: Floats = v.softness * (np.log(prior_mode(v)) - np.log(v.strength))
     return v.full_posterior_count * np.exp(clip_theta(lift))
 
 
 def arrivals_term_gain(v: NodeColumns, step: Floats) -> Floats:
-    """Return the rise of the arrivals' term over a step of θ that ended at `strength`."""
+    """Return how much the arrivals' term of the log posterior rose over a step of θ."""
     if not has_soft_arrivals(v):
         return v.posterior_count * step
     return v.posterior_count * safe_divide(
@@ -111,7 +111,7 @@ def gradient(v: NodeColumns) -> Floats:
 
 
 def mm_step(v: NodeColumns) -> Floats:
-    """Return the paper's next iterate. Only without a prior can D be 0; λ then stays."""
+    """Return λ', the paper's next iterate. If D is 0, as it can be with no prior, λ stays."""
     step = safe_divide(v.posterior_count, v.beta + v.gamma_sum, v.strength)
     if has_soft_arrivals(v):
         held_back = v.softness / (1 + v.softness)
@@ -129,7 +129,7 @@ def prior_curvature(v: NodeColumns) -> Floats:
 
 
 def min_curvature(v: NodeColumns) -> Floats:
-    """Return about the least curvature that a node gives any set that it is in.
+    """Return an approximate lower bound on the curvature that a node adds to any set.
 
     The rows of minus the Hessian sum to `prior_curvature` or more, and its inverse has no negative
     entry, so no Newton step exceeds the largest |g| over that. A set that is too weak for that to
@@ -139,7 +139,7 @@ def min_curvature(v: NodeColumns) -> Floats:
 
 
 def hessian_diagonal(v: NodeColumns) -> Floats:
-    """Return the diagonal of minus the Hessian, kept above what rounding could make of it."""
+    """Return the diagonal of minus the Hessian in θ, with a floor against rounding errors."""
     exact = v.strength * (v.beta + v.gamma_sum) - v.strength * v.strength * v.hessian_term
     if has_soft_arrivals(v):
         exact = np.maximum(exact, 0.0) + v.softness * v.posterior_count
@@ -147,10 +147,10 @@ def hessian_diagonal(v: NodeColumns) -> Floats:
 
 
 def preconditioner(v: NodeColumns) -> Floats:
-    """Return the diagonal, floored so that no step exceeds 2."""
+    """Return the Hessian's diagonal, raised where needed so that no step of θ exceeds 2."""
     return np.maximum(v.hessian_diagonal, np.abs(v.gradient) / 2)
 
 
 def prior_mode(v: NodeColumns) -> Floats:
-    """Return the strength of a node about which nothing is known."""
+    """Return the prior's mode, which is the strength of a node about which nothing is known."""
     return safe_divide(v.alpha - 1, v.beta, 1.0)

@@ -1,4 +1,4 @@
-"""`ResultQueries` with no Spark: from Parquet on this machine, a row group at a time, or from memory."""
+"""`ResultQueries` without Spark, on Parquet files on this machine or on tables in memory."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,37}")
 
 @dataclass(frozen=True)
 class ChunkedTable:
-    """A table that is read a piece at a time."""
+    """A table that is read one chunk at a time. In Parquet, a chunk is a row group."""
 
     schema: pa.Schema
     chunks: Sequence[ChunkReader]
@@ -65,7 +65,7 @@ class ChunkedTable:
     def each(
         self, work: Callable[[ChunkReader], T], some: Sequence[ChunkReader] | None = None
     ) -> Iterator[T]:
-        """Work on a few pieces at a time, so that memory does not grow with the table."""
+        """Apply a function to each chunk, a few at a time, so that memory stays bounded."""
         chunks = self.chunks if some is None else some
         with ThreadPoolExecutor(min(pa.cpu_count(), MAX_READERS)) as pool:
             for at in range(0, len(chunks), MAX_READERS):
@@ -74,7 +74,7 @@ class ChunkedTable:
     def top(
         self, count: int, score: Callable[[ChunkReader], Floats], ties: list[tuple[str, str]]
     ) -> pa.Table:
-        """Return the rows that score highest. Only pieces that have one are read in full."""
+        """Return the rows that score highest. Only chunks that have one are read in full."""
         best, highest = np.empty(0), []
         for found in self.each(lambda chunk: _largest(score(chunk), count)):
             best = _largest(np.concatenate([best, found]), count)
@@ -93,7 +93,7 @@ class ChunkedTable:
 
 @dataclass(frozen=True)
 class ArrowQueries:
-    """See `ResultQueries`."""
+    """Answers the `ResultQueries` from two chunked tables."""
 
     vertices: ChunkedTable
     edges: ChunkedTable
@@ -182,6 +182,7 @@ def _row_group(file: Path, stored: pq.FileMetaData, group: int, names: Sequence[
 
 
 def _gathered(tables: Iterator[pa.Table], cut: Callable[[pa.Table], pa.Table]) -> pa.Table:
+    """Concatenate tables and apply `cut`, doing so early whenever too many rows are buffered."""
     held: list[pa.Table] = []
     for table in tables:
         held.append(table)

@@ -1,4 +1,4 @@
-"""What can be asked of any result: on Spark, in memory, or in a folder."""
+"""The methods that every result has, whether it is on Spark, in memory or in a folder."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from choicerank_spark.summary import Summary
 
 
 class Browsable:
-    """Gives a result its look-up, its display in notebooks, and its two files."""
+    """The base of all results, which gives them `look_up`, `to_csv` and `to_report`."""
 
     summary: Summary
 
@@ -56,7 +56,7 @@ class Browsable:
 
 
 def require_writable_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """Refuse a path that is not on this machine, or whose writing would lose something."""
+    """Return a file's path, and refuse one that is remote or whose writing would lose data."""
     if (resolved := local_path_or_none(path)) is None:
         raise InputError(f"{path} is not a file on this machine. Write it here, and copy it there.")
     file = Path(resolved)

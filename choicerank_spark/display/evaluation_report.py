@@ -25,7 +25,7 @@ _STATISTICS = {
 
 
 def page(summary: Summary) -> str:
-    """Return the whole file."""
+    """Return the report of an evaluation, as the text of one HTML file."""
     scored = summary["scored"]
     lead = Section(
         f"Errors of the estimated transition probabilities at {scored['sources']:,} sources "

@@ -1,4 +1,4 @@
-"""As much of a result as a page can hold: the busiest edges, and the busiest nodes with theirs."""
+"""Choose the part of a result that fits in a report: the busiest edges, and the busiest nodes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ LONGEST_NAME = 200
 
 @dataclass
 class Excerpt:
-    """What report.js reads. A node is its position in `names`."""
+    """The data that report.js reads. A node is given by its position in `names`."""
 
     each: int  # a node's list is whole this far; past it, it has only what other nodes brought
     names: list[str] = field(default_factory=list)
@@ -28,7 +28,7 @@ class Excerpt:
 
     @classmethod
     def of(cls, queries: ResultQueries, busiest: list[Row], spare_bytes: int) -> Excerpt:
-        """Take the busiest edges, and then nodes until the data would pass `room` bytes."""
+        """Take the busiest edges, and then nodes until the data would pass `spare_bytes`."""
         nodes = queries.busiest_nodes(MAX_NODES).to_pylist()
         ids = [str(node["id"]) for node in nodes]
         excerpt = cls(each=min(max(EDGES_PER_DIRECTION // len(ids), 10), 100))
@@ -90,7 +90,7 @@ class Excerpt:
 
 
 def shortened(value: object, longest: int = LONGEST_NAME) -> str:
-    """Cut the middle out of a long text: URLs differ at their ends."""
+    """Return a text with its middle cut out if it is long, since URLs differ at their ends."""
     text, half = printable(value), longest // 2
     return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
 

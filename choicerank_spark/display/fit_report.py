@@ -35,7 +35,7 @@ _MAP = """<section id="places"><h2>Map</h2><p id="legend"></p>
 
 
 def page(queries: ResultQueries, summary: Summary) -> str:
-    """Return the whole file."""
+    """Return the report of a fit, as the text of one HTML file."""
     busiest = queries.busiest_edges(MAPPED).to_pylist()
     listed = [
         {**x, "src": shortened(x["src"]), "dst": shortened(x["dst"])} for x in busiest[:LISTED]
@@ -87,6 +87,7 @@ def _answer(busiest: list[Row], summary: Summary) -> str:
 
 
 def _scope(excerpt: Excerpt, sizes: Sizes) -> str:
+    """Return the sentence that says how much of the graph the report holds."""
     kept, size = len(excerpt.nodes), sizes["nodes"]
     edges = f"up to {excerpt.each} edges in and {excerpt.each} out"
     if kept == size:

@@ -1,4 +1,4 @@
-"""Sentences and tables, laid out for a terminal or as HTML. Users' text stays text in both."""
+"""Format sentences and tables for a terminal or as HTML. Users' text stays text in both."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ class Chapter(NamedTuple):
 
 
 def printable(value: object) -> str:
-    """Write a value with its control characters and its padding spelled out."""
+    """Return a value as text, quoted and escaped if it has control characters or padding."""
     text = str(value)
     return text if text.isprintable() and text == text.strip() else repr(text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], names: int = 1) -> str:
-    """Lay out rows for a terminal."""
+    """Return rows as aligned text. The first `names` columns are set left, and the rest right."""
     cells = [[printable(x) for x in row] for row in (header, *rows)]
     widths = [max(_width(row[k]) for row in cells) for k in range(len(header))]
 
@@ -51,7 +51,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], names: int = 
 
 
 def as_text(chapters: Iterable[Chapter]) -> str:
-    """Lay out chapters for a terminal."""
+    """Return chapters as text for a terminal."""
     width = max(min(shutil.get_terminal_size((WIDTH, 24)).columns, WIDTH), 40)
     blocks = []
     for title, sections in chapters:
@@ -67,7 +67,7 @@ def as_text(chapters: Iterable[Chapter]) -> str:
 
 
 def as_html(chapters: Iterable[Chapter], heading: str = "h2") -> str:
-    """Lay out chapters for a page or a notebook."""
+    """Return chapters as HTML for a page or a notebook."""
     return "\n".join(
         f"<{heading}>{escape(title)}</{heading}>" + "".join(map(html_section, sections))
         for title, sections in chapters
@@ -75,7 +75,7 @@ def as_html(chapters: Iterable[Chapter], heading: str = "h2") -> str:
 
 
 def html_section(section: Section) -> str:
-    """Write a paragraph and its table."""
+    """Return a section as an HTML paragraph and its table."""
 
     def line(tag: str, cells: Sequence[object]) -> str:
         # Notebooks have no style sheet of ours.

@@ -22,7 +22,7 @@ from choicerank_spark.summary import Summary
 
 @dataclass(frozen=True, repr=False)
 class Lookup:
-    """Rows of the edges, as dicts, the busiest first. Print it, or end a notebook's cell with it.
+    """The busiest edges of a result or of one node, as dicts. It prints as tables.
 
     Without a node it has `edges`. With one it has `sources`, the edges into the node, and
     `targets`, those out of it.
@@ -44,7 +44,7 @@ class Lookup:
 
 
 def look_up(queries: ResultQueries, summary: Summary, node: object, top: int) -> Lookup:
-    """Fetch the rows and word them."""
+    """Return the `top` busiest edges, or as many edges into a node and out of it."""
     # Spark sets room aside for as many rows as are asked for.
     top = min(checked_count("top", top), summary["sizes"]["edges"])
     if node is None:
@@ -62,7 +62,7 @@ def look_up(queries: ResultQueries, summary: Summary, node: object, top: int) ->
 
 
 def rows_of(incident: IncidentEdges) -> list[Row]:
-    """Return a side's edges, with the columns of the output."""
+    """Return incident edges as dicts with the columns of the output."""
     return [
         {k: x for k, x in row.items() if k != NODE_POSITION} for row in incident.edges.to_pylist()
     ]
@@ -79,7 +79,7 @@ def busiest_chapter(edges: list[Row], summary: Summary) -> Chapter:
 
 
 def format_count(count: float) -> str:
-    """Write an edge's traffic, with no more digits than an estimate deserves."""
+    """Return an edge's traffic as text, with no more digits than an estimate justifies."""
     return f"{count:,.0f}" if 9.95 <= count < 1e15 else f"{count:.2g}"
 
 

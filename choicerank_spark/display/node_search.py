@@ -1,4 +1,4 @@
-"""Find the node that someone typed, or say which they may have meant."""
+"""Find the node whose id someone typed, or suggest which they may have meant."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The frame of a report: one file, which may load nothing and run only its own scripts."""
+"""The HTML document of a report, which may load nothing and may run only its own scripts."""
 
 from __future__ import annotations
 
@@ -19,13 +19,13 @@ def asset(*path: str) -> str:
 
 
 def script_data(value: object) -> str:
-    """Write JSON in which no text can end the element that holds it."""
+    """Return a value as JSON in which no text can end the `script` element that holds it."""
     text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     return text.replace("<", "\\u003c")
 
 
 def document(title: str, parts: Iterable[str], scripts: Sequence[str] = ()) -> str:
-    """Put HTML into a page."""
+    """Return a whole page that has this HTML and these scripts."""
     digests = (base64.b64encode(hashlib.sha256(x.encode()).digest()).decode() for x in scripts)
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests) or "'none'"
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src {allowed}"

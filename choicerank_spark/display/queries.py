@@ -1,4 +1,4 @@
-"""The few questions that are asked of a result's two tables, wherever they are stored.
+"""The few queries that are run on a result's two tables, wherever they are stored.
 
 Ids are asked for as text, since the three id columns of a result may differ in type.
 """
@@ -21,7 +21,7 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class IncidentEdges:
-    """The edges into some nodes, or out of them."""
+    """The edges into some nodes, or the edges out of them."""
 
     edges: (
         pa.Table
@@ -31,30 +31,30 @@ class IncidentEdges:
 
 
 class ResultQueries(Protocol):
-    """Every answer is bounded in size, however large the tables."""
+    """The queries on a result. Every answer is bounded in size, however large the tables."""
 
     def busiest_edges(self, count: int) -> pa.Table:
-        """Return edges in the order of `edge_order`."""
+        """Return the first edges in the order of `edge_order`."""
 
     def busiest_nodes(self, count: int) -> pa.Table:
-        """Return vertices, by their arrivals plus their departures."""
+        """Return the vertices with the most arrivals plus departures."""
 
     def incident_edges(self, end: str, ids: Sequence[str], each: int) -> IncidentEdges:
-        """Return the edges whose `end`, src or dst, is one of the ids."""
+        """Return `each` of the busiest edges of each id, where `end` is `src` or `dst`."""
 
     def has_node(self, text: str) -> bool:
         """Tell whether a vertex has this id."""
 
     def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
-        """Return the ids that hold most of these lower-case pieces and are nearest this length."""
+        """Return the ids that contain most of these lower-case n-grams and are near this length."""
 
 
 def amount_column(columns: Collection[str]) -> str:
-    """Return the column of an edge's traffic: `prepare` has true counts."""
+    """Return the column that has an edge's traffic. An output of `prepare` has true counts."""
     return "expected_count" if "expected_count" in columns else "count"
 
 
 def edge_order(columns: Collection[str]) -> list[tuple[str, str]]:
-    """Return the sort keys. A source with no departures still has its probabilities."""
+    """Return the sort keys that put the busiest edges first, and break ties by probability."""
     falling = [amount_column(columns), *({"probability"} & set(columns))]
     return [*((x, "descending") for x in falling), ("src", "ascending"), ("dst", "ascending")]

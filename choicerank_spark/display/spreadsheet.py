@@ -1,4 +1,4 @@
-"""Edges as CSV that a spreadsheet opens whole, and in which it takes no id for anything else."""
+"""Write edges as CSV in which a spreadsheet takes no id for a formula, a number or a date."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def as_text(node: object) -> str:
 
 
 def edges_for(queries: ResultQueries, size: int, node: object, top: int | None) -> list[pa.Table]:
-    """Return the busiest edges, or a node's edges in and then out, as far as a sheet goes."""
+    """Return the busiest edges, or a node's edges in and then out, up to a sheet's rows."""
     if node is None:
         limit = min(top or MAX_ROWS, MAX_ROWS)
         tables, wanted = [queries.busiest_edges(limit)], min(top or size, size)

@@ -1,7 +1,6 @@
-"""How far to trust a fit's flows, and the one thing that would improve them most.
+"""Say how far to trust a fit's flows, and which one thing would improve them most.
 
-All is read from the summary, in which version 1.0 has fewer keys. The figures from public data
-are those of docs/accuracy.md.
+Everything is read from the summary, which has fewer keys if version 1.0 wrote it.
 """
 
 from __future__ import annotations
@@ -53,7 +52,7 @@ ADVICE = {
 
 
 def chapters(summary: Summary) -> Iterator[Chapter]:
-    """Return what follows the flows. Counts that `prepare` summed are no estimate."""
+    """Yield the chapters on trust and on improvement. An output of `prepare` has none."""
     if summary["command"] == "prepare":
         return
     yield Chapter("How far to trust this", list(_reliability(summary)))
@@ -62,7 +61,7 @@ def chapters(summary: Summary) -> Iterator[Chapter]:
 
 
 def in_brief(summary: Summary) -> Iterator[Chapter]:
-    """Return the least that belongs beside one node's flows."""
+    """Yield the short chapter on trust that is shown beside one node's flows."""
     if summary["command"] != "prepare":
         said = [_assessment(summary), *_interval_sentences(summary)]
         if summary["warnings"]:
@@ -71,7 +70,7 @@ def in_brief(summary: Summary) -> Iterator[Chapter]:
 
 
 def improvement(summary: Summary) -> str | None:
-    """Choose a key of `ADVICE`."""
+    """Return the key of the `ADVICE` that would help this fit most, or None."""
     if not summary["converged"]:
         return "rounds"
     if summary["command"] != "fit":
@@ -97,7 +96,8 @@ def _reliability(summary: Summary) -> Iterator[Section]:
         losses = sorted(tested["log_loss"].items(), key=lambda item: item[1])
         noise = log_loss_noise(tested["transitions"])
         yield Section(
-            f"{_assessment(summary)} Below, lower is better; a gap under {noise:.2f} may be chance.",
+            f"{_assessment(summary)} Below, lower is better; "
+            f"a gap under {noise:.2f} may be chance.",
             ["Method", "Log loss", "Gap"],
             [[method, f"{x:.3f}", f"{x - losses[0][1]:.3f}"] for method, x in losses],
         )

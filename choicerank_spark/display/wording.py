@@ -13,12 +13,12 @@ COMMON_PART = "The common part is the share of all transitions that are put on t
 
 
 def graph_size(sizes: Sizes) -> str:
-    """Give a graph's size."""
+    """Return a graph's size in words, as in '3 nodes, 2 edges'."""
     return f"{counted(sizes['nodes'], 'node')}, {counted(sizes['edges'], 'edge')}"
 
 
 def solver_outcome(summary: Summary) -> str:
-    """Say how the solver ended."""
+    """Return a sentence that says how the solver ended."""
     return (
         f"{'Converged' if summary['converged'] else 'NOT converged'} after "
         f"{counted(summary['rounds'], 'round')} on {summary['engine']}: "
@@ -27,7 +27,7 @@ def solver_outcome(summary: Summary) -> str:
 
 
 def learnt_chapters(summary: Summary) -> list[Chapter]:
-    """Say what a fit found out beside its flows, in one chapter or none."""
+    """Return a chapter on the decay and the coefficients that a fit found, if it found any."""
     sections = list(_learnt_sections(summary))
     return [Chapter("What the fit learnt", sections)] if sections else []
 
@@ -47,12 +47,12 @@ def _learnt_sections(summary: Summary) -> Iterator[Section]:
 
 
 def coverage(summary: Summary) -> Iterator[Section]:
-    """Say how often an evaluation's ranges held, if it had any."""
+    """Yield a section on how often an evaluation's count intervals held, if it had any."""
     found = {method: x for method, x in summary["coverage"].items() if x["edges"]}
     if found:
         yield Section(
-            f"How often the range held the true count, on edges that expect {MIN_SCORED_COUNT} or more. "
-            "The width is the median, over the expected count.",
+            f"How often the range held the true count, on edges that expect {MIN_SCORED_COUNT} "
+            "or more. The width is the median, over the expected count.",
             ["Method", "Edges", "Held", "Width"],
             [
                 [method, f"{x['edges']:,}", f"{x['covered']:.1%}", f"{x['median_width']:.2f}"]

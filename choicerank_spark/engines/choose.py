@@ -69,7 +69,7 @@ def require_engine(workspace: Workspace, engine: str, settings: Settings) -> Non
 def why_unusable(
     engine: str, graph: Graph, resources: Resources, extra_edge_bytes: int = 0
 ) -> str | None:
-    """Say why `local` or `blocks` cannot take this graph here, if so."""
+    """Return why `local` or `blocks` cannot take this graph here, or None if it can."""
     nodes = max(graph.vertex_rows, graph.distinct_ends)
     needed = nodes * (DRIVER_BYTES_PER_NODE[engine] + graph.id_bytes - 8)
     if engine == "local":
@@ -87,7 +87,8 @@ def why_unusable(
     if nodes > MAX_DRIVER_NODES:
         return f"it takes at most {MAX_DRIVER_NODES:,} nodes"
     if needed > resources.memory:
-        return f"it needs {needed / 1e9:.3g} GB on the driver, which can spare {resources.memory / 1e9:.3g}"
+        spare = resources.memory / 1e9
+        return f"it needs {needed / 1e9:.3g} GB on the driver, which can spare {spare:.3g}"
     return None
 
 
@@ -98,7 +99,7 @@ def choose_engine(
     intervals: bool = False,
     has_scratch: bool = True,
 ) -> tuple[str, str]:
-    """Return an engine and the reason. One that was asked for by name is never swapped."""
+    """Return an engine's name and the reason for it. One that was asked for is never swapped."""
     # Where no other engine may stand in, a JVM that stays below its limit is worth hoping for.
     resources = Resources.of(spark, cautious=asked == "auto" and not intervals)
     extra = gibbs.SAMPLER_BYTES_PER_EDGE if intervals else 0
@@ -126,7 +127,7 @@ def choose_engine(
 
 
 def cluster_is_faster(graph: Graph, resources: Resources) -> bool:
-    """Compare the estimated rounds of `local` and `blocks`."""
+    """Tell whether a round is estimated to be faster on `blocks` than on `local`."""
     if not resources.cluster_cores:
         return False
     work = graph.edge_rows * EDGE_SECONDS
@@ -145,7 +146,7 @@ def open_engine(
     partitions: int | None = None,
     durable: bool = False,
 ) -> Iterator[tuple[Engine, Graph]]:
-    """Yield the engine and its graph, in which repeated edges are merged.
+    """Lay a graph out on an engine, and yield the engine and the graph with its repeats merged.
 
     Engines notice repeats for free as they lay edges out, so only a graph that has some pays.
     """
@@ -213,7 +214,7 @@ def _require_graphframes(spark: SparkSession) -> None:
 
 
 def _partitions(spark: SparkSession, edges: int, most_edges: int) -> int:
-    """Use every core once tasks are worth starting, and keep each task's share bounded."""
+    """Return enough partitions to use every core and to keep each task's edges bounded."""
     busy = min(_cores(spark), 1 + edges // 250_000)
     return int(busy * -(-edges // (most_edges * busy)))
 

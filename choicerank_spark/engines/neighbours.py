@@ -1,4 +1,4 @@
-"""The features of `core.structure`, for numbered edges on the cluster."""
+"""Compute the edge features of `core/weights/structure` by joins, on numbered edges."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def _sets(edges: DataFrame) -> DataFrame:
 
 
 def _compared(pairs: DataFrame, sets: DataFrame, limit: int) -> DataFrame:
-    """Look the first members of each pair's smaller set up in the larger."""
+    """Return each pair with the sums that `structure.overlap` needs."""
     parts = sets.selectExpr("node", "other AS member", "1D / other_size AS part")
     # In the order of a hash, so that the first few are a fair sample.
     rank = F.row_number().over(Window.partitionBy("node").orderBy(F.xxhash64("member"), "member"))

@@ -38,7 +38,10 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
 
 
 def number_nodes_and_edges(graph: Graph, workspace: Workspace) -> tuple[DataFrame, DataFrame]:
-    """Return the node table and the numbered edges. Integers from 0 up are their own numbers."""
+    """Return the node table and the numbered edges. The numbers may have gaps.
+
+    Ids that are integers from 0 up are their own numbers.
+    """
     edges = frame_of(graph.edges)
     if graph.integer_id_type or graph.id_type in INTEGERS:
         nodes = workspace.materialize(_all_nodes(graph), "nodes")

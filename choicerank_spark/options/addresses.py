@@ -1,4 +1,4 @@
-"""What the spelling of a source or an output tells, with no session to ask."""
+"""How users name tables, paths and the parts of an output. Nothing here needs a session."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ TABLES = ("vertices", "edges")
 
 
 def is_table(source: object) -> TypeGuard[str]:
-    """Tell a table's name from a path."""
+    """Tell whether a source is the name of a catalog table, as in `table:shop.links`."""
     return isinstance(source, str) and source.startswith(TABLE_PREFIX)
 
 
 def is_remote(path: str) -> bool:
-    """Tell whether a path is the URI of a store."""
+    """Tell whether a path is a URI other than `file:`, such as `s3a://bucket/key`."""
     return bool(re.match(r"(?!file:)[A-Za-z][\w+.-]+:/", path))
 
 

@@ -59,7 +59,11 @@ G = TypeVar("G", bound=OptionGroup)
 
 @dataclass(frozen=True)
 class Call:
-    """Comes first among the bases. The groups follow, in the order of --help."""
+    """The arguments of one call of a public function.
+
+    A subclass lists this class first among its bases, and then its groups of options in the order
+    of `--help`.
+    """
 
     def __post_init__(self) -> None:
         for group in self.option_groups():
@@ -67,7 +71,7 @@ class Call:
 
     @classmethod
     def option_groups(cls) -> list[type[OptionGroup]]:
-        """Return the groups of options."""
+        """Return the groups of options that this call takes."""
         return [base for base in cls.__bases__ if issubclass(base, OptionGroup)]
 
     def part(self, group: type[G], **changes: object) -> G:
@@ -220,11 +224,11 @@ class MemoryCall(Call, Settings, TrafficTables, TableOptions, SampleOptions, Gra
     beta: float | PerNode = Settings.beta  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        """Check nothing yet: a prior for each node is no `Settings`."""
+        """Check nothing yet, since `Settings` would refuse a prior that is given by node."""
 
 
 def with_signature_of(call: Callable[P, C]) -> Callable[[Callable[[C], R]], Callable[P, R]]:
-    """Give a function of one `Call` the signature of that class."""
+    """Turn a function of one `Call` into a function that takes that class's fields."""
     options = [x.name for group in cast(type[Call], call).option_groups() for x in fields(group)]
     declared = inspect.signature(call).parameters
     order = [*(name for name in declared if name not in options), *options]
@@ -245,7 +249,7 @@ def with_signature_of(call: Callable[P, C]) -> Callable[[Callable[[C], R]], Call
 
 
 def check_options(groups: Iterable[type[OptionGroup]], given: Mapping[str, object]) -> None:
-    """Refuse bad values among those given, with no need for a command's tables."""
+    """Refuse any bad value among the options that are given, without reading any table."""
     for group in groups:
         group(**{x.name: given[x.name] for x in fields(group) if x.name in given})
 

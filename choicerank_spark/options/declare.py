@@ -18,7 +18,7 @@ Conditions = str | Sequence[str] | Mapping[str, object]
 
 @dataclass(frozen=True)
 class OptionGroup:
-    """Options that belong together. A group that exists has been checked."""
+    """Options that belong together. Their values are checked when the group is made."""
 
     title: ClassVar[str] = "columns (by name, or by position from 1)"  # its section of --help
 
@@ -34,12 +34,12 @@ class OptionGroup:
 
 
 def option(default: T, kind: OptionType, text: str) -> T:
-    """Declare a keyword argument that is also a flag."""
+    """Return a dataclass field that is both a keyword argument and a flag, with this help."""
     return field(default=default, metadata={"kind": kind, "help": text})
 
 
 def flag(name: str) -> str:
-    """Spell an option as on the command line."""
+    """Return the flag for an option's name, such as `--max-rounds` for `max_rounds`."""
     return "--" + name.replace("_", "-")
 
 
@@ -69,7 +69,7 @@ def require(holds: bool, name: str, value: object, expected: str) -> None:
 
 
 def checked_count(name: str, value: int) -> int:
-    """Return a whole number of 1 or more as Python's own, since Spark takes none of NumPy's."""
+    """Refuse a value below 1, and return it as a Python int, since Spark takes no NumPy int."""
     _check_kind(name, value, int)
     require(value > 0, name, value, "1 or more")
     return int(value)

@@ -1,4 +1,4 @@
-"""The options beyond the model's, in the groups that commands share."""
+"""The options other than the model's, in the groups that commands share."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon":
 
 @dataclass(frozen=True, kw_only=True)
 class OutputOptions(OptionGroup):
-    """Where a command works and writes."""
+    """Whether an output may be replaced, and where temporary data goes."""
 
     title = "output"
 
@@ -43,7 +43,7 @@ class OutputOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class EngineOptions(OptionGroup):
-    """What passes the messages."""
+    """Which engine passes the messages, and on how many partitions."""
 
     title = "engine"
 
@@ -63,7 +63,7 @@ class EngineOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class ReportOptions(OptionGroup):
-    """The page that a fit can write."""
+    """Whether a fit writes its HTML report."""
 
     title = OutputOptions.title
 
@@ -92,7 +92,7 @@ class ShowOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(ReportOptions):
-    """Where a fit starts, and what it writes beside the estimate."""
+    """Where a fit starts, where it saves its state, and what it adds to its output."""
 
     title = "starting, resuming and extras"
 
@@ -114,7 +114,7 @@ class FitOptions(ReportOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions(OptionGroup):
-    """How two tables from two systems are made to meet."""
+    """Which rows of the two tables are used, and how their ids are matched."""
 
     title = "tables as they come"
 
@@ -131,7 +131,7 @@ class TableOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class TrafficTables(OptionGroup):
-    """The traffic in two tables."""
+    """The departures and the arrivals as two tables, in place of the vertices."""
 
     title = TableOptions.title
 
@@ -141,7 +141,7 @@ class TrafficTables(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class SampleOptions(OptionGroup):
-    """Observed transitions, and what to learn from them."""
+    """A sample of observed transitions, and the features whose effect to learn from it."""
 
     title = "learning from a sample"
 
@@ -184,7 +184,7 @@ class EdgeColumns(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class CountColumns(OptionGroup):
-    """The column that makes an edge table a table of transitions."""
+    """The name of the column of counts in a table of transitions."""
 
     count_column: str | None = option(None, str, "transitions: how many (count)")
 
@@ -220,7 +220,7 @@ class GraphColumns(TrafficColumns, WeightColumns, EdgeColumns):
 
 @dataclass(frozen=True, kw_only=True)
 class TextOptions(OptionGroup):
-    """How text files are written. What is left out is detected."""
+    """How text files and workbooks are written. An option that is left out is detected."""
 
     title = "text files and workbooks (detected unless given)"
 
@@ -247,7 +247,7 @@ class TextOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class FilterOptions(OptionGroup):
-    """What `prepare` drops beyond rows that it cannot use."""
+    """Which rows `prepare` drops, besides those that it cannot use."""
 
     title = "filters"
 
@@ -263,7 +263,7 @@ class FilterOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class RawColumns(OptionGroup):
-    """What only one raw format has."""
+    """The options of `prepare` that apply to one format only."""
 
     start_time_column: str | None = option(None, str, "trips: when each began")
     end_time_column: str | None = option(None, str, "trips: when each ended")
@@ -274,6 +274,6 @@ class RawColumns(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class TargetColumns(OptionGroup):
-    """The column of a stationary distribution."""
+    """The name of the column that holds the stationary distribution, for `invert`."""
 
     traffic_column: str | None = option(None, str, "vertices: the distribution (traffic)")

@@ -18,13 +18,13 @@ DEFAULT_MAX_ROUNDS = {"accelerated": 2_000, "mm": 200_000}
 
 
 def auto_or_number(text: str) -> str | float:
-    """Parse `auto` or a number."""
+    """Parse a flag's value that is either `auto` or a number."""
     return text if text == "auto" else float(text)
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoppingOptions(OptionGroup):
-    """When the solver stops."""
+    """When the solver stops, and whether a fit that has not converged is accepted."""
 
     title = "solver"
 
@@ -39,7 +39,7 @@ class StoppingOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(StoppingOptions):
-    """What to estimate, and how precisely."""
+    """The options of the model and the solver: what to estimate, and how precisely."""
 
     title = "model and solver"
 
@@ -133,24 +133,24 @@ class Settings(StoppingOptions):
 
     @property
     def initial_trust(self) -> float:
-        """Return the trust in the arrivals, unless an overload is found."""
+        """Return the trust in the arrivals with which a fit begins, from 0.01 to 1."""
         return 1.0 if self.traffic_trust in (None, "auto") else float(self.traffic_trust)
 
     @property
     def initial_exit_strength(self) -> float:
-        """Return the exit strength, likewise."""
+        """Return the exit strength with which a fit begins, which is 0 for no exit."""
         return 0.0 if self.exit_strength in (None, "auto") else float(self.exit_strength)
 
     @property
     def remedy(self) -> Literal["soften", "exit"] | None:
-        """Say what is done where the paper's estimate does not exist."""
+        """Return what is done if the paper's estimate does not exist, or None for nothing."""
         if self.traffic_trust != 1:
             return "soften"
         return "exit" if self.exit_strength == "auto" else None
 
     @property
     def has_prior(self) -> bool:
-        """Tell the posterior's mode from the maximum-likelihood fit."""
+        """Tell whether the fit has a prior. Without one it finds the maximum likelihood."""
         return (self.alpha, self.beta) != (1, 0)
 
     @property

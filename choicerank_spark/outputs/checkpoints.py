@@ -49,7 +49,7 @@ def model_parameters(settings: Settings) -> Parameters:
 
 
 def changed_parameters(saved: Parameters, asked: Parameters) -> list[str]:
-    """Name the parameters that differ, also from those of a version that had fewer."""
+    """Return the names of the parameters that differ. An older version saved fewer."""
     # Whichever remedy an older run would have found, its strengths serve the default one.
     trust = "auto" if asked["traffic_trust"] == "auto" else 1
     saved = {
@@ -67,14 +67,17 @@ def changed_parameters(saved: Parameters, asked: Parameters) -> list[str]:
 
 
 def is_same_input(saved: str, digest: str) -> bool:
-    """Compare digests. Before 1.8 the edges' covered distances, so only their count tells."""
+    """Tell whether a saved digest is that of this input.
+
+    Before version 1.8 the edges' digest covered their distances, so only its row count is compared.
+    """
     if WITH_DISTANCES in digest and WITH_DISTANCES not in saved:
         saved, digest = (re.sub(r"(/\d+):[^/]*", r"\1", x, count=1) for x in (saved, digest))
     return saved == digest
 
 
 class Checkpoints:
-    """Holds `round-<n>/strengths` and `round-<n>/state.json`. With no folder it saves nothing."""
+    """Saves a fit in `round-<n>/strengths` and `round-<n>/state.json`, if it has a folder."""
 
     def __init__(
         self, folder: StoragePath | None, digest: str, settings: Settings, seconds: float
@@ -102,12 +105,12 @@ class Checkpoints:
         return strengths.select("id", strength=col("next_strength")), Progress(**state["progress"])
 
     def save_if_due(self, engine: Engine, progress: Progress) -> None:
-        """Save once the interval has passed."""
+        """Save the fit if the interval since the last save has passed."""
         if not progress.converged and time.monotonic() - self._last >= self._seconds:
             self.save(engine, progress)
 
     def save(self, engine: Engine, progress: Progress) -> None:
-        """Save now."""
+        """Save the fit now, and remove the earlier saves."""
         if self._folder is None:
             return
         older, partial = self._saves(), self._folder / "_saving"

@@ -1,4 +1,4 @@
-"""The edges output from an engine on the driver, which has all that it needs without a join."""
+"""Build the edges output from the `local` engine's blocks, which needs no join."""
 
 from __future__ import annotations
 

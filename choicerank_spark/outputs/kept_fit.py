@@ -1,4 +1,4 @@
-"""A converged fit, kept with the output until that is written, so that it is never made twice."""
+"""Keep a converged fit with the output until that is written, so that it is never made twice."""
 
 from __future__ import annotations
 
@@ -57,9 +57,9 @@ class Fitted:
 
 
 class KeptFit:
-    """Holds the tables of `Fitted` and, written last, `fit.json`, at a stage of an output's site.
+    """Stores the tables of `Fitted`, and last `fit.json`, in a work area of an output.
 
-    Unlike `Checkpoints` it never stops a run: one for other inputs or parameters replaces it.
+    Unlike `Checkpoints` it never stops a run. A fit for other inputs or parameters replaces it.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class KeptFit:
         self._options = {"version": __version__, "groups": groups, **changeable}
 
     def load(self) -> tuple[Fitted, bool] | None:
-        """Return this graph's fit, and whether it is all that is asked for or only a start."""
+        """Return the kept fit of this graph, if any, and whether it has all that is asked for."""
         path = self._sink.part(_RECORD, self._area)
         record = (
             summary_file.loads(KeptFitRecord, path.read_text(), path) if path.exists() else None
@@ -133,6 +133,6 @@ class KeptFit:
 
 
 def clear(sink: Sink, *areas: str) -> None:
-    """Remove what is stored at these stages."""
+    """Remove the fits that are kept in these work areas."""
     for area in areas:
         sink.discard((_RECORD, *_TABLES), area)

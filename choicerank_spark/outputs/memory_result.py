@@ -1,4 +1,4 @@
-"""Turn a solved node table into arrays and sparse matrices, as `tables` does into DataFrames."""
+"""Turn a solved node table into the arrays and sparse matrices of a `MemoryResult`."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ from choicerank_spark.summary import Summary
 
 @dataclass(frozen=True)
 class MemoryResult(Browsable):
-    """Arrays in the order of `ids`, and CSR matrices with a row for each source."""
+    """The result of `fit_in_memory`.
+
+    Its arrays are in the order of `ids`, and its CSR matrices have a row for each source.
+    """
 
     ids: Sequence[Hashable] = field(repr=False)
     strengths: Floats
@@ -58,7 +61,7 @@ class MemoryResult(Browsable):
 def memory_result(
     graph: MemoryGraph, engine: DriverEngine, summary: Summary, exported: Sequence[pa.Table]
 ) -> MemoryResult:
-    """Gather the result from the edges and any tables that the engine made."""
+    """Return the result of a fit, from its engine and the edge tables that it exported."""
     ids, edges = graph.ids, graph.edges
     shape, found = (len(ids), len(ids)), {}
     for table in exported:

@@ -1,4 +1,4 @@
-"""The columns of the two output tables, with or without Spark."""
+"""The names of the columns of the two output tables."""
 
 from choicerank_spark.core.uncertainty import count_intervals, moments
 

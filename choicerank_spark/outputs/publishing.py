@@ -72,11 +72,11 @@ class Output:
 
     @property
     def work(self) -> StoragePath | None:
-        """Return the work folder; None for tables."""
+        """Return the output's work folder, or None if the output is catalog tables."""
         return self.sink.work
 
     def summary(self, area: str | None = None) -> Summary | None:
-        """Return the summary, if a complete result of ours is here, or waits at the stage."""
+        """Return the summary of the complete result that is here or in a work area, or None."""
         part = self.sink.part(SUMMARY, area)
         try:
             return summary_file.loads(Summary, part.read_text(), self) if part.exists() else None
@@ -84,14 +84,14 @@ class Output:
             return None
 
     def table_address(self, name: str) -> str:
-        """Return where `vertices` or `edges` is, and refuse an output that is not complete."""
+        """Return the path or name of `vertices` or `edges`, and refuse an incomplete output."""
         summary_file.require_tables(self.summary(), self)
         if not self.sink.part(name).exists():
             raise summary_file.incomplete(self)
         return self.sink.address(name)
 
     def queries(self, area: str | None = None) -> ResultQueries:
-        """Open the tables for look-ups, which need no job if the files are at hand."""
+        """Open the tables for look-ups, without Spark if this process can read the files."""
         if isinstance(self.sink, FolderSink):
             folder = self.sink.part("edges", area).parent
             if is_locally_shared(self._spark, folder) and has_default_parquet_settings(self._spark):
@@ -102,7 +102,7 @@ class Output:
 
     @contextlib.contextmanager
     def claimed(self, inputs: Iterable[object], overwrite: bool) -> Iterator[None]:
-        """Be the output's only writer for a block.
+        """Hold the claim on the output for the length of a block, as its only writer.
 
         Refuse an output that would harm an input or someone's files, is in use, or is not writable.
         """
@@ -182,6 +182,7 @@ class Output:
         self._discard_unfinished()
 
     def _finish(self, waiting: Summary) -> None:
+        """Put in place the result that an interrupted run left, or discard it if damaged."""
         log.info("Finishing the output that an interrupted run left for %s.", self)
         part = self.sink.part(SUMMARY)
         if part.exists() and self.summary() is None and part.read_text():
@@ -219,6 +220,7 @@ class Output:
         self.sink.discard((SUMMARY, *(PARTS if self.work else TABLES)), "new")
 
     def _refuse_occupied(self) -> None:
+        """Refuse to replace an earlier result without `--overwrite`, or anything else at all."""
         if self.summary() is not None:
             if not self.may_replace:
                 raise InputError(f"{self} holds an earlier result. Pass --overwrite to replace it.")
@@ -229,6 +231,7 @@ class Output:
             )
 
     def _refuse_overlap(self, source: object) -> None:
+        """Refuse an input that writing this output could destroy."""
         if is_table(source) and isinstance(self.sink, TableSink):
             table = Table.named(self._spark, source)
             clash = any(self.sink.part(name).holds(table) for name in (SUMMARY, *TABLES))
@@ -263,4 +266,4 @@ class Output:
 
 
 class _RowsMissing(SetupError):
-    """A table of a result is not all there."""
+    """Raised when a written table has another number of rows than its summary says."""

@@ -59,7 +59,7 @@ class Result(Browsable):
 
 @dataclass(frozen=True)
 class WrittenResult(Browsable):
-    """What a command gives in place of a `Result` when it runs with no Spark."""
+    """A result that is only in its output, as a command returns it when there is no Spark."""
 
     summary: Summary
     output: Output
@@ -69,7 +69,7 @@ class WrittenResult(Browsable):
 
 
 def edges_of(source: Result | T) -> DataFrame | T:
-    """Let a result stand for its edges."""
+    """Return the edges of a `Result`, and any other source as it is."""
     return source.edges if isinstance(source, Result) else source
 
 

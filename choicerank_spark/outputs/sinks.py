@@ -1,6 +1,7 @@
-"""The two kinds of place for an output: a folder, and tables in a catalog.
+"""The two kinds of sink for an output: a folder, and tables in a catalog.
 
-A part such as `edges` has its final place, and one at each *stage* where it may wait.
+A *part* of an output is `vertices`, `edges`, the report or the summary. It waits in a *work area*,
+such as `new`, until it takes its final location.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ _TRIAL = "_trial"
 
 
 class FolderSink:
-    """Parts wait in a work folder on the same file system, and are moved into place."""
+    """An output folder. Parts wait in a work folder on the same file system, and are then moved."""
 
     def __init__(self, spark: SparkSession | None, root: StoragePath) -> None:
         self._spark, self.root = spark, root
@@ -50,16 +51,16 @@ class FolderSink:
         self.work = self._inside if is_top else root.parent / f"_{root.name}.work"
 
     def part(self, name: str, area: str | None = None) -> StoragePath:
-        """Return where a part is, or where it waits."""
+        """Return the path of a part, in its final location or in a work area."""
         return (self.work / area if area else self.root) / name
 
     def read(self, name: str, area: str | None = None) -> DataFrame:
-        """Return a part's rows."""
+        """Return a part's rows as a DataFrame."""
         assert self._spark is not None
         return read_parquet(self._spark, self.part(name, area))
 
     def relation(self, name: str, area: str, backend: Backend) -> Relation:
-        """Return them for a run to work on."""
+        """Return a waiting part's rows as a relation of this backend."""
         return open_parquet(backend, self.part(name, area))
 
     def address(self, name: str) -> str:
@@ -67,11 +68,11 @@ class FolderSink:
         return self.part(name).path
 
     def write(self, name: str, area: str, table: Writable, workspace: Workspace) -> None:
-        """Write a part where nothing is."""
+        """Write a part into a work area, where it must not exist yet."""
         write_parquet(table, self.part(name, area))
 
     def count(self, name: str, area: str | None) -> int:
-        """Count a part's rows; 0 unless both this process and Spark see its files."""
+        """Count a part's rows, or return 0 unless both this process and Spark see its files."""
         return count_rows(self._spark, self.part(name, area))
 
     def paths(self) -> list[str]:
@@ -79,7 +80,7 @@ class FolderSink:
         return [self.root.path, self.work.path]
 
     def find_work(self) -> None:
-        """Take the work folder that an earlier run used, or else one that may be looked into."""
+        """Choose the work folder that an earlier run used, or else one that can be listed."""
         try:
             self.work.children()
         except OSError:
@@ -98,7 +99,7 @@ class FolderSink:
         return is_file or not all(map(is_claim_file, names))
 
     def try_writing(self, may_move: bool) -> None:
-        """Write and move as a result would. If the folder above forbids it, work in the output."""
+        """Write and move a file as a result would. If the parent forbids it, work in the output."""
         try:
             self._try_writing()
         except SetupError:
@@ -150,7 +151,7 @@ class FolderSink:
 
 
 class TableSink:
-    """Parts wait in tables named `<name>_<part>__<stage>`, and are copied over the old rows."""
+    """Catalog tables. Parts wait in `<name>_<part>__<area>`, and then overwrite the old rows."""
 
     work = None
 
@@ -158,16 +159,16 @@ class TableSink:
         self._spark, self.root = root.spark, root
 
     def part(self, name: str, area: str | None = None) -> Table:
-        """Return where a part is, or where it waits."""
+        """Return the table of a part, in its final location or in a work area."""
         return self.root.suffixed(f"_{name.split('.')[0]}" + (f"__{area}" if area else ""))
 
     def read(self, name: str, area: str | None = None) -> DataFrame:
-        """Return a part's rows."""
+        """Return a part's rows as a DataFrame."""
         self.part(name, area).refresh()
         return self.part(name, area).read()
 
     def relation(self, name: str, area: str, backend: Backend) -> Relation:
-        """Return them for a run to work on."""
+        """Return a waiting part's rows as a relation of this backend."""
         return backend.relation(self.read(name, area))
 
     def address(self, name: str) -> str:
@@ -176,7 +177,7 @@ class TableSink:
         return TABLE_PREFIX + self.part(name).quoted
 
     def write(self, name: str, area: str, table: Writable, workspace: Workspace) -> None:
-        """Write a part where nothing is."""
+        """Write a part into a work area, where it must not exist yet."""
         part = self.part(name, area)
         if not isinstance(table, pa.Table):
             part.write(workspace.frame(table) if isinstance(table, Relation) else table)
@@ -197,7 +198,7 @@ class TableSink:
         return [path for name in TABLES if (path := self.part(name).location())]
 
     def find_work(self) -> None:
-        """Do nothing, since the waiting tables have one place."""
+        """Do nothing, since the waiting tables have fixed names."""
 
     def is_occupied(self) -> bool:
         """Tell whether any of the tables exists."""

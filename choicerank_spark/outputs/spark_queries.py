@@ -1,4 +1,4 @@
-"""`ResultQueries` on Spark, for results in a catalog, on a cluster's storage, or not yet written."""
+"""`ResultQueries` on Spark, for a result in a catalog, on remote storage or not yet written."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from choicerank_spark.spark.arrow import to_arrow
 
 @dataclass(frozen=True)
 class SparkQueries:
-    """See `ResultQueries`."""
+    """Answers the `ResultQueries` from two DataFrames."""
 
     vertices: DataFrame
     edges: DataFrame

@@ -1,4 +1,4 @@
-"""`summary.json`: the record of a run, and the mark of a complete output."""
+"""Write and read `summary.json`, which records a run and marks its output as complete."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def with_header(command: str, record: Record) -> Record:
 
 
 def to_json_values(value: object) -> Any:
-    """Convert to what strict JSON holds. Numbers that are not finite become null."""
+    """Convert a value to what strict JSON can hold. Numbers that are not finite become None."""
     if isinstance(value, dict):
         return {key: to_json_values(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -47,7 +47,7 @@ def has_tables(summary: Summary) -> bool:
 
 
 def require_tables(summary: Summary | None, where: object) -> Summary:
-    """Refuse an output that has no summary, or by its summary no tables."""
+    """Return the summary, and refuse an output that has none or that has no tables."""
     if summary is None:
         raise incomplete(where)
     if not has_tables(summary):
@@ -59,7 +59,7 @@ def require_tables(summary: Summary | None, where: object) -> Summary:
 
 
 def incomplete(where: object) -> InputError:
-    """Say that an output cannot be opened."""
+    """Return the error for an output that cannot be opened."""
     return InputError(
         f"{where} is not a complete output of fit or prepare: its tables or its summary.json "
         "are missing or damaged. Check the path, and that the run finished."
@@ -67,7 +67,7 @@ def incomplete(where: object) -> InputError:
 
 
 def dumps(record: Mapping[str, object]) -> str:
-    """Write a summary."""
+    """Return a summary or another record as JSON text."""
     return json.dumps(record, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
 

@@ -31,7 +31,7 @@ NODE_COLUMNS = [
 
 
 def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
-    """Return the vertices output."""
+    """Return the vertices output, from the exported node table."""
     extra = {name: col(name) for name in STRENGTH_INTERVAL_COLUMNS if name in nodes.columns}
     # An id that only the edges have may not fit the vertices' type.
     given = col("id").cast(graph.id_types["id"] if all_listed else graph.id_type)
@@ -89,7 +89,7 @@ def _by_number(edges: Relation) -> Relation:
 
 
 def _with_flows(nodes: Relation, edges: Relation, decay: float, hint: str | None) -> Relation:
-    """Work the flows out from the input, so that no table of the edges' size need be stored."""
+    """Compute the flows by joining the nodes to the input, so that no edge table is stored."""
     number, present = col("node").cast("bigint"), edges.columns
     targets = nodes.select(dst=col("id"), dst_strength=col("strength"), dst_node=number)
     sent = {f"src_{name}": col(name) for name in ("normaliser", "max_log_weight", "placed")}

@@ -1,4 +1,4 @@
-"""Values that are computed from many rows. All but `count` pass over nulls."""
+"""Aggregates of a column's values. All but `count` ignore nulls."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def count_distinct(values: Expression | str) -> Aggregate:
 
 
 def approx_count_distinct(values: Expression | str) -> Aggregate:
-    """Do so to a tenth or so on Spark, where that needs no shuffle."""
+    """Count the distinct values, on Spark only to within about a tenth and with no shuffle."""
     return _of("approx_count_distinct({}, 0.1)", values, _count_distinct)
 
 

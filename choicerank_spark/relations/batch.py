@@ -1,4 +1,4 @@
-"""Some rows of a table on Arrow. A column is computed only if something asks for it."""
+"""A batch of a table's rows on Arrow, whose columns are computed only when they are needed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Computation: TypeAlias = "Callable[[Batch], Values]"
 
 
 class Batch:
-    """Holds each column, and each value that expressions share, once it has been computed."""
+    """Some rows of a table. It caches each column and each expression that has been computed."""
 
     def __init__(self, size: int, columns: Mapping[str, Callable[[], pa.Array]]) -> None:
         self.size, self.columns = size, columns
@@ -23,7 +23,7 @@ class Batch:
 
     @classmethod
     def of(cls, columns: Mapping[str, pa.Array]) -> Batch:
-        """Hold arrays of one length."""
+        """Return a batch of arrays that have one length."""
         size = len(next(iter(columns.values()), ()))
         return cls(size, {name: partial(columns.__getitem__, name) for name in columns})
 
@@ -40,7 +40,7 @@ class Batch:
         return self._known[computation]
 
     def array(self, computation: Computation) -> pa.Array:
-        """Do the same, and repeat a constant for each row."""
+        """Return what a computation gives for these rows, with a constant repeated for each."""
         values = self.value(computation)
         return repeated(values, self.size) if isinstance(values, pa.Scalar) else values
 
@@ -58,7 +58,7 @@ class Batch:
 
 
 def repeated(value: pa.Scalar, size: int) -> pa.Array:
-    """Make a column of one value. Text is stored once."""
+    """Return a column of one value. Text is dictionary-encoded, so that it is stored once."""
     if value.type != TEXT or not value.is_valid:
         return pa.repeat(value, size)
     first = pa.repeat(pa.scalar(0, pa.int32()), size)

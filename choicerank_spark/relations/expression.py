@@ -37,7 +37,7 @@ def _operator(symbol: str, function: Callable[..., Values]) -> Callable[..., Exp
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """A value for each row. Where an operand is expected, text is a constant, not a name."""
+    """A value for each row. A string that is given as an operand is a constant, not a name."""
 
     sql: str
     compute: Computation
@@ -84,7 +84,7 @@ class Expression:
         return call("round({})", partial(pc.round, round_mode="half_towards_infinity"), self)
 
     def cast(self, kind: str) -> Expression:
-        """Convert to a type of `types`. The two sides write a double differently as text."""
+        """Convert to a type by Spark's name for it. Arrow and Spark write doubles differently."""
         return call(f"try_cast({{}} AS {kind})", lambda x: kernels.cast(x, arrow_type(kind)), self)
 
     def is_null(self) -> Expression:
@@ -92,11 +92,11 @@ class Expression:
         return call("({} IS NULL)", pc.is_null, self)
 
     def is_not_null(self) -> Expression:
-        """Test for a value."""
+        """Test for a value that is not null."""
         return call("({} IS NOT NULL)", pc.is_valid, self)
 
     def is_true(self) -> Expression:
-        """Take null for false."""
+        """Test for true, so that null counts as false."""
         return coalesce(self, False)
 
     def without_nan(self) -> Expression:
@@ -117,15 +117,15 @@ class Expression:
         return Expression(found.sql, when(self.is_not_null(), found).compute)
 
     def contains(self, text: str) -> Expression:
-        """Test for a part."""
+        """Test whether a text contains this one."""
         return self._with_text("contains", pc.match_substring, text)
 
     def starts_with(self, text: str) -> Expression:
-        """Test for a beginning."""
+        """Test whether a text starts with this one."""
         return self._with_text("startswith", pc.starts_with, text)
 
     def ends_with(self, text: str) -> Expression:
-        """Test for an ending."""
+        """Test whether a text ends with this one."""
         return self._with_text("endswith", pc.ends_with, text)
 
     def trim(self, characters: str = " ") -> Expression:
@@ -155,7 +155,7 @@ class Expression:
         return call(template, partial(kernels.translate, old=old, new=new), self)
 
     def lower(self) -> Expression:
-        """Write in small letters."""
+        """Convert to lower case."""
         return call("lower({})", pc.utf8_lower, self)
 
     def substring(self, start: int, length: int) -> Expression:
@@ -172,7 +172,7 @@ class Expression:
         return call("(octet_length({0}) = length({0}))", pc.string_is_ascii, self)
 
     def is_numeral(self, digits: int) -> Expression:
-        """Test for text that comes back from an integer of at most this many digits unchanged."""
+        """Test whether text is at most this many digits, with no sign and no leading zero."""
         # On Spark a cast beats a pattern, but one that fails is slow.
         is_likely = f"{{0}} >= '0' AND {{0}} < ':' AND octet_length({{0}}) <= {digits}"
         template = f"({is_likely} AND string(try_cast({{0}} AS bigint)) <=> {{0}})"
@@ -188,7 +188,7 @@ class Expression:
 
 
 def col(name: str) -> Expression:
-    """Refer to a column by a name of ours. Users' names never come here."""
+    """Refer to a column by its role. A user's own column names must never be passed here."""
     return Expression(f"`{name}`", lambda batch: batch.column(name))
 
 
@@ -289,7 +289,7 @@ def _if_needed(batch: Batch, expression: Expression, rows: int) -> Values:
 
 
 def _literal(value: str | float | bool | None) -> str:
-    """Write a constant. Text goes as its bytes, so no setting or quote can make SQL of it."""
+    """Return a constant as SQL. Text is given as bytes, so that nothing in it is read as SQL."""
     if isinstance(value, str):
         return f"string(X'{value.encode(errors='replace').hex()}')"
     if value is None:

@@ -27,7 +27,7 @@ def number_groups(keys: Sequence[pa.Array]) -> tuple[Ints, int]:
 
 
 def first_rows(groups: Ints) -> Ints:
-    """Return the first row of each of those groups."""
+    """Return the first row of each group, given the groups from `number_groups`."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
 
 

@@ -1,4 +1,4 @@
-"""Spark's `xxhash64`, on both sides.
+"""Spark's `xxhash64`, as SQL and on Arrow.
 
 Saved state knows its input by these hashes, so Arrow's must be Spark's to the bit. Each column's
 hash is the seed of the next one's, which the libraries for XXH64 cannot do by the array.

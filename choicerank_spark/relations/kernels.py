@@ -62,7 +62,7 @@ def groups(texts: pa.Array, pattern: str) -> pa.StructArray:
 
 
 def group(texts: pa.Array, found: pa.StructArray, number: int) -> pa.Array:
-    """Return one of those groups. It is empty where nothing matches."""
+    """Return one group from the result of `groups`. It is empty where nothing matches."""
     return _only(texts.is_valid(), cast(found.flatten()[number - 1], TEXT).fill_null(""))
 
 
@@ -78,7 +78,7 @@ def translate(texts: pa.Array, old: str, new: str) -> pa.Array:
 
 
 def is_numeral(texts: pa.Array, digits: int) -> pa.Array:
-    """Tell texts of at most this many digits, with no leading zero."""
+    """Test whether each text is at most this many digits, with no leading zero."""
     length = pc.binary_length(texts)
     is_plain = pc.or_(pc.equal(length, 1), pc.invert(pc.starts_with(texts, "0")))
     return pc.and_(pc.and_(pc.ascii_is_decimal(texts), pc.less_equal(length, digits)), is_plain)

@@ -1,4 +1,4 @@
-"""Tables of pandas, Polars and Arrow. No library is imported that the caller has not used."""
+"""Convert tables of pandas, Polars and Arrow, importing no library that the caller has not used."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pyarrow as pa
 
 
 def library_of(value: object) -> str:
-    """Name the package that a value's class, or one of its bases, comes from."""
+    """Return `pandas`, `polars` or `pyarrow` for a value from that library, or else ""."""
     roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
     return next((x for x in roots if x in ("pandas", "polars", "pyarrow")), "")
 
@@ -23,7 +23,7 @@ def column_names(value: Any) -> list[str] | None:
 
 
 def is_series(value: object) -> bool:
-    """Tell a pandas Series."""
+    """Tell whether a value is a pandas Series."""
     return (
         library_of(value) == "pandas"
         and hasattr(type(value), "to_frame")
@@ -32,12 +32,15 @@ def is_series(value: object) -> bool:
 
 
 def is_default_index(index: Any) -> bool:
-    """Tell the index that pandas gives by default, which labels nothing."""
+    """Tell whether a pandas index is the default one, which counts from 0 and labels nothing."""
     return index.names == [None] and list(index) == list(range(len(index)))
 
 
 def with_index(table: Any, unnamed: str | None = None) -> Any:
-    """Make a column of a pandas index that has a name, or is given one and labels the rows."""
+    """Turn a pandas index into columns if it has names, or if it has labels and is `unnamed`.
+
+    `unnamed` is the column name to give to an index that has none.
+    """
     if library_of(table) != "pandas":
         return table
     if None not in table.index.names:
@@ -59,7 +62,7 @@ def column_of(table: Any, at: int) -> pa.ChunkedArray:
 
 
 def to_library(library: str, table: pa.Table, given: Any = None) -> Any:
-    """Give a table to the caller in their library, with the index of a table of the same rows."""
+    """Convert a table to the caller's library. In pandas it gets the index of `given`."""
     if library != "pandas":
         return importlib.import_module("polars").from_arrow(table) if library == "polars" else table
     frame = table.to_pandas()
@@ -70,5 +73,5 @@ def to_library(library: str, table: pa.Table, given: Any = None) -> Any:
 
 
 def text_of(value: object) -> str:
-    """Spell an id: 11.0 is what pandas makes of 11."""
+    """Return an id as text. A whole float has no point, since pandas makes 11.0 of 11."""
     return f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)

@@ -37,7 +37,11 @@ MAX_THREADS = 8
 
 
 class ArrowRelation(Relation):
-    """`empty` is a batch with the columns and no rows. No step holds more than `max_bytes`."""
+    """A relation whose partitions yield batches on demand.
+
+    `empty` is a batch with the columns and no rows. A step that would hold more than `max_bytes`
+    raises `NeedsSpark`.
+    """
 
     def __init__(
         self, empty: Batch, partitions: Sequence[Partition], max_bytes: float = math.inf
@@ -274,7 +278,7 @@ def batch_of(columns: Mapping[str, pa.Array]) -> Batch:
 
 
 def empty_batch(types: Mapping[str, pa.DataType]) -> Batch:
-    """Make such a batch with no rows."""
+    """Return a batch with no rows, whose columns have the types that Spark would give them."""
     return Batch.of({name: pa.nulls(0, as_spark_reads(kind)) for name, kind in types.items()})
 
 

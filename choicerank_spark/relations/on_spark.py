@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class SparkRelation(Relation):
-    """Only what `take`, `collect`, `aggregate` and `to_arrow` return reaches the driver."""
+    """A relation on a DataFrame. Rows reach the driver only when a method returns them."""
 
     def __init__(self, frame: DataFrame) -> None:
         self.frame = frame

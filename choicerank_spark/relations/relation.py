@@ -1,4 +1,4 @@
-"""The operations on a table. They are lazy on both sides, as Spark's are."""
+"""The operations on a table. They are lazy on Arrow as they are on Spark."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ JoinType = Literal["inner", "left", "full", "semi", "anti", "cross"]
 
 
 class Relation(ABC):
-    """A table whose columns have names of ours. Two that are combined must be of one class.
+    """A table whose columns are named by role. Two that are combined must be of one class.
 
     On Arrow the rows keep their order, and a group stands where its first row stood.
     """
@@ -26,7 +26,7 @@ class Relation(ABC):
     @property
     @abstractmethod
     def types(self) -> dict[str, str]:
-        """Return the type of each column; see `types`."""
+        """Return Spark's name for the type of each column."""
 
     @property
     def columns(self) -> list[str]:
@@ -90,11 +90,14 @@ class Relation(ABC):
 
     @abstractmethod
     def stack(self, *projections: Mapping[str, Expression]) -> Relation:
-        """Make several rows of each, one for each projection. They have the same names."""
+        """Turn each row into several, one for each projection. They must have the same names."""
 
     @abstractmethod
     def split(self, name: str, separator: str) -> Relation:
-        """Return a text's items that are not empty, as `position`, `item` and `following`."""
+        """Split a text column into a row for each item: its `position`, `item` and `following`.
+
+        Empty items are left out.
+        """
 
     @abstractmethod
     def with_row_number(self, name: str, keys: Sequence[str], order: str) -> Relation:
@@ -126,7 +129,7 @@ class Relation(ABC):
 
 
 def union(tables: Sequence[Relation]) -> Relation:
-    """Put tables under one another, matching columns by name and widening their types."""
+    """Concatenate tables, matching their columns by name and widening their types."""
     if len(tables) == 1:
         return tables[0]
     kinds: dict[str, set[str]] = {}

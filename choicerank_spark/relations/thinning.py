@@ -1,4 +1,4 @@
-"""Keep each of a pair's transitions with some probability, the same way on both sides."""
+"""Binomial thinning: keep each of a pair's transitions with some probability, by a seeded hash."""
 
 from __future__ import annotations
 

@@ -58,17 +58,17 @@ def type_name(kind: pa.DataType) -> str:
 
 
 def is_text(name: str) -> bool:
-    """Tell text, with any collation."""
+    """Tell whether a type is text, with any collation."""
     return name.startswith("string")
 
 
 def is_whole(name: str) -> bool:
-    """Tell a type of whole numbers."""
+    """Tell whether a type holds only whole numbers."""
     return name in INTEGERS or bool(re.fullmatch(r"decimal\(\d+,0\)", name))
 
 
 def is_number(name: str) -> bool:
-    """Tell a type of numbers."""
+    """Tell whether a type holds numbers."""
     return name in (*INTEGERS, "float", "double") or name.startswith("decimal")
 
 

@@ -1,4 +1,4 @@
-"""What every command shares: the session, the guarded output, scratch space and the reader."""
+"""What a command has while it runs: its output, its reader, its scratch space and its notes."""
 
 from __future__ import annotations
 
@@ -45,38 +45,38 @@ class Run:
 
     @property
     def backend(self) -> Backend:
-        """Return where its tables are computed."""
+        """Return the backend that computes this run's tables."""
         return self.reader.backend
 
     @property
     def is_on_arrow(self) -> bool:
-        """Tell whether that is this process."""
+        """Tell whether this run's tables are computed on Arrow, in this process."""
         return isinstance(self.backend, ArrowBackend)
 
     @property
     def workspace(self) -> Workspace:
-        """Return its scratch space."""
+        """Return this run's scratch space."""
         return self.backend.workspace
 
     @property
     def session(self) -> SparkSession | None:
-        """Return its Spark session. A command on this machine's files may have none."""
+        """Return this run's Spark session. A command on this machine's files may have none."""
         return self.workspace.session
 
     @property
     def notes(self) -> Notes:
-        """Return what it tells its user."""
+        """Return this run's warnings and adjustments."""
         return self.reader.notes
 
     def part_of(self, source: Source | HasTables, name: str) -> Source | None:
-        """Return the `vertices` or the `edges` of a result or an output; None for a plain table."""
+        """Return the `vertices` or the `edges` of a result or an output, or None for a table."""
         if isinstance(source, Result):
             return cast("DataFrame", getattr(source, name))
         stored = Output(self.session, source) if is_path(source) else None
         return stored.table_address(name) if stored and stored.summary() else None
 
     def transitions(self, source: Source | HasTables) -> Source:
-        """Let what `prepare` returned or wrote stand for its edges."""
+        """Return the edges if the source is what `prepare` returned or wrote, else the source."""
         edges = self.part_of(source, "edges")
         return cast("Source", source) if edges is None else edges
 
@@ -121,7 +121,10 @@ class Run:
         summary: Summary,
         when_whole: Callable[[], None] = lambda: None,
     ) -> None:
-        """Write the output if there is one."""
+        """Write the parts and the summary, if there is an output.
+
+        `when_whole` is called once the new result is safely stored.
+        """
         if self.output is None:
             when_whole()
             return
@@ -146,7 +149,7 @@ class Run:
         report: DeferredText | None = None,
         when_whole: Callable[[], None] = lambda: None,
     ) -> Result | WrittenResult:
-        """Do the same for `vertices`, `edges` and perhaps a report, and return them."""
+        """Publish `vertices`, `edges` and perhaps a report, and return them as a result."""
         if self.output is None:
             frames = {name: self.workspace.frame(x, keep=True) for name, x in tables.items()}
         self.publish({**tables, **({REPORT: report} if report else {})}, summary, when_whole)

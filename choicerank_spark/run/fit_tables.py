@@ -1,4 +1,4 @@
-"""A finished fit, and the two ways from it to the output tables."""
+"""Build the two output tables of a finished fit, by joins or from the `local` engine's arrays."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from choicerank_spark.summary import Summary
 
 @dataclass(frozen=True)
 class FitTables:
-    """The output tables, still to be computed, and the facts for the summary."""
+    """A finished fit, with the means to compute its output tables."""
 
     run: Run
     graph: Graph
@@ -33,7 +33,7 @@ class FitTables:
 
     @property
     def summary(self) -> Summary:
-        """Return what the summary says of the fit."""
+        """Return the fit's part of the summary."""
         return self.fitted.summary
 
     @property
@@ -60,7 +60,7 @@ class FitTables:
     def with_driver_tables(
         self, engine: LocalEngine, exported: Mapping[str, pa.Table]
     ) -> FitTables:
-        """Take the tables from the engine and its exports, if the driver can write them."""
+        """Return a copy that takes its tables from the engine, if the driver can write them."""
         graph, stages = self.graph, self.run.workspace.stages
         is_plain = all(map(arrow_type, graph.id_types.values()))
         if not (self.run.is_on_arrow or (is_plain and self.run.workspace.can_pass_arrow)):

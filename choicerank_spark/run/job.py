@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Job(Generic[T]):
-    """A command whose arguments have been checked."""
+    """The work of a command whose arguments are checked, ready to run with or without Spark."""
 
     work: Callable[[Run], T]
     inputs: Sequence[object]
@@ -88,11 +88,12 @@ class Job(Generic[T]):
             return result
 
     def again_on_spark(self, needed: NeedsSpark) -> Job[T]:
-        """Return the job that takes over from one that ran with no session."""
+        """Return the job to run on Spark after this one has raised `NeedsSpark`."""
         options = OutputOptions(overwrite=needed.may_overwrite, scratch=self.options.scratch)
         return replace(self, options=options, may_use_arrow=False)
 
     def _on_either_backend(self, workspace: Workspace, output: Output | None) -> T:
+        """Do the work on Arrow if that may be enough, and otherwise on Spark."""
         workspace.probe()
         began = time.perf_counter()
 

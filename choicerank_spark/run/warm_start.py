@@ -1,4 +1,4 @@
-"""Read `--warm-start` whole or not at all, though another run may be replacing it."""
+"""Read the strengths of `--warm-start`, which another run may be replacing at that moment."""
 
 from __future__ import annotations
 

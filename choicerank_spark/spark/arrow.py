@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 
 def release_arrow() -> None:
-    """Empty Arrow's pool, which NumPy cannot reuse."""
+    """Return Arrow's unused memory to the system, since NumPy cannot reuse it."""
     pa.default_memory_pool().release_unused()
 
 
 def to_arrow(frame: DataFrame) -> pa.Table | None:
-    """Collect a DataFrame without pandas. None stands for no rows."""
+    """Collect a DataFrame as an Arrow table without pandas, or return None if it has no rows."""
     older: Any = frame  # the clients of Spark 3.5 have the same under other names
     if hasattr(type(frame), "toArrow"):
         table = frame.toArrow()

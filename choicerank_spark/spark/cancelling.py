@@ -39,7 +39,7 @@ def cancelling(spark: SparkSession | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def keeping_interrupts() -> Iterator[None]:
-    """Raise `KeyboardInterrupt` again where a call cut in half made the clean-up after it fail."""
+    """Raise `KeyboardInterrupt` in place of an error that an interrupt caused in a clean-up."""
     earlier = sys.exc_info()[1]
     try:
         yield

@@ -24,7 +24,7 @@ MIN_HEAP_MIB = 512  # Spark does not start with much less
 
 
 def embedded_properties() -> dict[str, str]:
-    """Size a local Spark to this machine, leaving the larger share of memory to Python."""
+    """Return the properties of a local Spark that leaves most of the memory to Python."""
     huge_pages = " -XX:+UseTransparentHugePages" if sys.platform == "linux" else ""
     return {
         EMBEDDED: "true",
@@ -44,7 +44,7 @@ def embedded_properties() -> dict[str, str]:
 
 
 def start_embedded(engine: str, jars: str | None, given: Mapping[str, str]) -> SparkSession:
-    """Start it with the given properties, and with the GraphFrames jar if the engine needs it."""
+    """Start a local Spark with these properties, and with GraphFrames if the engine needs it."""
     from pyspark.sql import SparkSession
 
     _require_java()

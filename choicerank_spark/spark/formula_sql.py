@@ -61,12 +61,12 @@ class Sql(NDArrayOperatorsMixin):
 
 
 def column(text: str) -> Floats:
-    """Return an expression that a formula can take for an array."""
+    """Return a SQL expression that a formula can use as if it were an array."""
     return cast(Floats, Sql(text))
 
 
 def sql(value: object) -> str:
-    """Write an expression or a number."""
+    """Return the SQL text of an expression or a number."""
     if isinstance(value, Sql):
         return value.text
     if np.asarray(value).dtype == bool:
@@ -76,7 +76,7 @@ def sql(value: object) -> str:
 
 
 def codegen_stable_sql(value: object) -> str:
-    """Write it for the node table, so that Spark generates the same code for other coefficients.
+    """Return SQL for the node table whose generated code does not depend on its numbers.
 
     A number would stand in the code, and the JVM would compile each round's anew. An array is
     handed to the code instead, as long as its index is not a constant.
@@ -85,7 +85,7 @@ def codegen_stable_sql(value: object) -> str:
 
 
 def evaluate(formula: Callable[[NodeColumns], T], constants: Mapping[str, float]) -> T:
-    """Apply a formula to columns, of which some are known numbers."""
+    """Apply a formula to the node table's columns as SQL. The `constants` are plain numbers."""
     view = NodeColumns(
         lambda name: np.float64(constants[name]) if name in constants else Sql(f"`{name}`")
     )
@@ -96,7 +96,7 @@ def evaluate(formula: Callable[[NodeColumns], T], constants: Mapping[str, float]
 def evaluate_on_edges(
     formula: Callable[[EdgeView], T], present: Collection[str], constants: Mapping[str, float]
 ) -> tuple[T, dict[str, list[str]]]:
-    """Apply a formula to edges with these columns. Also return what it reads at each end."""
+    """Apply a formula to edges as SQL. Also return the node columns it reads at each end."""
     read: dict[str, set[str]] = {"src": set(), "dst": set()}
 
     def edge(name: str) -> Floats:

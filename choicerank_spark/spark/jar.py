@@ -21,7 +21,7 @@ def version_of(text: str) -> tuple[int, ...]:
 
 
 def spark_jars() -> list[str]:
-    """Name the jars of the Spark that this process would start."""
+    """Return the file names of the jars of the Spark that this process would start."""
     from pyspark.find_spark_home import _find_spark_home
 
     folder = Path(os.environ.get("SPARK_HOME") or _find_spark_home()) / "jars"
@@ -75,7 +75,7 @@ def maven_command(wanted: str) -> list[str]:
 
 
 def how_to_add(wanted: str) -> str:
-    """Say how to give a session this jar."""
+    """Return the sentences that tell a user how to give a session this jar."""
     _, artifact, version = wanted.split(":")
     companion = artifact.replace("graphframes-", "graphframes-graphx-")
     return (

@@ -1,4 +1,4 @@
-"""Say that Spark's JVM has died and why, where Py4J would say "Connection refused"."""
+"""Report that Spark's JVM has died and why, where Py4J would only say "Connection refused"."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _DEBUG = "Set CHOICERANK_DEBUG=1 to see its log."
 
 
 def keep_log(log: IO[bytes]) -> None:
-    """Keep a JVM's log, in which to look for its last words."""
+    """Keep a JVM's log, so that the cause of a crash can be looked up in it."""
     if os.fstat(log.fileno()).st_size or not _logs:  # a second session shares the first's JVM
         _logs.append(log)
     else:
@@ -30,7 +30,7 @@ def keep_log(log: IO[bytes]) -> None:
 
 @contextlib.contextmanager
 def explaining_crash() -> Iterator[None]:
-    """Replace the error of a call to a JVM that is gone."""
+    """If the block fails because the JVM is gone, raise an error that gives the cause."""
     try:
         yield
     except Exception as error:
@@ -54,7 +54,7 @@ def _is_lost_call(error: BaseException | None) -> bool:
 
 
 def _cause() -> str | None:
-    """Return None if the JVM lives, or is not this process's to watch."""
+    """Return why the JVM died, or None if it is alive or this process cannot tell."""
     context = getattr(sys.modules.get("pyspark"), "SparkContext", None)
     gateway = getattr(context, "_gateway", None)
     if gateway is None:

@@ -1,4 +1,4 @@
-"""Keep the JVM's log from drowning a run's own progress."""
+"""Keep the JVM's log out of a run's own progress messages."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def output_to(log: IO[bytes]) -> Iterator[None]:
-    """Redirect both streams. A JVM that starts in the block inherits them, and stays quiet."""
+    """Send standard output and error to a file, also for a JVM that starts in the block."""
     sys.stdout.flush()
     sys.stderr.flush()
     noisy = () if os.environ.get("CHOICERANK_DEBUG") else (1, 2)
@@ -32,7 +32,7 @@ def output_to(log: IO[bytes]) -> Iterator[None]:
 
 
 def quiet_default_logging() -> None:
-    """Log errors only, unless spark-submit's user chose a level: the default is pages a round."""
+    """Have the JVM log errors only, unless the user of spark-submit has chosen a level."""
     from pyspark import SparkConf, SparkContext
 
     SparkContext._ensure_initialized()
@@ -52,7 +52,7 @@ def quiet_default_logging() -> None:
 
 @contextlib.contextmanager
 def muted(spark: SparkSession, *loggers: str) -> Iterator[None]:
-    """Hold back JVM loggers that would print a warning every round."""
+    """Set these JVM loggers to errors only for a block. They would warn in every round."""
     levels = {}
     if is_classic(spark):
         log4j = jvm(spark).org.apache.logging.log4j

@@ -25,7 +25,7 @@ def core_count() -> int:
 
 
 def limit_arrow_threads() -> None:
-    """Hold pyarrow to those cores, since it counts the host's."""
+    """Limit pyarrow's threads to `core_count`, since pyarrow counts the host's cores."""
     import pyarrow as pa
 
     pa.set_cpu_count(min(pa.cpu_count(), core_count()))
@@ -48,7 +48,7 @@ def total_memory() -> int:
 
 
 def spare_memory() -> int:
-    """Return what a fit may take: half of the memory, and no more than is free."""
+    """Return the bytes that a fit may use: half of the memory, and no more than is free."""
     free = re.search(r"MemAvailable:\s*(\d+)", _read(Path("/proc/meminfo")))
     half = total_memory() // 2
     return min(half, int(free[1]) * 1024) if free else half

@@ -1,4 +1,4 @@
-"""Which Spark this package runs on, and the advice that fits each vendor where it does not."""
+"""Check that the installed Spark is supported, with advice for each vendor where it is not."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def require_pyspark() -> None:
 
 
 def can_start_spark() -> bool:
-    """Tell a full pyspark from a client for Spark Connect alone, such as pyspark-client."""
+    """Tell whether pyspark can start a JVM, which a client such as pyspark-client cannot."""
     import pyspark
 
     return hasattr(pyspark, "SparkContext")
@@ -50,7 +50,7 @@ def require_connect_client() -> None:
 
 
 def missing_arrow_dependency() -> str | None:
-    """Say what this pyspark lacks to run Python on Arrow batches, if anything."""
+    """Return what this pyspark lacks to run Python on Arrow batches, or None."""
     from pyspark.sql.pandas import utils
 
     try:

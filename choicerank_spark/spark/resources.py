@@ -1,4 +1,4 @@
-"""The memory and cores that a session offers, and the way to join a table of a given size."""
+"""The memory and cores that a run may use, and the join strategy that fits within them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ MAX_BROADCAST_BYTES = 1 << 30  # past this a shuffle is no slower
 
 @dataclass(frozen=True)
 class Resources:
-    """What a session offers."""
+    """The memory and cores of the driver and the cluster."""
 
     memory: int  # bytes for Python on the driver
     driver_cores: int
@@ -39,7 +39,7 @@ class Resources:
 
     @classmethod
     def of(cls, spark: SparkSession | None, cautious: bool = True) -> Resources:
-        """Look at a session. If `cautious`, allow for a JVM in this container at its largest."""
+        """Return a session's resources. If `cautious`, allow for its JVM to use its whole heap."""
         memory, cores, limit = machine.spare_memory(), 0, 0
         if spark is not None and is_classic(spark):
             cores = 0 if is_local(spark) else spark.sparkContext.defaultParallelism
@@ -52,19 +52,19 @@ class Resources:
 
 
 def max_collect_bytes(spark: SparkSession) -> int:
-    """Return the most that one job should send the driver, through whose heap it passes."""
+    """Return the most bytes that one job should send to the driver, through its heap."""
     return min(driver_heap(spark) // HEAP_PER_BYTE, MAX_JOB_BYTES)
 
 
 def driver_heap(spark: SparkSession) -> int:
-    """Return the most that the driver's heap can hold."""
+    """Return the size of the driver's heap in bytes."""
     if not is_classic(spark):
         return DEFAULT_HEAP
     return int(jvm(spark).java.lang.Runtime.getRuntime().maxMemory())
 
 
 def join_hint(spark: SparkSession, table_bytes: float) -> str:
-    """Say how to join tables of this size, as Spark's rows, to the edges without running out."""
+    """Return the hint with which a table of this size joins the edges within the heap."""
     if not is_classic(spark):
         fits = table_bytes * HEAP_PER_BYTE <= DEFAULT_HEAP
         return "shuffle_hash" if fits else "merge"

@@ -29,7 +29,7 @@ def running_session() -> SparkSession | None:
 
 
 def is_provided() -> bool:
-    """Tell whether a session runs or awaits this program. It does not import pyspark."""
+    """Tell, without importing pyspark, whether a session exists or was set up for this program."""
     is_running = bool(sys.modules.get("pyspark")) and running_session() is not None
     return is_running or "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ
 

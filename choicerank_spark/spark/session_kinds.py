@@ -12,7 +12,7 @@ EMBEDDED = "spark.choicerank.embedded"
 
 
 def is_classic(spark: SparkSession | None) -> bool:
-    """Tell a session with a JVM at hand from a Spark Connect one, and from none."""
+    """Tell whether this is a session with a JVM, and neither Spark Connect nor None."""
     return spark is not None and "connect" not in type(spark).__module__
 
 

@@ -16,7 +16,7 @@ _DESCRIPTION = "spark.job.description"
 
 
 class Stages:
-    """One stage at a time. A stage that comes again adds to its seconds."""
+    """Tracks which stage a run is in, such as reading or solving, and the seconds in each."""
 
     def __init__(self, spark: SparkSession | None) -> None:
         self._context = spark.sparkContext if spark and is_classic(spark) else None

@@ -39,7 +39,7 @@ class Backend(Protocol):
         """Return the run's session and scratch space."""
 
     def relation(self, rows: Rows) -> Relation:
-        """Take an Arrow table or a DataFrame, whose columns have names of ours."""
+        """Return an Arrow table or a DataFrame as a relation. Its columns must be named by role."""
 
     def materialize(self, rows: Relation, keep: bool = False) -> Relation:
         """Compute rows that are read several times. With `keep`, a result may read them too."""
@@ -50,7 +50,7 @@ class Backend(Protocol):
 
 @dataclass(frozen=True)
 class SparkBackend:
-    """Executors read the input, and only examples and sums reach the driver."""
+    """The backend on which executors read the input, and only examples and sums are collected."""
 
     workspace: Workspace
 
@@ -71,14 +71,14 @@ class SparkBackend:
 
 @dataclass(frozen=True)
 class ArrowBackend:
-    """Reads files on this machine itself, and collects what Spark opens if one job can bring it."""
+    """The backend that computes in this process. It reads local files and collects the rest."""
 
     workspace: Workspace
     memory: float = math.inf
 
     @classmethod
     def within_memory(cls, workspace: Workspace) -> ArrowBackend:
-        """Limit it to what the driver can spare."""
+        """Return a backend that is limited to the memory that the driver can spare."""
         return cls(workspace, Resources.of(workspace.session).memory)
 
     @property
@@ -137,7 +137,7 @@ class ArrowBackend:
 
 
 def materialize_export(backend: Backend, rows: Rows, keep: bool = False) -> Relation:
-    """Take what an engine exported, so that it outlives the engine."""
+    """Return what an engine exported as a relation that outlives the engine."""
     relation = backend.relation(rows)
     return relation if isinstance(rows, pa.Table) else backend.materialize(relation, keep)
 

@@ -1,4 +1,4 @@
-"""Catalog tables, with the operations that outputs need of a `StoragePath`."""
+"""Catalog tables, with the operations that outputs also use on a `StoragePath`."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _FOLDER_IN_THE_WAY = "LOCATION_ALREADY_EXISTS|DELTA_CREATE_TABLE_WITH_NON_EMPTY_
 
 @dataclass(frozen=True)
 class Table:
-    """A table's name, in parts, whether or not it exists."""
+    """A table in a catalog, given by the parts of its name, whether or not it exists."""
 
     spark: SparkSession
     parts: tuple[str, ...]
@@ -47,11 +47,11 @@ class Table:
 
     @property
     def quoted(self) -> str:
-        """Return the name for SQL, in which it stays a name."""
+        """Return the name with each part in backquotes, so that it is safe in SQL."""
         return ".".join(map(quote, self.parts))
 
     def suffixed(self, suffix: str) -> Table:
-        """Return the table beside this one whose name goes on with `suffix`."""
+        """Return the table in the same schema whose name is this one's with a suffix."""
         return replace(self, parts=(*self.parts[:-1], self.parts[-1] + suffix))
 
     def holds(self, other: Table) -> bool:
@@ -88,7 +88,7 @@ class Table:
         return self.spark.table(self.quoted)
 
     def write(self, frame: DataFrame) -> None:
-        """Create a working table of ours, clearing the folder that a killed try left behind."""
+        """Create this working table from a frame, clearing any folder that a killed run left."""
         self.before_change()
         try:
             frame.write.saveAsTable(self.quoted)
@@ -109,13 +109,13 @@ class Table:
         return str(row[0]) if row else ""
 
     def write_text(self, text: str) -> None:
-        """Create it with one row."""
+        """Create the table with one row, whose column `json` holds the text."""
         from pyspark.sql import functions as F
 
         self.write(self.spark.range(1, numPartitions=1).select(F.lit(text).alias("json")))
 
     def delete(self) -> None:
-        """Drop a working table of ours, and its files."""
+        """Drop this working table and its files, if it exists."""
         if not self.exists():
             return
         self.before_change()
@@ -135,7 +135,7 @@ class Table:
         return dict(self.spark.sql(f"SHOW TBLPROPERTIES {self.quoted}").collect())
 
     def kind(self) -> str:
-        """Return `delta`, `plain` for files under Spark's own catalog, or `other`, as Iceberg."""
+        """Return `delta`, `plain` for files under Spark's own catalog, or else `other`."""
         details = self.details()
         if details.get("Provider", "").lower() == "delta":
             return "delta"
@@ -159,5 +159,5 @@ class Table:
 
 
 def quote(name: str) -> str:
-    """Write a name so that SQL takes it for one."""
+    """Return a name in backquotes, so that SQL reads it as one name."""
     return "`" + name.replace("`", "``") + "`"

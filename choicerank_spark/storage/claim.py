@@ -1,4 +1,4 @@
-"""Let one run at a time write to a place.
+"""Let one run at a time write to an output or to a folder of checkpoints.
 
 A run records its claim and then lists the claims. It goes on only if its own is the only one, so
 of two runs that start together at most one goes on; otherwise it withdraws and tries again. This
@@ -37,7 +37,7 @@ MAX_ATTEMPTS = 12  # two runs collide again only if their random waits end toget
 
 
 class ClaimError(SetupError):
-    """Another run holds the place, or has taken it over from this one."""
+    """Raised when another run holds the claim, or has taken it over from this run."""
 
 
 class Claim:

@@ -20,7 +20,7 @@ _RENEWALS = "choicerank.renewals"
 
 
 class ClaimRecords(Protocol):
-    """The claims on one place. Each has an id that is never used again."""
+    """The stored claims on one output. Each has an id that is never used again."""
 
     def renewals(self) -> dict[str, int]:
         """Return the id of each claim, with how often it has been renewed."""

@@ -1,4 +1,4 @@
-"""The file systems behind `place.Place`, each with the same few operations.
+"""The file systems behind a `StoragePath`, each with the same few operations.
 
 Local paths go through Python. Others go through Spark's Hadoop client, with the session's
 credentials, or through pyarrow under Spark Connect, which has no JVM to ask. Each raises `OSError`.
@@ -31,7 +31,7 @@ _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3", "wasb": "abfs", "wasbs": "abfss"}
 
 @dataclass(frozen=True)
 class Entry:
-    """What a listing tells of a file or folder. On an object store, asking again is a request."""
+    """A file or folder in a listing. It is kept, since on an object store asking is a request."""
 
     name: str
     is_folder: bool

@@ -1,4 +1,4 @@
-"""Paths in Delta, Iceberg and Hudi tables, whose folders also hold the files of deleted rows."""
+"""Recognise paths in Delta, Iceberg and Hudi tables, whose files also hold deleted rows."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _LISTINGS_AT_ONCE = 16
 
 @dataclass
 class FoundFiles:
-    """What lies at some paths."""
+    """The data files and the Delta tables at some paths."""
 
     plain: list[StoragePath] = field(
         default_factory=list
@@ -64,7 +64,7 @@ def classify_paths(paths: list[StoragePath], name: str) -> FoundFiles:
 
 
 def is_parquet(file: StoragePath) -> bool:
-    """Tell Parquet by its first bytes."""
+    """Tell whether a file is Parquet, by its first bytes."""
     with file.open() as stream:
         return stream.read(4) == b"PAR1"
 
@@ -106,7 +106,7 @@ def read_delta(
 def _walk(
     path: StoragePath, pool: ThreadPoolExecutor, sizes: dict[StoragePath, int]
 ) -> tuple[list[StoragePath], tuple[StoragePath, str] | None]:
-    """Return the data files at a place, or else the first table that is at or below it."""
+    """Return the data files at a path, or else the first table that is at or below it."""
     files, level = [], [path]
     while level:
         files += [x for x in level if not x.is_folder()]

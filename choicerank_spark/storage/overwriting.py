@@ -54,7 +54,7 @@ def empty(table: Table) -> None:
 
 
 def try_overwriting(table: Table) -> None:
-    """Write no rows in the way that `overwrite` writes, to meet now what it would meet."""
+    """Write no rows as `overwrite` would, so that any lack of permission shows now."""
     from pyspark.sql import functions as F
 
     table.before_change()
@@ -101,5 +101,6 @@ def _reshape_plain(table: Table, frame: DataFrame, schema: StructType) -> None:
 
 
 def _text(value: str) -> str:
+    """Return text as a SQL literal."""
     # `$` too, or Spark would substitute its variables.
     return "'" + value.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"

@@ -37,7 +37,7 @@ Writable: TypeAlias = "DataFrame | pa.Table | Relation"
 
 
 def is_locally_shared(spark: SparkSession | None, path: StoragePath) -> bool:
-    """Tell whether Spark and this process see the same there, being one user on one machine."""
+    """Tell whether a path is on this machine, and Spark is too or is not running."""
     return is_local(spark) and isinstance(path.files, LocalFiles)
 
 
@@ -110,7 +110,7 @@ def count_rows(spark: SparkSession | None, folder: StoragePath) -> int:
 
 
 def _columns(stored: pa.Schema) -> StructType | None:
-    """Return the columns to tell Spark of, which saves it a job. None if it must find them."""
+    """Return the schema to give Spark, which saves it a job, or None if it must infer one."""
     from pyspark.sql.pandas.types import from_arrow_schema
 
     # Spark refuses a whole file for one of these, unless it is told the other columns.

@@ -1,4 +1,4 @@
-"""Read Parquet files on this machine with pyarrow, to the columns and types that Spark finds."""
+"""Read local Parquet files with pyarrow, giving the columns and types that Spark would."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 class ParquetScan:
-    """The files at some places. Folders named `column=value` below those places are columns."""
+    """The Parquet files at some paths. A folder named `column=value` below them is a column."""
 
     def __init__(self, paths: Sequence[StoragePath], max_bytes: float) -> None:
         self._max_bytes = max_bytes  # see `ArrowRelation`
@@ -50,7 +50,7 @@ class ParquetScan:
 
     @property
     def is_regular(self) -> bool:
-        """Tell whether every folder on the way is a partition. Spark has rules for others."""
+        """Tell whether every folder above the files is a partition, as this class needs."""
         return self._partitions is not None
 
     def count(self) -> int:
@@ -96,7 +96,7 @@ def _footer(file: StoragePath) -> pq.FileMetaData:
 
 
 def _row_groups(file: StoragePath) -> list[list[int]]:
-    """Gather a file's row groups into parts."""
+    """Return a file's row groups, gathered into the partitions of a relation."""
     footer, parts, rows = _footer(file), [list[int]()], 0
     for number in range(footer.num_row_groups):
         if rows >= PARTITION_ROWS:

@@ -28,7 +28,7 @@ _BUCKET = re.compile(r"(?!file:)[A-Za-z][\w+.-]+://[^/]+")
 
 @dataclass(frozen=True)
 class StoragePath:
-    """A file or folder, whether or not it exists."""
+    """The path of a file or folder on some file system, whether or not it exists."""
 
     path: str
     files: LocalFiles | HadoopFiles | ArrowFiles
@@ -68,7 +68,7 @@ class StoragePath:
 
     @property
     def pattern(self) -> str:
-        """Return the path for Spark to read, which it would otherwise take for a glob."""
+        """Return the path for Spark to read, escaped so that it is not taken for a glob."""
         return re.sub(r"([*?\[\]{}\\])", r"\\\1", self.uri)
 
     def exists(self) -> bool:
@@ -92,7 +92,7 @@ class StoragePath:
         return self.name.startswith(("_", ".")) and "=" not in self.name
 
     def holds(self, other: StoragePath) -> bool:
-        """Tell whether the other place is this one or lies inside it."""
+        """Tell whether the other path is this one or lies inside it."""
         return lies_in(other.path, self.path)
 
     def children(self) -> list[StoragePath]:
@@ -111,7 +111,7 @@ class StoragePath:
                 yield from child.data_files()
 
     def matches(self) -> list[StoragePath]:
-        """Return this place if it exists, else what it matches as a glob, as Spark's are read."""
+        """Return this path if it exists, and otherwise what it matches as a glob of Spark's."""
         if entry := self.files.entry(self.path):
             return [StoragePath(self.path, self.files, entry)]
         if _WILDCARD.search(self.path) and not self.is_root:
@@ -164,7 +164,7 @@ class StoragePath:
             ) from None
 
     def move(self, target: StoragePath) -> None:
-        """Rename to a place that does not exist yet."""
+        """Rename this to a path that does not exist yet."""
         target.parent.make_folder()
         self.before_change()
         self.files.move(self.path, target.path)
@@ -201,24 +201,24 @@ def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> StorageP
 
 
 def fresh_name(start: str) -> str:
-    """Make a name that was never used: Hadoop's S3 client misreads a key that is written twice."""
+    """Return a name that was never used, since Hadoop's S3 client misreads a rewritten key."""
     return f"{start}-{uuid.uuid4().hex[:12]}"
 
 
 def path_of(uri: str) -> str:
-    """Spell a URI that Spark gave as `locate` would, without reaching for its file system."""
+    """Return the path that `locate` would give for a URI, without opening its file system."""
     uri = re.sub("^dbfs:(?=/Volumes/)", "", uri)
     return uri if is_remote(uri) else resolve_local_path(uri)
 
 
 def lies_in(path: str, folder: str) -> bool:
-    """Tell whether a path is a folder's, or below it."""
+    """Tell whether a path is the folder or lies below it."""
     inner, outer = (_canonical(x).rstrip("/") + "/" for x in (path, folder))
     return inner.startswith(outer)
 
 
 def _canonical(path: str) -> str:
-    """Give one name to the schemes and hosts that lead to the same objects."""
+    """Return a path with one spelling for the schemes and hosts that reach the same objects."""
     path = re.sub(r"^(?:abfs|wasb)s?(://[^/.]+)\.(?:dfs|blob)\.", r"abfs\1.dfs.", path)
     return re.sub("^s3[an]:", "s3:", path)
 

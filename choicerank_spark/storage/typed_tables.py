@@ -29,24 +29,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TypedTable:
-    """Any source but text. Columns are chosen by position, so users' names are never parsed."""
+    """A source whose columns have types, which is any source but text.
+
+    `select` takes the position of each role's column, so users' names are never parsed.
+    """
 
     names: list[str]
     select: Callable[[Mapping[str, int]], Relation]
 
 
 def is_frame(source: object) -> TypeGuard[DataFrame]:
-    """Tell a DataFrame of Spark's, classic or Connect."""
+    """Tell whether a source is a Spark DataFrame, classic or Connect."""
     return hasattr(type(source), "sparkSession")
 
 
 def is_path(source: object) -> TypeGuard[Path]:
-    """Tell a path or a table's name from data."""
+    """Tell whether a source is a path or a table's name, and not the data itself."""
     return isinstance(source, str | os.PathLike)
 
 
 def find(spark: SparkSession | None, address: str, name: str) -> lakes.FoundFiles:
-    """Return what lies at a path or a glob, for the table with this name."""
+    """Return the files and Delta tables at a path or a glob. Messages call the input `name`."""
     path = locate(spark, address)
     if not (paths := path.matches()):
         is_connect = spark is not None and not is_classic(spark)
@@ -62,7 +65,7 @@ def find(spark: SparkSession | None, address: str, name: str) -> lakes.FoundFile
 
 
 def open_table(backend: Backend, source: Source, name: str) -> TypedTable:
-    """Open a source that is no file."""
+    """Open a catalog table, a DataFrame or a table in memory."""
     if is_table(source):
         table = Table.named(backend.workspace.session, source)
         if not table.exists():
@@ -94,7 +97,10 @@ def open_table(backend: Backend, source: Source, name: str) -> TypedTable:
 def open_files(
     backend: Backend, found: lakes.FoundFiles, name: str, origin: str | None = None
 ) -> list[TypedTable]:
-    """Open all that was found but text. With `origin`, Parquet has each row's file so named."""
+    """Open the Delta tables and the Parquet that were found, leaving any text files.
+
+    With `origin`, Parquet gets a column of that name with each row's file.
+    """
     tables, spark = [], backend.workspace.session
     for root, paths in found.delta.items():
         if spark is None:

@@ -1,4 +1,4 @@
-"""Scratch space that the driver and the executors both reach, and the way tables get there."""
+"""Scratch space that the driver and the executors both reach, and writing tables into it."""
 
 from __future__ import annotations
 
@@ -34,8 +34,9 @@ if TYPE_CHECKING:
 
 
 class Workspace:
-    """One run's scratch folder: `work` goes when the run ends, `kept` when its result does.
+    """One run's scratch folder, its session and its stages.
 
+    The subfolder `work` is deleted when the run ends, and `kept` when its result is released.
     `beside` is the work folder of an output that this run has claimed. Its `scratch` folder has an
     entry for each run's scratch folder, so that the next run clears what a killed one left.
     """
@@ -72,11 +73,11 @@ class Workspace:
 
     @property
     def can_pass_arrow(self) -> bool:
-        """Tell whether tables that this process computes may go to Spark through that folder."""
+        """Tell whether tables that this process computes can reach Spark through the folder."""
         return self.is_shared and not encrypts(self.session)
 
     def probe(self) -> None:
-        """Try the folder, once. `local` would otherwise first need it after the last round."""
+        """Test once whether the folder is shared, so that a failure comes before the fit."""
         if self._shared is not None:
             return
         try:
@@ -88,7 +89,7 @@ class Workspace:
             self._shared, self._folder = False, None
 
     def new_path(self, name: str, keep: bool = False) -> StoragePath:
-        """Name a place that nothing else uses."""
+        """Return an unused scratch path. With `keep`, it outlives the run for its result."""
         if self._folder is None or not self.is_shared:
             seen = f"Spark does not see {self._folder}" if self._chosen else "none is known"
             raise SetupError(
@@ -99,13 +100,13 @@ class Workspace:
         return self._folder / ("kept" if keep else "work") / f"{name}-{next(self._numbers)}"
 
     def materialize(self, table: Writable, name: str, keep: bool = False) -> DataFrame:
-        """Store rows, and return a DataFrame with no history."""
+        """Store rows in scratch space, and return them as a DataFrame with no lineage."""
         if isinstance(table, pa.Table) and not self.is_shared:
             return from_arrow(self.spark, table)
         return self.store(table, self.new_path(name, keep))
 
     def frame(self, rows: Relation, keep: bool = False) -> DataFrame:
-        """Hand rows to Spark, unless they are there."""
+        """Return a relation as a DataFrame, through scratch space if it is on Arrow."""
         return (
             self.materialize(rows, "rows", keep)
             if isinstance(rows, ArrowRelation)

@@ -29,9 +29,8 @@ def environment(**changes):
         "PYSPARK_PYTHON": sys.executable,
         "SPARK_LOCAL_IP": "127.0.0.1",
     }
-    ours["JAVA_TOOL_OPTIONS"] = (
-        "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"  # short jobs
-    )
+    # Short jobs.
+    ours["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
     return {k: str(x) for k, x in {**kept, **ours, **changes}.items() if x is not None}
 
 

@@ -25,7 +25,7 @@ TiedRanks = tuple[Floats, Floats]
 def edge_terms(
     truth: Floats, share: Floats, true_ranks: TiedRanks, ranks_of_ties: TiedRanks
 ) -> dict[str, Floats]:
-    """Return what an edge adds to its source's sums, from the true and the estimated share."""
+    """Return an edge's terms of its source's errors, from its true and estimated shares."""
     # A share of 0 for an edge that was taken would be an infinite error.
     log_ratio = np.log(np.maximum(truth, 1e-300) / np.maximum(share, 1e-300))
     return {
@@ -50,7 +50,7 @@ def log_loss_noise(transitions: float) -> float:
 
 
 def _mean_rank_distance(left: TiedRanks, right: TiedRanks) -> Floats:
-    """Return E|X − Y| for X and Y uniform on two runs of ranks."""
+    """Return E|X − Y| for X and Y that are each uniform on a range of tied ranks."""
     (a, b), (c, d) = left, right
 
     def twice_summed(x: Floats) -> Floats:  # its second difference is |x|

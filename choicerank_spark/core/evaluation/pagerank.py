@@ -1,4 +1,4 @@
-"""PageRank, for the paper's baseline, on the model's own two phases."""
+"""Compute PageRank, which is one of the paper's baselines, with the model's own two phases."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Say in words what `maxflow` finds on an engine that holds its edges in memory."""
+"""Run `max_flow` on an engine's graph, and put what it finds into words for the summary."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ MAX_FLOW_BYTES_PER_EDGE = 250  # the flow network and SciPy's copies of it
 
 
 def adjust_and_describe(engine: DriverEngine, settings: Settings) -> Summary:
-    """Adjust the traffic of a fresh engine, and `describe` it. The fit reports the adjustments."""
+    """Adjust a fresh engine's traffic without reporting it, and then `describe` it."""
     adjustments.adjust(engine, settings, Notes(quiet=True))
     return describe(engine)
 
 
 def describe(engine: DriverEngine) -> Summary:
-    """Return the `flow` and `maximum_likelihood` findings for the adjusted traffic."""
+    """Return the summary's `flow` and `maximum_likelihood` for the engine's adjusted traffic."""
     departures, arrivals = engine.array("departures"), engine.array("arrivals")
     src, dst, _ = engine.edge_list()
     found = max_flow.analyse(src, dst, departures, arrivals)
@@ -41,8 +41,8 @@ def describe(engine: DriverEngine) -> Summary:
     elif sources:
         flow = (
             f"No flow reproduces the traffic: {amount(departures[found.blocked_sources].sum())} "
-            f"departures from {_count_with_examples(found.blocked_sources, sources)} can only reach "
-            f"{_count_with_examples(found.blocked_targets, targets)} "
+            f"departures from {_some_nodes(found.blocked_sources, sources)} can only reach "
+            f"{_some_nodes(found.blocked_targets, targets)} "
             f"with {amount(arrivals[found.blocked_targets].sum())} arrivals."
         )
     else:
@@ -54,7 +54,7 @@ def describe(engine: DriverEngine) -> Summary:
         why = "no flow reproduces the traffic"
     elif incomparable:
         why = (
-            f"the traffic ranks {_count_with_examples(found.incomparable_targets, incomparable)} "
+            f"the traffic ranks {_some_nodes(found.incomparable_targets, incomparable)} "
             "wholly above or below the rest, so their strengths have no finite ratio"
         )
     else:
@@ -96,12 +96,12 @@ def require_maximum_likelihood(found: Summary, within_groups: bool = False) -> N
 
 
 def report_empty_zones(count: int, examples: list[Hashable], notes: Notes) -> None:
-    """Say that nodes with no traffic lost their edges: without a prior they have no strength."""
+    """Report that the edges of nodes with no traffic were left out of a fit with no prior."""
     message = f"Left out the edges of {counted(count, 'node')} with no traffic at all"
     notes.adjusted(
         "empty_zones", f"{message} (e.g. {listing(examples)}).", amount=count, examples=examples
     )
 
 
-def _count_with_examples(nodes: Ints, examples: list[Hashable]) -> str:
+def _some_nodes(nodes: Ints, examples: list[Hashable]) -> str:
     return f"{counted(len(nodes), 'node')} (e.g. {listing(examples)})"

@@ -1,4 +1,4 @@
-"""What a graph and its traffic can support, by maximum flow. The edges must fit in memory."""
+"""Decide by maximum flow whether edge flows, and the maximum-likelihood estimate, exist."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _PRECISION = 1e-11
 
 @dataclass(frozen=True)
 class FlowAnalysis:
-    """The findings, with nodes given by number."""
+    """What the maximum flow shows about a graph and its traffic. Nodes are given by number."""
 
     unplaced: float  # departures or arrivals that no flow can carry
     blocked_sources: Ints  # these send more than
@@ -34,12 +34,12 @@ class FlowAnalysis:
 
     @property
     def has_maximum_likelihood(self) -> bool:
-        """Tell whether the comparison graph of such a flow is strongly connected."""
+        """Tell whether such a flow exists and its comparison graph is strongly connected."""
         return self.has_flow and self.groups == 1 and not len(self.incomparable_targets)
 
 
 def analyse(src: Ints, dst: Ints, departures: Floats, arrivals: Floats) -> FlowAnalysis:
-    """Look for a flow with these margins, then for the maximum-likelihood estimate."""
+    """Look for edge flows that reproduce the traffic, and test whether an estimate exists."""
     n = len(arrivals)
     flow, noise = _maximum_flow(src, dst, departures, arrivals)
     unsent = departures - np.bincount(src, flow, n)
@@ -103,6 +103,7 @@ def _maximum_flow(
 
 
 def _reachable(tails: Ints, heads: Ints, starts: Ints, size: int) -> Ints:
+    """Return the nodes that can be reached from any of the `starts`, along these arcs."""
     if not len(starts):
         return starts
     tails, heads = np.r_[tails, np.full(len(starts), size)], np.r_[heads, starts]

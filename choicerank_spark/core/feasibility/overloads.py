@@ -1,9 +1,10 @@
-"""Proof that the posterior has no maximiser.
+"""Find a set of nodes that proves that the posterior has no maximiser.
 
-None exists exactly when, for some set S of nodes, the departures that can only land in S reach
-Σ_S (c⁻ + α − 1). The strengths in S then sink, so the sets worth trying are "all nodes weaker than
-t". One pass of messages tries every t. A set that is found is a proof, so traffic that has an
-estimate is never taken for traffic that has none.
+No maximiser exists exactly when some set S of nodes is *overloaded*: the departures that can only
+go to S (its load) reach Σ_S (c⁻ + α − 1) (its capacity). The strengths in S then fall towards 0, so
+the sets worth trying are all the nodes that are weaker than some threshold. One pass of messages
+tries every threshold. A set that is found is a proof, so traffic that has an estimate is never
+taken for traffic that has none.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ _SOFT_THETA = 2 * THETA_LIMIT  # above every θ
 
 @dataclass(frozen=True)
 class Overload:
-    """The nodes up to a `theta_bin`, the departures that can only land there, and the room for them."""
+    """An overloaded set, which is the nodes whose `theta_bin` is at most `max_theta_bin`."""
 
     max_theta_bin: float
     load: float
@@ -30,11 +31,11 @@ class Overload:
 
     @property
     def severity(self) -> float:
-        """Return the Poisson deviance, which weighs both the excess and its ratio."""
+        """Return the Poisson deviance of the load from the capacity, for ranking sets."""
         return self.load * math.log(self.load / self.capacity) - self.load + self.capacity
 
     def mark(self, engine: Engine) -> None:
-        """Assign `is_overloaded` for the set's nodes, and `is_confined` for sources with no other target."""
+        """Assign `is_overloaded` to the set, and `is_confined` to sources with no other target."""
         engine.assign(
             lambda v: {
                 "is_overloaded": np.where(

@@ -1,4 +1,4 @@
-"""Soft arrivals: trust them only to a degree, everywhere or in the groups that are overloaded.
+"""Soften the arrivals, so that the fit has to match them only to a degree.
 
 This is unbalanced matrix scaling (Chizat, Peyré, Schmitzer and Vialard 2018); `model` has its
 formulas. Groups share no choice, so each is then fitted on its own traffic, and a fault in one
@@ -30,7 +30,11 @@ def soften_everywhere(engine: Engine, settings: Settings) -> None:
 def soften_overloaded(
     engine: Engine, overloads: list[Overload], is_first: bool, settings: Settings, notes: Notes
 ) -> bool:
-    """Mend the groups that these sets lie in. Tell whether any needed more than its own totals."""
+    """Remove these overloads, and tell whether that needed any arrivals to be softened.
+
+    The first time, each group's departures are scaled to its own arrivals, which may be enough. The
+    arrivals are softened in the groups that are still overloaded after that.
+    """
     if is_first:
         max(overloads, key=lambda found: found.severity).mark(engine)
         _restrict_to_overloaded_groups(engine)
@@ -48,7 +52,7 @@ def soften_overloaded(
 
 
 def report_softening(engine: Engine, trust: float, notes: Notes) -> None:
-    """Say where the remedy softened the arrivals."""
+    """Record an adjustment that names the nodes whose arrivals were softened."""
     soft = engine.node_totals(lambda v: {"nodes": np.where(v.softness > 0, 1.0, 0.0)})["nodes"]
     busiest = engine.top_nodes(lambda v: v.softness * v.full_posterior_count, MAX_EXAMPLES)
     examples = [node for node, _ in busiest]
@@ -67,7 +71,7 @@ def _softness(trust: float) -> float:
 
 
 def _balance_by_group(engine: Engine, balance: bool) -> None:
-    """Prepare for softening. `placed` keeps the departures that the expected counts share out."""
+    """Save the traffic as it is and, if asked, scale each group's departures to its arrivals."""
     engine.assign(lambda v: {"placed": v.departures, "full_posterior_count": v.posterior_count})
     if not balance:
         return
@@ -80,7 +84,7 @@ def _balance_by_group(engine: Engine, balance: bool) -> None:
 
 
 def _restrict_to_overloaded_groups(engine: Engine) -> bool:
-    """Keep `is_overloaded` and `is_confined` only in groups that are overloaded themselves. Tell if any is."""
+    """Unmark the groups that are not overloaded themselves, and tell whether any is left."""
     _sum_by_group(
         engine,
         lambda v: v.is_confined * v.departures,
@@ -98,7 +102,7 @@ def _restrict_to_overloaded_groups(engine: Engine) -> bool:
 
 
 def _report_overload(engine: Engine, notes: Notes) -> None:
-    """Name the set that `is_overloaded` and `is_confined` mark."""
+    """Record an adjustment that names the set which `Overload.mark` has marked."""
     sums = engine.node_totals(
         lambda v: {
             "sources": v.is_confined,
@@ -131,7 +135,7 @@ def _report_overload(engine: Engine, notes: Notes) -> None:
 def _sum_by_group(
     engine: Engine, sent: Callable[[NodeColumns], Values], capacity: Callable[[NodeColumns], Values]
 ) -> None:
-    """Assign `load`, what is sent into the node's group, and the group's `capacity`."""
+    """Assign to each node its group's `load`, from what is `sent`, and its `capacity`."""
     engine.assign(lambda v: {"strength": 1.0})
     assign_inflow(engine, "load", sent)
     engine.group_totals(lambda v: {"load": v.load, "capacity": capacity(v)})

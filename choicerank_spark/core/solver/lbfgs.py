@@ -20,7 +20,7 @@ FIRST_STEPS = 50
 
 
 class LbfgsHistory:
-    """The last few steps, as column numbers and inner products."""
+    """The last few steps of L-BFGS. The vectors are columns, and their inner products are here."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._steps = engine, 0
@@ -32,17 +32,17 @@ class LbfgsHistory:
         return len(self._slots)
 
     def clear(self) -> None:
-        """Forget every pair."""
+        """Drop every stored step."""
         self._engine.drop(*(f"{kind}{slot}" for slot in range(MAX_PAIRS) for kind in "sy"))
         self._slots = []
 
     def products(self, v: NodeColumns, step: Values, gradient: Values) -> dict[str, Values]:
-        """Return the terms whose sums `move` needs, for a step to a point with this gradient."""
+        """Return each node's terms of the inner products that `add_step` needs."""
         terms = {f"s_g{slot}": v[f"s{slot}"] * gradient for slot in self._slots}
         return {**terms, "s_g": step * gradient, "s_y": step * (v.gradient - gradient)}
 
     def add_step(self, sums: Mapping[str, float]) -> None:
-        """Take in the step from `theta` and `gradient` to `trial_theta` and `trial_gradient`."""
+        """Store the step from `theta` to `trial_theta`, given the totals of `products`."""
         before, self._s_g = self._s_g, {slot: sums[f"s_g{slot}"] for slot in self._slots}
         if not sums["s_y"] > 0:  # the objective is concave, so this is rounding noise
             return

@@ -103,7 +103,7 @@ class Solver:
         return "placed" if self.is_balanced_by_group else "departures"
 
     def total_departures(self) -> float:
-        """Return the sum of that column."""
+        """Return the total of those departures over all nodes."""
         return self.engine.node_totals(lambda v: {"all": v[self.departures_column]})["all"]
 
     def solve(self, tol: float | None = None) -> None:
@@ -230,13 +230,13 @@ class Solver:
 
 
 def initial_strength(v: NodeColumns, settings: Settings) -> Floats:
-    """Return the warm start where there is one; else the paper's 1, or the prior's mode."""
+    """Return a node's warm start, or else 1 for `mm` and otherwise the prior's mode."""
     cold = 1.0 if settings.solver == "mm" else model.prior_mode(v)
     return np.where(v.start > 0, v.start, cold)
 
 
 def rescale_start(engine: Engine) -> None:
-    """Bring a warm start in some other unit to the prior's. Steps would cover the gap slowly."""
+    """Scale a warm start that is in another unit to the prior's, which steps do only slowly."""
     sums = engine.node_totals(
         lambda v: {
             "given": np.where(v.start > 0, v.start, 0.0),

@@ -1,4 +1,4 @@
-"""Newton's step, on graphs where the Hessian's factor stays sparse.
+"""Compute Newton's direction by a sparse factorisation, on graphs where that is cheap.
 
 A gradient method needs rounds in step with a graph's diameter, and Newton's method does not. Minus
 the Hessian is diag(λD) − Pᵀ diag(c⁺) P. That is what is left of a Laplacian, with the flows between
@@ -31,13 +31,13 @@ RIDGE = 1e-14  # of the diagonal: what keeps rounding from making a pivot negati
 
 
 class NewtonDirection:
-    """Bounds what a factor of this graph's Hessian costs, and makes one for each step."""
+    """Estimates the cost of factorising this graph's Hessian, and does so for each step."""
 
     def __init__(self, engine: DriverEngine, edges: int) -> None:
         self._engine, self._edges = engine, edges
 
     def is_affordable(self, rounds: int) -> bool:
-        """Tell, before any is made, whether factors pay after this many rounds without them."""
+        """Tell whether a factorisation fits in memory and is worth it after this many rounds."""
         spare = self._engine.spare_bytes() - SETUP_BYTES_PER_EDGE * self._edges
         if self._edges > MAX_EDGES or spare < 0:
             return False
@@ -46,7 +46,7 @@ class NewtonDirection:
         return bool(BYTES_PER_FACTOR_ENTRY * fill.sum() <= spare and fill @ fill <= work)
 
     def assign_direction(self) -> None:
-        """Assign `direction`, the damped Newton step from `strength`, `normaliser` and `trial_gradient`."""
+        """Assign `direction`, the damped Newton step from the point that was just tried."""
         v, (src, dst, w) = NodeColumns(self._engine.array), self._engine.edge_list()
         nodes, total = len(v.strength), np.maximum(v.normaliser + v.exit, 1e-300)
         # A source with no choice would add its flow only for it to cancel.

@@ -1,4 +1,4 @@
-"""The two ways to climb the log posterior: the paper's iteration, and L-BFGS.
+"""The two ways to maximise the log posterior: the paper's iteration, and L-BFGS.
 
 Both keep the current point in `theta`, and the paper's next iterate from it in `next_strength`.
 """
@@ -26,13 +26,13 @@ GAIN_TOLERANCE = 2e-15  # of a sum of the counts
 
 
 class MinoriseMaximise:
-    """Minorise-maximise: λ ← λ'."""
+    """The paper's iteration, `--solver mm`, which replaces λ by λ' in every round."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
     def round(self) -> Residuals:
-        """Evaluate the point `next_strength` and step from it."""
+        """Run the two phases at `next_strength`, step from there, and return the residuals."""
         engine = self._engine
         engine.assign(lambda v: {"strength": v.next_strength})
         _update_soft_counts(engine)
@@ -47,7 +47,10 @@ class MinoriseMaximise:
 
 
 class QuasiNewton:
-    """L-BFGS on θ, or Newton's method, with each group's scale set in closed form."""
+    """`--solver accelerated`: L-BFGS or Newton's method on θ, with a backtracking line search.
+
+    With `rescale`, the scale of each group is set in closed form at every step.
+    """
 
     def __init__(self, engine: Engine, rescale: bool) -> None:
         self._engine = engine
@@ -64,7 +67,7 @@ class QuasiNewton:
         self._newton = newton
 
     def round(self) -> Residuals:
-        """Evaluate one trial point, and move there unless the log posterior falls."""
+        """Run the two phases at a trial point, and move there unless the log posterior falls."""
         engine = self._engine
         self._propose()
         engine.run_phases(with_hessian=self._is_diagonal_stale())
@@ -157,9 +160,10 @@ class QuasiNewton:
         engine.drop("normaliser", "gamma_sum", "hessian_term")
 
     def _extends_step(self, sums: dict[str, float], residuals: Residuals) -> bool:
-        """Lengthen a step that fell short, once only the weak joins of a busy graph are left.
+        """Lengthen a step that fell short late in a fit with high counts, and tell if so.
 
-        Whole steps would grow towards those by a factor of 1.6 a round, and flush the memory.
+        What is left then is the error between parts that little traffic joins. Ordinary steps along
+        it would grow by only a factor of 1.6 a round, and would push all else out of the history.
         """
         is_late = (
             residuals.residual < SMALL_RESIDUAL

@@ -1,4 +1,4 @@
-"""Turn the traffic that was given into traffic that the edges can carry, and say what changed."""
+"""Turn the given traffic into traffic that the edges can carry, and report each change."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ _SET_ASIDE = (
 
 
 def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]:
-    """Assign `arrivals`, `departures` and `posterior_count`. Return the totals of the table."""
+    """Assign `arrivals`, `departures` and `posterior_count`, and return the traffic's totals."""
     scale, keep = settings.traffic_scale, not settings.set_aside
     subtracted = (
         page_views.assign_directions(engine, settings, notes) if engine.has("traffic") else []
@@ -169,7 +169,7 @@ def _report(engine: Engine, sums: dict[str, float], settings: Settings, notes: N
 
 
 def _warn_of_similar_ids(engine: Engine, notes: Notes) -> None:
-    """Point out ids that one table each has, and that differ only in their spelling."""
+    """Warn of ids on the edges that differ from an id among the vertices only in spelling."""
     on_edges, listed = (
         [node for node in finding.examples(engine, MAX_COMPARED) if isinstance(node, str)]
         for finding in (missing_nodes.AS_ZERO, _ISOLATED)
@@ -198,7 +198,7 @@ def _warn_of_weak_traffic(sums: dict[str, float], notes: Notes) -> None:
 
 
 def _scale(engine: Engine, side: str, total: float, sums: dict[str, float], notes: Notes) -> None:
-    """Make the arrivals or the departures total this much."""
+    """Scale the arrivals or the departures to this total, and update `sums`."""
     before = sums[side]
     if before == 0 or abs(total - before) <= 1e-13 * total:
         return

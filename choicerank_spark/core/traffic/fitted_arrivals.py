@@ -1,4 +1,4 @@
-"""How well a fit's flows meet the traffic that it was given."""
+"""Compare the arrivals that a fit's flows imply with the arrivals that were given."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ MAX_MISSED_SHARE = 0.1
 
 
 def measure_arrivals(engine: Engine, notes: Notes) -> float:
-    """Assign `fitted_arrivals` and `normaliser`. Return the share of the arrivals that is missed."""
+    """Assign `fitted_arrivals` and `normaliser`, and return the share of arrivals missed."""
     assign_inflow(engine, "fitted_arrivals", lambda v: v.placed)
     sums = engine.node_totals(
         lambda v: {

@@ -1,4 +1,4 @@
-"""Nodes on the edges that have no row among the vertices: unseen, or left out of the export."""
+"""Deal with nodes that are on the edges and have no row among the vertices."""
 
 from __future__ import annotations
 
@@ -32,12 +32,12 @@ ESTIMATED = NodeAdjustment(
 
 
 def terms(v: NodeColumns) -> dict[str, Values]:
-    """Return the term whose sum `warn_if_many` needs."""
+    """Return each node's term of the total that `warn_if_many` needs."""
     return {"missing_ends": (1 - v.listed) * _degree(v)}
 
 
 def warn_if_many(sums: dict[str, float], notes: Notes) -> None:
-    """Warn where enough edges touch such nodes for a wrong zero to spoil the fit."""
+    """Warn if nodes without a row have so many edges that a wrong zero would spoil the fit."""
     share = sums["missing_ends"] / (2 * sums["edges"])
     if share > WARNING_SHARE:
         notes.warn(
@@ -49,7 +49,7 @@ def warn_if_many(sums: dict[str, float], notes: Notes) -> None:
 
 
 def estimate_traffic(engine: Engine, notes: Notes) -> None:
-    """Give each such node as much traffic an edge as the listed nodes have."""
+    """Give each node without a row as much traffic per edge as the listed nodes have."""
     sums = engine.node_totals(_estimate_terms)
     if not sums["missing"] or not sums["known"]:
         return
@@ -106,7 +106,7 @@ def _estimate_terms(v: NodeColumns) -> dict[str, Values | Maximum]:
 
 
 def _truncation_threshold(engine: Engine, sums: dict[str, float]) -> float | None:
-    """Return the traffic of the export's last row, if the missing nodes seem to be those below."""
+    """Return the least listed traffic if the export seems cut to its busiest rows, or None."""
     known, missing, least = sums["known"], sums["missing"], -sums["minus_least"]
     mean = (sums["known_size"] + sums["missing_size"]) / (known + missing)
     variance = max(sums["squares"] / (known + missing) - mean**2, 1e-12)

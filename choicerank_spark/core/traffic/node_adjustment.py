@@ -1,4 +1,4 @@
-"""Things that some nodes have some amount of, each reported with its total and a few ids."""
+"""Report an adjustment to the traffic that affects some nodes, with its total and a few ids."""
 
 from __future__ import annotations
 
@@ -15,23 +15,23 @@ from choicerank_spark.errors import MAX_EXAMPLES, amount, counted, listing
 
 @dataclass(frozen=True)
 class NodeAdjustment:
-    """How much of it a node has, and the sentence that reports it."""
+    """One kind of adjustment: a formula for its amount at each node, and its sentence."""
 
     kind: str
     amount_at_node: Callable[[NodeColumns], Values]
     sentence: str
 
     def terms(self, v: NodeColumns) -> dict[str, Values]:
-        """Return the terms whose sums `report` needs, so that one pass serves many findings."""
+        """Return each node's terms of the totals that `report` needs."""
         found = self.amount_at_node(v)
         return {self.kind: found, f"{self.kind}_nodes": np.where(found > 0, 1.0, 0.0)}
 
     def examples(self, engine: Engine, count: int = MAX_EXAMPLES) -> list[Hashable]:
-        """Return the nodes that have most."""
+        """Return the ids of the nodes with the largest amounts."""
         return [node for node, _ in engine.top_nodes(self.amount_at_node, count)]
 
     def report(self, engine: Engine, sums: Mapping[str, float], notes: Notes) -> None:
-        """Record an adjustment, if any node has some."""
+        """Record the adjustment, if it affects any node."""
         if nodes := int(sums[f"{self.kind}_nodes"]):
             total, examples = sums[self.kind], self.examples(engine)
             text = self.sentence.format(nodes=counted(nodes, "node"), amount=amount(total))

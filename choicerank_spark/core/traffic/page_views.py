@@ -1,4 +1,4 @@
-"""Page views are not transitions: some begin a visit, and some end one.
+"""Derive arrivals and departures from page views, of which some begin a visit and some end one.
 
 arrivals = views − entries          departures = views − exits
 """
@@ -43,13 +43,16 @@ def require_views(settings: Settings, one_column: bool, entries_or_exits: bool) 
 
 
 def counted_sides(engine: Engine) -> list[str]:
-    """Return which of arrivals and departures are known, not stood in for. Ask before `assign_directions`."""
+    """Return which of the arrivals and the departures are known exactly, and not just views.
+
+    It must be called before `assign_directions`.
+    """
     sides = zip(("arrivals", "departures"), _DIRECTIONS, strict=True)
     return [side for side, name in sides if engine.has(name) or not engine.has("traffic")]
 
 
 def assign_directions(engine: Engine, settings: Settings, notes: Notes) -> list[str]:
-    """Assign `traffic_in` and `traffic_out` from `traffic`. Return which of the rest were given."""
+    """Assign `traffic_in` and `traffic_out`, and return which of entries and exits are given."""
     given = [name for name in _DIRECTIONS if engine.has(name)]
     if given:
         sums = engine.node_totals(
@@ -74,7 +77,7 @@ def assign_directions(engine: Engine, settings: Settings, notes: Notes) -> list[
 
 
 def total_transitions(sums: dict[str, float], entry_share: float, notes: Notes) -> float:
-    """Return the transitions that the site's totals imply, given `traffic.adjust`'s sums."""
+    """Return how many transitions the views imply, given the totals of `adjustments.adjust`."""
     views, reachable = sums["given"], sums["arrivals"]
     total = views * (1 - entry_share)
     notes.adjusted(

@@ -19,13 +19,12 @@ if TYPE_CHECKING:
 
 COUNT_INTERVAL_COLUMNS = ["count_low", "count_high"]
 
-MIN_SCORED_COUNT = (
-    20  # the expected count from which a range is judged: nearly any holds a 0 or a 1
-)
+# The expected count from which a range is judged: nearly any holds a 0 or a 1.
+MIN_SCORED_COUNT = 20
 
 
 def normaliser_variance_terms(shape: float, is_sampled: bool, edge: EdgeView) -> dict[str, Floats]:
-    """Return the variance of the edge's part of its source's appeal, which totals 1."""
+    """Return the variance that an edge's effect adds to its source's z, divided by z²."""
     return {
         "normaliser_variance": model.probability(edge) ** 2
         / _posterior_shape(shape, is_sampled, edge)
@@ -33,7 +32,7 @@ def normaliser_variance_terms(shape: float, is_sampled: bool, edge: EdgeView) ->
 
 
 def count_interval(shape: float, is_sampled: bool, z: float, edge: EdgeView) -> dict[str, Floats]:
-    """Return the central range of the true count, to `z` standard deviations of a normal.
+    """Return the central interval of the true count, as wide as `z` standard deviations.
 
     A source's counts add up, so the edge's share is a Beta: one Gamma over itself and another. Its
     mean is the estimate, and its log odds vary as the edge's effect and the others' make them. The
@@ -64,7 +63,7 @@ def count_interval(shape: float, is_sampled: bool, z: float, edge: EdgeView) -> 
 
 
 def within_arrivals(ranges: Mapping[str, Floats], edge: EdgeView) -> dict[str, Floats]:
-    """Narrow a range by the target's arrivals: no edge has more, and its only edge has them all."""
+    """Narrow an interval by the target's arrivals: no edge has more, and an only edge has all."""
     expected, arrivals = model.probability(edge) * edge("src_placed"), edge("dst_arrivals")
     least = np.where(edge("dst_in_degree") > 1, 0.0, np.minimum(arrivals, expected))
     return {
@@ -74,11 +73,15 @@ def within_arrivals(ranges: Mapping[str, Floats], edge: EdgeView) -> dict[str, F
 
 
 def _posterior_shape(shape: float, is_sampled: bool, edge: EdgeView) -> Values:
+    """Return the shape of the Gamma law of an edge's effect, after the sample if there is one."""
     return shape + edge("sample_count") if is_sampled else shape
 
 
 def _log_quantiles(variance: Values, mean: Floats, z: float) -> tuple[Floats, Floats, Floats]:
-    """Return those of a count over its mean, as a Gamma, by Wilson and Hilferty's cube root."""
+    """Return the logs of the low, middle and high quantiles of a count divided by its mean.
+
+    The ratio is taken to be a Gamma, with Wilson and Hilferty's approximation.
+    """
     # The second term is Poisson's. Past a variance of 4 the cube root fails.
     ninth = np.minimum(variance + 1 / np.maximum(mean, 1e-9), 4.0) / 9
     low, mid, high = (

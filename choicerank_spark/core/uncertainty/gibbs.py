@@ -30,7 +30,7 @@ DIFFERENCE_STEP = 1e-4
 
 
 class Chain:
-    """The sampler, started at the posterior's mode."""
+    """The Markov chain of strengths, which starts at the posterior's mode."""
 
     def __init__(self, engine: DriverEngine, seed: int) -> None:
         self._engine, self._random = engine, np.random.default_rng(seed)
@@ -50,7 +50,7 @@ class Chain:
         self._proposal_sd = 2.4 / math.sqrt(float(self._beta @ self.mode + leaving) + 1)
 
     def sweep(self) -> None:
-        """Draw new strengths."""
+        """Draw the next strengths of the chain."""
         engine, random = self._engine, self._random
         waits = random.standard_gamma(self._departures)
         engine.set_columns(strength=self.strength, departures=waits)
@@ -66,7 +66,7 @@ class Chain:
         self.strength = strength
 
     def slowest_direction(self, steps: int) -> tuple[Floats, float]:
-        """Return the variance of each θ along the slowest direction, and a sweep's part of it.
+        """Return each θ's variance along the slowest direction, and the chain's speed along it.
 
         The draws cannot show a motion that they have hardly begun. This finds it by the power
         method on the paper's iteration, which moves as the sampler does without its noise.
@@ -109,6 +109,7 @@ class Chain:
         self._engine.gather("strength", "normaliser", "weighted")
 
     def _draw_scale(self, spent: float, leaving: float) -> float:
+        """Draw one factor for all strengths, in a model with an exit."""
         # With an exit, scaling λ up and Z down has no Gamma law; Metropolis steps sample it.
         power = self._shape.sum() - self._departures.sum()
 
@@ -124,7 +125,7 @@ class Chain:
 
 
 class EffectiveDraws:
-    """Counts effective draws by batch means: slow mixing makes the stretches' means differ."""
+    """Estimates each node's effective number of draws by the method of batch means."""
 
     def __init__(self, mode: Floats, group: Ints, draws: int) -> None:
         self._group, self._group_sizes = group, np.bincount(group)
@@ -132,7 +133,7 @@ class EffectiveDraws:
         self._draws, self._means = (moments.begin(self._relative(np.log(mode)), 2) for _ in "ab")
 
     def add(self, theta: Floats) -> None:
-        """Add one draw."""
+        """Add one draw of the log strengths."""
         relative = self._relative(theta)
         moments.add(self._draws, relative)
         self._batch_mean += relative / self._length
@@ -143,7 +144,7 @@ class EffectiveDraws:
     def report(
         self, level: float, slowest: tuple[Floats, float], notes: Notes
     ) -> CredibleIntervals:
-        """Return the diagnostics, given `Chain.slowest_motion`. Warn of few effective draws."""
+        """Return the summary's `intervals`, given `Chain.slowest_direction`, and warn if few."""
         count, stretches = self._draws["count"], self._means["count"]
         gain = model.safe_divide(
             moments.variance(self._draws), moments.variance(self._means), count
@@ -155,9 +156,10 @@ class EffectiveDraws:
         slow = float(np.mean(effective < MIN_EFFECTIVE_DRAWS))
         if slow > 0.01:
             notes.warn(
-                f"The sampler mixed slowly: {slow:.0%} of the nodes have under {MIN_EFFECTIVE_DRAWS} "
-                f"effective draws (the least is {effective.min():.0f}), so their intervals may be "
-                "too narrow. Raise --draws. Parts that little traffic joins need the most."
+                f"The sampler mixed slowly: {slow:.0%} of the nodes have under "
+                f"{MIN_EFFECTIVE_DRAWS} effective draws (the least is {effective.min():.0f}), so "
+                "their intervals may be too narrow. Raise --draws. Parts that little traffic joins "
+                "need the most."
             )
         return {
             "level": level,
@@ -175,7 +177,7 @@ class EffectiveDraws:
 def credible_intervals(
     engine: DriverEngine, settings: Settings, notes: Notes
 ) -> tuple[CredibleIntervals, Exported]:
-    """Assign `strength_low` and `strength_high`. Return diagnostics and the edges' intervals."""
+    """Assign `strength_low` and `strength_high`. Return the summary's part and the edges'."""
     level, draws = float(settings.interval or 0), settings.draws
     with np.errstate(all="ignore"):
         chain = Chain(engine, settings.seed)

@@ -69,7 +69,10 @@ def interval(running: RunningMoments, level: float) -> tuple[Floats, Floats]:
 def add_edge_draws(
     running: RunningMoments | None, draws: list[Floats], src: Ints, dst: Ints, w: Values
 ) -> RunningMoments:
-    """Add each edge's log odds under some draws of the strengths. The first ever is the centre."""
+    """Add each edge's log odds under some draws of the strengths to its running moments.
+
+    If there are no moments yet, the first draw becomes their centre.
+    """
     if running is not None:
         running = {**running, "sums": running["sums"].copy()}  # a task may run twice
     for strength in draws:

@@ -1,4 +1,4 @@
-"""The part of an edge feature that the traffic says nothing of.
+"""Remove from an edge feature the part that the strengths can account for.
 
 What a source's edges have in common cancels in its probabilities, and what a target's have in
 common is taken up by its strength. Centring a feature at both ends by turns, weighted by the fitted
@@ -21,7 +21,7 @@ NEGLIGIBLE_VARIANCE = 1e-10  # of the variance within sources
 
 
 class Centring:
-    """Centres some features at the flows of `strength`, `normaliser` and the departures in `trips`."""
+    """Centres some features of the edges, weighted by the flows of the last fit."""
 
     def __init__(self, engine: Engine, columns: Sequence[str], departures: str) -> None:
         self._engine, self._columns, self._departures_column = engine, list(columns), departures
@@ -29,13 +29,13 @@ class Centring:
         self._centre_at("src")
 
     def total_over_flows(self, column: str) -> float:
-        """Return a feature's total over the flows. Only before any sweep."""
+        """Return a feature's total over the flows. This is right only before the first sweep."""
         return self._engine.node_totals(
             lambda v: {"x": v[self._departures_column] * v[f"from_{column}"]}
         )["x"]
 
     def sweep(self, times: int = SWEEPS) -> None:
-        """Centre at the targets, and at the sources again."""
+        """Centre the features at the targets, and then at the sources again."""
         for _ in range(times):
             self._centre_at("dst")
             self._centre_at("src")
@@ -52,7 +52,10 @@ class Centring:
         return np.array([sums[k] for k in columns])
 
     def sweep_until_stable(self, within: Floats) -> Floats:
-        """Sweep while it pays, given the first `squares`. Return the last, or 0 if they vanish."""
+        """Sweep until the `squares` stop falling, and return them, with 0 for any that vanish.
+
+        `within` is what `squares` returned before the first sweep.
+        """
         before = within
         for _ in range(MAX_SWEEPS):
             self.sweep(1)
@@ -64,7 +67,7 @@ class Centring:
         return np.where(is_gone, 0.0, left)
 
     def predict_strengths(self, step: Floats) -> None:
-        """Move `next_strength` as the strengths will move once the coefficients have taken this step."""
+        """Move `next_strength` to about where this step of the coefficients will take it."""
 
         def moved(v: NodeColumns) -> dict[str, Floats]:
             shift = sum(x * v[f"to_{k}"] for k, x in zip(self._columns, step, strict=True))

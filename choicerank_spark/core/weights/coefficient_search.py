@@ -23,18 +23,17 @@ from choicerank_spark.core.weights.centring import Centring
 
 COARSE_TOL = 1e-3  # of a trial far from the answer
 MAX_TRIALS = 100
-MAX_SCALED_STEP = (
-    1.5  # in a feature's scale: the longest step, unless the coefficient is larger already
-)
+# In a feature's scale: the longest step, unless the coefficient is larger already.
+MAX_SCALED_STEP = 1.5
 
 
 class OutOfRounds(Exception):
-    """A trial fit did not converge. The engine has its weights."""
+    """Raised when a trial fit reaches the limit of rounds. The engine keeps its weights."""
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """How far one trial is from the wanted means."""
+    """The gap between a trial's feature means and the wanted ones, and its derivative."""
 
     gap: Floats  # wanted less fitted, by feature
     jacobian: Floats  # about how the gap falls as the coefficients rise
@@ -44,28 +43,28 @@ class Linearisation:
 
 
 class TargetMeans(Protocol):
-    """What the coefficients should bring about."""
+    """The means that the features should have under the fitted flows."""
 
     def linearise(self, centring: Centring, at: Floats) -> Linearisation:
-        """Look at a trial, whose features are centred at the sources alone."""
+        """Return the gap of the trial with these coefficients. Its centring has had no sweep."""
 
 
 class CoefficientSearch:
-    """Fits at one set of coefficients after another. `coefficients` has those of the last."""
+    """Runs trial fits with one set of `coefficients` after another."""
 
     def __init__(self, solver: Solver, coefficients: dict[str, float]) -> None:
         self.solver, self.coefficients = solver, coefficients
         self._applied: dict[str, float] | None = {}
 
     def apply_weights(self, log_weight: LogWeight | None = None) -> None:
-        """Give the engine these weights, or else those of the coefficients."""
+        """Set the edges' weights from this formula or, by default, from the coefficients."""
         wanted = None if log_weight else {k: x for k, x in self.coefficients.items() if x}
         if wanted is None or wanted != self._applied:
             self.solver.engine.set_weights(log_weight or partial(model.log_weight, wanted or {}))
         self._applied = wanted
 
     def fit_trial(self, tol: float, log_weight: LogWeight | None = None) -> None:
-        """Weigh, fit roughly, and assign the `strength` and `normaliser` of that fit."""
+        """Apply the weights, solve to this tolerance, and call `assign_last_fit`."""
         solver = self.solver
         self.apply_weights(log_weight)
         solver.solve(max(solver.settings.tol, tol))
@@ -80,11 +79,11 @@ class CoefficientSearch:
         self.solver.engine.gather("strength", "normaliser", "weighted")
 
     def centring(self, columns: Sequence[str]) -> Centring:
-        """Begin to centre features at the last fit."""
+        """Return a new centring of these features at the last fit."""
         return Centring(self.solver.engine, columns, self.solver.departures_column)
 
     def find(self, columns: Sequence[str], target: TargetMeans, precision: float) -> bool:
-        """Move these coefficients from the last trial to the aim. Tell whether they got there.
+        """Move the coefficients of these features to meet the target, and tell whether they do.
 
         The last step is small, and is left for the next fit to try.
         """
@@ -115,6 +114,7 @@ class CoefficientSearch:
 
 
 def _newton_step(linear: Linearisation, at: Floats, length: float) -> Floats:
+    """Return Newton's step for the coefficients, shortened where it is not safe."""
     # In the features' own scales, which may lie far apart.
     scale: Floats = np.maximum(linear.scale, 1e-100)
     jacobian = linear.jacobian / np.outer(scale, scale)

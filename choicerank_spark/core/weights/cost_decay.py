@@ -1,4 +1,4 @@
-"""The decay behind a known mean cost: `coefficients` with the cost as its one feature."""
+"""Find the cost decay that gives a known mean cost, by a coefficient search on the cost alone."""
 
 from __future__ import annotations
 
@@ -58,6 +58,7 @@ def mean_cost(solver: Solver) -> float:
 
 
 def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> bool:
+    """Tell whether the fit without decay has the mean cost, and refuse one that cannot change."""
     solver, centring = search.solver, search.centring(["cost"])
     sums = solver.engine.node_totals(
         lambda v: {
@@ -86,7 +87,7 @@ def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> b
 
 
 class _MeanCost:
-    """An `TargetMeans` that keeps its trials in the progress, and gives up on a mean out of reach."""
+    """The `TargetMeans` of a mean cost. It records each trial, and refuses a mean out of reach."""
 
     def __init__(self, solver: Solver, target: float) -> None:
         self._solver, self._target = solver, target
@@ -136,7 +137,7 @@ class _MeanCost:
         return decay * spread > STEEP_DECAY and before - mean <= PLATEAU_SHARE * fall
 
     def _entropy(self) -> float:
-        """Return the choices' entropy. Over the decay, it bounds how far the cost can yet fall."""
+        """Return the choices' total entropy, which over the decay bounds the cost's fall."""
         departures = f"src_{self._solver.departures_column}"
 
         def terms(edge: EdgeView) -> dict[str, Floats]:

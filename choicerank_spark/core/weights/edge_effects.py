@@ -1,4 +1,4 @@
-"""How true counts scatter about the model's, as formulas on the edges.
+"""The random effect of each edge, which makes true counts scatter about the model's.
 
 An edge has an effect of its own, Gamma(r, r), so its count is negative binomial. After a sample
 count s where μ was expected, the effect is Gamma(r + s, r + μ).
@@ -26,7 +26,7 @@ DEFAULT_SHAPE = 1.0  # r without a sample; docs/learning.md derives it
 
 
 def sample_count(part: SamplePart, edge: EdgeView) -> Floats:
-    """Return the sample's count: all that is `sample_count`, or what is `shown` to a fit that is tested."""
+    """Return an edge's count in the whole sample, or in its training part."""
     return (
         edge("sample_count") - edge("held_out_count")
         if part == "training"
@@ -37,7 +37,7 @@ def sample_count(part: SamplePart, edge: EdgeView) -> Floats:
 def log_weight(
     coefficients: Mapping[str, float], part: SamplePart, shape: float, edge: EdgeView
 ) -> Floats:
-    """Return the log weight with the edge's own effect; `sample` assigns the nodes' columns."""
+    """Return an edge's log weight with its own effect, given the base fit's node columns."""
     plain = model.log_weight(coefficients, edge)
     expected = edge("src_exposure") * model.edge_weight(plain, edge("src_base_max_log_weight"))
     return plain + np.log(
@@ -46,7 +46,7 @@ def log_weight(
 
 
 def likelihoods(part: SamplePart, shapes: Sequence[float], edge: EdgeView) -> dict[str, Floats]:
-    """Return the log likelihood of the sample's count under each r."""
+    """Return the log likelihood of an edge's sample count under each of these shapes r."""
     observed, expected = (
         sample_count(part, edge),
         edge("src_sample_departures") * model.probability(edge),
@@ -55,11 +55,11 @@ def likelihoods(part: SamplePart, shapes: Sequence[float], edge: EdgeView) -> di
 
 
 def log_likelihood(observed: Floats, expected: Floats, shape: Values) -> Floats:
-    """Return that of a negative binomial, less the terms that every shape shares."""
+    """Return a negative binomial's log likelihood, less the terms that do not depend on r."""
     odds = _log_gamma(observed + shape) - _log_gamma(shape) - observed * np.log(shape + expected)
     return odds - shape * np.log1p(expected / shape)
 
 
 def _log_gamma(x: Values) -> Floats:
-    """Return log Γ(x) less a constant, by Stirling's series two steps further on."""
+    """Return log Γ(x) less a constant, by Stirling's series for Γ(x + 2)."""
     return (x + 1.5) * np.log(x + 2) - x + 1 / (12 * (x + 2)) - np.log(x * (x + 1))

@@ -1,4 +1,4 @@
-"""Fit r, the shape of the edges' own effects, to a sample. `scatter` has the formulas."""
+"""Estimate r, the shape of the edges' effects, from a sample. `edge_effects` has the model."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ STANDARD_ERRORS = 3.0  # standard errors of log r
 
 
 def fit_shapes(engine: Engine, part: SamplePart) -> tuple[float, float]:
-    """Return the likeliest r, by a parabola through the best of `SHAPE_GRID`, and the r for ranges.
+    """Return the likeliest r, and a more cautious r for the count intervals.
 
-    A small sample sees the scatter of the busiest edges alone, so it narrows the ranges only as far
-    as it rules wider ones out.
+    The first is the top of a parabola through the best points of `SHAPE_GRID`. A small sample shows
+    the scatter of the busiest edges alone, so it narrows the intervals only as far as it rules
+    wider ones out.
     """
     of_edges = engine.edge_totals(partial(edge_effects.likelihoods, part, SHAPE_GRID))
     # Each source's total is given, and its being met would pass for a small scatter.

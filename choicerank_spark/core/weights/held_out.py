@@ -1,4 +1,4 @@
-"""Score methods on the part of a sample that they did not learn from: the edges' `held_out_count`.
+"""Score methods on the part of a sample that they did not learn from.
 
 The score is the log loss, −log p of a held-out transition on average. It is `evaluate`'s KL plus
 the truth's own entropy, which a small sample cannot tell but which is the same for every method.
@@ -29,7 +29,7 @@ _BASELINES: dict[str, NodeFormula] = {
 
 
 def score_baselines(search: CoefficientSearch) -> HeldOutScores | None:
-    """If enough is held out, fit the paper's model, and return its score and the baselines'."""
+    """Return the scores of the paper's model and the baselines, or None if too little is held."""
     engine, given = search.solver.engine, search.coefficients
     sums = engine.edge_totals(
         lambda edge: {
@@ -54,7 +54,7 @@ def score_baselines(search: CoefficientSearch) -> HeldOutScores | None:
 
 
 def log_loss(engine: Engine) -> float:
-    """Score `strength` and `normaliser`, at sources with a choice."""
+    """Return the mean log loss of the held-out transitions at sources that have a choice."""
 
     def terms(edge: EdgeView) -> dict[str, Floats]:
         held_out_count = np.where(edge("src_out_degree") > 1, edge("held_out_count"), 0.0)

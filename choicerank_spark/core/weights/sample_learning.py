@@ -1,7 +1,7 @@
 """Learn weights from a sample of transitions: the features' coefficients, then each edge's effect.
 
-The sample is the edges' `sample_count`. It only ever says how a source's transitions divide, so its size,
-and which sources it favours, do not matter. The traffic sets the totals.
+The sample is the edges' `sample_count`. It only says how each source's transitions divide, so its
+size, and which sources it favours, do not matter. The traffic sets the totals.
 """
 
 from __future__ import annotations
@@ -30,7 +30,10 @@ MIN_PAIRS = 30
 
 
 def learn(search: CoefficientSearch, names: Mapping[str, str], notes: Notes) -> None:
-    """Weigh the edges by these features and their own effects. `progress.learnt` has the rest."""
+    """Set the edges' weights from the sample, and record what was found in `progress.learnt`.
+
+    `names` has the features to learn, each with its name in the summary.
+    """
     engine, learnt = search.solver.engine, search.solver.progress.learnt
     defaults = {k: search.coefficients.setdefault(k, 0.0) for k in names}
     if not _is_enough(engine, notes):
@@ -61,7 +64,7 @@ def learn(search: CoefficientSearch, names: Mapping[str, str], notes: Notes) -> 
 
 
 def describe(learnt: LearningProgress, names: Mapping[str, str]) -> Sample:
-    """Return what the summary says of the learning. A feature that told nothing has no number."""
+    """Return what the summary says of the learning. A feature that was not learnt has None."""
     scales, found = learnt.get("scales", {}), learnt.get("coefficients", {})
     return {
         "coefficients": {name: found[k] if k in scales else None for k, name in names.items()},
@@ -99,7 +102,7 @@ def _is_enough(engine: Engine, notes: Notes) -> bool:
 def _learn_log_weight(
     search: CoefficientSearch, defaults: Mapping[str, float], part: SamplePart, notes: Notes
 ) -> LogWeight:
-    """Go from the last trial to the log weights that this part of the sample gives."""
+    """Fit the coefficients and the effects to a part of the sample, and return the log weight."""
     engine, learnt = search.solver.engine, search.solver.progress.learnt
     precision, tol = (
         (COARSE_PRECISION, COARSE_TOL) if part == "training" else (PRECISION, BASE_FIT_TOL)

@@ -1,4 +1,4 @@
-"""What a sample asks of the features' coefficients."""
+"""The means that a sample gives the edges' features, as the target of a coefficient search."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ PRIOR_TRANSITIONS = 8  # that speak for the usual coefficients
 
 
 def feature_scales(search: CoefficientSearch, columns: list[str]) -> dict[str, float]:
-    """Return a typical difference of each feature whose mean the traffic leaves open."""
+    """Return a typical difference of each feature, except those whose mean the traffic fixes."""
     engine, centring = search.solver.engine, search.centring(columns)
     departures = engine.node_totals(lambda v: {"trips": v[search.solver.departures_column]})[
         "trips"
@@ -50,7 +50,7 @@ def feature_scales(search: CoefficientSearch, columns: list[str]) -> dict[str, f
 
 
 class SampleMeans:
-    """An `TargetMeans`: at the sample's sources, each centred feature has the mean that the sample has."""
+    """The `TargetMeans` of a sample: each centred feature has the mean that it has there."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class SampleMeans:
         self._defaults = np.array([defaults[k] for k in scales])
 
     def linearise(self, centring: Centring, at: Floats) -> Linearisation:
-        """Compare the sample with a trial, less a ridge about the usual coefficients."""
+        """Return a trial's gap from the sample, with a ridge about the default coefficients."""
         columns, part, size = self._columns, self._part, len(self._columns)
         pairs = list(combinations_with_replacement(range(size), 2))
 

@@ -1,4 +1,4 @@
-"""What the graph alone says of an edge: how many neighbours its ends share, and if it is returned.
+"""Edge features from the graph alone: the neighbours that the ends share, and a link back.
 
 N(i) is i and its neighbours in either direction. The resource-allocation index (Zhou, Lü and Zhang
 2009) is RA_ij = Σ 1/|N(k)| over the k in both N(i) and N(j). Engines find it by looking each member
@@ -20,9 +20,8 @@ from choicerank_spark.summary import Structure
 # The edges' columns, and the coefficients of `--structure`.
 DEFAULT_COEFFICIENTS = {"overlap": 0.8, "returned": 0.4, "loop": 0.0}
 FEATURE_NAMES = {"overlap": "log_shared_neighbours", "returned": "returned", "loop": "self_loop"}
-STRUCTURE_BYTES_PER_EDGE = (
-    90  # on `local`, at most: three columns, and the neighbours while they are searched
-)
+# On `local`, at most: three columns, and the neighbours while they are searched.
+STRUCTURE_BYTES_PER_EDGE = 90
 
 BASE_LOOKUPS = 200_000_000
 LOOKUPS_PER_EDGE = 24
@@ -30,14 +29,14 @@ LOOKUPS_PER_EDGE = 24
 
 @dataclass(frozen=True)
 class NeighbourLimit:
-    """How many neighbours an edge may look up, and the number of edges that have more."""
+    """How many neighbours are looked up for an edge, and how many edges have more than that."""
 
     limit: int
     bounded_edges: int
 
     @classmethod
     def within_budget(cls, edges_by_size: Mapping[int, int]) -> NeighbourLimit:
-        """Take the highest limit that is affordable, given the sizes of the smaller sets."""
+        """Return the highest affordable limit, given the edges by the size of their smaller set."""
         sizes, edges = np.array(sorted(edges_by_size.items()), dtype=float).T
         budget = BASE_LOOKUPS + LOOKUPS_PER_EDGE * edges.sum()
         # The work is linear in the limit from one size to the next.
@@ -46,7 +45,7 @@ class NeighbourLimit:
         return cls(limit, int(edges[sizes > limit].sum()))
 
     def report(self, notes: Notes) -> Structure:
-        """Say what was bounded."""
+        """Return the summary's `structure`, and record an adjustment if any edge was limited."""
         if self.bounded_edges:
             notes.adjusted(
                 "structure_bounded",

@@ -1,4 +1,4 @@
-"""Settle the edges' weights (from the graph's structure, costs and a sample), and fit with them."""
+"""Set the edge weights from the graph's structure, costs and a sample, and solve with them."""
 
 from __future__ import annotations
 

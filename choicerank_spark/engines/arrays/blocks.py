@@ -56,7 +56,7 @@ _REPLICATED = StorageLevel(True, True, False, True, 2)
 
 
 class BlocksEngine(ArrayNodeTable):
-    """Call `lay_out` before anything else, and `close` even if that fails.
+    """A `DriverEngine` with its edges in an RDD. Call `lay_out` first, and `close` in any case.
 
     The blocks are built in `partitions`, which bounds a task's memory. A round has only `workers`
     tasks, since each task sends a sum for nearly every node.
@@ -108,7 +108,6 @@ class BlocksEngine(ArrayNodeTable):
         self.repeats = self._blocks.map(lambda block: block["repeats"]).sum()
 
     def close(self) -> None:
-        """Release the blocks and the broadcasts."""
         for cached in (self._blocks, self._folded):
             if cached is not None:
                 cached.unpersist()
@@ -118,7 +117,6 @@ class BlocksEngine(ArrayNodeTable):
         super().close()
 
     def set_weights(self, log_weight: LogWeight) -> None:
-        """Weigh the edges anew."""
         before, self._weight_columns = self._weight_columns, self._broadcast_for(log_weight)
         nodes = self._weight_columns  # which a lost block would need again
         self._persist(
@@ -131,7 +129,6 @@ class BlocksEngine(ArrayNodeTable):
             before.destroy()
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
-        """Sum over all edges."""
         nodes = self._broadcast_for(formula)
         try:
             sums = self._blocks.map(lambda x: edge_formulas.totals(x, formula, nodes.value))
@@ -140,13 +137,11 @@ class BlocksEngine(ArrayNodeTable):
             nodes.destroy()
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
-        """Assign sums at one end of the edges, in one job."""
         nodes, names = self._broadcast_for(formula), list(self._probe_edges(formula)[0])
         work = partial(tasks.sum_edges, formula, nodes, end, self.size, self._workers)
         self._assign_sums(names, work, nodes)
 
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
-        """Return a DataFrame of the `src` and `dst` numbers, and the formula's values."""
         self._exported.append(nodes := self._broadcast_for(formula))
         columns = self._blocks.map(
             lambda x: {**edge_blocks.ends(x), **edge_formulas.results(x, formula, nodes.value)}
@@ -165,17 +160,15 @@ class BlocksEngine(ArrayNodeTable):
         )
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
-        """Combine a column over each node's targets."""
         self.columns[into] = self._by_source(partial(edge_blocks.gather, how=how), self.array(name))
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
-        """Fetch every edge's source, target and `w`, once for each weighing."""
+        """Fetch every edge's source, target and `w`, and keep them until the weights change."""
         if self._fetched is None:
             self._fetched = edge_blocks.edge_list(list(self._blocks.toLocalIterator()))
         return self._fetched
 
     def fold_edges(self, step: EdgeFold, shared: list[Floats]) -> None:
-        """Update a running value for each block; see `LocalEngine.fold_edges`."""
         sent, before = self._context.broadcast(shared), self._folded
         pairs = self._blocks.map(lambda block: (block, None)) if before is None else before
         self._folded = pairs.map(
@@ -191,7 +184,6 @@ class BlocksEngine(ArrayNodeTable):
     def export_folded(
         self, finish: Callable[[RunningMoments], EdgeArrays], names: list[str]
     ) -> DataFrame:
-        """Return a DataFrame of `src` and `dst` numbers, and what `finish` makes of the values."""
         assert self._folded is not None
         return self._as_frame(
             self._folded.map(lambda pair: edge_blocks.finish_fold(*pair, finish)), names
@@ -244,7 +236,7 @@ class BlocksEngine(ArrayNodeTable):
         return combined.collect() if jobs == 1 else combined.toLocalIterator()
 
     def _source_columns(self) -> Broadcast[list[Floats]]:
-        """Broadcast `departures` and `exit`, again only if they have changed."""
+        """Return the broadcast of `departures` and `exit`, which is renewed if they changed."""
         now = [self.columns["departures"], self.columns["exit"]]
         if self._sources is None or not all(map(np.array_equal, now, self._sources_sent)):
             if self._sources is not None:

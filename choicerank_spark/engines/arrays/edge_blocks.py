@@ -49,13 +49,15 @@ if TYPE_CHECKING:
 
 BLOCK_EDGES = 4_000_000
 MAX_BLOCKS = 60_000  # `split` sorts block numbers as 16 bits
-CHUNK_EDGES = (
-    32_768  # edges handled at once, so that their indices are still cached for the second sum
-)
+# Edges handled at once, so that their indices are still cached for the second sum.
+CHUNK_EDGES = 32_768
 
 
 def block_count(nodes: int, edges: int, workers: int) -> int:
-    """Share blocks out evenly. Each walks over all the targets, so none may be small."""
+    """Return a number of blocks that the workers can share evenly.
+
+    Each block walks over all the targets, so no block may be small.
+    """
     size = min(max(BLOCK_EDGES, 1.5 * nodes), 40_000_000)
     return min(workers * int(np.ceil(edges / (size * workers))), MAX_BLOCKS)
 
@@ -68,7 +70,7 @@ def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
 
 
 def split(edges: EdgeArrays, cuts: Ints) -> Iterator[tuple[int, EdgeArrays]]:
-    """Deal edges out to the blocks that own their sources."""
+    """Yield the number of each block with those of the edges whose sources it has."""
     owner = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
     order = np.argsort(owner, kind="stable")
     ends = np.cumsum(np.bincount(owner, minlength=len(cuts) - 1))
@@ -78,7 +80,7 @@ def split(edges: EdgeArrays, cuts: Ints) -> Iterator[tuple[int, EdgeArrays]]:
 
 
 def tile_bits(nodes: int) -> int:
-    """Size tiles to the cache, and small enough that threads can share the targets out."""
+    """Return log₂ of a tile's size, which fits the cache and leaves tiles for every thread."""
     return min(14, max(0, nodes.bit_length() - 6))
 
 
@@ -109,7 +111,10 @@ def build(pieces: Iterable[EdgeArrays], first: int, last: int, nodes: int) -> Bl
 def gather(
     block: Block, values: Floats, how: str = "weighted", out: Floats | None = None
 ) -> Floats:
-    """Combine `values` over each source's targets. Sums are added into `out`, if given."""
+    """Return the weighted sum or the maximum of `values` over each source's targets.
+
+    Sums are added into `out`, if it is given.
+    """
     if how == "max":
         return max_by_source(block, values[block["dst"]])
     sums = np.zeros(block["last"] - block["first"]) if out is None else out
@@ -124,7 +129,7 @@ def scatter(
     sums: Mapping[str, Floats],
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
-    """Add `model.gamma_messages` into the sums so named, for the targets in a range of tiles."""
+    """Add the sources' `model.gamma_messages` into the sums of the targets in a range of tiles."""
     for _, src, dst, w in chunks(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
         coo_matvec(len(src), dst, src, w, messages["gamma"], sums["gamma_sum"])
         if "gamma_over_z" in messages:
@@ -133,9 +138,9 @@ def scatter(
 
 
 def merge_target_groups(block: Block, groups: Ints, traffic: Floats | None = None) -> Ints:
-    """Merge the groups of targets that share a source, or one with `traffic` if that is given.
+    """Merge the groups of targets that share a source, and return each node's new group.
 
-    A group's name is its lowest node.
+    With `traffic`, only sources that have some count. A group is named by its lowest node.
     """
     src, dst = block["src"], block["dst"]
     if traffic is not None:
@@ -147,7 +152,7 @@ def merge_target_groups(block: Block, groups: Ints, traffic: Floats | None = Non
 
 
 def merge_groups(groups: Ints, left: Ints, right: Ints) -> Ints:
-    """Merge the groups named in `left` with those named beside them in `right`."""
+    """Merge each group in `left` with the one at the same position in `right`."""
     apart = left != right
     if not apart.any():
         return groups
@@ -162,14 +167,14 @@ def merge_groups(groups: Ints, left: Ints, right: Ints) -> Ints:
 def fold(
     block: Block, value: RunningMoments | None, step: EdgeFold, shared: list[Floats]
 ) -> RunningMoments:
-    """Update a block's running value: `step(value, shared, src, dst, w)`."""
+    """Return a block's running moments after one more `step`."""
     return step(value, shared, block["src"], block["dst"], block.get("w", 1.0))
 
 
 def finish_fold(
     block: Block, value: RunningMoments, finish: Callable[[RunningMoments], EdgeArrays]
 ) -> EdgeArrays:
-    """Return a block's edges beside the columns that `finish` makes of its running value."""
+    """Return the ends of a block's edges, and what `finish` makes of its running moments."""
     return {**ends(block), **finish(value)}
 
 
@@ -185,7 +190,7 @@ def edge_list(blocks: list[Block]) -> tuple[Ints, Ints, Values]:
 
 
 def chunks(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, Ints, Floats]]:
-    """Cut some of a block's edges into runs: where each lies, its ends, and its `w`."""
+    """Yield some of a block's edges in chunks: each one's slice, `src`, `dst` and `w`."""
     ones = np.ones(min(CHUNK_EDGES, stop - start))
     for at in range(start, stop, CHUNK_EDGES):
         run = slice(at, min(at + CHUNK_EDGES, stop))
@@ -194,7 +199,7 @@ def chunks(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, I
 
 
 def max_by_source(block: Block, values: Floats) -> Floats:
-    """Return the largest of the values of each source's edges; else 0."""
+    """Return the largest value among each source's edges, or 0 for a source with none."""
     maxima = np.full(block["last"] - block["first"], -np.inf)
     np.maximum.at(maxima, block["src"], values)
     return np.where(maxima > -np.inf, maxima, 0.0)

@@ -1,4 +1,4 @@
-"""Evaluate formulas on a block's edges, a run at a time. Executors receive this by value."""
+"""Evaluate formulas on a block's edges, a chunk at a time. Executors receive this by value."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def with_weights(
     block: edge_blocks.Block, log_weight: LogWeight, nodes: Nodes
 ) -> edge_blocks.Block:
-    """Return the block with `w`, the weights that messages use, and each source's `max_log_weight`."""
+    """Return a copy of the block that has new weights `w`, and its sources' `max_log_weight`."""
     logs = results(block, lambda edge: {"log": log_weight(edge)}, nodes)["log"]
     maxima = edge_blocks.max_by_source(block, logs)
     weighed: edge_blocks.Block = {
@@ -44,7 +44,7 @@ def results(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> Edg
 
 
 def totals(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> dict[str, float]:
-    """Sum the formula's values."""
+    """Return the sum of each of the formula's values over the block's edges."""
     sums: dict[str, float] = defaultdict(float)
     for _, values in _evaluated(block, formula, nodes):
         for name, x in values.items():
@@ -60,7 +60,7 @@ def add_to_node_sums(
     sums: Mapping[str, Floats],
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
-    """Add the formula's values into the sums so named, at one end of the edges in some tiles."""
+    """Add the formula's values into `sums` at one end of the edges, for a range of tiles."""
     column, one = np.zeros(edge_blocks.CHUNK_EDGES, np.int32), np.ones(1)
     for run, values in _evaluated(block, formula, nodes, tiles):
         at = block[end][run] + np.int32(block["first"] if end == "src" else 0)

@@ -1,4 +1,4 @@
-"""The `local` engine: edge blocks and node table on the driver, worked on by threads."""
+"""The `local` engine, which keeps the edges and the node table on the driver and uses threads."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class LocalEngine(ArrayNodeTable):
-    """Needs no Spark. It empties `pieces` as it builds, so that edges are in memory once."""
+    """A `DriverEngine` that needs no Spark. It empties `pieces`, to hold the edges only once."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class LocalEngine(ArrayNodeTable):
             self.set_weights(partial(model.log_weight, {}))
 
     def run_phases(self, with_hessian: bool = False) -> None:
-        """Threads take blocks in the γ phase and targets in the λ phase, so none shares a sum."""
+        """Run γ on threads by block, and λ by range of targets, so that no two share a sum."""
         self.drop("normaliser", "gamma_sum", "hessian_term")
         normaliser, strength = np.zeros(self.size), self.array("strength")
         sent, sums = {"gamma": np.empty(self.size)}, {"gamma_sum": np.empty(self.size)}
@@ -102,24 +102,20 @@ class LocalEngine(ArrayNodeTable):
         self.columns.update(sums, normaliser=normaliser)
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
-        """Combine a column over each node's targets."""
         values = self.array(name)
         self.columns[into] = self._by_source(lambda block: edge_blocks.gather(block, values, how))
 
     def set_weights(self, log_weight: LogWeight) -> None:
-        """Weigh the edges anew."""
         for k, block in enumerate(self.blocks):
             self.blocks[k] = edge_formulas.with_weights(block, log_weight, self.columns)
         self.columns["max_log_weight"] = self._by_source(lambda block: block["max_log_weight"])
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
-        """Sum over all edges."""
         work = partial(edge_formulas.totals, formula=formula, nodes=self.columns)
         parts = self.in_parallel(work, self.blocks)
         return {name: sum(part[name] for part in parts) for name in parts[0]}
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
-        """Assign sums at one end. Threads share the work out as in `run_phases`."""
         sums = {name: np.zeros(self.size) for name in self._probe_edges(formula)[0]}
         add = partial(
             edge_formulas.add_to_node_sums, formula=formula, nodes=self.columns, end=end, sums=sums
@@ -131,7 +127,6 @@ class LocalEngine(ArrayNodeTable):
         self.columns.update(sums)
 
     def export_edges(self, formula: EdgeFormula) -> pa.Table:
-        """Return the `src` and `dst` numbers, and the formula's values."""
         work = partial(edge_formulas.results, formula=formula, nodes=self.columns)
         parts = zip(self.blocks, self.in_parallel(work, self.blocks), strict=True)
         return pa.concat_tables(pa.table({**edge_blocks.ends(block), **x}) for block, x in parts)
@@ -139,7 +134,10 @@ class LocalEngine(ArrayNodeTable):
     def edge_parts(
         self, formula: EdgeFormula | None, exported: list[pa.Table]
     ) -> list[Callable[[], EdgeArrays]]:
-        """Do the same a block at a time, later, beside the columns of earlier exports."""
+        """Return a function for each block that gives its edges' ends and output columns.
+
+        The columns are those of the `exported` tables and of the formula.
+        """
         firsts = np.cumsum([0, *(len(block["src"]) for block in self.blocks)])
 
         def part(k: int) -> EdgeArrays:
@@ -153,7 +151,6 @@ class LocalEngine(ArrayNodeTable):
         return [partial(part, k) for k in range(len(self.blocks))]
 
     def fold_edges(self, step: EdgeFold, shared: list[Floats]) -> None:
-        """Replace each block's running value, at first None, as `kernel.fold` does."""
         self._folded = self.in_parallel(
             lambda k: edge_blocks.fold(
                 self.blocks[k], self._folded[k] if self._folded else None, step, shared
@@ -164,13 +161,11 @@ class LocalEngine(ArrayNodeTable):
     def export_folded(
         self, finish: Callable[[RunningMoments], EdgeArrays], names: list[str]
     ) -> pa.Table:
-        """Return the `src` and `dst` numbers, and what `finish` makes of the running values."""
         pairs = zip(self.blocks, self._folded, strict=True)
         table = pa.concat_tables(pa.table(edge_blocks.finish_fold(*pair, finish)) for pair in pairs)
         return table.select(["src", "dst", *names])
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
-        """Return every edge's source, target and `w`."""
         return edge_blocks.edge_list(self.blocks)
 
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:

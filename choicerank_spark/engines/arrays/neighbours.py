@@ -1,4 +1,4 @@
-"""The features of `core.structure`, for edges that are in memory."""
+"""Compute the edge features of `core/weights/structure` on arrays."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def add_features(
     nodes: int,
     in_parallel: Callable[[Callable[[tuple[int, int]], None], Iterable[tuple[int, int]]], object],
 ) -> structure.NeighbourLimit:
-    """Replace each piece by one that has `overlap`, `returned` and `loop`."""
+    """Replace each piece of the edges by one that also has `overlap`, `returned` and `loop`."""
     # In a random order, so that the first few of a node's neighbours are a fair sample.
     label = np.random.default_rng(0).permutation(nodes).astype(np.int32)
     src, dst = (label[np.concatenate([piece[end] for piece in pieces])] for end in ("src", "dst"))
@@ -58,7 +58,7 @@ def add_features(
 
 
 class _Neighbours:
-    """Each node's N(i), in order."""
+    """The sorted set N(i) of each node, which is the node and its neighbours either way."""
 
     def __init__(self, src: Ints, dst: Ints, nodes: int) -> None:
         links = sparse.csr_matrix((np.ones(len(src), bool), (src, dst)), shape=(nodes, nodes))

@@ -1,4 +1,4 @@
-"""The node table as NumPy arrays on the driver: the half that `local` and `blocks` share."""
+"""The node table as NumPy arrays on the driver, which `local` and `blocks` share."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ CHUNK_NODES = 65_536  # nodes a formula sees at once, so that its temporaries st
 
 
 class ArrayNodeTable(ABC):
-    """Evaluates formulas chunk by chunk on threads. A constant column is stored as one number."""
+    """The methods of `DriverEngine` that need no edges.
+
+    Formulas run on chunks of the nodes, on threads. A constant column is stored as one number.
+    """
 
     rounds_before_grouping = 0
 
@@ -44,7 +47,7 @@ class ArrayNodeTable(ABC):
         self._pool.shutdown()
 
     def in_parallel(self, work: Callable[[S], T], items: Iterable[S]) -> list[T]:
-        """Map on the threads, in order."""
+        """Apply a function to each item on threads, and return the results in order."""
 
         def quietly(item: S) -> T:
             with np.errstate(all="ignore"):  # formulas compute both sides of a `where`
@@ -59,11 +62,9 @@ class ArrayNodeTable(ABC):
         return values if values.ndim else np.full(self.size, values)
 
     def spare_bytes(self) -> int:
-        """Return what a fit may take, less the node table."""
         return spare_memory() - sum(x.nbytes for x in self.columns.values())
 
     def set_columns(self, **columns: Floats) -> None:
-        """Add or replace columns, without copying them."""
         self.columns.update(columns)
 
     def assign(self, formula: NodeFormula) -> None:
@@ -89,21 +90,16 @@ class ArrayNodeTable(ABC):
         self.columns.update(arrays | constants)
 
     def has(self, name: str) -> bool:
-        """Tell whether the table has a column."""
         return name in self.columns
 
     def rename(self, old: str, new: str) -> None:
-        """Move a column."""
         self.columns[new] = self.columns.pop(old)
 
     def drop(self, *names: str) -> None:
-        """Remove columns."""
         for name in names:
             self.columns.pop(name, None)
 
     def node_totals(self, formula: NodeTerms) -> dict[str, float]:
-        """Sum over all nodes."""
-
         def partial(chunk: slice) -> dict[str, Any]:
             length = chunk.stop - chunk.start
             return {name: _reduce(x, length) for name, x in formula(self.view(chunk)).items()}
@@ -117,18 +113,15 @@ class ArrayNodeTable(ABC):
         }
 
     def groups_with_traffic(self) -> Ints:
-        """Return each node's group, counted from 0, if only sources with departures joined them."""
         return self._numbered_from_0(self._lowest_in_group(self.array("departures")))
 
     def find_groups(self) -> None:
-        """Assign `group`."""
         self._number_groups(self._lowest_in_group())
         # This ends the setting up, whose leavings would otherwise add to the solver's peak.
         if self.size > CHUNK_NODES:
             allocator.release_memory()
 
     def group_totals(self, formula: NodeFormula) -> None:
-        """Assign sums over each node's group."""
         if self._minor_groups is None:
             self.columns.update({k: np.float64(x) for k, x in self.node_totals(formula).items()})
             return
@@ -145,8 +138,6 @@ class ArrayNodeTable(ABC):
         self.in_parallel(spread, names)
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
-        """Sum `mass` by `bin`."""
-
         def partial(chunk: slice) -> dict[int, float]:
             values, shape = formula(self.view(chunk)), chunk.stop - chunk.start
             bins = np.broadcast_to(values["bin"], shape).astype(np.int64)
@@ -163,7 +154,6 @@ class ArrayNodeTable(ABC):
     def top_nodes(
         self, score: Callable[[NodeColumns], Values], count: int
     ) -> list[tuple[Hashable, float]]:
-        """Return the nodes with the largest positive scores."""
         self.assign(lambda v: {"score": score(v)})
         scores = self.array("score")
         self.drop("score")
@@ -173,12 +163,10 @@ class ArrayNodeTable(ABC):
         return list(zip(self.ids_at(rows), scores[rows].tolist(), strict=True))
 
     def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
-        """Return the ids of a few nodes."""
         ids = (self.ids[int(row)] for row in rows)
         return [node.as_py() if isinstance(node, pa.Scalar) else node for node in ids]
 
     def export(self, names: Iterable[str]) -> pa.Table:
-        """Return the ids, the nodes' numbers and these columns."""
         numbers = np.arange(self.size, dtype=np.int64)
         return pa.table({"id": self.ids, "node": numbers, **{x: self.array(x) for x in names}})
 
@@ -188,7 +176,7 @@ class ArrayNodeTable(ABC):
 
     @abstractmethod
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
-        """Name each node's group by its lowest node; see `kernel.join_targets`."""
+        """Return the lowest node of each node's group; see `edge_blocks.merge_target_groups`."""
 
     def _numbered_from_0(self, groups: Ints) -> Ints:
         return (np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1)[groups]
@@ -218,7 +206,7 @@ class ArrayNodeTable(ABC):
 
 
 def chunks(first: int, last: int) -> list[slice]:
-    """Cut a range of nodes into those that a formula sees at once."""
+    """Cut a range of nodes into the slices that a formula sees one at a time."""
     return [slice(at, min(at + CHUNK_NODES, last)) for at in range(first, last, CHUNK_NODES)]
 
 

@@ -1,4 +1,4 @@
-"""What the executors run for the `blocks` engine. They receive this module by value."""
+"""The functions that the executors run for the `blocks` engine. They receive them by value."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def run_phases(
     workers: int,
     blocks: Iterable[edge_blocks.Block],
 ) -> Iterator[KeyedSum]:
-    """Run both phases over a partition. Its blocks share their sums."""
+    """Run both phases over a partition's blocks, and yield their partial sums."""
     nodes = len(strength.value)
     sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
     for block in blocks:
@@ -83,7 +83,7 @@ def sum_edges(
     workers: int,
     blocks: Iterable[edge_blocks.Block],
 ) -> Iterator[KeyedSum]:
-    """Sum a formula at one end of a partition's edges."""
+    """Yield the partial sums of a formula at one end of a partition's edges."""
     sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
     for block in blocks:
         edge_formulas.add_to_node_sums(block, formula, columns.value, end, sums)
@@ -91,7 +91,7 @@ def sum_edges(
 
 
 def combine(parts: Iterable[KeyedSum]) -> Iterator[KeyedSum]:
-    """Add up the parts that cover the same nodes, so that the driver gets each number once."""
+    """Add up the partial sums for the same nodes, so that the driver gets each number once."""
     sums: dict[tuple[str, int, int], Floats] = {}
     for _, (name, first, last, where, values) in parts:
         if (name, first, last) not in sums:
@@ -102,7 +102,7 @@ def combine(parts: Iterable[KeyedSum]) -> Iterator[KeyedSum]:
 
 
 def add(part: PartialSum, sums: dict[str, Floats]) -> None:
-    """Add a part into the whole."""
+    """Add a partial sum into the sums for all nodes."""
     name, first, last, where, values = part
     sums[name][first:last][where] += values
 
@@ -123,7 +123,7 @@ def pack(columns: EdgeArrays) -> bytes:
 
 
 def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Turn such values back into rows."""
+    """Turn the values that `pack` made back into rows."""
     for batch in batches:
         for piece in batch.column(0):
             yield pa.RecordBatch.from_pydict(pickle.loads(piece.as_py()))
@@ -144,13 +144,13 @@ def _all_parts(sums: dict[str, Floats], workers: int) -> Iterator[KeyedSum]:
 
 
 def _parts(name: str, first: int, values: Floats, length: int) -> Iterator[KeyedSum]:
-    """Cut values into numbered parts. The number decides which task combines a part."""
+    """Cut sums into numbered parts. The number decides which task combines a part."""
     for at in range(0, len(values), length):
         yield (first + at) // length, _part(name, first + at, values[at : at + length])
 
 
 def _part(name: str, first: int, values: Floats) -> PartialSum:
-    """Send only the entries that are not zero, where that is smaller."""
+    """Return a partial sum, with only its nonzero entries if that is smaller."""
     if np.count_nonzero(values) > len(values) / 3:
         return name, first, first + len(values), slice(None), values
     where = np.flatnonzero(values).astype(np.int32)

@@ -27,7 +27,7 @@ DRIVER_LINKS = 2_000_000
 
 
 class Contraction:
-    """Finds tables of `node` and `group`. A group goes by a member, and a lone node has no row."""
+    """Finds a table of `node` and `group`. A group is named by a member; a lone node has no row."""
 
     def __init__(self, edges: PartitionedEdges, lineage: Lineage) -> None:
         self._partitioned, self._lineage = edges, lineage

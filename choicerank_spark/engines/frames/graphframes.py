@@ -4,8 +4,8 @@
     λ phase    λ_j = (c⁻_j + α − 1) / (β + Σ_i w_ij γ_i)      over the sources i of j
 
 c⁺ and c⁻ are a node's departures and arrivals, w the edges' weights, and α and β the prior. The
-sums are made here. The divisions need no messages, and are in `core/model.py`; `core/loop.py`
-repeats the rounds until the L1 change of λ is small.
+sums are made here. The divisions need no messages, and are in `core/model.py`. The loop in
+`core/solver/loop.py` repeats the rounds until the L1 change of λ is small.
 
 GraphFrames joins an edge to its `src` first. Vertices and edges arrive partitioned and sorted by
 that end, so every message is sent to `dst`, every join is a merge, and only messages are shuffled.
@@ -74,7 +74,7 @@ class AggregateMessages:
         return self._received(found, "value")
 
     def release(self) -> None:
-        """Free the results so far."""
+        """Unpersist the results so far."""
         while self._cached:
             self._cached.pop().unpersist()
 

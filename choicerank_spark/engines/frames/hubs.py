@@ -15,7 +15,7 @@ COPIES_PER_PARTITION = 8  # they land by their hash, so it takes several to land
 
 
 class Hubs:
-    """The hubs among `nodes`. Where there is none, every frame stays as it is."""
+    """The nodes that must be split. If there are none, every method returns its frame as it is."""
 
     def __init__(self, nodes: DataFrame, edges: int, partitions: int) -> None:
         least = max(MIN_DEGREE, MIN_TASK_SHARE * edges / partitions)
@@ -38,13 +38,13 @@ class Hubs:
         return edges.withColumns(ends)
 
     def restored(self, frame: DataFrame, *columns: str) -> DataFrame:
-        """Put the hubs back in the place of their copies."""
+        """Replace the numbers of copies in these columns by the numbers of their hubs."""
         hub = f"array({self._listed})[int((-1 - {{0}}) div {self._copies})]"
         whole = {x: F.expr(f"{self._type}(if({x} < 0, {hub.format(x)}, {x}))") for x in columns}
         return frame.withColumns(whole) if self else frame
 
     def with_copies(self, senders: DataFrame) -> DataFrame:
-        """Give each copy the row of its hub, by `id`."""
+        """Repeat the row of each hub among the senders, once for each of its copies."""
         if not self:
             return senders
         last = f"if(id IN ({self._listed}), {self._copies - 1}, 0)"

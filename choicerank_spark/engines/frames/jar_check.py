@@ -11,7 +11,7 @@ from choicerank_spark.spark.session_kinds import is_classic, is_embedded, jvm
 
 
 def require_graphframes(spark: SparkSession) -> None:
-    """Pass one real message, or say what the session lacks."""
+    """Pass one message with GraphFrames, and if that fails, raise an error with the fix."""
     if not is_classic(spark):
         raise SetupError(
             "GraphFrames does not run over Spark Connect (Databricks serverless and standard "

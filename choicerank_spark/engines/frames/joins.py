@@ -12,7 +12,7 @@ class Joins:
     repeats_senders = False
 
     def __init__(self, broadcast: bool) -> None:
-        """With the senders broadcast, edges lie by receiver, and nothing is shuffled."""
+        """With `broadcast`, the edges are partitioned by receiver, and nothing is shuffled."""
         self.edge_key, self._how = ("dst", "broadcast") if broadcast else ("src", "merge")
 
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
@@ -33,7 +33,7 @@ class Joins:
         return self._send(values, edges, value="max(value)")
 
     def release(self) -> None:
-        """Do nothing."""
+        """Do nothing, since no result is cached."""
 
     def _send(self, senders: DataFrame, edges: DataFrame, **aggregates: str) -> DataFrame:
         keyed = senders.withColumnRenamed("id", "src").hint(self._how)

@@ -1,4 +1,4 @@
-"""Cut a DataFrame's history, so that plans and size estimates do not grow from round to round."""
+"""Cut a DataFrame's lineage, so that plans and size estimates do not grow from round to round."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ class Lineage(ABC):
 
 
 class ParquetLineage(Lineage):
-    """Write Parquet and read it back. Works in any session, and outlives any executor."""
+    """Cuts by writing Parquet and reading it back, which works in any session and is durable."""
 
     keeps_order = False
 
@@ -80,18 +80,16 @@ class ParquetLineage(Lineage):
         self._workspace = workspace
 
     def cut(self, frame: DataFrame, lazily: bool = False) -> Cut:
-        """Compute the frame, and return it without its history."""
         path = self._workspace.new_path("round")
         return self._stored(self._workspace.store(frame, path), path.delete)
 
 
 class LocalCheckpointLineage(Lineage):
-    """Keep the rows on the executors, partitioned as they are. Losing an executor loses them."""
+    """Cuts by `localCheckpoint`, which keeps the partitioning and is lost with an executor."""
 
     keeps_order = True
 
     def cut(self, frame: DataFrame, lazily: bool = False) -> Cut:
-        """Return the frame without its history. `lazily` leaves computing it to its first use."""
         pinned = frame.localCheckpoint(eager=False)
         leaf = pinned._jdf.queryExecution().logical()
         cut = self._stored(pinned, partial(leaf.rdd().unpersist, False))
@@ -106,7 +104,7 @@ class LocalCheckpointLineage(Lineage):
 
 
 def choose_lineage(workspace: Workspace, durable: bool) -> Lineage:
-    """Take `LocalCheckpointLineage` where the session has it and keeps its executors."""
+    """Return local checkpoints if the session has them and keeps its executors, else Parquet."""
     spark = workspace.spark
     if durable or not is_classic(spark):
         return ParquetLineage(workspace)

@@ -61,20 +61,20 @@ class Phases(Protocol):
     """The end by which it wants the edges laid out."""
 
     def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
-        """Return `normaliser`, from `strength`."""
+        """Return each source's `normaliser`, from the senders' `strength`."""
 
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
-        """Return `gamma_sum` and perhaps `hessian_term`, from `model.gamma_messages`."""
+        """Return each target's `gamma_sum` and perhaps `hessian_term`, from the senders' γ."""
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
-        """Return the largest `value`."""
+        """Return the largest `value` that is sent to each node."""
 
     def release(self) -> None:
         """Free the results so far."""
 
 
 class FrameEngine:
-    """Call `lay_out` before anything else, and `close` even if that fails."""
+    """An `Engine` on DataFrames. Call `lay_out` first, and `close` even if that fails."""
 
     def __init__(
         self, workspace: Workspace, phases: Phases, partitions: int, durable: bool
@@ -119,13 +119,12 @@ class FrameEngine:
         )
 
     def close(self) -> None:
-        """Release everything that is cached or stored."""
         self._phases.release()
         self._partitioned.release()
         self._lineage.close()
 
     def assign(self, formula: NodeFormula) -> None:
-        """Add or replace columns, lazily."""
+        """Add or replace columns lazily. A constant is kept here, and not in the DataFrame."""
         results = evaluate(formula, self._constants)
         if not results:
             return
@@ -138,22 +137,18 @@ class FrameEngine:
         self._constants.update({k: float(x) for k, x in results.items() if not isinstance(x, Sql)})
 
     def has(self, name: str) -> bool:
-        """Tell whether the table has a column."""
         return name in self._constants or name in self._table.columns
 
     def rename(self, old: str, new: str) -> None:
-        """Move a column."""
         if old != new:
             self.assign(lambda v: {new: v[old]})
             self.drop(old)
 
     def drop(self, *names: str) -> None:
-        """Remove columns."""
         self._table = self._table.drop(*names)
         self._constants = {k: x for k, x in self._constants.items() if k not in names}
 
     def node_totals(self, formula: NodeTerms) -> dict[str, float]:
-        """Sum over all nodes, in one job."""
         results = evaluate(formula, self._constants)
         terms = [
             f"max({codegen_stable_sql(x.values)})"
@@ -167,7 +162,6 @@ class FrameEngine:
         return {name: float(x or 0) for name, x in zip(results, row, strict=True)}
 
     def group_totals(self, formula: NodeFormula) -> None:
-        """Assign sums over each node's group."""
         if self._main_group is None:
             sums = self.node_totals(formula)
             self.assign(lambda v: sums)
@@ -182,14 +176,12 @@ class FrameEngine:
         self._table = self._joined_with(rest.select("node", *sums_by_group), main)
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
-        """Sum `mass` by `bin`."""
         sums = self._select(formula).groupBy("bin").sum("mass").collect()
         return {int(level): mass for level, mass in sums}
 
     def top_nodes(
         self, score: Callable[[NodeColumns], Values], count: int
     ) -> list[tuple[Hashable, float]]:
-        """Return the nodes with the largest positive scores."""
         scored = self._select(lambda v: {"score": score(v)}, "node").where("score > 0")
         best = scored.orderBy(F.desc("score"), "node").limit(count).collect()
         named = self._ids.where(F.col("node").isin([node for node, _ in best]))
@@ -197,7 +189,6 @@ class FrameEngine:
         return [(ids[node], value) for node, value in best]
 
     def find_groups(self) -> None:
-        """Assign `group`."""
         cut = Contraction(self._partitioned, self._lineage).groups(self._edge_count)
         groups = cut.frame
         largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
@@ -223,7 +214,6 @@ class FrameEngine:
             self._materialize(self._table)
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
-        """Combine a column over each node's targets."""
         edges = self._partitioned.backward
         if how == "max":
             found = self._phases.largest(self._senders(lambda v: {"value": v[name]}), edges)
@@ -233,7 +223,7 @@ class FrameEngine:
         self._materialize(self._table)
 
     def set_weights(self, log_weight: LogWeight) -> None:
-        """Weigh the edges, and lay them out for both phases."""
+        """Set the edges' weights, and partition the edges again for both phases."""
         self._partitioned.release()
         logs, reads_nodes = self._on_edges(
             self._edges, lambda edge: {"log": log_weight(edge)}, *self._edges.columns
@@ -251,26 +241,22 @@ class FrameEngine:
         self._partitioned.partition(edges.drop("weight", "log", "max_log_weight"))
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
-        """Sum over all edges, in one job."""
         values, _ = self._on_edges(self._partitioned.edges, formula)
         sums = values.selectExpr(*(f"sum(`{name}`) AS `{name}`" for name in values.columns))
         return {name: float(x or 0) for name, x in sums.collect()[0].asDict().items()}
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
-        """Assign sums at one end of the edges."""
         values, _ = self._on_edges(self._partitioned.edges, formula, f"{end} AS node")
         sums = (F.expr(f"sum(`{name}`) AS `{name}`") for name in values.columns if name != "node")
         self._materialize(self._joined_with(self._cut(values.groupBy("node").agg(*sums))))
 
     def export(self, names: Iterable[str]) -> DataFrame:
-        """Return the ids, the nodes' numbers and these columns, in the user's session."""
         values = self._partitioned.to_user_session(
             self._select(lambda v: {name: v[name] for name in names}, "node")
         )
         return self._ids.join(values.hint("shuffle_hash"), on="node", how="inner")
 
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
-        """Return the `src` and `dst` numbers and the formula's values, likewise."""
         return self._partitioned.to_user_session(
             self._on_edges(self._partitioned.edges, formula, "src", "dst")[0]
         )
@@ -292,6 +278,7 @@ class FrameEngine:
         return self._table.selectExpr(*keys, *values)
 
     def _senders(self, formula: NodeFormula) -> DataFrame:
+        """Return a formula's values by `id`, as the vertices that send a phase's messages."""
         senders = self._partitioned.hubs.with_copies(self._select(formula, "node AS id"))
         if not self._phases.repeats_senders:
             return senders
@@ -304,7 +291,7 @@ class FrameEngine:
         self._table = self._joined_with(self._cut(combined.sortWithinPartitions("node")))
 
     def _cut(self, frame: DataFrame) -> DataFrame:
-        """Drop a frame's history until the round ends.
+        """Cut a frame's lineage, and keep its rows until the node table is next stored.
 
         Spark fails to recognise a cached result once that is joined to the table it came from, and
         would pass the messages again.
@@ -326,6 +313,7 @@ class FrameEngine:
         return joined.selectExpr(*(f"`{name}`" for name in self._table.columns), *filled)
 
     def _materialize(self, table: DataFrame) -> None:
+        """Store this frame as the node table, and release all that the one before needed."""
         # Past steps stay in the order of their age, so that rounds generate the same code.
         names = sorted(table.columns, key=lambda name: name.rstrip("0123456789"))
         ordered = table.selectExpr(*(f"`{name}`" for name in names))

@@ -1,4 +1,4 @@
-"""The edges as the two phases need them, and the way between the user's session and the loop's."""
+"""The edges, partitioned as the two phases need them in the loop's own session."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class PartitionedEdges:
         self._cached: list[DataFrame] = []
 
     def partition(self, edges: DataFrame) -> None:
-        """Lay these edges out."""
+        """Partition, sort and cache these edges, once in each direction."""
         self.forward = self._cached_copy(self.hubs.split_edges(edges))
         self.edges = self.hubs.restored(self.forward, "src", "dst")
         weights = ["w"] if "w" in edges.columns else []
@@ -62,7 +62,7 @@ class PartitionedEdges:
         return self._moved(rows, self._loop, "layout")
 
     def to_user_session(self, frame: DataFrame) -> DataFrame:
-        """Bring a frame into the user's session, likewise."""
+        """Bring a frame from the loop's session into the user's, through files."""
         return self._moved(frame, self._workspace.spark, "export")
 
     def _moved(self, rows: Rows, session: SparkSession, name: str) -> DataFrame:

@@ -1,4 +1,4 @@
-"""The files in a file: compression, archives within archives, and how far they may expand."""
+"""Find the text files in a file, through compression and nested archives, within size limits."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ class TextFile:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        """Give its bytes, taken out of any archives."""
+        """Open its bytes, out of any archives but still compressed if it is."""
         with _explaining_damage(self), contextlib.ExitStack() as stack:
             stream = stack.enter_context(self.path.open())
             for member in self.members:
@@ -73,7 +73,10 @@ class TextFile:
 
     @contextlib.contextmanager
     def checked_on_error(self) -> Iterator[None]:
-        """Report damage in place of the error that it causes, since a checksum comes last."""
+        """If the block refuses the file's text, report any damage to the file in its place.
+
+        The checksum comes last, so damage would otherwise show as nonsense in the text.
+        """
         try:
             yield
         except InputError:
@@ -89,7 +92,7 @@ class TextFile:
 
 
 def text_files_with_heads(path: StoragePath) -> Iterator[tuple[TextFile, bytes]]:
-    """Yield the file, or all that is in an archive, each with up to `HEAD_BYTES` of its text."""
+    """Yield the file, or each file in an archive, with up to `HEAD_BYTES` of its text."""
     with path.open() as stream:
         yield from _members(TextFile(path), stream, [])
 
@@ -150,7 +153,7 @@ def _archive(stream: IO[bytes]) -> Iterator[zipfile.ZipFile]:
 
 @contextlib.contextmanager
 def _explaining_damage(file: TextFile) -> Iterator[None]:
-    """Explain a failure to unpack."""
+    """Turn a failure to unpack a file into an `InputError` that names it."""
     try:
         yield
     except RuntimeError as error:  # zipfile's, for a password or a method that it lacks
@@ -165,6 +168,6 @@ def _explaining_damage(file: TextFile) -> Iterator[None]:
 def _require_within(path: StoragePath, size: int) -> None:
     if size > ALWAYS_ALLOWED_BYTES and size > MAX_EXPANSION * path.size():
         raise InputError(
-            f"{path} expands to more than {ALWAYS_ALLOWED_BYTES >> 20} MiB and {MAX_EXPANSION} times "
-            "its size, which is the limit. Unless it is damaged, unpack it and give that."
+            f"{path} expands to more than {ALWAYS_ALLOWED_BYTES >> 20} MiB and {MAX_EXPANSION} "
+            "times its size, which is the limit. Unless it is damaged, unpack it and give that."
         )

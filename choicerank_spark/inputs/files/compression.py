@@ -84,6 +84,6 @@ def detect(first_bytes: bytes) -> Compression | None:
 
 
 def is_damage(error: Exception) -> bool:
-    """Tell a fault in a compressed file or an archive from a failure to reach it."""
+    """Tell whether an error means that a file is damaged, and not that it is out of reach."""
     is_bad_offset = isinstance(error, OSError) and error.errno == errno.EINVAL
     return isinstance(error, _DAMAGE) or is_bad_offset or bool(_DAMAGE_WORDS.search(str(error)))

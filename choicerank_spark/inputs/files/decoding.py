@@ -1,4 +1,4 @@
-"""From bytes to whole lines of UTF-8, in any encoding and with any line ending."""
+"""Decode a file's bytes into whole lines of UTF-8, from any encoding and any line ending."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp12
 def detect_encoding(
     file: TextFile, sample: bytes, is_whole: bool, given: str | None, notes: Notes
 ) -> str:
-    """Name the encoding. A byte-order mark decides; a code page is reported or asked for."""
+    """Return the encoding of a file's start. A code page is warned of, or must be named."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if sample.startswith(mark):
             return encoding
@@ -45,7 +45,7 @@ def detect_encoding(
 def line_blocks(
     file: TextFile, chunks: Iterable[bytes], encoding: str, given: str | None, notes: Notes
 ) -> Iterator[bytes]:
-    """Yield runs of whole lines as UTF-8, each line ending in a line feed."""
+    """Yield blocks of whole lines as UTF-8, each line ending in a line feed."""
     try:
         if encoding != "utf-8":
             chunks = (text.encode() for text in codecs.iterdecode(chunks, encoding))
@@ -61,7 +61,7 @@ def line_blocks(
 
 
 def lines_of(block: bytes) -> list[str]:
-    """Split a block. Some writers repeat the byte-order mark, and joined files have one inside."""
+    """Split a block into lines, without the byte-order marks that joined files have inside."""
     return [line.lstrip("\ufeff") for line in block.decode().split("\n")[:-1]]
 
 

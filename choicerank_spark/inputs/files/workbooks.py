@@ -1,4 +1,4 @@
-"""Workbooks (xlsx, xls, ods), whose sheets are then read as any CSV file is."""
+"""Convert the sheets of a workbook (xlsx, xls, ods) to CSV, which is then read as any other."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from choicerank_spark.storage.paths import locate
 
 @dataclass(frozen=True)
 class Sheets:
-    """What a workbook holds."""
+    """The names of a workbook's sheets, and the CSV files of those that were converted."""
 
     names: list[str]
     files: dict[str, TextFile]  # the sheet that was asked for, or else all of them

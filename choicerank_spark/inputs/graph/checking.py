@@ -1,4 +1,4 @@
-"""The two tables of a fit, checked and in the form that every engine takes."""
+"""Check the two tables of a fit, and return the `Graph` that every engine takes."""
 
 from __future__ import annotations
 
@@ -28,9 +28,9 @@ _DIGITS = {"int": 9, "bigint": 18}  # that each type always holds
 
 @dataclass(frozen=True)
 class Graph:
-    """Checked input, with one type of id throughout."""
+    """The checked vertices and edges of a fit, with one type of id throughout."""
 
-    vertices: Relation  # id, the traffic as `core.columns` has it, perhaps alpha, beta and listed
+    vertices: Relation  # id, the traffic as `core/columns` has it, perhaps alpha, beta and listed
     edges: Relation  # src, dst, and perhaps weight, cost and those named below
     defaults: dict[str, float]  # for node columns that are absent, and nodes without a row
     vertex_rows: int
@@ -42,10 +42,9 @@ class Graph:
     starts: Relation | None = None  # id, start
     coordinates: Relation | None = None  # id, latitude, longitude: for the output, not for the fit
     features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
-    sample: Sample | None = (
-        None  # its sizes, once the edges have its `sample_count` and `held_out_count`
-    )
-    structure: bool = False  # whether engines add the features of `core.structure`
+    # Its sizes, once the edges have its `sample_count` and `held_out_count`.
+    sample: Sample | None = None
+    structure: bool = False  # whether engines add the features of `core/weights/structure`
     url_host: str | None = None  # set if the ids were respelled by `urls`
     integer_id_type: str | None = None  # a type of integers, if the ids are text that spells such
 
@@ -55,7 +54,7 @@ class Graph:
         return self.vertices.types["id"]
 
     def with_join_ids(self, rows: Relation) -> Relation:
-        """Give ids the type on which they join and travel fastest. A cast brings them back."""
+        """Cast ids that spell integers to integers, on which joins and collects are faster."""
         return ids.cast_to(rows, self.integer_id_type) if self.integer_id_type else rows
 
 
@@ -67,7 +66,10 @@ def checked_graph(
     own_features: dict[str, str] | None = None,
     needs_distances: bool = False,
 ) -> Graph:
-    """Check tables whose columns are named by role. If `located`, costs are distances."""
+    """Check the two tables, and return their graph. Their columns must be named by role.
+
+    With `needs_distances`, the edges' costs are computed from the vertices' coordinates.
+    """
     reader.backend.workspace.stages.begin("checking")
     id_types = {"id": ids.id_type(vertices, "id", "vertices")}
     id_types.update({end: ids.id_type(edges, end, "edges") for end in ENDS})
@@ -106,7 +108,7 @@ def checked_graph(
 
 
 def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tuple[Relation, Row]:
-    """Check the vertices. Return the columns that a fit uses, and facts about their ids."""
+    """Check the vertices. Return the columns that a fit uses, and aggregates of their ids."""
     if not settings.has_prior and set(PRIORS) & set(vertices.columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
     traffic = [role for role in TRAFFIC if role in vertices.columns][:2]
@@ -131,14 +133,14 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
 
 
 def with_start_strengths(graph: Graph, strengths: Relation, name: str) -> Graph:
-    """Begin at the `id` and `strength` of a table. Nodes that it lacks start cold."""
+    """Return the graph with a table's `id` and `strength` as the point to start from."""
     validation.verify_nodes(strengths, name, ["strength"])
     starts = ids.cast_losslessly(strengths, graph.id_type).select("id", start=col("strength"))
     return dataclasses.replace(graph, starts=starts)
 
 
 def without_empty_zones(graph: Graph, notes: Notes) -> Graph:
-    """For a fit without a prior, cut off the nodes with no traffic that an edge leads to."""
+    """Remove the edges of targets that have no traffic, as a fit without a prior needs."""
     empty = {**dict.fromkeys(TRAFFIC, 0), "listed": 1}
     idle = [col(role) == value for role, value in empty.items() if role in graph.vertices.columns]
     if not idle:
@@ -185,7 +187,7 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
 
 
 def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) -> Relation:
-    """Take a node whose traffic is blank for one with no row. Other text is a fault."""
+    """Treat a node whose traffic is blank as one with no row. Other text stays an error."""
     blanks = {
         role: (
             col(role) if AS_WRITTEN[role] in vertices.columns else col(role).without_nan()
@@ -201,7 +203,7 @@ def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) 
 
 
 def _traffic_roles(columns: list[str], notes: Notes) -> dict[str, str]:
-    """Let `traffic`, or the one direction given, stand for a direction that is absent."""
+    """Return which column serves for each direction, or as `traffic` for both."""
     stand_in = next(role for role in reversed(TRAFFIC) if role in columns)
     absent = [role for role in DIRECTIONS if role not in columns]
     if absent and "entries" not in columns and "exits" not in columns:

@@ -1,4 +1,4 @@
-"""Edge costs from the vertices' coordinates."""
+"""The vertices' coordinates, and the distances between them as the edges' costs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The edges' own features, from `--feature-columns`: numbers as they are, categories as 0 or 1."""
+"""Read the edge features of `--feature-columns`: numbers as they are, categories as 0 or 1."""
 
 from __future__ import annotations
 
@@ -16,20 +16,19 @@ from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_number, is_text
 
 MAX_CATEGORIES = 12
-MIN_NUMERIC_SHARE = (
-    0.9  # text in which this share of the values are numbers is numbers, with faults
-)
+# Text in which this share of the values are numbers is numbers, with faults.
+MIN_NUMERIC_SHARE = 0.9
 
 
 def fields(names: Sequence[str]) -> tuple[Field, ...]:
-    """Return the columns to read, as they are stored."""
+    """Return a field for each of the named columns, which keeps the column's own type."""
     return tuple(Field(f"given{k}", x, named_by="--feature-columns") for k, x in enumerate(names))
 
 
 def expand(
     edges: Relation, names: Sequence[str], decimal: str | None, notes: Notes
 ) -> tuple[Relation, dict[str, str]]:
-    """Replace those columns by `feature0` and so on. Also return what the user calls each."""
+    """Replace those fields by `feature0` and so on, and return the user's name for each."""
     features: dict[str, str] = {}
     for field, name in zip(fields(names), names, strict=True):
         edges = edges.rename(**{field.role: "feature"})
@@ -56,7 +55,7 @@ def expand(
 
 
 def _indicators(edges: Relation, name: str, notes: Notes) -> dict[str, Expression]:
-    """Compare each category with the commonest. A blank is a category too."""
+    """Return a 0 or 1 for each category but the commonest. A blank is a category too."""
     value = coalesce(col("feature").cast("string"), "")
     sizes = edges.select(value=value).group_by("value", rows=aggregates.count())
     found = sizes.sort("value", descending="rows").first("value", MAX_CATEGORIES + 1)

@@ -1,4 +1,4 @@
-"""Read the tables of a fit as they were given, and make their ids meet."""
+"""Read the tables of a fit as the user gave them, and turn them into a checked graph."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]
 
 
 def refuse_conflicting_tables(tables: Collection[str], options: TableOptions) -> None:
-    """Refuse a table together with what stands in for it."""
+    """Refuse the edges together with `--all-pairs`, or the vertices with a traffic table."""
     if "edges" in tables and options.all_pairs:
         raise InputError("--all-pairs makes the edges: give it or --edges, not both.")
     if "vertices" in tables and any(side in tables for side in vertices.TRAFFIC_TABLES):
@@ -156,7 +156,7 @@ def _read_edges(
 
 
 def combine_node_tables(reader: Reader, nodes: dict[str, Relation], sums_repeats: bool) -> Relation:
-    """Make one table of vertices from those."""
+    """Return one table of vertices from the tables of `read_nodes`."""
     backend, notes = reader.backend, reader.notes
     if sums_repeats:
         nodes = {
@@ -171,6 +171,7 @@ def combine_node_tables(reader: Reader, nodes: dict[str, Relation], sums_repeats
 def _with_url_ids(
     reader: Reader, edges: Relation | None, nodes: dict[str, Relation], may_repeat: bool
 ) -> tuple[str, Relation | None, dict[str, Relation]]:
+    """Return the site's host, and the edges and node tables with their URLs normalised."""
     if not may_repeat:  # rows that are spelled alike may be for two periods
         for name, rows in nodes.items():
             validation.verify_nodes(rows, name)

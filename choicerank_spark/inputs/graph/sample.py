@@ -1,4 +1,4 @@
-"""A sample of transitions: read it, and put its counts on the edges."""
+"""Read a sample of transitions, and put its counts on the edges."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def schema(options: GraphOptions, count_column: str | None = None) -> Schema:
 
 
 def read(reader: Reader, source: Source, wanted: Schema) -> Relation:
-    """Return the sample's rows. Without a count each is one transition, and the run says so."""
+    """Return the sample's rows. If it has no counts, each row is one transition."""
     rows = reader.table(source, wanted)
     if "count" in rows.columns:
         return rows
@@ -58,7 +58,7 @@ def read(reader: Reader, source: Source, wanted: Schema) -> Relation:
 
 
 def counts_by_pair(rows: Relation) -> tuple[Relation, str]:
-    """Check the rows. Return what is `sample_count` of each pair, and the rows' digest."""
+    """Check the sample's rows, and return each pair's `sample_count` and the rows' digest."""
     rows = ids.with_one_type(rows, "sample")
     terms = validation.digest_terms(rows.columns)
     digest = validation.digest(validation.verify(rows, "sample", ENDS, ["count"], **terms))
@@ -68,7 +68,7 @@ def counts_by_pair(rows: Relation) -> tuple[Relation, str]:
 
 
 def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Graph:
-    """Give the edges `sample_count`, the sample's count, and `held_out_count`, the part of it that tests the rest."""
+    """Give the edges their `sample_count`, and as `held_out_count` the part kept for testing."""
     backend, notes = reader.backend, reader.notes
     if graph.url_host is not None:
         rows = urls.normalised(rows, list(ENDS), graph.url_host)

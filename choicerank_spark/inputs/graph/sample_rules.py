@@ -1,4 +1,4 @@
-"""What is asked and said of a sample of transitions, whether it is a table or a matrix."""
+"""The rules for a sample of transitions that hold whether it is a table or a matrix."""
 
 from __future__ import annotations
 
@@ -35,7 +35,10 @@ def describe(
     examples: Sequence[tuple[Hashable, Hashable]],
     notes: Notes,
 ) -> Sample:
-    """Report the pairs and the transitions that are edges, and the `stray` ones that are not."""
+    """Return a sample's sizes, and report the `stray` pairs that are not edges.
+
+    `used` and `stray` are each a number of pairs and a number of transitions.
+    """
     shown = ", ".join(f"{src!r} → {dst!r}" for src, dst in examples)
     if not used[0]:
         found = f"None of the sample's pairs is an edge (e.g. {shown})" if stray[0] else ""

@@ -1,4 +1,4 @@
-"""The columns of a fit's two tables, whether Spark reads them or they are in memory."""
+"""The fields and schemas of a fit's two tables."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ NAMED_ONLY = ("entries", "exits", *PRIORS)
 
 
 def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
-    """Return the two ends of an edge table."""
+    """Return the fields for the two ends of an edge."""
     return Field("src", ends.src_column), Field("dst", ends.dst_column)
 
 
 def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
-    """Return the optional columns that weigh an edge."""
+    """Return the optional fields for an edge's weight and, if `costs` are used, its cost."""
     if not costs and has_cost_columns(names):
         raise InputError(
             "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it. "
@@ -33,7 +33,7 @@ def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
 
 
 def vertex_schema(names: GraphColumns, settings: Settings, has_coordinates: bool) -> Schema:
-    """Return the columns of a vertices table, with its coordinates if `located`."""
+    """Return the schema of a table of vertices, with coordinates if they are wanted."""
     given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *NAMED_ONLY)}
     directed = bool(given["traffic_in"] or given["traffic_out"])
     if given["traffic"] and directed:
@@ -62,7 +62,7 @@ def has_cost_columns(names: WeightColumns) -> bool:
 
 
 def coordinate_fields(names: WeightColumns) -> tuple[Field, Field]:
-    """Return the two columns that place a vertex."""
+    """Return the fields for a vertex's latitude and longitude."""
     return (
         Field("latitude", names.latitude_column, True, required=False, aliases=("lat",)),
         Field("longitude", names.longitude_column, True, required=False, aliases=("lon", "lng")),

@@ -1,4 +1,4 @@
-"""Tables of true edge counts: `src`, `dst`, `count`."""
+"""Read and sum tables of transitions, which have `src`, `dst` and a true `count`."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def partition_by_source(rows: Relation) -> Relation:
 
 
 def has_each_pair_once(rows: Relation) -> bool:
-    """Prove by their hashes that no pair has two rows, where that is cheaper than summing them."""
+    """Tell whether no pair has two rows, if hashing can show that faster than summing would."""
     if AS_WRITTEN["count"] in rows.columns:  # each pass would parse the numbers again
         return False
     spark = rows.frame.sparkSession if isinstance(rows, SparkRelation) else None
@@ -60,7 +60,7 @@ def has_each_pair_once(rows: Relation) -> bool:
 
 
 def by_edge(rows: Relation, own_features: Iterable[str]) -> Relation:
-    """Check the rows, and return one an edge; the counts of repeated rows add."""
+    """Check the rows, and return one for each edge. The counts of repeated rows are added."""
     rows = ids.with_one_type(rows, "transitions")
     validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
     rest = [name for name in ("weight", "cost", *own_features) if name in rows.columns]

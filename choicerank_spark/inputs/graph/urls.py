@@ -30,7 +30,7 @@ def site_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
 
 
 def normalised(rows: Relation, roles: list[str], host: str) -> Relation:
-    """Turn the URLs of the site into paths, and those of other sites into host and path."""
+    """Turn the site's own URLs into paths, and those of other sites into host and path."""
     result = rows
     for role in roles:  # each spelling once: a page is on dozens of edges
         pages = rows.distinct(role).with_columns(page=_page(col(role).cast("string"), host))
@@ -39,14 +39,14 @@ def normalised(rows: Relation, roles: list[str], host: str) -> Relation:
 
 
 def normalised_edges(edges: Relation, host: str) -> Relation:
-    """Do so for both ends, marking as `jump` a link to a place on its own page."""
+    """Normalise both ends of the edges, and mark as `jump` a link within its own page."""
     has_fragment = col("dst").cast("string").contains("#")
     edges = normalised(edges.with_columns(jump=has_fragment), ["src", "dst"], host)
     return edges.with_columns(jump=(col("jump") & (col("src") == col("dst"))).is_true())
 
 
 def without_fragment_links(edges: Relation, notes: Notes) -> Relation:
-    """Drop those links: following one is no page view, so no traffic counts it."""
+    """Drop the links that are marked as `jump`, since following one is no page view."""
     if jumps := edges.where(col("jump")).count():
         message = f"Left out {counted(jumps, 'link')} to a #fragment of the same page."
         notes.adjusted("links_within_pages", message, amount=jumps)

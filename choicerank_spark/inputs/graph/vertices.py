@@ -1,4 +1,4 @@
-"""Read the traffic at the nodes: from one table, or from departures and arrivals."""
+"""Make the table of vertices from departures and arrivals, sum its repeats, and pair its nodes."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ MAX_ALL_PAIRS_NODES = 5000  # 25 million edges
 def traffic_table_schema(
     name: str, names: GraphColumns, settings: Settings, has_coordinates: bool
 ) -> Schema:
-    """Return the columns of a table of departures or of arrivals."""
+    """Return the schema of a table of departures or of arrivals."""
     role = TRAFFIC_TABLES[name]
     page_views.require_views(settings, False, bool(names.entries_column or names.exits_column))
     given = getattr(names, f"{role}_column") or names.traffic_column

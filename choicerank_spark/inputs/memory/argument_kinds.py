@@ -15,7 +15,7 @@ from choicerank_spark.relations.libraries import column_names, library_of, with_
 
 
 def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
-    """Return a graph that is no table, traffic that is no table, and the tables by name."""
+    """Return the graph and the traffic, each None if it is a table, and the tables by name."""
     graph: Any = call.graph
     traffic: Any = call.traffic_in
     # Tables may come in the order of `fit`. Columns that go by position are found in any table.
@@ -52,7 +52,7 @@ def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
 
 
 def is_edge_table(table: Any, names: EdgeColumns) -> bool:
-    """Tell a table whose ends have these names from a matrix or a table of vertices."""
+    """Tell whether a value is a table with these two ends, and not a matrix or the vertices."""
     found = column_names(table) and column_names(with_index(table))
     if not found or (library_of(table) == "pandas" and set(table.index) == set(table.columns)):
         return False

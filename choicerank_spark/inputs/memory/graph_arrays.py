@@ -1,4 +1,4 @@
-"""A graph's rows on the driver, its nodes numbered: the vertices first, then the edges' own."""
+"""Collect a graph into arrays on the driver, and number its nodes."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ SLICE_BYTES_PER_NODE = 100  # of what the solver will need later
 
 @dataclass
 class GraphArrays:
-    """What the `local` engine is built from."""
+    """A graph as the `local` engine takes it. The listed vertices have the first numbers."""
 
     ids: pa.Array
     columns: dict[str, Values]
@@ -34,7 +34,7 @@ class GraphArrays:
 
     @classmethod
     def of(cls, graph: Graph) -> GraphArrays:
-        """Number the edges a slice at a time, so that their ids are never all in memory."""
+        """Collect a graph, a slice of edges at a time so that their ids are never all in memory."""
         vertices = pa.concat_tables(
             _slices(graph, graph.with_join_ids(graph.vertices), graph.vertex_rows)
         )
@@ -55,7 +55,7 @@ class GraphArrays:
         return arrays
 
     def positions(self, *columns: pa.ChunkedArray) -> list[Ints]:
-        """Return the number of each id, or −1."""
+        """Return the number of each id in each column, or −1 for an id that is not known."""
         ids = self.ids
         if pa.types.is_integer(ids.type):
             low, high = (x.as_py() for x in pc.min_max(ids).values())

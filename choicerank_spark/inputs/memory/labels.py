@@ -17,7 +17,7 @@ NodeIds = Sequence[Hashable]
 
 
 class LabelledMatrix(NamedTuple):
-    """A matrix of weights. `ids` is None if its nodes go by number alone."""
+    """A matrix of weights with the ids of its nodes, which are None if they go by number."""
 
     ids: NodeIds | None
     matrix: Any
@@ -25,7 +25,7 @@ class LabelledMatrix(NamedTuple):
 
 
 class NodeLabels:
-    """The nodes of a graph, by their ids or by the text of those."""
+    """Finds the nodes of a graph by their ids, or by the text of their ids."""
 
     def __init__(self, ids: NodeIds, are_given: bool, notes: Notes) -> None:
         self.ids, self._are_given, self._notes = ids, are_given, notes
@@ -33,7 +33,7 @@ class NodeLabels:
         self._first_index: list[Hashable] | None = None
 
     def numbers(self, keys: Sequence[Hashable]) -> list[int]:
-        """Return each key's node, or −1. As in tables, 11 and "11" are one id."""
+        """Return the number of each key's node, or −1. As in tables, 11 and "11" are one id."""
         self._numbers = self._numbers or {node: k for k, node in enumerate(self.ids)}
         found = [self._numbers.get(key, -1) for key in keys]
         if -1 not in found:
@@ -44,7 +44,7 @@ class NodeLabels:
         ]
 
     def per_node(self, role: str, given: Any, is_needed: bool = False) -> Any:
-        """Return a mapping from the nodes' numbers, or else what goes by position as it is."""
+        """Turn values by label into a mapping by node number, and leave any others as they are."""
         if is_series(given):
             keys, values = given.index.tolist(), given.to_numpy(object, na_value=np.nan)
             if self._is_by_position(role, given.index):
@@ -149,7 +149,7 @@ def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
 
 
 def numbers_of(role: str, frame: Any) -> Any:
-    """Return a pandas matrix's values."""
+    """Return the values of a pandas matrix as doubles, or refuse it."""
     try:
         return frame.to_numpy(np.float64, na_value=np.nan)
     except (TypeError, ValueError):

@@ -39,7 +39,7 @@ _RANGES = {
 
 
 def weights_of(graph: Matrix) -> sparse.csr_matrix:
-    """Return the matrix with one entry an edge."""
+    """Return a graph's matrix as CSR, with exactly one entry for each edge."""
     try:
         matrix = sparse.csr_matrix(graph, dtype=np.float64)
     except (TypeError, ValueError):
@@ -83,7 +83,7 @@ def values_on(edges: EdgeArrays, ids: NodeIds, values: Mapping[str, Matrix]) -> 
 def add_sample(
     sample: Matrix | PerPair, ids: NodeIds, edges: EdgeArrays, seed: int, notes: Notes
 ) -> Sample:
-    """Give the edges `sample_count` and `held_out_count`, as `sample.with_sample` does. Return the sample's sizes."""
+    """Add a sample's counts to the edges as `sample.with_sample` does, and return its sizes."""
     if isinstance(sample, Mapping):
         number = {node: k for k, node in enumerate(ids)}
         try:
@@ -114,7 +114,7 @@ def add_sample(
 def read_traffic(
     traffic: Mapping[str, PerNode], ids: NodeIds, edges: EdgeArrays, settings: Settings
 ) -> dict[str, Values]:
-    """Return the traffic's columns, and `listed`."""
+    """Return the node columns of the traffic, and `listed`."""
     columns, listed = {}, np.zeros(len(ids), bool)
     for role, given in traffic.items():
         name = "traffic_in" if role == "traffic" else role

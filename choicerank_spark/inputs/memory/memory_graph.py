@@ -1,4 +1,4 @@
-"""The arguments of `fit_in_memory`, in whatever form they come, as arrays by node and by edge."""
+"""Turn the arguments of `fit_in_memory`, in whatever form, into arrays by node and by edge."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ from choicerank_spark.summary import Sample
 
 @dataclass(frozen=True)
 class MemoryGraph:
-    """Checked input, with nodes by number."""
+    """The checked input of `fit_in_memory`, with its nodes given by number."""
 
     ids: NodeIds
     nodes: dict[str, Values]
@@ -204,7 +204,7 @@ def _nodes(
     edges: EdgeArrays,
     settings: Settings,
 ) -> dict[str, Values]:
-    """Add to the `known` columns those that are given by node."""
+    """Return the `known` node columns, with those that are given as arrays or mappings."""
     others = {k: getattr(call, k) for k in (*NAMED_ONLY, "warm_start")}
     given = given | {k: x for k, x in others.items() if not (x is None or np.isscalar(x))}
     present, nodes = [role for role in TRAFFIC if role in given], dict(known)

@@ -1,4 +1,4 @@
-"""Trips that are in several files, as in a yearly archive that holds a month twice."""
+"""Find trips that are in several files, as in a yearly archive that holds a month twice."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from choicerank_spark.relations.relation import Relation, union
 
 
 def are_possible(trips: Relation) -> bool:
-    """Rule copies out cheaply, as reading the times and sorting by them is most of a run."""
+    """Tell cheaply whether any trip may be in two files, since finding them all is slow."""
     if not {"trip", "started"} & set(trips.columns):
         return False
     if len(trips.distinct(ORIGIN).take(2)) < 2:
@@ -27,7 +27,7 @@ def are_possible(trips: Relation) -> bool:
 
 
 def mark_duplicates(trips: Relation, notes: Notes) -> Relation:
-    """Drop as a `copy` each trip that an earlier file has. `start` and `end` are in seconds.
+    """Set `dropped` to `copy` for each trip that an earlier file has too.
 
     The second of two like rows in a file is matched with the second in another, so that two people
     who ride together stay two.

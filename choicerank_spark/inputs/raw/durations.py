@@ -1,4 +1,4 @@
-"""A trip's length in seconds, from a duration in whatever unit its file uses, or from its times."""
+"""Compute a trip's length in seconds, from a duration in any unit or from its two times."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ UNIT_TOLERANCE = 2.0  # times may be rounded to the minute, and a duration cut d
 
 
 def seconds(trips: Relation, notes: Notes) -> Expression:
-    """Find each file's unit from `start` and `end`. A file without them is taken to use seconds."""
+    """Return each trip's seconds. A file's unit is found from `start` and `end`, if it has them."""
     elapsed = col("end") - col("start")
     if "duration" not in trips.columns:
         return elapsed

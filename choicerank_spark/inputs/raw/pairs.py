@@ -21,7 +21,7 @@ from choicerank_spark.summary import DroppedRows, Sizes, Summary
 def sum_pairs(
     rows: Relation, filters: FilterOptions, backend: Backend, are_pairs: bool = False
 ) -> tuple[Relation, Relation, Summary]:
-    """Return the nodes, the transitions that are kept, and an account of every row.
+    """Return the vertices, the transitions that are kept, and the summary's account of the rows.
 
     If the rows `are_pairs` already, they are neither summed nor stored.
     """

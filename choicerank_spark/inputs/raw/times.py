@@ -1,4 +1,4 @@
-"""Times as publishers write them, and as spreadsheets save them again."""
+"""Parse times as publishers write them, and as spreadsheets save them again."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 
 def is_day_first(rows: Relation, column: str, must_be_right: bool) -> Expression:
-    """Tell 01/02/2021 in February from January by a file's dates, or else by all the files'."""
+    """Return a test of whether a row's file writes the day first, as judged from the dates."""
     a, b = _parts(col(column), _DATE, 1, 3)
     dates = rows.select(ORIGIN, a=a, b=b).where(col("a") < 100)
     by_file = dates.group_by(ORIGIN, a=greatest("a"), b=greatest("b")).collect()
@@ -70,7 +70,7 @@ def _four_digit_year(year: Expression) -> Expression:
 
 
 def _iso_or_epoch_seconds(text: Expression) -> Expression:
-    """Read the forms that large files have: ISO, and seconds or a fraction of them since 1970."""
+    """Parse the forms that large files have: ISO, and seconds or finer units since 1970."""
     month, day, hour, minute, second = (text.substring(at, 2).cast("int") for at in range(5, 18, 3))
     days = days_since_1970(text.substring(0, 4).cast("int"), month, day)
     iso = (days * SECONDS_PER_DAY + hour * 3600 + minute * 60 + second).cast("double")

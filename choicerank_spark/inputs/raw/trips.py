@@ -1,4 +1,4 @@
-"""Trips of Citi Bike and its sister systems, in their old and new schemas."""
+"""Read the trips of Citi Bike and its sister systems, in their old and new schemas."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ _NO_VALUE = ("null", "\\n", "na", "n/a", "#n/a", "<na>", "nan", "none", "")
 
 
 def read(reader: Reader, call: PrepareCall) -> Relation:
-    """Return a row a trip, with `day` and the stations' coordinates where they are known."""
+    """Return a row for each trip, with `day` and the stations' coordinates where they are known."""
     timed = call.max_duration is not None or call.min_per_day is not None
     rows = reader.table(call.input, _schema(call), lenient=True)
     texts = {k: col(k).cast("string") for k in (*_STATIONS, "trip") if k in rows.columns}

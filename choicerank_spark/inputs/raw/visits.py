@@ -1,4 +1,4 @@
-"""Each node's views, entries and exits, from the rows of a format that shows whole visits.
+"""Count each node's views, entries and exits, in a format that shows whole visits.
 
 They count every row, whatever the filters drop, as an analytics export would.
 """

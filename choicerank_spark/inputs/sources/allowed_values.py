@@ -14,7 +14,7 @@ LARGEST_FLOAT = sys.float_info.max
 
 @dataclass(frozen=True)
 class AllowedValues:
-    """A closed range, what to call a value outside it, and what to do about one."""
+    """A closed range of values, with the words for a value outside it and for the fix."""
 
     low: float
     high: float

@@ -1,4 +1,4 @@
-"""The types of ids, and the spellings of one id that two tables may differ in."""
+"""Give ids one type, and unify the spellings of an id that two tables may differ in."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def id_type(rows: Relation, role: str, name: str) -> str:
 
 
 def cast_to(rows: Relation, kind: str) -> Relation:
-    """Give a table's ids a type that holds them all."""
+    """Cast a table's id columns to a type, which must hold all their values."""
     other = (role for role in ID_ROLES if rows.types.get(role, kind) != kind)
     return rows.with_columns(**{role: col(role).cast(kind) for role in other})
 
@@ -46,7 +46,7 @@ def with_one_type(rows: Relation, name: str) -> Relation:
 
 
 def cast_losslessly(rows: Relation, kind: str) -> Relation:
-    """Convert ids to a type, leaving out rows whose id would change: '01' is not 1."""
+    """Cast ids to a type, leaving out the rows whose id would change, as '01' would to 1."""
     for role in (role for role in ID_ROLES if rows.types.get(role, kind) != kind):
         text = col(role).cast("string")
         rows = rows.where(text.cast(kind).cast("string") == text)
@@ -74,7 +74,7 @@ def as_text(rows: Relation, name: str) -> Expression:
 
 
 def without_floats(rows: Relation, role: str) -> Relation:
-    """Undo what pandas does to integers when one is missing. A column with fractions stays."""
+    """Turn a column of whole floats into integers, undoing what pandas does around a gap."""
     if (exact := _EXACT.get(rows.types[role])) is None:
         return rows
     value = col(role).without_nan()
@@ -84,7 +84,7 @@ def without_floats(rows: Relation, role: str) -> Relation:
 
 
 def without_point_zero(rows: Relation, role: str, where: str, notes: Notes) -> Relation:
-    """Do the same for such integers once they have been written as text."""
+    """Turn ids that are written as `11.0` into `11`, and report it."""
     notes.adjusted("whole_ids", f"Read ids such as 11.0 as 11, in {role} of {where}.", column=role)
     return rows.with_columns(**{role: _whole(role)})
 
@@ -92,7 +92,7 @@ def without_point_zero(rows: Relation, role: str, where: str, notes: Notes) -> R
 def unify_spellings(
     tables: Mapping[str, Relation], backend: Backend, notes: Notes, fixed: Relation | None = None
 ) -> dict[str, Relation]:
-    """Respell ids where that makes the tables meet, or meet the `fixed` nodes."""
+    """Respell ids where that makes the tables match each other, or the `fixed` nodes."""
     others = [] if fixed is None else [fixed]
     return _unify_accents(_unify_point_zero(tables, others, notes), others, backend, notes)
 
@@ -114,7 +114,7 @@ def _unify_point_zero(
 
 
 def _point_zero_roles(rows: Relation) -> list[str]:
-    """Return the columns of text whose ids are all whole, and begin with some such as `7.0`."""
+    """Return the text columns whose ids are all whole numbers, some written as `7.0`."""
     roles = [role for role in _roles(rows) if is_text(rows.types[role])]
     first = rows.select(*roles).take(100) if roles else []
     return [

@@ -1,4 +1,4 @@
-"""Numbers written as text, with either decimal mark and any thousands separator."""
+"""Parse numbers that are written as text, with either decimal mark and any thousands separator."""
 
 from __future__ import annotations
 
@@ -13,9 +13,8 @@ from choicerank_spark.relations.aggregates import count_if, least
 from choicerank_spark.relations.expression import Expression, col, when
 from choicerank_spark.relations.relation import Relation
 
-AMBIGUOUS_NUMBER = (
-    r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # whose mark may be a decimal mark, or separate thousands
-)
+# Whose mark may be a decimal mark, or separate thousands.
+AMBIGUOUS_NUMBER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the thousands'
 _PLAIN = r"^-?\d+(\.\d+)?([eE][+-]?\d+)?$"
 _SPACES = " \u00a0\u202f\u2009'’"
@@ -25,7 +24,7 @@ _ENOUGH_AMBIGUOUS = 50
 
 @dataclass(frozen=True)
 class Notation:
-    """What is known of how a table writes numbers, apart from the numbers themselves."""
+    """What is known of how a table writes numbers, before its values are looked at."""
 
     where: str
     decimal: str | None = None
@@ -36,7 +35,10 @@ class Notation:
 
 
 def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: Notes) -> Relation:
-    """Turn text into doubles, NaN where it is no number. `<role>_text` keeps the text."""
+    """Turn text columns into doubles, with NaN for text that is no number.
+
+    The text is kept in the column that `AS_WRITTEN` names, for messages.
+    """
     if not roles:
         return rows
     texts, x = rows.stack(*({"x": col(role)} for role in roles)), col("x")
@@ -90,7 +92,7 @@ def _pattern(style: str) -> str:
 
 
 def _detect_decimal_mark(texts: Relation, notation: Notation, notes: Notes) -> str:
-    """Settle the decimal mark from every value of the table. Otherwise warn, or ask."""
+    """Return the decimal mark that the table's values show. If in doubt, warn or refuse."""
     x, delimiter = col("x"), notation.delimiter
     point, comma, either = map(
         x.matches, (_pattern("point"), _pattern("comma"), f"^{AMBIGUOUS_NUMBER}$")

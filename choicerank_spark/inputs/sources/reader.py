@@ -1,4 +1,4 @@
-"""Read any source as a table with its roles' names, its numbers parsed and its totals left out."""
+"""Read any source as a table whose columns are named by role, without any rows of totals."""
 
 from __future__ import annotations
 
@@ -36,9 +36,10 @@ class Reader:
     def table(
         self, source: Source, schema: Schema, lenient: bool = False, edges: Relation | None = None
     ) -> Relation:
-        """Return the schema's columns, numbers as doubles, and for files `ORIGIN`.
+        """Return the schema's columns, with numbers as doubles and, for files, `ORIGIN`.
 
-        See `TextReader.table` for `lenient`, and `totals.leave_out` for `edges`.
+        If `lenient`, bad rows of text files are marked `malformed` and not refused. An id that is
+        on one of the `edges` is never taken for a total.
         """
         rows, has_blank_ids = self._rows(source, row_filter.with_filter_fields(schema), lenient)
         rows = self._without_cell_errors(
@@ -60,7 +61,7 @@ class Reader:
         return total_rows.leave_out(cells, candidates, "matrix", None, self.notes)
 
     def require_sheet(self) -> None:
-        """See `FileSelector.require_sheet`."""
+        """Refuse a `--sheet` that none of the workbooks read so far has."""
         self._text.selector.require_sheet()
 
     def lines(self, source: Source, name: str) -> tuple[Relation, list[str]]:
@@ -80,6 +81,7 @@ class Reader:
         return rows
 
     def _rows(self, source: Source, schema: Schema, lenient: bool) -> tuple[Relation, bool]:
+        """Return the schema's columns from all of a source's files, and whether any id is blank."""
         found, has_blank_ids = self._find(source, schema.name), False
         unused = self.unused[schema.name] = []
         with errors_naming_file(source if is_path(source) else ""):
@@ -101,7 +103,7 @@ class Reader:
     def _typed(
         self, source: Source, found: lakes.FoundFiles | None, schema: Schema
     ) -> list[TypedTable]:
-        """Open all but the text files."""
+        """Open all parts of a source that are not text files."""
         if found is None:
             return [open_table(self.backend, source, schema.name)]
         return open_files(
@@ -109,6 +111,7 @@ class Reader:
         )
 
     def _select(self, table: TypedTable, schema: Schema, source: Source) -> Relation:
+        """Return the schema's columns from a table that has types."""
         schema.require_given([table.names])
         positions = schema.resolve(table.names)
         self.unused[schema.name] += (
@@ -134,7 +137,7 @@ class Reader:
         )
 
     def _unpivoted(self, table: TypedTable) -> tuple[Relation, TotalCandidates]:
-        """List a matrix whose first column has the sources."""
+        """Return the cells of a matrix whose first column has the sources, one in each row."""
         targets = {f"c{at}": name for at, name in enumerate(table.names) if at}
         rows = table.select({"src": 0, **{column: int(column[1:]) for column in targets}})
         rows = rows.with_columns(src=ids.as_text(rows, "src")).where(col("src").is_not_null())

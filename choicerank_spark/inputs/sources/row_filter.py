@@ -16,14 +16,14 @@ MAX_SHOWN = 12
 
 
 def with_filter_fields(schema: Schema) -> Schema:
-    """Add the columns that the schema's `where` looks at."""
+    """Return the schema with a field for each column that its `where` tests."""
     flag = schema.where_flag
     tested = (Field(f"where{k}", name, named_by=flag) for k, name in enumerate(schema.where))
     return replace(schema, fields=(*schema.fields, *tested))
 
 
 def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Relation:
-    """Keep the rows that have, in each of those columns, one of its values."""
+    """Keep the rows that have one of the wanted values in each column that `where` tests."""
     if not schema.where:
         return rows
     wanted = {f"where{k}": values for k, values in enumerate(schema.where.values())}

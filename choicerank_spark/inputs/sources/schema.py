@@ -1,4 +1,7 @@
-"""What a table must hold, and how its columns are found by name."""
+"""The columns that a table must have, and how they are found by name.
+
+A column's *role* is this package's name for it, such as `src`, whatever the user calls it.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ _SEPARATORS = re.compile(r"[\s_-]+")
 
 @dataclass(frozen=True)
 class Field:
-    """A column that is wanted."""
+    """A column to read, with its role and the names that it may have."""
 
     role: str
     given: str | None = None  # the user's name or position for it
@@ -47,7 +50,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Schema:
-    """A table that is wanted."""
+    """The columns to read from one table."""
 
     name: str
     fields: tuple[Field, ...]
@@ -85,14 +88,14 @@ class Schema:
         return alike[0] if alike else None
 
     def require_given(self, headers: Sequence[Sequence[str]]) -> None:
-        """Refuse a name that was given and that no file has, though the usual names served."""
+        """Refuse a column name that the user gave and that none of these headers has."""
         for wanted in self.fields:
             name = str(wanted.given)
             if wanted.given and all(self.position(name, found) is None for found in headers):
                 Schema(self.name, (replace(wanted, per_file=False),)).resolve(headers[0])
 
     def lacking(self, positions: Mapping[str, int]) -> list[Field]:
-        """Return the first needed column that is absent, or the alternatives for it."""
+        """Return the first required field that is absent, or all of `one_of` if none is there."""
         for wanted in self.fields:
             is_needed = wanted.required or (wanted.given and not wanted.per_file)
             if is_needed and wanted.role not in positions:
@@ -102,7 +105,7 @@ class Schema:
         return []
 
     def resolve(self, found: Sequence[str]) -> dict[str, int]:
-        """Find the columns, or say which is missing."""
+        """Return the position of each role's column, or refuse the table with the missing name."""
         positions = self.find(found)
         lacking = self.lacking(positions)
         if lacking:
@@ -120,5 +123,5 @@ class Schema:
 
 
 def normalised_name(name: str) -> str:
-    """Reduce a name to what survives retyping: 'Traffic In ' and 'traffic_in' are the same."""
+    """Return a name without case and separators, so that 'Traffic In ' matches 'traffic_in'."""
     return _SEPARATORS.sub("", name.casefold())

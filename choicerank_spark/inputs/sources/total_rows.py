@@ -1,4 +1,4 @@
-"""Rows that a report adds to its table: totals, margins, and rows with no id."""
+"""Leave out the rows that a report adds to its table: totals, margins, and rows with no id."""
 
 from __future__ import annotations
 
@@ -47,18 +47,18 @@ _AMOUNTS = ("traffic", "traffic_in", "traffic_out", "entries", "exits", "count",
 
 @dataclass
 class TotalCandidates:
-    """What a reader met that calls for `leave_out`."""
+    """The rows of a table that may be totals, for `leave_out` to decide on."""
 
     blank: bool = False  # a row with no id
     labels: set[str] = field(default_factory=set)
     margins: set[tuple[str, str]] = field(default_factory=set)  # a matrix's, as (end, label)
 
     def add(self, labels: Iterable[str]) -> None:
-        """Note ids that `CANDIDATE_LABEL` matches."""
+        """Add ids that may be the label of a total."""
         self.labels.update(x for x in labels if len(self.labels) < MAX_LABELS or TOTAL.fullmatch(x))
 
     def add_axis_labels(self, sources: Sequence[str], targets: Sequence[str]) -> None:
-        """Note a matrix's labels that are margins by their name, or may be by their place."""
+        """Add a matrix's labels that are margins by their name, or may be by their position."""
         for end, own, other in (("src", sources, targets), ("dst", targets, sources)):
             rim = [*own[:1], *own[-1:]]
             self.margins |= {
@@ -74,7 +74,7 @@ def amount_roles(roles: Sequence[str]) -> list[str]:
 
 
 def candidate_labels(rows: Relation) -> list[str]:
-    """Find the ids that `CANDIDATE_LABEL` matches, in a table that has amounts to judge them by."""
+    """Return the ids that look like the label of a total, if the table has amounts."""
     keys = [role for role in rows.columns if role in ID_ROLES]
     if not (amount_roles(rows.columns) and keys and all(is_text(rows.types[key]) for key in keys)):
         return []
@@ -88,7 +88,10 @@ def candidate_labels(rows: Relation) -> list[str]:
 def leave_out(
     rows: Relation, candidates: TotalCandidates, name: str, edges: Relation | None, notes: Notes
 ) -> Relation:
-    """Drop those rows, and say so. An id on one of the `edges` is a node, whatever its name."""
+    """Drop the totals and the rows with no id, and report them.
+
+    An id that is on one of the `edges` is a node, whatever its name.
+    """
     keys = [role for role in rows.columns if role in ID_ROLES]
     blank = any_of(col(key).is_null() for key in keys)
     labelled = set(candidates.margins)
@@ -118,7 +121,7 @@ def row_amount(rows: Relation) -> Expression:
 
 
 def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tuple[str, str]]:
-    """Judge the labels of a table of nodes by their amounts."""
+    """Return the labels of a table of nodes whose amounts show them to be totals."""
     sizes = rows.select(label=when(col("id").is_in(labels), col("id")), size=row_amount(rows))
     sums = sizes.group_by(
         "label", all=total("size"), most=greatest("size"), rows=aggregates.count()
@@ -144,7 +147,7 @@ def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tu
 
 
 def _margins(rows: Relation, labels: list[str]) -> set[tuple[str, str]]:
-    """Find labels whose cells are the sums of the others, node by node."""
+    """Return the labels of a table of pairs whose cells are the sums of the other cells."""
     rows, margins = rows.select("src", "dst", size=row_amount(rows)), set()
     worded = [x for x in labels if TOTAL.fullmatch(x)]
     for end, other in (("src", "dst"), ("dst", "src")):

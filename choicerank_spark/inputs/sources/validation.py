@@ -27,7 +27,10 @@ def is_valid(role: str) -> Expression:
 def verify(
     rows: Relation, name: str, keys: Sequence[str], numbers: Sequence[str], **extra: Aggregate
 ) -> Row:
-    """Check these ids, and those of the numbers that the table has. Return `rows` and `extra`."""
+    """Refuse a table with a null id or a number out of range. Return `rows` and the `extra`.
+
+    The `extra` aggregates are computed in the same pass.
+    """
     broken = {role: ~is_valid(role) for role in (*keys, *numbers) if role in rows.columns}
     counts = {f"broken_{role}": aggregates.count_if(test) for role, test in broken.items()}
     found = rows.aggregate(rows=aggregates.count(), **counts, **extra)
@@ -53,7 +56,7 @@ def verify(
 
 
 def verify_nodes(rows: Relation, name: str, numbers: Sequence[str] = (), **extra: Aggregate) -> Row:
-    """Do the same for a table that must have one row an `id`."""
+    """Check a table as `verify` does, and also refuse one with several rows for an `id`."""
     # Hashes are counted far faster than text. If two are equal, the ids themselves decide.
     found = verify(
         rows, name, ["id"], numbers, **extra, ids=aggregates.count_distinct(xxhash64(col("id")))
@@ -73,14 +76,14 @@ def verify_nodes(rows: Relation, name: str, numbers: Sequence[str] = (), **extra
 
 
 def digest_terms(columns: Sequence[str]) -> dict[str, Aggregate]:
-    """Return the extra from which `digest` is made."""
+    """Return the aggregates from which `digest` is made."""
     hashed = xxhash64(*(col(name) for name in columns if name not in MESSAGE_COLUMNS))
     # A sum sees repeated rows, and one of a few bits does not overflow.
     return {"hashes": aggregates.total(high_bits(hashed, 24)), "parity": aggregates.bit_xor(hashed)}
 
 
 def digest(found: Row) -> str:
-    """Return what saved state knows a table by, whatever the order of its rows."""
+    """Return the digest by which saved state recognises a table, in any order of its rows."""
     return f"{found['rows']}:{found['hashes']}:{found['parity']}"
 
 

@@ -1,4 +1,4 @@
-"""Parse a file on the driver with pyarrow. A block that is more than plain rows is sifted first."""
+"""Parse a file with pyarrow. A block that has more than plain rows goes to the `LineClassifier`."""
 
 from __future__ import annotations
 
@@ -123,7 +123,7 @@ def _cleaned(cells: pa.ChunkedArray, has_quotes: bool) -> pa.ChunkedArray:
 
 
 def _are_rows(columns: dict[str, pa.ChunkedArray], classifier: LineClassifier) -> bool:
-    """Tell that no line is blank, that none lacks an id that it needs, and the last is no note."""
+    """Tell whether a parsed block has no blank line, no missing id and no note at its end."""
     keys = [x for role, x in columns.items() if role in ID_ROLES]
     numbers = [columns[role][-1].as_py() for role in classifier.schema.numeric(list(columns))]
     if numbers and not any(NUMBER.fullmatch(text or "") for text in numbers):

@@ -1,4 +1,4 @@
-"""The dialect of a file, and the lines that a CSV parser would refuse or alter.
+"""Split lines into values, including the lines that a CSV parser would refuse or alter.
 
 People pad quotes, write `="01001"` to keep zeros, and leave the quotes of `"Wild_Bill"_Hickok`
 bare. Such lines are cut at each delimiter, and the pieces of a quoted value are put together again.
@@ -20,7 +20,7 @@ _FENCE = re.compile("```[a-z]*")  # around pasted text
 
 
 class TextRow(NamedTuple):
-    """A line, or several that a quoted value spans."""
+    """A row of a text file, which is one line or the several that a quoted value spans."""
 
     text: str
     cells: list[str]
@@ -33,12 +33,11 @@ class Dialect:
 
     delimiter: str
     quoted: bool = True
-    quotes_only_where_needed: bool = (
-        False  # whether only values with a blank or a quote in them are enclosed
-    )
+    # Whether only values with a blank or a quote in them are enclosed.
+    quotes_only_where_needed: bool = False
 
     def standard(self, possessive: str = "") -> str:
-        """Return the pattern of text whose quotes all parsers read alike.
+        """Return a pattern that matches text whose quotes all parsers read alike.
 
         Java needs `possessive` to be "+", or it recurses for each repetition.
         """
@@ -55,7 +54,7 @@ class Dialect:
         return self._split(line)[0]
 
     def values(self, line: str) -> list[str]:
-        """Split a line."""
+        """Split a line into its values, without their quotes."""
         return self._row(line).cells
 
     def rows(self, lines: list[str], more: Iterator[list[str]]) -> Iterator[TextRow]:

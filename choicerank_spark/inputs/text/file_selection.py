@@ -1,4 +1,4 @@
-"""Which of the files, archive members and sheets hold the table that is wanted."""
+"""Select the files, archive members and sheets that hold the table that is wanted."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _TABLE_NAME = re.compile(rf"(?i)\.[ct]sv({'|'.join(map(re.escape, compression.SU
 
 @dataclass
 class OpenedText:
-    """A file, its start, and the options that hold for it."""
+    """A text file with its first bytes, and the options with which to read it."""
 
     file: archives.TextFile
     head: bytes
@@ -34,7 +34,7 @@ class OpenedText:
 
     @cached_property
     def encoding(self) -> str:
-        """Name the encoding of its start."""
+        """Return the encoding of the file's start."""
         given = self.options.encoding
         with self.file.checked_on_error():
             return decoding.detect_encoding(self.file, self.head, self._is_whole, given, self.notes)
@@ -51,14 +51,14 @@ class OpenedText:
 
     @cached_property
     def quoted_numbers(self) -> Collection[str]:
-        """Return the first numbers like `AMBIGUOUS_NUMBER` that a sheet or quotes mark as text."""
+        """Return the first values like `AMBIGUOUS_NUMBER` that a sheet or quotes mark as text."""
         if self.options.decimal:
             return self.file.typed_as_text
         found = re.finditer(f'"({AMBIGUOUS_NUMBER})"'.encode(), self.head.replace(b"\0", b""))
         return [match[1].decode() for match in islice(found, 100)]
 
     def blocks(self) -> Iterator[bytes]:
-        """Yield all its lines; see `decoding.line_blocks`."""
+        """Yield all the file's lines, in the blocks of `decoding.line_blocks`."""
         return self._blocks([self.head] if self._is_whole else self.file.chunks())
 
     @property
@@ -72,7 +72,7 @@ class OpenedText:
 
 
 class FileSelector:
-    """Chooses for one run, and says what it passes over."""
+    """Selects the files and sheets of one run's inputs, and reports those that it skips."""
 
     def __init__(self, options: TextOptions, notes: Notes) -> None:
         self._options, self._notes = options, notes
@@ -83,7 +83,10 @@ class FileSelector:
     def texts(
         self, found: FoundFiles, schema: Schema, detect: Callable[[OpenedText], T]
     ) -> Iterator[tuple[OpenedText, T]]:
-        """Yield each text with what `study` makes of it, which raises if it is no such table."""
+        """Yield each file that holds the table, with what `detect` returns for it.
+
+        `detect` raises `InputError` for a file that does not hold the table.
+        """
         passed: list[tuple[str, InputError | None]] = []
         is_empty = True
         with tempfile.TemporaryDirectory(prefix="choicerank-") as scratch:
@@ -121,7 +124,10 @@ class FileSelector:
     def _heads(
         self, found: FoundFiles, schema: Schema
     ) -> Iterator[tuple[archives.TextFile, bytes, bool]]:
-        """Beside CSV in an archive, a README could pass for a table that has no header."""
+        """Yield each file with its start and whether to read it. In an archive, CSV is preferred.
+
+        A README beside it could otherwise pass for a table that has no header.
+        """
         for path in found.files:
             inside = list(archives.text_files_with_heads(path))
             is_table = [not x.members or _TABLE_NAME.search(x.members[-1]) for x, _ in inside]
@@ -136,6 +142,7 @@ class FileSelector:
         detect: Callable[[OpenedText], T],
         scratch: str,
     ) -> tuple[OpenedText, T] | None:
+        """Return the one sheet of a workbook that holds the table, or refuse the workbook."""
         wanted, decimal = own or self._options.sheet, self._options.decimal
         sheets = workbooks.sheets_of(book, str(wanted) if wanted else None, decimal, scratch)
         if wanted and not sheets.is_named:
@@ -190,7 +197,7 @@ def _detected(text: OpenedText, detect: Callable[[OpenedText], T]) -> tuple[Open
 
 
 def _may_be_skipped(text: OpenedText, schema: Schema) -> bool:
-    """Tell an archive's other members from one that is wanted, and has other names."""
+    """Tell whether a file is some other member of an archive, and not a faulty table."""
     if not (text.file.members and schema.has_mixed_files):
         return False
     if not _TABLE_NAME.search(text.file.members[-1]):

@@ -46,7 +46,7 @@ class TableLayout:
 
 
 def detect(text: OpenedText, schema: Schema) -> TableLayout:
-    """Prefer a row that names the wanted columns; without one, go by the shape of the rows."""
+    """Return a table's layout, from a row that names the wanted columns or else from its shape."""
     lines, options = text.lines, text.options
     dialects = candidate_dialects(lines, options, schema.bare_quotes)
     # A number past the last column is a name, such as a year.
@@ -75,7 +75,7 @@ def detect(text: OpenedText, schema: Schema) -> TableLayout:
 def candidate_dialects(
     lines: list[str], options: TextOptions, bare_quotes: bool = False
 ) -> list[Dialect]:
-    """Return the ways in which the lines may be written, the likeliest first."""
+    """Return the dialects in which the lines may be written, the likeliest first."""
     if len(lines[0]) > MAX_FIRST_LINE:  # splitting it would take gigabytes
         raise InputError(
             f"The first line has more than {MAX_FIRST_LINE:,} characters, so it is no header. "
@@ -119,6 +119,7 @@ def _layout(
 
 
 def _with_header(lines: list[str], at: int, dialect: Dialect, schema: Schema) -> TableLayout | None:
+    """Return the layout whose header is at this line, or None if it lacks a required column."""
     commented, line, end = is_comment(lines[at]), lines[at], at + 1
     if commented:
         line = line.lstrip(PADDING).lstrip("#")
@@ -193,7 +194,7 @@ def _headers(lines: list[str], dialect: Dialect) -> list[list[str]]:
 def _steadiest_dialect(
     lines: list[str], dialects: list[Dialect], where: str
 ) -> tuple[Dialect, int, int]:
-    """Return the grammar that gives the steadiest rows, their width, and the first one's line."""
+    """Return the dialect whose rows vary least in width, that width, and the first row's line."""
     fits = []
     for dialect in dialects:
         widths = {
@@ -241,6 +242,7 @@ def _has_header(rows: list[list[str]], width: int, where: str) -> bool:
 
 
 def _unnamed(rows: list[list[str]], width: int, schema: Schema, where: str) -> dict[str, int]:
+    """Return the positions of the roles in a file with no header, or refuse it."""
     while width > 2 and not any(row[width - 1] for row in rows if len(row) >= width):
         width -= 1  # every line ends with a delimiter
     positions = {role: k for k, role in enumerate(schema.roles_by_width.get(width, ()))}
@@ -272,7 +274,7 @@ def _is_numeric(rows: list[list[str]], column: int) -> bool:
 
 
 def _with_quoting(lines: list[str], mark: str, bare_quotes: bool) -> Dialect:
-    """Tell quoting from quotes in titles, which files with tabs or spaces usually leave bare."""
+    """Return the dialect for tabs or spaces, in which a quote may be just part of a value."""
     quoted = Dialect(mark)
     otherwise = Dialect(mark, quoted=mark == " ", quotes_only_where_needed=mark == " ")
     if not any('"' in line for line in lines):

@@ -1,4 +1,4 @@
-"""Tell a table's rows from the rest of a report: comments, footnotes and other tables."""
+"""Separate a table's rows from the rest of a report: comments, footnotes and other tables."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ LOOK_AHEAD = 3
 
 @dataclass
 class LineCount:
-    """Lines of one kind that are no rows: how many, and the first."""
+    """The number of lines of one kind that were left out, and the first of them."""
 
     lines: int = 0
     example: str = ""
@@ -32,7 +32,7 @@ class LineCount:
 
 @dataclass
 class LineClassifier:
-    """Goes through the lines below a header. A doubtful line is a row, for the checks to judge."""
+    """Classifies the lines below a header. A doubtful line is taken for a row, to be checked."""
 
     layout: TableLayout
     schema: Schema
@@ -51,11 +51,11 @@ class LineClassifier:
 
     @property
     def is_idle(self) -> bool:
-        """Tell whether the last line was a row."""
+        """Tell whether the last line was a row, so that a block of plain rows can follow."""
         return self._inside and not self._gap and not self._pending
 
     def table_rows(self, rows: list[TextRow]) -> Iterator[tuple[TextRow, str | None]]:
-        """Yield the table's rows, each with its fault if it has one."""
+        """Yield those of the lines that are the table's rows, each with its fault or None."""
         dialect, width = self.layout.dialect, self.layout.width
         for at, row in enumerate(rows):
             if dialect.is_blank(row.text):

@@ -21,7 +21,7 @@ NO_COUNT = ("", "0", "0.0", "-", "–", "—", ".")
 
 @dataclass(frozen=True)
 class MatrixAxes:
-    """Where a matrix lies in its file. What it says of the sources is from the file's start."""
+    """Where a wide matrix lies in its file. Its `sources` are only those near the start."""
 
     dialect: Dialect
     header: int  # the row of the targets
@@ -40,12 +40,12 @@ class MatrixAxes:
 
     @property
     def named(self) -> bool:
-        """Tell whether it is surely a matrix."""
+        """Tell whether the two axes share so many labels that this is surely a matrix."""
         return self.shared >= max(2, min(len(self.targets), HEADER_SEARCH_LINES) // 2)
 
     @property
     def is_plausible(self) -> bool:
-        """Tell one with other labels on each axis from a list of pairs, and from bare numbers."""
+        """Tell whether this may be a matrix, and is neither a list of pairs nor bare numbers."""
         first = next(iter(self.targets.values()))
         is_list = all(HEADER_WORD.fullmatch(normalised_name(x)) for x in (self.corner, first))
         lacks_labels = NUMBER.fullmatch(self.corner) or (
@@ -55,7 +55,7 @@ class MatrixAxes:
 
 
 def detect(text: OpenedText) -> MatrixAxes:
-    """Take the row and the column that share most labels, or else the first row of full width."""
+    """Return the row and the column that share most labels, or else the first full row."""
     found: list[MatrixAxes] = []
     for dialect in candidate_dialects(text.lines, text.options):
         rows = islice(dialect.rows(text.lines, iter(())), 3 * HEADER_SEARCH_LINES)
@@ -72,7 +72,7 @@ def detect(text: OpenedText) -> MatrixAxes:
 
 
 def refuse_matrix(text: OpenedText, failure: InputError | None) -> None:
-    """Stop if a file that should list pairs is a matrix. `failure` is why it is no list."""
+    """Refuse a file that should list pairs if it is a matrix. `failure` is why it is no list."""
     axes = None
     with contextlib.suppress(InputError):
         axes = detect(text)
@@ -89,7 +89,7 @@ def refuse_matrix(text: OpenedText, failure: InputError | None) -> None:
 
 
 def normalised_label(label: str) -> str:
-    """Reduce a label to what survives being read as a number: 007 and 7.0 are 7."""
+    """Return a label as it would be after being read as a number, so that 007 and 7.0 are 7."""
     whole = re.fullmatch(r"0*(\d+)(\.0)?", label[:40])
     return whole[1] if whole and len(label) <= 40 else label
 

@@ -27,7 +27,7 @@ from choicerank_spark.inputs.text.matrix_axes import (
 def cells(
     text: OpenedText, axes: MatrixAxes, candidates: TotalCandidates, notes: Notes
 ) -> Iterator[pa.Table]:
-    """Yield the cells that are not 0 as `src`, `dst` and `count`. Note what may be margins."""
+    """Yield the cells that are not 0 as `src`, `dst` and `count`, and note possible margins."""
     lines = map(lines_of, text.blocks())
     rows = chain.from_iterable(axes.dialect.rows(block, lines) for block in lines)
     targets, spelled = _spellings(axes)
@@ -63,7 +63,7 @@ def cells(
 
 
 def _spellings(axes: MatrixAxes) -> tuple[dict[int, str], dict[str, str]]:
-    """Return the targets, and each by its `normalised_label` form: one axis may have been read as numbers."""
+    """Return the targets by column and by normalised label, since one axis may be numbers."""
     targets, listed = axes.targets, set(axes.sources)
     if not listed & set(targets.values()):
         targets = {k: re.sub(r"^(\d+)\.0$", r"\1", x) for k, x in targets.items()}

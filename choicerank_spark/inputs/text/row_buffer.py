@@ -1,4 +1,4 @@
-"""Gather the rows that the driver parses. Beyond a small size they wait in scratch files."""
+"""Collect the rows that the driver parses. Beyond a small size they wait in scratch files."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ MAX_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
 
 
 class RowBuffer:
-    """Tables with the same columns of text."""
+    """Collects tables that have the same columns of text, and returns them as one relation."""
 
     def __init__(self, backend: Backend, notes: Notes) -> None:
         self._backend, self._notes = backend, notes

@@ -1,4 +1,4 @@
-"""Parse large files with Spark's CSV parser. A file that is more than plain rows is given back."""
+"""Parse large files with Spark. A file that has more than plain rows is left for the driver."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from choicerank_spark.storage.paths import StoragePath, path_of
 def lines(
     spark: SparkSession, paths: Sequence[StoragePath], sizes: Mapping[StoragePath, int]
 ) -> DataFrame:
-    """Return each line as `value`, with its `ORIGIN` and whether it is `odd`."""
+    """Return each line as `value`, with its `ORIGIN`, and as `odd` whether Spark may misread it."""
     # Recursive only so that a folder's name such as `day=1` is not taken for a column.
     text = spark.read.text(_patterns(paths, sizes), recursiveFileLookup=True)
     line = F.col("value")
@@ -93,7 +93,10 @@ def _cleaned(cell: Column) -> Column:
 
 
 def _patterns(paths: Sequence[StoragePath], sizes: Mapping[StoragePath, int]) -> list[str]:
-    """Name a folder in place of all its files, or Spark would ask the store about each again."""
+    """Return the paths for Spark to read, with a folder in place of all of its files.
+
+    Spark would otherwise ask the store about each file again.
+    """
     by_folder = defaultdict(list)
     for path in paths:
         by_folder[path.parent].append(path)

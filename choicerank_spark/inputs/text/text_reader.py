@@ -42,7 +42,7 @@ _LEFT_OUT = {
 
 @dataclass
 class _TableSoFar:
-    """What the files of one table have given so far."""
+    """The rows and the findings from the files of one table that have been read so far."""
 
     schema: Schema
     lenient: bool
@@ -126,7 +126,7 @@ class TextReader:
         return union([*read, *([buffer.parsed()] if buffer.has_files else [])]), first or []
 
     def matrix(self, found: FoundFiles) -> tuple[Relation, total_rows.TotalCandidates]:
-        """Return the cells of wide matrices, with the row as `src`, and the labels at the rim."""
+        """Return the cells of wide matrices, with the row as `src`, and their possible margins."""
         read, candidates = [], total_rows.TotalCandidates()
         for text, where in self.selector.texts(found, Schema("matrix", ()), matrix_axes.detect):
             buffer = RowBuffer(self._backend, self._notes)
@@ -230,7 +230,7 @@ def _layout(text: OpenedText, schema: Schema) -> TableLayout:
 
 
 def _above(layout: TableLayout) -> LineCount:
-    """Count the lines above the header that say something, showing one with a total if any has."""
+    """Count the lines above the header, except blanks and comments, with a total as example."""
     lines = layout.above[: len(layout.above) - layout.named]
     said = [
         x for x in lines if not (is_comment(x) or layout.dialect.is_blank(x) or x[:4] == "sep=")

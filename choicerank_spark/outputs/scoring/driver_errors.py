@@ -1,4 +1,4 @@
-"""Each source's errors, worked out on the driver as `frame_metrics` does on Spark."""
+"""Compute each source's errors on the driver, as `spark_errors` does on Spark."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def fits_driver(spark: SparkSession, graph: Graph, fits: int) -> bool:
 def per_source(
     truth: Relation, shares: list[Relation], baselines: Relation, absent: Mapping[str, float]
 ) -> Relation:
-    """Join the tables, and return the sources' errors. `absent` fills each column's gaps."""
+    """Join the tables, and return each source's errors. `absent` has the value for each null."""
     joined, *estimates, targets = map(_on_driver, (truth, *shares, baselines))
     while estimates:
         # An edge that only a stored model has was never taken, and its share is an error.
@@ -87,6 +87,7 @@ def _errors(src: Ints, scores: dict[str, Floats]) -> pa.Table:
 
 
 def _tied_ranks(src: Ints, values: Floats, before: Floats) -> accuracy.TiedRanks:
+    """Return the first and the last rank of each edge's ties, among its source's edges."""
     _, levels = np.unique(-values, return_inverse=True)
     key = src.astype(np.int64) * len(values) + levels
     _, ranks_of_ties, sizes = np.unique(key, return_inverse=True, return_counts=True)

@@ -1,4 +1,4 @@
-"""Set estimates beside the true counts: the paper's errors, the flows in common, and coverage."""
+"""Compare estimates with the true counts: the paper's errors, the common part, and coverage."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def score(
     backend: Backend,
     on_driver: bool,
 ) -> Summary:
-    """Score edge outputs, and the baselines whose appeal of each `dst` is in `popularity`."""
+    """Return the summary's scores of the `estimates`, and of the `baselines`' target strengths."""
     backend.workspace.stages.begin("scoring")
     truth = truth.select("src", "dst", "count")
     shares = [x.select("src", "dst", **{k: col("probability")}) for k, x in estimates.items()]
@@ -71,7 +71,7 @@ def _total(rows: Relation, name: str) -> float:
 
 
 def _coverage(truth: Relation, estimate: Relation) -> Coverage:
-    """Say how many of the busy edges' ranges hold the true count, and how wide they are."""
+    """Return how often the busy edges' intervals hold the true count, and how wide they are."""
     busy = estimate.where(col("expected_count") >= count_intervals.MIN_SCORED_COUNT).join(
         truth, ["src", "dst"], "left"
     )

@@ -1,4 +1,4 @@
-"""Each source's errors, worked out on Spark as `driver_metrics` does on the driver."""
+"""Compute each source's errors on Spark, as `driver_errors` does on the driver."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from choicerank_spark.spark.formula_sql import column, sql
 def per_source(
     truth: Relation, shares: list[Relation], baselines: Relation, absent: Mapping[str, float]
 ) -> Relation:
-    """Join the tables, and return the sources' errors. `absent` fills each column's gaps."""
+    """Join the tables, and return each source's errors. `absent` has the value for each null."""
     edges, source = frame_of(truth), Window.partitionBy("src")
     for estimate in shares:
         # An edge that only a stored model has was never taken, and its share is an error.
