@@ -16,7 +16,11 @@ from choicerank_spark import show
 from choicerank_spark.cli import main
 from tests.platforms.tools import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "examples" / "README.md"]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/*.md")),
+    ROOT / "examples" / "README.md",
+]
 WALK_THROUGHS = {"website.md": ("site", "shop"), "transit.md": ("metro", "trips")}
 
 

@@ -80,9 +80,8 @@ def _run(argv: Sequence[str]) -> None:
     if name == "demo":
         given.setdefault("engine", "graphframes")
     with console.progress(given.pop("quiet", False), given.get("tol", DEFAULT_TOL)):
-        calls.check_options(
-            arguments.COMMANDS[name].call.option_groups(), given
-        )  # before Spark starts
+        # A wrong option is refused before Spark starts.
+        calls.check_options(arguments.COMMANDS[name].call.option_groups(), given)
         session_for = partial(_session, given.get("engine", "auto"), jars, properties)
         if name == "demo":
             summary, text = _demo(given, session_for, as_json)

@@ -48,7 +48,7 @@ from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.storage.typed_tables import is_path
 from choicerank_spark.summary import Summary
 
-# Of the ranges whose coverage is reported, unless another is asked for.
+# The level of the intervals whose coverage is reported, unless another is asked for.
 DEFAULT_COUNT_INTERVAL = 0.9
 # The keys of a fit's summary that `fits` has for each method.
 FIT_KEYS = (

@@ -24,7 +24,7 @@ from choicerank_spark.errors import NotConvergedError, amount, counted
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import NodeStrength, Sample, Summary
 
-STRONGEST_NODES = 10  # that the summary lists
+STRONGEST_NODES = 10  # the summary lists this many
 
 
 def initial_progress(settings: Settings) -> Progress:

@@ -104,7 +104,7 @@ def gradient(v: NodeColumns) -> Floats:
     """Return the log posterior's gradient in θ."""
     gradient_at = v.posterior_count - v.strength * (v.beta + v.gamma_sum)
     if has_soft_arrivals(v):
-        # An overloaded set sinks by log(overload) / s, which may be to the bound. It rests there.
+        # An overloaded set's θ falls by log(overload) / s. If that reaches the bound, it stays.
         at_bound = v.softness * (np.exp(1e-9 - THETA_LIMIT) - v.strength) > 0
         gradient_at = np.where(at_bound, np.maximum(gradient_at, 0.0), gradient_at)
     return gradient_at

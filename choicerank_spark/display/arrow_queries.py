@@ -33,7 +33,7 @@ ChunkReader = Callable[[Sequence[str]], pa.Table]
 """Reads some columns of some of a table's rows."""
 
 MAX_READERS = 4
-MAX_BUFFERED_ROWS = 2_000_000  # before those that cannot be in the answer are dropped
+MAX_BUFFERED_ROWS = 2_000_000  # past this, rows that cannot be in the answer are dropped
 _SCORE = "score_found"
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,37}")
 

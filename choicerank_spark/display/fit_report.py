@@ -15,7 +15,7 @@ from choicerank_spark.summary import Round, Sizes, Summary
 
 MAX_BYTES = 4_900_000
 LEADING, LISTED, MAPPED = 5, 100, 300  # of the busiest edges
-MAX_POINTS = 400  # of the convergence curve
+MAX_POINTS = 400  # the convergence curve is thinned to this many points
 MAX_ADJUSTMENTS, LONGEST_TEXT = 30, 1000
 _SPARE_BYTES = 10_000  # for the parts that tell of the excerpt, and so are written after it
 

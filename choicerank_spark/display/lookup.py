@@ -45,7 +45,7 @@ class Lookup:
 
 def look_up(queries: ResultQueries, summary: Summary, node: object, top: int) -> Lookup:
     """Return the `top` busiest edges, or as many edges into a node and out of it."""
-    # Spark sets room aside for as many rows as are asked for.
+    # Spark reserves memory for as many rows as are asked for.
     top = min(checked_count("top", top), summary["sizes"]["edges"])
     if node is None:
         edges = queries.busiest_edges(top).to_pylist()

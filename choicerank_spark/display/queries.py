@@ -12,7 +12,8 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 NODE_POSITION = "place_asked"
-LENGTH_PENALTY = 0.05  # for each character more or fewer, where a shared piece of text counts 1
+# A similar id scores 1 for each shared piece of text, less this for each character of difference.
+LENGTH_PENALTY = 0.05
 
 
 Row = dict[str, Any]
@@ -23,10 +24,10 @@ Row = dict[str, Any]
 class IncidentEdges:
     """The edges into some nodes, or the edges out of them."""
 
-    edges: (
-        pa.Table
-    )  # each node's busiest, in order; `NODE_POSITION` is the node's among those asked for
-    totals: Sequence[float]  # these two are by place, and cover all of a node's edges
+    # Each node's busiest edges, in order. `NODE_POSITION` indexes the nodes that were asked for.
+    edges: pa.Table
+    # These two have an entry for each of those nodes, and cover all of its edges.
+    totals: Sequence[float]
     degrees: Sequence[int]
 
 

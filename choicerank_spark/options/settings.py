@@ -11,9 +11,11 @@ from choicerank_spark.options.declare import OptionGroup, is_number, option, req
 SolverName = Literal["accelerated", "mm"]
 MissingTraffic = Literal["zero", "estimate"]
 DEFAULT_TOL = 1e-8
-SOFT_TRUST = 0.9  # in the arrivals of a group that has no estimate, or that are only views
+# The trust in the arrivals of a group that has no estimate, or that are only page views.
+SOFT_TRUST = 0.9
 AUTO_EXIT_STRENGTH = 0.1
-MAX_PRIOR = 1e30  # of α and β. The least β is its inverse.
+# The largest α and β. The smallest β is its inverse.
+MAX_PRIOR = 1e30
 DEFAULT_MAX_ROUNDS = {"accelerated": 2_000, "mm": 200_000}
 
 

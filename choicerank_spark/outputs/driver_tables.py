@@ -18,7 +18,7 @@ from choicerank_spark.relations.on_arrow import ArrowRelation, batch_of, empty_b
 from choicerank_spark.relations.relation import Relation
 
 ROWS_AT_ONCE = 250_000
-MAX_ID_BYTES = 256 << 20  # of those rows
+MAX_ID_BYTES = 256 << 20  # fewer rows are taken at once if their ids would pass this
 
 
 def edge_table(

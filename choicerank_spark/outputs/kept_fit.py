@@ -38,7 +38,7 @@ _TABLES = ("nodes", "flows", "intervals")
 
 
 class KeptFitRecord(Header):
-    """The contents of a kept fit's `fit.json`."""
+    """The contents of a kept fit's `fit.json`. The keys are those of format 1."""
 
     estimate: Parameters  # what was estimated: the input's digest and columns, and the settings
     wishes: Parameters  # the version, and the options that only add to the result

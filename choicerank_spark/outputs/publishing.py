@@ -113,7 +113,7 @@ class Output:
             try:
                 stack.enter_context(self.claim.held())
             except SetupError as error:
-                # That the place is someone else's says more than that it cannot be written.
+                # That the output is another run's says more than that it cannot be written.
                 if not isinstance(error, ClaimError):
                     with contextlib.suppress(OSError):
                         self._refuse_occupied()

@@ -58,7 +58,7 @@ class Expression:
         def compute(batch: Batch) -> Values:
             left = batch.value(self.compute)
             if isinstance(left, pa.Array) and left.false_count == len(left):
-                return left  # so that a cheap test can spare a dear one, as it does on Spark
+                return left  # a cheap test then spares a costly one, as it does on Spark
             return pc.and_kleene(left, batch.value(other.compute))
 
         return Expression(f"({self.sql} AND {other.sql})", compute)

@@ -97,7 +97,7 @@ def _of_text(column: pa.Array, seed: Words) -> Words:
         column.buffers()[1], width, len(column) + 1, column.offset * width().nbytes
     )
     data = bytes(memoryview(column.buffers()[2] or b"")[ends[0] : ends[-1]]) + bytes(8)
-    # The eight bytes from every place on.
+    # The eight bytes that start at each offset.
     words: Words = np.ndarray(len(data) - 7, "<u8", data, strides=1)
     at, left = (ends[:-1] - ends[0]).astype(np.int64), np.diff(ends).astype(np.int64)
     state = seed + _P5

@@ -27,8 +27,8 @@ from choicerank_spark.storage.workspace import Workspace
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-JOIN_COPIES = 4  # of its input, that a group or a join on Arrow holds at most
-MAX_UNMEASURED_ROWS = 10_000  # whose texts need not be measured before they are collected
+JOIN_COPIES = 4  # a group or a join on Arrow holds at most this many copies of its input
+MAX_UNMEASURED_ROWS = 10_000  # so few rows are collected without measuring their texts
 
 
 class Backend(Protocol):
@@ -123,8 +123,8 @@ class ArrowBackend:
 
     def _collected(self, frame: DataFrame) -> pa.Table:
         rows = SparkRelation(frame)
-        if odd := [kind for kind in rows.types.values() if arrow_type(kind) is None]:
-            raise NeedsSpark(f"a column has the type {odd[0]}")
+        if unsupported := [kind for kind in rows.types.values() if arrow_type(kind) is None]:
+            raise NeedsSpark(f"a column has the type {unsupported[0]}")
         count, row_bytes = rows.count(), 8.0 * len(rows.columns)
         if count > MAX_UNMEASURED_ROWS and (
             texts := [k for k, x in rows.types.items() if is_text(x)]

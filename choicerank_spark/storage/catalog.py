@@ -27,9 +27,8 @@ class Table:
 
     spark: SparkSession
     parts: tuple[str, ...]
-    before_change: Callable[[], None] = field(
-        default=lambda: None, compare=False
-    )  # see `StoragePath`
+    # See `StoragePath.before_change`.
+    before_change: Callable[[], None] = field(default=lambda: None, compare=False)
 
     @classmethod
     def named(cls, spark: SparkSession | None, text: str) -> Table:

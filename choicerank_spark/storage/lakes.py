@@ -28,16 +28,11 @@ _LISTINGS_AT_ONCE = 16
 class FoundFiles:
     """The data files and the Delta tables at some paths."""
 
-    plain: list[StoragePath] = field(
-        default_factory=list
-    )  # those of the paths that are in no table
+    plain: list[StoragePath] = field(default_factory=list)  # the paths that are in no table
     files: list[StoragePath] = field(default_factory=list)  # the data files at and below them
-    sizes: dict[StoragePath, int] = field(
-        default_factory=dict
-    )  # of the listed folders, in children
-    delta: dict[StoragePath, list[StoragePath]] = field(
-        default_factory=lambda: defaultdict(list)
-    )  # by table
+    sizes: dict[StoragePath, int] = field(default_factory=dict)  # each listed folder's children
+    # The paths that lie in each Delta table.
+    delta: dict[StoragePath, list[StoragePath]] = field(default_factory=lambda: defaultdict(list))
     sheet: str | None = None  # named after the path
 
 

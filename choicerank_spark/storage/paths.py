@@ -33,7 +33,7 @@ class StoragePath:
     path: str
     files: LocalFiles | HadoopFiles | ArrowFiles
     listed: Entry | None = field(default=None, compare=False)  # as it was when it was found
-    # Called before each change here or at a place derived from this one. It raises to forbid it.
+    # Called before each change here or at a path derived from this one. It raises to forbid it.
     before_change: Callable[[], None] = field(default=lambda: None, compare=False)
 
     def __str__(self) -> str:

@@ -91,10 +91,10 @@ class Workspace:
     def new_path(self, name: str, keep: bool = False) -> StoragePath:
         """Return an unused scratch path. With `keep`, it outlives the run for its result."""
         if self._folder is None or not self.is_shared:
-            seen = f"Spark does not see {self._folder}" if self._chosen else "none is known"
+            cause = f"Spark does not see {self._folder}" if self._chosen else "none is known"
             raise SetupError(
                 f"This run needs a scratch folder that the driver and the executors share, and "
-                f"{seen}. Pass one as --scratch (scratch= in Python): on HDFS, an object store, "
+                f"{cause}. Pass one as --scratch (scratch= in Python): on HDFS, an object store, "
                 "a network mount or a Databricks volume."
             )
         return self._folder / ("kept" if keep else "work") / f"{name}-{next(self._numbers)}"

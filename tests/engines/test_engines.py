@@ -1,6 +1,7 @@
 """One suite over every engine, on real Spark and the real jar, with ANSI mode on."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -16,8 +17,10 @@ from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark import machine
 from choicerank_spark.spark.formula_sql import codegen_stable_sql, column
+from choicerank_spark.spark.resources import Resources
 from tests import reference as ref
 from tests.core.traffic.test_adjustments import crowded, overloaded
+from tests.platforms.tools import ROOT
 
 every_engine = pytest.mark.parametrize("engine", ["local", "blocks", "sql", "graphframes"])
 
@@ -297,13 +300,14 @@ def test_dataframe_engines_rescale_by_group(spark, tmp_path, monkeypatch):
 
 
 def test_both_phases_are_aggregate_messages_and_no_table_is_collected(spark, tmp_path, monkeypatch):
-    calls, collected = [], []
+    received, collected = [], []
     frame_type = type(spark.range(1))
     real_send, real_collect = GraphFrame.aggregateMessages, frame_type.collect
 
     def send(*args, **kwargs):
-        calls.append(1)
-        return real_send(*args, **kwargs)
+        sums = real_send(*args, **kwargs)
+        received.append(sorted(row[-1] for row in real_collect(sums)))
+        return sums
 
     def collect(frame):
         rows = real_collect(frame)
@@ -312,10 +316,16 @@ def test_both_phases_are_aggregate_messages_and_no_table_is_collected(spark, tmp
 
     monkeypatch.setattr(GraphFrame, "aggregateMessages", send)
     monkeypatch.setattr(frame_type, "collect", collect)
-    tables = ref.planted(1, nodes=400, density=0.02).write(tmp_path)
-    fit(*tables, engine="graphframes", max_rounds=3, accept_unconverged=True)
-    assert len(calls) == 3 * 2 + 4  # and the jar's probe, a search for a collapse, the last flows
+    case = ref.planted(1, nodes=400, density=0.02)
+    options = {"solver": "mm", "max_rounds": 3, "accept_unconverged": True}
+    fit(*case.write(tmp_path), engine="graphframes", **options)
     assert max(collected) <= 10
+    # Each of the paper's two sums, in each round, is what one of the calls returned.
+    for rounds in range(3):
+        normalisers = case.weights @ ref.paper_iteration(case, rounds)
+        gamma_sums = case.weights.T @ (case.departures / normalisers)
+        for sums in (normalisers, gamma_sums):
+            assert pytest.approx(sorted(sums)) in received
 
 
 @pytest.mark.distributed
@@ -347,11 +357,36 @@ def test_auto_goes_by_size_and_memory(spark, monkeypatch):
         "blocks",
         "graphframes",
     ]
-    with pytest.raises(SetupError, match=r"local engine cannot run: it needs 163 GB .* spare 8"):
-        choose.choose_engine("local", sized(10**7, 10**10, spark), spark)
-    cluster = dataclasses.replace(choose.Resources.of(spark), driver_cores=4, cluster_cores=200)
-    assert choose.cluster_is_faster(sized(10**5, 4 * 10**8, spark), cluster)
-    assert not choose.cluster_is_faster(sized(10**6, 10**7, spark), cluster)
+
+
+def test_the_memory_that_the_manual_asks_for_is_enough(spark, monkeypatch):
+    manual = (ROOT / "docs" / "performance.md").read_text()
+    example = r"(\d+) million edges between (\d+) million nodes need (\S+) GB .* driver of (\d+) GB"
+    edges, nodes, needed, driver = re.search(example, manual).groups()
+    graph = sized(int(nodes) * 10**6, int(edges) * 10**6, spark)
+    monkeypatch.setattr(machine, "container_memory", lambda: None)
+    monkeypatch.setattr(machine, "spare_memory", lambda: int(driver) * 10**9 // 2)
+    assert choose.choose_engine("local", graph, spark)[0] == "local"
+    monkeypatch.setattr(machine, "spare_memory", lambda: 4 * 10**9)
+    with pytest.raises(SetupError, match=f"local engine cannot run: it needs {needed} GB"):
+        choose.choose_engine("local", graph, spark)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "edges", "cores", "is_faster"),
+    [
+        # Measured in docs/performance.md: a round takes 0.3 s on `local` and 0.7 s on `blocks`.
+        (2_320_000, 13_500_000, 2, False),
+        # A small graph's whole round is shorter than the start of a Spark job.
+        (10**4, 10**5, 1000, False),
+        # With few edges a node, sending the nodes' values costs more than the edges do.
+        (10**8, 2 * 10**8, 1000, False),
+        (10**5, 10**9, 1000, True),
+    ],
+)
+def test_only_a_large_cluster_outruns_the_driver(spark, nodes, edges, cores, is_faster):
+    cluster = dataclasses.replace(Resources.of(spark), driver_cores=2, cluster_cores=cores)
+    assert choose.cluster_is_faster(sized(nodes, edges, spark), cluster) == is_faster
 
 
 @pytest.mark.slow

@@ -99,11 +99,11 @@ def test_a_stopped_process_holds_its_output_and_a_killed_one_does_not(runs, tmp_
 
 
 def during_the_fit(monkeypatch, meanwhile):
-    def estimate(*args, real=fitting.estimate):
+    def estimate(*args, real=fitting.estimate, **options):
         monkeypatch.setattr(fitting, "estimate", real)
-        facts = real(*args)
+        summary = real(*args, **options)
         meanwhile()
-        return facts
+        return summary
 
     monkeypatch.setattr(fitting, "estimate", estimate)
 

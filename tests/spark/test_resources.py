@@ -1,14 +1,18 @@
 """Memory: containers' limits, and joins that must fit the heap."""
 
 import json
+import os
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyspark import RDD
 
 from choicerank_spark import fit
 from choicerank_spark.engines import choose
+from choicerank_spark.engines.arrays import blocks
+from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark import embedded, machine, resources
 from tests import reference as ref
 from tests.engines.test_engines import sized
@@ -44,7 +48,8 @@ def container(tmp_path, monkeypatch):
 def test_the_tightest_cgroup_limit(container, membership, limits, expected):
     container(membership, limits)
     assert machine.container_memory() == expected
-    assert expected in (None, machine.total_memory())
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    assert machine.total_memory() == (expected or physical)
 
 
 @pytest.mark.parametrize(
@@ -87,21 +92,44 @@ def test_joins_go_by_bytes_and_the_heap(spark):
     assert resources.join_hint(other, 1e3) == "shuffle_hash"
 
 
-@pytest.mark.distributed
-def test_a_small_heap_takes_its_results_in_several_jobs(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(resources, "driver_heap", lambda _: 40_000)
-    monkeypatch.setattr(
-        "choicerank_spark.inputs.memory.graph_arrays.max_collect_bytes", lambda _: 40_000
-    )
+def fit_with_heap(spark, folder, monkeypatch, engine, heap_bytes):
+    """Fit the flights as if the driver's heap had this size, and check the answer."""
+    for module in (resources, blocks):
+        monkeypatch.setattr(module, "driver_heap", lambda _: heap_bytes)
     case = ref.flights()
-    for engine in ("local", "blocks"):
-        options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}
-        frames = map(
-            spark.read.parquet, case.write(tmp_path)
-        )  # which the driver cannot read itself
-        model = fit(*frames, engine=engine, **options)
-        expected = ref.shares(case.weights, ref.paper_iteration(case, 2))
-        np.testing.assert_allclose(ref.matrix(model.edges, 305), expected, atol=1e-10)
+    frames = map(spark.read.parquet, case.write(folder))  # the driver cannot read these itself
+    options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}
+    model = fit(*frames, engine=engine, **options)
+    expected = ref.shares(case.weights, ref.paper_iteration(case, 2))
+    np.testing.assert_allclose(ref.matrix(model.edges, 305), expected, atol=1e-10)
+
+
+@pytest.mark.distributed
+def test_a_small_heap_takes_the_edges_in_several_jobs(spark, tmp_path, monkeypatch):
+    sizes = []
+
+    def slices(*args, real=SparkRelation.slices):
+        for table in real(*args):
+            sizes.append(table.num_rows)
+            yield table
+
+    monkeypatch.setattr(SparkRelation, "slices", slices)
+    fit_with_heap(spark, tmp_path, monkeypatch, "local", 320_000)
+    assert 0 < max(sizes) < np.count_nonzero(ref.flights().weights) < sum(sizes)
+
+
+@pytest.mark.distributed
+def test_a_small_heap_takes_a_rounds_sums_in_several_jobs(spark, tmp_path, monkeypatch):
+    jobs = []
+
+    def one_job_a_partition(sums, real=RDD.toLocalIterator):
+        jobs.append(sums.getNumPartitions())
+        return real(sums)
+
+    monkeypatch.setattr(RDD, "toLocalIterator", one_job_a_partition)
+    fit_with_heap(spark, tmp_path, monkeypatch, "blocks", 16_000)
+    assert len(jobs) >= 2
+    assert min(jobs) > 1
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def find_overloads(engine: Engine) -> list[Overload]:
     for level in sorted((capacity_at.keys() | load_at.keys()) - {_SOFT_THETA * BINS_PER_NAT}):
         capacity += capacity_at.get(level, 0.0)
         load += load_at.get(level, 0.0)
-        # Room that is lost in the rounding of the counts cannot hold the strengths up either.
+        # Spare capacity within the rounding of the counts cannot keep the strengths finite.
         if load > 0 and load >= capacity * (1 - 1e-14):
             found.append(Overload(level, load, capacity))
     if not found:

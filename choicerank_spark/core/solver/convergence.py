@@ -23,8 +23,9 @@ WORST_RESIDUAL_PER_TOL = 1000
 MEAN_ERROR_BOUND_PER_TOL = 1000
 ERROR_BOUND_PER_TOL = 100_000
 
-ROUNDING_ERROR = 1e-12  # relative, of a strength whose logarithm may be in the hundreds
-MAX_STALLED_ROUNDS = 12  # that do not halve the error bound, once only rounding is left
+ROUNDING_ERROR = 1e-12  # the relative error of a strength whose logarithm may be in the hundreds
+# Once only rounding is left, so many rounds may pass without halving the error bound.
+MAX_STALLED_ROUNDS = 12
 NOTABLE_ERROR_BOUND = 0.01
 
 
@@ -83,7 +84,7 @@ def residual_terms(v: NodeColumns, gradient: Floats) -> dict[str, Values | Maxim
 
 
 def assign_curvature_floor(engine: Engine, has_prior: bool) -> None:
-    """Assign `curvature_floor`. Without a prior, two parts may be joined by the quietest node alone."""
+    """Assign `curvature_floor`. With no prior, the quietest node alone may join two parts."""
     if has_prior:
         engine.assign(lambda v: {"curvature_floor": v.alpha - 1})
         return

@@ -13,7 +13,7 @@ from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 
 MAX_PAIRS = 8
-# On a large graph the pairs are most of a step's work, and only a long climb gains by more of them.
+# On a large graph the pairs are most of a step's work, and only a long fit gains by more of them.
 LARGE_GRAPH_NODES = 250_000
 FIRST_PAIRS = 4
 FIRST_STEPS = 50

@@ -240,10 +240,10 @@ def rescale_start(engine: Engine) -> None:
     sums = engine.node_totals(
         lambda v: {
             "given": np.where(v.start > 0, v.start, 0.0),
-            "usual": np.where(v.start > 0, model.prior_mode(v), 0.0),
+            "prior": np.where(v.start > 0, model.prior_mode(v), 0.0),
         }
     )
-    if sums["given"] and not 1e-9 < (factor := sums["usual"] / sums["given"]) < 1e3:
+    if sums["given"] and not 1e-9 < (factor := sums["prior"] / sums["given"]) < 1e3:
         engine.assign(
             lambda v: {"next_strength": np.where(v.start > 0, v.start * factor, v.next_strength)}
         )

@@ -21,13 +21,13 @@ from choicerank_spark.core.engine import DriverEngine
 
 MAX_EDGES = 5_000_000
 SETUP_BYTES_PER_EDGE = 200  # to order the graph, and to build the matrix
-BYTES_PER_FACTOR_ENTRY = 24  # of the factor's two halves
+BYTES_PER_FACTOR_ENTRY = 24  # each entry is held in both triangular factors
 # The products that a factor may take, by a bound that is some 50 times too high on a mesh.
 MIN_WORK = 1e8
 WORK_PER_EDGE = 100_000
-WORK_PER_ROUND = 200  # more an edge, for each round spent without it
+WORK_PER_ROUND = 200  # added to `WORK_PER_EDGE` for each round that has already run
 MAX_LEAF_PASSES = 30
-RIDGE = 1e-14  # of the diagonal: what keeps rounding from making a pivot negative
+RIDGE = 1e-14  # this share of the diagonal is added, so that rounding makes no pivot negative
 
 
 class NewtonDirection:

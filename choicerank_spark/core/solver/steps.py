@@ -19,10 +19,10 @@ from choicerank_spark.core.solver.newton import NewtonDirection
 MAX_STEP = 2.0
 # The Hessian's diagonal costs a third sum over the edges, so it serves until a θ moves this far.
 MAX_DRIFT = 0.5
-STALLED_STEP = 1e-6  # of the step that the worst gradient calls for
-SMALL_RESIDUAL = 1e-5  # a residual
-HIGH_COUNT_RATIO = 2e4  # counts, for each of the prior's
-GAIN_TOLERANCE = 2e-15  # of a sum of the counts
+STALLED_STEP = 1e-6  # as a share of the step that the largest gradient calls for
+SMALL_RESIDUAL = 1e-5  # below this residual, a fit is near its end
+HIGH_COUNT_RATIO = 2e4  # the ratio of a node's counts to the prior's pseudo-counts
+GAIN_TOLERANCE = 2e-15  # a loss below this share of the total count is rounding
 
 
 class MinoriseMaximise:
@@ -89,7 +89,7 @@ class QuasiNewton:
             self._accept()
             self._drift += sums["longest_step"]
             self._takes_mm_step, self._step_length = False, 1.0
-            # The memory can propose a mere change of scale, which `_set_scale` undoes, for ever.
+            # L-BFGS can keep proposing a mere change of scale, which `_set_scale` undoes.
             if sums["longest_step"] < STALLED_STEP * min(sums["worst_residual"], 1):
                 self._restart()
         else:

@@ -19,7 +19,8 @@ from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, listing
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import Sizes
 
-MAX_COMPARED = 200  # ids of each table that the other lacks, in the search for twins
+# So many unmatched ids of each table are compared, to find one id spelled in two ways.
+MAX_COMPARED = 200
 # What a spelling may differ in, and what is left of it without that.
 _SPELLING_DIFFERENCES: dict[str, Callable[[str], str]] = {
     (
@@ -176,9 +177,9 @@ def _warn_of_similar_ids(engine: Engine, notes: Notes) -> None:
     )
     for how, spelling in _SPELLING_DIFFERENCES.items():
         common = set(map(spelling, on_edges)) & set(map(spelling, listed))
-        if twins := sorted(x for x in on_edges if spelling(x) in common):
-            notes.warn(f"The two tables {how.format(listing(twins[:MAX_EXAMPLES]))}")
-            on_edges = [x for x in on_edges if x not in twins]
+        if alike := sorted(x for x in on_edges if spelling(x) in common):
+            notes.warn(f"The two tables {how.format(listing(alike[:MAX_EXAMPLES]))}")
+            on_edges = [x for x in on_edges if x not in alike]
 
 
 def _warn_of_weak_traffic(sums: dict[str, float], notes: Notes) -> None:

@@ -13,7 +13,8 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic.node_adjustment import NodeAdjustment
 from choicerank_spark.errors import amount, counted
 
-WARNING_SHARE = 0.01  # of the edges' ends; a wrong zero there adds about 0.1 to the KL divergence
+# A wrong zero at this share of the edges' ends adds about 0.1 to the KL divergence.
+WARNING_SHARE = 0.01
 # An export counts as cut to its busiest rows if the missing nodes have fewer edges by this many
 # standard errors, and this share of the rows have at most twice the traffic of the last.
 TRUNCATION_STANDARD_ERRORS = 5

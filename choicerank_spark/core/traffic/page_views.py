@@ -26,7 +26,8 @@ _CLIPPED = {
         "Left out {amount} exits beyond the views of {nodes}",
     ),
 }
-MAX_ISOLATED_SHARE = 0.1  # the share, at nodes with no edge, past which the graph is not the site's
+# If more of the views than this are at nodes with no edge, the graph is not the site's.
+MAX_ISOLATED_SHARE = 0.1
 
 
 def require_views(settings: Settings, one_column: bool, entries_or_exits: bool) -> None:

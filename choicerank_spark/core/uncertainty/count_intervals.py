@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 COUNT_INTERVAL_COLUMNS = ["count_low", "count_high"]
 
-# The expected count from which a range is judged: nearly any holds a 0 or a 1.
+# The expected count from which coverage is measured. Nearly any interval holds a 0 or a 1.
 MIN_SCORED_COUNT = 20
 
 

@@ -40,7 +40,7 @@ class Chain:
         self._shape, self.group = engine.array("posterior_count") + 1, engine.groups_with_traffic()
         self.strength = self.mode
         engine.run_phases()
-        # Without an exit a group's Σλ·pull is the departures into it, at any point.
+        # Without an exit a group's Σ λ·gamma_sum is the departures into it, at any point.
         self._scale_shape = np.bincount(
             self.group, self._shape - self.mode * engine.array("gamma_sum")
         )

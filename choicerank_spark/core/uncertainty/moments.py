@@ -76,10 +76,13 @@ def add_edge_draws(
     if running is not None:
         running = {**running, "sums": running["sums"].copy()}  # a task may run twice
     for strength in draws:
-        appeal = w * strength[dst]
-        others = np.bincount(src, appeal)[src] - appeal
+        weighted_strength = w * strength[dst]
+        others = np.bincount(src, weighted_strength)[src] - weighted_strength
         # A source's only edge gets odds so long that its probability is 1 to the last digit.
-        odds = np.log(np.maximum(appeal, 1e-300) / np.maximum(others, 1e-17 * appeal + 1e-300))
+        odds = np.log(
+            np.maximum(weighted_strength, 1e-300)
+            / np.maximum(others, 1e-17 * weighted_strength + 1e-300)
+        )
         if running is None:
             running = begin(odds)
         else:

@@ -17,7 +17,7 @@ from choicerank_spark.core.engine import EdgeView, End, Engine
 
 SWEEPS = 2
 MAX_SWEEPS = 50
-NEGLIGIBLE_VARIANCE = 1e-10  # of the variance within sources
+NEGLIGIBLE_VARIANCE = 1e-10  # as a share of the variance within sources
 
 
 class Centring:

@@ -21,7 +21,7 @@ from choicerank_spark.core.engine import LogWeight
 from choicerank_spark.core.solver.loop import Solver
 from choicerank_spark.core.weights.centring import Centring
 
-COARSE_TOL = 1e-3  # of a trial far from the answer
+COARSE_TOL = 1e-3  # the solver's tolerance in a trial that is far from the answer
 MAX_TRIALS = 100
 # In a feature's scale: the longest step, unless the coefficient is larger already.
 MAX_SCALED_STEP = 1.5

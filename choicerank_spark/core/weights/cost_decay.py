@@ -20,8 +20,9 @@ from choicerank_spark.errors import InputError
 
 PRECISION = 1e-5
 FIRST_TOL = 1e-6  # the mean with no decay is an end of the range, and may be the answer
-STEEP_DECAY = 0.5  # a decay, times the spread of a source's costs
-PLATEAU_SHARE = 0.01  # of the fall so far: a mean that falls less has levelled off
+STEEP_DECAY = 0.5  # a decay is steep if its product with the spread of a source's costs passes this
+# The mean has levelled off if a trial lowers it by less than this share of its fall so far.
+PLATEAU_SHARE = 0.01
 
 
 def find_decay(search: CoefficientSearch, target: float, notes: Notes) -> None:
@@ -51,10 +52,10 @@ def mean_cost(solver: Solver) -> float:
 
     def terms(edge: EdgeView) -> dict[str, Floats]:
         flow = edge(departures) * model.probability(edge)
-        return {"trips": flow, "cost": flow * edge("cost")}
+        return {"departures": flow, "cost": flow * edge("cost")}
 
     sums = solver.engine.edge_totals(terms)
-    return sums["cost"] / sums["trips"] if sums["trips"] else 0.0
+    return sums["cost"] / sums["departures"] if sums["departures"] else 0.0
 
 
 def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> bool:
@@ -62,11 +63,15 @@ def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> b
     solver, centring = search.solver, search.centring(["cost"])
     sums = solver.engine.node_totals(
         lambda v: {
-            "trips": v[solver.departures_column],
+            "departures": v[solver.departures_column],
             "prior": np.where(v.in_degree > 0, v.alpha - 1, 0.0),
         }
     )
-    departures, mean, within = max(sums["trips"], 1e-300), mean_cost(solver), centring.squares()
+    departures, mean, within = (
+        max(sums["departures"], 1e-300),
+        mean_cost(solver),
+        centring.squares(),
+    )
     spread, rounding = float(np.sqrt(within[0] / departures)), 1e-12 * abs(mean)
     is_loose = solver.trust < 1 or solver.progress.exit_strength
     is_fixed = spread <= rounding or (not is_loose and not centring.sweep_until_stable(within)[0])
@@ -94,14 +99,9 @@ class _MeanCost:
         self._trials = solver.progress.decay_trials
 
     def linearise(self, centring: Centring, at: Floats) -> Linearisation:
-        engine, decay = self._solver.engine, float(0.0 - at[0])
-        departures = engine.node_totals(lambda v: {"trips": v[self._solver.departures_column]})[
-            "trips"
-        ]
-        mean, spread = (
-            centring.total_over_flows("cost") / departures,
-            np.sqrt(centring.squares() / departures),
-        )
+        decay, departures = float(0.0 - at[0]), self._solver.total_departures()
+        mean = centring.total_over_flows("cost") / departures
+        spread = np.sqrt(centring.squares() / departures)
         is_too_high = self._target > self._trials[0][1]
         if decay != self._trials[-1][0]:
             self._trials.append((decay, mean))
@@ -144,8 +144,8 @@ class _MeanCost:
             share = np.maximum(model.probability(edge), 1e-300)
             return {
                 "nats": -edge(departures) * share * np.log(share),
-                "trips": edge(departures) * share,
+                "departures": edge(departures) * share,
             }
 
-        # A nat more a trip, for what the weights and the prior add.
+        # One nat more for each departure allows for what the weights and the prior add.
         return sum(self._solver.engine.edge_totals(terms).values())

@@ -47,10 +47,8 @@ def log_weight(
 
 def likelihoods(part: SamplePart, shapes: Sequence[float], edge: EdgeView) -> dict[str, Floats]:
     """Return the log likelihood of an edge's sample count under each of these shapes r."""
-    observed, expected = (
-        sample_count(part, edge),
-        edge("src_sample_departures") * model.probability(edge),
-    )
+    observed = sample_count(part, edge)
+    expected = edge("src_sample_departures") * model.probability(edge)
     return {f"shape{k}": log_likelihood(observed, expected, r) for k, r in enumerate(shapes)}
 
 

@@ -12,8 +12,8 @@ from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.core.weights.edge_effects import SamplePart
 
 SHAPE_GRID = np.exp(np.arange(-2.0, 9.1, 0.5))
-LOG_SHAPE_PRIOR_SD = 1.0  # of the prior of log r
-STANDARD_ERRORS = 3.0  # standard errors of log r
+LOG_SHAPE_PRIOR_SD = 1.0  # the standard deviation of the prior of log r
+STANDARD_ERRORS = 3.0  # the least shape lies this many standard errors of log r below the likeliest
 
 
 def fit_shapes(engine: Engine, part: SamplePart) -> tuple[float, float]:

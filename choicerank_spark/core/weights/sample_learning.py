@@ -23,9 +23,9 @@ from choicerank_spark.core.weights.sample_means import SampleMeans, feature_scal
 from choicerank_spark.errors import counted, listing
 from choicerank_spark.summary import Sample
 
-PRECISION = 1e-4  # of the coefficients
-COARSE_PRECISION = 3e-2  # of those that are only tested
-BASE_FIT_TOL = 1e-6  # of the fit that the edges' effects are measured against
+PRECISION = 1e-4  # the precision of the final coefficients
+COARSE_PRECISION = 3e-2  # the precision of coefficients that are only tested
+BASE_FIT_TOL = 1e-6  # the tolerance of the fit that the edges' effects are measured against
 MIN_PAIRS = 30
 
 
@@ -79,7 +79,7 @@ def _is_enough(engine: Engine, notes: Notes) -> bool:
     sums = engine.edge_totals(
         lambda edge: {
             "edges": 1.0,
-            "on_offer": np.where(edge("src_sample_departures") > 0, 1.0, 0.0),
+            "eligible": np.where(edge("src_sample_departures") > 0, 1.0, 0.0),
             "pairs": np.where(edge("sample_count") > 0, 1.0, 0.0),
             "repeated": np.where(edge("sample_count") > 1, 1.0, 0.0),
         }
@@ -91,7 +91,7 @@ def _is_enough(engine: Engine, notes: Notes) -> bool:
             f"than {MIN_PAIRS} mislead as often as they help. Give a larger one."
         )
         return False
-    if sums["repeated"] == sums["pairs"] < sums["on_offer"] / 2:
+    if sums["repeated"] == sums["pairs"] < sums["eligible"] / 2:
         notes.warn(
             "The sample misses most edges of its sources, yet has no count of 1. If it was scaled "
             "up, or cut to its busiest rows, it is trusted too far: give the counts as observed."

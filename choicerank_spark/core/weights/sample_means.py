@@ -15,20 +15,22 @@ from choicerank_spark.core.weights.centring import Centring
 from choicerank_spark.core.weights.coefficient_search import CoefficientSearch, Linearisation
 from choicerank_spark.core.weights.edge_effects import SamplePart
 
-PRIOR_TRANSITIONS = 8  # that speak for the usual coefficients
+# The ridge about the default coefficients weighs as much as this many transitions.
+PRIOR_TRANSITIONS = 8
 
 
 def feature_scales(search: CoefficientSearch, columns: list[str]) -> dict[str, float]:
     """Return a typical difference of each feature, except those whose mean the traffic fixes."""
     engine, centring = search.solver.engine, search.centring(columns)
-    departures = engine.node_totals(lambda v: {"trips": v[search.solver.departures_column]})[
-        "trips"
-    ]
+    departures = search.solver.total_departures()
     sums = engine.edge_totals(
         lambda edge: {
             "sample_count": edge("sample_count"),
             **{f"sum_{k}": edge("sample_count") * edge(k) for k in columns},
-            **{f"wide_{k}": np.where(np.abs(edge(k) - 0.5) > 0.5, 1.0, 0.0) for k in columns},
+            **{
+                f"outside_unit_{k}": np.where(np.abs(edge(k) - 0.5) > 0.5, 1.0, 0.0)
+                for k in columns
+            },
         }
     )
     means = {k: sums[f"sum_{k}"] / sums["sample_count"] for k in columns}
@@ -39,12 +41,14 @@ def feature_scales(search: CoefficientSearch, columns: list[str]) -> dict[str, f
     for k, first, left in zip(columns, within, centring.sweep_until_stable(within), strict=True):
         rounding = 1e-12 * abs(means[k])
         if left and np.sqrt(first / departures) > rounding:
-            # A node far out does not widen the first, nor do edges that nobody takes the second.
+            # The smaller of two spreads is taken. A remote node does not widen the one over the
+            # flows, and edges that nobody takes do not widen the one over the sample.
             spreads = np.sqrt(
                 [max(left, 1e-6 * first) / departures, squares[k] / sums["sample_count"]]
             )
             least = float(spreads[spreads > rounding].min(initial=spreads[0]))
-            scales[k] = least if sums[f"wide_{k}"] else 0.5  # for one of 0 or 1, however rare
+            # A feature between 0 and 1 has the scale 0.5, however rare its ones are.
+            scales[k] = least if sums[f"outside_unit_{k}"] else 0.5
     centring.close()
     return scales
 
@@ -70,25 +74,23 @@ class SampleMeans:
 
         def terms(edge: EdgeView) -> dict[str, Floats]:
             x = [model.centred_feature(edge, k) for k in columns]
-            observed, expected = (
-                edge_effects.sample_count(part, edge),
-                edge("src_sample_departures") * model.probability(edge),
-            )
+            observed = edge_effects.sample_count(part, edge)
+            expected = edge("src_sample_departures") * model.probability(edge)
             return {
                 "sample_count": observed,
                 "pairs": np.where(observed > 0, 1.0, 0.0),
                 **{f"gap{a}": observed * x[a] for a in range(size)},
-                **{f"fall{a}_{b}": expected * x[a] * x[b] for a, b in pairs},
+                **{f"jacobian{a}_{b}": expected * x[a] * x[b] for a, b in pairs},
             }
 
         centring.sweep()
         sums, jacobian = self._engine.edge_totals(terms), np.zeros((size, size))
         for a, b in pairs:
-            jacobian[a, b] = jacobian[b, a] = sums[f"fall{a}_{b}"]
+            jacobian[a, b] = jacobian[b, a] = sums[f"jacobian{a}_{b}"]
         # A pair's transitions are not independent, so the ridge also weighs as much as one pair.
         ridge = (PRIOR_TRANSITIONS + sums["sample_count"] / max(sums["pairs"], 1)) * self._scale**2
         gap = np.array([sums[f"gap{a}"] for a in range(size)]) - ridge * (at - self._defaults)
         jacobian += np.diag(ridge)
-        size_of_gap = (sums["sample_count"] + PRIOR_TRANSITIONS) * self._scale
-        wide = np.minimum(np.diag(jacobian) / self._scale, size_of_gap)
-        return Linearisation(gap, jacobian, self._scale, wide, negligible_coefficient=0.05)
+        largest_gap = (sums["sample_count"] + PRIOR_TRANSITIONS) * self._scale
+        gap_scale = np.minimum(np.diag(jacobian) / self._scale, largest_gap)
+        return Linearisation(gap, jacobian, self._scale, gap_scale, negligible_coefficient=0.05)

@@ -39,7 +39,7 @@ from choicerank_spark.spark.resources import HEAP_PER_BYTE, driver_heap, join_hi
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
-    from pyspark import RDD, Broadcast  # which pyspark-client does not have
+    from pyspark import RDD, Broadcast  # pyspark-client does not have these
 
     from choicerank_spark.core.uncertainty.moments import RunningMoments
 
@@ -48,7 +48,8 @@ for _module in (model, moments, edge_effects, count_intervals, edge_blocks, edge
     cloudpickle.register_pickle_by_value(_module)
 
 T = TypeVar("T")
-NUMBER_ROW_BYTES = 24  # beside the id, in the table that each end of the edges is joined to
+# The size of a row, without its id, of the table that maps ids to node numbers.
+NUMBER_ROW_BYTES = 24
 DIRECT_TASKS = 4  # up to here the driver adds the partial sums faster than a shuffle would
 # "Deserialized" keeps the pickles as they are; otherwise Spark would compress them.
 _STORAGE = StorageLevel(True, True, False, True)

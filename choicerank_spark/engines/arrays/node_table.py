@@ -117,7 +117,7 @@ class ArrayNodeTable(ABC):
 
     def find_groups(self) -> None:
         self._number_groups(self._lowest_in_group())
-        # This ends the setting up, whose leavings would otherwise add to the solver's peak.
+        # The set-up ends here. Its freed memory would otherwise add to the solver's peak.
         if self.size > CHUNK_NODES:
             allocator.release_memory()
 

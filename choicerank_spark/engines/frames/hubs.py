@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 
 MIN_DEGREE = 50_000
 MIN_TASK_SHARE = 0.25
-COPIES_PER_PARTITION = 8  # they land by their hash, so it takes several to land evenly
+# A hub's copies are placed by their hash, so it takes several a partition to spread evenly.
+COPIES_PER_PARTITION = 8
 
 
 class Hubs:

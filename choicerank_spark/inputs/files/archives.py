@@ -37,9 +37,8 @@ class TextFile:
     is_readable_by_spark: bool = False  # whether Spark can read it where it is
     is_workbook: bool = False
     shown: str | None = None  # for a copy, what it is a copy of
-    typed_as_text: tuple[
-        str, ...
-    ] = ()  # for a sheet, its text cells that are like `AMBIGUOUS_NUMBER`
+    # For a sheet, its text cells that match `AMBIGUOUS_NUMBER`.
+    typed_as_text: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         inside = f" ({'/'.join(self.members)})" if self.members else ""

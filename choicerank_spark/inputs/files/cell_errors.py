@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 
 PATTERN = r"<cell ([A-Z]+\d+ has [^>]+)>"
 UNSAVED = "a formula whose value was not saved"
-MAX_REPEATS = 1000  # of one cell in an ods file, which may repeat it to the edge of the sheet
+MAX_REPEATS = 1000  # an ods file may repeat one cell to the edge of the sheet
 
 Cell = tuple[int, int, str]  # the row and the column, from 0, and what is wrong there
 _SUSPECT = re.compile(rb"""[<:]f[ >/]|t=["']e["']|formula=|value-type=["']error""")

@@ -22,8 +22,8 @@ from choicerank_spark.relations.relation import Relation, Row
 from choicerank_spark.relations.types import common_type, is_text
 from choicerank_spark.summary import Sample
 
-WITH_DISTANCES = "+distances"  # in a digest
-_DIGITS = {"int": 9, "bigint": 18}  # that each type always holds
+WITH_DISTANCES = "+distances"  # ends the digest of a graph whose costs are distances
+_DIGITS = {"int": 9, "bigint": 18}  # how many digits each type can always hold
 
 
 @dataclass(frozen=True)
@@ -77,20 +77,18 @@ def checked_graph(
     vertices, edges = ids.cast_to(vertices, common), ids.cast_to(edges, common)
     checked, of_vertices = checked_vertices(vertices, settings, reader.notes)
     # Distances are left out, since their last bits differ between Java and NumPy.
-    facts, marker = (
-        validation.digest_terms(edges.columns),
-        WITH_DISTANCES if needs_distances else "",
-    )
+    terms = validation.digest_terms(edges.columns)
+    marker = WITH_DISTANCES if needs_distances else ""
     if needs_distances:
         edges = coordinates.with_distances(edges, vertices)
     kind = "int" if of_vertices["longest"] <= _DIGITS["int"] else "bigint"
     if of_vertices["numerals"] == of_vertices["rows"]:
-        facts["numerals"] = aggregates.count_if(
+        terms["numerals"] = aggregates.count_if(
             all_of(col(x).is_numeral(_DIGITS[kind]) for x in ENDS)
         )
     if isinstance(edges, SparkRelation):
-        facts |= {end: aggregates.approx_count_distinct(end) for end in ENDS}
-    of_edges = validation.verify(edges, "edges", ENDS, ["weight", "cost"], **facts)
+        terms |= {end: aggregates.approx_count_distinct(end) for end in ENDS}
+    of_edges = validation.verify(edges, "edges", ENDS, ["weight", "cost"], **terms)
     weights = [name for name in ("weight", "cost") if name in edges.columns]
     return Graph(
         vertices=checked,
@@ -166,10 +164,8 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
         if name in ("sample_count", "held_out_count"):  # which each row has in full
             sums[name] = aggregates.greatest(name)
         elif name not in (*ENDS, "weight"):
-            sums[name], means[name] = (
-                aggregates.total(weight * col(name)),
-                col(name) / col("weight"),
-            )
+            sums[name] = aggregates.total(weight * col(name))
+            means[name] = col(name) / col("weight")
     merged = edges.group_by(*ENDS, **sums).with_columns(**means)
     most = merged.where(col("copies") > 1).sort(*ENDS, descending="weight").take(MAX_EXAMPLES)
     if most[0]["weight"] == float("inf"):

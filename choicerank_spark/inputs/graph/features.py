@@ -72,6 +72,6 @@ def _indicators(edges: Relation, name: str, notes: Notes) -> dict[str, Expressio
         examples=common,
     )
     spelled = [unicodedata.normalize("NFKC", x).casefold().strip(" .") for x in found]
-    if twins := [x for x, key in zip(found, spelled, strict=True) if spelled.count(key) > 1]:
-        notes.warn(f"{name!r} has categories that look alike, {listing(twins)}. They stay apart.")
+    if alike := [x for x, key in zip(found, spelled, strict=True) if spelled.count(key) > 1]:
+        notes.warn(f"{name!r} has categories that look alike, {listing(alike)}. They stay apart.")
     return {label: test.cast("double") for label, test in tests.items()}

@@ -48,11 +48,11 @@ def has_each_pair_once(rows: Relation) -> bool:
     if AS_WRITTEN["count"] in rows.columns:  # each pass would parse the numbers again
         return False
     spark = rows.frame.sparkSession if isinstance(rows, SparkRelation) else None
-    room = Resources.of(spark).memory / 3
+    spare_bytes = Resources.of(spark).memory / 3
     if (
         not MIN_HASHED_ROWS
         < rows.count()
-        <= (min(max_collect_bytes(spark), room) if spark else room) / 8
+        <= (min(max_collect_bytes(spark), spare_bytes) if spark else spare_bytes) / 8
     ):
         return False
     hashes = rows.select(hash=xxhash64(col("src"), col("dst"))).to_arrow()["hash"]

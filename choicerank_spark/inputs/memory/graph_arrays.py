@@ -19,9 +19,11 @@ from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import TEXT, is_text
 from choicerank_spark.spark.resources import max_collect_bytes
 
-MAX_SPAN_PER_ID = 4  # integers are looked up by place if they span at most this many an id
+# Integer ids index an array directly if their span is at most this many times their number.
+MAX_SPAN_PER_ID = 4
 MIN_SLICE_BYTES = 64 << 20
-SLICE_BYTES_PER_NODE = 100  # of what the solver will need later
+# A slice may take this much, which the solver will need later in any case.
+SLICE_BYTES_PER_NODE = 100
 
 
 @dataclass
@@ -96,10 +98,8 @@ def _slices(graph: Graph, rows: Relation, count: int) -> Iterator[pa.Table]:
         return rows.tables(max(PARTITION_ROWS, 2 * graph.vertex_rows if has_text else 0))
     assert isinstance(rows, SparkRelation)
     widths = (graph.id_bytes if is_text(x) else 4 if x == "int" else 8 for x in rows.types.values())
-    size, least = (
-        count * sum(widths),
-        max(MIN_SLICE_BYTES, SLICE_BYTES_PER_NODE * graph.vertex_rows),
-    )
+    size = count * sum(widths)
+    least = max(MIN_SLICE_BYTES, SLICE_BYTES_PER_NODE * graph.vertex_rows)
     at_once = min(max(size / 8, least), max_collect_bytes(rows.frame.sparkSession))
     return rows.slices(key, int(size // at_once) + 1)
 

@@ -97,17 +97,17 @@ def add_sample(
     pairs = matrix.tocoo(copy=True)
     pairs.sum_duplicates()
     checked("sample", pairs.data, ids, pairs.row)
-    edges["sample_count"] = seen = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
-    whole = np.minimum(seen, 2.0**62).astype(np.int64)
+    edges["sample_count"] = edge_counts = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
+    whole = np.minimum(edge_counts, 2.0**62).astype(np.int64)
     edges["held_out_count"] = (
         np.random.default_rng(seed).binomial(whole, held_out.HELD_OUT_SHARE) * 1.0
     )
-    on_edges = (edges["src"].astype(np.int64) * len(ids) + edges["dst"])[seen > 0]
+    on_edges = (edges["src"].astype(np.int64) * len(ids) + edges["dst"])[edge_counts > 0]
     is_stray = ~np.isin(pairs.row.astype(np.int64) * len(ids) + pairs.col, on_edges)
     stray = np.flatnonzero(is_stray & (pairs.data > 0))
     busiest = stray[np.argsort(-pairs.data[stray], kind="stable")[:MAX_EXAMPLES]]
     examples = [(ids[pairs.row[k]], ids[pairs.col[k]]) for k in busiest]
-    sizes = (len(on_edges), float(seen.sum())), (len(stray), float(pairs.data[stray].sum()))
+    sizes = (len(on_edges), float(edge_counts.sum())), (len(stray), float(pairs.data[stray].sum()))
     return sample_rules.describe(*sizes, examples, notes)
 
 

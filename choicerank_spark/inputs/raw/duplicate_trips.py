@@ -40,10 +40,8 @@ def mark_duplicates(trips: Relation, notes: Notes) -> Relation:
     # The length tells where the source ends, whatever it holds.
     ends = concat(col("src").octet_length().cast("string"), " ", col("src"), col("dst"))
     trips = trips.with_columns(times=when(col("is_timed"), concat(start, " ", end, " ", ends)))
-    key, without_id = (
-        coalesce(by_id, col("times")),
-        trips.where(by_id.is_null() & col("times").is_not_null()),
-    )
+    key = coalesce(by_id, col("times"))
+    without_id = trips.where(by_id.is_null() & col("times").is_not_null())
     if has_id and not without_id.is_empty():  # a file without ids may repeat one that has them
         trips = trips.join(
             without_id.distinct("times").with_columns(lacks_id=lit(True)), ["times"], "left"

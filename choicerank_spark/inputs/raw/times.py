@@ -29,13 +29,14 @@ def is_day_first(rows: Relation, column: str, must_be_right: bool) -> Expression
     mixed = [x[ORIGIN] for x in by_file if min(x["a"], x["b"]) > 12]
     if mixed and must_be_right:
         raise InputError(f"{min(mixed)} mixes day-first and month-first dates. Write them one way.")
-    usual = 2 * sum(sure.values()) > len(sure)
+    mostly_day_first = 2 * sum(sure.values()) > len(sure)
     if by_file and not sure:
         # With no day past the 12th, the part that varies more is the day: trips run on most days.
         values = dates.aggregate(a=count_distinct("a"), b=count_distinct("b"))
-        usual = values["a"] > values["b"]
+        mostly_day_first = values["a"] > values["b"]
     return (
-        col(ORIGIN).is_in(file for file, day_first in sure.items() if day_first != usual) != usual
+        col(ORIGIN).is_in(file for file, day_first in sure.items() if day_first != mostly_day_first)
+        != mostly_day_first
     )
 
 

@@ -97,8 +97,10 @@ def warn_of_respelled_ids(vertices: Relation, notes: Notes) -> None:
     """Point out ids such as 5379.10 and 5379.1, which a spreadsheet may have made of one."""
     numeric = vertices.where(col("id").matches(r"^\d+([.,]\d+)?$"))
     values = numeric.select("id", value=col("id").translate(",", ".").cast("double"))
-    twins = values.group_by("value", first=aggregates.least("id"), last=aggregates.greatest("id"))
-    if found := twins.where(col("first") != col("last")).sort("first").take(3):
+    spellings = values.group_by(
+        "value", first=aggregates.least("id"), last=aggregates.greatest("id")
+    )
+    if found := spellings.where(col("first") != col("last")).sort("first").take(3):
         notes.warn(
             "Some station ids differ only as text, e.g. "
             f"{listing([row['first'], row['last']] for row in found)}. They are kept apart; if a "

@@ -140,15 +140,17 @@ def _unify_accents(
     forms = {x: composed for x in given if (composed := unicodedata.normalize("NFC", x)) != x}
     if not forms:
         return tables
-    twins = backend.relation(pa.table({"id": list(forms), "composed": list(forms.values())}))
-    twins = twins.join(union(foreign).rename(id="composed"), ["composed"], "semi")
+    decomposed = backend.relation(pa.table({"id": list(forms), "composed": list(forms.values())}))
+    decomposed = decomposed.join(union(foreign).rename(id="composed"), ["composed"], "semi")
     for ids in nodes:  # a table that has a row for each form means two nodes
-        both = twins.join(ids, ["id"], "semi").join(ids.rename(id="composed"), ["composed"], "semi")
-        twins = twins.join(both, ["id"], "anti")
-    twins = backend.materialize(twins.select("id", "composed"), keep=True)
-    if not (count := twins.count()):
+        both = decomposed.join(ids, ["id"], "semi").join(
+            ids.rename(id="composed"), ["composed"], "semi"
+        )
+        decomposed = decomposed.join(both, ["id"], "anti")
+    decomposed = backend.materialize(decomposed.select("id", "composed"), keep=True)
+    if not (count := decomposed.count()):
         return tables
-    examples = twins.sort("composed").first("composed", MAX_EXAMPLES)
+    examples = decomposed.sort("composed").first("composed", MAX_EXAMPLES)
     message = f"Matched {counted(count, 'id')} whose accents are written in two ways"
     notes.adjusted(
         "composed_accents",
@@ -156,13 +158,13 @@ def _unify_accents(
         amount=count,
         examples=examples,
     )
-    return {name: _composed(rows, twins) for name, rows in tables.items()}
+    return {name: _composed(rows, decomposed) for name, rows in tables.items()}
 
 
-def _composed(rows: Relation, twins: Relation) -> Relation:
+def _composed(rows: Relation, decomposed: Relation) -> Relation:
     result = rows
     for role in (role for role in _roles(rows) if is_text(rows.types[role])):
-        result = result.join(twins.rename(id=role), [role], "left", "broadcast")
+        result = result.join(decomposed.rename(id=role), [role], "left", "broadcast")
         result = result.with_columns(**{role: coalesce(col("composed"), col(role))})
         result = result.select(*rows.columns)
     return result

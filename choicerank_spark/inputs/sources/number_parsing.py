@@ -29,9 +29,8 @@ class Notation:
     where: str
     decimal: str | None = None
     delimiter: str = ""  # of a text file
-    quoted: Collection[
-        str
-    ] = ()  # values like `AMBIGUOUS_NUMBER` that are in quotes, or a sheet's text
+    # The values that match `AMBIGUOUS_NUMBER` and are in quotes, or are text in a sheet.
+    quoted: Collection[str] = ()
 
 
 def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: Notes) -> Relation:
@@ -42,7 +41,7 @@ def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: N
     if not roles:
         return rows
     texts, x = rows.stack(*({"x": col(role)} for role in roles)), col("x")
-    seen = texts.aggregate(
+    tally = texts.aggregate(
         others=count_if(~x.matches(_PLAIN)),
         points=count_if(x.contains(".")),
         either=count_if(x.contains(".") & x.matches(f"^{AMBIGUOUS_NUMBER}$")),
@@ -50,12 +49,12 @@ def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: N
     if style := notation.decimal:
         for value in texts.where(x.is_in(notation.quoted)).first("x", 1) if notation.quoted else ():
             _warn(value, style, notation, notes)
-    elif not seen["others"] and (not seen["either"] or seen["points"] > seen["either"]):
+    elif not tally["others"] and (not tally["either"] or tally["points"] > tally["either"]):
         style = "point"
     else:
         style = _detect_decimal_mark(texts.select(x=_without_spaces(x)), notation, notes)
     # Most numbers are written as programs write them, and a cast is far faster than the patterns.
-    is_plain = not seen["others"] and (style == "point" or not seen["points"])
+    is_plain = not tally["others"] and (style == "point" or not tally["points"])
     columns: dict[str, Expression] = {}
     for role in roles:
         number = (
@@ -70,8 +69,8 @@ def numeric_share(rows: Relation, role: str) -> float:
     """Return the share of a column's texts that are numbers, leaving blanks aside."""
     text = _without_spaces(col(role))
     is_number = text.matches(_pattern("point")) | text.matches(_pattern("comma"))
-    seen = rows.aggregate(numbers=count_if(is_number), filled=count_if(text != ""))
-    return float(seen["numbers"] / max(seen["filled"], 1))
+    tally = rows.aggregate(numbers=count_if(is_number), filled=count_if(text != ""))
+    return float(tally["numbers"] / max(tally["filled"], 1))
 
 
 def _parsed(text: Expression, style: str) -> Expression:
@@ -108,24 +107,24 @@ def _detect_decimal_mark(texts: Relation, notation: Notation, notes: Notes) -> s
         "large": x.matches(r"^\d{4,}$"),
     }
     examples = {kind: least(when(test, x)) for kind, test in kinds.items()}
-    seen = texts.aggregate(open=count_if(either), **examples)
-    if seen["point"] and seen["comma"]:
+    tally = texts.aggregate(open=count_if(either), **examples)
+    if tally["point"] and tally["comma"]:
         raise InputError(
-            f"{notation.where} writes numbers in two ways, {seen['point']!r} and "
-            f"{seen['comma']!r}. Mend the odd ones; --decimal point or --decimal comma will "
+            f"{notation.where} writes numbers in two ways, {tally['point']!r} and "
+            f"{tally['comma']!r}. Mend the odd ones; --decimal point or --decimal comma will "
             "list them."
         )
-    if seen["point"] or seen["comma"] or not seen["open"]:
-        return "comma" if seen["comma"] else "point"
-    open_point, open_comma = seen["open_point"], seen["open_comma"]
+    if tally["point"] or tally["comma"] or not tally["open"]:
+        return "comma" if tally["comma"] else "point"
+    open_point, open_comma = tally["open_point"], tally["open_comma"]
     # Where a point separates thousands, a comma does not separate values unless they are quoted.
-    if delimiter == "," and open_point and not seen["quoted_point"]:
+    if delimiter == "," and open_point and not tally["quoted_point"]:
         return "point"
     # Decimals either all have three places or drop their trailing zeros. These do neither.
-    is_telling = seen["trailing_zero"] or seen["open"] >= _ENOUGH_AMBIGUOUS
-    if seen["small"] and not seen["large"] and is_telling and not (open_point and open_comma):
+    is_telling = tally["trailing_zero"] or tally["open"] >= _ENOUGH_AMBIGUOUS
+    if tally["small"] and not tally["large"] and is_telling and not (open_point and open_comma):
         style = "comma" if open_point else "point"
-    elif delimiter in (",", "") or (delimiter != ";" and not open_comma and not seen["small"]):
+    elif delimiter in (",", "") or (delimiter != ";" and not open_comma and not tally["small"]):
         style = "point"
     else:
         raise InputError(

@@ -32,8 +32,8 @@ def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Rel
     asked = " and ".join(f"{k} is {' or '.join(map(repr, x))}" for k, x in schema.where.items())
     used, size = rows.aggregate(used=aggregates.count_if(passes), size=aggregates.count()).values()
     if size and not used:
-        seen = rows.select(**texts).group_by(*texts, rows=aggregates.count())
-        common = seen.sort(*texts, descending="rows").select(*texts).take(MAX_SHOWN)
+        tally = rows.select(**texts).group_by(*texts, rows=aggregates.count())
+        common = tally.sort(*texts, descending="rows").select(*texts).take(MAX_SHOWN)
         found = listing(tuple(row.values()) if len(row) > 1 else row["where0"] for row in common)
         raise InputError(f"{where} has no row whose {asked}. Choose among: {found}.")
     notes.adjusted(

@@ -55,9 +55,8 @@ class Schema:
     name: str
     fields: tuple[Field, ...]
     one_of: tuple[str, ...] = ()  # optional roles, of which at least one is needed
-    roles_by_width: Mapping[int, tuple[str, ...]] = field(
-        default_factory=dict
-    )  # roles by row width
+    # The roles of the columns of a file with no header, by its number of columns.
+    roles_by_width: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     bare_quotes: bool = False  # in tab-separated files, quotes are always part of the value
     # Whether the files may differ in their columns and types, so that each row needs its `ORIGIN`.
     has_mixed_files: bool = False

@@ -60,12 +60,12 @@ class TotalCandidates:
     def add_axis_labels(self, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Add a matrix's labels that are margins by their name, or may be by their position."""
         for end, own, other in (("src", sources, targets), ("dst", targets, sources)):
-            rim = [*own[:1], *own[-1:]]
+            outermost = [*own[:1], *own[-1:]]
             self.margins |= {
-                (end, x) for x in rim if (TOTAL if x in other else MARGIN).fullmatch(x)
+                (end, x) for x in outermost if (TOTAL if x in other else MARGIN).fullmatch(x)
             }
             self.add(x for x in own if re.match(CANDIDATE_LABEL, x))
-            self.add(x for x in rim if x not in other and len(own) > 2)
+            self.add(x for x in outermost if x not in other and len(own) > 2)
 
 
 def amount_roles(roles: Sequence[str]) -> list[str]:

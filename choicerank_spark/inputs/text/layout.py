@@ -17,7 +17,7 @@ from choicerank_spark.options.groups import TextOptions
 
 # In order of trust: a comma may be a decimal mark, and a space part of a name.
 DELIMITERS = ("\t", ";", "|", ",", " ")
-HEADER_SEARCH_LINES = 100  # lines; further down, a header must stand apart from what is above it
+HEADER_SEARCH_LINES = 100  # further down than this, a header must stand apart from what is above it
 SEARCHED_BYTES = 32 << 20
 MAX_FIRST_LINE = 4_000_000
 HEADER_WORD = re.compile(

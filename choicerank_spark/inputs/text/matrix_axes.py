@@ -105,14 +105,14 @@ def _numbers(cells: Iterable[str]) -> bool:
 
 def _candidates(rows: list[list[str]], dialect: Dialect) -> Iterator[MatrixAxes]:
     sizes = sorted(sum(map(bool, row)) for row in rows if has_numbers(row[1:]))
-    usual, fullest, is_below_numbers = sizes[len(sizes) // 2] if sizes else 0, 0, False
+    median_size, fullest, is_below_numbers = sizes[len(sizes) // 2] if sizes else 0, 0, False
     for header, names in enumerate(rows[:HEADER_SEARCH_LINES] if sizes else []):
         size, below = sum(map(bool, names)), rows[header + 1 :]
         is_row = has_numbers(names) and (is_below_numbers or (names[0] and size <= fullest))
-        if is_row or 2 * size < usual:  # or a title
+        if is_row or 2 * size < median_size:  # or a title
             continue
         fullest = max(fullest, size)
-        is_below_numbers |= size + 1 >= usual and _numbers(names[-2:])
+        is_below_numbers |= size + 1 >= median_size and _numbers(names[-2:])
         if below and below[0] and below[0][-1] and len(below[0]) == len(names) + 1:
             names = ["", *names]  # R writes no corner
         for label in range(min(MAX_LABEL_COLUMNS, len(names) - 2)):

@@ -18,7 +18,7 @@ from choicerank_spark.storage.parquet import read_parquet, write_parquet
 from choicerank_spark.storage.paths import StoragePath
 
 PART_BYTES = 32 << 20
-MAX_QUOTED = 2000  # they go into a query
+MAX_QUOTED = 2000  # the quoted numbers that are remembered go into a query
 MAX_SENT_BYTES = 512 << 20  # without scratch, rows travel in the query
 
 

@@ -24,26 +24,26 @@ from choicerank_spark.storage.paths import StoragePath, path_of
 def lines(
     spark: SparkSession, paths: Sequence[StoragePath], sizes: Mapping[StoragePath, int]
 ) -> DataFrame:
-    """Return each line as `value`, with its `ORIGIN`, and as `odd` whether Spark may misread it."""
+    """Return each line as `value`, with its `ORIGIN`. Spark may misread an `irregular` one."""
     # Recursive only so that a folder's name such as `day=1` is not taken for a column.
     text = spark.read.text(_patterns(paths, sizes), recursiveFileLookup=True)
     line = F.col("value")
     unmarked = F.when(line.startswith("\ufeff"), F.expr("substring(value, 2)")).otherwise(line)
     # Java reads bytes that are not UTF-8 as U+FFFD.
-    odd = line.rlike("\ufffd") | (F.octet_length(line) > MAX_LINE_BYTES)
+    irregular = line.rlike("\ufffd") | (F.octet_length(line) > MAX_LINE_BYTES)
     origin = F.col("_metadata.file_path").alias(ORIGIN)
-    return text.select(unmarked.alias("value"), origin, odd.alias("odd"))
+    return text.select(unmarked.alias("value"), origin, irregular.alias("irregular"))
 
 
 def rows(text: DataFrame, layout: TableLayout, above: list[str], lenient: bool) -> DataFrame:
-    """Parse `lines` into a column for each role, marking as `odd` what a parser may misread."""
+    """Parse `lines` into a column for each role. A parser may misread an `irregular` row."""
     dialect, line = layout.dialect, F.col("value")
     blank = F.btrim(line, F.lit(dialect.delimiter + PADDING + '"')) == ""
     text = text.where(~line.isin(above) & ~blank)
-    odd = [F.col("odd"), F.col("cells.corrupt").isNotNull()]
+    irregular = [F.col("irregular"), F.col("cells.corrupt").isNotNull()]
     if dialect.quoted:
         is_standard = line.rlike(dialect.standard("+")) & F.lit(dialect.delimiter != " ")
-        odd.append(line.contains('"') & ~is_standard)
+        irregular.append(line.contains('"') & ~is_standard)
     if dialect.delimiter == " ":
         line = F.regexp_replace(F.btrim(line, F.lit(PADDING)), "[ \t]+", " ")
     kinds = ", ".join(
@@ -57,21 +57,23 @@ def rows(text: DataFrame, layout: TableLayout, above: list[str], lenient: bool) 
     }
     text = text.withColumn("cells", F.from_csv(line, kinds, options))
     values = {role: _cleaned(F.col(f"cells.c{at}")) for role, at in layout.positions}
-    odd += [value.isNull() for role, value in values.items() if role in ID_ROLES and not lenient]
+    irregular += [
+        value.isNull() for role, value in values.items() if role in ID_ROLES and not lenient
+    ]
     named = (value.alias(role) for role, value in values.items())
-    return text.select(*named, ORIGIN, reduce(or_, odd).alias("odd"))
+    return text.select(*named, ORIGIN, reduce(or_, irregular).alias("irregular"))
 
 
 def without_irregular_files(
     frame: DataFrame, paths: Sequence[StoragePath]
 ) -> tuple[DataFrame, set[StoragePath]]:
-    """Return the rows of the files that have no `odd` row, and the other files."""
-    origins = [row[0] for row in frame.where("odd").select(ORIGIN).distinct().collect()]
+    """Return the rows of the files that have no `irregular` row, and the other files."""
+    origins = [row[0] for row in frame.where("irregular").select(ORIGIN).distinct().collect()]
     by_path = {str(path): path for path in paths}
-    odd = [by_path.get(path_of(unquote(x))) or by_path.get(path_of(x)) for x in origins]
-    if None in odd:  # a store that spells its paths in another way
-        return frame.drop("odd").limit(0), set(paths)
-    return frame.where(~F.col(ORIGIN).isin(origins)).drop("odd"), set(filter(None, odd))
+    irregular = [by_path.get(path_of(unquote(x))) or by_path.get(path_of(x)) for x in origins]
+    if None in irregular:  # a store that spells its paths in another way
+        return frame.drop("irregular").limit(0), set(paths)
+    return frame.where(~F.col(ORIGIN).isin(origins)).drop("irregular"), set(filter(None, irregular))
 
 
 @contextlib.contextmanager

@@ -116,9 +116,9 @@ class TextReader:
 
                 frame = spark_parser.lines(self._backend.workspace.spark, list(large), found.sizes)
                 with spark_parser.naming_damage([text.file for text in large.values()]):
-                    frame, odd = spark_parser.without_irregular_files(frame, list(large))
+                    frame, irregular = spark_parser.without_irregular_files(frame, list(large))
                 read.append(SparkRelation(frame))
-                yield from (large[path] for path in odd)
+                yield from (large[path] for path in irregular)
 
         for text in small_or_odd():
             for block in text.blocks():
@@ -177,9 +177,9 @@ class TextReader:
         parsed = SparkRelation(spark_parser.rows(lines, layout, above, so_far.lenient))
         with spark_parser.naming_damage([text.file for text, _ in texts]):
             stored = frame_of(self._backend.materialize(parsed, keep=True))
-            frame, odd = spark_parser.without_irregular_files(stored, paths)
+            frame, irregular = spark_parser.without_irregular_files(stored, paths)
         for text, own in texts:
-            if text.file.path in odd:
+            if text.file.path in irregular:
                 log.info("%s is more than plain rows, so the driver reads it.", text.file)
                 self._on_driver(text, own, so_far)
             elif (line_count := _above(own)).lines:

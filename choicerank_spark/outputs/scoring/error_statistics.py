@@ -15,7 +15,8 @@ from choicerank_spark.summary import DegreeBand
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
 ERRORS = ("kl", "rank_displacement")
-RESOLUTION = 1e-4  # of the quantiles, which come from a histogram so that the driver holds little
+# The quantiles come from a histogram with bins this wide, so that the driver holds little.
+RESOLUTION = 1e-4
 
 
 def error_column(method: str, error: str) -> str:
@@ -25,10 +26,8 @@ def error_column(method: str, error: str) -> str:
 
 def summarise(sources: Relation, methods: list[str]) -> dict[str, dict[str, dict[str, float]]]:
     """Return the weighted mean and quantiles of each method's errors."""
-    names, weight = (
-        [error_column(method, error) for method in methods for error in ERRORS],
-        col("departures"),
-    )
+    names = [error_column(method, error) for method in methods for error in ERRORS]
+    weight = col("departures")
     long = sources.stack(*({"name": lit(x), "weight": weight, "value": col(x)} for x in names))
     bins = long.with_columns(bin=(col("value") / RESOLUTION).round()).group_by(
         "name", "bin", weight=total("weight"), moment=total(col("weight") * col("value"))

@@ -142,9 +142,10 @@ def test_networkx_labels_and_mappings():
     graph = nx.MultiDiGraph([("hub", "a"), ("hub", "b"), ("hub", "b")])
     model = fit_in_memory(graph, {"a": 2, "b": 6}, {"hub": 8})
     assert list(model.ids) == ["hub", "a", "b"]
-    assert_allclose(
-        model.probabilities.toarray()[0], ref.shares(np.array([[0, 1, 2]]), model.strengths)[0]
-    )
+    # The two parallel edges are one edge of weight 2.
+    star = ref.Case(np.array([[0, 1, 2], [0, 0, 0], [0, 0, 0]]), None, [0, 2, 6], [8, 0, 0])
+    expected = ref.shares(star.weights, ref.paper_iteration(star, 500))
+    assert_allclose(model.probabilities.toarray(), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize(

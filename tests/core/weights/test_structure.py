@@ -70,9 +70,14 @@ def test_a_dense_graph_is_bounded_and_says_so(monkeypatch):
 def test_the_limit_spends_the_budget(monkeypatch):
     monkeypatch.setattr(structure, "BASE_LOOKUPS", 1000)
     monkeypatch.setattr(structure, "LOOKUPS_PER_EDGE", 0)
-    assert structure.NeighbourLimit.within_budget(
-        {2: 100, 30: 10, 500: 5}
-    ) == structure.NeighbourLimit(100, 5)
+    edges_by_size = {2: 100, 30: 10, 500: 5}
+    found = structure.NeighbourLimit.within_budget(edges_by_size)
+
+    def lookups(limit):
+        return sum(min(size, limit) * edges for size, edges in edges_by_size.items())
+
+    assert lookups(found.limit) <= 1000 < lookups(found.limit + 1)
+    assert found.bounded_edges == 5
 
 
 def test_flights():
