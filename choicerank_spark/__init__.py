@@ -52,25 +52,28 @@ __all__ = [
 
 # Loaded on first use, so that `--help` and these work where pyspark is not installed.
 _WITHOUT_SPARK = ("fit_in_memory", "MemoryResult", "show", "Lookup")
-_HOMES = {
-    **{
-        x: f"commands.{x}" for x in ("check", "evaluate", "fit", "fit_in_memory", "load", "prepare")
-    },
+_MODULES = {
+    "check": "commands.check",
+    "evaluate": "commands.evaluate",
+    "Evaluation": "commands.evaluate",
+    "fit": "commands.fit",
+    "fit_in_memory": "commands.fit_in_memory",
+    "invert_steady_state": "commands.invert",
+    "load": "commands.load",
+    "prepare": "commands.prepare",
     "show": "commands.show",
     "Lookup": "display.lookup",
-    "invert_steady_state": "commands.invert",
-    "Evaluation": "commands.evaluate",
-    "MemoryResult": "outputs.in_memory",
+    "MemoryResult": "outputs.memory_result",
     "Result": "outputs.result",
 }
 
 
 def _find(name: str) -> object:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name not in _WITHOUT_SPARK:
         importlib.import_module(f"{__name__}.spark.platforms").require_pyspark()
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 if not TYPE_CHECKING:  # or any misspelt name would pass a type checker

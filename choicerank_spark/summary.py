@@ -125,8 +125,8 @@ class Adjustment(AdjustmentDetails):
     message: str
 
 
-class Round(TypedDict):
-    """One round of the solver."""
+class Round(TypedDict, total=False):
+    """One round of the solver. Those that version 1.0 ran have no `doubt`."""
 
     round: int
     l1_change: float

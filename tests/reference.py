@@ -102,12 +102,12 @@ def paper_iteration(case, rounds, alpha=2.0, beta=1.0):
     edges = list(zip(*np.nonzero(case.weights), strict=True))
     strengths = [1.0] * n
     for _ in range(rounds):
-        z, pull = [0.0] * n, [0.0] * n
+        z, gamma_sum = [0.0] * n, [0.0] * n
         for i, j in edges:
             z[i] += case.weights[i, j] * strengths[j]
         for i, j in edges:
-            pull[j] += case.weights[i, j] * case.departures[i] / z[i]
-        strengths = [(case.arrivals[j] + alpha - 1) / (pull[j] + beta) for j in range(n)]
+            gamma_sum[j] += case.weights[i, j] * case.departures[i] / z[i]
+        strengths = [(case.arrivals[j] + alpha - 1) / (gamma_sum[j] + beta) for j in range(n)]
     return np.array(strengths)
 
 

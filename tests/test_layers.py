@@ -57,7 +57,9 @@ def test_each_folder_is_small_and_says_what_to_read_first():
         assert (init.parent / f"{first[1]}.py").exists(), init
 
 
-def test_only_the_twins_of_the_two_families_of_engines_share_a_name():
+def test_only_twins_on_arrays_and_on_data_frames_share_a_name():
     counts = Counter(path.name for path in PACKAGE.rglob("[!_]*.py"))
-    for name in (name for name, count in counts.items() if count > 1):
-        assert sorted(path.parent.name for path in PACKAGE.rglob(name)) == ["arrays", "frames"]
+    assert {name for name, count in counts.items() if count > 1} == {
+        "neighbours.py",
+        "node_table.py",
+    }

@@ -69,8 +69,6 @@ def test_each_commands_summary_has_the_type(command, spark, tmp_path, monkeypatc
     assert list(mismatches(json.loads(capsys.readouterr().out), Summary)) == []
 
 
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("tests/data/format-1*/summary.json")), ids=lambda x: x.parent.name
-)
-def test_a_stored_summary_has_the_type(path):
-    assert list(mismatches(json.loads(path.read_text()), Summary)) == []
+def test_a_summary_of_the_first_release_has_the_type():
+    stored = (ROOT / "tests/data/format-1/output/summary.json").read_text()
+    assert list(mismatches(json.loads(stored), Summary)) == []

@@ -49,7 +49,7 @@ _PATHS = (
 def main(argv: Sequence[str] | None = None) -> None:
     """Run a command. Return on success; on failure print one message and exit."""
     try:
-        with interrupts.raised():
+        with interrupts.raising():
             _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes from any saved state.", file=sys.stderr)
@@ -141,7 +141,7 @@ def _job(
 ) -> tuple[Summary, str]:
     """Run a command, starting Spark only if needed. Return its summary and its text for people."""
 
-    def said(result: Any) -> tuple[Summary, str]:
+    def to_print(result: Any) -> tuple[Summary, str]:
         return getattr(result, "summary", result), "" if as_json else console.describe(result)
 
     call = arguments.COMMANDS[name].call(**given)
@@ -149,11 +149,11 @@ def _job(
     if reason is None:
         machine.limit_arrow_threads()
         try:
-            return said(job.run(None))
+            return to_print(job.run(None))
         except NeedsSpark as needed:
             reason, job = str(needed), job.again_on_spark(needed)
     with session_for(reason) as spark:
-        return said(job.run(spark))
+        return to_print(job.run(spark))
 
 
 def _show(given: Arguments, session_for: Sessions) -> tuple[Summary, str]:

@@ -13,7 +13,7 @@ from choicerank_spark.spark.cancelling import keeping_interrupts
 
 
 @contextlib.contextmanager
-def raised() -> Iterator[None]:
+def raising() -> Iterator[None]:
     """Raise `KeyboardInterrupt` in the block after either signal, whatever it interrupts."""
     if threading.current_thread() is not threading.main_thread():
         yield

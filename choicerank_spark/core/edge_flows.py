@@ -52,13 +52,13 @@ def flows_from_input(edge: EdgeView, present: Collection[str], decay: float) -> 
     `present` names the columns that the edges have.
     """
 
-    def weighed(name: str) -> Floats:
+    def with_w(name: str) -> Floats:
         is_unweighted = "weight" not in present and (name == "weight" or "cost" not in present)
         if name in ("weight", "w") and is_unweighted:
             return np.ones(())
         if name == "w":
-            logs = model.log_weight({"cost": -decay} if "cost" in present else {}, weighed)
+            logs = model.log_weight({"cost": -decay} if "cost" in present else {}, with_w)
             return model.edge_weight(logs, edge("src_max_log_weight"))
         return edge(name)
 
-    return model.edge_flows(weighed)
+    return model.edge_flows(with_w)

@@ -87,8 +87,8 @@ def has_soft_arrivals(v: NodeColumns) -> bool:
 
 def soft_posterior_count(v: NodeColumns) -> Floats:
     """Return c⁻ + α − 1 softened at `strength`: less for a strong node, more for a weak one."""
-    lift: Floats = v.softness * (np.log(prior_mode(v)) - np.log(v.strength))
-    return v.full_posterior_count * np.exp(clip_theta(lift))
+    log_factor: Floats = v.softness * (np.log(prior_mode(v)) - np.log(v.strength))
+    return v.full_posterior_count * np.exp(clip_theta(log_factor))
 
 
 def arrivals_term_gain(v: NodeColumns, step: Floats) -> Floats:

@@ -45,7 +45,7 @@ class SavedWork:
                 run.output.sink, request.area, graph, request.settings, request.groups, run.backend
             )
             self._earlier, is_complete = self._kept.load() or (None, False)
-        self.finished = self._earlier if is_complete else None  # which only has to be written
+        self.finished = self._earlier if is_complete else None  # it only has to be written
 
     def starting_point(self, graph: Graph) -> tuple[Graph, Progress]:
         """Return the graph with start strengths, and the progress, of the furthest earlier run."""
@@ -71,7 +71,7 @@ class SavedWork:
         try:
             return self._kept.save(exported, summary, progress)
         except Exception:
-            if checkpoints := self._request.checkpoints:  # which may be on a store that is still up
+            if checkpoints := self._request.checkpoints:  # their store may still be up
                 with contextlib.suppress(Exception):
                     checkpoints.save(engine, progress)
             raise

@@ -2,6 +2,8 @@
 
 import contextlib
 import inspect
+import threading
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -24,18 +26,16 @@ CASE = ref.planted(3, nodes=30, density=0.03, weighted=True)
 WEIGHTS, IS_EDGE = CASE.weights, CASE.weights > 0
 X = np.random.default_rng(0).permutation(30) - 4.0  # the column `x`
 GROUPS = connected_components(WEIGHTS.T @ WEIGHTS)[1]
+ENGINES = [
+    "local",
+    *(pytest.param(x, marks=pytest.mark.distributed) for x in ("blocks", "sql", "graphframes")),
+]
 
 
-@pytest.fixture(
-    scope="module",
-    params=[
-        "local",
-        *(pytest.param(x, marks=pytest.mark.distributed) for x in ("blocks", "sql", "graphframes")),
-    ],
-)
-def opened(request):
-    """An engine, and a function that reads one of its columns in the nodes' order."""
-    spark = None if request.param == "local" else request.getfixturevalue("spark")
+@contextlib.contextmanager
+def laid_out(request, name):
+    """Yield an engine that holds `CASE`, and a function that makes a table of what it exports."""
+    spark = None if name == "local" else request.getfixturevalue("spark")
     with contextlib.closing(Workspace(spark)) as workspace:
         backend = (SparkBackend if spark else ArrowBackend)(workspace)
         vertices, edges = CASE.tables()
@@ -44,14 +44,27 @@ def opened(request):
             for x in (vertices | {"traffic_in": X + 4}, edges | {"cost": edges["weight"]})
         )
         graph = checked_graph(*tables, Settings(), Reader(backend, TextOptions(), Notes()))
-        with open_engine(request.param, graph, workspace, Notes(), partitions=2) as (engine, _):
+        with open_engine(name, graph, workspace, Notes(), partitions=2) as (engine, _):
             engine.assign(lambda v: {"x": v.traffic_in - 4})
+            yield engine, partial(materialize_export, backend)
 
-            def read(name):
-                found = ref.by_id(materialize_export(backend, engine.export([name])), name)
-                return np.array([found[k] for k in range(30)])
 
-            yield engine, read
+@pytest.fixture(scope="module", params=ENGINES)
+def exporting(request):
+    with laid_out(request, request.param) as both:
+        yield both
+
+
+@pytest.fixture(scope="module")
+def opened(exporting):
+    """An engine, and a function that reads one of its columns in the nodes' order."""
+    engine, table = exporting
+
+    def read(name):
+        found = ref.by_id(table(engine.export([name])), name)
+        return np.array([found[k] for k in range(30)])
+
+    return engine, read
 
 
 def scaled(weights):
@@ -75,9 +88,8 @@ def test_assign(opened):
 def test_has(opened):
     engine, _ = opened
     engine.assign(lambda v: {"constant": 1.0})
-    assert [engine.has(name) for name in ("x", "constant", "in_degree", "absent")] == [True] * 3 + [
-        False
-    ]
+    assert all(map(engine.has, ("x", "constant", "in_degree")))
+    assert not engine.has("absent")
 
 
 def test_rename(opened):
@@ -131,9 +143,9 @@ def test_run_phases(opened):
     engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out, "exit": 0.5})
     engine.run_phases(with_hessian=True)
     w = scaled(WEIGHTS)
-    offer = w @ (X + 5)
-    gamma = CASE.departures / (offer + 0.5)
-    expected = offer, gamma @ w, gamma / (offer + 0.5) @ w**2
+    normaliser = w @ (X + 5)
+    gamma = CASE.departures / (normaliser + 0.5)
+    expected = normaliser, gamma @ w, gamma / (normaliser + 0.5) @ w**2
     assert_allclose(
         [read(name) for name in ("normaliser", "gamma_sum", "hessian_term")], expected, rtol=1e-6
     )
@@ -168,5 +180,38 @@ def test_set_weights(opened):
     found = read("max_log_weight"), read("sum")
     engine.set_weights(lambda edge: np.log(edge("weight")))  # as the other tests expect
     weights = IS_EDGE * np.exp(X / 10)
-    top = np.log(np.where(IS_EDGE.any(axis=1), weights.max(axis=1), 1))
-    assert_allclose(found, [top, scaled(weights).sum(axis=0)], atol=1e-6)
+    largest = np.log(np.where(IS_EDGE.any(axis=1), weights.max(axis=1), 1))
+    assert_allclose(found, [largest, scaled(weights).sum(axis=0)], atol=1e-6)
+
+
+def test_export(exporting):
+    engine, table = exporting
+    nodes = table(engine.export(["x"]))
+    assert sorted(nodes.columns) == ["id", "node", "x"]
+    assert ref.by_id(nodes, "x") == dict(enumerate(X))
+    assert len(set(ref.by_id(nodes, "node").values())) == 30
+
+
+def test_export_edges(exporting):
+    engine, table = exporting
+    ids = {node: k for k, node in ref.by_id(table(engine.export([])), "node").items()}
+    edges = table(engine.export_edges(lambda edge: {"value": edge("cost") * edge("dst_x")}))
+    found = {(ids[row["src"]], ids[row["dst"]]): row["value"] for row in edges.collect()}
+    assert found == pytest.approx({(i, j): WEIGHTS[i, j] * X[j] for i, j in np.argwhere(IS_EDGE)})
+
+
+@pytest.mark.parametrize("name", ENGINES)
+def test_close(request, name, monkeypatch):
+    monkeypatch.setattr("choicerank_spark.engines.arrays.node_table.CHUNK_NODES", 4)
+
+    def in_use():
+        if name == "local":
+            return {x for x in threading.enumerate() if x.name.startswith("ThreadPoolExecutor")}
+        return set(request.getfixturevalue("spark").sparkContext._jsc.getPersistentRDDs())
+
+    before = in_use()
+    with laid_out(request, name) as (engine, _):
+        engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out, "exit": 0.0})
+        engine.run_phases()
+        assert in_use() - before
+    assert not in_use() - before

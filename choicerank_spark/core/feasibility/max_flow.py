@@ -19,13 +19,13 @@ class FlowAnalysis:
     """What the maximum flow shows about a graph and its traffic. Nodes are given by number."""
 
     unplaced: float  # departures or arrivals that no flow can carry
-    blocked_sources: Ints  # these send more than
-    blocked_targets: Ints  # these, their only targets, receive
+    # The blocked sources send more than the blocked targets, which are their only ones, receive.
+    blocked_sources: Ints
+    blocked_targets: Ints
     starved_targets: Ints  # these receive more than their sources can send
-    groups: int  # among nodes that some edge leads to
-    incomparable_targets: (
-        Ints  # targets that the traffic never shows preferred to the rest of their group
-    )
+    groups: int  # the number of groups among the nodes that some edge leads to
+    # The targets that the traffic never shows to be preferred to the rest of their group.
+    incomparable_targets: Ints
 
     @property
     def has_flow(self) -> bool:

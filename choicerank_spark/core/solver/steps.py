@@ -59,7 +59,7 @@ class QuasiNewton:
         self._started = False
         self._takes_mm_step = True  # the next trial is the paper's step, which never loses
         self._step_length = 1.0
-        self._drift = np.inf  # of θ, since the Hessian's diagonal was last found
+        self._drift = np.inf  # how far θ has moved since the Hessian's diagonal was found
         self._newton: NewtonDirection | None = None
 
     def use_newton(self, newton: NewtonDirection) -> None:

@@ -62,13 +62,13 @@ def count_interval(shape: float, is_sampled: bool, z: float, edge: EdgeView) -> 
     }
 
 
-def within_arrivals(ranges: Mapping[str, Floats], edge: EdgeView) -> dict[str, Floats]:
+def within_arrivals(interval: Mapping[str, Floats], edge: EdgeView) -> dict[str, Floats]:
     """Narrow an interval by the target's arrivals: no edge has more, and an only edge has all."""
     expected, arrivals = model.probability(edge) * edge("src_placed"), edge("dst_arrivals")
     least = np.where(edge("dst_in_degree") > 1, 0.0, np.minimum(arrivals, expected))
     return {
-        "count_low": np.maximum(ranges["count_low"], least),
-        "count_high": np.minimum(ranges["count_high"], np.maximum(arrivals, expected)),
+        "count_low": np.maximum(interval["count_low"], least),
+        "count_high": np.minimum(interval["count_high"], np.maximum(arrivals, expected)),
     }
 
 

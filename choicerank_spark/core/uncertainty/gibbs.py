@@ -44,10 +44,10 @@ class Chain:
         self._scale_shape = np.bincount(
             self.group, self._shape - self.mode * engine.array("gamma_sum")
         )
-        leaving = self._departures @ model.safe_divide(
+        exit_term = self._departures @ model.safe_divide(
             self._exit, self._exit + engine.array("normaliser")
         )
-        self._proposal_sd = 2.4 / math.sqrt(float(self._beta @ self.mode + leaving) + 1)
+        self._proposal_sd = 2.4 / math.sqrt(float(self._beta @ self.mode + exit_term) + 1)
 
     def sweep(self) -> None:
         """Draw the next strengths of the chain."""
@@ -61,34 +61,38 @@ class Chain:
             strength *= self._draw_scale(float(self._beta @ strength), float(latent @ self._exit))
         else:
             # The scale would move as slowly as the paper's iteration, so draw it afresh.
-            spent = np.bincount(self.group, self._beta * strength)
-            strength *= (random.standard_gamma(self._scale_shape) / spent)[self.group]
+            prior_term = np.bincount(self.group, self._beta * strength)
+            strength *= (random.standard_gamma(self._scale_shape) / prior_term)[self.group]
         self.strength = strength
 
     def slowest_direction(self, steps: int) -> tuple[Floats, float]:
-        """Return each θ's variance along the slowest direction, and the chain's speed along it.
+        """Return each θ's variance along the slowest direction, and the chain's mixing rate along it.
 
         The draws cannot show a motion that they have hardly begun. This finds it by the power
         method on the paper's iteration, which moves as the sampler does without its noise.
         """
         engine, weight = self._engine, self._shape - 1
 
-        def demand(theta: Values) -> Floats:
+        def implied_counts(theta: Values) -> Floats:
             engine.set_columns(strength=self.mode * np.exp(theta), departures=self._departures)
             engine.run_phases()
             return engine.array("strength") * (self._beta + engine.array("gamma_sum"))
 
-        at_rest, direction, speed = demand(0.0), self._random.standard_normal(len(weight)), 1.0
+        at_mode = implied_counts(0.0)
+        direction, rate = self._random.standard_normal(len(weight)), 1.0
         for _ in range(steps):
             direction = direction - self.group_means(direction, weight)
             if (size := np.abs(direction).max()) < 1e-6:  # nothing is left to move
                 return np.zeros(len(weight)), 1.0
             direction /= size
-            force = (demand(DIFFERENCE_STEP * direction) - at_rest) / DIFFERENCE_STEP
-            stiffness = max(float(direction @ force), 1e-300)
-            variance, speed = direction**2 / stiffness, stiffness / float(weight @ direction**2)
-            direction = direction - force / at_rest
-        return variance, speed
+            hessian_product = (
+                implied_counts(DIFFERENCE_STEP * direction) - at_mode
+            ) / DIFFERENCE_STEP
+            curvature = max(float(direction @ hessian_product), 1e-300)
+            variance = direction**2 / curvature
+            rate = curvature / float(weight @ direction**2)
+            direction = direction - hessian_product / at_mode
+        return variance, rate
 
     def group_means(self, values: Floats, weights: Floats) -> Floats:
         """Return the mean over each node's group."""
@@ -108,18 +112,18 @@ class Chain:
         self._engine.set_columns(strength=self.mode, departures=self._departures)
         self._engine.gather("strength", "normaliser", "weighted")
 
-    def _draw_scale(self, spent: float, leaving: float) -> float:
+    def _draw_scale(self, prior_term: float, exit_term: float) -> float:
         """Draw one factor for all strengths, in a model with an exit."""
         # With an exit, scaling λ up and Z down has no Gamma law; Metropolis steps sample it.
         power = self._shape.sum() - self._departures.sum()
 
-        def density(u: float) -> float:
-            return float(power * u - spent * np.expm1(u) - leaving * np.expm1(-u))
+        def log_density(u: float) -> float:
+            return float(power * u - prior_term * np.expm1(u) - exit_term * np.expm1(-u))
 
         at = 0.0
         for _ in range(8):
             tried = at + self._proposal_sd * self._random.standard_normal()
-            if -self._random.standard_exponential() < density(tried) - density(at):
+            if -self._random.standard_exponential() < log_density(tried) - log_density(at):
                 at = tried
         return float(np.exp(at))
 
@@ -145,14 +149,14 @@ class EffectiveDraws:
         self, level: float, slowest: tuple[Floats, float], notes: Notes
     ) -> CredibleIntervals:
         """Return the summary's `intervals`, given `Chain.slowest_direction`, and warn if few."""
-        count, stretches = self._draws["count"], self._means["count"]
+        count, batches = self._draws["count"], self._means["count"]
         gain = model.safe_divide(
             moments.variance(self._draws), moments.variance(self._means), count
         )
-        effective = np.minimum(stretches * gain, count)
-        variance, speed = slowest
+        effective = np.minimum(batches * gain, count)
+        variance, rate = slowest
         is_unseen = variance > moments.variance(self._draws)
-        effective = np.where(is_unseen, np.minimum(effective, 1 + count * speed / 2), effective)
+        effective = np.where(is_unseen, np.minimum(effective, 1 + count * rate / 2), effective)
         slow = float(np.mean(effective < MIN_EFFECTIVE_DRAWS))
         if slow > 0.01:
             notes.warn(

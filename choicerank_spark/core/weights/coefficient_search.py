@@ -35,8 +35,8 @@ class OutOfRounds(Exception):
 class Linearisation:
     """The gap between a trial's feature means and the wanted ones, and its derivative."""
 
-    gap: Floats  # wanted less fitted, by feature
-    jacobian: Floats  # about how the gap falls as the coefficients rise
+    gap: Floats  # the wanted mean less the fitted one, for each feature
+    jacobian: Floats  # an approximation of how the gap falls as the coefficients rise
     scale: Floats  # a typical difference of each feature
     large_gap: Floats  # a gap that counts as large
     negligible_coefficient: float  # a coefficient, in its feature's scale, that may change its sign
@@ -70,7 +70,7 @@ class CoefficientSearch:
         solver.solve(max(solver.settings.tol, tol))
         if not solver.progress.converged:
             raise OutOfRounds
-        solver.progress.converged = False  # the fit as a whole is not
+        solver.progress.converged = False  # only this trial has converged, not the whole fit
         self.assign_last_fit()
 
     def assign_last_fit(self) -> None:
@@ -105,9 +105,9 @@ class CoefficientSearch:
             linear = target.linearise(centring, at)
             # Centring stops early, and the prior resists, so the true fall differs by some factor.
             expected = math.prod(math.sqrt(abs(step @ x.jacobian @ step)) for x in (before, linear))
-            fallen = float(step @ (before.gap - linear.gap))
+            actual = float(step @ (before.gap - linear.gap))
             length = (
-                max(expected / fallen, length / 4) if 2 * length * fallen > expected else 2 * length
+                max(expected / actual, length / 4) if 2 * length * actual > expected else 2 * length
             )
         centring.close()
         return bool(is_near.all())

@@ -39,7 +39,7 @@ def score_baselines(search: CoefficientSearch) -> HeldOutScores | None:
     if sums["held_out_count"] < MIN_HELD_OUT:
         return None
     scores, search.coefficients = {}, {}
-    if "weight" in engine.edge_columns:  # which the baselines do not know
+    if "weight" in engine.edge_columns:  # the baselines ignore the weights
         search.apply_weights(lambda edge: 0.0)
     pagerank(engine, PAGERANK_TOL)
     for method, strengths in _BASELINES.items():
@@ -70,9 +70,9 @@ def log_loss(engine: Engine) -> float:
 def warn_if_worse(scores: HeldOutScores | None, notes: Notes) -> None:
     """Warn where learning from the sample lost to the paper's model by more than chance."""
     if scores:
-        harm = scores["log_loss"]["choicerank_sample"] - scores["log_loss"]["choicerank"]
-        if harm > 0.02 + log_loss_noise(scores["transitions"]):
+        extra_loss = scores["log_loss"]["choicerank_sample"] - scores["log_loss"]["choicerank"]
+        if extra_loss > 0.02 + log_loss_noise(scores["transitions"]):
             notes.warn(
                 f"On held-out transitions, learning from the sample did worse than the paper's "
-                f"model, by {harm:.2g} nats. Check that it is a sample of this traffic."
+                f"model, by {extra_loss:.2g} nats. Check that it is a sample of this traffic."
             )

@@ -119,7 +119,7 @@ class BlocksEngine(ArrayNodeTable):
 
     def set_weights(self, log_weight: LogWeight) -> None:
         before, self._weight_columns = self._weight_columns, self._broadcast_for(log_weight)
-        nodes = self._weight_columns  # which a lost block would need again
+        nodes = self._weight_columns  # a lost block would need these again
         self._persist(
             self._built.map(lambda x: edge_formulas.with_weights(x, log_weight, nodes.value))
         )

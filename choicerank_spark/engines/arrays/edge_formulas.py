@@ -24,14 +24,14 @@ def with_weights(
     """Return a copy of the block that has new weights `w`, and its sources' `max_log_weight`."""
     logs = results(block, lambda edge: {"log": log_weight(edge)}, nodes)["log"]
     maxima = edge_blocks.max_by_source(block, logs)
-    weighed: edge_blocks.Block = {
+    weighted: edge_blocks.Block = {
         **block,
         "max_log_weight": maxima,
         "w": model.edge_weight(logs, maxima[block["src"]]),
     }
     if list(block["columns"]) == ["weight"]:
-        weighed["columns"] = {}  # with nothing to multiply them by, these are never weighed again
-    return weighed
+        weighted["columns"] = {}  # with no other column, the weights will not be set again
+    return weighted
 
 
 def results(block: edge_blocks.Block, formula: EdgeFormula, nodes: Nodes) -> EdgeArrays:

@@ -49,12 +49,16 @@ class ArrayNodeTable(ABC):
     def in_parallel(self, work: Callable[[S], T], items: Iterable[S]) -> list[T]:
         """Apply a function to each item on threads, and return the results in order."""
 
-        def quietly(item: S) -> T:
+        def ignoring_float_errors(item: S) -> T:
             with np.errstate(all="ignore"):  # formulas compute both sides of a `where`
                 return work(item)
 
         items = list(items)
-        return [quietly(items[0])] if len(items) == 1 else list(self._pool.map(quietly, items))
+        return (
+            [ignoring_float_errors(items[0])]
+            if len(items) == 1
+            else list(self._pool.map(ignoring_float_errors, items))
+        )
 
     def array(self, name: str) -> Floats:
         """Return a column as an array, even if it is constant."""

@@ -108,8 +108,10 @@ def choose_lineage(workspace: Workspace, durable: bool) -> Lineage:
     spark = workspace.spark
     if durable or not is_classic(spark):
         return ParquetLineage(workspace)
-    elastic = spark.sparkContext.getConf().get("spark.dynamicAllocation.enabled", "false")
-    if elastic.lower() == "true":
+    dynamic_allocation = spark.sparkContext.getConf().get(
+        "spark.dynamicAllocation.enabled", "false"
+    )
+    if dynamic_allocation.lower() == "true":
         return ParquetLineage(workspace)
     memory = LocalCheckpointLineage()
     try:

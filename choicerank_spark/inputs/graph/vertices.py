@@ -111,7 +111,7 @@ def sum_repeats(rows: Relation, name: str, notes: Notes) -> Relation:
     return merged.drop("copies")
 
 
-def all_pairs(vertices: Relation, is_weighed: bool, notes: Notes) -> Relation:
+def all_pairs(vertices: Relation, is_weighted: bool, notes: Notes) -> Relation:
     """Return an edge from each node to each other one."""
     sizes = vertices.select("id", size=total_rows.row_amount(vertices)).take(
         MAX_ALL_PAIRS_NODES + 1
@@ -128,7 +128,7 @@ def all_pairs(vertices: Relation, is_weighed: bool, notes: Notes) -> Relation:
         notes.warn(
             f"{busiest!r} has as much traffic as the rest. If it is a total, remove its row."
         )
-    if not is_weighed:
+    if not is_weighted:
         notes.warn(
             "With --all-pairs alone, trips are spread by the nodes' sizes, near or far. For a "
             "better answer add coordinates with --mean-cost or --cost-decay, or a --sample."

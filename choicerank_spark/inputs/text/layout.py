@@ -291,5 +291,5 @@ def _with_quoting(lines: list[str], mark: str, bare_quotes: bool) -> Dialect:
     )
     if whole_column or all('"' in value for value in rows[0]):
         return quoted
-    needy = [bool(re.search(f'[,;\t"{mark}]', value[1:-1])) for value in marked]
-    return quoted if not bare_quotes and (any if mark == " " else all)(needy) else otherwise
+    needs_quotes = [bool(re.search(f'[,;\t"{mark}]', value[1:-1])) for value in marked]
+    return quoted if not bare_quotes and (any if mark == " " else all)(needs_quotes) else otherwise

@@ -80,7 +80,7 @@ class LineClassifier:
                 self._pending.append(row)
             else:
                 for pending in self._pending:
-                    if self._is_whole(pending) or not self._is_aside(pending):
+                    if self._is_whole(pending) or not self._is_comment_or_repeated_title(pending):
                         yield pending, self._fault(pending)
                 self._pending, self._spaced, self._gap = [], self._gap, False
                 yield row, self._fault(row)
@@ -117,7 +117,7 @@ class LineClassifier:
         has_numbers = not self._numbers or any(NUMBER.fullmatch(cells[k]) for k in self._numbers)
         return has_numbers and all(cells[k] for k in self._keys)
 
-    def _is_aside(self, row: TextRow) -> bool:
+    def _is_comment_or_repeated_title(self, row: TextRow) -> bool:
         return row.text in self._above or row.text.startswith("# ")
 
     def _is_note(self, row: TextRow) -> bool:

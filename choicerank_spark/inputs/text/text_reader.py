@@ -103,7 +103,7 @@ class TextReader:
         is_large, first, large = self._is_large(found), None, {}
         buffer, read = RowBuffer(self._backend, self._notes), list[Relation]()
 
-        def small_or_odd() -> Iterator[OpenedText]:
+        def small_or_irregular() -> Iterator[OpenedText]:
             nonlocal first
             for text, lines in self.selector.texts(found, Schema(name, ()), lambda x: x.lines):
                 first = first or lines
@@ -120,7 +120,7 @@ class TextReader:
                 read.append(SparkRelation(frame))
                 yield from (large[path] for path in irregular)
 
-        for text in small_or_odd():
+        for text in small_or_irregular():
             for block in text.blocks():
                 buffer.add(pa.table({"value": pa.array(lines_of(block), pa.string())}), text)
         return union([*read, *([buffer.parsed()] if buffer.has_files else [])]), first or []
