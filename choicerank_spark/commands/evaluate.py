@@ -193,12 +193,12 @@ def _methods(
     def graph(hidden: Iterable[str], named: dict[str, str] | None = None) -> Graph:
         return checked_graph(traffic, truth.drop("count", *hidden), plain, run.reader, named)
 
-    reduced_graph = graph(["cost", *own_features])
-    methods = {"choicerank": (reduced_graph, plain)}
+    plain_graph = graph(["cost", *own_features])
+    methods = {"choicerank": (plain_graph, plain)}
     if "cost" in truth.columns:
         methods["choicerank_cost"] = graph(own_features), _with_decay(truth, settings)
     if settings.structure:
-        methods["choicerank_structure"] = reduced_graph, dataclasses.replace(plain, structure=True)
+        methods["choicerank_structure"] = plain_graph, dataclasses.replace(plain, structure=True)
     if _is_sampled(call):
         sampled = _sampled(run, graph([], own_features), truth, call)
         methods["choicerank_sample"] = sampled, dataclasses.replace(settings, mean_cost=None)
@@ -279,15 +279,12 @@ def _baseline_strengths(
     run: Run, graph: Graph, settings: Settings, options: EngineOptions
 ) -> Relation:
     """Return each target's strength under each baseline. Baselines ignore the edges' weights."""
-    reduced_graph = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
-    name, _ = run.choose_engine(options, reduced_graph)
+    unweighted = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
+    name, _ = run.choose_engine(options, unweighted)
     log.info("PageRank, for the baseline.")
-    with open_engine(
-        name, reduced_graph, run.workspace, Notes(quiet=True), options.partitions, True
-    ) as (
-        engine,
-        _,
-    ):
+    notes = Notes(quiet=True)
+    opened = open_engine(name, unweighted, run.workspace, notes, options.partitions, durable=True)
+    with opened as (engine, _):
         adjust(engine, settings, Notes(quiet=True))
         pagerank(engine)
         ranks = materialize_export(run.backend, engine.export(["arrivals", "pagerank"]))

@@ -66,7 +66,7 @@ class Chain:
         self.strength = strength
 
     def slowest_direction(self, steps: int) -> tuple[Floats, float]:
-        """Return each θ's variance along the slowest direction, and the chain's mixing rate along it.
+        """Return each θ's variance along the slowest direction, and the mixing rate along it.
 
         The draws cannot show a motion that they have hardly begun. This finds it by the power
         method on the paper's iteration, which moves as the sampler does without its noise.
