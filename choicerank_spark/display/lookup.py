@@ -84,6 +84,7 @@ def format_count(count: float) -> str:
 
 
 _Columns = dict[str, Callable[[Row], object]]
+_AMOUNT_HEADINGS = {"count": "Count", "expected_count": "Expected"}
 
 
 def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Summary) -> Chapter:
@@ -91,7 +92,8 @@ def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Summ
     if not edges:
         return Chapter(f"{title}: no edge", [])
     amount = amount_column(edges[0])
-    columns: _Columns = {"From" if other == "src" else "To": lambda x: x[other]}
+    heading = "From" if other == "src" else "To"
+    columns: _Columns = {heading: lambda x: x[other]}
     columns |= _counts(edges, summary)
     if other == "dst" and "probability" in edges[0]:
         columns |= _shares("Share", edges, summary)
@@ -100,21 +102,19 @@ def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Summ
     section = _section(columns, edges, names=1)
     if more := degree - len(edges):
         rest = max(total - sum(x[amount] for x in edges), 0)
-        cells = {"Share": f"{rest / total:.1%}" if total else ""}
-        others = [
-            f"({more:,} more)",
-            format_count(rest),
-            *(cells.get(x, "") for x in [*columns][2:]),
-        ]
+        cells = {
+            heading: f"({more:,} more)",
+            _AMOUNT_HEADINGS[amount]: format_count(rest),
+            "Share": f"{rest / total:.1%}" if total else "",
+        }
+        others = [cells.get(name, "") for name in columns]
         section = section._replace(rows=[*section.rows, others])
     return Chapter(f"{title}: {format_count(total)} on {counted(degree, 'edge')}", [section])
 
 
 def _counts(edges: list[Row], summary: Summary) -> _Columns:
     amount = amount_column(edges[0])
-    columns: _Columns = {
-        "Count" if amount == "count" else "Expected": lambda x: format_count(x[amount])
-    }
+    columns: _Columns = {_AMOUNT_HEADINGS[amount]: lambda x: format_count(x[amount])}
     if "count_low" in edges[0]:
         name = f"{summary['count_intervals']['level']:.0%} range"
         columns[name] = lambda x: (

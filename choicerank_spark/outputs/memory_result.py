@@ -18,7 +18,11 @@ from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
-from choicerank_spark.outputs.output_columns import EDGE_COLUMNS, VERTEX_COLUMNS
+from choicerank_spark.outputs.output_columns import (
+    EDGE_COLUMNS,
+    STRENGTH_INTERVAL_COLUMNS,
+    VERTEX_COLUMNS,
+)
 from choicerank_spark.relations.libraries import column_names, column_of, text_of, to_library
 from choicerank_spark.summary import Summary
 
@@ -77,7 +81,7 @@ def memory_result(
         for name, values in flows_from_input(edge, edges.keys(), decay_of(summary)).items():
             found[name] = csr_matrix((values, (edges["src"], edges["dst"])), shape=shape)
     if engine.has("strength_low"):
-        found.update({name: engine.array(name) for name in ("strength_low", "strength_high")})
+        found.update({name: engine.array(name) for name in STRENGTH_INTERVAL_COLUMNS})
     intervals = {
         f"{name}_interval": (found[f"{name}_low"], found[f"{name}_high"])
         for name in ("strength", "probability", "count")
@@ -101,7 +105,7 @@ def _tables(graph: MemoryGraph, engine: DriverEngine, found: dict[str, Any]) -> 
     }
     nodes |= {name: engine.array(name).astype(np.int64) for name in ("in_degree", "out_degree")}
     nodes["isolated"] = nodes["in_degree"] + nodes["out_degree"] == 0
-    nodes |= {name: x for name, x in found.items() if name.startswith("strength")}
+    nodes |= {name: found[name] for name in STRENGTH_INTERVAL_COLUMNS if name in found}
     nodes["fitted_arrivals"] = engine.array("fitted_arrivals").copy()
     nodes |= {name: pa.array(x, from_pandas=True) for name, x in graph.coordinates.items()}
     return {"vertices": pa.table(nodes), "edges": _edge_table(labels, graph.edges, found)}

@@ -16,10 +16,7 @@ from pyspark.sql import functions as F
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.engines.frames.lineage import (
-    Cut,
-    Lineage,
-)
+from choicerank_spark.engines.frames.lineage import Cut, Lineage
 from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
 from choicerank_spark.spark.arrow import to_arrow
 

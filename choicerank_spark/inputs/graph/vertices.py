@@ -7,18 +7,9 @@ from dataclasses import replace
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.graph.schemas import (
-    DIRECTIONS,
-    PRIORS,
-    coordinate_fields,
-)
+from choicerank_spark.inputs.graph.schemas import DIRECTIONS, PRIORS, coordinate_fields
 from choicerank_spark.inputs.sources import ids, total_rows, validation
-from choicerank_spark.inputs.sources.schema import (
-    MESSAGE_COLUMNS,
-    ORIGIN,
-    Field,
-    Schema,
-)
+from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, ORIGIN, Field, Schema
 from choicerank_spark.options.groups import GraphColumns
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates

@@ -5,13 +5,7 @@ from __future__ import annotations
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.sources.schema import ORIGIN
 from choicerank_spark.relations.aggregates import count_distinct, greatest
-from choicerank_spark.relations.expression import (
-    Expression,
-    coalesce,
-    col,
-    days_since_1970,
-    when,
-)
+from choicerank_spark.relations.expression import Expression, coalesce, col, days_since_1970, when
 from choicerank_spark.relations.relation import Relation
 
 SECONDS_PER_DAY = 86400
