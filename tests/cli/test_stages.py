@@ -47,9 +47,9 @@ def test_a_terminal_has_one_line_that_follows_the_stage(spark, capsys, monkeypat
 def test_jobs_bear_the_stages_name_and_then_the_users_again(spark, tmp_path, monkeypatch):
     context, seen, real = spark.sparkContext, [], FrameEngine.run_phases
 
-    def run_phases(engine, bend=False):
+    def run_phases(engine, with_hessian=False):
         seen.append(context.getLocalProperty("spark.job.description"))
-        real(engine, bend)
+        real(engine, with_hessian)
 
     monkeypatch.setattr(FrameEngine, "run_phases", run_phases)
     vertices, edges = ref.planted(1).write(tmp_path)

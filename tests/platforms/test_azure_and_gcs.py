@@ -53,7 +53,9 @@ def test_an_output_is_claimed_written_and_replaced(store, monkeypatch, folder):
         return sum(pq.read_metadata(file.open()).num_rows for file in part.data_files())
 
     monkeypatch.setattr(sinks, "count_rows", count_rows)
-    monkeypatch.setattr(sinks, "try_folder", lambda _, trial, __: (trial / "x").write_text("x"))
+    monkeypatch.setattr(
+        sinks, "require_shared_folder", lambda _, trial, __: (trial / "x").write_text("x")
+    )
     workspace = SimpleNamespace(stages=SimpleNamespace(begin=str, seconds=dict))
     uri = f"{store.uri}/{folder}"
     for version in ("old", "new"):
