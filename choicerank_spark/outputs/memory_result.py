@@ -57,8 +57,8 @@ class MemoryResult(Browsable):
         edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
         into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
         names = enumerate(column_names(self.vertices) or [])
-        paths = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
-        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **paths})
+        located = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
+        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **located})
         return ArrowQueries(ChunkedTable.of_table(vertices), ChunkedTable.of_table(edges))
 
 

@@ -44,8 +44,8 @@ class SparkQueries:
         rows = self.edges.join(F.broadcast(asked), is_asked, "inner").drop("asked")
         totals, degrees = [0.0] * len(ids), [0] * len(ids)
         sums = F.sum(amount_column(rows.columns)), F.count("*")
-        for path, total, degree in rows.groupBy(NODE_POSITION).agg(*sums).collect():
-            totals[path], degrees[path] = float(total), degree
+        for position, total, degree in rows.groupBy(NODE_POSITION).agg(*sums).collect():
+            totals[position], degrees[position] = float(total), degree
         rank = F.row_number().over(Window.partitionBy(NODE_POSITION).orderBy(*self._order()))
         kept = _collected(rows.withColumn("rank", rank).where(F.col("rank") <= each))
         if len(kept):

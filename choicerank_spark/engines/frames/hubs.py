@@ -62,6 +62,6 @@ class Hubs:
         return self.restored(received, "node").groupBy("node").agg(*parts)
 
     def _copy(self, node: str, which: str) -> str:
-        path = f"(array_position(array({self._listed}), bigint({node})) - 1)"
-        number = f"-1 - {path} * {self._copies} - {which}"
+        position = f"(array_position(array({self._listed}), bigint({node})) - 1)"
+        number = f"-1 - {position} * {self._copies} - {which}"
         return f"{self._type}(if({node} IN ({self._listed}), {number}, {node}))"
