@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from choicerank_spark.summary import Summary
 
@@ -60,6 +60,11 @@ def cannot_write(where: object, error: Exception) -> SetupError:
 def listing(values: Iterable[object]) -> str:
     """Return values in quotes and with commas, so that control characters and padding show."""
     return ", ".join(repr(value) for value in values)
+
+
+def part_names(keys: Iterable[Mapping[str, str]]) -> str:
+    """Return the keys of some parts of `--by`, as in "hour='8'; hour='9'"."""
+    return "; ".join(", ".join(f"{name}={text!r}" for name, text in x.items()) for x in keys)
 
 
 def counted(count: float, noun: str, plural: str = "") -> str:

@@ -61,6 +61,8 @@ class Summary(Header, total=False):
     intervals: CredibleIntervals
     warm_start: bool
     coordinates: bool
+    parts: PartsSummary  # with `--by`, also in `check`
+    removed_tables: list[str]  # those of the output that was replaced, which this one lacks
 
     # `check`.
     groups: Groups
@@ -103,6 +105,7 @@ class AdjustmentDetails(TypedDict, total=False):
     nodes: int
     rows: int
     pairs: int
+    parts: int
     examples: list[Any]  # ids, or pairs of ids
     sources: list[Any]
     arrivals: float
@@ -194,6 +197,29 @@ class CredibleIntervals(TypedDict):
     least_effective_draws: float
     median_effective_draws: float
     slow_share: float
+
+
+class PartFit(TypedDict):
+    """A part of `--by`, and the share of its arrivals that its flows miss."""
+
+    key: dict[str, str]  # the text of each key column
+    arrivals: float
+    arrivals_missed: float
+
+
+class PartsSummary(TypedDict, total=False):
+    """The parts of `--by`, and how well they fit. `check` has only the first three keys."""
+
+    by: list[str]
+    count: int
+    edges: int  # the rows of `edges_by`
+    batches: int
+    rounds: int  # the most that a batch took
+    softened: int
+    arrivals_missed: float
+    worst: list[PartFit]
+    not_converged: int
+    not_converged_keys: list[dict[str, str]]
 
 
 class GroupSize(TypedDict):

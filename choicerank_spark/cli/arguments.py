@@ -17,7 +17,6 @@ from choicerank_spark.options.groups import (
     FORMATS,
     OutputOptions,
     ReportOptions,
-    TableOptions,
 )
 from choicerank_spark.version import __version__
 
@@ -40,14 +39,22 @@ _FIT_EXAMPLES = """\
   # links.csv has src and dst; views.csv has id and traffic
   choicerank fit --edges links.csv --vertices views.csv --output flows --report
 
+  # the same with a row for each page and hour, which is more accurate than their sums
+  choicerank fit --edges links.csv --vertices views.csv --by hour --output flows
+
   # station counts with latitude and longitude, and trips of 6 km on average
   choicerank fit --all-pairs --vertices stations.csv --mean-cost 6 --output flows"""
 _SHOW_EXAMPLES = """\
   choicerank show flows
   choicerank show flows /pricing
+  choicerank show flows /pricing --edges-where hour=8
   choicerank show flows --csv edges.csv"""
 _SWITCHES = ("--json", "--quiet", "--overwrite")
-_REPEATED = [flag(x.name) for x in fields(TableOptions) if x.metadata["kind"] is list]
+_REPEATED = [flag(x.name) for x in fields(calls.FitCall) if x.metadata.get("kind") is list]
+_VALUE_NAMES = {
+    **dict.fromkeys(("edges_where", "vertices_where"), "COLUMN=VALUE"),
+    **{"csv": "FILE", "report": "FILE", "top": "N", "by": "COLUMNS", "join_vertices": "TABLE"},
+}
 _TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
 
 
@@ -78,8 +85,8 @@ COMMANDS = {
         _FIT_EXAMPLES,
         [
             *(f"{x}_column" for x in ("src", "dst", "id", "traffic", "entries", "exits")),
-            *("url_ids", "all_pairs", "mean_cost", "structure", "sample", "count_interval"),
-            *("report", "overwrite"),
+            *("by", "url_ids", "all_pairs", "mean_cost", "structure", "sample"),
+            *("count_interval", "report", "overwrite"),
         ],
     ),
     "show": Command(
@@ -249,7 +256,7 @@ def _add(
         negation = argparse.SUPPRESS if default is False else f"the same as {flag(name)}=false"
         section.add_argument(flag(f"no_{name}"), dest=name, action="store_false", help=negation)
     elif kind is list:
-        section.add_argument(flag(name), action="append", metavar="COLUMN=VALUE", help=text)
+        section.add_argument(flag(name), action="append", metavar=_value_name(name), help=text)
     elif isinstance(kind, tuple):
         section.add_argument(flag(name), choices=kind, help=text)
     else:
@@ -257,7 +264,7 @@ def _add(
 
 
 def _value_name(name: str) -> str:
-    return {"csv": "FILE", "report": "FILE", "top": "N"}.get(name, name.split("_")[-1].upper())
+    return _VALUE_NAMES.get(name, name.split("_")[-1].upper())
 
 
 def true_or_false(text: str) -> bool:

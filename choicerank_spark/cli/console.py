@@ -183,6 +183,11 @@ def _evaluated(summary: Summary) -> Iterator[str]:
 
 def _checked(summary: Summary) -> Iterator[str]:
     yield f"The input can be fitted: {wording.graph_size(summary['sizes'])}."
+    if parts := summary.get("parts"):
+        yield (
+            f"The traffic has {counted(parts['count'], 'part')}, with "
+            f"{counted(parts['edges'], 'edge')} in all. What follows is about their sum."
+        )
     yield from dict.fromkeys(
         summary[k]["message"] for k in ("groups", "flow", "maximum_likelihood")
     )

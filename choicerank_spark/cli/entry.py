@@ -111,10 +111,8 @@ def _why_spark(given: Arguments, has_flags: bool) -> str | None:
     for name in ("PYSPARK_SUBMIT_ARGS", "HADOOP_CONF_DIR"):  # plain paths may then be a cluster's
         if os.environ.get(name):
             return f"{name} is set"
-    remote = (
-        given[name] for name in _PATHS if name in given and not local_path_or_none(given[name])
-    )
-    return next((f"{path} is not on this machine" for path in remote), None)
+    paths = [*(given[name] for name in _PATHS if name in given), *given.get("join_vertices", ())]
+    return next((f"{x} is not on this machine" for x in paths if not local_path_or_none(x)), None)
 
 
 @contextlib.contextmanager

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from functools import partial
 
+from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.feasibility import existence
-from choicerank_spark.core.traffic import adjustments
+from choicerank_spark.core.traffic import adjustments, page_views
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import counted
+from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import CheckCall, with_signature_of
 from choicerank_spark.options.data import Source
@@ -19,6 +21,7 @@ from choicerank_spark.relations.relation import Relation
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.existence_check import find_existence, why_too_large
 from choicerank_spark.run.job import Job
+from choicerank_spark.run.parts.part_traffic import adjust_parts
 from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.summary import Groups, Summary
 
@@ -47,9 +50,13 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
     graph = run.read_graph(sources, call.graph_options(settings))
     name, _ = run.choose_engine(call, graph)
     with open_engine(name, graph, run.workspace, notes, call.partitions) as (engine, graph):
+        counted_sides = page_views.counted_sides(engine)
         sizes = adjustments.sizes(adjustments.adjust(engine, settings, notes))
         engine.find_groups()
         groups = _groups(materialize_export(run.backend, engine.export(["group", "in_degree"])))
+        by_part: Summary = {}
+        if graph.parts:
+            by_part = _parts(run, graph.parts, engine, counted_sides, settings)
         found: Summary
         if reason := why_too_large(run, graph):
             message = f"Maximum flow was not run: {reason}."
@@ -61,8 +68,19 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
             found = existence.describe(engine)
         else:
             found = find_existence(run, graph, settings)
-    said: Summary = {"adjustments": notes.adjustments, "warnings": notes.warnings}
+    said: Summary = {"adjustments": notes.adjustments, "warnings": notes.warnings, **by_part}
     return run.summary("check", {"engine": name, "sizes": sizes, **said, "groups": groups, **found})
+
+
+def _parts(
+    run: Run, parts: Parts, engine: Engine, counted_sides: list[str], settings: Settings
+) -> Summary:
+    """Adjust the traffic of each part as a fit would, and return the summary's `parts`."""
+    exported = engine.export(["arrivals", "departures", "in_degree", "out_degree"])
+    whole = materialize_export(run.backend, exported)
+    whole = whole.rename(arrivals="traffic_in", departures="traffic_out")
+    traffic = adjust_parts(parts, whole, counted_sides, settings, run.backend, run.notes)
+    return {"parts": traffic.sizes}
 
 
 def _groups(nodes: Relation) -> Groups:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import cast
@@ -16,11 +16,19 @@ from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.display import evaluation_report
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs.graph import coordinates, features, sample, sample_rules, transitions
-from choicerank_spark.inputs.graph.checking import Graph, checked_graph
+from choicerank_spark.inputs.graph import (
+    coordinates,
+    features,
+    parts,
+    sample,
+    sample_rules,
+    transitions,
+)
+from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph
+from choicerank_spark.inputs.graph.node_tables import offering_by
 from choicerank_spark.inputs.graph.schemas import coordinate_fields, vertex_schema, weight_fields
 from choicerank_spark.inputs.sources import ids, validation
-from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.inputs.sources.schema import Field, Schema, key_fields
 from choicerank_spark.options.addresses import REPORT
 from choicerank_spark.options.calls import EvaluateCall, with_signature_of
 from choicerank_spark.options.data import HasTables, Path, Source
@@ -39,6 +47,7 @@ from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.fitting import fit_graph
 from choicerank_spark.run.job import Job
+from choicerank_spark.run.parts.part_fitting import with_parts_fitted
 from choicerank_spark.run.saved_work import FitRequest
 from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.storage.typed_tables import is_path
@@ -59,6 +68,7 @@ FIT_KEYS = (
     "structure",
     "sample",
     "count_intervals",
+    "parts",
 )
 
 
@@ -89,6 +99,8 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         What `fit` returned or wrote, to score in place of a new fit.
     structure, sample, sample_share
         Add the methods that learn from the graph, and from a sample that is given or drawn.
+    by
+        Add each fitted method again, fitted part by part, under its name with `_by` after it.
     output, spark, ...
         As for `fit`; the rest are the flags of `choicerank evaluate`.
     """
@@ -100,7 +112,7 @@ def job(call: EvaluateCall) -> Job[Evaluation]:
     settings = call.part(Settings)
     if settings.interval:
         raise InputError("evaluate scores the estimate alone: leave out --interval.")
-    if _is_sampled(call) or settings.structure:
+    if _is_sampled(call) or settings.structure or call.by:
         settings = dataclasses.replace(
             settings, count_interval=settings.count_interval or DEFAULT_COUNT_INTERVAL
         )
@@ -110,13 +122,19 @@ def job(call: EvaluateCall) -> Job[Evaluation]:
 
 def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
     require_engine(run.workspace, call.engine, settings)
-    model, (truth, traffic, own) = call.model, _read(run, call, settings)
-    wanted = _methods(run, truth, traffic, own, settings, call)
+    sources = {} if call.vertices is None else {"vertices": call.vertices}
+    with offering_by(run.reader, sources, parse_names(call.by)):
+        model, (truth, traffic, own) = call.model, _read(run, call, settings)
+        traffic, split = parts.split_traffic(traffic, parse_names(call.by), settings, run.reader)
+        wanted = _methods(run, truth, traffic, own, settings, call)
     paper = wanted["choicerank"] if model is None else wanted.pop("choicerank")
     fits = {}
     estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
-    for method, fitted in wanted.items():
-        estimates[method], fits[method] = _fit(run, method, *fitted, call)
+    for method, (graph, own_settings) in wanted.items():
+        for name, edges, own_summary in _fits(run, method, graph, split, own_settings, call):
+            keys: dict[str, object] = dict(own_summary)
+            estimates[name] = edges
+            fits[name] = cast(Summary, {key: keys[key] for key in FIT_KEYS if key in keys})
     baselines = _baseline_strengths(run, *paper, call)
     # A stored model may have any number of edges.
     on_driver = run.is_on_arrow or (model is None and _fits_driver(run, paper[0], len(fits), call))
@@ -139,7 +157,12 @@ def _read(
     has_coordinates = bool(call.latitude_column) if own_traffic else vertices is not None
     has_costs = bool(settings.uses_costs or call.cost_column or has_coordinates)
     feature_names = parse_names(call.feature_columns)
-    fields = (*weight_fields(call, has_costs), *features.fields(feature_names))
+    by = key_fields(parse_names(call.by))
+    fields = (
+        *weight_fields(call, has_costs),
+        *features.fields(feature_names),
+        *(() if own_traffic else by),
+    )
     rows = run.reader.table(
         run.transitions(call.transitions), transitions.schema(call, call.count_column, fields)
     )
@@ -147,14 +170,15 @@ def _read(
     tables, needs_distances = {"transitions": rows}, has_costs and "cost" not in rows.columns
     if own_traffic:
         vertices = run.part_of(call.transitions, "vertices") if vertices is None else vertices
-        tables["vertices"] = _given_traffic(run, vertices, rows, call, settings)
+        tables["vertices"] = _given_traffic(run, vertices, rows, by, call, settings)
     if needs_distances and vertices is not None:
         schema = Schema("vertices", (Field("id", call.id_column), *coordinate_fields(call)))
         tables["coordinates"] = run.reader.table(vertices, schema)
         validation.verify_nodes(tables["coordinates"], "vertices")
     tables = ids.unify_spellings(tables, run.backend, run.notes)
     truth = run.backend.materialize(transitions.by_edge(tables["transitions"], own))
-    traffic = tables.get("vertices") or run.backend.materialize(transitions.marginals(truth))
+    counts = ids.with_one_type(tables["transitions"], "transitions") if by else truth
+    traffic = tables.get("vertices") or run.backend.materialize(transitions.marginals(counts))
     if needs_distances:
         located = ids.cast_losslessly(tables.get("coordinates", traffic), truth.types["src"])
         truth = coordinates.with_distances(truth, located)
@@ -162,7 +186,12 @@ def _read(
 
 
 def _given_traffic(
-    run: Run, vertices: Source | None, edges: Relation, names: GraphColumns, settings: Settings
+    run: Run,
+    vertices: Source | None,
+    edges: Relation,
+    by: tuple[Field, ...],
+    names: GraphColumns,
+    settings: Settings,
 ) -> Relation:
     """Read the traffic that a user would have, to fit on in place of the true counts' sums."""
     if vertices is None:
@@ -170,8 +199,9 @@ def _given_traffic(
             "To fit on views or other given traffic, evaluate needs their table: pass --vertices, "
             "or the output of prepare as --transitions."
         )
+    schema = vertex_schema(names, settings, has_coordinates=False)
     return run.reader.table(
-        vertices, vertex_schema(names, settings, has_coordinates=False), edges=edges
+        vertices, dataclasses.replace(schema, fields=(*schema.fields, *by)), edges=edges
     )
 
 
@@ -201,13 +231,22 @@ def _methods(
     return methods
 
 
-def _fit(
-    run: Run, method: str, graph: Graph, settings: Settings, engine: EngineOptions
-) -> tuple[Relation, Summary]:
+def _fits(
+    run: Run,
+    method: str,
+    graph: Graph,
+    split: Parts | None,
+    settings: Settings,
+    engine: EngineOptions,
+) -> Iterator[tuple[str, Relation, Summary]]:
+    """Yield a method's name, edges and summary, and then the same for its fit by parts."""
     log.info("Fitting the method %s.", method)
-    fitted = fit_graph(run, graph, FitRequest(settings, engine, area=kept_fit.KEPT_AREAS[method]))
-    own: dict[str, object] = dict(fitted.summary)
-    return fitted.edges(), cast(Summary, {key: own[key] for key in FIT_KEYS if key in own})
+    request = FitRequest(settings, engine, area=kept_fit.KEPT_AREAS[method])
+    whole = fit_graph(run, graph, request)
+    yield method, whole.edges(), whole.summary
+    if split:
+        by_parts = with_parts_fitted(whole, parts.with_id_type(split, graph.id_type), request)
+        yield f"{method}_by", run.backend.materialize(by_parts.tables["edges"]), by_parts.summary
 
 
 def _is_sampled(call: EvaluateCall) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -10,6 +11,7 @@ from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import FitCall, with_signature_of
 from choicerank_spark.options.data import Source
+from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.publishing import DeferredText
 from choicerank_spark.outputs.result import Result, WrittenResult, edges_of
@@ -17,6 +19,7 @@ from choicerank_spark.run.checkpoint_folder import open_checkpoints
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.fitting import fit_graph
 from choicerank_spark.run.job import Job
+from choicerank_spark.run.parts.part_fitting import with_parts_fitted
 from choicerank_spark.run.saved_work import FitRequest
 from choicerank_spark.run.warm_start import with_warm_start
 from choicerank_spark.summary import Summary
@@ -59,7 +62,8 @@ def job(call: FitCall) -> Job[Result | WrittenResult]:
     """Check the arguments, and return the work."""
     sources = sources_by_name(call)
     inputs = [*sources.values(), edges_of(call.sample)]
-    return Job.of(call, partial(_fit, call, sources), inputs, call.output)
+    work = Job.of(call, partial(_fit, call, sources), inputs, call.output)
+    return replace(work, writes_edges_by=bool(parse_names(call.by)))
 
 
 def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | WrittenResult:
@@ -78,7 +82,9 @@ def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | Writte
 
     # Lay out and solve.
     checkpoints = open_checkpoints(run, graph, settings, call)
-    fitted = fit_graph(run, graph, FitRequest(settings, call, checkpoints, call.groups))
+    request = FitRequest(settings, call, checkpoints, call.groups)
+    whole = fit_graph(run, graph, request)
+    fitted = with_parts_fitted(whole, graph.parts, request) if graph.parts else whole
 
     # Write.
     given: Summary = {

@@ -17,6 +17,7 @@ from choicerank_spark.options.calls import MemoryCall, with_signature_of
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.memory_result import MemoryResult, memory_result
 from choicerank_spark.outputs.summary_file import with_header
+from choicerank_spark.run.parts.in_memory import fit_parts_in_memory
 from choicerank_spark.summary import Summary
 
 
@@ -46,6 +47,8 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
         Matrices by name, or names of edge attributes or columns, whose effect `sample` tells.
     warm_start
         Strengths to start from, given as the traffic is.
+    by
+        Key columns of the table of vertices, such as the hour. The result then has `edges_by`.
     alpha, beta, ...
         The model's options in docs/reference.md. `alpha` and `beta` may be given per node.
 
@@ -83,9 +86,14 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
             sample_sizes=graph.sample,
         )
         flows = export_flows(engine, settings, progress, summary)
+        edges_by = None
+        if graph.parts:
+            flows, edges_by, summary = fit_parts_in_memory(
+                engine, graph.parts, settings, summary, notes
+            )
         exported = [] if flows is None else [flows]
         if settings.interval:
             summary["intervals"], intervals = gibbs.credible_intervals(engine, settings, notes)
             exported.append(intervals)
         summary["coordinates"] = bool(graph.coordinates)
-        return memory_result(graph, engine, with_header("fit", summary), exported)
+        return memory_result(graph, engine, with_header("fit", summary), exported, edges_by)

@@ -10,8 +10,9 @@ from choicerank_spark.core.notes import log
 from choicerank_spark.display.arrow_queries import ArrowQueries
 from choicerank_spark.display.browsing import Browsable, require_writable_file
 from choicerank_spark.display.lookup import Lookup
+from choicerank_spark.display.queries import PartQueries
 from choicerank_spark.errors import counted
-from choicerank_spark.options.addresses import SUMMARY, local_path_or_none
+from choicerank_spark.options.addresses import EDGES_BY, SUMMARY, local_path_or_none
 from choicerank_spark.options.calls import ShowCall, with_signature_of
 from choicerank_spark.options.groups import DEFAULT_TOP
 from choicerank_spark.outputs import summary_file
@@ -29,7 +30,7 @@ def show(call: ShowCall) -> Lookup:
         What `fit`, `invert` or `prepare` wrote: a folder or `table:<name>`.
     node
         An id. One that the output lacks raises InputError, with suggestions.
-    top, csv, report, overwrite
+    top, edges_where, csv, report, overwrite
         The flags of `choicerank show`.
     spark
         The session to read with. A folder on this machine needs none.
@@ -44,9 +45,15 @@ def show(call: ShowCall) -> Lookup:
         from choicerank_spark.outputs.result import stored_result
 
         result = stored_result(spark, call.output)
-    found = result.look_up(call.node, call.top or DEFAULT_TOP)
+    found = result.look_up(call.node, call.top or DEFAULT_TOP, edges_where=call.edges_where)
     if call.csv:
-        rows = result.to_csv(call.csv, call.node, top=call.top, overwrite=call.overwrite)
+        rows = result.to_csv(
+            call.csv,
+            call.node,
+            top=call.top,
+            overwrite=call.overwrite,
+            edges_where=call.edges_where,
+        )
         log.info("Wrote %s to %s.", counted(rows, "edge"), call.csv)
     if call.report:
         result.to_report(call.report, overwrite=call.overwrite)
@@ -65,9 +72,22 @@ def local_folder(output: str | os.PathLike[str]) -> Path | None:
 class _Stored(Browsable):
     summary: Summary
     queries: ArrowQueries
+    folder: Path
 
     def _queries(self) -> ArrowQueries:
         return self.queries
+
+    def _part_queries(self) -> PartQueries | None:
+        # Late, so that a plain look-up does not wait for the modules that read tables.
+        from choicerank_spark.outputs.publishing import Output
+
+        stored = Output(None, self.folder)
+        if (
+            "parts" in self.summary
+            and stored.sink.count(EDGES_BY, None) != self.summary["parts"]["edges"]
+        ):
+            raise summary_file.incomplete(self.folder)
+        return stored.part_queries(self.summary)
 
 
 def _stored(folder: Path) -> _Stored:
@@ -77,4 +97,4 @@ def _stored(folder: Path) -> _Stored:
     queries, sizes = ArrowQueries.of_folder(folder), summary["sizes"]
     if (queries.vertices.rows, queries.edges.rows) != (sizes["nodes"], sizes["edges"]):
         raise summary_file.incomplete(folder)
-    return _Stored(summary, queries)
+    return _Stored(summary, queries, folder)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
-from choicerank_spark.core.engine import EdgeView, Engine, Exported
+from choicerank_spark.core.engine import EdgeFormula, EdgeView, Engine, Exported
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.core.weights import edge_effects
@@ -32,8 +32,18 @@ def export_flows(
     is_sampled = "range_shape" in learnt
     shape = learnt.get("range_shape", edge_effects.DEFAULT_SHAPE)
     summary["count_intervals"] = {"level": level, "scatter": shape, "from_sample": is_sampled}
-    engine.sum_edges(partial(count_intervals.normaliser_variance_terms, shape, is_sampled), "src")
-    z = float(ndtri((1 + level) / 2))
+    variance_terms, formula = count_interval_formulas(settings, summary)
+    engine.sum_edges(variance_terms, "src")
+    return engine.export_edges(formula)
+
+
+def count_interval_formulas(
+    settings: Settings, summary: Summary
+) -> tuple[EdgeFormula, EdgeFormula]:
+    """Return the terms to sum at each source, and the formula for the flows and intervals."""
+    asked = summary["count_intervals"]
+    shape, is_sampled = asked["scatter"], asked["from_sample"]
+    z = float(ndtri((1 + asked["level"]) / 2))
     is_counted = "arrivals" in summary["counted"] and settings.missing_traffic != "estimate"
     are_exact = is_counted and summary["traffic_trust"] >= 1 and not summary["exit_strength"]
 
@@ -43,7 +53,18 @@ def export_flows(
             interval = count_intervals.within_arrivals(interval, edge)
         return {**model.edge_flows(edge), **interval}
 
-    return engine.export_edges(formula)
+    return partial(count_intervals.normaliser_variance_terms, shape, is_sampled), formula
+
+
+def view_of_flows(column: EdgeView) -> EdgeView:
+    """Show edges that have their `probability` as those of a fit in which every strength is 1."""
+
+    def edge(name: str) -> Floats:
+        if name in ("dst_strength", "src_normaliser"):
+            return np.ones(())
+        return column("probability" if name == "w" else name)
+
+    return edge
 
 
 def flows_from_input(edge: EdgeView, present: Collection[str], decay: float) -> dict[str, Floats]:

@@ -93,7 +93,7 @@ def estimate(
     }
     if not progress.converged:
         if not settings.accept_unconverged:
-            raise NotConvergedError(_not_converged_message(progress, settings), summary)
+            raise NotConvergedError(not_converged_message(progress, settings), summary)
         notes.warn(f"Not converged after {counted(summary['rounds'], 'round')}; accepted as asked.")
     return summary
 
@@ -118,7 +118,8 @@ def _strongest(engine: Engine) -> list[NodeStrength]:
     return [{"id": node, "strength": strength} for node, strength in found]
 
 
-def _not_converged_message(progress: Progress, settings: Settings) -> str:
+def not_converged_message(progress: Progress, settings: Settings) -> str:
+    """Return why the solver stopped short of the estimate, and what to do."""
     if progress.overload and not progress.exit_strength and not settings.remedy:
         load, capacity = map(amount, progress.overload)
         return (

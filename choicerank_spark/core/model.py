@@ -59,9 +59,15 @@ def edge_flows(edge: EdgeView) -> dict[str, Floats]:
     return {"probability": share, "expected_count": share * edge("src_placed")}
 
 
-def safe_divide(max_log_weight: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
+def edge_flows_with_exit(edge: EdgeView) -> dict[str, Floats]:
+    """Return `edge_flows`, and the edge's share of its source's `unplaced` departures."""
+    flows = edge_flows(edge)
+    return {**flows, "unplaced": flows["probability"] * edge("src_unplaced")}
+
+
+def safe_divide(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
     """Return the quotient where the divisor is positive, and `otherwise` elsewhere."""
-    return np.where(bottom > 0, max_log_weight / bottom, otherwise)
+    return np.where(bottom > 0, top / bottom, otherwise)
 
 
 def gamma_messages(

@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from choicerank_spark.display.formatting import printable
 from choicerank_spark.display.pages import script_data
-from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, Row, amount_column
+from choicerank_spark.display.queries import (
+    NODE_POSITION,
+    PartQueries,
+    ResultQueries,
+    Row,
+    amount_column,
+)
 
 MAX_NODES = 10_000
 EDGES_PER_DIRECTION = 80_000  # shared among the nodes, each of which gets from 10 to 100
 LONGEST_NAME = 200
+SERIES_PER_DIRECTION = 5  # a node's busiest edges, which are drawn across the parts
+MAX_SERIES, MAX_SERIES_ROWS = 4000, 2_000_000  # asked of `edges_by`; a series has a row a part
 
 
 @dataclass
@@ -57,6 +66,48 @@ class Excerpt:
                 break
         return excerpt
 
+    def across_parts(self, queries: PartQueries, parts: int, spare_bytes: int) -> dict[str, object]:
+        """Return the counts in each part of the busiest edges, of as many nodes as fit.
+
+        A series is its edge's position in `edges`, and then a point and a count by turns.
+        """
+        most = min(max(MAX_SERIES_ROWS // parts, 2 * SERIES_PER_DIRECTION), MAX_SERIES)
+        by_node, wanted = [], dict[int, int]()
+        for own in self._busiest_edges_by_node():
+            if len(wanted) + len(new := [k for k in own if k not in wanted]) > most:
+                break
+            wanted |= {k: len(wanted) + at for at, k in enumerate(new)}
+            by_node.append(new)
+        ids = list(self._numbers)
+        ends = [self.edges[k][:2] for k in wanted]
+        axis, counts = queries.series([(ids[int(a or 0)], ids[int(b or 0)]) for a, b in ends])
+
+        # Times keep every point, so that a quiet hour shows. Other parts are named only if drawn.
+        labels = dict(enumerate(map(shortened, axis.labels))) if axis.are_times else {}
+        series, nodes, spare_bytes = list[list[float]](), 0, spare_bytes - _size(labels)
+        for new in by_node:
+            rows = [counts[wanted[k]] for k in new]
+            added = [
+                [
+                    k,
+                    *(
+                        x
+                        for at in zip(
+                            row.indices.tolist(), map(_rounded, row.data.tolist()), strict=True
+                        )
+                        for x in at
+                    ),
+                ]
+                for k, row in zip(new, rows, strict=True)
+            ]
+            points = {at for row in rows for at in row.indices.tolist()} - labels.keys()
+            named = {at: shortened(axis.labels[at]) for at in points}
+            if (spare_bytes := spare_bytes - _size([added, named])) < 0:
+                break
+            series, labels, nodes = series + added, labels | named, nodes + 1
+        found = {"labels": labels, "series": series, "nodes": nodes, "each": SERIES_PER_DIRECTION}
+        return found | {"times": axis.are_times, "unit": axis.unit}
+
     @property
     def has_coordinates(self) -> bool:
         """Tell whether there is anything to put on a map."""
@@ -65,6 +116,16 @@ class Excerpt:
     def data(self) -> dict[str, object]:
         """Return the excerpt as JSON values."""
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
+
+    def _busiest_edges_by_node(self) -> Iterator[list[int]]:
+        """Yield the positions of each node's busiest edges in and out."""
+        at_end = defaultdict(list)
+        for k in sorted(range(len(self.edges)), key=lambda k: -(self.edges[k][2] or 0)):
+            for end in (0, 1):
+                at_end[end, self.edges[k][end]].append(k)
+        for node, *_ in self.nodes:
+            own = (k for end in (0, 1) for k in at_end[end, node][:SERIES_PER_DIRECTION])
+            yield list(dict.fromkeys(own))
 
     def _number(self, node: object) -> int:
         number = self._numbers.setdefault(str(node), len(self.names))

@@ -8,12 +8,13 @@ from html import escape
 from choicerank_spark.display import lookup, pages, trust, wording
 from choicerank_spark.display.excerpt import Excerpt, shortened
 from choicerank_spark.display.formatting import Chapter, Section, as_html, html_section
-from choicerank_spark.display.queries import ResultQueries, Row, amount_column
+from choicerank_spark.display.queries import PartQueries, ResultQueries, Row, amount_column
 from choicerank_spark.errors import counted
 from choicerank_spark.plots import above_zero
 from choicerank_spark.summary import Round, Sizes, Summary
 
 MAX_BYTES = 4_900_000
+SERIES_BYTES = 1_200_000  # of those, for the flows across the parts of `--by`
 LEADING, LISTED, MAPPED = 5, 100, 300  # of the busiest edges
 MAX_POINTS = 400  # the convergence curve is thinned to this many points
 MAX_ADJUSTMENTS, LONGEST_TEXT = 30, 1000
@@ -27,6 +28,8 @@ _SEARCH = """<section id="explore"><h2>Where a node's traffic comes from, and wh
 <h3 id="node"></h3><p id="about"></p><div id="diagram" class="chart"></div>
 <div class="pair"><div id="sources" class="rows"></div><div id="targets" class="rows"></div></div>
 </section>"""
+_ACROSS_PARTS = """<section id="parts"><h2>The same node by {keys}</h2><p id="parts-about"></p>
+<div id="parts-in" class="chart"></div><div id="parts-out" class="chart"></div></section>"""
 _MAP = """<section id="places"><h2>Map</h2><p id="legend"></p>
 <div class="buttons"><button id="everywhere">Busiest edges</button>
 <button id="closer" aria-label="Zoom in">+</button>
@@ -34,7 +37,7 @@ _MAP = """<section id="places"><h2>Map</h2><p id="legend"></p>
 <div id="map" class="chart"></div></section>"""
 
 
-def page(queries: ResultQueries, summary: Summary) -> str:
+def page(queries: ResultQueries, parts: PartQueries | None, summary: Summary) -> str:
     """Return the report of a fit, as the text of one HTML file."""
     busiest = queries.busiest_edges(MAPPED).to_pylist()
     listed = [
@@ -52,7 +55,7 @@ def page(queries: ResultQueries, summary: Summary) -> str:
         "Apache ECharts.</p>",
     ]
     scripts = pages.asset("echarts", "echarts.min.js"), pages.asset("report.js")
-    data = {
+    data: dict[str, object] = {
         "busiest": len(busiest),
         "amount": "Count" if amount_column(busiest[0]) == "count" else "Expected",
         "level": summary["count_intervals"]["level"] if "count_intervals" in summary else None,
@@ -60,16 +63,22 @@ def page(queries: ResultQueries, summary: Summary) -> str:
         "history": _curve_points(summary.get("history", [])),
     }
     fixed = pages.document(title, [*opening, *closing, pages.script_data(data)], scripts)
-    excerpt = Excerpt.of(queries, busiest, MAX_BYTES - _SPARE_BYTES - len(fixed.encode()))
+    spare_bytes = MAX_BYTES - _SPARE_BYTES - len(fixed.encode()) - (SERIES_BYTES if parts else 0)
+    excerpt = Excerpt.of(queries, busiest, spare_bytes)
+    if parts:
+        data["parts"] = excerpt.across_parts(parts, summary["parts"]["count"], SERIES_BYTES)
     held = pages.script_data(data | excerpt.data())
-    parts = [
+    sections = [
         *opening,
         _SEARCH.format(scope=escape(_scope(excerpt, summary["sizes"]))),
+        _ACROSS_PARTS.format(keys=escape(shortened(", ".join(summary["parts"]["by"]))))
+        if parts
+        else "",
         _MAP if excerpt.has_coordinates else "",
         *closing,
         f'<script id="data" type="application/json">{held}</script>',
     ]
-    return pages.document(title, parts, scripts)
+    return pages.document(title, sections, scripts)
 
 
 def _answer(busiest: list[Row], summary: Summary) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from choicerank_spark.display import formatting, trust
 from choicerank_spark.display.formatting import Chapter, Section
@@ -43,19 +44,31 @@ class Lookup:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
-def look_up(queries: ResultQueries, summary: Summary, node: object, top: int) -> Lookup:
+class Selection(NamedTuple):
+    """The edges to look into: all of a result's, or those of some of its parts."""
+
+    queries: ResultQueries
+    summary: Summary  # whose sizes count these edges
+    scope: str = ""  # ends each title, as in ", in hour=8"
+
+
+def look_up(selection: Selection, node: object, top: int) -> Lookup:
     """Return the `top` busiest edges, or as many edges into a node and out of it."""
+    queries, summary, scope = selection
     # Spark reserves memory for as many rows as are asked for.
     top = min(checked_count("top", top), summary["sizes"]["edges"])
     if node is None:
         edges = queries.busiest_edges(top).to_pylist()
-        chapters = [busiest_chapter(edges, summary), *trust.chapters(summary)]
+        chapters = [*_within(scope, busiest_chapter(edges, summary)), *trust.chapters(summary)]
         return Lookup(None, edges, [], [], chapters)
     text = node_text(queries, node)
     into, out = (queries.incident_edges(end, [text], top) for end in ("dst", "src"))
     chapters = [
-        _side_chapter(f"Into {formatting.printable(text)}", "src", into, summary),
-        _side_chapter(f"Out of {formatting.printable(text)}", "dst", out, summary),
+        *_within(
+            scope,
+            _side_chapter(f"Into {formatting.printable(text)}", "src", into, summary),
+            _side_chapter(f"Out of {formatting.printable(text)}", "dst", out, summary),
+        ),
         *trust.in_brief(summary),
     ]
     return Lookup(text, [], rows_of(into), rows_of(out), chapters)
@@ -85,6 +98,10 @@ def format_count(count: float) -> str:
 
 _Columns = dict[str, Callable[[Row], object]]
 _AMOUNT_HEADINGS = {"count": "Count", "expected_count": "Expected"}
+
+
+def _within(scope: str, *chapters: Chapter) -> list[Chapter]:
+    return [chapter._replace(title=chapter.title + scope) for chapter in chapters]
 
 
 def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Summary) -> Chapter:

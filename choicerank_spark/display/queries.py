@@ -5,11 +5,14 @@ Ids are asked for as text, since the three id columns of a result may differ in 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 NODE_POSITION = "place_asked"
 # A similar id scores 1 for each shared piece of text, less this for each character of difference.
@@ -48,6 +51,27 @@ class ResultQueries(Protocol):
 
     def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
         """Return the ids that contain most of these lower-case n-grams and are near this length."""
+
+
+@dataclass(frozen=True)
+class PartAxis:
+    """The points of a chart across the parts of `--by`, in their order."""
+
+    labels: list[str]
+    are_times: bool
+    unit: str  # what a point sums if that is not one part, such as "day" or "3 days"
+
+
+class PartQueries(Protocol):
+    """The queries on the `edges_by` of a fit with `--by`."""
+
+    def select(
+        self, whole: ResultQueries, conditions: Mapping[str, list[str]]
+    ) -> tuple[ResultQueries, int]:
+        """Return the queries on the sum of the parts that have these keys, and its edges' count."""
+
+    def series(self, pairs: Sequence[tuple[str, str]]) -> tuple[PartAxis, csr_matrix]:
+        """Return the points at which these edges have traffic, and a row of counts for each."""
 
 
 def amount_column(columns: Collection[str]) -> str:

@@ -117,6 +117,8 @@ def _reliability(summary: Summary) -> Iterator[Section]:
     if changes := len(summary["adjustments"]):
         said.append(f"The summary lists {counted(changes, 'adjustment')} to the input.")
     yield Section(" ".join(said))
+    if "parts" in summary:
+        yield Section(wording.parts_outcome(summary))
 
 
 def _held_out(summary: Summary) -> HeldOutScores | None:

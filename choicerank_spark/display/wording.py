@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from choicerank_spark.core.uncertainty.count_intervals import MIN_SCORED_COUNT
-from choicerank_spark.display.formatting import Chapter, Section
-from choicerank_spark.errors import amount, counted
+from choicerank_spark.display.formatting import Chapter, Section, printable
+from choicerank_spark.errors import amount, counted, part_names
 from choicerank_spark.summary import Sizes, Summary
 
 COMMON_PART = "The common part is the share of all transitions that are put on the right edge."
@@ -24,6 +24,19 @@ def solver_outcome(summary: Summary) -> str:
         f"{counted(summary['rounds'], 'round')} on {summary['engine']}: "
         f"{graph_size(summary['sizes'])}, {amount(summary['sizes']['departures'])} departures."
     )
+
+
+def parts_outcome(summary: Summary) -> str:
+    """Return the sentences that say how the parts of a fit with `--by` were fitted."""
+    parts = summary["parts"]
+    text = f"Each of {counted(parts['count'], 'part')} by {', '.join(map(printable, parts['by']))} "
+    text += f"was then fitted on its own traffic, with {counted(parts['edges'], 'edge')} in all."
+    if worst := parts["worst"][:1]:
+        text += (
+            f" Within their parts the flows miss {parts['arrivals_missed']:.1%} of the arrivals, "
+            f"most in {part_names(x['key'] for x in worst)}."
+        )
+    return text
 
 
 def learnt_chapters(summary: Summary) -> list[Chapter]:

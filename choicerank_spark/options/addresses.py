@@ -12,6 +12,7 @@ TABLE_PREFIX = "table:"
 SUMMARY = "summary.json"
 REPORT = "report.html"
 TABLES = ("vertices", "edges")
+EDGES_BY = "edges_by"  # the table that a fit with `--by` adds
 
 
 def is_table(source: object) -> TypeGuard[str]:

@@ -14,7 +14,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.declare import OptionGroup
+from choicerank_spark.options.declare import OptionGroup, parse_names
 from choicerank_spark.options.groups import (
     CountColumns,
     DecimalMark,
@@ -25,6 +25,7 @@ from choicerank_spark.options.groups import (
     FitOptions,
     GraphColumns,
     OutputOptions,
+    PartOptions,
     RawColumns,
     RawFormat,
     SampleOptions,
@@ -82,7 +83,9 @@ class Call:
     def graph_options(self, settings: Settings, for_map: bool = False) -> GraphOptions:
         """Return the options that say how this call's graph is read."""
         columns, tables = self.part(GraphColumns), self.part(TableOptions)
-        return GraphOptions(settings, columns, tables, self.part(SampleOptions), for_map)
+        learning, is_wide = self.part(SampleOptions), self.part(TrafficTables).nodes_as_columns
+        by = parse_names(self.part(PartOptions).by) if isinstance(self, PartOptions) else None
+        return GraphOptions(settings, columns, tables, learning, by, is_wide, for_map)
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,10 @@ class GraphOptions:
     columns: GraphColumns
     tables: TableOptions
     learning: SampleOptions
+    by: (
+        Sequence[str] | None
+    )  # the user's names for the key columns; None if the command has no --by
+    nodes_as_columns: bool
     for_map: bool = False  # whether coordinates that are named are read for the report's map
 
 
@@ -101,6 +108,7 @@ class FitCall(
     Call,
     Settings,
     TrafficTables,
+    PartOptions,
     TableOptions,
     SampleOptions,
     EngineOptions,
@@ -123,6 +131,7 @@ class CheckCall(
     Call,
     Settings,
     TrafficTables,
+    PartOptions,
     TableOptions,
     SampleOptions,
     EngineOptions,
@@ -176,6 +185,7 @@ class PrepareCall(
 class EvaluateCall(
     Call,
     Settings,
+    PartOptions,
     SampleOptions,
     DrawnSampleOptions,
     EngineOptions,
@@ -205,7 +215,9 @@ class ShowCall(Call, ShowOptions):
 
 
 @dataclass(frozen=True)
-class MemoryCall(Call, Settings, TrafficTables, TableOptions, SampleOptions, GraphColumns):
+class MemoryCall(
+    Call, Settings, TrafficTables, PartOptions, TableOptions, SampleOptions, GraphColumns
+):
     """The arguments of `fit_in_memory`."""
 
     graph: Matrix | NetworkXGraph | InMemoryTable | None = None

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
+from choicerank_spark.errors import InputError
 from choicerank_spark.options.addresses import local_path_or_none
 from choicerank_spark.options.declare import (
     Conditions,
@@ -79,11 +80,17 @@ class ShowOptions(OptionGroup):
     top: int | None = option(
         None, int, f"list this many edges, or each way ({DEFAULT_TOP}; with --csv, all)"
     )
+    edges_where: Conditions | None = option(
+        None, list, "of a fit with --by, take this part alone; can be repeated"
+    )
     csv: Path | None = option(None, str, "write the edges to this file, for a spreadsheet")
     report: Path | None = option(None, str, "write the report to this HTML file")
     overwrite: bool = option(False, bool, "replace such a file if it exists")
 
     def check(self) -> None:
+        parse_conditions(self.edges_where, "edges_where")
+        if self.edges_where and self.report:
+            raise InputError("The report has every part: write it without --edges-where.")
         if self.top is not None:
             checked_count("top", self.top)
         if self.csv and self.report and (file := local_path_or_none(self.csv)):
@@ -131,12 +138,33 @@ class TableOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class TrafficTables(OptionGroup):
-    """The departures and the arrivals as two tables, in place of the vertices."""
+    """The traffic as other tables than one with a row for each vertex."""
 
     title = TableOptions.title
 
     departures: Source | None = option(None, str, "in place of --vertices: id and departures")
     arrivals: Source | None = option(None, str, "and id and arrivals")
+    join_vertices: Source | Sequence[Source] | None = option(
+        None, list, "add the columns that the vertices lack from this table; can be repeated"
+    )
+    nodes_as_columns: bool = option(False, bool, "the counts have a column for each node")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartOptions(OptionGroup):
+    """The key columns that split the traffic into parts, such as hours."""
+
+    title = TableOptions.title
+
+    by: str | Sequence[str] | None = option(
+        None, str, "fit each hour, day or segment on its own traffic: the columns, by commas"
+    )
+
+    def check(self) -> None:
+        names = [name.casefold() for name in parse_names(self.by)]
+        require(len(set(names)) == len(names), "by", self.by, "different columns")
+        is_free = not set(names) & {"src", "dst", "probability", "expected_count"}
+        require(is_free, "by", self.by, "columns that are not named like those of the output")
 
 
 @dataclass(frozen=True, kw_only=True)

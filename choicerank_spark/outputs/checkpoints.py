@@ -82,9 +82,18 @@ class Checkpoints:
     def __init__(
         self, folder: StoragePath | None, digest: str, settings: Settings, seconds: float
     ) -> None:
-        self._folder, self._digest, self._seconds = folder, digest, seconds
-        self._parameters = model_parameters(settings)
+        self.folder, self._digest, self._seconds = folder, digest, seconds
+        self._settings, self._parameters = settings, model_parameters(settings)
         self._last = time.monotonic()
+
+    @property
+    def estimate(self) -> Parameters:
+        """Return all that must be the same for a finished piece of this fit to be used again."""
+        return {"digest": self._digest, "tol": self._settings.tol, **self._parameters}
+
+    def in_folder(self, folder: StoragePath) -> Checkpoints:
+        """Return the checkpoints of one piece of this fit, which has a folder of its own."""
+        return Checkpoints(folder, self._digest, self._settings, self._seconds)
 
     def load(self, backend: Backend) -> tuple[Relation, Progress] | None:
         """Return the newest strengths and progress, after checking that they are this fit's."""
@@ -111,22 +120,22 @@ class Checkpoints:
 
     def save(self, engine: Engine, progress: Progress) -> None:
         """Save the fit now, and remove the earlier saves."""
-        if self._folder is None:
+        if self.folder is None:
             return
-        older, partial = self._saves(), self._folder / "_saving"
+        older, partial = self._saves(), self.folder / "_saving"
         partial.delete()
         strengths = engine.export(["next_strength"]).select(["id", "next_strength"])
         write_parquet(to_stored(strengths), partial / "strengths")
         state: SavedState = {
             "digest": self._digest,
             "parameters": self._parameters,
-            "files": _sizes(partial / "strengths"),
+            "files": file_sizes(partial / "strengths"),
             "progress": dataclasses.asdict(progress),
         }
         (partial / "state.json").write_text(
             summary_file.dumps(summary_file.with_header("fit", state))
         )
-        target = self._folder / f"round-{len(progress.history):07d}"
+        target = self.folder / f"round-{len(progress.history):07d}"
         target.delete()
         partial.move(target)
         self._remove([save for save in older if save.name != target.name])
@@ -134,12 +143,12 @@ class Checkpoints:
 
     def clear(self) -> None:
         """Remove every save."""
-        if self._folder is not None:
+        if self.folder is not None:
             self._remove(self._saves())
-            self._folder.delete()
+            self.folder.delete()
 
     def _saves(self) -> list[StoragePath]:
-        found = self._folder.children() if self._folder is not None else []
+        found = self.folder.children() if self.folder is not None else []
         return [child for child in found if child.name.startswith("round-")]
 
     def _remove(self, saves: list[StoragePath]) -> None:
@@ -158,14 +167,15 @@ class Checkpoints:
         state, strengths = self._read(save), save / "strengths"
         if state is None or not strengths.is_folder():
             return False
-        return state["files"] == _sizes(strengths)
+        return state["files"] == file_sizes(strengths)
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(
-            f"The state saved in {self._folder} {cause}. Pass --restart to discard it and begin "
+            f"The state saved in {self.folder} {cause}. Pass --restart to discard it and begin "
             "again, or use another --output or --checkpoint-dir."
         )
 
 
-def _sizes(folder: StoragePath) -> dict[str, int]:
+def file_sizes(folder: StoragePath) -> dict[str, int]:
+    """Return the size of each file of a saved table, which shows if one is damaged."""
     return {file.name: file.size() for file in folder.data_files()}

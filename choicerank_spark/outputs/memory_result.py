@@ -4,26 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.columns import Floats, value_columns
+from choicerank_spark.core.columns import ENDS, Floats, value_columns
 from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.core.engine import DriverEngine, EdgeArrays
 from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
+from choicerank_spark.display.queries import PartQueries
 from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
+from choicerank_spark.options.addresses import EDGES_BY
+from choicerank_spark.outputs.by_part.part_queries import TablePartQueries
 from choicerank_spark.outputs.output_columns import (
     EDGE_COLUMNS,
     STRENGTH_INTERVAL_COLUMNS,
     VERTEX_COLUMNS,
 )
 from choicerank_spark.relations.libraries import column_names, column_of, text_of, to_library
+from choicerank_spark.storage.typed_tables import in_memory
 from choicerank_spark.summary import Summary
 
 
@@ -44,6 +49,10 @@ class MemoryResult(Browsable):
     count_interval: tuple[csr_matrix, csr_matrix] | None = None
     vertices: Any = field(default=None, repr=False)  # tables with the columns that `fit` gives,
     edges: Any = field(default=None, repr=False)  # if tables were given, and of their kind
+    edges_by: Any = field(default=None, repr=False)  # likewise, after a fit with `by`
+
+    def _part_queries(self) -> PartQueries | None:
+        return TablePartQueries.of(self.summary, partial(in_memory, self.edges_by, EDGES_BY))
 
     def _queries(self) -> ArrowQueries:
         labels, counts = _labels(self.ids), self.expected_counts
@@ -63,9 +72,13 @@ class MemoryResult(Browsable):
 
 
 def memory_result(
-    graph: MemoryGraph, engine: DriverEngine, summary: Summary, exported: Sequence[pa.Table]
+    graph: MemoryGraph,
+    engine: DriverEngine,
+    summary: Summary,
+    exported: Sequence[pa.Table],
+    edges_by: pa.Table | None = None,
 ) -> MemoryResult:
-    """Return the result of a fit, from its engine and the edge tables that it exported."""
+    """Return the result of a fit, from its engine and tables of edges that go by nodes' numbers."""
     ids, edges = graph.ids, graph.edges
     shape, found = (len(ids), len(ids)), {}
     for table in exported:
@@ -92,6 +105,9 @@ def memory_result(
     if not graph.library:
         return result
     tables = _tables(graph, engine, found)
+    if edges_by is not None:
+        named = {end: tables["vertices"]["id"].take(edges_by[end]) for end in ENDS}
+        tables[EDGES_BY] = pa.table({x: named.get(x, edges_by[x]) for x in edges_by.column_names})
     return replace(
         result, **{k: to_library(graph.library, x, graph.aligned.get(k)) for k, x in tables.items()}
     )

@@ -20,13 +20,14 @@ from urllib.parse import unquote
 
 from choicerank_spark.core.notes import log
 from choicerank_spark.display.arrow_queries import ArrowQueries
-from choicerank_spark.display.queries import ResultQueries
+from choicerank_spark.display.queries import PartQueries, ResultQueries
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.files.workbooks import without_sheet
-from choicerank_spark.options.addresses import SUMMARY, TABLES, is_table
+from choicerank_spark.options.addresses import EDGES_BY, REPORT, SUMMARY, TABLES, is_table
 from choicerank_spark.options.data import Path
 from choicerank_spark.outputs import summary_file
-from choicerank_spark.outputs.sinks import PARTS, FolderSink, Sink, TableSink
+from choicerank_spark.outputs.by_part.part_queries import TablePartQueries
+from choicerank_spark.outputs.sinks import FolderSink, Sink, TableSink
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.parquet import (
@@ -35,7 +36,7 @@ from choicerank_spark.storage.parquet import (
     is_locally_shared,
 )
 from choicerank_spark.storage.paths import StoragePath, lies_in, locate, path_of
-from choicerank_spark.storage.typed_tables import is_path
+from choicerank_spark.storage.typed_tables import TypedTable, is_path, of_frame, open_local_parquet
 from choicerank_spark.storage.workspace import Workspace
 from choicerank_spark.summary import Summary
 
@@ -47,17 +48,22 @@ if TYPE_CHECKING:
 class DeferredText:
     """A text that is made from the tables once they are written, so that none is computed twice."""
 
-    text: Callable[[ResultQueries, Summary], str]
+    text: Callable[[ResultQueries, PartQueries | None, Summary], str]
 
 
 OutputPart: TypeAlias = "Writable | str | DeferredText"
 
 
 class Output:
-    """A folder, or catalog tables named `<name>_vertices`, `<name>_edges` and `<name>_summary`."""
+    """A folder, or catalog tables named `<name>_vertices`, `<name>_edges` and `<name>_summary`.
 
-    def __init__(self, spark: SparkSession | None, target: Path) -> None:
-        self._spark = spark
+    A table `edges_by` is part of it only if its summary has `parts`. Any other is someone's own.
+    """
+
+    def __init__(
+        self, spark: SparkSession | None, target: Path, writes_edges_by: bool = False
+    ) -> None:
+        self._spark, self._writes_edges_by = spark, writes_edges_by
         root = Table.named(spark, target) if is_table(target) else locate(spark, target)
         self.claim = Claim(root)
         self.sink: Sink
@@ -92,13 +98,21 @@ class Output:
 
     def queries(self, area: str | None = None) -> ResultQueries:
         """Open the tables for look-ups, without Spark if this process can read the files."""
-        if isinstance(self.sink, FolderSink):
-            folder = self.sink.part("edges", area).parent
-            if is_locally_shared(self._spark, folder) and has_default_parquet_settings(self._spark):
-                return ArrowQueries.of_folder(LocalPath(folder.path))
+        if folder := self._readable_folder(area):
+            return ArrowQueries.of_folder(LocalPath(folder.path))
         from choicerank_spark.outputs.spark_queries import SparkQueries
 
         return SparkQueries(*(self.sink.read(name, area) for name in TABLES))
+
+    def part_queries(self, summary: Summary, area: str | None = None) -> PartQueries | None:
+        """Return the queries on `edges_by`, which run where `queries` do, if the result has it."""
+
+        def open_table() -> TypedTable:
+            if folder := self._readable_folder(area):
+                return open_local_parquet(folder / EDGES_BY)
+            return of_frame(self.sink.read(EDGES_BY, area))
+
+        return TablePartQueries.of(summary, open_table)
 
     @contextlib.contextmanager
     def claimed(self, inputs: Iterable[object], overwrite: bool) -> Iterator[None]:
@@ -143,20 +157,22 @@ class Output:
                     self.sink.part(name, "new").write_text(content)
                 elif isinstance(content, DeferredText):
                     self._require_rows(summary, "new")
-                    self.sink.part(name, "new").write_text(
-                        content.text(self.queries("new"), summary)
-                    )
+                    queries = self.queries("new"), self.part_queries(summary, "new")
+                    self.sink.part(name, "new").write_text(content.text(*queries, summary))
                 else:
                     self.sink.write(name, "new", content, workspace)
             self._require_rows(summary, "new")
             self._refuse_occupied()  # something may have appeared during a long fit
+            if "parts" not in summary and self._has_edges_by():
+                # Recorded, since the old summary is gone by the time that the table goes.
+                summary["removed_tables"] = [EDGES_BY]
             summary["stage_seconds"] = workspace.stages.seconds()
             self.sink.part(SUMMARY, "new").write_text(summary_file.dumps(summary))
         except BaseException:
             self._discard_unfinished()
             raise
         when_whole()
-        self.sink.swap(lambda: self._require_rows(summary, None))
+        self._swap(summary)
         self.claim.require()  # success must mean that the output is this run's
 
     def refuse_inside(self, folder: Path | None, flag: str) -> None:
@@ -168,6 +184,25 @@ class Output:
         ):
             raise InputError(f"{flag} lies inside the output {self}. Put it elsewhere.")
 
+    def _readable_folder(self, area: str | None) -> StoragePath | None:
+        """Return the folder that has the tables, if this process can read their files."""
+        if not isinstance(self.sink, FolderSink):
+            return None
+        folder = self.sink.part("edges", area).parent
+        is_readable = is_locally_shared(self._spark, folder)
+        return folder if is_readable and has_default_parquet_settings(self._spark) else None
+
+    def _has_edges_by(self) -> bool:
+        return "parts" in (self.summary() or {})
+
+    def _tables(self) -> tuple[str, ...]:
+        """Return the tables that this run may write or remove."""
+        return (*TABLES, EDGES_BY) if self._writes_edges_by or self._has_edges_by() else TABLES
+
+    def _swap(self, summary: Summary) -> None:
+        extra = [EDGES_BY] if "parts" in summary else summary.get("removed_tables", [])
+        self.sink.swap((*TABLES, *extra), lambda: self._require_rows(summary, None))
+
     def _make_ready(self) -> None:
         """Finish or discard what an earlier run left, and try writing."""
         self.sink.find_work()
@@ -176,7 +211,7 @@ class Output:
         self.may_replace |= waiting is not None
         if waiting is None:
             self._refuse_occupied()
-        self.sink.try_writing(may_move=waiting is None)
+        self.sink.try_writing(self._tables(), may_move=waiting is None)
         if waiting is not None:
             self._finish(waiting)
         self._discard_unfinished()
@@ -195,7 +230,7 @@ class Output:
             if self.summary("new"):
                 self._require_rows(waiting, "new")
                 is_whole = True
-            self.sink.swap(lambda: self._require_rows(waiting, None))
+            self._swap(waiting)
         except _RowsMissing:
             if is_whole:
                 raise
@@ -204,10 +239,7 @@ class Output:
             self._refuse_occupied()
 
     def _require_rows(self, summary: Summary, area: str | None) -> None:
-        if not summary_file.has_tables(summary):
-            return
-        sizes = summary["sizes"]
-        for name, rows in (("vertices", sizes["nodes"]), ("edges", sizes["edges"])):
+        for name, rows in summary_file.table_rows(summary).items():
             part = self.sink.part(name, area)
             if (found := self.sink.count(name, area)) != rows:
                 raise _RowsMissing(
@@ -217,7 +249,7 @@ class Output:
                 )
 
     def _discard_unfinished(self) -> None:
-        self.sink.discard((SUMMARY, *(PARTS if self.work else TABLES)), "new")
+        self.sink.discard((SUMMARY, *TABLES, EDGES_BY, *([REPORT] if self.work else [])), "new")
 
     def _refuse_occupied(self) -> None:
         """Refuse to replace an earlier result without `--overwrite`, or anything else at all."""
@@ -229,14 +261,19 @@ class Output:
                 f"{self} exists and is not a choicerank output, so even --overwrite will not "
                 "replace it. Choose another --output, or remove it yourself."
             )
+        if self._writes_edges_by and not self._has_edges_by() and self.sink.has_data(EDGES_BY):
+            raise InputError(
+                f"{self.sink.part(EDGES_BY)} exists and is not part of a choicerank output, so "
+                "--by will not replace it. Choose another --output, or remove it yourself."
+            )
 
     def _refuse_overlap(self, source: object) -> None:
         """Refuse an input that writing this output could destroy."""
         if is_table(source) and isinstance(self.sink, TableSink):
             table = Table.named(self._spark, source)
-            clash = any(self.sink.part(name).holds(table) for name in (SUMMARY, *TABLES))
+            clash = any(self.sink.part(name).holds(table) for name in (SUMMARY, *self._tables()))
         else:
-            ours = self.sink.paths()
+            ours = self.sink.paths(self._tables())
             theirs = self._paths(source) if ours else []
             clash = any(lies_in(a, b) or lies_in(b, a) for a in ours for b in theirs)
         if clash:

@@ -1,6 +1,6 @@
 """The two kinds of sink for an output: a folder, and tables in a catalog.
 
-A *part* of an output is `vertices`, `edges`, the report or the summary. It waits in a *work area*,
+A *part* of an output is one of its tables, the report or the summary. It waits in a *work area*,
 such as `new`, until it takes its final location.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 import posixpath
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -35,7 +35,6 @@ from choicerank_spark.storage.workspace import Workspace, require_shared_folder
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-PARTS = (*TABLES, REPORT)
 
 _INNER_WORK_FOLDER = "_.work"  # Spark skips `_` names
 _TRIAL = "_trial"
@@ -75,7 +74,7 @@ class FolderSink:
         """Count a part's rows, or return 0 unless both this process and Spark see its files."""
         return count_rows(self._spark, self.part(name, area))
 
-    def paths(self) -> list[str]:
+    def paths(self, tables: Sequence[str]) -> list[str]:
         """Return the folders that a run writes in."""
         return [self.root.path, self.work.path]
 
@@ -98,25 +97,29 @@ class FolderSink:
         is_file = self.root.exists() and not self.root.is_folder()
         return is_file or not all(map(is_claim_file, names))
 
-    def try_writing(self, may_move: bool) -> None:
+    def has_data(self, name: str) -> bool:
+        """Tell whether replacing a part would lose anything."""
+        return self.part(name).exists()
+
+    def try_writing(self, tables: Sequence[str], may_move: bool) -> None:
         """Write and move a file as a result would. If the parent forbids it, work in the output."""
         try:
-            self._try_writing()
+            self._try_writing(tables)
         except SetupError:
             if not may_move or self.work == self._inside:
                 raise
             self.tidy()
             self.work = self._inside
-            self._try_writing()
+            self._try_writing(tables)
 
-    def swap(self, verify: Callable[[], None]) -> None:
+    def swap(self, tables: Sequence[str], verify: Callable[[], None]) -> None:
         """Put the waiting result in place. Renaming its summary records that the old is gone."""
         if self.part(SUMMARY, "new").exists():
-            for name in (SUMMARY, *PARTS):
+            for name in (SUMMARY, *tables, REPORT):
                 self.part(name).delete()
             self.part(SUMMARY, "ready").delete()
             self.part(SUMMARY, "new").move(self.part(SUMMARY, "ready"))
-        for name in PARTS:
+        for name in (*tables, REPORT):
             if self.part(name, "new").exists():
                 _move_rest(self.part(name, "new"), self.part(name))
         verify()
@@ -133,13 +136,13 @@ class FolderSink:
             if self.work.exists() and not any(self.work.data_files()):
                 self.work.delete()
 
-    def _try_writing(self) -> None:
+    def _try_writing(self, tables: Sequence[str]) -> None:
         trial = self.work / _TRIAL
         try:
             trial.delete()
             require_shared_folder(self._spark, trial, str(self.root))
             # Old parts may belong to someone else, who alone could delete them.
-            for folder in (*filter(StoragePath.is_folder, map(self.part, TABLES)), self.root):
+            for folder in (*filter(StoragePath.is_folder, map(self.part, tables)), self.root):
                 (folder / _TRIAL).delete()
                 trial.move(folder / _TRIAL)
                 trial = folder / _TRIAL
@@ -193,9 +196,9 @@ class TableSink:
         """Count a part's rows."""
         return self.read(name, area).count() if self.part(name, area).exists() else 0
 
-    def paths(self) -> list[str]:
+    def paths(self, tables: Sequence[str]) -> list[str]:
         """Return the folders of the tables that exist."""
-        return [path for name in TABLES if (path := self.part(name).location())]
+        return [path for name in tables if (path := self.part(name).location())]
 
     def find_work(self) -> None:
         """Do nothing, since the waiting tables have fixed names."""
@@ -204,7 +207,11 @@ class TableSink:
         """Tell whether any of the tables exists."""
         return any(self.part(name).exists() for name in (SUMMARY, *TABLES))
 
-    def try_writing(self, may_move: bool) -> None:
+    def has_data(self, name: str) -> bool:
+        """Tell whether replacing a part would lose any rows."""
+        return self.part(name).exists() and not self.read(name).isEmpty()
+
+    def try_writing(self, tables: Sequence[str], may_move: bool) -> None:
         """Create and drop a table, and write to those that are to be overwritten."""
         # As long as the longest name that a run makes: catalogs have limits.
         trial = self.part("vertices", "trialrun")
@@ -214,7 +221,7 @@ class TableSink:
             trial.write(self._spark.range(1, numPartitions=1))
             beside = trial.location() if trial.kind() != "other" else None
             trial.delete()
-            for where in map(self.part, (SUMMARY, *TABLES)):
+            for where in map(self.part, (SUMMARY, *tables)):
                 if where.exists():
                     overwriting.try_overwriting(where)
                 elif beside and posixpath.basename(beside) == trial.parts[-1].lower():
@@ -224,12 +231,12 @@ class TableSink:
         except Exception as error:
             raise cannot_write(where, error) from None
 
-    def swap(self, verify: Callable[[], None]) -> None:
+    def swap(self, tables: Sequence[str], verify: Callable[[], None]) -> None:
         """Put the waiting result in place. It stays whole until the summary has its row again."""
         # Version 1.0 renamed the tables, and its summary was `ready` once some had moved.
         area = "new" if self.part(SUMMARY, "new").exists() else "ready"
         overwriting.empty(self.part(SUMMARY))
-        for name in TABLES:
+        for name in tables:
             if self.part(name, "new").exists():
                 overwriting.overwrite(self.part(name), self.part(name, "new").read())
             elif area == "new":
@@ -237,7 +244,7 @@ class TableSink:
         verify()
         overwriting.overwrite(self.part(SUMMARY), self.part(SUMMARY, area).read())
         self.discard([SUMMARY], area)
-        self.discard(TABLES, "new")
+        self.discard(tables, "new")
 
     def discard(self, names: Iterable[str], area: str) -> None:
         """Drop waiting parts, in this order."""

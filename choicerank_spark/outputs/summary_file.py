@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 from choicerank_spark.errors import InputError
+from choicerank_spark.options.addresses import EDGES_BY
 from choicerank_spark.summary import Header, Summary
 from choicerank_spark.version import __version__
 
@@ -44,6 +45,14 @@ def to_json_values(value: object) -> Any:
 def has_tables(summary: Summary) -> bool:
     """Tell whether a summary's output has vertices and edges."""
     return summary["command"] != "evaluate"
+
+
+def table_rows(summary: Summary) -> dict[str, int]:
+    """Return the number of rows in each table of a summary's output."""
+    if not has_tables(summary):
+        return {}
+    rows = {"vertices": summary["sizes"]["nodes"], "edges": summary["sizes"]["edges"]}
+    return rows | ({EDGES_BY: summary["parts"]["edges"]} if "parts" in summary else {})
 
 
 def require_tables(summary: Summary | None, where: object) -> Summary:

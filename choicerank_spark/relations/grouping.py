@@ -31,11 +31,9 @@ def first_rows(groups: Ints) -> Ints:
     return np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
 
 
-def row_numbers(groups: Ints, order: pa.Array) -> Ints:
-    """Number each group's rows from 1, in the order of these values."""
-    distinct, _ = _numbered(order)
-    ranks = np.argsort(pc.sort_indices(decoded(order.take(first_rows(distinct)))))
-    rows = np.lexsort((ranks[distinct], groups))
+def row_numbers(groups: Ints, order: Sequence[pa.Array]) -> Ints:
+    """Number each group's rows from 1, in the order of these columns."""
+    rows = np.lexsort((*map(_ranks, reversed(order)), groups))
     counts, numbers = np.bincount(groups), np.empty(len(groups), np.int32)
     numbers[rows] = np.arange(1, len(groups) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
     return numbers
@@ -64,6 +62,11 @@ def matches(
         unmatched = np.flatnonzero(np.bincount(others + 1, minlength=len(theirs) + 1)[1:] == 0)
         rows, others = np.append(rows, np.full(len(unmatched), -1)), np.append(others, unmatched)
     return rows, others
+
+
+def _ranks(values: pa.Array) -> Ints:
+    distinct, _ = _numbered(values)
+    return np.argsort(pc.sort_indices(decoded(values.take(first_rows(distinct)))))[distinct]
 
 
 def _numbered(values: pa.Array) -> tuple[Ints, int]:

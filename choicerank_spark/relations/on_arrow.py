@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -133,6 +134,8 @@ class ArrowRelation(Relation):
             return self._taking(
                 ours * theirs, lambda at: _taken(left, at // theirs) | _taken(right, at % theirs)
             )
+        for key in (key for key in on if pa.types.is_timestamp(left[key].type)):
+            right[key] = right[key].cast(left[key].type)  # instants may have different time zones
         rows, others = grouping.matches([left[k] for k in on], [right[k] for k in on], how)
 
         def joined(at: Ints) -> dict[str, Callable[[], pa.Array]]:
@@ -145,6 +148,24 @@ class ArrowRelation(Relation):
             return keys | {name: x for name, x in (ours | theirs).items() if name not in keys}
 
         return self._taking(len(rows), joined)
+
+    def join_by_number(self, other: Relation, number: str) -> Relation:
+        arrays = _on_arrow(other)._arrays()
+        numbers = np.asarray(arrays.pop(number))
+        row_of = np.zeros(numbers.max(initial=0) + 1, np.int64)
+        row_of[numbers] = np.arange(len(numbers))
+
+        def joined(batch: Batch) -> Batch:
+            own = {name: partial(batch.column, name) for name in (number, *batch.columns)}
+            return Batch(batch.size, own | _taken(arrays, row_of[np.asarray(own[number]())]))
+
+        return self._each(joined)
+
+    def ranges(self, name: str, cuts: Sequence[int]) -> list[Relation]:
+        """Sort the rows once, where a filter would pass over them all for each range."""
+        rows = _on_arrow(self.sort(name))._arrays()
+        firsts = np.searchsorted(np.asarray(rows[name]), cuts).tolist()
+        return [self._holding({k: x[a:b] for k, x in rows.items()}) for a, b in pairwise(firsts)]
 
     def stack(self, *projections: Mapping[str, Expression]) -> Relation:
         first, *rest = map(self._project, projections)
@@ -165,12 +186,11 @@ class ArrowRelation(Relation):
 
         return self._each(items)
 
-    def with_row_number(self, name: str, keys: Sequence[str], order: str) -> Relation:
+    def with_row_number(self, name: str, keys: Sequence[str], *order: str) -> Relation:
         arrays = self._arrays()
-        groups, _ = grouping.number_groups([arrays[key] for key in keys])
-        return self._holding(
-            {**arrays, name: pa.array(grouping.row_numbers(groups, arrays[order]))}
-        )
+        within, by = ([arrays[x] for x in names] for names in (keys, order))
+        groups = grouping.number_groups(within)[0] if keys else np.zeros(len(by[0]), np.int32)
+        return self._holding({**arrays, name: pa.array(grouping.row_numbers(groups, by))})
 
     def sort(self, *names: str, descending: str | None = None) -> Relation:
         arrays, keys = self._arrays(), {}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from choicerank_spark.relations.aggregates import Aggregate
-from choicerank_spark.relations.expression import Expression, lit
+from choicerank_spark.relations.expression import Expression, col, lit
 from choicerank_spark.relations.relation import JoinType, Relation, Row
 from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.spark.arrow import release_arrow, to_arrow
@@ -39,6 +39,9 @@ class SparkRelation(Relation):
                 yield table
             del table
             release_arrow()
+
+    def with_names(self, names: Sequence[str]) -> Relation:
+        return SparkRelation(self.frame.toDF(*names))
 
     def repartition(self, *names: str) -> Relation:
         return SparkRelation(self.frame.repartition(*names))
@@ -77,8 +80,9 @@ class SparkRelation(Relation):
             rows.select("position", "step.*").toDF("position", "item", "following")
         )
 
-    def with_row_number(self, name: str, keys: Sequence[str], order: str) -> Relation:
-        window = f"PARTITION BY {', '.join(f'`{key}`' for key in keys)} ORDER BY `{order}`"
+    def with_row_number(self, name: str, keys: Sequence[str], *order: str) -> Relation:
+        within, by = (", ".join(col(x).sql for x in names) for names in (keys, order))
+        window = f"PARTITION BY {within} ORDER BY {by}" if keys else f"ORDER BY {by}"
         return SparkRelation(
             self.frame.selectExpr("*", f"row_number() OVER ({window}) AS `{name}`")
         )

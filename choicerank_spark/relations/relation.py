@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, Literal
 
 import pyarrow as pa
@@ -50,6 +51,10 @@ class Relation(ABC):
         """Rename columns, from the keywords to their values."""
         return self._project({new_names.get(name, name): col(name) for name in self.columns})
 
+    def with_names(self, names: Sequence[str]) -> Relation:
+        """Give the columns these names, in order. Unlike roles they may be any text."""
+        return self._project(dict(zip(names, map(col, self.columns), strict=True)))
+
     def distinct(self, *names: str) -> Relation:
         """Return the distinct values of these columns."""
         return self.group_by(*names, rows=aggregates.count()).select(*names)
@@ -69,6 +74,17 @@ class Relation(ABC):
     def repartition(self, *names: str) -> Relation:
         """Have Spark shuffle by these columns now, so that later steps by them need not."""
         return self
+
+    def ranges(self, name: str, cuts: Sequence[int]) -> list[Relation]:
+        """Return the rows in which a whole number lies from each cut up to the next."""
+        return [self.where(col(name).between(a, b - 1)) for a, b in pairwise(cuts)]
+
+    def join_by_number(self, other: Relation, number: str) -> Relation:
+        """Add the columns of a table that has one row for each `number` of this one.
+
+        The numbers must start near 0 and have few gaps. On Arrow only `other` is held in memory.
+        """
+        return self.join(other, [number], "inner")
 
     @abstractmethod
     def where(self, test: Expression) -> Relation:
@@ -100,8 +116,8 @@ class Relation(ABC):
         """
 
     @abstractmethod
-    def with_row_number(self, name: str, keys: Sequence[str], order: str) -> Relation:
-        """Number the rows that have the same keys from 1, in the order of a column."""
+    def with_row_number(self, name: str, keys: Sequence[str], *order: str) -> Relation:
+        """Number the rows that have the same keys from 1, in the order of some columns."""
 
     @abstractmethod
     def sort(self, *names: str, descending: str | None = None) -> Relation:
@@ -138,7 +154,8 @@ def union(tables: Sequence[Relation]) -> Relation:
             kinds.setdefault(name, set()).add(kind)
 
     def column(table: Relation, name: str) -> Expression:
-        return (col(name) if name in table.types else lit(None)).cast(common_type(kinds[name]))
+        own, kind = col(name) if name in table.types else lit(None), common_type(kinds[name])
+        return own if table.types.get(name) == kind else own.cast(kind)
 
     first, *rest = (x.select(**{name: column(x, name) for name in kinds}) for x in tables)
     return first._append(rest)

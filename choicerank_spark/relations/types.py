@@ -54,7 +54,9 @@ def type_name(kind: pa.DataType) -> str:
     kind = as_spark_reads(kind)
     if pa.types.is_decimal(kind):
         return f"decimal({kind.precision},{kind.scale})"
-    return "timestamp" if pa.types.is_timestamp(kind) else _NAMES.get(kind, str(kind))
+    if pa.types.is_timestamp(kind):
+        return "timestamp" if kind.tz else "timestamp_ntz"
+    return _NAMES.get(kind, str(kind))
 
 
 def is_text(name: str) -> bool:

@@ -15,7 +15,7 @@ from choicerank_spark.inputs.graph import sample
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.graph.reading import read_graph
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.options.addresses import REPORT
+from choicerank_spark.options.addresses import EDGES_BY, REPORT
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.groups import EngineOptions
@@ -149,7 +149,7 @@ class Run:
         report: DeferredText | None = None,
         when_whole: Callable[[], None] = lambda: None,
     ) -> Result | WrittenResult:
-        """Publish `vertices`, `edges` and perhaps a report, and return them as a result."""
+        """Publish the tables and perhaps a report, and return them as a result."""
         if self.output is None:
             frames = {name: self.workspace.frame(x, keep=True) for name, x in tables.items()}
         self.publish({**tables, **({REPORT: report} if report else {})}, summary, when_whole)
@@ -157,7 +157,9 @@ class Run:
             if self.session is None:
                 return WrittenResult(summary, self.output)
             frames = {name: self.output.sink.read(name) for name in tables}
-        result = Result(frames["vertices"], frames["edges"], summary, self.workspace)
+        result = Result(
+            frames["vertices"], frames["edges"], summary, self.workspace, frames.get(EDGES_BY)
+        )
         return result._stored_in(self.output)
 
     def require_folder(self, why: str) -> None:

@@ -41,9 +41,13 @@ class FitTables:
         """Return `vertices` and `edges`, in the form that is written fastest."""
         given = self.on_driver if self.run.output is not None or self.run.is_on_arrow else {}
         return {
-            "vertices": given.get("vertices") or self._vertices(self.fitted.tables["nodes"]),
+            "vertices": given.get("vertices") or self.vertices(),
             "edges": given.get("edges") or self.edges(),
         }
+
+    def vertices(self) -> Relation:
+        """Return the vertices on the run's backend."""
+        return self._vertices(self.fitted.tables["nodes"])
 
     def edges(self) -> Relation:
         """Return the edges on the run's backend."""

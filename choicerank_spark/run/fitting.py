@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
 
 from choicerank_spark.core.edge_flows import export_flows
 from choicerank_spark.core.engine import DriverEngine
@@ -23,6 +25,8 @@ from choicerank_spark.run.saved_work import FitRequest, SavedWork
 from choicerank_spark.spark import jvm_crash
 from choicerank_spark.summary import Summary
 
+T = TypeVar("T")
+
 
 def fit_graph(run: Run, graph: Graph, request: FitRequest) -> FitTables:
     """Estimate the strengths, from whatever an earlier run saved, and return the output tables."""
@@ -37,14 +41,24 @@ def fit_graph(run: Run, graph: Graph, request: FitRequest) -> FitTables:
     name, reason = run.choose_engine(request.engine, graph, settings.interval)
     log.info("Engine: %s (%s).", name, reason)
     chosen: Summary = {"engine": name, "engine_reason": reason}
+
+    def attempt(durable: bool) -> FitTables:
+        # The first attempt may have replaced what was saved.
+        work = SavedWork(run, graph, request) if durable else saved
+        return _solve(run, graph, request, work, chosen, durable)
+
+    return surviving_a_lost_executor(run, attempt)
+
+
+def surviving_a_lost_executor(run: Run, attempt: Callable[[bool], T]) -> T:
+    """Make an attempt, and if an executor is lost with its node table, a second that is durable."""
     try:
-        return _solve(run, graph, request, saved, chosen, durable=False)
+        return attempt(False)
     except Exception as error:
         if not jvm_crash.lost_a_checkpoint(error):
             raise
     run.notes.warn("An executor was lost with part of the node table; went on with it in files.")
-    # The first attempt may have replaced what was saved.
-    return _solve(run, graph, request, SavedWork(run, graph, request), chosen, durable=True)
+    return attempt(True)
 
 
 def _solve(

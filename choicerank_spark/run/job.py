@@ -43,6 +43,7 @@ class Job(Generic[T]):
     text: TextOptions
     engine: str
     may_use_arrow: bool = True
+    writes_edges_by: bool = False
 
     @classmethod
     def of(
@@ -65,7 +66,9 @@ class Job(Generic[T]):
         with jvm_crash.explaining_crash(), contextlib.ExitStack() as cleanup:
             if spark is not None:
                 require_supported(spark.version)
-            target = None if self.output is None else Output(spark, self.output)
+            target = (
+                None if self.output is None else Output(spark, self.output, self.writes_edges_by)
+            )
             if target is not None:
                 target.refuse_inside(self.options.scratch, "--scratch")
                 inputs = [source for source in self.inputs if source is not None]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from choicerank_spark.core.notes import log
@@ -23,14 +24,25 @@ class Stages:
         self._described = self._context.getLocalProperty(_DESCRIPTION) if self._context else None
         self._spent: dict[str, float] = {}
         self._began = time.perf_counter()
+        self._is_held = False
         self.name: str | None = None
         self.share: float | None = None  # of the stage that is done, where the driver does it
 
     def begin(self, name: str) -> None:
         """End the stage before, and begin this one."""
-        if name != self.name:
+        if name != self.name and not self._is_held:
             self._switch(name, f"choicerank: {name}")
             log.info("%s.", name.capitalize(), extra={"stages": self})
+
+    @contextlib.contextmanager
+    def holding(self, name: str) -> Iterator[None]:
+        """Begin a stage that lasts for a block, whatever stages the steps within it would begin."""
+        self.begin(name)
+        self._is_held = True
+        try:
+            yield
+        finally:
+            self._is_held = False
 
     def describe_jobs(self, detail: str) -> None:
         """Add a detail to the stage's name in Spark's UI."""

@@ -97,6 +97,11 @@ def read_parquet(
     return reader.parquet(*(path.pattern for path in paths))
 
 
+def has_nanoseconds(kind: pa.DataType) -> bool:
+    """Tell whether a column is of times in nanoseconds, which `read_parquet` gives as numbers."""
+    return bool(pa.types.is_timestamp(kind) and kind.unit == "ns")
+
+
 def count_rows(spark: SparkSession | None, folder: StoragePath) -> int:
     """Count a folder's rows; 0 unless both this process and Spark see its files."""
     if not (folder.is_folder() and (files := list(folder.data_files()))):
@@ -116,10 +121,10 @@ def _columns(stored: pa.Schema) -> StructType | None:
     # Spark refuses a whole file for one of these, unless it is told the other columns.
     is_refused = any("[ns" in str(x) or pa.types.is_time(x) for x in stored.types)
     known = [
-        (x.name, _narrow(as_spark_reads(x.type)))
+        (x.name, pa.int64() if has_nanoseconds(x.type) else _narrow(as_spark_reads(x.type)))
         for x in stored
         if (arrow_type(type_name(x.type)) and x.type != pa.null())
-        or (is_refused and pa.types.is_timestamp(x.type) and x.type.unit != "ns")
+        or (is_refused and pa.types.is_timestamp(x.type))
     ]
     is_plain = len({name.casefold() for name, _ in known}) == len(stored)
     return from_arrow_schema(pa.schema(known)) if is_plain or is_refused else None

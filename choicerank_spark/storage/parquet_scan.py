@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import date, datetime
 from functools import partial
 from typing import IO
 from urllib.parse import unquote
@@ -155,13 +156,27 @@ def _partition_columns(folders: list[list[str]]) -> dict[str, pa.Array] | None:
     columns = {}
     for at, key in enumerate(keys):
         texts = [unquote(steps[at].partition("=")[2]) for steps in folders]
-        values = pa.array([None if x == NULL_PARTITION else x for x in texts], TEXT)
-        if all(re.fullmatch(rf"-?[0-9]{{1,18}}|{NULL_PARTITION}", x) for x in texts):
-            values = values.cast(pa.int64())
-            with contextlib.suppress(pa.ArrowException):
-                values = values.cast(pa.int32())
-        columns[unquote(key)] = values
+        columns[unquote(key)] = _typed([None if x == NULL_PARTITION else x for x in texts])
     return columns
+
+
+def _typed(texts: list[str | None]) -> pa.Array:
+    """Return the values of partition folders as integers, dates or instants, if they all are."""
+
+    def all_match(pattern: str) -> bool:
+        return all(x is None or re.fullmatch(pattern, x) for x in texts)
+
+    values = pa.array(texts, TEXT)
+    with contextlib.suppress(ValueError):  # a number past 32 bits, or a day that does not exist
+        if all_match(r"-?[0-9]{1,18}"):
+            values = values.cast(pa.int64())
+            return values.cast(pa.int32())
+        if all_match(r"\d{4}-\d\d-\d\d"):
+            return pa.array([x and date.fromisoformat(x) for x in texts], pa.date32())
+        if all_match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"):  # in this machine's time zone
+            seconds = [x and int(datetime.fromisoformat(x).timestamp()) for x in texts]
+            return pa.array(seconds, pa.timestamp("s", "UTC")).cast(pa.timestamp("us", "UTC"))
+    return values
 
 
 @contextlib.contextmanager

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import pyarrow as pa
 
@@ -14,17 +15,24 @@ from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Path, Source
 from choicerank_spark.relations import libraries
+from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.session_kinds import is_classic
 from choicerank_spark.storage import lakes
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.storage.catalog import Table
-from choicerank_spark.storage.parquet import read_parquet
-from choicerank_spark.storage.parquet_scan import stored_schema
-from choicerank_spark.storage.paths import locate
+from choicerank_spark.storage.parquet import has_nanoseconds, read_parquet
+from choicerank_spark.storage.parquet_scan import ParquetScan, stored_schema
+from choicerank_spark.storage.paths import StoragePath, locate
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
+
+_INSTANT_OF_NANOSECONDS = "timestamp_micros({} div 1000)"
+_WALL_CLOCK_OF_NANOSECONDS = (
+    "TIMESTAMP_NTZ '1970-01-01 00:00:00' + INTERVAL '0.000001' SECOND * ({} div 1000)"
+)
 
 
 @dataclass(frozen=True)
@@ -70,9 +78,16 @@ def open_table(backend: Backend, source: Source, name: str) -> TypedTable:
         table = Table.named(backend.workspace.session, source)
         if not table.exists():
             raise InputError(f"{name}: the catalog has no {table}. Check the name.")
-        return _of_frame(backend, table.read())
+        return _of_frame(backend.relation, table.read())
     if is_frame(source):
-        return _of_frame(backend, source)
+        return _of_frame(backend.relation, source)
+    return in_memory(source, name, backend.relation)
+
+
+def in_memory(
+    source: Any, name: str, relation: Callable[[pa.Table], Relation] = ArrowRelation.of
+) -> TypedTable:
+    """Open a table of pandas, Polars or Arrow."""
     if (names := libraries.column_names(source)) is None:
         raise InputError(
             f"{name} must be a DataFrame, a path or table:<name>; got {type(source).__name__}. "
@@ -89,7 +104,7 @@ def open_table(backend: Backend, source: Source, name: str) -> TypedTable:
             ) from None
 
     def select(positions: Mapping[str, int]) -> Relation:
-        return backend.relation(pa.table({role: column(at) for role, at in positions.items()}))
+        return relation(pa.table({role: column(at) for role, at in positions.items()}))
 
     return TypedTable(names, select)
 
@@ -105,10 +120,21 @@ def open_files(
     for root, paths in found.delta.items():
         if spark is None:
             raise NeedsSpark(f"{root} is a Delta table")
-        tables.append(_of_frame(backend, lakes.read_delta(spark, root, paths, name)))
+        tables.append(_of_frame(backend.relation, lakes.read_delta(spark, root, paths, name)))
     if found.files and lakes.is_parquet(found.files[0]):
         tables.append(_of_parquet(backend, found, origin))
     return tables
+
+
+def of_frame(frame: DataFrame) -> TypedTable:
+    """Open a DataFrame for queries that run on Spark."""
+    return _of_frame(SparkRelation, frame)
+
+
+def open_local_parquet(folder: StoragePath) -> TypedTable:
+    """Open Parquet on this machine for queries that run in this process."""
+    scan = ParquetScan([folder], math.inf)
+    return TypedTable(scan.names, scan.rows)
 
 
 def _of_parquet(backend: Backend, found: lakes.FoundFiles, origin: str | None) -> TypedTable:
@@ -116,16 +142,30 @@ def _of_parquet(backend: Backend, found: lakes.FoundFiles, origin: str | None) -
         return TypedTable(scan.names, partial(scan.rows, origin=origin))
     stored = stored_schema(found.files[0])
     frame = read_parquet(backend.workspace.spark, *found.plain, stored=stored)
+    conversions = {
+        x.name: _INSTANT_OF_NANOSECONDS if x.type.tz else _WALL_CLOCK_OF_NANOSECONDS
+        for x in stored
+        if has_nanoseconds(x.type)
+    }
     if origin is None:
-        return _of_frame(backend, frame)
-    names, with_file = frame.columns, _of_frame(backend, frame.select("*", "_metadata.file_path"))
+        return _of_frame(backend.relation, frame, conversions)
+    names = frame.columns
+    with_file = _of_frame(backend.relation, frame.select("*", "_metadata.file_path"), conversions)
     return TypedTable(names, lambda positions: with_file.select({**positions, origin: len(names)}))
 
 
-def _of_frame(backend: Backend, frame: DataFrame) -> TypedTable:
+def _of_frame(
+    relation: Callable[[DataFrame], Relation],
+    frame: DataFrame,
+    conversions: Mapping[str, str] | None = None,
+) -> TypedTable:
+    """Wrap a DataFrame. `conversions` has SQL for some columns, with `{}` for the column."""
+
     def select(positions: Mapping[str, int]) -> Relation:
-        numbered = frame.toDF(*(f"c{k}" for k in range(len(frame.columns))))
-        chosen = (f"c{at} AS `{role}`" for role, at in positions.items())
-        return backend.relation(numbered.selectExpr(*chosen))
+        names = frame.columns
+        values = [(conversions or {}).get(x, "{}").format(f"c{k}") for k, x in enumerate(names)]
+        numbered = frame.toDF(*(f"c{k}" for k in range(len(names))))
+        chosen = (f"{values[at]} AS `{role}`" for role, at in positions.items())
+        return relation(numbered.selectExpr(*chosen))
 
     return TypedTable(frame.columns, select)

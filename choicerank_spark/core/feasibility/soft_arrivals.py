@@ -22,8 +22,7 @@ from choicerank_spark.options.settings import SOFT_TRUST, Settings
 
 
 def soften_everywhere(engine: Engine, settings: Settings) -> None:
-    """Trust all arrivals to the degree that was asked for. The engine must have its groups."""
-    _balance_by_group(engine, settings.balance)
+    """Trust all arrivals to the degree that was asked for, after `balance_by_group`."""
     engine.assign(lambda v: {"softness": _softness(settings.initial_trust)})
 
 
@@ -39,7 +38,7 @@ def soften_overloaded(
         max(overloads, key=lambda found: found.severity).mark(engine)
         _restrict_to_overloaded_groups(engine)
         _report_overload(engine, notes)
-        _balance_by_group(engine, settings.balance)
+        balance_by_group(engine, settings.balance)
     # The set with the largest excess takes in most groups at once.
     max(overloads, key=lambda found: found.load - found.capacity).mark(engine)
     # Later sets were found with the groups apart, so only rounding can fail to confirm one.
@@ -70,7 +69,7 @@ def _softness(trust: float) -> float:
     return (1 - trust) / trust
 
 
-def _balance_by_group(engine: Engine, balance: bool) -> None:
+def balance_by_group(engine: Engine, balance: bool) -> None:
     """Save the traffic as it is and, if asked, scale each group's departures to its arrivals."""
     engine.assign(lambda v: {"placed": v.departures, "full_posterior_count": v.posterior_count})
     if not balance:

@@ -76,16 +76,17 @@ class Solver:
         progress: Progress,
         on_round: RoundCallback,
         notes: Notes,
+        rounds_before_newton: int = ROUNDS_BEFORE_NEWTON,
     ) -> None:
         self.engine, self.settings, self.progress = engine, settings, progress
         self.trust = settings.initial_trust  # the least trust that any node's arrivals get
         # Whether each group's departures have been scaled to that group's own arrivals.
-        self.is_balanced_by_group = self.trust < 1
+        self.is_balanced_by_group = False
         self._on_round, self._notes = on_round, notes
         self._has_groups = False
         self._overloads: list[Overload] = []
         self._newton: NewtonDirection | None = None
-        self._uses_newton = False
+        self._uses_newton, self._rounds_before_newton = False, rounds_before_newton
         assign_curvature_floor(engine, settings.has_prior)
         engine.assign(lambda v: {"softness": 0.0})
         if settings.remedy == "soften":
@@ -94,7 +95,7 @@ class Solver:
                 progress.decay_trials.clear()
             progress.overload, progress.exit_strength = None, settings.initial_exit_strength
         if self.trust < 1:
-            self.ensure_groups()
+            self.balance_by_group()
             soft_arrivals.soften_everywhere(engine, settings)
 
     @property
@@ -119,6 +120,13 @@ class Solver:
         if not self._has_groups:
             self.engine.find_groups()
             self._has_groups = True
+
+    def balance_by_group(self) -> None:
+        """Fit each group on its own traffic from now on, unless that is so already."""
+        if not self.is_balanced_by_group:
+            self.ensure_groups()
+            soft_arrivals.balance_by_group(self.engine, self.settings.balance)
+            self.is_balanced_by_group = True
 
     def _optimise(self, tol: float) -> None:
         engine, settings, progress = self.engine, self.settings, self.progress
@@ -166,7 +174,7 @@ class Solver:
         is_slow = len(error_bounds) >= 5 and error_bounds[-1] > error_bounds[-5] / 100
         if is_slow and not self._uses_newton and isinstance(engine, DriverEngine):
             edges = int(engine.node_totals(lambda v: {"edges": v.out_degree})["edges"])
-            if rounds >= ROUNDS_BEFORE_NEWTON + edges / EDGES_PER_EXTRA_ROUND:
+            if rounds >= self._rounds_before_newton + edges / EDGES_PER_EXTRA_ROUND:
                 self._newton = self._newton or NewtonDirection(engine, edges)
                 self._uses_newton = self._newton.is_affordable(rounds)
         return self._newton if self._uses_newton else None

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from urllib.parse import unquote
 
 import numpy as np
@@ -61,29 +62,21 @@ _SET_ASIDE = (
 
 def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]:
     """Assign `arrivals`, `departures` and `posterior_count`, and return the traffic's totals."""
-    scale, keep = settings.traffic_scale, not settings.set_aside
-    subtracted = (
-        page_views.assign_directions(engine, settings, notes) if engine.has("traffic") else []
-    )
+    scale, counted_sides = settings.traffic_scale, page_views.counted_sides(engine)
+    if engine.has("traffic"):
+        page_views.assign_directions(engine, settings, notes)
     if scale != 1:
         engine.assign(lambda v: {name: v[name] * scale for name in ("traffic_in", "traffic_out")})
         notes.adjusted("traffic_scaled", f"Multiplied all traffic by {scale:g}.", factor=scale)
     if settings.missing_traffic == "estimate":
         missing_nodes.estimate_traffic(engine, notes)
-    engine.assign(
-        lambda v: {
-            "arrivals": v.traffic_in if keep else np.where(v.in_degree > 0, v.traffic_in, 0.0),
-            # The model has no term for departures from a dead end, set aside or not.
-            "departures": np.where(v.out_degree > 0, v.traffic_out, 0.0),
-        }
-    )
+    engine.assign(partial(carried_traffic, settings.set_aside))
     sums = engine.node_totals(_terms)
     _refuse_unusable(engine, sums)
     _report(engine, sums, settings, notes)
-    # The side that is known exactly sets the total.
-    total = sums["departures" if subtracted == ["exits"] else "arrivals"]
+    total = float(common_total(sums.__getitem__, counted_sides, settings))
     if settings.entry_share:
-        total = page_views.total_transitions(sums, settings.entry_share, notes)
+        page_views.report_entry_share(sums, settings.entry_share, notes)
     if settings.balance or settings.entry_share:
         for side in ("arrivals", "departures"):
             _scale(engine, side, total, sums, Notes(quiet=True) if settings.entry_share else notes)
@@ -92,11 +85,33 @@ def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]
     return sums
 
 
+def carried_traffic(set_aside: bool, v: NodeColumns) -> dict[str, Values]:
+    """Return the `arrivals` and `departures` that a node's edges can carry."""
+    return {
+        "arrivals": np.where(v.in_degree > 0, v.traffic_in, 0.0) if set_aside else v.traffic_in,
+        # The model has no term for departures from a dead end, set aside or not.
+        "departures": np.where(v.out_degree > 0, v.traffic_out, 0.0),
+    }
+
+
+def common_total(
+    sums: Callable[[str], Values], counted_sides: Collection[str], settings: Settings
+) -> Values:
+    """Return the total that both sides are scaled to, from theirs and that of the `given` views."""
+    if settings.entry_share:
+        return np.minimum(sums("given") * (1 - settings.entry_share), sums("arrivals"))
+    # The side that is known exactly sets the total.
+    return sums("departures" if list(counted_sides) == ["departures"] else "arrivals")
+
+
+def leaving_the_graph(v: NodeColumns) -> Values:
+    """Return the share of a node's departures that the fit sends off the graph."""
+    return model.safe_divide(v.exit, v.exit + v.normaliser)
+
+
 def report_unplaced(engine: Engine, exit_strength: float, notes: Notes) -> None:
     """Assign `unplaced`: departures from dead ends, and those that the fit sends off the graph."""
-    engine.assign(
-        lambda v: {"unplaced": v.departures * model.safe_divide(v.exit, v.exit + v.normaliser)}
-    )
+    engine.assign(lambda v: {"unplaced": v.departures * leaving_the_graph(v)})
     if exit_strength:
         sums = engine.node_totals(lambda v: {"left": v.unplaced, "all": v.departures})
         most = engine.top_nodes(lambda v: v.unplaced, MAX_EXAMPLES)

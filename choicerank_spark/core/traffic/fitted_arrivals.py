@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 
+from choicerank_spark.core.columns import Floats, Values
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.inflow import assign_inflow
 from choicerank_spark.core.notes import Notes
@@ -12,20 +15,28 @@ from choicerank_spark.errors import MAX_EXAMPLES, amount
 MAX_MISSED_SHARE = 0.1
 
 
+def terms(given: Floats, fitted: Floats) -> dict[str, Floats]:
+    """Return a node's terms of the totals that tell how many arrivals are missed."""
+    short, over = np.maximum(given - fitted, 0.0), np.maximum(fitted - given, 0.0)
+    return {"short": short, "over": over, "given": given, "fitted": fitted}
+
+
+def missed_and_total(sums: Callable[[str], Values]) -> tuple[Values, Values]:
+    """Return the arrivals that are missed and all arrivals, from the totals of `terms`."""
+    # The two of each pair are equal once the departures total the arrivals.
+    return np.maximum(sums("short"), sums("over")), np.maximum(sums("given"), sums("fitted"))
+
+
+def missed_share(sums: Mapping[str, float]) -> float:
+    """Return the share of the arrivals that is missed, from the totals of `terms`."""
+    missed, total = missed_and_total(sums.__getitem__)
+    return float(missed / total) if total else 0.0
+
+
 def measure_arrivals(engine: Engine, notes: Notes) -> float:
     """Assign `fitted_arrivals` and `normaliser`, and return the share of arrivals missed."""
     assign_inflow(engine, "fitted_arrivals", lambda v: v.placed)
-    sums = engine.node_totals(
-        lambda v: {
-            "short": np.maximum(v.arrivals - v.fitted_arrivals, 0.0),
-            "over": np.maximum(v.fitted_arrivals - v.arrivals, 0.0),
-            "given": v.arrivals,
-            "fitted": v.fitted_arrivals,
-        }
-    )
-    # The two are equal once the departures total the arrivals.
-    total = max(sums["given"], sums["fitted"])
-    missed = max(sums["short"], sums["over"]) / total if total else 0.0
+    missed = missed_share(engine.node_totals(lambda v: terms(v.arrivals, v.fitted_arrivals)))
     if missed > MAX_MISSED_SHARE:
         too_few = engine.top_nodes(lambda v: v.arrivals - v.fitted_arrivals, MAX_EXAMPLES - 2)
         too_many = engine.top_nodes(lambda v: v.fitted_arrivals - v.arrivals, MAX_EXAMPLES - 2)

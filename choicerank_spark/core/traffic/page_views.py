@@ -5,8 +5,12 @@ arrivals = views − entries          departures = views − exits
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from functools import partial
+
 import numpy as np
 
+from choicerank_spark.core.columns import Floats, NodeColumns
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic.node_adjustment import NodeAdjustment
@@ -52,8 +56,8 @@ def counted_sides(engine: Engine) -> list[str]:
     return [side for side, name in sides if engine.has(name) or not engine.has("traffic")]
 
 
-def assign_directions(engine: Engine, settings: Settings, notes: Notes) -> list[str]:
-    """Assign `traffic_in` and `traffic_out`, and return which of entries and exits are given."""
+def assign_directions(engine: Engine, settings: Settings, notes: Notes) -> None:
+    """Assign `traffic_in` and `traffic_out`, and report what they leave out or stand in for."""
     given = [name for name in _DIRECTIONS if engine.has(name)]
     if given:
         sums = engine.node_totals(
@@ -67,18 +71,20 @@ def assign_directions(engine: Engine, settings: Settings, notes: Notes) -> list[
             "bounds if people also enter and leave: give --entries-column and --exits-column, or "
             "--entry-share (0 if nobody does)."
         )
-    engine.assign(
-        lambda v: {
-            direction: np.maximum(v.traffic - v[name], 0.0) if name in given else v.traffic
-            for name, direction in _DIRECTIONS.items()
-        }
-    )
+    engine.assign(partial(directions, given))
     engine.drop("traffic", *_DIRECTIONS)
-    return given
 
 
-def total_transitions(sums: dict[str, float], entry_share: float, notes: Notes) -> float:
-    """Return how many transitions the views imply, given the totals of `adjustments.adjust`."""
+def directions(given: Collection[str], v: NodeColumns) -> dict[str, Floats]:
+    """Return `traffic_in` and `traffic_out`: the views, less whichever of their ends are given."""
+    return {
+        direction: np.maximum(v.traffic - v[name], 0.0) if name in given else v.traffic
+        for name, direction in _DIRECTIONS.items()
+    }
+
+
+def report_entry_share(sums: dict[str, float], entry_share: float, notes: Notes) -> None:
+    """Report how many transitions the views imply, given the totals of `adjustments.adjust`."""
     views, reachable = sums["given"], sums["arrivals"]
     total = views * (1 - entry_share)
     notes.adjusted(
@@ -99,4 +105,3 @@ def total_transitions(sums: dict[str, float], entry_share: float, notes: Notes) 
             "share of the transitions is counted on the edges. If they lie outside the graph, or "
             "are totals, remove their rows."
         )
-    return min(total, reachable)

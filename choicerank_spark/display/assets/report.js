@@ -158,6 +158,69 @@
     byId("sources").replaceChildren(sideTable("From", sources));
     byId("targets").replaceChildren(sideTable("To", targets));
     diagram.draw();
+    if (data.parts) showParts();
+  }
+
+  // The same node across the parts of --by
+
+  const MOST_BARS = 12, SERIES_COLORS = ["#0072b2", "#c75b00", "#009e73", "#cc79a7", "#e69f00"];
+  for (const [edge, ...flat] of data.parts?.series ?? []) {
+    edges[edge].byPart = new Map(flat.flatMap((x, k) => (k % 2 ? [] : [[x, flat[k + 1]]])));
+  }
+  const withSeries = new Set([...nodes.keys()].slice(0, data.parts?.nodes ?? 0));
+  const seriesEdges = (side) => (withSeries.has(chosen.id) ? side.edges : [])
+    .filter((edge) => edge.byPart?.size).slice(0, data.parts.each);
+
+  // Times are lines from left to right. Other parts are bars, for those with the most traffic.
+  function partOptions(side, title, drawn) {
+    const { labels, times } = data.parts, some = seriesEdges(side);
+    const total = (point) => some.reduce((all, edge) => all + (edge.byPart.get(point) ?? 0), 0);
+    let points = Object.keys(labels).map(Number);
+    if (!times) points = points.filter(total).sort((a, b) => total(b) - total(a)).slice(0, MOST_BARS);
+    const label = (position) => labels[points[position]], width = drawn.getWidth();
+    const parts = {
+      type: "category", data: points.map((_, position) => position), inverse: !times, boundaryGap: !times,
+      axisLabel: { formatter: label, hideOverlap: true, width: times ? 150 : width / 4, overflow: "truncate" },
+    };
+    const counts = { type: "value", splitNumber: 3, axisLabel: { formatter: figure } };
+    const name = (position) => names[some[position][side.end]];
+    return {
+      color: SERIES_COLORS, title: { text: title, left: 0, top: 0, padding: 0, textStyle: { fontSize: 14 } },
+      legend: {
+        type: "scroll", left: 0, top: 22, formatter: name, textStyle: { width: LABEL_WIDTH, overflow: "truncate" },
+      },
+      grid: { left: 5, right: 15, top: 60, bottom: 5 },
+      xAxis: times ? parts : counts, yAxis: times ? counts : parts,
+      tooltip: {
+        trigger: "axis", confine: true, extraCssText: "max-width:18rem;white-space:normal",
+        formatter: (items) => element(
+          "div", {}, element("b", {}, label(items[0].dataIndex)),
+          ...items.map((item) => element("div", {}, `${name(item.seriesIndex)}: ${figure(item.value)}`))),
+      },
+      series: some.map((edge, position) => ({
+        name: String(position), data: points.map((point) => edge.byPart.get(point) ?? 0),
+        ...(times ? { type: "line", showSymbol: points.length <= 31, lineStyle: { width: 1.5 } }
+          : { type: "bar", stack: "all", barMaxWidth: 28 }),
+      })),
+    };
+  }
+
+  const partCharts = (data.parts ? [["parts-in", "sources", "From"], ["parts-out", "targets", "To"]] : [])
+    .map(([id, side, title]) => (
+      { id, side, draw: chart(id, (drawn) => partOptions(chosen[side], title, drawn)).draw }));
+
+  function showParts() {
+    const { each, times, unit } = data.parts;
+    byId("parts-about").textContent = withSeries.has(chosen.id)
+      ? `The expected counts on up to ${each} of the busiest edges into ${names[chosen.id]}, and out of it`
+        + (times ? "." : `, in up to ${MOST_BARS} parts where they are highest.`)
+        + (unit ? ` Each point is the sum of ${unit === "day" ? "a day" : unit}.` : "")
+      : `To stay small, this file has the parts of the busiest ${plural(withSeries.size, "node")} only. `
+        + "The table edges_by has them all.";
+    for (const { id, side, draw } of partCharts) {
+      byId(id).hidden = !seriesEdges(chosen[side]).length;
+      draw();
+    }
   }
 
   // The map

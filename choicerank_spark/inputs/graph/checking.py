@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from choicerank_spark.core.columns import ENDS, default_columns
@@ -13,7 +14,7 @@ from choicerank_spark.inputs.graph import coordinates
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS, NAMED_ONLY, PRIORS, TRAFFIC
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import AS_WRITTEN
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, key_roles
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import all_of, any_of, col, lit, when
@@ -24,6 +25,20 @@ from choicerank_spark.summary import Sample
 
 WITH_DISTANCES = "+distances"  # ends the digest of a graph whose costs are distances
 _DIGITS = {"int": 9, "bigint": 18}  # how many digits each type can always hold
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The parts of `--by`, which are numbered from 0 in the order of their keys."""
+
+    names: Sequence[str]  # the user's names for the key columns
+    keys: Relation  # part, key0 and so on; with `edges`, also the part's `edge_set`
+    count: int
+    traffic: Relation  # part, id, and the traffic as the whole's vertices have it
+    digest: str
+    # Only if edges exist in some parts: edge_set, src, dst, `weight` as a multiple of the whole's,
+    # and perhaps `cost` less the whole's. Parts that agree in the edges' keys share an edge set.
+    edges: Relation | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +62,7 @@ class Graph:
     structure: bool = False  # whether engines add the features of `core/weights/structure`
     url_host: str | None = None  # set if the ids were respelled by `urls`
     integer_id_type: str | None = None  # a type of integers, if the ids are text that spells such
+    parts: Parts | None = None  # with `--by`; the vertices and the edges are then the whole's
 
     @property
     def id_type(self) -> str:
@@ -109,9 +125,7 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
     """Check the vertices. Return the columns that a fit uses, and aggregates of their ids."""
     if not settings.has_prior and set(PRIORS) & set(vertices.columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
-    traffic = [role for role in TRAFFIC if role in vertices.columns][:2]
-    if settings.missing_traffic and traffic:
-        vertices = _with_blanks_unlisted(vertices, traffic, notes)
+    traffic, vertices = _traffic_columns(vertices), with_blanks_unlisted(vertices, settings, notes)
     has_text = is_text(vertices.types["id"])
     length = col("id").octet_length() if has_text else lit(0)
     found = validation.verify_nodes(
@@ -127,7 +141,8 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
     )
     roles = _traffic_roles(vertices.columns, notes) if traffic else {}
     roles |= {name: name for name in (*NAMED_ONLY, "listed") if name in vertices.columns}
-    return vertices.select("id", **{role: col(own) for role, own in roles.items()}), found
+    used = {role: col(own) for role, own in roles.items()}
+    return vertices.select("id", *key_roles(vertices.columns), **used), found
 
 
 def with_start_strengths(graph: Graph, strengths: Relation, name: str) -> Graph:
@@ -155,18 +170,22 @@ def without_empty_zones(graph: Graph, notes: Notes) -> Graph:
     return dataclasses.replace(graph, edges=edges.select(*graph.edges.columns), edge_rows=rows)
 
 
-def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
-    """Merge rows of the same edge: weights add, and costs and features average by weight."""
-    edges = graph.edges
+def merged_edges(edges: Relation, *keys: str) -> Relation:
+    """Merge the `copies` of each edge: weights add, and costs and features average by weight."""
     weight = col("weight") if "weight" in edges.columns else lit(1.0)
     sums, means = {"weight": aggregates.total(weight), "copies": aggregates.count()}, {}
     for name in edges.columns:
         if name in ("sample_count", "held_out_count"):  # which each row has in full
             sums[name] = aggregates.greatest(name)
-        elif name not in (*ENDS, "weight"):
+        elif name not in (*ENDS, *keys, "weight"):
             sums[name] = aggregates.total(weight * col(name))
             means[name] = col(name) / col("weight")
-    merged = edges.group_by(*ENDS, **sums).with_columns(**means)
+    return edges.group_by(*keys, *ENDS, **sums).with_columns(**means)
+
+
+def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
+    """Return the graph with its `merged_edges`, and report them."""
+    merged = merged_edges(graph.edges)
     most = merged.where(col("copies") > 1).sort(*ENDS, descending="weight").take(MAX_EXAMPLES)
     if most[0]["weight"] == float("inf"):
         raise InputError("The weights of a repeated edge overflow when added. Scale them down.")
@@ -182,8 +201,10 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     )
 
 
-def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) -> Relation:
-    """Treat a node whose traffic is blank as one with no row. Other text stays an error."""
+def with_blanks_unlisted(vertices: Relation, settings: Settings, notes: Notes) -> Relation:
+    """With `--missing-traffic`, treat a node whose traffic is blank as one with no row."""
+    if not (settings.missing_traffic and (traffic := _traffic_columns(vertices))):
+        return vertices
     blanks = {
         role: (
             col(role) if AS_WRITTEN[role] in vertices.columns else col(role).without_nan()
@@ -195,7 +216,12 @@ def _with_blanks_unlisted(vertices: Relation, traffic: list[str], notes: Notes) 
     message = f"Took the blank traffic in {counted(count, 'row')} of the vertices as missing."
     notes.adjusted("blank_traffic", message, amount=count)
     filled = {role: when(is_blank, 0.0, col(role)) for role, is_blank in blanks.items()}
-    return vertices.with_columns(**filled, listed=when(all_of(blanks.values()), 0.0, 1.0))
+    listed = col("listed") if "listed" in vertices.columns else lit(1.0)
+    return vertices.with_columns(**filled, listed=when(all_of(blanks.values()), 0.0, listed))
+
+
+def _traffic_columns(vertices: Relation) -> list[str]:
+    return [role for role in TRAFFIC if role in vertices.columns][:2]
 
 
 def _traffic_roles(columns: list[str], notes: Notes) -> dict[str, str]:

@@ -11,6 +11,9 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.graph import (
     coordinates,
     features,
+    joined_tables,
+    node_tables,
+    parts,
     sample_rules,
     schemas,
     urls,
@@ -20,7 +23,7 @@ from choicerank_spark.inputs.graph.checking import Graph, checked_graph, without
 from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import Schema
+from choicerank_spark.inputs.sources.schema import Schema, key_fields
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.declare import parse_conditions, parse_names
@@ -37,14 +40,15 @@ def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]
         nodes, edges = both.vertices, None if call.all_pairs else both.edges
     given = {"vertices": nodes, "edges": edges}
     given |= {name: getattr(call, name, None) for name in vertices.TRAFFIC_TABLES}
-    tables = {name: cast("Source", x) for name, x in given.items() if x is not None}
+    tables = {name: x for name, x in given.items() if x is not None}
     refuse_conflicting_tables(tables, call)
     if not tables.keys() - {"edges"} or not ("edges" in tables or call.all_pairs):
         raise InputError(
             "Give both the vertices and the edges, or one GraphFrame. departures= and arrivals= "
             "can stand in for the vertices, and all_pairs=True for the edges."
         )
-    return tables
+    joined = joined_tables.by_name(getattr(call, "join_vertices", None))
+    return cast("dict[str, Source]", tables | joined)
 
 
 def refuse_conflicting_tables(tables: Collection[str], options: TableOptions) -> None:
@@ -60,6 +64,11 @@ def read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions
 
     Edges alone give vertices with no traffic, which `fit_in_memory` then fills in.
     """
+    with node_tables.offering_by(reader, sources, options.by):
+        return _read_graph(reader, sources, options)
+
+
+def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions) -> Graph:
     names, settings, tables = options.columns, options.settings, options.tables
     is_sampled = options.learning.sample is not None
     sample_rules.require_sample(settings, is_sampled, bool(_feature_names(options)))
@@ -71,7 +80,7 @@ def read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions
     edges, own_features = _read_edges(reader, sources, options, has_costs, is_map_only)
     needs_distances = has_costs and (edges is None or "cost" not in edges.columns)
     has_coordinates = needs_distances or is_map_only
-    nodes = read_nodes(reader, sources, options, has_coordinates, edges)
+    nodes = node_tables.read_nodes(reader, sources, options, has_coordinates, edges)
     reader.require_sheet()
 
     # Make the tables spell their ids alike.
@@ -84,44 +93,28 @@ def read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions
 
     # Make whichever of the two tables was not given.
     if nodes or edges is None:
-        table = combine_node_tables(reader, nodes, tables.url_ids or tables.sum_repeats)
+        table = node_tables.combine_node_tables(
+            reader, nodes, tables.url_ids or tables.sum_repeats, edges
+        )
     else:
         validation.verify(edges, "edges", ENDS, [])
         table = ids.ends_of(ids.with_one_type(edges, "edges"))
+    table, split = parts.split_traffic(table, options.by, settings, reader)
     if edges is None:
         validation.verify_nodes(table, "vertices")
         edges = vertices.all_pairs(table, has_costs or is_sampled, reader.notes)
+    elif split:
+        edges, split = parts.split_edges(edges, split, reader)
 
     # Check them.
     traffic = table.drop(*COORDINATES) if is_map_only else table
     graph = checked_graph(traffic, edges, settings, reader, own_features, needs_distances)
-    graph = replace(graph, url_host=host)
+    graph = replace(parts.with_parts(graph, split) if split else graph, url_host=host)
     if has_coordinates:
         graph = replace(graph, coordinates=coordinates.vertex_coordinates(table, graph.id_type))
     # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
     keeps_all_nodes = settings.has_prior or not settings.set_aside
     return graph if keeps_all_nodes else without_empty_zones(graph, reader.notes)
-
-
-def read_nodes(
-    reader: Reader,
-    sources: dict[str, Source],
-    options: GraphOptions,
-    has_coordinates: bool = False,
-    edges: Relation | None = None,
-) -> dict[str, Relation]:
-    """Read whichever of the vertices, the departures and the arrivals are given, by name."""
-    names, settings = options.columns, options.settings
-    wanted = [
-        vertices.traffic_table_schema(name, names, settings, has_coordinates)
-        for name in vertices.TRAFFIC_TABLES
-        if name in sources
-    ]
-    if "vertices" in sources:
-        wanted.append(schemas.vertex_schema(names, settings, has_coordinates))
-    where = parse_conditions(options.tables.vertices_where)
-    filtered = (replace(x, where=where, where_flag="--vertices-where") for x in wanted)
-    return {x.name: reader.table(sources[x.name], x, edges=edges) for x in filtered}
 
 
 def _feature_names(options: GraphOptions) -> list[str]:
@@ -146,26 +139,18 @@ def _read_edges(
         return None, {}
     schema = Schema(
         "edges",
-        (*schemas.edge_fields(names), *weights, *features.fields(feature_names)),
+        (
+            *schemas.edge_fields(names),
+            *weights,
+            *features.fields(feature_names),
+            *key_fields(options.by or (), required=False),
+        ),
         roles_by_width={2: ENDS, 3: (*ENDS, "weight")},
         where=parse_conditions(options.tables.edges_where),
         where_flag="--edges-where",
     )
     edges = reader.table(sources["edges"], schema)
     return features.expand(edges, feature_names, reader.decimal, reader.notes)
-
-
-def combine_node_tables(reader: Reader, nodes: dict[str, Relation], sums_repeats: bool) -> Relation:
-    """Return one table of vertices from the tables of `read_nodes`."""
-    backend, notes = reader.backend, reader.notes
-    if sums_repeats:
-        nodes = {
-            k: backend.materialize(vertices.sum_repeats(x, k, notes), keep=True)
-            for k, x in nodes.items()
-        }
-    if len(nodes) == 1:
-        return next(iter(nodes.values()))
-    return backend.materialize(vertices.join_traffic_tables(nodes, notes), keep=True)
 
 
 def _with_url_ids(

@@ -8,7 +8,7 @@ import numpy as np
 
 from choicerank_spark.inputs.graph.schemas import edge_fields
 from choicerank_spark.inputs.sources import ids, validation
-from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Field, Schema
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Field, Schema, key_roles
 from choicerank_spark.options.groups import EdgeColumns
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
@@ -27,14 +27,15 @@ def schema(ends: EdgeColumns, count_column: str | None, extra: tuple[Field, ...]
 
 
 def marginals(transitions: Relation) -> Relation:
-    """Sum edge counts into each node's `traffic_in` and `traffic_out`."""
+    """Sum edge counts into each node's `traffic_in` and `traffic_out`, in each part if any."""
     count, none = col("count"), col("count") - col("count")
+    keys = {key: col(key) for key in key_roles(transitions.columns)}
     ends = transitions.stack(
-        {"id": col("src"), "arrives": none, "leaves": count},
-        {"id": col("dst"), "arrives": count, "leaves": none},
+        {"id": col("src"), "arrives": none, "leaves": count, **keys},
+        {"id": col("dst"), "arrives": count, "leaves": none, **keys},
     )
     return ends.group_by(
-        "id", traffic_in=aggregates.total("arrives"), traffic_out=aggregates.total("leaves")
+        "id", *keys, traffic_in=aggregates.total("arrives"), traffic_out=aggregates.total("leaves")
     )
 
 
@@ -62,7 +63,9 @@ def has_each_pair_once(rows: Relation) -> bool:
 def by_edge(rows: Relation, own_features: Iterable[str]) -> Relation:
     """Check the rows, and return one for each edge. The counts of repeated rows are added."""
     rows = ids.with_one_type(rows, "transitions")
-    validation.verify(rows, "transitions", ["src", "dst"], ["count", "weight", "cost"])
+    validation.verify(
+        rows, "transitions", ["src", "dst", *key_roles(rows.columns)], ["count", "weight", "cost"]
+    )
     rest = [name for name in ("weight", "cost", *own_features) if name in rows.columns]
     if has_each_pair_once(rows):
         return rows.select("src", "dst", "count", *rest)

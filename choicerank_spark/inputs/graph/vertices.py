@@ -8,8 +8,8 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS, PRIORS, coordinate_fields
-from choicerank_spark.inputs.sources import ids, total_rows, validation
-from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, ORIGIN, Field, Schema
+from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
+from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, ORIGIN, Field, Schema, key_roles
 from choicerank_spark.options.groups import GraphColumns
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
@@ -50,8 +50,24 @@ def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
     for name, rows in sides.items():
         validation.verify_nodes(rows, name, [TRAFFIC_TABLES[name]])
     out, into = (ids.cast_to(rows, common) for rows in sides.values())
-    shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x != "id"}
-    both = out.join(into.rename(**shared), ["id"], "full")
+    on = ["id", *key_roles(out.columns)]
+    shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x not in on}
+    both = keys.join(out, into.rename(**shared), on, "full")
+    if on[1:]:  # a node is reported only if one table lacks it in every part
+        keys.require_shared_part(sides, on[1:])
+        _report_absent(both.group_by("id", **{x: aggregates.total(x) for x in DIRECTIONS}), notes)
+    else:
+        _report_absent(both, notes)
+    rest = [x for x in both.columns if x not in (*on, *DIRECTIONS, *shared.values())]
+    return both.select(
+        *on,
+        **{role: coalesce(col(role), 0.0) for role in DIRECTIONS},
+        **{x: coalesce(col(x), col(shared.get(x, x))) for x in rest},
+    )
+
+
+def _report_absent(both: Relation, notes: Notes) -> None:
+    """Report the nodes that only the departures or only the arrivals have."""
     lacking = {name: col(role).is_null() for name, role in TRAFFIC_TABLES.items()}
     absent = both.aggregate(
         **{k: aggregates.count_if(x) for k, x in lacking.items()}, all=aggregates.count()
@@ -70,32 +86,34 @@ def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
             amount=absent[name],
             examples=examples,
         )
-    rest = [x for x in both.columns if x not in ("id", *TRAFFIC_TABLES.values(), *shared.values())]
-    return both.select(
-        "id",
-        **{role: coalesce(col(role), 0.0) for role in DIRECTIONS},
-        **{x: coalesce(col(x), col(shared.get(x, x))) for x in rest},
-    )
+
+
+def summed(rows: Relation) -> Relation:
+    """Add up the `copies` of each node in each part. Its coordinates and prior are their means."""
+    on = ["id", *key_roles(rows.columns)]
+    ways = {ORIGIN: aggregates.least, "listed": aggregates.greatest}
+    ways |= dict.fromkeys(total_rows.amount_roles(rows.columns), aggregates.total)
+    kept = (x for x in rows.columns if x == ORIGIN or x not in (*on, *MESSAGE_COLUMNS))
+    values = {role: ways.get(role, aggregates.mean)(role) for role in kept}
+    return rows.group_by(*on, **values, copies=aggregates.count())
 
 
 def sum_repeats(rows: Relation, name: str, notes: Notes) -> Relation:
-    """Add up each node's rows. Its coordinates and its prior are their means."""
-    counts = total_rows.amount_roles(rows.columns)
-    validation.verify(rows, name, ["id"], counts)
-    ways = {ORIGIN: aggregates.least, **dict.fromkeys(counts, aggregates.total)}
-    kept = (x for x in rows.columns if x == ORIGIN or x not in ("id", *MESSAGE_COLUMNS))
-    values = {role: ways.get(role, aggregates.mean)(role) for role in kept}
-    merged = rows.group_by("id", **values, copies=aggregates.count())
+    """Check the rows, return them `summed`, and report that."""
+    counts, by = total_rows.amount_roles(rows.columns), key_roles(rows.columns)
+    validation.verify(rows, name, ["id", *by], counts)
+    merged = summed(rows)
     repeated = merged.where(col("copies") > 1)
     nodes, size = repeated.aggregate(
         nodes=aggregates.count(), size=aggregates.total("copies")
     ).values()
     if nodes:
-        examples = repeated.sort("id", descending=counts[0]).first("id", MAX_EXAMPLES)
+        busiest = repeated.sort("id", descending=next(iter(counts), None))
+        examples = list(dict.fromkeys(busiest.first("id", MAX_EXAMPLES)))
+        into = f"{nodes:,}, one for each node and part" if by else counted(nodes, "node")
         notes.adjusted(
             "repeated_vertices",
-            f"Summed {size:,} rows of the {name} into {counted(nodes, 'node')} "
-            f"(e.g. {listing(examples)}).",
+            f"Summed {size:,} rows of the {name} into {into} (e.g. {listing(examples)}).",
             amount=size - nodes,
             examples=examples,
         )

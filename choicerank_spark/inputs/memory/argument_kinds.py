@@ -5,13 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph import reading
+from choicerank_spark.inputs.graph import joined_tables, reading
 from choicerank_spark.inputs.graph.schemas import edge_fields
 from choicerank_spark.inputs.graph.vertices import TRAFFIC_TABLES
 from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.calls import MemoryCall
-from choicerank_spark.options.groups import EdgeColumns, GraphColumns
+from choicerank_spark.options.declare import parse_names
+from choicerank_spark.options.groups import EdgeColumns
 from choicerank_spark.relations.libraries import column_names, library_of, with_index
+
+_FOR_VERTICES = (
+    *("vertices_where", "sum_repeats", "url_ids"),
+    *("by", "join_vertices", "nodes_as_columns"),
+)
 
 
 def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
@@ -45,10 +51,11 @@ def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
     for name in ("edges_where", "url_ids") if graph is not None else ():
         if getattr(call, name):
             raise InputError(f"{name} is for a table of edges. Give the graph as one.")
-    for name in () if has_nodes else ("vertices_where", "sum_repeats", "url_ids"):
-        if getattr(call, name):
+    joined = joined_tables.by_name(call.join_vertices)
+    for name in () if has_nodes else _FOR_VERTICES:
+        if joined if name == "join_vertices" else getattr(call, name):
             raise InputError(f"{name} is for a table of vertices. Give the traffic as one.")
-    return graph, traffic, tables
+    return graph, traffic, tables | joined
 
 
 def is_edge_table(table: Any, names: EdgeColumns) -> bool:
@@ -59,9 +66,13 @@ def is_edge_table(table: Any, names: EdgeColumns) -> bool:
     return len(Schema("edges", edge_fields(names)).find(found)) == 2
 
 
-def with_ids(table: Any, name: str, names: GraphColumns) -> Any:
-    """Make columns of a pandas index that holds the ids."""
+def with_ids(table: Any, name: str, call: MemoryCall) -> Any:
+    """Make columns of a pandas index that holds the ids or the keys."""
     if name == "edges":
         return with_index(table)
-    has_ids = Schema(name, (Field("id", names.id_column),)).find(column_names(table) or [])
-    return table if has_ids else with_index(table, unnamed=names.id_column or "id")
+    by = parse_names(call.by)
+    if call.nodes_as_columns and not joined_tables.names_among([name]):
+        return with_index(table, unnamed=next(iter(by), "__index_level_0__"))
+    if Schema(name, (Field("id", call.id_column),)).find(column_names(table) or []):
+        return with_index(table) if by else table
+    return with_index(table, unnamed=call.id_column or "id")

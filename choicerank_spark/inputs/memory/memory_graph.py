@@ -9,6 +9,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from choicerank_spark.core import columns
 from choicerank_spark.core.columns import Values
@@ -17,8 +18,8 @@ from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError
-from choicerank_spark.inputs.graph import reading, sample, sample_rules
-from choicerank_spark.inputs.graph.checking import checked_vertices, merge_repeats
+from choicerank_spark.inputs.graph import node_tables, parts, reading, sample, sample_rules
+from choicerank_spark.inputs.graph.checking import Parts, checked_vertices, merge_repeats
 from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, has_cost_columns
 from choicerank_spark.inputs.memory import matrices
@@ -31,7 +32,9 @@ from choicerank_spark.options.data import PerNode, Source
 from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.libraries import column_names, is_series, library_of, with_index
+from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import ArrowBackend
 from choicerank_spark.storage.workspace import Workspace
@@ -51,6 +54,7 @@ class MemoryGraph:
     aligned: Mapping[str, Any] = field(default_factory=dict)  # those whose rows the result has
     vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
     coordinates: Mapping[str, Values] = field(default_factory=dict)
+    parts: Parts | None = None  # with `by`; its ids are the nodes' numbers
 
 
 def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
@@ -61,13 +65,21 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
         given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
     sources = {name: with_ids(x, name, call) for name, x in tables.items()}
     options = call.graph_options(settings)
+    if options.by and not (call.entries is None and call.exits is None):
+        raise InputError(
+            "With by, the entries and exits must be counted in each part: give them as columns of "
+            "the vertices, with entries_column and exits_column."
+        )
     with contextlib.closing(Workspace(None)) as workspace:
         reader = Reader(ArrowBackend(workspace), call.part(TextOptions), notes)
         if graph is None:
             found, labels = _from_tables(call, sources, options, reader)
         else:
-            given = given or _by_id(sources, options, reader)
+            given, split = (given, None) if given else _by_id(sources, options, reader)
             found, labels = _from_matrix(call, graph, bool(tables), settings, notes)
+            found = replace(found, parts=split)
+        if found.parts:
+            found = replace(found, parts=_with_numbers(found.parts, labels))
         ids, edges, sizes = found.ids, found.edges, found.sample
         nodes = _nodes(call, given, found.nodes, labels, edges, settings)
         if not settings.has_prior and settings.set_aside:
@@ -104,7 +116,7 @@ def _from_tables(
         settings = replace(settings, cost_decay=None, mean_cost=None)
     learning = call.part(SampleOptions, feature_columns=list(named.values()))
     graph = reading.read_graph(
-        reader, sources, GraphOptions(settings, names, options.tables, learning)
+        reader, sources, replace(options, settings=settings, columns=names, learning=learning)
     )
     if (rows := _sample_rows(call, options, reader)) is not None:
         graph = sample.with_sample(graph, rows, call.seed, reader)
@@ -138,6 +150,7 @@ def _from_tables(
         graph.sample,
         vertex_rows=graph.vertex_rows,
         coordinates=coordinates,
+        parts=graph.parts,
     ), labels
 
 
@@ -167,18 +180,38 @@ def _from_matrix(
     return MemoryGraph(ids, {**columns.default_columns(settings)}, edges, features), labels
 
 
-def _by_id(sources: dict[str, Source], options: GraphOptions, reader: Reader) -> dict[str, PerNode]:
+def _by_id(
+    sources: dict[str, Source], options: GraphOptions, reader: Reader
+) -> tuple[dict[str, PerNode], Parts | None]:
     """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
-    nodes = reading.read_nodes(reader, sources, options)
-    rows, _ = checked_vertices(
-        reading.combine_node_tables(reader, nodes, options.tables.sum_repeats),
-        options.settings,
-        reader.notes,
-    )
+    with node_tables.offering_by(reader, sources, options.by):
+        nodes = node_tables.read_nodes(reader, sources, options)
+        rows = node_tables.combine_node_tables(reader, nodes, options.tables.sum_repeats)
+        rows, split = parts.split_traffic(rows, options.by, options.settings, reader)
+        rows, _ = checked_vertices(rows, options.settings, reader.notes)
     table = rows.to_arrow().to_pydict()
     ids, listed = _plain_ids(table.pop("id")), table.pop("listed", None)
     kept = range(len(ids)) if listed is None else np.flatnonzero(listed)
-    return {role: {ids[k]: values[k] for k in kept} for role, values in table.items()}
+    return {role: {ids[k]: values[k] for k in kept} for role, values in table.items()}, split
+
+
+def _with_numbers(split: Parts, labels: NodeLabels) -> Parts:
+    """Replace the ids in the parts' tables by numbers, leaving out those that are no node."""
+
+    def numbered(rows: Relation, *roles: str) -> Relation:
+        for role in roles:
+            ids = rows.distinct(role).to_arrow()
+            numbers = pa.array(labels.numbers(_plain_ids(ids[role].to_pylist())), pa.int64())
+            known = ArrowRelation.of(ids.append_column("number", numbers)).where(col("number") >= 0)
+            rows = (
+                rows.join(known, [role], "inner")
+                .with_columns(**{role: col("number")})
+                .drop("number")
+            )
+        return rows
+
+    edges = split.edges and numbered(split.edges, *columns.ENDS)
+    return replace(split, traffic=numbered(split.traffic, "id"), edges=edges)
 
 
 def _plain_ids(ids: list[Any]) -> list[Any]:

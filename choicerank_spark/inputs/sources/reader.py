@@ -8,9 +8,16 @@ from dataclasses import replace
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, errors_naming_file
 from choicerank_spark.inputs.files import workbooks
-from choicerank_spark.inputs.sources import ids, row_filter, total_rows
+from choicerank_spark.inputs.sources import (
+    ids,
+    keys,
+    node_columns,
+    row_filter,
+    time_columns,
+    total_rows,
+)
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
-from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema
+from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema, key_fields, key_roles
 from choicerank_spark.inputs.sources.total_rows import TotalCandidates
 from choicerank_spark.inputs.text.text_reader import TextReader
 from choicerank_spark.options.addresses import is_table
@@ -23,6 +30,8 @@ from choicerank_spark.relations.types import is_number, is_text
 from choicerank_spark.storage import lakes
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.storage.typed_tables import TypedTable, find, is_path, open_files, open_table
+
+MAX_TIME_CANDIDATES = 50
 
 
 class Reader:
@@ -45,8 +54,40 @@ class Reader:
         rows = self._without_cell_errors(
             row_filter.filter_rows(rows, schema, _named(source, schema), self.notes)
         )
-        candidates = TotalCandidates(has_blank_ids, set(total_rows.candidate_labels(rows)))
-        return total_rows.leave_out(rows, candidates, schema.name, edges, self.notes)
+        return self._without_totals(rows, has_blank_ids, schema.name, edges)
+
+    def node_columns(
+        self, source: Source, schema: Schema, role: str, edges: Relation | None = None
+    ) -> Relation:
+        """Return what `table` would for `id` and `role`, from a column for each node.
+
+        The schema names only the columns that are no nodes.
+        """
+        wide = row_filter.with_filter_fields(replace(schema, has_other_columns=True))
+        rows, where = self._rows(source, wide, False)[0], _named(source, schema)
+        rows = row_filter.filter_rows(self._without_cell_errors(rows), schema, where, self.notes)
+        rows, self.unused[schema.name] = node_columns.cells(
+            self.backend.materialize(rows, keep=True),
+            role,
+            bool(schema.where),
+            Notation(where, self.decimal),
+            self.notes,
+        )
+        rows = self.backend.materialize(rows, keep=True)
+        return self._without_totals(rows, False, schema.name, edges)
+
+    def time_columns(self, source: Source, name: str) -> list[str]:
+        """Return those of the columns that were not read from a table which look like times."""
+        unused = list(dict.fromkeys(self.unused[name]))[:MAX_TIME_CANDIDATES]
+        fields = key_fields([x for x in unused if not x.isdecimal()])
+        if not fields:
+            return []
+        rows, _ = self._rows(source, Schema(name, fields), lenient=True)
+        return [
+            str(x.given)
+            for x in fields
+            if time_columns.is_time_name(str(x.given)) or time_columns.has_dates(rows, x.role)
+        ]
 
     def matrix(self, source: Source) -> Relation:
         """Return the cells of a wide matrix that are not 0, with their rows as `src`."""
@@ -75,6 +116,15 @@ class Reader:
         lines, first = self._text.lines(found, name)
         return self._without_cell_errors(lines), first
 
+    def _without_totals(
+        self, rows: Relation, has_blank_ids: bool, name: str, edges: Relation | None
+    ) -> Relation:
+        candidates = TotalCandidates(has_blank_ids, set(total_rows.candidate_labels(rows)))
+        rows = total_rows.leave_out(rows, candidates, name, edges, self.notes)
+        for key in key_roles(rows.columns) if "id" in rows.columns else ():
+            rows = total_rows.without_totals_of(rows, key, name, self.notes)
+        return rows
+
     def _without_cell_errors(self, rows: Relation) -> Relation:
         if self._text.selector.has_cell_errors and ORIGIN in rows.columns:
             workbooks.refuse_cell_errors(rows)
@@ -91,7 +141,7 @@ class Reader:
             text, has_blank_ids, others = self._text.table(found, schema, lenient)
             tables.append(text)
             unused += others
-        return union(tables), has_blank_ids
+        return keys.checked(union(tables), schema.name), has_blank_ids
 
     def _find(self, source: Source, name: str) -> lakes.FoundFiles | None:
         """Return what lies at a path; None for any other source."""

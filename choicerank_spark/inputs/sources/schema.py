@@ -6,7 +6,8 @@ A column's *role* is this package's name for it, such as `src`, whatever the use
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from choicerank_spark.errors import InputError, listing
@@ -20,6 +21,7 @@ REMARK = "remark_text"  # in a row with no id, a cell that calls the row a total
 AS_WRITTEN = {role: f"{role}_text" for role in ALLOWED_VALUES}  # a number's text, if it was text
 MESSAGE_COLUMNS = {ORIGIN, REMARK, *AS_WRITTEN.values()}
 
+_OTHER_COLUMN = "column_"  # and then its name in hexadecimal, since a role is written into SQL
 _SEPARATORS = re.compile(r"[\s_-]+")
 
 
@@ -35,6 +37,7 @@ class Field:
     has_flag: bool = True  # whether `--<role>-column` exists
     named_by: str | None = None  # the flag, if it is another
     per_file: bool = False  # whether a file that lacks the given name may use the usual ones
+    may_be_elsewhere: bool = False  # whether the table may lack it even if its name is given
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -63,6 +66,9 @@ class Schema:
     header_pattern: str = ""  # for those, what a header matches even if its names are unknown
     where: Mapping[str, list[str]] = field(default_factory=dict)  # the values of rows to keep
     where_flag: str | None = None  # the flag that gave `where`
+    # Whether to read every other named column too, in which case there must be a header.
+    has_other_columns: bool = False
+    is_joined: bool = False  # whether it only adds columns to another, and may lack `where`'s
 
     def find(self, found: Sequence[str]) -> dict[str, int]:
         """Return the position of each role that has a column among these names."""
@@ -72,6 +78,12 @@ class Schema:
                 if (at := self.position(name, found)) is not None:
                     positions[wanted.role] = at
                     break
+        if self.has_other_columns:
+            others = [x for at, x in enumerate(found) if x and at not in positions.values()]
+            if len(set(others)) < len(others):
+                self.position(Counter(others).most_common(1)[0][0], found)  # which refuses it
+            roles = {name: _OTHER_COLUMN + name.encode().hex() for name in others}
+            positions |= {roles[name]: at for at, name in enumerate(found) if name in roles}
         return positions
 
     def position(self, name: str, found: Sequence[str]) -> int | None:
@@ -88,14 +100,14 @@ class Schema:
 
     def require_given(self, headers: Sequence[Sequence[str]]) -> None:
         """Refuse a column name that the user gave and that none of these headers has."""
-        for wanted in self.fields:
+        for wanted in self._own_fields():
             name = str(wanted.given)
             if wanted.given and all(self.position(name, found) is None for found in headers):
                 Schema(self.name, (replace(wanted, per_file=False),)).resolve(headers[0])
 
     def lacking(self, positions: Mapping[str, int]) -> list[Field]:
         """Return the first required field that is absent, or all of `one_of` if none is there."""
-        for wanted in self.fields:
+        for wanted in self._own_fields():
             is_needed = wanted.required or (wanted.given and not wanted.per_file)
             if is_needed and wanted.role not in positions:
                 return [wanted]
@@ -119,6 +131,29 @@ class Schema:
     def numeric(self, roles: Sequence[str]) -> list[str]:
         """Return those of the roles that hold numbers."""
         return [wanted.role for wanted in self.fields if wanted.numeric and wanted.role in roles]
+
+    def _own_fields(self) -> list[Field]:
+        return [wanted for wanted in self.fields if not wanted.may_be_elsewhere]
+
+
+def key_fields(names: Sequence[str], required: bool = True) -> tuple[Field, ...]:
+    """Return the fields for the key columns of `--by`, which keep their own types."""
+    return tuple(
+        Field(f"key{k}", name, named_by="--by", may_be_elsewhere=not required)
+        for k, name in enumerate(names)
+        if required or not name.isdecimal()  # a position is that in the table of traffic
+    )
+
+
+def key_roles(columns: Iterable[str]) -> list[str]:
+    """Return those of the columns that are keys of `--by`, in its order."""
+    return sorted((x for x in columns if re.fullmatch(r"key\d+", x)), key=lambda x: int(x[3:]))
+
+
+def other_columns(columns: Iterable[str]) -> dict[str, str]:
+    """Return the user's name for each column that was read by `Schema.has_other_columns`."""
+    roles = (x for x in columns if x.startswith(_OTHER_COLUMN))
+    return {x: bytes.fromhex(x.removeprefix(_OTHER_COLUMN)).decode() for x in roles}
 
 
 def normalised_name(name: str) -> str:

@@ -113,6 +113,13 @@ def leave_out(
     return rows.where(kind.is_null()).drop(REMARK)
 
 
+def without_totals_of(rows: Relation, role: str, name: str, notes: Notes) -> Relation:
+    """Drop the rows of a table of nodes that another column, such as the day, calls totals."""
+    labelled = rows.rename(**{"id": "node", role: "id"})
+    candidates = TotalCandidates(labels=set(candidate_labels(labelled)))
+    return leave_out(labelled, candidates, name, None, notes).rename(id=role, node="id")
+
+
 def row_amount(rows: Relation) -> Expression:
     """Return the sum of a row's amounts."""
     return reduce(

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.sources.allowed_values import ALLOWED_VALUES
-from choicerank_spark.inputs.sources.schema import AS_WRITTEN, MESSAGE_COLUMNS, ORIGIN
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, MESSAGE_COLUMNS, ORIGIN, key_roles
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate
 from choicerank_spark.relations.expression import Expression, col
@@ -15,6 +15,20 @@ from choicerank_spark.relations.hashing import high_bits, xxhash64
 from choicerank_spark.relations.relation import Relation, Row
 
 _NO_ID = "null or empty", "Remove those rows or fill them in."
+
+
+class RepeatedIds(InputError):
+    """Raised when a table of nodes has several rows for one."""
+
+    def __init__(self, table: str, cause: str) -> None:
+        super().__init__(
+            f"{cause} If they are parts of its traffic, such as devices or days, pass "
+            "--sum-repeats; to take one kind of row, --vertices-where COLUMN=VALUE."
+        )
+        self.table, self.cause = table, cause
+
+    def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
+        return InputError, (str(self),)  # so that it can pass between processes
 
 
 def is_valid(role: str) -> Expression:
@@ -47,8 +61,9 @@ def verify(
                 fix += " If the comma is a decimal mark, pass --decimal comma."
             elif re.search(r"\(None\).* \(sheet ", examples):  # xls does not mark them
                 fix += " If they are formulas, open and save the workbook to store their values."
+            column = "a column of --by" if key_roles([role]) else role
             faults.append(
-                f"{name}: {role} is {fault} in {counted(count, 'row')}, e.g. {examples}. {fix}"
+                f"{name}: {column} is {fault} in {counted(count, 'row')}, e.g. {examples}. {fix}"
             )
     if faults:
         raise InputError("\n".join(faults))
@@ -56,28 +71,27 @@ def verify(
 
 
 def verify_nodes(rows: Relation, name: str, numbers: Sequence[str] = (), **extra: Aggregate) -> Row:
-    """Check a table as `verify` does, and also refuse one with several rows for an `id`."""
+    """Check a table as `verify` does, and also refuse several rows for an `id` in one part."""
+    keys = ["id", *key_roles(rows.columns)]
     # Hashes are counted far faster than text. If two are equal, the ids themselves decide.
-    found = verify(
-        rows, name, ["id"], numbers, **extra, ids=aggregates.count_distinct(xxhash64(col("id")))
-    )
+    found = verify(rows, name, keys, numbers, **extra, ids=aggregates.count_distinct(_hashed(keys)))
     if found["ids"] == found["rows"]:
         return found
     files = {ORIGIN: aggregates.least(ORIGIN)} if ORIGIN in rows.columns else {}
-    repeated = rows.group_by("id", rows=aggregates.count(), **files).where(col("rows") > 1)
-    if count := repeated.count():
-        raise InputError(
-            f"{name} has more than one row for {counted(count, 'id')}, e.g. "
-            f"{_examples(repeated.sort('id'), ['id'], 'id')}. If they are parts of its traffic, "
-            "such as devices or days, pass --sum-repeats; to take one kind of row, "
-            "--vertices-where COLUMN=VALUE."
+    repeated = rows.group_by(*keys, rows=aggregates.count(), **files).where(col("rows") > 1)
+    if count := repeated.distinct("id").count():
+        raise RepeatedIds(
+            name,
+            f"{name} has more than one row for {counted(count, 'id')}"
+            f"{' in one part' if keys[1:] else ''}, e.g. "
+            f"{_examples(repeated.sort(*keys), keys, 'id')}.",
         )
     return found
 
 
 def digest_terms(columns: Sequence[str]) -> dict[str, Aggregate]:
     """Return the aggregates from which `digest` is made."""
-    hashed = xxhash64(*(col(name) for name in columns if name not in MESSAGE_COLUMNS))
+    hashed = _hashed([name for name in columns if name not in MESSAGE_COLUMNS])
     # A sum sees repeated rows, and one of a few bits does not overflow.
     return {"hashes": aggregates.total(high_bits(hashed, 24)), "parity": aggregates.bit_xor(hashed)}
 
@@ -87,12 +101,20 @@ def digest(found: Row) -> str:
     return f"{found['rows']}:{found['hashes']}:{found['parity']}"
 
 
+def _hashed(columns: Sequence[str]) -> Expression:
+    keys = key_roles(columns)  # which may have types that only Spark can hash
+    return xxhash64(*(col(x).cast("string") if x in keys else col(x) for x in columns))
+
+
 def _examples(rows: Relation, keys: Sequence[str], role: str) -> str:
     value = AS_WRITTEN[role] if AS_WRITTEN.get(role) in rows.columns else role
-    found, shown = rows.take(MAX_EXAMPLES), []
+    parts = key_roles(rows.columns)
+    found = rows.with_columns(**{x: col(x).cast("string") for x in parts}).take(MAX_EXAMPLES)
+    shown = []
     file = found[0].get(ORIGIN) if found else None
     for row in (row for row in found if row.get(ORIGIN) == file):
-        where = " → ".join(repr(row[key]) for key in keys)
+        where = " → ".join(repr(row[key]) for key in keys if key not in parts)
+        where += f" at {listing(row[key] for key in parts)}" if parts else ""
         if role not in keys:
             where += f" ({row[value]!r})"
         elif len(keys) == 1 and row[role] is None:

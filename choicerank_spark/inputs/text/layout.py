@@ -55,7 +55,9 @@ def detect(text: OpenedText, schema: Schema) -> TableLayout:
     )
     given = (str(wanted.given) for wanted in schema.fields)
     by_position = any(name.isdecimal() and int(name) <= widest for name in given)
-    by_name = options.header is not False and not by_position
+    # With no name to look for, any line would pass for the header.
+    has_names = bool(schema.lacking({})) or not schema.has_other_columns
+    by_name = options.header is not False and not by_position and has_names
     if by_name:
         for commented in (False, True):
             for dialect in dialects:
@@ -170,6 +172,7 @@ def _by_shape(
     text: OpenedText, dialects: list[Dialect], schema: Schema, by_position: bool
 ) -> TableLayout:
     lines, where, header = text.lines, str(text.file), text.options.header
+    header = True if schema.has_other_columns else header
     dialect, width, first = _steadiest_dialect(lines, dialects, where)
     rows = [dialect.values(line) for line in lines[first:] if not dialect.is_blank(line)]
     named = _has_header(rows, width, where) if header is None else header

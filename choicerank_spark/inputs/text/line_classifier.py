@@ -140,7 +140,7 @@ class LineClassifier:
         cells, width = row.cells + [""] * self.layout.width, self.layout.width
         if any(map(NUMBER.fullmatch, cells)) or row.unclosed:
             return False
-        if any(cells[width:]) or len(row.cells) <= max(self._keys + self._numbers):
+        if any(cells[width:]) or len(row.cells) <= max(self._keys + self._numbers, default=0):
             return True
         if self._numbers:
             return not all(_NO_VALUE.fullmatch(cells[k]) for k in self._numbers)

@@ -1,0 +1,147 @@
+"""`--join-vertices`: add the columns that the vertices lack from other tables, by id and keys."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.graph.coordinates import COORDINATES
+from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
+from choicerank_spark.inputs.sources.schema import (
+    MESSAGE_COLUMNS,
+    ORIGIN,
+    Field,
+    Schema,
+    key_roles,
+)
+from choicerank_spark.relations.expression import coalesce, col, lit
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.relations.types import common_type
+
+_PREFIX = "joined table "
+
+
+def by_name(given: object) -> dict[str, object]:
+    """Return the tables of `--join-vertices`, by the names that messages give them."""
+    tables = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    return {f"{_PREFIX}{k}": table for k, table in enumerate(tables, 1)}
+
+
+def names_among(tables: Collection[str]) -> list[str]:
+    """Return those of the tables' names that are of `--join-vertices`."""
+    return [name for name in tables if name.startswith(_PREFIX)]
+
+
+def lenient(schema: Schema) -> Schema:
+    """Return a schema whose numbers may be absent, since a joined table may have them."""
+    fields = (replace(x, may_be_elsewhere=True) if x.numeric else x for x in schema.fields)
+    return replace(schema, fields=tuple(fields), one_of=())
+
+
+def schema(name: str, main: Schema, present: Collection[str]) -> Schema:
+    """Return the schema of a joined table, given the vertices' and the roles that those have."""
+    (id_field,) = (x for x in main.fields if x.role == "id")
+    # A position is that in the table of traffic.
+    lacking = (
+        replace(x, may_be_elsewhere=True)
+        for x in main.fields
+        if x.role != "id" and not (x.numeric and x.role in present) and not _is_position(x)
+    )
+    return replace(
+        main, name=name, fields=(id_field, *lacking), one_of=(), roles_by_width={}, is_joined=True
+    )
+
+
+def require_columns(main: Schema, tables: Mapping[str, Relation], notes: Notes) -> None:
+    """Refuse a column that no table has or that two joined tables have, and warn of an idle one."""
+    owners: dict[str, str] = {}
+    for name in names_among(tables):
+        if not (added := _added(tables[name])):
+            notes.warn(
+                f"Took nothing from {name} of --join-vertices: it has no column that this fit uses "
+                "and the vertices lack. Name its columns with the flags for them."
+            )
+        for role in added:
+            if owners.setdefault(role, name) != name:
+                raise InputError(
+                    f"{owners[role].capitalize()} and {name} of --join-vertices both have a column "
+                    f"for {role}. Rename it in one of them."
+                )
+    if lacking := main.lacking({role: 0 for rows in tables.values() for role in rows.columns}):
+        names = " or ".join(repr(name) for wanted in lacking for name in wanted.names)
+        raise InputError(
+            f"Neither the {main.name} nor a table of --join-vertices has a column {names}. "
+            f"Name the right one with {' or '.join(x.flag for x in lacking)}."
+        )
+
+
+def join(
+    vertices: Relation, other: Relation, name: str, edges: Relation | None, notes: Notes
+) -> Relation:
+    """Add a table's columns to the vertices. A count that it has no row for is 0."""
+    if not (added := _added(other)):
+        return vertices
+    counts, own_keys = total_rows.amount_roles(added), key_roles(other.columns)
+    if counts and own_keys != key_roles(vertices.columns):
+        raise InputError(
+            f"{name.capitalize()} has {' and '.join(counts)}, but not every column of --by, so its "
+            "counts cannot be split into the parts. Export it with those columns, or leave it out."
+        )
+    validation.verify_nodes(other, name, counts)
+    common = common_type([ids.id_type(vertices, "id", "vertices"), ids.id_type(other, "id", name)])
+    vertices, other = (ids.cast_to(x, common) for x in (vertices, other.drop(ORIGIN)))
+    _require_shared_rows(vertices, other, name)
+    on = ["id", *own_keys]
+    joined = keys.join(vertices, other, on, "left")
+    if counts:
+        _report_unmatched(keys.join(other, vertices, on, "anti"), name, notes)
+    elif edges is not None and not own_keys and set(COORDINATES) & set(added):
+        joined = _with_unlisted_ends(joined, other, edges)
+    return joined.with_columns(**{role: coalesce(col(role), 0.0) for role in counts})
+
+
+def _is_position(field: Field) -> bool:
+    return str(field.given).isdecimal()
+
+
+def _added(rows: Relation) -> list[str]:
+    return [x for x in rows.columns if x not in ("id", *key_roles(rows.columns), *MESSAGE_COLUMNS)]
+
+
+def _require_shared_rows(vertices: Relation, other: Relation, name: str) -> None:
+    if other.join(vertices, ["id"], "semi").is_empty():
+        ours, theirs = (
+            listing(x.distinct("id").sort("id").first("id", 3)) for x in (vertices, other)
+        )
+        raise InputError(
+            f"The vertices and {name} share no id: the one has {ours} and the other {theirs}. "
+            "Check --id-column, and that both write ids the same way."
+        )
+    if own_keys := key_roles(other.columns):
+        keys.require_shared_part({"vertices": vertices, name: other}, own_keys)
+
+
+def _report_unmatched(unmatched: Relation, name: str, notes: Notes) -> None:
+    if rows := unmatched.count():
+        examples = unmatched.distinct("id").sort("id").first("id", MAX_EXAMPLES)
+        message = f"Left out {counted(rows, 'row')} of {name} that the vertices have no row for"
+        notes.adjusted(
+            "unmatched_rows", f"{message} (e.g. {listing(examples)}).", rows=rows, examples=examples
+        )
+
+
+def _with_unlisted_ends(vertices: Relation, other: Relation, edges: Relation) -> Relation:
+    """Add a row for each end of an edge that has coordinates but no traffic."""
+    ends = ids.cast_losslessly(ids.ends_of(edges), other.types["id"])
+    unlisted = other.join(ends, ["id"], "semi").join(vertices, ["id"], "anti")
+    if unlisted.is_empty():
+        return vertices
+    if own_keys := key_roles(vertices.columns):  # any part will do for a row with no traffic
+        first = vertices.distinct(*own_keys).with_row_number("rank", [], *own_keys)
+        unlisted = unlisted.join(first.where(col("rank") == 1).drop("rank"), [], "cross")
+    if "listed" not in vertices.columns:
+        vertices = vertices.with_columns(listed=lit(1.0))
+    zeros = dict.fromkeys([*total_rows.amount_roles(vertices.columns), "listed"], lit(0.0))
+    return union([vertices, unlisted.with_columns(**zeros)])

@@ -1,0 +1,79 @@
+"""`--nodes-as-columns`: turn a table with a column for each node into a row for each cell."""
+
+from __future__ import annotations
+
+import re
+
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.sources import time_columns, total_rows
+from choicerank_spark.inputs.sources.number_parsing import Notation, numeric_share, parse_numbers
+from choicerank_spark.inputs.sources.schema import ORIGIN, key_roles, other_columns
+from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.relations.types import is_number, is_text
+
+# The names that pandas gives to an index without one, in CSV and in Parquet.
+_INDEX_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+
+
+def cells(
+    rows: Relation, role: str, is_filtered: bool, notation: Notation, notes: Notes
+) -> tuple[Relation, list[str]]:
+    """Return the keys, the `id` and, as `role`, the count of each cell that is not blank.
+
+    Also return the names of the columns that describe the rows, and so are no nodes.
+    """
+    names, keys, where = other_columns(rows.columns), key_roles(rows.columns), notation.where
+    labels = [x for x, name in names.items() if _describes_rows(rows, x, name)]
+    nodes = {x: name for x, name in names.items() if x not in labels}
+    if not nodes:
+        raise InputError(
+            f"{where} has no column of counts, and --nodes-as-columns needs one for each node. "
+            "Check the table, or leave that flag out."
+        )
+    if not (labels or keys or is_filtered) and len(rows.take(2)) > 1:
+        raise InputError(
+            f"Every column of {where} has numbers, so {next(iter(nodes.values()))!r} may be a node "
+            "or may name the rows. Name the column of days or hours with --by, or call it date."
+        )
+    kept = {x: col(x) for x in (*keys, *labels, ORIGIN) if x in rows.columns}
+    found = []
+    for are_texts in (False, True):
+        kind = "string" if are_texts else "double"
+        columns = [x for x in nodes if is_text(rows.types[x]) == are_texts]
+        if columns:
+            some = rows.stack(
+                *({**kept, "id": lit(nodes[x]), role: col(x).cast(kind)} for x in columns)
+            )
+            some = some.where(col(role).is_not_null())
+            found.append(parse_numbers(some, [role] if are_texts else [], notation, notes))
+    filled = union(found)
+    _report(filled, rows.count(), list(nodes.values()), [names[x] for x in labels], where, notes)
+    for label in labels:
+        filled = total_rows.without_totals_of(filled, label, where, notes)
+    return filled.drop(*labels), [names[x] for x in labels]
+
+
+def _describes_rows(rows: Relation, role: str, name: str) -> bool:
+    """Tell whether a column is a time or has no counts. One that is all blank is a node."""
+    kind = rows.types[role]
+    if _INDEX_NAME.fullmatch(name) or time_columns.is_time_name(name):
+        return True
+    if not is_text(kind):
+        return not (is_number(kind) or kind == "void")
+    first = rows.where(col(role).is_not_null()).first(role, 1)
+    return bool(first) and not first[0].isdecimal() and not numeric_share(rows, role)
+
+
+def _report(
+    filled: Relation, rows: int, nodes: list[str], labels: list[str], where: str, notes: Notes
+) -> None:
+    blanks = rows * len(nodes) - filled.count()
+    message = f"Took {counted(len(nodes), 'column')} of {where} as nodes"
+    message += f" (e.g. {listing(nodes[:MAX_EXAMPLES])})"
+    message += f", and not {listing(labels)}" if labels else ""
+    message += f"; {counted(blanks, 'blank cell')} counted as no traffic" if blanks else ""
+    notes.adjusted(
+        "nodes_as_columns", f"{message}.", nodes=len(nodes), amount=blanks, examples=labels
+    )

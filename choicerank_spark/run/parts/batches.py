@@ -1,0 +1,173 @@
+"""Cut the parts into batches, make one graph of each batch, and fit it on an engine.
+
+A batch's graph has a node for each part and node of the whole, whose id is part × `span` + number.
+It has only the edges of the sources that have departures in each part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from choicerank_spark.core import model, part_estimate
+from choicerank_spark.core.columns import ENDS, default_columns
+from choicerank_spark.core.engine import Engine
+from choicerank_spark.core.estimate import initial_progress
+from choicerank_spark.core.notes import log, log_round
+from choicerank_spark.core.solver.convergence import ConvergenceTest, Residuals
+from choicerank_spark.core.solver.loop import Progress
+from choicerank_spark.engines.choose import open_engine
+from choicerank_spark.inputs.graph.checking import Graph, with_start_strengths
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.aggregates import total
+from choicerank_spark.relations.expression import col
+from choicerank_spark.relations.relation import Relation
+from choicerank_spark.run.context import Run
+from choicerank_spark.run.parts.part_summary import fit_of_each_part
+from choicerank_spark.run.parts.saved_batches import FittedBatch, SavedBatches
+from choicerank_spark.run.saved_work import FitRequest
+from choicerank_spark.spark.resources import DRIVER_BYTES_PER_NODE, Resources
+from choicerank_spark.storage.backends import materialize_export
+
+# The edges of a batch. Small batches stay in the processor's cache, and each stops when its own
+# parts have converged. On Spark each batch costs some jobs, and on DataFrames each round does.
+EDGES_ON_ARROW = 500_000
+EDGES_ON_SPARK = {"local": 10_000_000, "blocks": 100_000_000}
+EDGES_ON_DATA_FRAMES = 500_000_000
+SLOW_ROUND_SECONDS = 1.0  # quicker rounds are not logged, since a batch has a line of its own
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The parts from `first` up to `end`, with their rows of traffic and their edges counted."""
+
+    first: int
+    end: int
+    rows: int
+    edges: int
+
+
+def edges_per_batch(run: Run, engine: str, whole_edges: int) -> int:
+    """Return the size of a batch. It is at least the whole's, which every batch joins once."""
+    if run.is_on_arrow:
+        return max(EDGES_ON_ARROW, whole_edges)
+    if engine not in EDGES_ON_SPARK:
+        return max(EDGES_ON_DATA_FRAMES, whole_edges)
+    # In a quiet part nearly every edge leads to a node of its own.
+    fitting = Resources.of(run.session).memory // (2 * DRIVER_BYTES_PER_NODE[engine])
+    return max(min(EDGES_ON_SPARK[engine], fitting), whole_edges)
+
+
+def cut(totals: Relation, first: int, most_edges: int) -> Iterator[Batch]:
+    """Yield the batches of the parts from `first` on. Each has an edge, and has whole parts."""
+    table = totals.where(col("part") >= first).sort("part").to_arrow()
+    part, rows, edges = (
+        np.asarray(table[x].to_numpy(), np.int64) for x in ("part", "rows", "edges")
+    )
+    so_far, at = np.r_[0, np.cumsum(edges)], 0
+    while so_far[at] < so_far[-1]:
+        at_least = so_far[np.searchsorted(so_far, so_far[at], "right")]
+        end = int(np.searchsorted(so_far, max(so_far[at] + most_edges, at_least), "right")) - 1
+        batch = Batch(
+            first, int(part[end - 1]) + 1, int(rows[at:end].sum()), int(edges[at:end].sum())
+        )
+        yield batch
+        first, at = batch.end, end
+
+
+@dataclass(frozen=True)
+class BatchFitter:
+    """Fits one batch after another."""
+
+    run: Run
+    request: FitRequest
+    engine: str
+    saved: SavedBatches
+    edges: Relation  # source, target, weight, and perhaps edge_set
+    span: int  # above the number of every node of the whole
+
+    def fit(self, batch: Batch, traffic: Relation, durable: bool) -> FittedBatch:
+        """Fit a batch on its rows of `PartTraffic`, from any saved state, and save the result."""
+        run, settings = self.run, self.request.settings
+        graph, progress = self._graph(batch, traffic), initial_progress(settings)
+        checkpoints = self.saved.checkpoints(batch.first, batch.end)
+        if checkpoints and (checkpoint := checkpoints.load(run.backend)):
+            strengths, progress = checkpoint
+            log.info("Resuming the batch after round %d.", len(progress.history))
+            graph = with_start_strengths(graph, strengths, "the saved state")
+        partitions = self.request.engine.partitions
+        opened = open_engine(self.engine, graph, run.workspace, run.notes, partitions, durable)
+        with opened as (engine, _):
+
+            def on_round(progress: Progress) -> None:
+                if progress.history[-1]["seconds"] >= SLOW_ROUND_SECONDS:
+                    log_round(progress.history[-1])
+                if checkpoints:
+                    checkpoints.save_if_due(engine, progress)
+
+            part_estimate.estimate_parts(engine, settings, progress, on_round)
+            nodes = self._nodes(engine, "traffic_in", "fitted_arrivals", "softness", "in_degree")
+            flows = engine.export_edges(
+                model.edge_flows_with_exit if progress.exit_strength else model.edge_flows
+            )
+            tables = {
+                "flows": _by_part_and_number(run.backend.relation(flows), nodes),
+                "parts": fit_of_each_part(nodes, settings.alpha),
+            }
+            fitted = self.saved.store(batch.first, batch.end, tables, len(progress.history))
+            failing = [] if progress.converged else self._unconverged_parts(engine)
+        if failing:
+            return fitted.with_unconverged(failing, progress)
+        self.saved.mark_done(fitted)
+        return fitted
+
+    def _graph(self, batch: Batch, traffic: Relation) -> Graph:
+        offset = col("part").cast("bigint") * self.span
+        shared = [name for name in ("edge_set",) if name in self.edges.columns]
+        sources = traffic.where(col("traffic_out") > 0).select(
+            "part", *shared, source=col("number")
+        )
+        edges = sources.join(self.edges, [*shared, "source"], "inner")
+        return Graph(
+            vertices=traffic.select(
+                "traffic_in", "traffic_out", "departures", id=offset + col("number")
+            ),
+            edges=edges.select("weight", src=offset + col("source"), dst=offset + col("target")),
+            defaults=default_columns(self.request.settings),
+            vertex_rows=batch.rows,
+            edge_rows=batch.edges,
+            distinct_ends=min(batch.edges, (batch.end - batch.first) * self.span),
+            id_bytes=8,
+            id_types=dict.fromkeys(("id", *ENDS), "bigint"),
+            digest="",
+        )
+
+    def _nodes(self, engine: Engine, *names: str) -> Relation:
+        """Export columns of the node table, with each node's `part` and `number` in the whole."""
+        nodes = materialize_export(self.run.backend, engine.export(names))
+        number = col("id") % self.span
+        part = ((col("id") - number) / self.span).round().cast("int")
+        return nodes.select("node", *names, part=part, number=number)
+
+    def _unconverged_parts(self, engine: Engine) -> list[int]:
+        """Return the parts that fail the solver's test on their own nodes."""
+        is_maximum = part_estimate.assign_residual_terms(engine)
+        sums = {k: (aggregates.greatest if x else total)(k) for k, x in is_maximum.items()}
+        by_part = self._nodes(engine, *sums).group_by("part", **sums).sort("part").collect()
+        tol = self.request.settings.tol
+        return [
+            row["part"]
+            for row in by_part
+            if not ConvergenceTest(tol, is_coarse=False).passes(Residuals.from_totals(row))
+        ]
+
+
+def _by_part_and_number(flows: Relation, nodes: Relation) -> Relation:
+    """Replace the engine's numbers by the `part`, and by the whole's `source` and `target`."""
+    values = [name for name in flows.columns if name not in ENDS]
+    sources = nodes.select("part", src=col("node"), source=col("number"))
+    targets = nodes.select(dst=col("node"), target=col("number"))
+    joined = flows.join_by_number(sources, "src").join_by_number(targets, "dst")
+    return joined.select("part", "source", "target", *values)

@@ -1,0 +1,192 @@
+"""Fit the parts of `--by`, once the whole has been fitted.
+
+    adjust each part's traffic                      `part_traffic`
+    for each batch of parts
+        fit it, with the whole's shares as weights  `batches`, which calls `core/part_estimate`
+        store its flows, and add them to the sums   `saved_batches`
+    make the three tables, and the summary          `summed_tables`, `part_summary`
+
+The work is on relations, so it is the same with files, on Spark and in memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from choicerank_spark.core import model
+from choicerank_spark.core.columns import ENDS
+from choicerank_spark.core.estimate import decay_of
+from choicerank_spark.core.notes import log
+from choicerank_spark.core.traffic import fitted_arrivals
+from choicerank_spark.inputs.graph.checking import Parts
+from choicerank_spark.inputs.sources import ids
+from choicerank_spark.options.addresses import EDGES_BY
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.aggregates import total
+from choicerank_spark.relations.expression import col, formula
+from choicerank_spark.relations.hashing import high_bits, xxhash64
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.run.context import Run
+from choicerank_spark.run.fit_tables import FitTables
+from choicerank_spark.run.fitting import surviving_a_lost_executor
+from choicerank_spark.run.parts import batches, part_summary, summed_tables
+from choicerank_spark.run.parts.part_traffic import PartTraffic, adjust_parts
+from choicerank_spark.run.parts.saved_batches import FittedBatch, SavedBatches
+from choicerank_spark.run.parts.summed_tables import NUMBERS
+from choicerank_spark.run.saved_work import FitRequest
+from choicerank_spark.summary import Summary
+
+NODES_PER_BUCKET = 250_000  # Spark numbers each bucket in one task
+
+
+@dataclass(frozen=True)
+class FitOutput:
+    """The output tables of a fit, by name, and the fit's part of the summary."""
+
+    tables: Mapping[str, Relation]
+    summary: Summary
+
+
+def with_parts_fitted(whole: FitTables, parts: Parts, request: FitRequest) -> FitOutput:
+    """Fit the parts of a graph on the engine that is chosen for the whole."""
+    run, graph, checkpoints = whole.run, whole.graph, request.checkpoints
+    edges = whole.edges()
+    if graph.sample and request.settings.count_interval:
+        sampled = graph.edges.select(*ENDS, "sample_count")
+        joined = ids.cast_to(edges, graph.id_type).join(sampled, ENDS, "inner")
+        edges = joined.with_columns(**{end: col(end).cast(graph.id_types[end]) for end in ENDS})
+    if checkpoints and checkpoints.folder:
+        saved = SavedBatches(run.backend, checkpoints.folder / "parts", checkpoints)
+    else:
+        folder = run.workspace.new_path("parts") if run.workspace.is_shared else None
+        saved = SavedBatches(run.backend, folder, None)
+    given = FitOutput({"vertices": whole.vertices(), "edges": edges}, whole.summary)
+    fitted = fit_parts(
+        run, parts, given, request, run.choose_engine(request.engine, graph)[0], saved
+    )
+    if run.output is not None or run.is_on_arrow:
+        return fitted
+    # The result's DataFrames are read after the batches have been removed.
+    kept = {name: run.backend.materialize(x, keep=True) for name, x in fitted.tables.items()}
+    return replace(fitted, tables=kept)
+
+
+def fit_parts(
+    run: Run, parts: Parts, whole: FitOutput, request: FitRequest, engine: str, saved: SavedBatches
+) -> FitOutput:
+    """Return `vertices` and `edges` summed over the parts, and `edges_by`.
+
+    The whole's edges need their `sample_count` too, if there is a sample and a count interval.
+    """
+    backend, settings, notes, summary = run.backend, request.settings, run.notes, whole.summary
+    id_types = whole.tables["vertices"].types | whole.tables["edges"].types
+    with run.workspace.stages.holding("fitting parts"):
+        # Number the whole's nodes, and adjust the traffic.
+        vertices = ids.cast_to(whole.tables["vertices"], parts.traffic.types["id"])
+        vertices = backend.materialize(_numbered(vertices, summary["sizes"]["nodes"]))
+        edges = backend.materialize(_with_numbers(whole.tables["edges"], vertices))
+        traffic = adjust_parts(parts, vertices, summary["counted"], settings, backend, notes)
+        rows = traffic.rows.join(vertices.select("id", "number"), ["id"], "inner").drop("id")
+        traffic = replace(traffic, rows=backend.materialize(rows))
+
+        # Fit the batches.
+        span = vertices.aggregate(most=aggregates.greatest("number"))["most"] + 1
+        weights = backend.materialize(_weights(edges, parts, vertices, decay_of(summary)))
+        fitter = batches.BatchFitter(run, request, engine, saved, weights, span)
+        fitted, sums = [], list[Relation]()
+        for batch in _fitted_batches(fitter, traffic, parts.count):
+            fitted.append(batch)
+            sums = [backend.materialize(summed_tables.summed_flows([*sums, batch.flows]))]
+
+        # Add them up.
+        vertices = backend.materialize(summed_tables.vertex_table(vertices, traffic.rows, sums[0]))
+        described, trust = part_summary.describe(parts, fitted, settings, backend, notes)
+        summary = (
+            summary
+            | _totals(vertices, summary)
+            | {
+                "parts": traffic.sizes | described,
+                "converged": summary["converged"] and not described["not_converged"],
+                "traffic_trust": min(summary["traffic_trust"], trust),
+            }
+        )
+        part_summary.report_unconverged(summary, fitted, settings, notes)
+    flows = union([batch.flows for batch in fitted])
+    tables = {
+        "vertices": ids.cast_to(vertices.drop("number"), id_types["id"]),
+        "edges": summed_tables.edge_table(edges, sums[0], vertices, settings, summary),
+        EDGES_BY: summed_tables.edges_by_table(flows, parts, vertices, id_types),
+    }
+    # A whole that an earlier run fitted has notes that this run did not make.
+    known = {item["message"]: item for item in [*summary["adjustments"], *notes.adjustments]}
+    return FitOutput(
+        tables, summary | {"adjustments": [*known.values()], "warnings": notes.warnings}
+    )
+
+
+def _numbered(vertices: Relation, count: int) -> Relation:
+    """Add a `number` with few gaps that depends on the ids alone, so that saved batches keep it."""
+    bits = max((count // NODES_PER_BUCKET).bit_length(), 1)
+    bucket = high_bits(xxhash64(col("id")), bits) + 2 ** (bits - 1)
+    ranked = vertices.with_columns(bucket=bucket).with_row_number("rank", ["bucket"], "id")
+    number = (col("rank") - 1).cast("bigint") * 2**bits + col("bucket")
+    return ranked.select(*vertices.columns, number=number)
+
+
+def _with_numbers(edges: Relation, vertices: Relation) -> Relation:
+    """Add the numbers of both ends, and keep their ids in the types that they have."""
+    for end, number in NUMBERS.items():
+        numbers = vertices.select("id", **{number: col("number")})
+        edges = edges.with_columns(id=col(end).cast(vertices.types["id"]))
+        edges = edges.join(numbers, ["id"], "inner").drop("id")
+    return edges
+
+
+def _weights(edges: Relation, parts: Parts, vertices: Relation, decay: float) -> Relation:
+    """Return the whole's shares as weights, changed by any weights and costs of a part's own."""
+    shares = edges.select(*NUMBERS.values(), "probability")
+    if parts.edges is None:
+        factor = formula(lambda _: 1.0)
+    else:
+        own = _with_numbers(parts.edges, vertices).drop(*ENDS)
+        shares = own.join(shares, list(NUMBERS.values()), "inner")
+        log_weight = partial(model.log_weight, {"cost": -decay} if "cost" in own.columns else {})
+        factor = formula(lambda column: np.exp(model.clip_theta(log_weight(column))))
+    weighted = shares.with_columns(weight=col("probability") * factor).drop("probability", "cost")
+    return weighted.with_columns(
+        weight=formula(lambda column: np.maximum(column("weight"), 1e-300))
+    )
+
+
+def _fitted_batches(
+    fitter: batches.BatchFitter, traffic: PartTraffic, count: int
+) -> Iterator[FittedBatch]:
+    """Yield the batches that were saved, and then fit the rest."""
+    run, first = fitter.run, 0
+    for batch in fitter.saved.finished():
+        yield batch
+        first = batch.end
+    if first:
+        log.info("Resuming after %s of %s parts, from saved state.", f"{first:,}", f"{count:,}")
+    most = batches.edges_per_batch(run, fitter.engine, fitter.edges.count())
+    left = list(batches.cut(traffic.totals, first, most))
+    rows = traffic.rows.ranges("part", [first, *(x.end for x in left)])
+    for some, own_rows in zip(left, rows, strict=True):
+        run.workspace.stages.share = some.first / count
+        batch = surviving_a_lost_executor(run, partial(fitter.fit, some, own_rows))
+        text = f"parts {some.first + 1:,} to {some.end:,} of {count:,}  {some.edges:,} edges"
+        log.info("%s  %d rounds", text, batch.rounds, extra={"stages": run.workspace.stages})
+        yield batch
+
+
+def _totals(vertices: Relation, whole: Summary) -> Summary:
+    """Return the summary's traffic, and the share of it that is missed, over the summed tables."""
+    sums = vertices.aggregate(**part_summary.arrival_sums(), departures=total("traffic_out"))
+    return {
+        "sizes": whole["sizes"] | {"arrivals": sums["given"], "departures": sums["departures"]},
+        "arrivals_missed": fitted_arrivals.missed_share(sums),
+    }

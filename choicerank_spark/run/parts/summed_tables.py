@@ -1,0 +1,90 @@
+"""Add the parts' flows up into `edges` and `vertices`, and give `edges_by` its keys and ids."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from choicerank_spark.core import edge_flows
+from choicerank_spark.core.columns import ENDS
+from choicerank_spark.core.engine import EdgeFormula
+from choicerank_spark.core.uncertainty.count_intervals import COUNT_INTERVAL_COLUMNS
+from choicerank_spark.inputs.graph.checking import Parts
+from choicerank_spark.inputs.sources.schema import key_roles
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations.aggregates import total
+from choicerank_spark.relations.expression import Expression, coalesce, col, formula, when
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.summary import Summary
+
+NUMBERS = {"src": "source", "dst": "target"}  # the column with the number of each end
+_AMOUNTS = ("expected_count", "unplaced")
+
+
+def summed_flows(tables: Sequence[Relation]) -> Relation:
+    """Add up the flows of some batches, or their sums, by edge."""
+    amounts = [name for name in _AMOUNTS if name in tables[0].columns]
+    rows = union([x.select(*NUMBERS.values(), *amounts) for x in tables])
+    return rows.group_by(*NUMBERS.values(), **{name: total(name) for name in amounts})
+
+
+def vertex_table(whole: Relation, traffic: Relation, flows: Relation) -> Relation:
+    """Return the whole's vertices with the sums over the parts in place of its traffic."""
+    given = traffic.group_by(
+        "number", arrived=total("traffic_in"), placed=total("traffic_out"), aside=total("unplaced")
+    )
+    fitted = flows.group_by("target", fitted=total("expected_count")).rename(target="number")
+    rows = whole.join(given, ["number"], "left").join(fitted, ["number"], "left")
+    unplaced = coalesce(col("aside"), 0.0)
+    if "unplaced" in flows.columns:
+        left = flows.group_by("source", left=total("unplaced")).rename(source="number")
+        rows, unplaced = rows.join(left, ["number"], "left"), unplaced + coalesce(col("left"), 0.0)
+    return rows.select(
+        *whole.columns,
+        traffic_in=coalesce(col("arrived"), 0.0),
+        traffic_out=coalesce(col("placed"), 0.0),
+        unplaced_departures=unplaced,
+        fitted_arrivals=coalesce(col("fitted"), 0.0),
+    )
+
+
+def edge_table(
+    whole: Relation, flows: Relation, vertices: Relation, settings: Settings, summary: Summary
+) -> Relation:
+    """Return the whole's edges with the summed flows. A source with none keeps its shares."""
+    at_source = vertices.select(
+        source=col("number"), src_placed=col("traffic_out"), src_out_degree=col("out_degree")
+    )
+    edges = whole.drop("expected_count", *COUNT_INTERVAL_COLUMNS)
+    edges = edges.join(flows, list(NUMBERS.values()), "left").join_by_number(at_source, "source")
+    expected = coalesce(col("expected_count"), 0.0)
+    share = coalesce(expected / col("src_placed"), col("probability"))
+    edges = edges.with_columns(probability=when(share > 1, 1.0, share), expected_count=expected)
+    if settings.count_interval is None:
+        return edges.select(*ENDS, "probability", "expected_count")
+
+    variance, interval = edge_flows.count_interval_formulas(settings, summary)
+    terms = _on_flows(variance, "normaliser_variance")
+    sums = edges.group_by("source", src_normaliser_variance=total(terms))
+    at_target = vertices.select(
+        target=col("number"), dst_arrivals=col("traffic_in"), dst_in_degree=col("in_degree")
+    )
+    edges = edges.join_by_number(sums, "source").join_by_number(at_target, "target")
+    ends = {name: _on_flows(interval, name) for name in COUNT_INTERVAL_COLUMNS}
+    return edges.select(*ENDS, "probability", "expected_count", **ends)
+
+
+def edges_by_table(
+    flows: Relation, parts: Parts, vertices: Relation, id_types: Mapping[str, str]
+) -> Relation:
+    """Return the flows of each part. The keys come first, under the user's names."""
+    roles = key_roles(parts.keys.columns)
+    rows = flows.join_by_number(parts.keys.select("part", *roles), "part")
+    for end, number in NUMBERS.items():
+        ids = vertices.select(**{number: col("number"), end: col("id").cast(id_types[end])})
+        rows = rows.join_by_number(ids, number)
+    columns = [*ENDS, "probability", "expected_count"]
+    return rows.select(*roles, *columns).with_names([*parts.names, *columns])
+
+
+def _on_flows(edge_formula: EdgeFormula, name: str) -> Expression:
+    return formula(lambda column: edge_formula(edge_flows.view_of_flows(column))[name])
