@@ -70,7 +70,7 @@ class Engine(Protocol):
     """The node table and the edges of one graph, and a way to pass messages along the edges."""
 
     edge_columns: list[str]
-    """Which of `weight`, `cost`, the features and the sample's counts the edges have."""
+    """The edges' columns: `weight`, `cost`, features, sampled counts, and `--by`'s numbers."""
 
     repeats: int
     """How many edges repeat an earlier one. The caller must merge those and lay out again."""

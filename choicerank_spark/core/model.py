@@ -59,10 +59,13 @@ def edge_flows(edge: EdgeView) -> dict[str, Floats]:
     return {"probability": share, "expected_count": share * edge("src_placed")}
 
 
-def edge_flows_with_exit(edge: EdgeView) -> dict[str, Floats]:
-    """Return `edge_flows`, and the edge's share of its source's `unplaced` departures."""
-    flows = edge_flows(edge)
-    return {**flows, "unplaced": flows["probability"] * edge("src_unplaced")}
+def part_flows(has_exit: bool, edge: EdgeView) -> dict[str, Floats]:
+    """Return `edge_flows` with the edge's `part` and its number in the whole, as `edge`.
+
+    With an exit, the edge also gets its share of its source's `unplaced` departures.
+    """
+    flows = {"part": edge("part"), "edge": edge("edge"), **edge_flows(edge)}
+    return flows | ({"unplaced": probability(edge) * edge("src_unplaced")} if has_exit else {})
 
 
 def safe_divide(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import Engine, Maximum
+from choicerank_spark.core.feasibility import soft_arrivals
 from choicerank_spark.core.inflow import assign_inflow
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.convergence import residual_terms
@@ -42,6 +43,8 @@ def estimate_parts(
     solver = Solver(engine, settings, progress, on_round, Notes(quiet=True), ROUNDS_BEFORE_NEWTON)
     # From the start, or an overload in one part would change the fit of the others in its batch.
     solver.balance_by_group()
+    if settings.traffic_trust == "auto" and not progress.exit_strength:
+        soft_arrivals.soften_overloaded_nodes(engine)
     solver.solve()
     engine.assign(lambda v: {"strength": v.next_strength, "placed": v.traffic_out})
     assign_inflow(engine, "fitted_arrivals", lambda v: v.placed)

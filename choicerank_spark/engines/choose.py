@@ -145,20 +145,22 @@ def open_engine(
     notes: Notes,
     partitions: int | None = None,
     durable: bool = False,
+    threads: int | None = None,
 ) -> Iterator[tuple[Engine, Graph]]:
     """Lay a graph out on an engine, and yield the engine and the graph with its repeats merged.
 
     Engines notice repeats for free as they lay edges out, so only a graph that has some pays.
+    `threads` limits those of `local`.
     """
     workspace.stages.begin("laying out")
     quiet = contextlib.nullcontext() if name == "local" else muted(workspace.spark, *_NOISY_LOGGERS)
     with quiet, contextlib.ExitStack() as stack:
-        engine = _lay_out(name, graph, workspace, partitions, durable, stack)
+        engine = _lay_out(name, graph, workspace, partitions, durable, threads, stack)
         if repeats := engine.repeats:
             del engine
             stack.close()
             graph = merge_repeats(graph, repeats, notes)
-            engine = _lay_out(name, graph, workspace, partitions, durable, stack)
+            engine = _lay_out(name, graph, workspace, partitions, durable, threads, stack)
         workspace.stages.begin("solving")
         yield engine, graph
 
@@ -169,10 +171,11 @@ def _lay_out(
     workspace: Workspace,
     partitions: int | None,
     durable: bool,
+    threads: int | None,
     stack: contextlib.ExitStack,
 ) -> Engine:
     if name == "local":
-        return stack.enter_context(contextlib.closing(_local_engine(graph, workspace)))
+        return stack.enter_context(contextlib.closing(_local_engine(graph, workspace, threads)))
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
     from choicerank_spark.engines.frames.graphframes import AggregateMessages
     from choicerank_spark.engines.frames.joins import Joins
@@ -195,7 +198,7 @@ def _lay_out(
     return engine
 
 
-def _local_engine(graph: Graph, workspace: Workspace) -> LocalEngine:
+def _local_engine(graph: Graph, workspace: Workspace, threads: int | None) -> LocalEngine:
     resources, arrays = Resources.of(workspace.session, cautious=False), GraphArrays.of(graph)
     # On Arrow it is known only now how many nodes the edges have beyond the vertices.
     is_larger = isinstance(graph.edges, ArrowRelation) and len(arrays.ids) > graph.vertex_rows
@@ -204,7 +207,7 @@ def _local_engine(graph: Graph, workspace: Workspace) -> LocalEngine:
     ):
         raise NeedsSpark(f"the local engine cannot run, as {why}")
     release_arrow()
-    return LocalEngine(arrays.ids, arrays.columns, arrays.pieces, structure=graph.structure)
+    return LocalEngine(arrays.ids, arrays.columns, arrays.pieces, threads, graph.structure)
 
 
 def _require_graphframes(spark: SparkSession) -> None:

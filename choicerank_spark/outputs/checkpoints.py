@@ -20,6 +20,7 @@ from choicerank_spark.storage.backends import Backend, open_parquet
 from choicerank_spark.storage.parquet import write_parquet
 from choicerank_spark.storage.paths import StoragePath
 from choicerank_spark.summary import Header, Parameters
+from choicerank_spark.version import __version__
 
 # These say when to stop or what to add, not what to estimate, so they may change between runs.
 CHANGEABLE_SETTINGS = (
@@ -89,7 +90,8 @@ class Checkpoints:
     @property
     def estimate(self) -> Parameters:
         """Return all that must be the same for a finished piece of this fit to be used again."""
-        return {"digest": self._digest, "tol": self._settings.tol, **self._parameters}
+        same = {"version": __version__, "digest": self._digest, "tol": self._settings.tol}
+        return same | self._parameters
 
     def in_folder(self, folder: StoragePath) -> Checkpoints:
         """Return the checkpoints of one piece of this fit, which has a folder of its own."""

@@ -49,7 +49,7 @@ def approx_count_distinct(values: Expression | str) -> Aggregate:
 
 def total(values: Expression | str) -> Aggregate:
     """Add the values up. The total of none is null."""
-    return _of("sum({})", values, _SUM, _SUM)
+    return _of("sum({})", values, _sum, _SUM)
 
 
 def least(values: Expression | str) -> Aggregate:
@@ -91,6 +91,12 @@ def _by_arrow(name: str, values: pa.Array, groups: Ints | None, _: int, **option
     found = pa.table({"group": groups, "x": values}).group_by("group").aggregate([wanted])
     result = found[f"x_{name}"].take(pc.sort_indices(found["group"]))
     return pa.concat_arrays([pa.array([], result.type), *result.chunks])
+
+
+def _sum(values: pa.Array, groups: Ints | None, size: int) -> pa.Array:
+    if groups is None or values.type != pa.float64() or values.null_count:
+        return _SUM(values, groups, size)
+    return pa.array(np.bincount(groups, np.asarray(values), size), pa.float64())  # far faster
 
 
 def _count_distinct(values: pa.Array, groups: Ints | None, size: int) -> pa.Array:

@@ -271,12 +271,18 @@ class ArrowRelation(Relation):
 
 
 def map_on_threads(work: Callable[[S], T], items: Sequence[S], max_threads: int) -> list[T]:
+    """Return the results of `each_on_threads` as a list."""
+    return list(each_on_threads(work, items, max_threads))
+
+
+def each_on_threads(work: Callable[[S], T], items: Sequence[S], max_threads: int) -> Iterator[T]:
     """Apply a function to each item on threads. After a failure, no further item is begun."""
-    if len(items) == 1:
-        return [work(items[0])]
+    if len(items) == 1 or max_threads == 1:
+        yield from map(work, items)
+        return
     pool = ThreadPoolExecutor(min(core_count(), max_threads))
     try:
-        return list(pool.map(work, items))
+        yield from pool.map(work, items)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -117,7 +117,11 @@ def _solve(
 def _tables_of_finished_fit(run: Run, graph: Graph, fitted: Fitted) -> FitTables:
     """Return the output tables of a fit that an earlier run finished and did not get to write."""
     summary = fitted.summary | {"resumed_after": fitted.summary["rounds"]}
-    log.info("An earlier run converged after round %d; writing its result.", summary["rounds"])
+    log.info(
+        "An earlier run converged after round %d; %s.",
+        summary["rounds"],
+        "going on with the parts" if graph.parts else "writing its result",
+    )
     for warning in summary["warnings"]:
         run.notes.warn(warning)
     if repeats := graph.edge_rows - summary["sizes"]["edges"]:

@@ -43,11 +43,22 @@ def soften_overloaded(
     max(overloads, key=lambda found: found.load - found.capacity).mark(engine)
     # Later sets were found with the groups apart, so only rounding can fail to confirm one.
     if is_needed := _restrict_to_overloaded_groups(engine) or not is_first:
-        engine.group_totals(lambda v: {"load": v.is_overloaded})
-        softness = _softness(SOFT_TRUST)
-        engine.assign(lambda v: {"softness": np.where(v.load > 0, softness, v.softness)})
+        _soften_marked_groups(engine)
     engine.drop("theta_bin", "max_target_bin", "is_overloaded", "is_confined", "load")
     return is_needed
+
+
+def soften_overloaded_nodes(engine: Engine) -> None:
+    """Soften the groups in which one node is overloaded by the sources that have no other edge.
+
+    That is the commonest overload, and finding it needs no rounds. Call `balance_by_group` first.
+    """
+    engine.assign(lambda v: {"strength": 1.0})
+    assign_inflow(engine, "load", lambda v: np.where(v.out_degree > 1, 0.0, v.departures))
+    engine.assign(lambda v: {"is_overloaded": np.where(v.load > v.posterior_count, 1.0, 0.0)})
+    if engine.node_totals(lambda v: {"nodes": v.is_overloaded})["nodes"]:
+        _soften_marked_groups(engine)
+    engine.drop("is_overloaded", "load")
 
 
 def report_softening(engine: Engine, trust: float, notes: Notes) -> None:
@@ -63,6 +74,12 @@ def report_softening(engine: Engine, trust: float, notes: Notes) -> None:
         nodes=int(soft),
         examples=examples,
     )
+
+
+def _soften_marked_groups(engine: Engine) -> None:
+    engine.group_totals(lambda v: {"load": v.is_overloaded})
+    softness = _softness(SOFT_TRUST)
+    engine.assign(lambda v: {"softness": np.where(v.load > 0, softness, v.softness)})
 
 
 def _softness(trust: float) -> float:

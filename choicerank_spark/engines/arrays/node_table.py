@@ -54,11 +54,9 @@ class ArrayNodeTable(ABC):
                 return work(item)
 
         items = list(items)
-        return (
-            [ignoring_float_errors(items[0])]
-            if len(items) == 1
-            else list(self._pool.map(ignoring_float_errors, items))
-        )
+        if len(items) == 1 or self.threads == 1:
+            return list(map(ignoring_float_errors, items))
+        return list(self._pool.map(ignoring_float_errors, items))
 
     def array(self, name: str) -> Floats:
         """Return a column as an array, even if it is constant."""

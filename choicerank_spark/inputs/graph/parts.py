@@ -45,7 +45,9 @@ def split_traffic(
     distinct = backend.materialize(rows.distinct(*roles))
     count = distinct.count()
     _refuse_tiny_parts(distinct, count, found["rows"], names)
-    numbered = distinct.with_row_number("part", [], *roles).with_columns(part=(col("part") - 1).cast("int"))
+    numbered = distinct.with_row_number("part", [], *roles).with_columns(
+        part=(col("part") - 1).cast("int")
+    )
     numbered = backend.materialize(numbered, keep=True)
     listed = checked.where(col("listed") > 0) if "listed" in checked.columns else checked
     traffic = listed.join(numbered, roles, "inner")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from choicerank_spark.core.notes import log, log_round
 from choicerank_spark.core.solver.convergence import ConvergenceTest, Residuals
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.engines.choose import open_engine
+from choicerank_spark.errors import NeedsSpark
 from choicerank_spark.inputs.graph.checking import Graph, with_start_strengths
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
@@ -33,7 +35,8 @@ from choicerank_spark.storage.backends import materialize_export
 
 # The edges of a batch. Small batches stay in the processor's cache, and each stops when its own
 # parts have converged. On Spark each batch costs some jobs, and on DataFrames each round does.
-EDGES_ON_ARROW = 500_000
+EDGES_ON_ARROW = 250_000
+EDGES_COLLECTED = 2_000_000  # on Arrow with a remote folder, from which Spark reads them back
 EDGES_ON_SPARK = {"local": 10_000_000, "blocks": 100_000_000}
 EDGES_ON_DATA_FRAMES = 500_000_000
 SLOW_ROUND_SECONDS = 1.0  # quicker rounds are not logged, since a batch has a line of its own
@@ -47,17 +50,6 @@ class Batch:
     end: int
     rows: int
     edges: int
-
-
-def edges_per_batch(run: Run, engine: str, whole_edges: int) -> int:
-    """Return the size of a batch. It is at least the whole's, which every batch joins once."""
-    if run.is_on_arrow:
-        return max(EDGES_ON_ARROW, whole_edges)
-    if engine not in EDGES_ON_SPARK:
-        return max(EDGES_ON_DATA_FRAMES, whole_edges)
-    # In a quiet part nearly every edge leads to a node of its own.
-    fitting = Resources.of(run.session).memory // (2 * DRIVER_BYTES_PER_NODE[engine])
-    return max(min(EDGES_ON_SPARK[engine], fitting), whole_edges)
 
 
 def cut(totals: Relation, first: int, most_edges: int) -> Iterator[Batch]:
@@ -85,10 +77,29 @@ class BatchFitter:
     request: FitRequest
     engine: str
     saved: SavedBatches
-    edges: Relation  # source, target, weight, and perhaps edge_set
+    edges: Relation  # edge, source, target, weight, and perhaps edge_set
     span: int  # above the number of every node of the whole
 
-    def fit(self, batch: Batch, traffic: Relation, durable: bool) -> FittedBatch:
+    def edges_per_batch(self, all_edges: int) -> int:
+        """Return the size of a batch. It is at least the whole's, which every batch joins once."""
+        if self.run.is_on_arrow and self.saved.is_local:
+            most = EDGES_ON_ARROW
+        elif self.run.is_on_arrow:
+            if all_edges > (most := EDGES_COLLECTED):
+                raise NeedsSpark(f"the parts have {all_edges:,} edges, and their folder is remote")
+        elif self.engine in EDGES_ON_SPARK:
+            # In a quiet part nearly every edge leads to a node of its own.
+            per_edge = 2 * DRIVER_BYTES_PER_NODE[self.engine]
+            most = min(
+                EDGES_ON_SPARK[self.engine], Resources.of(self.run.session).memory // per_edge
+            )
+        else:
+            most = EDGES_ON_DATA_FRAMES
+        return max(most, self.edges.count())
+
+    def fit(
+        self, batch: Batch, traffic: Relation, threads: int | None, durable: bool
+    ) -> FittedBatch:
         """Fit a batch on its rows of `PartTraffic`, from any saved state, and save the result."""
         run, settings = self.run, self.request.settings
         graph, progress = self._graph(batch, traffic), initial_progress(settings)
@@ -98,7 +109,9 @@ class BatchFitter:
             log.info("Resuming the batch after round %d.", len(progress.history))
             graph = with_start_strengths(graph, strengths, "the saved state")
         partitions = self.request.engine.partitions
-        opened = open_engine(self.engine, graph, run.workspace, run.notes, partitions, durable)
+        opened = open_engine(
+            self.engine, graph, run.workspace, run.notes, partitions, durable, threads
+        )
         with opened as (engine, _):
 
             def on_round(progress: Progress) -> None:
@@ -109,11 +122,12 @@ class BatchFitter:
 
             part_estimate.estimate_parts(engine, settings, progress, on_round)
             nodes = self._nodes(engine, "traffic_in", "fitted_arrivals", "softness", "in_degree")
-            flows = engine.export_edges(
-                model.edge_flows_with_exit if progress.exit_strength else model.edge_flows
-            )
+            exported = engine.export_edges(partial(model.part_flows, bool(progress.exit_strength)))
+            flows = run.backend.relation(exported).drop(*ENDS)
             tables = {
-                "flows": _by_part_and_number(run.backend.relation(flows), nodes),
+                "flows": flows.with_columns(
+                    part=col("part").cast("int"), edge=col("edge").cast("bigint")
+                ),
                 "parts": fit_of_each_part(nodes, settings.alpha),
             }
             fitted = self.saved.store(batch.first, batch.end, tables, len(progress.history))
@@ -134,7 +148,12 @@ class BatchFitter:
             vertices=traffic.select(
                 "traffic_in", "traffic_out", "departures", id=offset + col("number")
             ),
-            edges=edges.select("weight", src=offset + col("source"), dst=offset + col("target")),
+            edges=edges.select(
+                "weight",
+                src=offset + col("source"),
+                dst=offset + col("target"),
+                **{name: col(name).cast("double") for name in ("part", "edge")},
+            ),
             defaults=default_columns(self.request.settings),
             vertex_rows=batch.rows,
             edge_rows=batch.edges,
@@ -145,11 +164,9 @@ class BatchFitter:
         )
 
     def _nodes(self, engine: Engine, *names: str) -> Relation:
-        """Export columns of the node table, with each node's `part` and `number` in the whole."""
+        """Export columns of the node table, with each node's `part`."""
         nodes = materialize_export(self.run.backend, engine.export(names))
-        number = col("id") % self.span
-        part = ((col("id") - number) / self.span).round().cast("int")
-        return nodes.select("node", *names, part=part, number=number)
+        return nodes.select(*names, part=((col("id") + 0.5) / self.span).floor().cast("int"))
 
     def _unconverged_parts(self, engine: Engine) -> list[int]:
         """Return the parts that fail the solver's test on their own nodes."""
@@ -162,12 +179,3 @@ class BatchFitter:
             for row in by_part
             if not ConvergenceTest(tol, is_coarse=False).passes(Residuals.from_totals(row))
         ]
-
-
-def _by_part_and_number(flows: Relation, nodes: Relation) -> Relation:
-    """Replace the engine's numbers by the `part`, and by the whole's `source` and `target`."""
-    values = [name for name in flows.columns if name not in ENDS]
-    sources = nodes.select("part", src=col("node"), source=col("number"))
-    targets = nodes.select(dst=col("node"), target=col("number"))
-    joined = flows.join_by_number(sources, "src").join_by_number(targets, "dst")
-    return joined.select("part", "source", "target", *values)

@@ -11,7 +11,7 @@ The work is on relations, so it is the same with files, on Spark and in memory.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,6 +22,7 @@ from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.core.notes import log
 from choicerank_spark.core.traffic import fitted_arrivals
+from choicerank_spark.errors import counted
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.options.addresses import EDGES_BY
@@ -29,6 +30,7 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col, formula
 from choicerank_spark.relations.hashing import high_bits, xxhash64
+from choicerank_spark.relations.on_arrow import MAX_THREADS, each_on_threads
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.fit_tables import FitTables
@@ -40,7 +42,7 @@ from choicerank_spark.run.parts.summed_tables import NUMBERS
 from choicerank_spark.run.saved_work import FitRequest
 from choicerank_spark.summary import Summary
 
-NODES_PER_BUCKET = 250_000  # Spark numbers each bucket in one task
+ROWS_PER_BUCKET = 250_000  # Spark numbers each bucket in one task
 
 
 @dataclass(frozen=True)
@@ -83,12 +85,16 @@ def fit_parts(
     The whole's edges need their `sample_count` too, if there is a sample and a count interval.
     """
     backend, settings, notes, summary = run.backend, request.settings, run.notes, whole.summary
-    id_types = whole.tables["vertices"].types | whole.tables["edges"].types
     with run.workspace.stages.holding("fitting parts"):
-        # Number the whole's nodes, and adjust the traffic.
+        # Number the whole's nodes and edges, and adjust the traffic.
         vertices = ids.cast_to(whole.tables["vertices"], parts.traffic.types["id"])
-        vertices = backend.materialize(_numbered(vertices, summary["sizes"]["nodes"]))
-        edges = backend.materialize(_with_numbers(whole.tables["edges"], vertices))
+        vertices = backend.materialize(
+            _numbered(vertices, "number", ["id"], summary["sizes"]["nodes"])
+        )
+        edges = _with_numbers(whole.tables["edges"], vertices)
+        edges = backend.materialize(
+            _numbered(edges, "edge", [*NUMBERS.values()], summary["sizes"]["edges"])
+        )
         traffic = adjust_parts(parts, vertices, summary["counted"], settings, backend, notes)
         rows = traffic.rows.join(vertices.select("id", "number"), ["id"], "inner").drop("id")
         traffic = replace(traffic, rows=backend.materialize(rows))
@@ -103,7 +109,9 @@ def fit_parts(
             sums = [backend.materialize(summed_tables.summed_flows([*sums, batch.flows]))]
 
         # Add them up.
-        vertices = backend.materialize(summed_tables.vertex_table(vertices, traffic.rows, sums[0]))
+        vertices = backend.materialize(
+            summed_tables.vertex_table(vertices, traffic.rows, sums[0], edges)
+        )
         described, trust = part_summary.describe(parts, fitted, settings, backend, notes)
         summary = (
             summary
@@ -117,9 +125,9 @@ def fit_parts(
         part_summary.report_unconverged(summary, fitted, settings, notes)
     flows = union([batch.flows for batch in fitted])
     tables = {
-        "vertices": ids.cast_to(vertices.drop("number"), id_types["id"]),
+        "vertices": ids.cast_to(vertices.drop("number"), whole.tables["vertices"].types["id"]),
         "edges": summed_tables.edge_table(edges, sums[0], vertices, settings, summary),
-        EDGES_BY: summed_tables.edges_by_table(flows, parts, vertices, id_types),
+        EDGES_BY: summed_tables.edges_by_table(flows, parts, edges),
     }
     # A whole that an earlier run fitted has notes that this run did not make.
     known = {item["message"]: item for item in [*summary["adjustments"], *notes.adjustments]}
@@ -128,13 +136,13 @@ def fit_parts(
     )
 
 
-def _numbered(vertices: Relation, count: int) -> Relation:
-    """Add a `number` with few gaps that depends on the ids alone, so that saved batches keep it."""
-    bits = max((count // NODES_PER_BUCKET).bit_length(), 1)
-    bucket = high_bits(xxhash64(col("id")), bits) + 2 ** (bits - 1)
-    ranked = vertices.with_columns(bucket=bucket).with_row_number("rank", ["bucket"], "id")
+def _numbered(rows: Relation, name: str, by: Sequence[str], count: int) -> Relation:
+    """Add a number with few gaps that depends on these columns alone, as saved batches need."""
+    bits = max((count // ROWS_PER_BUCKET).bit_length(), 1)
+    bucket = high_bits(xxhash64(*map(col, by)), bits) + 2 ** (bits - 1)
+    ranked = rows.with_columns(bucket=bucket).with_row_number("rank", ["bucket"], *by)
     number = (col("rank") - 1).cast("bigint") * 2**bits + col("bucket")
-    return ranked.select(*vertices.columns, number=number)
+    return ranked.select(*rows.columns, **{name: number})
 
 
 def _with_numbers(edges: Relation, vertices: Relation) -> Relation:
@@ -148,7 +156,7 @@ def _with_numbers(edges: Relation, vertices: Relation) -> Relation:
 
 def _weights(edges: Relation, parts: Parts, vertices: Relation, decay: float) -> Relation:
     """Return the whole's shares as weights, changed by any weights and costs of a part's own."""
-    shares = edges.select(*NUMBERS.values(), "probability")
+    shares = edges.select("edge", *NUMBERS.values(), "probability")
     if parts.edges is None:
         factor = formula(lambda _: 1.0)
     else:
@@ -166,20 +174,27 @@ def _fitted_batches(
     fitter: batches.BatchFitter, traffic: PartTraffic, count: int
 ) -> Iterator[FittedBatch]:
     """Yield the batches that were saved, and then fit the rest."""
-    run, first = fitter.run, 0
+    run, first, most = fitter.run, 0, fitter.edges_per_batch(traffic.sizes["edges"])
     for batch in fitter.saved.finished():
         yield batch
         first = batch.end
     if first:
         log.info("Resuming after %s of %s parts, from saved state.", f"{first:,}", f"{count:,}")
-    most = batches.edges_per_batch(run, fitter.engine, fitter.edges.count())
     left = list(batches.cut(traffic.totals, first, most))
     rows = traffic.rows.ranges("part", [first, *(x.end for x in left)])
-    for some, own_rows in zip(left, rows, strict=True):
-        run.workspace.stages.share = some.first / count
-        batch = surviving_a_lost_executor(run, partial(fitter.fit, some, own_rows))
-        text = f"parts {some.first + 1:,} to {some.end:,} of {count:,}  {some.edges:,} edges"
-        log.info("%s  %d rounds", text, batch.rounds, extra={"stages": run.workspace.stages})
+    # Threads gain little within a small batch, so each takes a batch of its own.
+    are_small = run.is_on_arrow and most == batches.EDGES_ON_ARROW and len(left) > 1
+
+    def fit(at: int) -> FittedBatch:
+        attempt = partial(fitter.fit, left[at], rows[at], 1 if are_small else None)
+        return surviving_a_lost_executor(run, attempt)
+
+    stages = run.workspace.stages
+    stages.share = first / count
+    for batch in each_on_threads(fit, range(len(left)), MAX_THREADS if are_small else 1):
+        stages.share = batch.end / count
+        text = f"Fitted parts {batch.first + 1:,} to {batch.end:,} of {count:,}"
+        log.info("%s in %s.", text, counted(batch.rounds, "round"), extra={"stages": stages})
         yield batch
 
 

@@ -10,7 +10,7 @@ from choicerank_spark.outputs import summary_file
 from choicerank_spark.outputs.checkpoints import Checkpoints, file_sizes
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend, open_parquet
-from choicerank_spark.storage.parquet import write_parquet
+from choicerank_spark.storage.parquet import is_locally_shared, write_parquet
 from choicerank_spark.storage.paths import StoragePath
 from choicerank_spark.summary import Header, Parameters
 
@@ -34,7 +34,7 @@ class FittedBatch:
 
     first: int
     end: int
-    flows: Relation  # part, source, target, probability, expected_count, and perhaps unplaced
+    flows: Relation  # part, edge, probability, expected_count, and perhaps unplaced
     parts: Relation  # see `part_summary.fit_of_each_part`
     rounds: int
     unconverged: Sequence[int] = ()
@@ -56,6 +56,12 @@ class SavedBatches:
         self, backend: Backend, folder: StoragePath | None, checkpoints: Checkpoints | None
     ) -> None:
         self._backend, self._folder, self._checkpoints = backend, folder, checkpoints
+
+    @property
+    def is_local(self) -> bool:
+        """Tell whether this process can read the batches back without Spark."""
+        session = self._backend.workspace.session
+        return self._folder is None or is_locally_shared(session, self._folder)
 
     def finished(self) -> Iterator[FittedBatch]:
         """Yield the batches that earlier runs finished, from part 0 on and with no gap."""
@@ -112,7 +118,9 @@ class SavedBatches:
         return self._folder / f"{first:07d}-{end:07d}"
 
     def _opened(self, first: int, end: int, rounds: int) -> FittedBatch:
-        flows, parts = (open_parquet(self._backend, self._path(first, end) / x) for x in _TABLES)
+        flows, parts = (
+            open_parquet(self._backend, self._path(first, end) / name) for name in _TABLES
+        )
         return FittedBatch(first, end, flows, parts, rounds)
 
 

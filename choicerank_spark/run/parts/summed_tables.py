@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from choicerank_spark.core import edge_flows
 from choicerank_spark.core.columns import ENDS
@@ -23,12 +23,13 @@ _AMOUNTS = ("expected_count", "unplaced")
 def summed_flows(tables: Sequence[Relation]) -> Relation:
     """Add up the flows of some batches, or their sums, by edge."""
     amounts = [name for name in _AMOUNTS if name in tables[0].columns]
-    rows = union([x.select(*NUMBERS.values(), *amounts) for x in tables])
-    return rows.group_by(*NUMBERS.values(), **{name: total(name) for name in amounts})
+    rows = union([x.select("edge", *amounts) for x in tables])
+    return rows.group_by("edge", **{name: total(name) for name in amounts})
 
 
-def vertex_table(whole: Relation, traffic: Relation, flows: Relation) -> Relation:
+def vertex_table(whole: Relation, traffic: Relation, flows: Relation, edges: Relation) -> Relation:
     """Return the whole's vertices with the sums over the parts in place of its traffic."""
+    flows = flows.join_by_number(edges.select("edge", *NUMBERS.values()), "edge")
     given = traffic.group_by(
         "number", arrived=total("traffic_in"), placed=total("traffic_out"), aside=total("unplaced")
     )
@@ -55,7 +56,7 @@ def edge_table(
         source=col("number"), src_placed=col("traffic_out"), src_out_degree=col("out_degree")
     )
     edges = whole.drop("expected_count", *COUNT_INTERVAL_COLUMNS)
-    edges = edges.join(flows, list(NUMBERS.values()), "left").join_by_number(at_source, "source")
+    edges = edges.join(flows, ["edge"], "left").join_by_number(at_source, "source")
     expected = coalesce(col("expected_count"), 0.0)
     share = coalesce(expected / col("src_placed"), col("probability"))
     edges = edges.with_columns(probability=when(share > 1, 1.0, share), expected_count=expected)
@@ -73,16 +74,11 @@ def edge_table(
     return edges.select(*ENDS, "probability", "expected_count", **ends)
 
 
-def edges_by_table(
-    flows: Relation, parts: Parts, vertices: Relation, id_types: Mapping[str, str]
-) -> Relation:
+def edges_by_table(flows: Relation, parts: Parts, edges: Relation) -> Relation:
     """Return the flows of each part. The keys come first, under the user's names."""
-    roles = key_roles(parts.keys.columns)
+    roles, columns = key_roles(parts.keys.columns), [*ENDS, "probability", "expected_count"]
     rows = flows.join_by_number(parts.keys.select("part", *roles), "part")
-    for end, number in NUMBERS.items():
-        ids = vertices.select(**{number: col("number"), end: col("id").cast(id_types[end])})
-        rows = rows.join_by_number(ids, number)
-    columns = [*ENDS, "probability", "expected_count"]
+    rows = rows.join_by_number(edges.select("edge", *ENDS), "edge")
     return rows.select(*roles, *columns).with_names([*parts.names, *columns])
 
 
