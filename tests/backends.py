@@ -31,9 +31,8 @@ class Commands:
     def _written(self, job, call, tables, options):
         output = Path(options.setdefault("output", tempfile.mkdtemp(dir=self.folder)))
         summary = self._run(job(call(*tables, **options))).summary
-        return SimpleNamespace(
-            summary=summary, vertices=output / "vertices", edges=output / "edges"
-        )
+        tables = {name: output / name for name in ("vertices", "edges", "edges_by")}
+        return SimpleNamespace(summary=summary, **tables)
 
     def _run(self, job):
         return replace(job, may_use_arrow=False).run(self.spark)

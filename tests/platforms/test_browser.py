@@ -1,5 +1,6 @@
 """The report in Chromium, opened as a file. Any error or request fails a test."""
 
+import re
 import shutil
 
 import numpy as np
@@ -8,6 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from choicerank_spark import fit_in_memory, show
 from tests.display import stored
+from tests.run.by_parts import hours
 
 pytestmark = pytest.mark.browser
 STATIONS = ["Central", "Old Town", "Zürich HB", "Airport", "Harbour", "Old Mill"]
@@ -134,3 +136,25 @@ def test_ranges_and_a_node_with_no_traffic(opened, tmp_path):
     find(page, "3")
     expect(page.locator("#about")).to_contain_text("0 arrive on 0 edges")
     expect(page.locator("#diagram text")).to_have_count(0)
+
+
+@pytest.mark.parametrize("name", ["hour", "<i>route</i>"])
+def test_a_node_across_the_parts(opened, tmp_path, name):
+    case, texts = hours(), ["9", "10", "</script>", "<img src=x onerror=alert(1)>", "{a}", "{b|c}"]
+    vertices = case.vertices(texts.__getitem__, "n{}".format).rename(columns={"hour": name})
+    fit_in_memory(case.edges("n{}".format), vertices, by=name).to_report(tmp_path / "report.html")
+    page, flows = opened(width=1600), case.flows()
+    expect(page.locator("#parts h2")).to_have_text(f"The same node by {name}")
+    for node in (3, 4):
+        find(page, f"n{node}")
+        expect(label(page, "parts-out", f"n{flows[:, node].sum(axis=0).argmax()}")).to_be_visible()
+        expect(
+            label(page, "parts-in", f"n{flows[:, :, node].sum(axis=0).argmax()}")
+        ).to_be_visible()
+    for text in ("</script>", "{a}", "{b|c}"):
+        expect(label(page, "parts-in", text)).to_be_visible()
+    if name == "hour":
+        nine, ten = (label(page, "parts-in", x).last.bounding_box() for x in ("9", "10"))
+        assert nine["x"] < ten["x"]
+    page.locator("#parts-in").hover()
+    expect(page.locator("#parts-in b")).to_have_text(re.compile("|".join(map(re.escape, texts))))

@@ -169,13 +169,11 @@ class BatchFitter:
         return nodes.select(*names, part=((col("id") + 0.5) / self.span).floor().cast("int"))
 
     def _unconverged_parts(self, engine: Engine) -> list[int]:
-        """Return the parts that fail the solver's test on their own nodes."""
+        """Return the parts that fail the solver's test on their own nodes, the worst first."""
         is_maximum = part_estimate.assign_residual_terms(engine)
         sums = {k: (aggregates.greatest if x else total)(k) for k, x in is_maximum.items()}
-        by_part = self._nodes(engine, *sums).group_by("part", **sums).sort("part").collect()
+        by_part = self._nodes(engine, *sums).group_by("part", **sums).collect()
         tol = self.request.settings.tol
-        return [
-            row["part"]
-            for row in by_part
-            if not ConvergenceTest(tol, is_coarse=False).passes(Residuals.from_totals(row))
-        ]
+        residuals = {row["part"]: Residuals.from_totals(row) for row in by_part}
+        failing = (k for k, x in residuals.items() if not ConvergenceTest(tol, False).passes(x))
+        return sorted(failing, key=lambda part: (-residuals[part].error_bound, part))

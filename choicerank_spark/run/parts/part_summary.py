@@ -128,8 +128,9 @@ def _keys_of(parts: Parts, numbers: Sequence[int], backend: Backend) -> list[dic
     if not numbers:
         return []
     wanted = backend.relation(pa.table({"part": pa.array(numbers, pa.int32())}))
-    rows = parts.keys.join(wanted, ["part"], "semi").sort("part")
-    return [_key(parts, row) for row in rows.select(**keys.as_texts(rows)).collect()]
+    rows = parts.keys.join(wanted, ["part"], "semi")
+    found = {row["part"]: row for row in rows.select("part", **keys.as_texts(rows)).collect()}
+    return [_key(parts, found[number]) for number in numbers]
 
 
 def _key(parts: Parts, row: Row) -> dict[str, str]:
