@@ -92,6 +92,22 @@ def site(random):
     for name, some in (("clicks", visits[:600]), ("truth", visits)):
         clicks = Counter(pair for visit in some for pair in pairwise(visit))
         write_counts(f"site/{name}.csv", ("src", "dst", "count"), clicks)
+    site_by_day(visits, random)
+
+
+def site_by_day(visits, random):
+    """Give each visit a day. Each page has good days and bad ones, as campaigns come and go."""
+    days = [f"2026-03-{day:02}" for day in range(1, 32)]
+    appeal = {page: random.lognormal(0, 1, len(days)) for page in PAGES}
+    views, entries, exits = Counter(), Counter(), Counter()
+    for visit in visits:
+        chances = np.prod([appeal[page] for page in dict.fromkeys(visit)], axis=0)
+        day = str(random.choice(days, p=chances / chances.sum()))
+        views.update((day, page) for page in visit)
+        entries[day, visit[0]] += 1
+        exits[day, visit[-1]] += 1
+    rows = [(*key, n, entries[key], exits[key]) for key, n in sorted(views.items())]
+    write("site/pages_by_day.csv", [("Date", "Page path", "Views", "Entrances", "Exits"), *rows])
 
 
 def metro(random):
@@ -108,6 +124,19 @@ def metro(random):
     for name, counts in (("survey", random.binomial(trips, 0.01)), ("truth", trips)):
         by_pair = dict(zip(pairs, counts.ravel(), strict=True))
         write_counts(f"metro/{name}.csv", ("src", "dst", "count"), by_pair)
+    metro_by_hour(trips, random)
+
+
+def metro_by_hour(trips, random):
+    """Give each trip an hour. Each station draws its visitors at a time of its own."""
+    hours = np.arange(6, 23)
+    usual = 1 + 3 * np.exp(-((hours - 8) ** 2) / 2) + 2 * np.exp(-((hours - 17.5) ** 2) / 3)
+    peaks = random.uniform(6, 22, (len(STATIONS), 1))
+    chances = usual * (1 + 8 * np.exp(-((hours - peaks) ** 2) / 4))
+    by_hour = random.multinomial(trips, chances / chances.sum(axis=1, keepdims=True))
+    for name, axis in (("entries", 1), ("exits", 0)):
+        rows = ((f"{hour}:00", *x) for hour, x in zip(hours, by_hour.sum(axis).T, strict=True))
+        write(f"metro/{name}_by_hour.csv", [("Hour", *STATIONS), *rows])
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 The Variable `choicerank_root` names a folder that both Spark and Airflow reach:
 
     edges/              the graph
-    traffic/<day>/      that day's vertices
+    traffic/<day>/      that day's vertices; with the param `by`, a row for each node and hour
     results/<day>/      written here, with report.html
 
 It needs apache-airflow-providers-apache-spark 6.2 or later, for `durable`. docs/platforms.md lists
@@ -84,6 +84,11 @@ def read_summary(folder: str) -> dict[str, Any]:
         "day": Param(
             None, type=["null", "string"], format="date", description="Default: the run's"
         ),
+        "by": Param(
+            None,
+            type=["null", "string"],
+            description="Columns that split the day's traffic, such as hour or hour,device",
+        ),
         "flags": Param(
             [],
             type="array",
@@ -108,6 +113,7 @@ def choicerank() -> None:
         arguments = ["fit", f"--edges={root}/edges", f"--vertices={root}/traffic/{day}"]
         arguments += [f"--output={root}/results/{day}", "--overwrite"]
         arguments += ["--count-interval=0.9", "--report"]
+        arguments += [f"--by={by}"] if (by := context["params"]["by"]) else []
         arguments += [f"--warm-start={root}/results/{last}"] if last else []
         return {
             "arguments": arguments + context["params"]["flags"],
@@ -127,6 +133,8 @@ def choicerank() -> None:
         """Stand where your own consumers go."""
         print(f"{summary['output']} is ready after {summary['rounds']} rounds.")
         print(f"Send {summary['output']}/report.html to whoever asks where the traffic went.")
+        if parts := summary.get("parts"):
+            print(f"{summary['output']}/edges_by has the flows of {parts['count']} parts.")
         for warning in summary["warnings"]:
             print(f"Warning: {warning}")
 

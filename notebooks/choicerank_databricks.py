@@ -8,7 +8,8 @@
 # MAGIC (`table:catalog.schema.name`). With no inputs, the notebook fits US flights of 2008.
 # MAGIC
 # MAGIC Entries and exits, `structure` and a sample each make the answer better. The output
-# MAGIC says which to add next.
+# MAGIC says which to add next. If the traffic has a date or an hour, do not sum it away: name
+# MAGIC that column as `by`.
 
 # COMMAND ----------
 
@@ -16,6 +17,7 @@ dbutils.widgets.text("edges", "", "Edges: src, dst")
 dbutils.widgets.text("vertices", "", "Vertices: id, traffic")
 dbutils.widgets.text("entries_column", "", "Column of entries (if traffic is views)")
 dbutils.widgets.text("exits_column", "", "Column of exits (likewise)")
+dbutils.widgets.text("by", "", "Columns such as hour, to fit each part (optional)")
 dbutils.widgets.text("sample", "", "Some observed transitions (optional)")
 dbutils.widgets.dropdown("structure", "false", ["false", "true"])
 dbutils.widgets.text("node", "", "A node to look up (optional)")
@@ -40,7 +42,7 @@ vertices, edges = dbutils.widgets.get("vertices"), dbutils.widgets.get("edges")
 if not vertices and not edges:
     vertices, edges = flights(spark)
 
-optional = ("output", "scratch", "sample", "entries_column", "exits_column")
+optional = ("output", "scratch", "sample", "entries_column", "exits_column", "by")
 model = fit(
     vertices or None,
     edges or None,
@@ -76,6 +78,8 @@ displayHTML(model.look_up(node)._repr_html_())
 # COMMAND ----------
 
 display(model.edges.orderBy("expected_count", ascending=False).limit(1000))
+if model.edges_by is not None:  # the flows of each part
+    display(model.edges_by.orderBy("expected_count", ascending=False).limit(1000))
 if dbutils.widgets.get("report"):
     model.to_report(dbutils.widgets.get("report"), overwrite=True)
 

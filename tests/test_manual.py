@@ -63,7 +63,7 @@ def test_sessions(spark, page, tmp_path, monkeypatch, capsys):
         assert is_same, f"{shlex.join(words)}\n{printed}"
     if page.name in WALK_THROUGHS:
         folder, output = WALK_THROUGHS[page.name]
-        for name in (output, f"{output}-sampled"):
+        for name in (output, f"{output}-sampled", f"{output}-by"):
             share = common_part(name, Path(folder, "truth.csv"))
             assert re.search(rf"`{name}`.*\| {share:.0%} \|", page.read_text()), (name, share)
 

@@ -21,6 +21,10 @@ METRO = (
     "--all-pairs --vertices metro/stations.csv --id-column Station "
     "--traffic-out-column Entries --traffic-in-column Exits"
 )
+BY_HOUR = (
+    "--all-pairs --departures metro/entries_by_hour.csv --arrivals metro/exits_by_hour.csv "
+    "--nodes-as-columns --by Hour"
+)
 
 
 def mismatches(value, kind, path="summary"):
@@ -56,7 +60,9 @@ def test_a_wrong_key_or_value_is_a_mismatch():
         f"fit {CRAWL} --structure",
         f"fit {METRO} --mean-cost 3.8",
         f"fit {METRO} --sample metro/survey.csv --count-interval 0.9",
+        f"fit {BY_HOUR} --count-interval 0.9",
         f"check {SITE}",
+        f"check {BY_HOUR}",
         "invert --all-pairs --vertices metro/stations.csv --id-column 1 --traffic-column Entries",
         "prepare --format counts --input site/truth.csv --min-count 20",
         "evaluate --transitions site/truth.csv --structure --sample-share 0.1",

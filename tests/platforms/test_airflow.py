@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from tests import reference as ref
 from tests.platforms import hadoop, tools
+from tests.run.by_parts import by_hour, hours
 
 pytestmark = pytest.mark.slow
 BIN = tools.ROOT / ".venv-airflow" / "bin"
@@ -103,6 +104,16 @@ def test_a_manual_run_warm_starts_from_the_last_complete_one(airflow, tmp_path):
     warm = result(tmp_path, fitted, TUESDAY)
     assert (cold["warm_start"], warm["warm_start"]) == (False, True)
     assert warm["rounds"] < cold["rounds"]
+
+
+def test_a_day_is_fitted_by_the_hour(airflow, tmp_path):
+    case, output = hours(), tmp_path / "results" / "2026-03-02"
+    ref.write(tmp_path / "edges" / "part.parquet", case.edges())
+    ref.write(tmp_path / "traffic" / "2026-03-02" / "part.parquet", case.vertices())
+    words = "dags", "test", "choicerank", "2026-03-02", "--conf", json.dumps({"by": "hour"})
+    done = tools.run(BIN / "airflow", *words, **airflow)
+    assert "edges_by has the flows of 6 parts" in done.stdout + done.stderr
+    assert_allclose(by_hour(output / "edges_by", case.counts.shape), case.flows(), atol=1e-4)
 
 
 def test_scheduled_and_backfilled_runs_fit_complete_days(settings):

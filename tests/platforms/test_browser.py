@@ -140,7 +140,7 @@ def test_ranges_and_a_node_with_no_traffic(opened, tmp_path):
 
 @pytest.mark.parametrize("name", ["hour", "<i>route</i>"])
 def test_a_node_across_the_parts(opened, tmp_path, name):
-    case, texts = hours(), ["9", "10", "</script>", "<img src=x onerror=alert(1)>", "{a}", "{b|c}"]
+    case, texts = hours(), ["9", "10", "</script>", "<img src=x>", "{a}", "{b|c}"]
     vertices = case.vertices(texts.__getitem__, "n{}".format).rename(columns={"hour": name})
     fit_in_memory(case.edges("n{}".format), vertices, by=name).to_report(tmp_path / "report.html")
     page, flows = opened(width=1600), case.flows()

@@ -5,6 +5,7 @@ import sys
 from importlib import metadata
 
 import nbformat
+import pandas as pd
 import pytest
 import yaml
 from databricks.sdk.service.jobs import JobSettings
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from tests import reference as ref
 from tests.platforms import tools
+from tests.run.by_parts import by_hour, hours
 
 pytestmark = pytest.mark.slow
 HOST = (
@@ -40,6 +42,18 @@ def test_databricks_notebook_over_connect(connect_url, tmp_path, engine):
     done = tools.run(*HOST, json.dumps(widgets), SPARK_REMOTE=connect_url)
     assert json.loads(done.stdout.splitlines()[-1])["engine"] == engine.replace("auto", "local")
     assert_allclose(ref.matrix(tmp_path / "out" / "edges", 8), SHARES, atol=1e-6)
+
+
+@pytest.mark.parametrize("engine", ["auto", "sql"])
+def test_databricks_notebook_by_the_hour_over_connect(connect_url, tmp_path, engine):
+    case, times = hours(), pd.date_range("2026-03-02", periods=6, freq="h")
+    tables = {"vertices": case.vertices(times.__getitem__), "edges": case.edges()}
+    widgets = {name: ref.write(tmp_path / f"{name}.parquet", x) for name, x in tables.items()}
+    widgets.update(output=str(tmp_path / "out"), by="hour", report=str(tmp_path / "r.html"))
+    tools.run(*HOST, json.dumps(widgets | {"engine": engine}), SPARK_REMOTE=connect_url)
+    flows = by_hour(tmp_path / "out" / "edges_by", case.counts.shape, lambda time: time.hour)
+    assert_allclose(flows, case.flows(), atol=1e-4)
+    assert "2026-03-02 05:00:00" in (tmp_path / "r.html").read_text()
 
 
 @pytest.mark.parametrize("remote", [False, True])

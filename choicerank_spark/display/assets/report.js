@@ -185,11 +185,11 @@
     const counts = { type: "value", splitNumber: 3, axisLabel: { formatter: figure } };
     const name = (position) => names[some[position][side.end]];
     return {
-      color: SERIES_COLORS, title: { text: title, left: 0, top: 0, padding: 0, textStyle: { fontSize: 14 } },
+      color: SERIES_COLORS, title: { text: title, left: 0, top: 3, padding: 0, textStyle: { fontSize: 14 } },
       legend: {
         type: "scroll", left: 0, top: 22, formatter: name, textStyle: { width: LABEL_WIDTH, overflow: "truncate" },
       },
-      grid: { left: 5, right: 15, top: 60, bottom: 5 },
+      grid: { left: 15, right: 15, top: 60, bottom: 26 },
       xAxis: times ? parts : counts, yAxis: times ? counts : parts,
       tooltip: {
         trigger: "axis", confine: true, extraCssText: "max-width:18rem;white-space:normal",
