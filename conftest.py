@@ -38,8 +38,18 @@ def on_arrow(tmp_path_factory):
 @pytest.fixture(params=["arrow", pytest.param("spark", marks=pytest.mark.distributed)])
 def on_either(request, on_arrow):
     """Run a test twice: with no Spark, and with every table computed by Spark."""
-    on_arrow.spark = request.getfixturevalue("spark") if request.param == "spark" else None
-    return on_arrow
+    return _on_backend(request, on_arrow)
+
+
+@pytest.fixture(params=["arrow", pytest.param("spark", marks=pytest.mark.slow)])
+def on_either_slowly(request, on_arrow):
+    """As `on_either`, for a test whose run on Spark is too long for CI."""
+    return _on_backend(request, on_arrow)
+
+
+def _on_backend(request, commands):
+    commands.spark = request.getfixturevalue("spark") if request.param == "spark" else None
+    return commands
 
 
 @pytest.fixture(autouse=True)

@@ -45,7 +45,7 @@ def flag(name: str) -> str:
 
 def parse_names(value: str | Sequence[str] | None) -> list[str]:
     """Return the names in a list, or in a text with commas."""
-    names = value.split(",") if isinstance(value, str) else value or ()
+    names = str(value).split(",") if isinstance(value, str | int) else value or ()
     return [name for name in dict.fromkeys(str(name).strip() for name in names) if name]
 
 

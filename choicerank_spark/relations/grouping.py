@@ -72,5 +72,19 @@ def _ranks(values: pa.Array) -> Ints:
 def _numbered(values: pa.Array) -> tuple[Ints, int]:
     if isinstance(values, pa.DictionaryArray):  # whose values are distinct
         values = values.indices
+    if pa.types.is_signed_integer(values.type) and len(values) > values.null_count == 0:
+        numbers = np.asarray(values)
+        if numbers.min() >= 0 and numbers.max() < len(numbers):
+            return _numbered_small(numbers)
     encoded = pc.dictionary_encode(values, null_encoding="encode")
     return np.asarray(encoded.indices.fill_null(0)), len(encoded.dictionary)
+
+
+def _numbered_small(numbers: Ints) -> tuple[Ints, int]:
+    """Number integers that can index an array, which is several times faster than hashing them."""
+    rows = np.arange(len(numbers))
+    first_row = np.empty(len(numbers), np.int64)
+    first_row[numbers[::-1]] = rows[::-1]  # of several values for one index, the last stays
+    firsts = first_row[numbers]
+    so_far = np.cumsum(firsts == rows, dtype=np.int32)
+    return so_far[firsts] - 1, int(so_far[-1])

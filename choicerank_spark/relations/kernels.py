@@ -133,6 +133,9 @@ def _parsed(texts: pa.Array, kind: pa.DataType) -> pa.Array:
 def _as_text(values: pa.Array) -> pa.Array:
     if pa.types.is_timestamp(values.type):
         return pc.replace_substring_regex(_wall_clock(values).cast(TEXT), r"\.?0{1,6}$", "")
+    if pa.types.is_time(values.type) or pa.types.is_duration(values.type):
+        encoded = values.dictionary_encode()
+        return pa.array(map(str, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices)
     try:
         return values.cast(TEXT)
     except pa.ArrowException:  # lists, and in older versions decimals

@@ -56,6 +56,8 @@ def column_of(table: Any, at: int) -> pa.ChunkedArray:
         if column.dtype.kind == "O" and len(set(map(type, column.dropna()))) > 1:
             column = column.astype(object).map(text_of, na_action="ignore")
         values = pa.array(column, from_pandas=True)
+        if "extension<pandas." in str(values.type):  # periods and intervals, which Spark lacks
+            values = pa.array(column.astype(object).map(str, na_action="ignore"), from_pandas=True)
     else:
         values = table.to_series(at).to_arrow() if library_of(table) == "polars" else table[at]
     return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])

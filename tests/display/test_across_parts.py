@@ -3,9 +3,10 @@
 import json
 import random
 import re
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from choicerank_spark import InputError, fit_in_memory, show
@@ -91,6 +92,21 @@ def test_the_order_of_the_parts(name, texts, are_times):
 @pytest.mark.parametrize(("days", "unit", "points"), [(30, "day", 30), (1000, "3 days", 334)])
 def test_many_times_are_summed_by_the_day(days, unit, points):
     times = [datetime(2020, 1, 1) + timedelta(hours=k) for k in range(24 * days)]
-    axis, positions = axis_of([(str(time),) for time in times], ["hour"])
+    axis, positions = axis_of([(str(x),) for x in times], ["hour"])
     assert (axis.unit, len(axis.labels), axis.labels[0]) == (unit, points, "2020-01-01")
     assert np.bincount(positions)[0] == 24 * -(-days // 400)
+
+
+@pytest.mark.parametrize(
+    ("key", "text"),
+    [
+        (lambda k: pd.Period("2024-01") + k, "2024-03"),
+        (lambda k: pd.Interval(k, k + 1), "(2, 3]"),
+        (lambda k: time(k, 30), "02:30:00"),
+        (lambda k: pd.Timestamp(2024, 3, 1, k), "2024-03-01T02"),
+    ],
+)
+def test_a_part_is_picked_as_its_key_is_written(key, text):
+    result = fit_in_memory(CASE.edges(), CASE.vertices(key), by="hour")
+    (busiest,) = result.look_up(top=1, edges_where={"hour": text}).edges
+    assert busiest["expected_count"] == pytest.approx(EXPECTED[2].max(), rel=1e-5)

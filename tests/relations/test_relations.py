@@ -115,3 +115,19 @@ def test_arrow_streams_a_table_that_it_may_not_hold():
     )
     with pytest.raises(NeedsSpark, match="too large"):
         rows.distinct("x")
+
+
+def test_small_integers_are_grouped_in_the_order_of_their_first_rows():
+    keys = random.Random(0).choices(range(300), k=1000)
+    rows = ArrowRelation.of(pa.table({"key": keys, "x": [0.5] * 1000}))
+    found = rows.group_by("key", x=aggregates.total("x")).collect()
+    assert found == [{"key": key, "x": count / 2} for key, count in Counter(keys).items()]
+
+
+def test_ranges_and_joins_by_number(relation):
+    rows = relation(n=[5, 0, 2, 5, 9, 2, 3], x=list("abcdefg"))
+    pieces = [sorted(x.first("x", 9)) for x in rows.ranges("n", [0, 3, 4, 4, 9])]
+    assert pieces == [["b", "c", "f"], ["g"], [], ["a", "d"]]
+    names = relation(n=[9, 5, 3, 2, 0], name=["nine", "five", "three", "two", "zero"])
+    joined = rows.join_by_number(names, "n").sort("x").first("name", 9)
+    assert joined == ["five", "zero", "two", "five", "nine", "two", "three"]

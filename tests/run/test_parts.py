@@ -245,11 +245,11 @@ KEYS = {
 
 
 @pytest.mark.parametrize("kind", KEYS)
-def test_keys_keep_their_types(on_either, kind, tmp_path):
+def test_keys_keep_their_types(on_either_slowly, kind, tmp_path):
     key, hour = KEYS[kind]
     vertices = CASE.vertices(key)
     vertices.rename(columns={"hour": "the.hour `a`"}).to_parquet(tmp_path / "v.parquet")
-    result = on_either.fit(tmp_path / "v.parquet", CASE.edges(), by="the.hour `a`")
+    result = on_either_slowly.fit(tmp_path / "v.parquet", CASE.edges(), by="the.hour `a`")
     rows = frame(result.edges_by).rename(columns={"the.hour `a`": "hour"})
     assert_allclose(by_hour(rows, SHAPE, hour), EXPECTED, **CLOSE)
     assert type(rows.hour[0]) is type(vertices.hour[0])
@@ -263,7 +263,7 @@ def test_keys_may_be_partition_folders(on_either, tmp_path):
     assert_allclose(by_hour(result.edges_by, SHAPE, KEYS["dates"][1]), EXPECTED, **CLOSE)
 
 
-def test_two_tables_of_counts_with_a_filter_urls_and_a_warm_start(on_either):
+def test_two_tables_of_counts_with_a_filter_urls_and_a_warm_start(on_either_slowly):
     def page(k):
         return f"/p{k}"
 
@@ -276,8 +276,8 @@ def test_two_tables_of_counts_with_a_filter_urls_and_a_warm_start(on_either):
     sides["arrivals"] = sides["arrivals"].astype({"hour": str})
     options = {"by": ["hour"], "url_ids": True, "vertices_where": "site=ours", **sides}
     edges = CASE.edges(lambda k: f"https://example.com{page(k)}/")
-    first = on_either.fit(None, edges, **options)
-    again = on_either.fit(None, edges, **options, warm_start=first.edges.parent)
+    first = on_either_slowly.fit(None, edges, **options)
+    again = on_either_slowly.fit(None, edges, **options, warm_start=first.edges.parent)
     assert again.summary["rounds"] < first.summary["rounds"]
     for result in (first, again):
         assert_allclose(by_hour(result.edges_by, SHAPE, int, lambda x: x[2:]), EXPECTED, **CLOSE)
@@ -434,7 +434,7 @@ def test_check_counts_the_parts_and_their_edges(on_either):
     assert found["parts"] == {"by": ["hour"], "count": 6, "edges": edges.sum()}
 
 
-def test_evaluate_scores_the_parts_beside_their_sum(on_either):
+def test_evaluate_scores_the_parts_beside_their_sum(on_either_slowly):
     hour, src, dst = np.nonzero(np.broadcast_to(CASE.weights, SHAPE))
     truth = pd.DataFrame(
         {"hour": hour, "src": src, "dst": dst, "count": CASE.counts[hour, src, dst]}
@@ -446,7 +446,7 @@ def test_evaluate_scores_the_parts_beside_their_sum(on_either):
     }
     given = {"vertices": CASE.vertices(), "traffic_in_column": "traffic_in"}
     for table, options in ((truth, {}), (truth.drop(columns="hour"), given)):
-        summary = on_either.evaluate(table, by="hour", **options).summary
+        summary = on_either_slowly.evaluate(table, by="hour", **options).summary
         scores = {name: summary["metrics"][name]["kl"]["mean"] for name in expected}
         assert scores == pytest.approx(expected, rel=1e-4)
         assert list(summary["coverage"]) == list(expected)

@@ -22,6 +22,13 @@ from choicerank_spark.summary import Sizes
 
 # So many unmatched ids of each table are compared, to find one id spelled in two ways.
 MAX_COMPARED = 200
+
+
+def plain_spelling(text: str) -> str:
+    """Return an id without its case, its spacing, a last full stop and leading zeros."""
+    return re.sub(r"[\s_]|\.$|^0+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
 # What a spelling may differ in, and what is left of it without that.
 _SPELLING_DIFFERENCES: dict[str, Callable[[str], str]] = {
     (
@@ -38,7 +45,7 @@ _SPELLING_DIFFERENCES: dict[str, Callable[[str], str]] = {
     (
         "have ids that differ only in case, spacing, a full stop or leading zeros, e.g. {}, so "
         "they do not match. If they are one node, write them alike."
-    ): lambda text: re.sub(r"[\s_]|\.$|^0+", "", unicodedata.normalize("NFKC", text).casefold()),
+    ): plain_spelling,
 }
 
 _ISOLATED = NodeAdjustment(

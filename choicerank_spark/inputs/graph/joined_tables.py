@@ -16,7 +16,7 @@ from choicerank_spark.inputs.sources.schema import (
     Schema,
     key_roles,
 )
-from choicerank_spark.relations.expression import coalesce, col, lit
+from choicerank_spark.relations.expression import coalesce, col, concat, lit
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import common_type
 
@@ -91,6 +91,10 @@ def join(
         )
     validation.verify_nodes(other, name, counts)
     common = common_type([ids.id_type(vertices, "id", "vertices"), ids.id_type(other, "id", name)])
+    if not counts and ORIGIN in vertices.columns and ORIGIN in other.columns:
+        # Its other numbers are checked with the vertices', so a message must name both files.
+        either = concat(col(ORIGIN), f" or {other.first(ORIGIN, 1)[0]}")
+        vertices = vertices.with_columns(**{ORIGIN: either})
     vertices, other = (ids.cast_to(x, common) for x in (vertices, other.drop(ORIGIN)))
     _require_shared_rows(vertices, other, name)
     on = ["id", *own_keys]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
+from choicerank_spark.core.traffic.adjustments import plain_spelling
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS, PRIORS, coordinate_fields
 from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
@@ -136,6 +138,14 @@ def all_pairs(vertices: Relation, is_weighted: bool, notes: Notes) -> Relation:
     if nodes > 3 and most and abs(2 * most - total) <= total_rows.SUM_TOLERANCE * most:
         notes.warn(
             f"{busiest!r} has as much traffic as the rest. If it is a total, remove its row."
+        )
+    # With no edges to match, nothing else would show a name that some rows spell in another way.
+    texts = [row["id"] for row in sizes if isinstance(row["id"], str)]
+    spellings = Counter(map(plain_spelling, texts))
+    if alike := sorted((plain_spelling(x), x) for x in texts if spellings[plain_spelling(x)] > 1):
+        notes.warn(
+            f"Some ids differ only in spelling, e.g. {listing(x for _, x in alike[:MAX_EXAMPLES])}"
+            ". If they are one node, write them alike."
         )
     if not is_weighted:
         notes.warn(

@@ -10,7 +10,7 @@ from choicerank_spark.inputs.sources.schema import key_roles
 from choicerank_spark.relations.expression import Expression, col
 from choicerank_spark.relations.relation import JoinType, Relation
 
-_NESTED_TYPES = ("array", "list", "large_list", "fixed_size_list", "map", "struct")
+_NESTED_TYPES = ("array", "list", "large_list", "fixed_size_list", "map", "struct", "extension")
 
 
 def checked(rows: Relation, name: str) -> Relation:

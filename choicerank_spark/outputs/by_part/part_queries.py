@@ -104,8 +104,8 @@ class TablePartQueries:
 
 
 def _spellings(values: Sequence[str]) -> list[str]:
-    """Return the values, and those that begin a timestamp also as it is written in full."""
-    found = list(values)
+    """Return the values, and also any truth value or shortened time as a key's text has it."""
+    found = [*values, *(value.lower() for value in values if value in ("True", "False"))]
     for value in values:
         if re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d){0,2})", value):
             found.append(value.replace("T", " ") + ":00:00"[len(value) - 13 :])

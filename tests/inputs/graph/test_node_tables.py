@@ -53,9 +53,9 @@ def test_counts_join_by_the_keys_and_coordinates_by_id_alone(on_either):
 
 
 @pytest.mark.parametrize("by", [None, "day"])
-def test_an_end_with_no_traffic_still_gets_its_coordinates(on_either, by):
+def test_an_end_with_no_traffic_still_gets_its_coordinates(on_either_slowly, by):
     vertices = pd.DataFrame({"day": 1, "id": [*"ab"], "traffic": 50})
-    result = on_either.fit(vertices, LINKS, join_vertices=PLACES, cost_decay=0.01, by=by)
+    result = on_either_slowly.fit(vertices, LINKS, join_vertices=PLACES, cost_decay=0.01, by=by)
     assert frame(result.vertices).set_index("id").longitude.to_dict() == {"a": 0, "b": 1, "c": 3}
     (missing,) = [x for x in result.summary["adjustments"] if x["kind"] == "missing_vertices"]
     assert missing["examples"] == ["c"]
@@ -107,9 +107,9 @@ WIDE = {
 
 
 @pytest.mark.parametrize("option", [{"sum_repeats": True}, {"by": "Date"}])
-def test_a_column_for_each_station(on_either, tmp_path, option):
+def test_a_column_for_each_station(on_either_slowly, tmp_path, option):
     departures, arrivals = written(tmp_path, **WIDE)
-    result = on_either.fit(
+    result = on_either_slowly.fit(
         departures=departures, arrivals=arrivals, nodes_as_columns=True, all_pairs=True, **option
     )
     assert traffic(result) == {"7": (1510, 210), "Latin Quarter": (1010, 810), "Quay": (510, 2010)}
@@ -159,3 +159,19 @@ def test_repeated_ids_get_the_offer_of_by_first(tmp_path, capsys, header, values
             main([command, f"--vertices={vertices}", f"--edges={edges}", f"--output={tmp_path}/o"])
         before, _, _ = capsys.readouterr().err.partition("--sum-repeats")
         assert offer in before if offer and command == "fit" else "--by" not in before
+
+
+def test_a_missing_coordinate_names_the_joined_file(on_arrow, tmp_path):
+    counts, places = written(
+        tmp_path, v="id,traffic\na,5\nb,5\nc,5\n", p="id,lat,lon\na,0,0\nb,0,1\n"
+    )
+    with pytest.raises(
+        InputError, match=r"latitude is missing .* 'c' \(None\) in .*v.csv or .*p.csv"
+    ):
+        on_arrow.fit(counts, LINKS, join_vertices=places, cost_decay=1)
+
+
+def test_all_pairs_warns_of_a_name_that_one_part_spells_in_another_way():
+    vertices = PAGES.assign(id=["Quay", "Mill", "Heath", "QUAY.", "Mill", "Heath"])
+    result = fit_in_memory(vertices, all_pairs=True, by="day", traffic_column="views")
+    assert "e.g. 'QUAY.', 'Quay'. If they are one node" in result.summary["warnings"][0]
