@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any, cast
 
 from choicerank_spark.display.formatting import printable
 from choicerank_spark.display.pages import script_data
@@ -16,6 +16,9 @@ from choicerank_spark.display.queries import (
     Row,
     amount_column,
 )
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 MAX_NODES = 10_000
 EDGES_PER_DIRECTION = 80_000  # shared among the nodes, each of which gets from 10 to 100
@@ -67,44 +70,25 @@ class Excerpt:
         return excerpt
 
     def across_parts(self, queries: PartQueries, parts: int, spare_bytes: int) -> dict[str, object]:
-        """Return the counts in each part of the busiest edges, of as many nodes as fit.
-
-        A series is its edge's position in `edges`, and then a point and a count by turns.
-        """
+        """Return the counts in each part of the busiest edges, of as many nodes as fit."""
         most = min(max(MAX_SERIES_ROWS // parts, 2 * SERIES_PER_DIRECTION), MAX_SERIES)
-        by_node, wanted = [], dict[int, int]()
-        for own in self._busiest_edges_by_node():
-            if len(wanted) + len(new := [k for k in own if k not in wanted]) > most:
-                break
-            wanted |= {k: len(wanted) + at for at, k in enumerate(new)}
-            by_node.append(new)
-        ids = list(self._numbers)
-        ends = [self.edges[k][:2] for k in wanted]
-        axis, counts = queries.series([(ids[int(a or 0)], ids[int(b or 0)]) for a, b in ends])
+        by_node, ids = self._new_edges_by_node(most), list(self._numbers)
+        ends = (cast("list[int]", self.edges[edge][:2]) for edges in by_node for edge in edges)
+        axis, counts = queries.series([(ids[src], ids[dst]) for src, dst in ends])
 
         # Times keep every point, so that a quiet hour shows. Other parts are named only if drawn.
         labels = dict(enumerate(map(shortened, axis.labels))) if axis.are_times else {}
-        series, nodes, spare_bytes = list[list[float]](), 0, spare_bytes - _size(labels)
-        for new in by_node:
-            rows = [counts[wanted[k]] for k in new]
-            added = [
-                [
-                    k,
-                    *(
-                        x
-                        for at in zip(
-                            row.indices.tolist(), map(_rounded, row.data.tolist()), strict=True
-                        )
-                        for x in at
-                    ),
-                ]
-                for k, row in zip(new, rows, strict=True)
-            ]
-            points = {at for row in rows for at in row.indices.tolist()} - labels.keys()
-            named = {at: shortened(axis.labels[at]) for at in points}
+        series, nodes, rows = list[list[float]](), 0, iter(counts)
+        spare_bytes -= _size(labels)
+        for edges in by_node:
+            added = [_series(edge, next(rows)) for edge in edges]
+            points = {int(point) for x in added for point in x[1::2]} - labels.keys()
+            named = {point: shortened(axis.labels[point]) for point in points}
             if (spare_bytes := spare_bytes - _size([added, named])) < 0:
                 break
-            series, labels, nodes = series + added, labels | named, nodes + 1
+            series += added
+            labels |= named
+            nodes += 1
         found = {"labels": labels, "series": series, "nodes": nodes, "each": SERIES_PER_DIRECTION}
         return found | {"times": axis.are_times, "unit": axis.unit}
 
@@ -117,15 +101,20 @@ class Excerpt:
         """Return the excerpt as JSON values."""
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
 
-    def _busiest_edges_by_node(self) -> Iterator[list[int]]:
-        """Yield the positions of each node's busiest edges in and out."""
+    def _new_edges_by_node(self, most: int) -> list[list[int]]:
+        """Return the positions of each node's busiest edges that no node before it has."""
         at_end = defaultdict(list)
-        for k in sorted(range(len(self.edges)), key=lambda k: -(self.edges[k][2] or 0)):
+        for edge in sorted(range(len(self.edges)), key=lambda k: -(self.edges[k][2] or 0)):
             for end in (0, 1):
-                at_end[end, self.edges[k][end]].append(k)
+                at_end[end, self.edges[edge][end]].append(edge)
+        by_node, taken = [], set[int]()
         for node, *_ in self.nodes:
-            own = (k for end in (0, 1) for k in at_end[end, node][:SERIES_PER_DIRECTION])
-            yield list(dict.fromkeys(own))
+            own = {edge for end in (0, 1) for edge in at_end[end, node][:SERIES_PER_DIRECTION]}
+            if len(taken) + len(new := sorted(own - taken)) > most:
+                break
+            by_node.append(new)
+            taken |= own
+        return by_node
 
     def _number(self, node: object) -> int:
         number = self._numbers.setdefault(str(node), len(self.names))
@@ -154,6 +143,12 @@ def shortened(value: object, longest: int = LONGEST_NAME) -> str:
     """Return a text with its middle cut out if it is long, since URLs differ at their ends."""
     text, half = printable(value), longest // 2
     return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
+
+
+def _series(edge: int, counts: csr_matrix) -> list[float]:
+    """Return an edge's position in `edges`, and then a point and its count by turns."""
+    pairs = zip(counts.indices.tolist(), map(_rounded, counts.data.tolist()), strict=True)
+    return [edge, *chain.from_iterable(pairs)]
 
 
 def _rounded(count: float) -> float:

@@ -233,6 +233,8 @@ def test_departures_with_no_edge_in_their_part_are_set_aside():
     assert result.vertices.unplaced_departures.tolist() == [0, 7]
     assert_allclose(result.edges.expected_count, [9, 3])
     assert kinds(result)["set_aside_in_parts"]["amount"] == 7
+    warnings = fit_in_memory(edges[:2], vertices, by="day").summary["warnings"]
+    assert "The edges have no row for 1 key of the traffic (e.g. '2')" in warnings[0]
 
 
 KEYS = {

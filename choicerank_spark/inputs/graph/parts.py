@@ -71,6 +71,7 @@ def split_edges(edges: Relation, parts: Parts, reader: Reader) -> tuple[Relation
     in_sets = keys.join(edges, sets, roles, "inner").drop(*roles, *MESSAGE_COLUMNS)
     in_sets = backend.materialize(merged_edges(in_sets, "edge_set"), keep=True)
     _report_edges(in_sets, found["rows"], [parts.names[int(x[3:])] for x in roles], reader)
+    _warn_of_parts_without_edges(sets.join(in_sets, ["edge_set"], "anti"), reader)
     in_sets = in_sets.drop("copies")
     means = {x: aggregates.mean(x) for x in value_columns(in_sets.columns) if x != "edge_set"}
     whole = backend.materialize(in_sets.group_by(*ENDS, **means), keep=True)
@@ -142,3 +143,12 @@ def _report_edges(in_sets: Relation, given: int, names: list[str], reader: Reade
     if used > merged:
         message += f" Merged {counted(used - merged, 'repeated edge')}, adding their weights."
     reader.notes.adjusted("edges_by_part", message, amount=given - merged)
+
+
+def _warn_of_parts_without_edges(keys_without: Relation, reader: Reader) -> None:
+    if count := keys_without.count():
+        reader.notes.warn(
+            f"The edges have no row for {counted(count, 'key')} of the traffic "
+            f"(e.g. {keys.examples(keys_without)}), so those parts get no flows. If the edges "
+            "exist in every part, remove or rename their columns that --by names."
+        )

@@ -28,7 +28,7 @@ from choicerank_spark.inputs.sources import ids
 from choicerank_spark.options.addresses import EDGES_BY
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import col, formula
+from choicerank_spark.relations.expression import col, formula, lit
 from choicerank_spark.relations.hashing import high_bits, xxhash64
 from choicerank_spark.relations.on_arrow import MAX_THREADS, each_on_threads
 from choicerank_spark.relations.relation import Relation, union
@@ -67,9 +67,8 @@ def with_parts_fitted(whole: FitTables, parts: Parts, request: FitRequest) -> Fi
         folder = run.workspace.new_path("parts") if run.workspace.is_shared else None
         saved = SavedBatches(run.backend, folder, None)
     given = FitOutput({"vertices": whole.vertices(), "edges": edges}, whole.summary)
-    fitted = fit_parts(
-        run, parts, given, request, run.choose_engine(request.engine, graph)[0], saved
-    )
+    engine, _ = run.choose_engine(request.engine, graph)
+    fitted = fit_parts(run, parts, given, request, engine, saved)
     if run.output is not None or run.is_on_arrow:
         return fitted
     # The result's DataFrames are read after the batches have been removed.
@@ -113,15 +112,10 @@ def fit_parts(
             summed_tables.vertex_table(vertices, traffic.rows, sums[0], edges)
         )
         described, trust = part_summary.describe(parts, fitted, settings, backend, notes)
-        summary = (
-            summary
-            | _totals(vertices, summary)
-            | {
-                "parts": traffic.sizes | described,
-                "converged": summary["converged"] and not described["not_converged"],
-                "traffic_trust": min(summary["traffic_trust"], trust),
-            }
-        )
+        summary = summary | _totals(vertices, summary)
+        summary["parts"] = traffic.sizes | described
+        summary["converged"] &= not described["not_converged"]
+        summary["traffic_trust"] = min(summary["traffic_trust"], trust)
         part_summary.report_unconverged(summary, fitted, settings, notes)
     flows = union([batch.flows for batch in fitted])
     tables = {
@@ -157,9 +151,8 @@ def _with_numbers(edges: Relation, vertices: Relation) -> Relation:
 def _weights(edges: Relation, parts: Parts, vertices: Relation, decay: float) -> Relation:
     """Return the whole's shares as weights, changed by any weights and costs of a part's own."""
     shares = edges.select("edge", *NUMBERS.values(), "probability")
-    if parts.edges is None:
-        factor = formula(lambda _: 1.0)
-    else:
+    factor = lit(1.0)
+    if parts.edges:
         own = _with_numbers(parts.edges, vertices).drop(*ENDS)
         shares = own.join(shares, list(NUMBERS.values()), "inner")
         log_weight = partial(model.log_weight, {"cost": -decay} if "cost" in own.columns else {})

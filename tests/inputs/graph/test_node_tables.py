@@ -175,3 +175,10 @@ def test_all_pairs_warns_of_a_name_that_one_part_spells_in_another_way():
     vertices = PAGES.assign(id=["Quay", "Mill", "Heath", "QUAY.", "Mill", "Heath"])
     result = fit_in_memory(vertices, all_pairs=True, by="day", traffic_column="views")
     assert "e.g. 'QUAY.', 'Quay'. If they are one node" in result.summary["warnings"][0]
+
+
+@pytest.mark.parametrize(("last", "expected"), [("10,12,14", 10), ("1,2,3", 11)])
+def test_a_last_row_with_no_date_is_left_out_if_it_is_the_sum(on_arrow, tmp_path, last, expected):
+    (counts,) = written(tmp_path, v=f"date,a,b,c\n2024-03-01,5,6,7\n2024-03-02,5,6,7\n,{last}\n")
+    result = on_arrow.fit(counts, LINKS, nodes_as_columns=True, sum_repeats=True)
+    assert traffic(result)["a"] == (expected, expected)
