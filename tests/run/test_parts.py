@@ -240,7 +240,7 @@ def test_departures_with_no_edge_in_their_part_are_set_aside():
 KEYS = {
     "dates": (lambda k: date(2024, 3, 1) + timedelta(int(k)), lambda x: x.day - 1),
     "wall clock": (lambda k: pd.Timestamp(2024, 3, 1, k), lambda x: x.hour),
-    "instants": (lambda k: pd.Timestamp(2024, 3, 1, k, tz="UTC"), lambda x: x.hour),
+    "instants": (lambda k: pd.Timestamp(f"2024-03-01 {k}:00Z"), lambda x: x.hour),
     "fractions": (lambda k: k / 2, lambda x: 2 * x),
     "text": (lambda k: f"0{k}'); --`", lambda x: int(x[1])),
 }
