@@ -7,8 +7,6 @@ tells nothing keeps the prior's mode, so a quiet part has the whole's shares.
 
 from __future__ import annotations
 
-import numpy as np
-
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import Engine, Maximum
@@ -18,7 +16,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.convergence import residual_terms
 from choicerank_spark.core.solver.loop import Progress, RoundCallback, Solver, initial_strength
 from choicerank_spark.core.solver.steps import MinoriseMaximise
-from choicerank_spark.core.traffic.adjustments import leaving_the_graph
+from choicerank_spark.core.traffic.adjustments import carried_traffic, leaving_the_graph
 from choicerank_spark.options.settings import Settings
 
 # Parts start near their estimate, and factorising a batch can cost as much as this many rounds.
@@ -32,7 +30,7 @@ def estimate_parts(
 
     Its nodes must have `traffic_in`, the `departures` to fit, and the `traffic_out` to share out.
     """
-    engine.assign(lambda v: {"arrivals": np.where(v.in_degree > 0, v.traffic_in, 0.0)})
+    engine.assign(lambda v: {"arrivals": carried_traffic(True, v)["arrivals"]})
     engine.assign(
         lambda v: {
             "posterior_count": v.arrivals + (v.alpha - 1),

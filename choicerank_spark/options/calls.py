@@ -96,9 +96,8 @@ class GraphOptions:
     columns: GraphColumns
     tables: TableOptions
     learning: SampleOptions
-    by: (
-        Sequence[str] | None
-    )  # the user's names for the key columns; None if the command has no --by
+    # The user's names for the key columns, or None if the command has no --by.
+    by: Sequence[str] | None
     nodes_as_columns: bool
     for_map: bool = False  # whether coordinates that are named are read for the report's map
 

@@ -81,7 +81,7 @@ def _numbered(values: pa.Array) -> tuple[Ints, int]:
 
 
 def _numbered_small(numbers: Ints) -> tuple[Ints, int]:
-    """Number integers that can index an array, which is several times faster than hashing them."""
+    """Number integers that can index an array, which is faster than hashing them."""
     rows = np.arange(len(numbers))
     first_row = np.empty(len(numbers), np.int64)
     first_row[numbers[::-1]] = rows[::-1]  # of several values for one index, the last stays

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
@@ -24,6 +25,11 @@ def with_filter_fields(schema: Schema) -> Schema:
     return replace(schema, fields=(*schema.fields, *tested))
 
 
+def in_words(conditions: Mapping[str, Sequence[str]]) -> str:
+    """Word the values that are wanted in each column, to follow "whose" in a message."""
+    return " and ".join(f"{k} is {' or '.join(map(repr, x))}" for k, x in conditions.items())
+
+
 def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Relation:
     """Keep the rows that have one of the wanted values in each column that `where` tests."""
     tested = {f"where{k}": x for k, x in enumerate(schema.where) if f"where{k}" in rows.columns}
@@ -38,10 +44,7 @@ def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Rel
     wanted = {role: schema.where[name] for role, name in tested.items()}
     texts = {name: coalesce(ids.as_text(rows, name), "") for name in wanted}
     passes = all_of(texts[name].is_in(values) for name, values in wanted.items())
-    asked = " and ".join(
-        f"{k} is {' or '.join(map(repr, x))}"
-        for k, x in zip(tested.values(), wanted.values(), strict=True)
-    )
+    asked = in_words({name: schema.where[name] for name in tested.values()})
     used, size = rows.aggregate(used=aggregates.count_if(passes), size=aggregates.count()).values()
     if size and not used:
         tally = rows.select(**texts).group_by(*texts, rows=aggregates.count())

@@ -15,7 +15,7 @@ from choicerank_spark.core.columns import ENDS
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.queries import PartAxis, ResultQueries
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.sources import keys
+from choicerank_spark.inputs.sources import keys, row_filter
 from choicerank_spark.inputs.sources.schema import Schema, key_fields, key_roles
 from choicerank_spark.outputs.by_part.part_axis import axis_of
 from choicerank_spark.relations import grouping
@@ -51,9 +51,7 @@ class TablePartQueries:
             *ENDS, expected_count=total("expected_count")
         )
         if not (count := sums.count()):
-            asked = " and ".join(
-                f"{k} is {' or '.join(map(repr, x))}" for k, x in conditions.items()
-            )
+            asked = row_filter.in_words(conditions)
             some = self._rows.distinct(*key_roles(self._rows.columns))
             raise InputError(
                 f"No part with departures has a key whose {asked}. Write it as the parts' keys "

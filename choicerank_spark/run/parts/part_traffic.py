@@ -134,9 +134,8 @@ def _with_factors(totals: Relation, counted_sides: Collection[str], settings: Se
 
 def _report(totals: Relation, parts: Parts, notes: Notes) -> int:
     """Record what was done to the parts, one adjustment for each kind, and count their edges."""
-    gap = abs(
-        col("departures") * (col("departures_factor") - col("arrivals_factor"))
-    )  # what is left once `--entry-share` has scaled both sides
+    # The gap is what is left once `--entry-share` has scaled both sides.
+    gap = abs(col("departures") * (col("departures_factor") - col("arrivals_factor")))
     is_scaled = gap > col("departures") * 1e-12
     lacks_arrivals = (col("departures") > 0) & ~col("has_arrivals")
     found = totals.aggregate(
