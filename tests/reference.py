@@ -136,6 +136,15 @@ def newton(case, alpha=2.0, beta=1.0, leaving=0.0, trust=1.0):
     raise AssertionError("the reference did not converge")
 
 
+def ipf(seed, departures, arrivals, sweeps=2000):
+    """Scale the columns and then the rows by turns. Any leading axes are separate tables."""
+    flows = np.array(seed, float)
+    for _ in range(sweeps):
+        flows *= (arrivals / np.maximum(flows.sum(axis=-2), 1e-200))[..., None, :]
+        flows *= (departures / np.maximum(flows.sum(axis=-1), 1e-200))[..., None]
+    return flows
+
+
 def rows_of(table):
     """List a DataFrame, a relation, an Arrow table or the Parquet at a path."""
     if hasattr(table, "collect"):

@@ -7,8 +7,7 @@ from functools import partial
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.traffic import adjustments, page_views
-from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import open_engine, require_engine
+from choicerank_spark.engines.choose import open_engine, require_engine, why_too_large_for_max_flow
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.graph.reading import sources_by_name
@@ -19,7 +18,6 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.run.context import Run
-from choicerank_spark.run.existence_check import find_existence, why_too_large
 from choicerank_spark.run.job import Job
 from choicerank_spark.run.parts.part_traffic import adjust_parts
 from choicerank_spark.storage.backends import materialize_export
@@ -58,16 +56,14 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
         if graph.parts:
             by_part = _parts(run, graph.parts, engine, counted_sides, settings)
         found: Summary
-        if reason := why_too_large(run, graph):
+        if reason := why_too_large_for_max_flow(graph, run.session):
             message = f"Maximum flow was not run: {reason}."
             found = {
                 "flow": {"exists": None, "message": message},
                 "maximum_likelihood": {"exists": None, "message": message},
             }
-        elif isinstance(engine, LocalEngine):
-            found = existence.describe(engine)
         else:
-            found = find_existence(run, graph, settings)
+            found = existence.describe(engine)
     said: Summary = {"adjustments": notes.adjustments, "warnings": notes.warnings, **by_part}
     return run.summary("check", {"engine": name, "sizes": sizes, **said, "groups": groups, **found})
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from choicerank_spark.core.edge_flows import export_flows
 from choicerank_spark.core.estimate import estimate, initial_progress
-from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes, log_round
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays.local import LocalEngine
@@ -68,10 +67,6 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     notes = Notes()
     graph = memory_graph.read(call, settings, notes)
     ids, nodes, edges = graph.ids, graph.nodes, graph.edges
-    if not settings.has_prior:
-        with contextlib.closing(LocalEngine(ids, nodes, [edges])) as engine:
-            existence.require_maximum_likelihood(existence.adjust_and_describe(engine, settings))
-
     structure = settings.structure or graph.sample is not None
     with contextlib.closing(LocalEngine(ids, nodes, [edges], structure=structure)) as engine:
         progress = initial_progress(settings)
@@ -84,6 +79,7 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
             on_round=lambda progress: log_round(progress.history[-1]),
             features=graph.features,
             sample_sizes=graph.sample,
+            has_parts=graph.parts is not None,
         )
         flows = export_flows(engine, settings, progress, summary)
         edges_by = None

@@ -47,5 +47,5 @@ def _invert(call: InvertCall, sources: dict[str, Source], run: Run) -> Result | 
     if both.where(col("traffic_in") > 0).is_empty():
         raise InputError("The stationary distribution is 0 everywhere. Check --traffic-column.")
     graph = dataclasses.replace(graph, vertices=both)
-    fitted = fit_graph(run, graph, FitRequest(settings, call, within_groups=True))
+    fitted = fit_graph(run, graph, FitRequest(settings, call, is_inversion=True))
     return run.result(fitted.tables, run.summary("invert", fitted.summary))

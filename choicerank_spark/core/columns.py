@@ -85,6 +85,11 @@ class NodeColumns:
     load: Floats  # the departures into the node's group, or into its part of that set
     capacity: Floats  # the arrivals there
 
+    # From `feasibility/empty_edges`, for the whole of a fit without a prior.
+    source_component: Floats  # an edge has flow only if this number at its source
+    target_component: Floats  # equals this one at its target
+    empty_in_edges: Floats  # how many of the node's in-edges have none, if any edge is empty
+
     # From `weights/sample_learning`, until the edges have their weights.
     sample_departures: Floats  # the sample's transitions from the node
     base_strength: Floats  # λ in the base fit, against which the edges' effects are measured

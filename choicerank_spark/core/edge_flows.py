@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.engine import EdgeFormula, EdgeView, Engine, Exported
+from choicerank_spark.core.feasibility import empty_edges
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.core.weights import edge_effects
@@ -27,8 +28,9 @@ def export_flows(
     """
     level, learnt = settings.count_interval, progress.learnt
     if level is None:
-        # Only the engine has the features of the graph's structure.
-        return engine.export_edges(model.edge_flows) if engine.neighbour_limit else None
+        # Only the engine knows the graph's structure, and which edges are empty.
+        is_needed = engine.neighbour_limit or empty_edges.has_empty_edges(engine)
+        return engine.export_edges(model.edge_flows) if is_needed else None
     is_sampled = "range_shape" in learnt
     shape = learnt.get("range_shape", edge_effects.DEFAULT_SHAPE)
     summary["count_intervals"] = {"level": level, "scatter": shape, "from_sample": is_sampled}

@@ -42,7 +42,8 @@ EdgeView = Callable[[str], Floats]
 
 That may be one of `Engine.edge_columns`, or `w` (the weight that messages use), or a column `x` of
 the node table as `src_x` or `dst_x`. `weight` and `w` are 1 where the edges have none. Only the
-argument of `Engine.set_weights` may read `weight`, and only if the edges have another column too.
+argument of `Engine.set_weights` may read `weight`, which may lack a factor for each source if the
+edges have no other column.
 """
 
 Exported: TypeAlias = Any
@@ -108,7 +109,10 @@ class Engine(Protocol):
         """Return the ids and scores of the nodes with the largest positive scores."""
 
     def find_groups(self) -> None:
-        """Assign `group`, which numbers the components of the paper's comparison hypergraph."""
+        """Assign `group`, which numbers the components of the paper's comparison hypergraph.
+
+        An edge whose `w` is 0 joins nothing.
+        """
 
     def run_phases(self, with_hessian: bool = False) -> None:
         """Run the γ phase and the λ phase from the columns `strength`, `departures` and `exit`.
@@ -138,10 +142,7 @@ class Engine(Protocol):
     def close(self) -> None:
         """Release the engine's threads, caches and broadcasts."""
 
-
-@runtime_checkable
-class DriverEngine(Engine, Protocol):
-    """An engine whose node table is arrays on the driver, as `gibbs` and `newton` need."""
+    # The rest bring the graph to the driver, where it must fit. Nodes go by their place in `array`.
 
     def array(self, name: str) -> Floats:
         """Return a column of the node table."""
@@ -149,17 +150,22 @@ class DriverEngine(Engine, Protocol):
     def set_columns(self, **columns: Floats) -> None:
         """Add or replace columns of the node table, without copying them."""
 
-    def groups_with_traffic(self) -> Ints:
-        """Return each node's group, numbered from 0, leaving out sources with no departures."""
-
     def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
         """Return the ids of a few nodes, given their numbers."""
 
+    def edge_list(self) -> tuple[Ints, Ints, Values]:
+        """Return every edge's source, target and `w`."""
+
+
+@runtime_checkable
+class DriverEngine(Engine, Protocol):
+    """An engine whose node table is arrays on the driver, as `gibbs` and `newton` need."""
+
+    def groups_with_traffic(self) -> Ints:
+        """Return each node's group, numbered from 0, leaving out sources with no departures."""
+
     def spare_bytes(self) -> int:
         """Return the memory that the driver has beyond the engine's own."""
-
-    def edge_list(self) -> tuple[Ints, Ints, Values]:
-        """Return every edge's source, target and `w`. The edges must fit on the driver."""
 
     def fold_edges(self, step: EdgeFold, shared: list[Floats]) -> None:
         """Update the running moments of each block of edges, which are at first None."""

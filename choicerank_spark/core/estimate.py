@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from choicerank_spark.core.engine import Engine
-from choicerank_spark.core.feasibility import soft_arrivals
+from choicerank_spark.core.feasibility import empty_edges, existence, soft_arrivals
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.convergence import RESIDUAL_PER_TOL, warn_of_rounding
 from choicerank_spark.core.solver.loop import (
@@ -20,7 +20,7 @@ from choicerank_spark.core.solver.loop import (
 )
 from choicerank_spark.core.traffic import adjustments, fitted_arrivals, page_views
 from choicerank_spark.core.weights import weighted_fit
-from choicerank_spark.errors import NotConvergedError, amount, counted
+from choicerank_spark.errors import InputError, NotConvergedError, amount, counted
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import NodeStrength, Sample, Summary
 
@@ -42,26 +42,36 @@ def estimate(
     features: Mapping[str, str],
     sample_sizes: Sample | None,
     groups: bool = False,
+    has_parts: bool = False,
+    is_inversion: bool = False,
+    why_too_large: str | None = None,
 ) -> Summary:
     """Fit the model to the engine's graph, and return the fit's part of the summary.
 
     The estimate is left in the node table. `features` gives the user's name for each of the edges'
-    feature columns. With `groups`, the node table also gets its `group`.
+    feature columns. With `groups`, the node table also gets its `group`. `why_too_large` is the
+    reason, if any, that a maximum flow cannot be run on the driver.
     """
     counted_sides = page_views.counted_sides(engine)
     traffic_totals = adjustments.adjust(engine, settings, notes)
+    asked, given_notes = settings, notes
+    if has_parts and not settings.has_prior:
+        settings, notes = _with_default_prior(engine, settings), Notes(quiet=True)
 
     engine.assign(lambda v: {"next_strength": initial_strength(v, settings)})
     if settings.solver == "accelerated" and not progress.history:
         rescale_start(engine)
     solver = Solver(engine, settings, progress, on_round, notes)
-    of_weights = weighted_fit.solve_weighted(solver, features, sample_sizes, notes)
+    if not settings.has_prior:
+        _separate_groups(solver, sample_sizes is not None, is_inversion, why_too_large)
+    of_weights = weighted_fit.solve_weighted(solver, features, sample_sizes, given_notes)
 
     if groups or settings.interval or not settings.has_prior:
         solver.ensure_groups()
-    engine.assign(lambda v: {"strength": v.next_strength})
     if not settings.has_prior:
-        _normalise_groups(engine)
+        empty_edges.normalise_strengths(engine)
+        empty_edges.report(engine, notes)
+    engine.assign(lambda v: {"strength": v.next_strength})
     if solver.trust < settings.initial_trust:
         soft_arrivals.report_softening(engine, solver.trust, notes)
     if not solver.is_balanced_by_group:
@@ -79,22 +89,23 @@ def estimate(
         "residual": last["residual"],
         "doubt": last.get("doubt"),
         "solver": settings.solver,
-        "parameters": dataclasses.asdict(settings),
+        "parameters": dataclasses.asdict(asked),
         "exit_strength": progress.exit_strength,
-        "traffic_trust": solver.trust,
+        "traffic_trust": solver.trust if asked.has_prior else 1.0,
         "counted": counted_sides,
         "arrivals_missed": missed,
         **of_weights,
         "sizes": adjustments.sizes(traffic_totals),
-        "adjustments": notes.adjustments,
-        "warnings": notes.warnings,
+        "adjustments": given_notes.adjustments,
+        "warnings": given_notes.warnings,
         "strongest": _strongest(engine),
         "history": progress.history,
     }
     if not progress.converged:
         if not settings.accept_unconverged:
             raise NotConvergedError(not_converged_message(progress, settings), summary)
-        notes.warn(f"Not converged after {counted(summary['rounds'], 'round')}; accepted as asked.")
+        rounds = counted(summary["rounds"], "round")
+        given_notes.warn(f"Not converged after {rounds}; accepted as asked.")
     return summary
 
 
@@ -103,14 +114,33 @@ def decay_of(summary: Summary) -> float:
     return summary["costs"]["decay"] if summary["costs"] else 0.0
 
 
-def _normalise_groups(engine: Engine) -> None:
-    """Give each group's strengths a mean of 1, since without a prior their scale is free."""
-    engine.group_totals(
-        lambda v: {"group_size": np.where(v.strength > 0, 1.0, 0.0), "mass": v.strength}
+def _with_default_prior(engine: Engine, settings: Settings) -> Settings:
+    """Give the whole of parts without a prior the default one, so that it has an estimate.
+
+    The whole's strengths cancel in such parts, so how it meets its traffic is not reported.
+    """
+    alpha, beta = Settings.alpha, Settings.beta
+    engine.assign(
+        lambda v: {"alpha": alpha, "beta": beta, "posterior_count": v.arrivals + (alpha - 1)}
     )
-    engine.assign(lambda v: {"next_strength": v.strength * v.group_size / v.mass})
-    engine.assign(lambda v: {"strength": v.next_strength})
-    engine.drop("group_size", "mass")
+    return dataclasses.replace(settings, alpha=alpha, beta=beta, traffic_trust="auto")
+
+
+def _separate_groups(
+    solver: Solver, has_sample: bool, is_inversion: bool, why_too_large: str | None
+) -> None:
+    """Find the empty edges of a fit without a prior, and refuse what then cannot be done."""
+    engine = solver.engine
+    empty_edges.separate_groups(solver, why_too_large)
+    has_empty_edges = empty_edges.has_empty_edges(engine)
+    if not empty_edges.is_traffic_met(solver) or (is_inversion and has_empty_edges):
+        engine.assign(lambda v: {"departures": v[solver.departures_column]})
+        raise existence.refusal(engine, is_inversion)
+    if has_sample and has_empty_edges:
+        raise InputError(
+            "Without a prior this traffic leaves some edges empty, and a sample's transitions on "
+            "those would be impossible. Keep the prior, or leave out --sample."
+        )
 
 
 def _strongest(engine: Engine) -> list[NodeStrength]:

@@ -22,7 +22,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from choicerank_spark.core.columns import Floats, NodeColumns, Values
-    from choicerank_spark.core.engine import EdgeView
+    from choicerank_spark.core.engine import EdgeView, LogWeight
 
 # Bounds that keep every product of a strength, a weight and a count inside a double.
 THETA_LIMIT = 300.0
@@ -40,7 +40,18 @@ def log_weight(coefficients: Mapping[str, float], edge: EdgeView) -> Floats:
 
 def edge_weight(log_weights: Floats, max_log_weight: Floats) -> Floats:
     """Return `w`, the weight divided by its source's largest, so that nothing underflows."""
-    return np.exp(np.maximum(log_weights - max_log_weight, MIN_LOG_WEIGHT))
+    relative = np.exp(np.maximum(log_weights - max_log_weight, MIN_LOG_WEIGHT))
+    return np.where(log_weights > -np.inf, relative, 0.0)
+
+
+def is_empty(edge: EdgeView) -> Floats:
+    """Return 1 for an edge that joins two components of `feasibility/decomposition`, or else 0."""
+    return np.minimum(np.abs(edge("src_source_component") - edge("dst_target_component")), 1.0)
+
+
+def without_empty_edges(log_weights: LogWeight, edge: EdgeView) -> Floats:
+    """Return the log weights, with −∞ for an empty edge."""
+    return np.where(is_empty(edge) > 0, -np.inf, log_weights(edge))
 
 
 def probability(edge: EdgeView) -> Floats:

@@ -2,7 +2,8 @@
 
 No edge joins two parts, so each part is one or more groups of that graph, and the solver needs to
 know nothing of them. The edges' weights are the whole's probabilities. A node about which a part
-tells nothing keeps the prior's mode, so a quiet part has the whole's shares.
+tells nothing keeps the prior's mode, so a quiet part has the whole's shares. Without a prior, a
+part whose traffic no flow meets is not refused: its departures are met, and its arrivals nearly.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import Engine, Maximum
-from choicerank_spark.core.feasibility import soft_arrivals
+from choicerank_spark.core.feasibility import empty_edges, soft_arrivals
 from choicerank_spark.core.inflow import assign_inflow
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.convergence import residual_terms
@@ -40,8 +41,10 @@ def estimate_parts(
     )
     solver = Solver(engine, settings, progress, on_round, Notes(quiet=True), ROUNDS_BEFORE_NEWTON)
     # From the start, or an overload in one part would change the fit of the others in its batch.
+    if not settings.has_prior:
+        empty_edges.separate_groups(solver)
     solver.balance_by_group()
-    if settings.traffic_trust == "auto" and not progress.exit_strength:
+    if settings.has_prior and settings.traffic_trust == "auto" and not progress.exit_strength:
         soft_arrivals.soften_overloaded_nodes(engine)
     solver.solve()
     engine.assign(lambda v: {"strength": v.next_strength, "placed": v.traffic_out})

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from choicerank_spark.core.columns import value_columns
 from choicerank_spark.core.engine import Engine
+from choicerank_spark.core.feasibility.existence import MAX_FLOW_BYTES_PER_EDGE
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.core.weights import structure
@@ -90,6 +91,13 @@ def why_unusable(
         spare = resources.memory / 1e9
         return f"it needs {needed / 1e9:.3g} GB on the driver, which can spare {spare:.3g}"
     return None
+
+
+def why_too_large_for_max_flow(
+    graph: Graph, spark: SparkSession | None, cautious: bool = True
+) -> str | None:
+    """Return why a maximum flow on this graph does not fit the driver, or None if it does."""
+    return why_unusable("local", graph, Resources.of(spark, cautious), MAX_FLOW_BYTES_PER_EDGE)
 
 
 def choose_engine(

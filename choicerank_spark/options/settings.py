@@ -10,6 +10,7 @@ from choicerank_spark.options.declare import OptionGroup, is_number, option, req
 
 SolverName = Literal["accelerated", "mm"]
 MissingTraffic = Literal["zero", "estimate"]
+Side = Literal["arrivals", "departures"]
 DEFAULT_TOL = 1e-8
 # The trust in the arrivals of a group that has no estimate, or that are only page views.
 SOFT_TRUST = 0.9
@@ -55,6 +56,9 @@ class Settings(StoppingOptions):
     )
     set_aside: bool = option(True, bool, "leave out traffic that no edge can carry")
     balance: bool = option(True, bool, "scale the departures so that they total the arrivals")
+    balance_to: Side | None = option(
+        None, get_args(Side), "the side whose total is kept when the other is scaled"
+    )
     entry_share: float | None = option(
         None, float, "visits / views of the whole site, where the traffic is views"
     )
@@ -75,6 +79,7 @@ class Settings(StoppingOptions):
     )
     cost_decay: float | None = option(None, float, "k in the edge weights exp(-k * cost)")
     mean_cost: float | None = option(None, float, "find the k that gives this mean cost")
+    log_cost: bool = option(False, bool, "power decay: the edge weights are cost^-k")
     structure: bool = option(False, bool, "weigh edges by shared neighbours and by links back")
     count_interval: float | None = option(
         None, float, "add ranges for the true counts at this level, e.g. 0.9"
@@ -95,6 +100,11 @@ class Settings(StoppingOptions):
         require(self.traffic_scale > 0, "traffic_scale", self.traffic_scale, "positive")
         share = self.entry_share
         require(share is None or 0 <= share < 1, "entry_share", share, "at least 0 and below 1")
+        if self.balance_to and (self.entry_share or not self.balance):
+            raise InputError(
+                "--balance-to keeps one side's total and scales the other, so it goes with neither "
+                "--no-balance nor --entry-share."
+            )
         self._resolve_remedy()
         require((self.cost_decay or 0) >= 0, "cost_decay", self.cost_decay, "0 or more")
         if self.cost_decay is not None and self.mean_cost is not None:

@@ -58,6 +58,8 @@ def changed_parameters(saved: Parameters, asked: Parameters) -> list[str]:
         "missing_traffic": None,
         "traffic_trust": trust,
         "structure": False,
+        "balance_to": None,
+        "log_cost": False,
         **saved,
     }
     # Saying `zero` only silences a warning.

@@ -13,13 +13,12 @@ from choicerank_spark.core.notes import log, log_round
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import open_engine
+from choicerank_spark.engines.choose import open_engine, why_too_large_for_max_flow
 from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
 from choicerank_spark.outputs import tables
 from choicerank_spark.outputs.kept_fit import Fitted
 from choicerank_spark.outputs.output_columns import STRENGTH_INTERVAL_COLUMNS
 from choicerank_spark.run.context import Run
-from choicerank_spark.run.existence_check import require_maximum_likelihood
 from choicerank_spark.run.fit_tables import FitTables
 from choicerank_spark.run.saved_work import FitRequest, SavedWork
 from choicerank_spark.spark import jvm_crash
@@ -33,8 +32,6 @@ def fit_graph(run: Run, graph: Graph, request: FitRequest) -> FitTables:
     settings, saved = request.settings, SavedWork(run, graph, request)
     if saved.finished:
         return _tables_of_finished_fit(run, graph, saved.finished)
-    if not settings.has_prior:
-        require_maximum_likelihood(run, graph, settings, request.within_groups)
     if settings.structure or graph.sample:
         graph = dataclasses.replace(graph, structure=True)
 
@@ -69,6 +66,10 @@ def _solve(
     graph, progress = saved.starting_point(graph)
     summary = chosen | {"resumed_after": len(progress.history)}
 
+    too_large = None
+    if not settings.has_prior:
+        too_large = why_too_large_for_max_flow(graph, run.session, cautious=False)
+
     # Lay out.
     name, partitions = chosen["engine"], request.engine.partitions
     with open_engine(name, graph, run.workspace, notes, partitions, durable) as (engine, graph):
@@ -89,6 +90,9 @@ def _solve(
             features=graph.features,
             sample_sizes=graph.sample,
             groups=request.groups,
+            has_parts=graph.parts is not None,
+            is_inversion=request.is_inversion,
+            why_too_large=too_large,
         )
         node_columns = [*tables.NODE_COLUMNS, *(["group"] if request.groups else [])]
         flows = export_flows(engine, settings, progress, summary)

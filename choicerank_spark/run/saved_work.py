@@ -29,7 +29,7 @@ class FitRequest:
     checkpoints: Checkpoints | None = None
     groups: bool = False  # whether the vertices get their `group`
     area: str = KEPT_AREAS["choicerank"]  # the output's work area in which the fit is kept
-    within_groups: bool = False  # whether a fit without a prior may have several groups
+    is_inversion: bool = False  # whether every edge must get a positive probability
 
 
 class SavedWork:

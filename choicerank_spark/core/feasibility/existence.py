@@ -5,24 +5,16 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 from choicerank_spark.core.columns import Ints
-from choicerank_spark.core.engine import DriverEngine
+from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.feasibility import max_flow
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.core.traffic import adjustments
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
-from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import Summary
 
 MAX_FLOW_BYTES_PER_EDGE = 250  # the flow network and SciPy's copies of it
 
 
-def adjust_and_describe(engine: DriverEngine, settings: Settings) -> Summary:
-    """Adjust a fresh engine's traffic without reporting it, and then `describe` it."""
-    adjustments.adjust(engine, settings, Notes(quiet=True))
-    return describe(engine)
-
-
-def describe(engine: DriverEngine) -> Summary:
+def describe(engine: Engine) -> Summary:
     """Return the summary's `flow` and `maximum_likelihood` for the engine's adjusted traffic."""
     departures, arrivals = engine.array("departures"), engine.array("arrivals")
     src, dst, _ = engine.edge_list()
@@ -60,6 +52,8 @@ def describe(engine: DriverEngine) -> Summary:
     else:
         why = f"the nodes fall into {found.groups:,} groups that no choice compares"
     exists = found.has_maximum_likelihood
+    if found.has_flow:
+        why += ". A fit without a prior still gives the flows"
     return {
         "flow": {
             "exists": found.has_flow,
@@ -79,20 +73,24 @@ def describe(engine: DriverEngine) -> Summary:
     }
 
 
-def require_maximum_likelihood(found: Summary, within_groups: bool = False) -> None:
-    """Refuse a fit without a prior unless `describe` found that its estimate exists."""
+def refusal(engine: Engine, is_inversion: bool) -> InputError:
+    """Return the error for a fit without a prior whose traffic no flow meets.
+
+    An inversion is also refused if it would have an empty edge.
+    """
+    found = describe(engine)
     estimate, flow = found["maximum_likelihood"], found["flow"]
-    if within_groups and not estimate["exists_within_groups"]:
+    if is_inversion:
         edge = f"some edges would need probability 0 (around {listing(estimate['examples'])})."
-        raise InputError(
+        return InputError(
             "No positive probabilities on these edges have this stationary distribution: "
             f"{edge if flow['exists'] else flow['message']} Add edges or self-loops there."
         )
-    if not within_groups and not estimate["exists"]:
-        raise InputError(
-            f"{estimate['message']} {'' if flow['exists'] else flow['message'] + ' '}"
-            "Keep the prior (--alpha above 1, such as 1.01, and --beta above 0)."
-        )
+    return InputError(
+        f"The maximum-likelihood estimate does not exist. {flow['message']} Mend the traffic or "
+        "the edges there. Keep the prior (--alpha above 1, such as 1.01, and --beta above 0) if "
+        "the counts are only approximate."
+    )
 
 
 def report_empty_zones(count: int, examples: list[Hashable], notes: Notes) -> None:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
+from numpy.typing import NDArray
+from scipy.sparse import csgraph, csr_matrix
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from choicerank_spark.core.columns import Floats, Ints
 
@@ -41,18 +42,15 @@ class FlowAnalysis:
 def analyse(src: Ints, dst: Ints, departures: Floats, arrivals: Floats) -> FlowAnalysis:
     """Look for edge flows that reproduce the traffic, and test whether an estimate exists."""
     n = len(arrivals)
-    flow, noise = _maximum_flow(src, dst, departures, arrivals)
+    flow, noise = maximum_flow(src, dst, departures, arrivals)
     unsent = departures - np.bincount(src, flow, n)
     unmet = arrivals - np.bincount(dst, flow, n)
     unplaced = max(unsent[unsent > noise].sum(), unmet[unmet > noise].sum())
-    # Sources are 0 to n − 1 and targets n to 2n − 1. More can go along any edge, and back along
-    # one in use. Reversed, a path target → source → target is an edge of the comparison graph,
-    # so its strong components are found without building the cliques.
-    used = flow > noise * 1e-3
-    tails, heads = np.r_[src, dst[used] + n], np.r_[dst + n, src[used]]
-    residual = csr_matrix((np.ones(len(tails), bool), (tails, heads)), shape=(2 * n, 2 * n))
-    blocked = _reachable(tails, heads, np.flatnonzero(unsent > noise), 2 * n)
-    starved = _reachable(heads, tails, np.flatnonzero(unmet > noise) + n, 2 * n)
+    # Reversed, a path target → source → target is an edge of the comparison graph, so its strong
+    # components are found without building the cliques.
+    residual = residual_graph(src, dst, flow > noise * 1e-3, n)
+    blocked = reachable(residual, np.flatnonzero(unsent > noise))
+    starved = reachable(residual.T, np.flatnonzero(unmet > noise) + n)
     targets = np.flatnonzero(np.bincount(dst, minlength=n))
     group = connected_components(residual, connection="weak")[1][targets + n]
     part = connected_components(residual, connection="strong")[1][targets + n]
@@ -69,7 +67,7 @@ def analyse(src: Ints, dst: Ints, departures: Floats, arrivals: Floats) -> FlowA
     )
 
 
-def _maximum_flow(
+def maximum_flow(
     src: Ints, dst: Ints, departures: Floats, arrivals: Floats
 ) -> tuple[Floats, float]:
     """Return each edge's flow, and the amount below which a node's shortfall is rounding.
@@ -78,37 +76,54 @@ def _maximum_flow(
     traffic ends at a unit of 1 and is exact.
     """
     n, flow = len(arrivals), np.zeros(len(src))
-    most = max(departures.max(), arrivals.max())
-    whole = most < 2**52 and not (departures % 1).any() and not (arrivals % 1).any()
+    most, whole = max(departures.max(), arrivals.max()), are_whole(departures, arrivals)
     noise = 0.5 if whole else most * _PRECISION
     finest = 1.0 if whole else 2.0 ** np.floor(np.log2(most * 1e-15 + 1e-300))
-    unit = max(finest, 2.0 ** np.ceil(np.log2(max(most, finest) / _MAX_UNITS)))
     nodes, source, sink = np.arange(n), 2 * n, 2 * n + 1
     tails = np.r_[np.full(n, source), nodes + n, src, dst + n]
     heads = np.r_[nodes, np.full(n, sink), dst + n, src]
-    while True:
-        unsent, unmet = departures - np.bincount(src, flow, n), arrivals - np.bincount(dst, flow, n)
-        capacity = np.r_[unsent, unmet, np.full(len(src), np.inf), flow]
-        units = np.clip(np.floor(capacity / unit), 0, _MAX_UNITS).astype(np.int32)
-        network = csr_matrix((units, (tails, heads)), shape=(sink + 1, sink + 1))
-        found = maximum_flow(network, source, sink, method="dinic")
-        sent = np.asarray(csr_matrix(found.flow)[src, dst + n]).ravel()
-        flow += sent * unit
-        # A clipped capacity may have held flow back; if so, send more in the same unit.
-        if np.abs(found.flow.data).max(initial=0) >= _MAX_UNITS:
-            continue
-        if unit == finest:
-            return flow, noise
-        unit = max(finest, unit / 2**12)
+    unit, unsent, unmet = np.inf, departures, arrivals
+    while unit > finest:
+        most = max(unsent.max(), unmet.max(), finest)
+        unit = max(finest, min(unit / 2**12, 2.0 ** np.ceil(np.log2(most / _MAX_UNITS))))
+        is_clipped = True
+        while is_clipped:  # a clipped capacity may have held flow back
+            capacity = np.r_[unsent, unmet, np.full(len(src), np.inf), flow]
+            units = np.clip(np.floor(capacity / unit), 0, _MAX_UNITS).astype(np.int32)
+            network = csr_matrix((units, (tails, heads)), shape=(sink + 1, sink + 1))
+            found = csgraph.maximum_flow(network, source, sink, method="dinic")
+            flow += np.asarray(csr_matrix(found.flow)[src, dst + n]).ravel() * unit
+            unsent = departures - np.bincount(src, flow, n)
+            unmet = arrivals - np.bincount(dst, flow, n)
+            is_clipped = np.abs(found.flow.data).max(initial=0) >= _MAX_UNITS
+    return flow, noise
 
 
-def _reachable(tails: Ints, heads: Ints, starts: Ints, size: int) -> Ints:
-    """Return the nodes that can be reached from any of the `starts`, along these arcs."""
+def are_whole(*traffic: Floats) -> bool:
+    """Tell whether all counts are whole numbers that doubles hold exactly."""
+    return all(x.max() < 2**52 and not (x % 1).any() for x in traffic)
+
+
+def residual_graph(src: Ints, dst: Ints, is_used: NDArray[np.bool_], n: int) -> csr_matrix:
+    """Return where more can go: along any edge, and back along one in use.
+
+    Sources are 0 to n − 1, and targets n to 2n − 1.
+    """
+    return arcs(np.r_[src, dst[is_used] + n], np.r_[dst + n, src[is_used]], 2 * n)
+
+
+def arcs(tails: Ints, heads: Ints, size: int) -> csr_matrix:
+    """Return a graph as SciPy's searches take it."""
+    return csr_matrix((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
+
+
+def reachable(graph: csr_matrix, starts: Ints) -> Ints:
+    """Return the nodes that can be reached from any of the `starts`."""
     if not len(starts):
         return starts
-    tails, heads = np.r_[tails, np.full(len(starts), size)], np.r_[heads, starts]
-    graph = csr_matrix((np.ones(len(tails), bool), (tails, heads)), shape=(size + 1, size + 1))
-    return np.asarray(breadth_first_order(graph, size, return_predecessors=False)[1:])
+    size, given = graph.shape[0], graph.tocoo()
+    rooted = arcs(np.r_[given.row, np.full(len(starts), size)], np.r_[given.col, starts], size + 1)
+    return np.asarray(breadth_first_order(rooted, size, return_predecessors=False)[1:])
 
 
 def _by_traffic(nodes: Ints, traffic: Floats) -> Ints:

@@ -93,8 +93,9 @@ def balance_by_group(engine: Engine, balance: bool) -> None:
         return
     # One factor for the whole graph would carry one group's fault into all the others.
     _sum_by_group(engine, lambda v: v.departures, lambda v: v.arrivals)
-    engine.gather("load", "load", "max")
-    engine.gather("capacity", "capacity", "max")
+    # A source's weights cancel in the ratio, and those of 0 keep other groups out of it.
+    engine.gather("load", "load", "weighted")
+    engine.gather("capacity", "capacity", "weighted")
     engine.assign(lambda v: {"departures": model.safe_divide(v.departures, v.load) * v.capacity})
     engine.drop("load", "capacity")
 

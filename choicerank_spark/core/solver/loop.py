@@ -125,7 +125,8 @@ class Solver:
         """Fit each group on its own traffic from now on, unless that is so already."""
         if not self.is_balanced_by_group:
             self.ensure_groups()
-            soft_arrivals.balance_by_group(self.engine, self.settings.balance)
+            is_needed = not self.settings.has_prior  # no estimate would exist otherwise
+            soft_arrivals.balance_by_group(self.engine, self.settings.balance or is_needed)
             self.is_balanced_by_group = True
 
     def _optimise(self, tol: float) -> None:

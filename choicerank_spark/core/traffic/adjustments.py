@@ -107,8 +107,9 @@ def common_total(
     """Return the total that both sides are scaled to, from theirs and that of the `given` views."""
     if settings.entry_share:
         return np.minimum(sums("given") * (1 - settings.entry_share), sums("arrivals"))
-    # The side that is known exactly sets the total.
-    return sums("departures" if list(counted_sides) == ["departures"] else "arrivals")
+    # By default the side that is known exactly sets the total.
+    usual = "departures" if list(counted_sides) == ["departures"] else "arrivals"
+    return sums(settings.balance_to or usual)
 
 
 def leaving_the_graph(v: NodeColumns) -> Values:

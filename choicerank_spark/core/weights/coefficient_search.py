@@ -18,6 +18,7 @@ import numpy as np
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.engine import LogWeight
+from choicerank_spark.core.feasibility import empty_edges
 from choicerank_spark.core.solver.loop import Solver
 from choicerank_spark.core.weights.centring import Centring
 
@@ -60,7 +61,9 @@ class CoefficientSearch:
         """Set the edges' weights from this formula or, by default, from the coefficients."""
         wanted = None if log_weight else {k: x for k, x in self.coefficients.items() if x}
         if wanted is None or wanted != self._applied:
-            self.solver.engine.set_weights(log_weight or partial(model.log_weight, wanted or {}))
+            engine, logs = self.solver.engine, log_weight or partial(model.log_weight, wanted or {})
+            is_masked = empty_edges.has_empty_edges(engine)
+            engine.set_weights(partial(model.without_empty_edges, logs) if is_masked else logs)
         self._applied = wanted
 
     def fit_trial(self, tol: float, log_weight: LogWeight | None = None) -> None:

@@ -143,6 +143,8 @@ def merge_target_groups(block: Block, groups: Ints, traffic: Floats | None = Non
     With `traffic`, only sources that have some count. A group is named by its lowest node.
     """
     src, dst = block["src"], block["dst"]
+    if "w" in block and not block["w"].all():
+        src, dst = src[block["w"] > 0], dst[block["w"] > 0]
     if traffic is not None:
         busy = traffic[block["first"] : block["last"]][src] > 0
         src, dst = src[busy], dst[busy]

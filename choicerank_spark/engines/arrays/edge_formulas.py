@@ -30,7 +30,7 @@ def with_weights(
         "w": model.edge_weight(logs, maxima[block["src"]]),
     }
     if list(block["columns"]) == ["weight"]:
-        weighted["columns"] = {}  # with no other column, the weights will not be set again
+        weighted["columns"] = {"weight": weighted["w"]}  # which saves holding both
     return weighted
 
 

@@ -3,20 +3,22 @@
 Edges are laid out once for each phase, in the node table's partitions and order, so a phase
 shuffles only its messages. Formulas and messages pile up lazily on the table, which is stored once
 a round: that cuts the lineage and releases the round before. The driver sees sums, and at most
-the last few links between groups: nothing that grows with the graph.
+the last few links between groups: nothing that grows with the graph, unless a maximum flow is run.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol
 
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import NodeColumns, Values, value_columns
+from choicerank_spark.core.columns import Floats, Ints, NodeColumns, Values, value_columns
 from choicerank_spark.core.engine import (
     EdgeFormula,
     End,
@@ -33,6 +35,7 @@ from choicerank_spark.engines.frames.contraction import Contraction
 from choicerank_spark.engines.frames.hubs import Hubs
 from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
 from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark.formula_sql import (
     Sql,
     codegen_stable_sql,
@@ -184,9 +187,8 @@ class FrameEngine:
     ) -> list[tuple[Hashable, float]]:
         scored = self._select(lambda v: {"score": score(v)}, "node").where("score > 0")
         best = scored.orderBy(F.desc("score"), "node").limit(count).collect()
-        named = self._ids.where(F.col("node").isin([node for node, _ in best]))
-        ids = {row.node: row.id for row in named.collect()}
-        return [(ids[node], value) for node, value in best]
+        ids = self._ids_of([node for node, _ in best])
+        return [(node, row.score) for node, row in zip(ids, best, strict=True)]
 
     def find_groups(self) -> None:
         cut = Contraction(self._partitioned, self._lineage).groups(self._edge_count)
@@ -260,6 +262,33 @@ class FrameEngine:
         return self._partitioned.to_user_session(
             self._on_edges(self._partitioned.edges, formula, "src", "dst")[0]
         )
+
+    def array(self, name: str) -> Floats:
+        table = SparkRelation(self._select(lambda v: {"x": v[name]}, "node")).to_arrow()
+        return np.asarray(table.sort_by("node")["x"])
+
+    def set_columns(self, **columns: Floats) -> None:
+        table = pa.table({"node": self._numbers, **columns})
+        self._materialize(self._joined_with(self._partitioned.to_loop_session(table)))
+
+    def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
+        return self._ids_of([int(self._numbers[row]) for row in rows])
+
+    def edge_list(self) -> tuple[Ints, Ints, Values]:
+        edges = self._partitioned.edges
+        weights = ["w"] if "w" in edges.columns else []
+        table = SparkRelation(edges.select("src", "dst", *weights)).to_arrow()
+        src, dst = (np.searchsorted(self._numbers, np.asarray(table[x])) for x in ("src", "dst"))
+        return src, dst, np.asarray(table["w"]) if weights else 1.0
+
+    @cached_property
+    def _numbers(self) -> Ints:
+        """Return the nodes' numbers in order. They may have gaps."""
+        return np.sort(np.asarray(SparkRelation(self._ids.select("node")).to_arrow()["node"]))
+
+    def _ids_of(self, numbers: list[int]) -> list[Hashable]:
+        ids = {row.node: row.id for row in self._ids.where(F.col("node").isin(numbers)).collect()}
+        return [ids[number] for number in numbers]
 
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str

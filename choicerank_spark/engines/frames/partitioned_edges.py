@@ -40,12 +40,12 @@ class PartitionedEdges:
 
     @property
     def by_source(self) -> DataFrame:
-        """Return the edges' ends, from the copy that has each source's edges together."""
+        """Return the ends of the edges whose `w` is not 0, with each source's edges together."""
+        edges = self.edges if self.key == "src" else self.backward
+        edges = edges.where("w > 0") if "w" in edges.columns else edges
         if self.key == "src":
-            return self.edges.select("src", "dst")
-        return self.hubs.restored(
-            self.backward.selectExpr("dst AS src", "src AS dst"), "src", "dst"
-        )
+            return edges.select("src", "dst")
+        return self.hubs.restored(edges.selectExpr("dst AS src", "src AS dst"), "src", "dst")
 
     def ordered(self, frame: DataFrame, *keys: str) -> DataFrame:
         """Partition a frame by its first key, and sort it by all."""

@@ -102,11 +102,6 @@ def with_id_type(parts: Parts, id_type: str) -> Parts:
 
 def _require_settings(settings: Settings) -> None:
     """Refuse the options of the model that cannot go with `--by`."""
-    if not settings.has_prior:
-        raise InputError(
-            "With --by each part leans on the whole through the prior, so it needs one. "
-            "For nearly none, use --alpha 1.001 --beta 0.001."
-        )
     if settings.interval:
         raise InputError(
             "--interval is for the shares of one fit, and --by adds up many. "

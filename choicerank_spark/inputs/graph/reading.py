@@ -113,7 +113,7 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     if has_coordinates:
         graph = replace(graph, coordinates=coordinates.vertex_coordinates(table, graph.id_type))
     # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
-    keeps_all_nodes = settings.has_prior or not settings.set_aside
+    keeps_all_nodes = settings.has_prior or split or not settings.set_aside
     return graph if keeps_all_nodes else without_empty_zones(graph, reader.notes)
 
 

@@ -82,7 +82,7 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
             found = replace(found, parts=_with_numbers(found.parts, labels))
         ids, edges, sizes = found.ids, found.edges, found.sample
         nodes = _nodes(call, given, found.nodes, labels, edges, settings)
-        if not settings.has_prior and settings.set_aside:
+        if not (settings.has_prior or found.parts) and settings.set_aside:
             edges = _without_empty_zones(edges, nodes, ids, notes)
         if call.sample is not None and sizes is None:
             sizes = matrices.add_sample(

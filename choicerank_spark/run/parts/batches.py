@@ -16,6 +16,7 @@ from choicerank_spark.core import model, part_estimate
 from choicerank_spark.core.columns import ENDS, default_columns
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.estimate import initial_progress
+from choicerank_spark.core.feasibility.existence import MAX_FLOW_BYTES_PER_EDGE
 from choicerank_spark.core.notes import log, log_round
 from choicerank_spark.core.solver.convergence import ConvergenceTest, Residuals
 from choicerank_spark.core.solver.loop import Progress
@@ -95,6 +96,8 @@ class BatchFitter:
             )
         else:
             most = EDGES_ON_DATA_FRAMES
+        if not self.request.settings.has_prior:
+            most = min(most, Resources.of(self.run.session).memory // MAX_FLOW_BYTES_PER_EDGE)
         return max(most, self.edges.count())
 
     def fit(

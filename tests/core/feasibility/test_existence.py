@@ -57,7 +57,7 @@ def test_maximum_likelihood_reproduces_the_arrivals():
     assert model.strengths.mean() == pytest.approx(1)
 
 
-def test_a_connected_hypergraph_with_no_estimate(spark, tmp_path):
+def test_a_connected_hypergraph_with_no_finite_strengths(spark, tmp_path):
     tables = NO_ESTIMATE.write(tmp_path)
     found = check(*tables)
     assert (found["groups"]["count"], found["flow"]["exists"]) == (1, True)
@@ -65,8 +65,8 @@ def test_a_connected_hypergraph_with_no_estimate(spark, tmp_path):
         False,
         [4],
     )
-    with pytest.raises(InputError, match=r"does not exist.*Keep the prior"):
-        fit(*tables, alpha=1, beta=0)
+    flows = ref.by_edge(fit(*tables, alpha=1, beta=0).edges, "expected_count")
+    assert flows == pytest.approx({(0, 2): 2, (0, 3): 2, (1, 3): 0, (1, 4): 3})
 
 
 def test_check_names_the_nodes_that_block_a_flow(spark, tmp_path):

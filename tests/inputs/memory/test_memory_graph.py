@@ -140,7 +140,7 @@ def test_a_matrix_with_a_table_of_vertices_and_what_it_cannot_take():
     with pytest.raises(InputError, match="Give both the graph and the traffic"):
         fit_in_memory(STAR)
     with pytest.raises(InputError, match=r"maximum.likelihood"):
-        fit_in_memory(STAR, [0, 0, 8], [8, 0, 0], alpha=1, beta=0, set_aside=False)
+        fit_in_memory(STAR, [1, 0, 7], [8, 0, 0], alpha=1, beta=0, set_aside=False)
 
 
 def test_whole_floats_are_ids():
