@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import shlex
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -52,7 +53,8 @@ _SHOW_EXAMPLES = """\
 _SWITCHES = ("--json", "--quiet", "--overwrite")
 _REPEATED = [flag(x.name) for x in fields(calls.FitCall) if x.metadata.get("kind") is list]
 _VALUE_NAMES = {
-    **dict.fromkeys(("edges_where", "vertices_where"), "COLUMN=VALUE"),
+    **{f"{x}_where": "COLUMN=VALUE" for x in ("edges", "vertices", "departures", "arrivals")},
+    "keep_query": "NAMES",
     **{"csv": "FILE", "report": "FILE", "top": "N", "by": "COLUMNS", "join_vertices": "TABLE"},
 }
 _TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
@@ -132,6 +134,21 @@ COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See: {self.prog} --help")
+
+
+class _IdColumn(argparse.Action):
+    """Refuses a second name, since taking the last alone would merge nodes."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, given: argparse.Namespace, name: Any, *_: object
+    ) -> None:
+        if (first := getattr(given, self.dest, name)) != name:
+            both = shlex.quote(f"{first},{name}")
+            parser.error(
+                f"{flag(self.dest)} is given twice. For an id that spans both columns, write "
+                f"{flag(self.dest)} {both}"
+            )
+        setattr(given, self.dest, name)
 
 
 def parse(arguments: Sequence[str]) -> tuple[str, Arguments]:
@@ -259,6 +276,8 @@ def _add(
         section.add_argument(flag(name), action="append", metavar=_value_name(name), help=text)
     elif isinstance(kind, tuple):
         section.add_argument(flag(name), choices=kind, help=text)
+    elif name in ("src_column", "dst_column", "id_column"):
+        section.add_argument(flag(name), action=_IdColumn, metavar="COLUMN", help=text)
     else:
         section.add_argument(flag(name), type=kind, metavar=_value_name(name), help=text)
 

@@ -19,13 +19,14 @@ from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs.graph import (
     coordinates,
     features,
+    missing_counts,
     parts,
     sample,
     sample_rules,
     transitions,
 )
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph
-from choicerank_spark.inputs.graph.node_tables import offering_by
+from choicerank_spark.inputs.graph.node_tables import explaining_repeats
 from choicerank_spark.inputs.graph.schemas import coordinate_fields, vertex_schema, weight_fields
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.schema import Field, Schema, key_fields
@@ -123,7 +124,7 @@ def job(call: EvaluateCall) -> Job[Evaluation]:
 def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
     require_engine(run.workspace, call.engine, settings)
     sources = {} if call.vertices is None else {"vertices": call.vertices}
-    with offering_by(run.reader, sources, parse_names(call.by)):
+    with explaining_repeats(run.reader, sources, parse_names(call.by)):
         model, (truth, traffic, own) = call.model, _read(run, call, settings)
         traffic, split = parts.split_traffic(traffic, parse_names(call.by), settings, run.reader)
         wanted = _methods(run, truth, traffic, own, settings, call)
@@ -200,9 +201,10 @@ def _given_traffic(
             "or the output of prepare as --transitions."
         )
     schema = vertex_schema(names, settings, has_coordinates=False)
-    return run.reader.table(
+    rows = run.reader.table(
         vertices, dataclasses.replace(schema, fields=(*schema.fields, *by)), edges=edges
     )
+    return missing_counts.filled(rows, "vertices", settings, run.notes)
 
 
 def _methods(

@@ -68,7 +68,12 @@ class Browsable:
         queries, edges = parts.select(self._queries(), conditions)
         summary = self.summary | {"sizes": self.summary["sizes"] | {"edges": edges}}
         summary.pop("count_intervals", None)  # which only the sums have
-        name = ", ".join(f"{column}={' or '.join(x)}" for column, x in conditions.items())
+        name = ", ".join(
+            f"{x.column}{sign}{' or '.join(values)}"
+            for x in conditions
+            for sign, values in (("=", x.wanted), ("!=", x.unwanted))
+            if values
+        )
         return lookup.Selection(queries, summary, f", in {printable(name)}")
 
     def _queries(self) -> ResultQueries:

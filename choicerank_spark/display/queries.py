@@ -5,11 +5,13 @@ Ids are asked for as text, since the three id columns of a result may differ in 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
+
+from choicerank_spark.options.declare import Condition
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -66,7 +68,7 @@ class PartQueries(Protocol):
     """The queries on the `edges_by` of a fit with `--by`."""
 
     def select(
-        self, whole: ResultQueries, conditions: Mapping[str, list[str]]
+        self, whole: ResultQueries, conditions: Sequence[Condition]
     ) -> tuple[ResultQueries, int]:
         """Return the queries on the sum of the parts that have these keys, and its edges' count."""
 

@@ -83,9 +83,9 @@ class Call:
     def graph_options(self, settings: Settings, for_map: bool = False) -> GraphOptions:
         """Return the options that say how this call's graph is read."""
         columns, tables = self.part(GraphColumns), self.part(TableOptions)
-        learning, is_wide = self.part(SampleOptions), self.part(TrafficTables).nodes_as_columns
+        learning, traffic = self.part(SampleOptions), self.part(TrafficTables)
         by = parse_names(self.part(PartOptions).by) if isinstance(self, PartOptions) else None
-        return GraphOptions(settings, columns, tables, learning, by, is_wide, for_map)
+        return GraphOptions(settings, columns, tables, learning, by, traffic, for_map)
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class GraphOptions:
     learning: SampleOptions
     # The user's names for the key columns, or None if the command has no --by.
     by: Sequence[str] | None
-    nodes_as_columns: bool
+    traffic: TrafficTables
     for_map: bool = False  # whether coordinates that are named are read for the report's map
 
 

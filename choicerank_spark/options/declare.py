@@ -49,17 +49,35 @@ def parse_names(value: str | Sequence[str] | None) -> list[str]:
     return [name for name in dict.fromkeys(str(name).strip() for name in names) if name]
 
 
-def parse_conditions(given: Conditions | None, name: str = "where") -> dict[str, list[str]]:
-    """Return the values that each column may have, from `COLUMN=VALUE`, several, or a mapping."""
+@dataclass
+class Condition:
+    """The test that a filter puts to one column's text."""
+
+    column: str
+    flag: str  # that gave it
+    wanted: list[str] = field(default_factory=list)  # it must be one of these, if there are any
+    unwanted: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        tests = [" or ".join(map(repr, self.wanted))] if self.wanted else []
+        return f"{self.column} is " + " and ".join([*tests, *(f"not {x!r}" for x in self.unwanted)])
+
+
+def parse_conditions(given: Conditions | None, name: str) -> list[Condition]:
+    """Parse an option that has `COLUMN=VALUE` or `COLUMN!=VALUE`, several, or a mapping."""
     if isinstance(given, Mapping):
         lists = {k: x if isinstance(x, list | tuple | set) else [x] for k, x in given.items()}
-        return {str(k): [str(value) for value in x] for k, x in lists.items()}
-    values: dict[str, list[str]] = {}
+        for column, values in lists.items():
+            require(bool(values), name, given, f"some values for {column!r}")
+        return [Condition(str(k), flag(name), list(map(str, x))) for k, x in lists.items()]
+    found: dict[str, Condition] = {}
     for text in [given] if isinstance(given, str) else given or ():
-        column, is_pair, value = str(text).partition("=")
-        require(bool(is_pair and column.strip()), name, text, "COLUMN=VALUE")
-        values.setdefault(column.strip(), []).append(value.strip())
-    return values
+        left, is_pair, value = str(text).partition("=")
+        column = left.removesuffix("!").strip()
+        require(bool(is_pair and column), name, text, "COLUMN=VALUE or COLUMN!=VALUE")
+        condition = found.setdefault(column, Condition(column, flag(name)))
+        (condition.unwanted if left.endswith("!") else condition.wanted).append(value.strip())
+    return list(found.values())
 
 
 def require(holds: bool, name: str, value: object, expected: str) -> None:

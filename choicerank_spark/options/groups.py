@@ -13,6 +13,7 @@ from choicerank_spark.options.declare import (
     Conditions,
     OptionGroup,
     checked_count,
+    flag,
     option,
     parse_conditions,
     parse_names,
@@ -126,14 +127,23 @@ class TableOptions(OptionGroup):
     title = "tables as they come"
 
     all_pairs: bool = option(False, bool, "in place of --edges: join each node to each other")
+    round_trips: bool = option(False, bool, "with --all-pairs: join each node to itself too")
     url_ids: bool = option(False, bool, "match URLs with paths, merging what becomes one page")
+    keep_query: str | Sequence[str] | None = option(
+        None, str, "with --url-ids: the query's parameters that tell pages apart, by commas"
+    )
     sum_repeats: bool = option(False, bool, "add up the rows of one vertex")
-    edges_where: Conditions | None = option(None, list, "keep these edges; can be repeated")
+    edges_where: Conditions | None = option(
+        None, list, "keep these edges; also with !=; can be repeated"
+    )
     vertices_where: Conditions | None = option(None, list, "keep these vertices; likewise")
 
     def check(self) -> None:
         for name in ("edges_where", "vertices_where"):
             parse_conditions(getattr(self, name), name)
+        for name, needed in (("round_trips", "all_pairs"), ("keep_query", "url_ids")):
+            if getattr(self, name) and not getattr(self, needed):
+                raise InputError(f"{flag(name)} goes with {flag(needed)}: add it, or give neither.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,10 +154,16 @@ class TrafficTables(OptionGroup):
 
     departures: Source | None = option(None, str, "in place of --vertices: id and departures")
     arrivals: Source | None = option(None, str, "and id and arrivals")
+    departures_where: Conditions | None = option(None, list, "the rows that are departures")
+    arrivals_where: Conditions | None = option(None, list, "the rows that are arrivals")
     join_vertices: Source | Sequence[Source] | None = option(
         None, list, "add the columns that the vertices lack from this table; can be repeated"
     )
     nodes_as_columns: bool = option(False, bool, "the counts have a column for each node")
+
+    def check(self) -> None:
+        for name in ("departures_where", "arrivals_where"):
+            parse_conditions(getattr(self, name), name)
 
 
 @dataclass(frozen=True, kw_only=True)

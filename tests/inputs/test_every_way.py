@@ -189,7 +189,7 @@ GOOD = {
         {"edges": EDGES + "h,c\n", "vertices": VERTICES + "c,,\n"},
         {"missing_traffic": "zero"},
         {("h", "a"): 3 / 11, ("h", "b"): 7 / 11, ("h", "c"): 1 / 11},
-        {"blank_traffic": 1, "missing_vertices": None},
+        {"blank_traffic": 2, "missing_vertices": None},
     ),
     "an empty zone": (
         {"edges": EDGES + "h,c\n", "vertices": VERTICES + "c,0,0\n"},
@@ -225,7 +225,8 @@ BAD = {
         {"vertices": VERTICES.replace("a,2", "a,-2").replace("b,6", "b,lots")},
         {},
         "vertices: traffic_in is negative, missing, infinite or not a number in 2 rows, e.g. "
-        "'a' ('-2'), 'b' ('lots'). Write 0 where there is none.",
+        "'a' ('-2'), 'b' ('lots'). Write 0 where there is none. Blank cells and marks such as n/a "
+        "are taken with --missing-traffic zero or --missing-traffic estimate.",
     ),
     "a blank weight": (
         {"edges": "src,dst,weight\nh,a,\nh,b,1\n"},
@@ -277,8 +278,8 @@ def test_bad_input(fitted, tmp_path, name):
 
 def test_an_empty_zone_stays_if_nothing_is_set_aside(fitted):
     changes, options, *_ = GOOD["an empty zone"]
-    with pytest.raises(InputError, match=r"maximum.likelihood.*'c'"):
-        fitted(tables(changes), **options, set_aside=False)
+    edges = fitted(tables(changes), **options, set_aside=False)[1]
+    assert ref.by_edge(edges) == pytest.approx({("h", "a"): 0.25, ("h", "b"): 0.75, ("h", "c"): 0})
 
 
 @pytest.mark.parametrize("column", ["count", "trips"])

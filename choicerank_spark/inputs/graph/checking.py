@@ -12,12 +12,13 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
 from choicerank_spark.inputs.graph import coordinates
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS, NAMED_ONLY, PRIORS, TRAFFIC
+from choicerank_spark.inputs.graph.urls import UrlSpelling
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import AS_WRITTEN, key_roles
+from choicerank_spark.inputs.sources.schema import key_roles
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import all_of, any_of, col, lit, when
+from choicerank_spark.relations.expression import all_of, col, lit
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.relations.relation import Relation, Row
 from choicerank_spark.relations.types import common_type, is_text
@@ -60,7 +61,7 @@ class Graph:
     # Its sizes, once the edges have its `sample_count` and `held_out_count`.
     sample: Sample | None = None
     structure: bool = False  # whether engines add the features of `core/weights/structure`
-    url_host: str | None = None  # set if the ids were respelled by `urls`
+    url_spelling: UrlSpelling | None = None  # with `--url-ids`
     integer_id_type: str | None = None  # a type of integers, if the ids are text that spells such
     parts: Parts | None = None  # with `--by`; the vertices and the edges are then the whole's
 
@@ -125,7 +126,7 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
     """Check the vertices. Return the columns that a fit uses, and aggregates of their ids."""
     if not settings.has_prior and set(PRIORS) & set(vertices.columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
-    traffic, vertices = _traffic_columns(vertices), with_blanks_unlisted(vertices, settings, notes)
+    traffic = [role for role in TRAFFIC if role in vertices.columns][:2]
     has_text = is_text(vertices.types["id"])
     length = col("id").octet_length() if has_text else lit(0)
     found = validation.verify_nodes(
@@ -199,29 +200,6 @@ def merge_repeats(graph: Graph, repeats: int, notes: Notes) -> Graph:
     return dataclasses.replace(
         graph, edges=merged.drop("copies"), edge_rows=graph.edge_rows - repeats
     )
-
-
-def with_blanks_unlisted(vertices: Relation, settings: Settings, notes: Notes) -> Relation:
-    """With `--missing-traffic`, treat a node whose traffic is blank as one with no row."""
-    if not (settings.missing_traffic and (traffic := _traffic_columns(vertices))):
-        return vertices
-    blanks = {
-        role: (
-            col(role) if AS_WRITTEN[role] in vertices.columns else col(role).without_nan()
-        ).is_null()
-        for role in traffic
-    }
-    if not (count := vertices.where(any_of(blanks.values())).count()):
-        return vertices
-    message = f"Took the blank traffic in {counted(count, 'row')} of the vertices as missing."
-    notes.adjusted("blank_traffic", message, amount=count)
-    filled = {role: when(is_blank, 0.0, col(role)) for role, is_blank in blanks.items()}
-    listed = col("listed") if "listed" in vertices.columns else lit(1.0)
-    return vertices.with_columns(**filled, listed=when(all_of(blanks.values()), 0.0, listed))
-
-
-def _traffic_columns(vertices: Relation) -> list[str]:
-    return [role for role in TRAFFIC if role in vertices.columns][:2]
 
 
 def _traffic_roles(columns: list[str], notes: Notes) -> dict[str, str]:

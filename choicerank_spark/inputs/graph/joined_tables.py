@@ -12,7 +12,6 @@ from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
 from choicerank_spark.inputs.sources.schema import (
     MESSAGE_COLUMNS,
     ORIGIN,
-    Field,
     Schema,
     key_roles,
 )
@@ -47,7 +46,7 @@ def schema(name: str, main: Schema, present: Collection[str]) -> Schema:
     lacking = (
         replace(x, may_be_elsewhere=True)
         for x in main.fields
-        if x.role != "id" and not (x.numeric and x.role in present) and not _is_position(x)
+        if x.role != "id" and not (x.numeric and x.role in present) and not x.is_by_position
     )
     return replace(
         main, name=name, fields=(id_field, *lacking), one_of=(), roles_by_width={}, is_joined=True
@@ -104,10 +103,6 @@ def join(
     elif edges is not None and not own_keys and set(COORDINATES) & set(added):
         joined = _with_unlisted_ends(joined, other, edges)
     return joined.with_columns(**{role: coalesce(col(role), 0.0) for role in counts})
-
-
-def _is_position(field: Field) -> bool:
-    return str(field.given).isdecimal()
 
 
 def _added(rows: Relation) -> list[str]:

@@ -8,12 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.graph import (
-    joined_tables,
-    schemas,
-    vertices,
-)
-from choicerank_spark.inputs.sources import validation
+from choicerank_spark.inputs.graph import joined_tables, missing_counts, schemas, vertices
+from choicerank_spark.inputs.sources import column_kinds, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import key_fields
 from choicerank_spark.options.calls import GraphOptions
@@ -38,27 +34,28 @@ def read_nodes(
     ]
     if "vertices" in sources:
         wanted.append(schemas.vertex_schema(names, settings, has_coordinates))
-    where = parse_conditions(options.tables.vertices_where)
+    where = parse_conditions(options.tables.vertices_where, "vertices_where")
     by, joined = key_fields(options.by or ()), joined_tables.names_among(sources)
-    wanted = [
-        replace(x, fields=(*x.fields, *by), where=where, where_flag="--vertices-where")
-        for x in wanted
-    ]
-    nodes = {}
+    wanted = [replace(x, fields=(*x.fields, *by), where=where) for x in wanted]
+    is_wide, nodes = options.traffic.nodes_as_columns, {}
     for schema in wanted:
-        source = sources[schema.name]
-        if options.nodes_as_columns:
+        source, option = sources[schema.name], f"{schema.name}_where"
+        of_side = parse_conditions(getattr(options.traffic, option, None), option)
+        own = replace(schema, where=[*where, *of_side])
+        if is_wide:
             role = vertices.TRAFFIC_TABLES.get(schema.name, "traffic")
-            wide = replace(schema, fields=by, one_of=(), roles_by_width={})
-            nodes[schema.name] = reader.node_columns(source, wide, role, edges)
+            wide = replace(own, fields=by, one_of=(), roles_by_width={})
+            rows = reader.node_columns(source, wide, role, edges)
         else:
-            own = joined_tables.lenient(schema) if joined else schema
-            nodes[schema.name] = reader.table(source, own, edges=edges)
+            rows = reader.table(source, joined_tables.lenient(own) if joined else own, edges=edges)
+        nodes[schema.name] = missing_counts.filled(rows, schema.name, settings, reader.notes)
     present = {role for rows in nodes.values() for role in rows.columns}
     for name in joined:
-        schema = joined_tables.schema(name, wanted[0], present)
-        nodes[name] = reader.table(sources[name], schema, edges=edges)
-    for schema in wanted if joined or options.nodes_as_columns else ():
+        rows = reader.table(
+            sources[name], joined_tables.schema(name, wanted[0], present), edges=edges
+        )
+        nodes[name] = missing_counts.filled(rows, name, settings, reader.notes).drop("listed")
+    for schema in wanted if joined or is_wide else ():
         joined_tables.require_columns(schema, nodes, reader.notes)
     return nodes
 
@@ -86,20 +83,52 @@ def combine_node_tables(
 
 
 @contextlib.contextmanager
-def offering_by(
+def explaining_repeats(
     reader: Reader, sources: dict[str, Source], by: Sequence[str] | None
 ) -> Iterator[None]:
-    """Offer `--by` for repeated ids, if their table has another column that looks like a time."""
+    """If a table has several rows for an id, advise by what its other columns seem to hold.
+
+    `by` is None if the command has no `--by`, and so none of the other flags that are advised.
+    """
     try:
         yield
     except validation.RepeatedIds as error:
         # A table of departures or arrivals that stands alone is checked as the vertices.
         name = next((x for x in (error.table, *vertices.TRAFFIC_TABLES) if x in sources), None)
-        if by is None or name is None or not (times := reader.time_columns(sources[name], name)):
+        if by is None or name is None:
             raise
-        raise InputError(
-            f"{error.cause} It has times in {listing(times)}: pass --by "
-            f"{shlex.quote(','.join([*by, *times]))} to fit each on its own traffic, which is more "
-            "accurate than their sum. Or add the rows up with --sum-repeats, or take one kind of "
-            "row with --vertices-where COLUMN=VALUE."
-        ) from None
+        advice = _advice(*reader.unused_columns(sources[name], name), by, error.has_both_sides)
+        if advice is None:
+            raise
+        raise InputError(f"{error.cause} {advice}") from None
+
+
+def _advice(
+    rows: Relation | None, names: dict[str, str], by: Sequence[str], has_both_sides: bool
+) -> str | None:
+    """Return the fix for repeated ids, given the table's unused columns and their names."""
+    if rows is None:
+        return None
+    times = [x for role, x in names.items() if column_kinds.is_time(rows, role, x)]
+    with_times = f"--by {shlex.quote(','.join([*by, *times]))}"
+    for role, name in () if has_both_sides else names.items():
+        if values := column_kinds.entry_and_exit(rows, role):
+            leaving, arriving = (shlex.quote(f"{name}={x}") for x in values)
+            return (
+                f"Its column {name!r} tells entries from exits. If people enter where their trip "
+                f"begins, pass --departures-where {leaving} --arrivals-where {arriving}"
+                f"{f', and for its times {with_times}' if times else ''}."
+            )
+    if orders := [x for x in names.values() if column_kinds.is_order_name(x)]:
+        return (
+            f"If its rows are the stops of routes, pass --all-pairs --order-column "
+            f"{shlex.quote(orders[0])}, and with --by name the columns that tell one route, "
+            "direction and period from another. Otherwise add the rows up with --sum-repeats."
+        )
+    if not times:
+        return None
+    return (
+        f"It has times in {listing(times)}: pass {with_times} to fit each on its own traffic, "
+        "which is more accurate than their sum. Or add the rows up with --sum-repeats, or take one "
+        "kind of row with --vertices-where COLUMN=VALUE."
+    )

@@ -12,7 +12,6 @@ from choicerank_spark.inputs.graph.checking import (
     Parts,
     checked_vertices,
     merged_edges,
-    with_blanks_unlisted,
 )
 from choicerank_spark.inputs.graph.vertices import summed
 from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
@@ -40,7 +39,7 @@ def split_traffic(
     backend, roles = reader.backend, key_roles(rows.columns)
     backend.workspace.stages.begin("checking")
     ids.id_type(rows, "id", "vertices")
-    rows = backend.materialize(with_blanks_unlisted(rows, settings, reader.notes), keep=True)
+    rows = backend.materialize(rows, keep=True)
     checked, found = checked_vertices(rows, settings, reader.notes)
     distinct = backend.materialize(rows.distinct(*roles))
     count = distinct.count()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import cast
+from typing import TypeVar, cast
 
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.errors import InputError
@@ -27,9 +27,11 @@ from choicerank_spark.inputs.sources.schema import Schema, key_fields
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.declare import parse_conditions, parse_names
-from choicerank_spark.options.groups import TableOptions
+from choicerank_spark.options.groups import TableOptions, TrafficTables
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.typed_tables import is_frame
+
+T = TypeVar("T")
 
 
 def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]:
@@ -41,6 +43,7 @@ def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]
     given = {"vertices": nodes, "edges": edges}
     given |= {name: getattr(call, name, None) for name in vertices.TRAFFIC_TABLES}
     tables = {name: x for name, x in given.items() if x is not None}
+    tables = with_sides(tables, call.part(TrafficTables))
     refuse_conflicting_tables(tables, call)
     if not tables.keys() - {"edges"} or not ("edges" in tables or call.all_pairs):
         raise InputError(
@@ -49,6 +52,20 @@ def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]
         )
     joined = joined_tables.by_name(getattr(call, "join_vertices", None))
     return cast("dict[str, Source]", tables | joined)
+
+
+def with_sides(tables: dict[str, T], options: TrafficTables) -> dict[str, T]:
+    """Take the vertices for both the departures and the arrivals, if each has its filter."""
+    filtered = [side for side in vertices.TRAFFIC_TABLES if getattr(options, f"{side}_where")]
+    if len(filtered) == 2 and "vertices" in tables and not tables.keys() & filtered:
+        others = {name: x for name, x in tables.items() if name != "vertices"}
+        return others | dict.fromkeys(filtered, tables["vertices"])
+    for side in (side for side in filtered if side not in tables):
+        raise InputError(
+            f"--{side}-where picks rows of --{side}: give that table. To take both sides from "
+            "--vertices, give both --departures-where and --arrivals-where."
+        )
+    return tables
 
 
 def refuse_conflicting_tables(tables: Collection[str], options: TableOptions) -> None:
@@ -64,7 +81,7 @@ def read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions
 
     Edges alone give vertices with no traffic, which `fit_in_memory` then fills in.
     """
-    with node_tables.offering_by(reader, sources, options.by):
+    with node_tables.explaining_repeats(reader, sources, options.by):
         return _read_graph(reader, sources, options)
 
 
@@ -84,9 +101,13 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     reader.require_sheet()
 
     # Make the tables spell their ids alike.
-    host = None
+    spelling = None
     if tables.url_ids:
-        host, edges, nodes = _with_url_ids(reader, edges, nodes, tables.sum_repeats)
+        # Rows that are already spelled alike may be for two periods.
+        for name, rows in () if tables.sum_repeats else nodes.items():
+            validation.verify_nodes(rows, name)
+        kept = parse_names(tables.keep_query)
+        spelling, edges, nodes = urls.match_tables(edges, nodes, kept, reader.backend, reader.notes)
     nodes |= {} if edges is None else {"edges": edges}
     nodes = ids.unify_spellings(nodes, reader.backend, reader.notes)
     edges = nodes.pop("edges", None)
@@ -109,7 +130,7 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     # Check them.
     traffic = table.drop(*COORDINATES) if is_map_only else table
     graph = checked_graph(traffic, edges, settings, reader, own_features, needs_distances)
-    graph = replace(parts.with_parts(graph, split) if split else graph, url_host=host)
+    graph = replace(parts.with_parts(graph, split) if split else graph, url_spelling=spelling)
     if has_coordinates:
         graph = replace(graph, coordinates=coordinates.vertex_coordinates(table, graph.id_type))
     # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
@@ -146,23 +167,7 @@ def _read_edges(
             *key_fields(options.by or (), required=False),
         ),
         roles_by_width={2: ENDS, 3: (*ENDS, "weight")},
-        where=parse_conditions(options.tables.edges_where),
-        where_flag="--edges-where",
+        where=parse_conditions(options.tables.edges_where, "edges_where"),
     )
     edges = reader.table(sources["edges"], schema)
     return features.expand(edges, feature_names, reader.decimal, reader.notes)
-
-
-def _with_url_ids(
-    reader: Reader, edges: Relation | None, nodes: dict[str, Relation], may_repeat: bool
-) -> tuple[str, Relation | None, dict[str, Relation]]:
-    """Return the site's host, and the edges and node tables with their URLs normalised."""
-    if not may_repeat:  # rows that are spelled alike may be for two periods
-        for name, rows in nodes.items():
-            validation.verify_nodes(rows, name)
-    sources = [] if edges is None else [(edges, "src")]
-    host = urls.site_host([*sources, *((x, "id") for x in nodes.values())], reader.notes)
-    if edges is not None:
-        edges = reader.backend.materialize(urls.normalised_edges(edges, host), keep=True)
-        edges = urls.without_fragment_links(edges, reader.notes)
-    return host, edges, {name: urls.normalised(x, ["id"], host) for name, x in nodes.items()}

@@ -70,8 +70,8 @@ def counts_by_pair(rows: Relation) -> tuple[Relation, str]:
 def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Graph:
     """Give the edges their `sample_count`, and as `held_out_count` the part kept for testing."""
     backend, notes = reader.backend, reader.notes
-    if graph.url_host is not None:
-        rows = urls.normalised(rows, list(ENDS), graph.url_host)
+    if graph.url_spelling is not None:
+        rows = urls.match_sample(rows, graph.url_spelling, graph.edges, notes)
     rows = ids.unify_spellings({"sample": rows}, backend, notes, graph.vertices)["sample"]
     pairs, digest = counts_by_pair(rows)
     matched = ids.cast_losslessly(pairs, graph.id_type).join(graph.edges, ENDS, "semi")

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import re
+import shlex
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from urllib.parse import parse_qsl
+
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import counted
+from choicerank_spark.errors import MAX_EXAMPLES, counted, listing
+from choicerank_spark.inputs.sources import ids
+from choicerank_spark.inputs.sources.schema import ID_ROLES
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import Expression, col, concat, when
-from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.expression import Expression, coalesce, col, concat, lit, when
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.storage.backends import Backend
 
 # With a scheme or `//`; or bare and before a slash, as in Google Analytics' "example.com/page".
 _SITE = (
@@ -15,7 +25,55 @@ _SITE = (
 )
 
 
-def site_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
+_INDEX = r"(?s)^([^?]*)/index(?:\.(?:html?|php|aspx?))?(\?.*)?$"
+# Parameters that say how a visitor came, and not which page it is.
+_TRACKING = re.compile(r"(?i)(utm|mtm|pk|mc)_\w+|(g|d|fb|ms|y|tt)cl(k?id)|_ga|_gl|[gw]braid")
+MAX_COMPARED = 200_000  # URLs of each table whose queries are compared on the driver
+
+
+@dataclass(frozen=True)
+class UrlSpelling:
+    """How a run spells URLs."""
+
+    host: str  # the site's own, whose URLs become paths
+    kept: Sequence[str]  # the parameters of a query that are part of a page's id
+
+
+def match_tables(
+    edges: Relation | None,
+    nodes: dict[str, Relation],
+    kept: Sequence[str],
+    backend: Backend,
+    notes: Notes,
+) -> tuple[UrlSpelling, Relation | None, dict[str, Relation]]:
+    """Return the spelling, and the edges and the tables of nodes with their URLs in it."""
+    sources = [] if edges is None else [(edges, "src")]
+    host = _site_host([*sources, *((x, "id") for x in nodes.values())], notes)
+    spelling = UrlSpelling(host, kept)
+    if not nodes or edges is None:
+        nodes = {name: _respelled(x, _pages([x], spelling)) for name, x in nodes.items()}
+        return (
+            spelling,
+            edges and _respelled_edges(edges, _pages([edges], spelling), backend, notes),
+            nodes,
+        )
+    linked, listed = (
+        backend.materialize(_pages(tables, spelling), keep=True)
+        for tables in ([edges], list(nodes.values()))
+    )
+    _warn_of_merged_queries(linked, listed, kept, notes)
+    linked, listed = _with_folders(linked, listed, notes), _with_folders(listed, linked, notes)
+    nodes = {name: _respelled(x, listed) for name, x in nodes.items()}
+    return spelling, _respelled_edges(edges, linked, backend, notes), nodes
+
+
+def match_sample(rows: Relation, spelling: UrlSpelling, edges: Relation, notes: Notes) -> Relation:
+    """Spell a sample's URLs as the graph with these edges does."""
+    known = ids.ends_of(edges).select(page=col("id"))
+    return _respelled(rows, _with_folders(_pages([rows], spelling), known, notes, is_fixed=True))
+
+
+def _site_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
     """Return the host that paths belong to: the commonest in the first column that has URLs."""
     for rows, role in tables:
         text, pages = col(role).cast("string"), rows.group_by(role, rows=aggregates.count())
@@ -29,28 +87,92 @@ def site_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
     return ""
 
 
-def normalised(rows: Relation, roles: list[str], host: str) -> Relation:
-    """Turn the site's own URLs into paths, and those of other sites into host and path."""
-    result = rows
-    for role in roles:  # each spelling once: a page is on dozens of edges
-        pages = rows.distinct(role).with_columns(page=_page(col(role).cast("string"), host))
-        result = result.join(pages, [role], "left").with_columns(**{role: col("page")}).drop("page")
+def _pages(tables: Sequence[Relation], spelling: UrlSpelling) -> Relation:
+    """Return each `id` of the tables once, with its `page`. A page is on dozens of edges."""
+    distinct = union([ids.stacked(rows) for rows in tables]).distinct("id")
+    return distinct.with_columns(page=_page(col("id"), spelling))
+
+
+def _respelled(rows: Relation, pages: Relation) -> Relation:
+    result = ids.cast_to(rows, "string")
+    for role in (role for role in ID_ROLES if role in rows.columns):
+        result = result.join(pages.rename(id=role), [role], "left")
+        result = result.with_columns(**{role: col("page")}).drop("page")
     return result.select(*rows.columns)
 
 
-def normalised_edges(edges: Relation, host: str) -> Relation:
-    """Normalise both ends of the edges, and mark as `jump` a link within its own page."""
-    has_fragment = col("dst").cast("string").contains("#")
-    edges = normalised(edges.with_columns(jump=has_fragment), ["src", "dst"], host)
-    return edges.with_columns(jump=(col("jump") & (col("src") == col("dst"))).is_true())
-
-
-def without_fragment_links(edges: Relation, notes: Notes) -> Relation:
-    """Drop the links that are marked as `jump`, since following one is no page view."""
+def _respelled_edges(edges: Relation, pages: Relation, backend: Backend, notes: Notes) -> Relation:
+    """Respell both ends, and drop links within a page, since following one is no page view."""
+    edges = _respelled(edges.with_columns(jump=col("dst").cast("string").contains("#")), pages)
+    is_jump = (col("jump") & (col("src") == col("dst"))).is_true()
+    edges = backend.materialize(edges.with_columns(jump=is_jump), keep=True)
     if jumps := edges.where(col("jump")).count():
         message = f"Left out {counted(jumps, 'link')} to a #fragment of the same page."
         notes.adjusted("links_within_pages", message, amount=jumps)
     return edges.where(~col("jump")).drop("jump")
+
+
+def _with_folders(own: Relation, other: Relation, notes: Notes, is_fixed: bool = False) -> Relation:
+    """Take an index page that the `other` table lacks for its folder, if that table has this.
+
+    Unless it `is_fixed`, the other table's own unmatched index pages count as their folders.
+    """
+
+    def unmatched(pages: Relation, known: Relation) -> Relation:
+        found = (
+            pages.where(col("page").matches(_INDEX)).distinct("page").join(known, ["page"], "anti")
+        )
+        path, query = col("page").groups(_INDEX, 1, 2)
+        return found.with_columns(folder=concat(when(path == "", "/", path), query))
+
+    folders = [other.select(folder=col("page"))]
+    folders += [] if is_fixed else [unmatched(other, own).select("folder")]
+    moves = unmatched(own, other).join(union(folders), ["folder"], "semi")
+    if not (count := moves.count()):
+        return own
+    examples = moves.sort("page").first("page", MAX_EXAMPLES)
+    notes.adjusted(
+        "index_pages",
+        f"Matched {counted(count, 'index page')} with the folder (e.g. {listing(examples)}).",
+        amount=count,
+        examples=examples,
+    )
+    return own.join(moves, ["page"], "left").select("id", page=coalesce(col("folder"), col("page")))
+
+
+def _warn_of_merged_queries(
+    linked: Relation, listed: Relation, kept: Sequence[str], notes: Notes
+) -> None:
+    """Warn of parameters of which both tables have the same two values or more for one page."""
+    with_query = linked.where(col("id").contains("?")).distinct("page")
+    shared = with_query.join(listed.where(col("id").contains("?")), ["page"], "semi")
+    if shared.is_empty():
+        return
+    ours, theirs = (_parameter_values(x.join(shared, ["page"], "semi")) for x in (linked, listed))
+    merged = sorted(key for key, values in ours.items() if len(values & theirs[key]) > 1)
+    if merged:
+        names = [name for name, _ in Counter(name for _, name in merged).most_common(MAX_EXAMPLES)]
+        pages = list(dict.fromkeys(page for page, _ in merged))
+        notes.warn(
+            f"--url-ids merged URLs that both tables tell apart by their query, into "
+            f"{counted(len(pages), 'page')} (e.g. {listing(pages[:MAX_EXAMPLES])}). If they are "
+            f"different pages, pass --keep-query {shlex.quote(','.join([*kept, *names]))}."
+        )
+
+
+def _parameter_values(pages: Relation) -> defaultdict[tuple[str, str], set[str | None]]:
+    """Return the values of each page and parameter, with None if some URL lacks the parameter."""
+    queries = defaultdict(list)
+    for row in pages.sort("page", "id").take(MAX_COMPARED):
+        queries[row["page"]].append(dict(parse_qsl(row["id"].partition("#")[0].partition("?")[2])))
+    values: defaultdict[tuple[str, str], set[str | None]] = defaultdict(set)
+    for page, found in queries.items():
+        given = [x for query in found for x in query.items() if not _TRACKING.fullmatch(x[0])]
+        for name, value in given:
+            values[page, name].add(value)
+        for name, times in Counter(name for name, _ in given).items():
+            values[page, name] |= {None} if times < len(found) else set()
+    return values
 
 
 def _is_page(text: Expression) -> Expression:
@@ -62,10 +184,24 @@ def _host(text: Expression) -> Expression:
     return written.replace(r"^www\.", "").replace(r"\.?(:80|:443)?$", "")
 
 
-def _page(text: Expression, own: str) -> Expression:
-    host = _host(text)
+def _page(text: Expression, spelling: UrlSpelling) -> Expression:
+    """Turn the site's own URL into a path, and another site's into its host and path."""
+    host, own = _host(text), spelling.host
     path = text.replace(_SITE, r"\3").replace(r"(?s)[?#].*", "").replace("([^/]|^)/+$", r"\1")
     decoded = path.replace("%2[fF]", "%252F").url_decode()  # %2F is no separator
     path = when(path.contains("%") & ~decoded.contains("\ufffd"), decoded, path)
     page = when(host.is_in(["", own]), when(path == "", "/", path), concat(host, path))
+    page = concat(page, _query(text, spelling.kept)) if spelling.kept else page
     return when(_is_page(text), page, when(text.lower().replace(r"^www\.", "") == own, "/", text))
+
+
+def _query(text: Expression, names: Sequence[str]) -> Expression:
+    """Return a URL's query with only these parameters, in their order here."""
+    pairs = []
+    for name in names:
+        literal = "".join(f"\\x{{{ord(char):x}}}" for char in name)
+        (value,) = text.groups(rf"^[^?#]*\?(?:[^#]*?&)??{literal}=([^&#]*)", 1)
+        decoded = value.translate("+", " ").url_decode()
+        value = when(decoded.contains("\ufffd"), value, decoded)
+        pairs.append(when(value != "", concat(f"&{name}=", value), lit("")))
+    return concat(*pairs).replace("^&", "?")

@@ -15,7 +15,7 @@ from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, ORIGIN, Fiel
 from choicerank_spark.options.groups import GraphColumns
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import coalesce, col
+from choicerank_spark.relations.expression import coalesce, col, lit, when
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import common_type
 
@@ -52,6 +52,10 @@ def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
     for name, rows in sides.items():
         validation.verify_nodes(rows, name, [TRAFFIC_TABLES[name]])
     out, into = (ids.cast_to(rows, common) for rows in sides.values())
+    if is_partly_listed := "listed" in out.columns or "listed" in into.columns:
+        out, into = (
+            x if "listed" in x.columns else x.with_columns(listed=lit(1.0)) for x in (out, into)
+        )
     on = ["id", *key_roles(out.columns)]
     shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x not in on}
     both = keys.join(out, into.rename(**shared), on, "full")
@@ -60,6 +64,8 @@ def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
         _report_absent(both.group_by("id", **{x: aggregates.total(x) for x in DIRECTIONS}), notes)
     else:
         _report_absent(both, notes)
+    if is_partly_listed:
+        both = both.with_columns(listed=when(col("listed_too") > 0, 1.0, col("listed")))
     rest = [x for x in both.columns if x not in (*on, *DIRECTIONS, *shared.values())]
     return both.select(
         *on,

@@ -11,7 +11,7 @@ from choicerank_spark.inputs.graph.vertices import TRAFFIC_TABLES
 from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.calls import MemoryCall
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.groups import EdgeColumns
+from choicerank_spark.options.groups import EdgeColumns, TrafficTables
 from choicerank_spark.relations.libraries import column_names, library_of, with_index
 
 _FOR_VERTICES = (
@@ -40,6 +40,7 @@ def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
         if call.traffic_out is not None:
             raise InputError("A table of vertices has all the traffic: leave out traffic_out.")
         tables["vertices"], traffic = traffic, None
+    tables = reading.with_sides(tables, call.part(TrafficTables))
     reading.refuse_conflicting_tables(tables, call)
     has_nodes = bool(tables.keys() - {"edges"})
     has_graph = graph is not None or "edges" in tables or (call.all_pairs and has_nodes)
@@ -63,7 +64,8 @@ def is_edge_table(table: Any, names: EdgeColumns) -> bool:
     found = column_names(table) and column_names(with_index(table))
     if not found or (library_of(table) == "pandas" and set(table.index) == set(table.columns)):
         return False
-    return len(Schema("edges", edge_fields(names)).find(found)) == 2
+    schema = Schema("edges", edge_fields(names))
+    return not schema.lacking(schema.find(found))
 
 
 def with_ids(table: Any, name: str, call: MemoryCall) -> Any:

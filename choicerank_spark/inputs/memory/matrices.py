@@ -133,9 +133,13 @@ def read_traffic(
     return {**columns, "listed": np.where(is_unknown, 0.0, 1.0)}
 
 
-def read_nodes(role: str, given: PerNode, ids: NodeIds, otherwise: float = 0.0) -> Floats:
+def read_nodes(
+    role: str, given: PerNode, ids: NodeIds, otherwise: float, may_be_nan: bool
+) -> Floats:
     """Return a value for each node, from an array or a mapping from some of their numbers."""
-    return checked(role, _numbers(role, given, ids, otherwise), ids, np.arange(len(ids)))
+    values = _numbers(role, given, ids, otherwise)
+    values = np.where(np.isnan(values), otherwise, values) if may_be_nan else values
+    return checked(role, values, ids, np.arange(len(ids)))
 
 
 def _numbers(role: str, given: PerNode, ids: NodeIds, otherwise: float) -> Floats:

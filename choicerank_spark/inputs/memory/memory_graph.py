@@ -184,7 +184,7 @@ def _by_id(
     sources: dict[str, Source], options: GraphOptions, reader: Reader
 ) -> tuple[dict[str, PerNode], Parts | None]:
     """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
-    with node_tables.offering_by(reader, sources, options.by):
+    with node_tables.explaining_repeats(reader, sources, options.by):
         nodes = node_tables.read_nodes(reader, sources, options)
         rows = node_tables.combine_node_tables(reader, nodes, options.tables.sum_repeats)
         rows, split = parts.split_traffic(rows, options.by, options.settings, reader)
@@ -250,7 +250,8 @@ def _nodes(
     for role in (role for role in others if role in given):
         values, otherwise = labels.per_node(role, given[role]), defaults.get(role, 0.0)
         column = "start" if role == "warm_start" else role
-        nodes[column] = matrices.read_nodes(role, values, labels.ids, otherwise)
+        may_be_nan = role in ("entries", "exits") and settings.missing_traffic is not None
+        nodes[column] = matrices.read_nodes(role, values, labels.ids, otherwise, may_be_nan)
     return nodes
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from choicerank_spark.options.settings import MAX_PRIOR
 
@@ -28,11 +28,17 @@ _COUNT = AllowedValues(
     "negative, missing, infinite or not a number",
     "Write 0 where there is none.",
 )
+_TRAFFIC = replace(
+    _COUNT,
+    fix=f"{_COUNT.fix} Blank cells and marks such as n/a are taken with --missing-traffic zero or "
+    "--missing-traffic estimate.",
+)
 _PRIOR_FIX = "Mend it, or give one number for all nodes."
 _COORDINATE_FIX = "Give every node on an edge its coordinates in degrees, or remove its edges."
 
 ALLOWED_VALUES = {
-    **dict.fromkeys(("traffic_in", "traffic_out", "traffic", "entries", "exits", "count"), _COUNT),
+    **dict.fromkeys(("traffic_in", "traffic_out", "traffic", "entries", "exits"), _TRAFFIC),
+    "count": _COUNT,
     "weight": AllowedValues(
         SMALLEST_FLOAT,
         LARGEST_FLOAT,

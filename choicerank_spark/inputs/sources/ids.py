@@ -9,13 +9,14 @@ import pyarrow as pa
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.sources.schema import ID_ROLES
+from choicerank_spark.inputs.sources.schema import ID_ROLES, id_parts
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import Expression, coalesce, col, when
+from choicerank_spark.relations.expression import Expression, any_of, coalesce, col, concat, when
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import common_type, is_text, is_whole
 from choicerank_spark.storage.backends import Backend
 
+PART_SEPARATOR = ", "
 MAX_COMPOSED = 500_000  # Spark has no function for it, so these ids pass through the driver
 _COMBINING = r"[\p{M}\x{1160}-\x{11ff}]"  # accents, and the later letters of a Korean syllable
 _EXACT = {"double": 2**53, "float": 2**24}
@@ -71,6 +72,21 @@ def as_text(rows: Relation, name: str) -> Expression:
         return col(name).cast("string")
     value = col(name).without_nan()
     return coalesce(when(value % 1 == 0, value.cast("bigint").cast("string")), value.cast("string"))
+
+
+def with_parts_joined(rows: Relation) -> Relation:
+    """Make one id, such as `01, 003`, of each that spans several columns."""
+    for role in ID_ROLES:
+        if parts := id_parts(role, rows.columns):
+            rest = (x for part in parts for x in (PART_SEPARATOR, as_text(rows, part)))
+            rows = rows.with_columns(**{role: concat(as_text(rows, role), *rest)}).drop(*parts)
+    return rows
+
+
+def lacks_a_part(rows: Relation) -> bool:
+    """Tell whether some id that spans several columns is blank in a later one."""
+    parts = [part for role in ID_ROLES for part in id_parts(role, rows.columns)]
+    return bool(parts) and not rows.where(any_of(col(x).is_null() for x in parts)).is_empty()
 
 
 def without_floats(rows: Relation, role: str) -> Relation:

@@ -13,7 +13,6 @@ from choicerank_spark.inputs.sources import (
     keys,
     node_columns,
     row_filter,
-    time_columns,
     total_rows,
 )
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
@@ -31,7 +30,7 @@ from choicerank_spark.storage import lakes
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.storage.typed_tables import TypedTable, find, is_path, open_files, open_table
 
-MAX_TIME_CANDIDATES = 50
+MAX_UNUSED_COLUMNS = 50
 
 
 class Reader:
@@ -76,18 +75,12 @@ class Reader:
         rows = self.backend.materialize(rows, keep=True)
         return self._without_totals(rows, False, schema.name, edges)
 
-    def time_columns(self, source: Source, name: str) -> list[str]:
-        """Return those of the columns that were not read from a table which look like times."""
-        unused = list(dict.fromkeys(self.unused[name]))[:MAX_TIME_CANDIDATES]
+    def unused_columns(self, source: Source, name: str) -> tuple[Relation | None, dict[str, str]]:
+        """Read the columns that were not read from a table. Also return their names by role."""
+        unused = list(dict.fromkeys(self.unused[name]))[:MAX_UNUSED_COLUMNS]
         fields = key_fields([x for x in unused if not x.isdecimal()])
-        if not fields:
-            return []
-        rows, _ = self._rows(source, Schema(name, fields), lenient=True)
-        return [
-            str(x.given)
-            for x in fields
-            if time_columns.is_time_name(str(x.given)) or time_columns.has_dates(rows, x.role)
-        ]
+        rows = self._rows(source, Schema(name, fields), lenient=True)[0] if fields else None
+        return rows, {x.role: str(x.given) for x in fields}
 
     def matrix(self, source: Source) -> Relation:
         """Return the cells of a wide matrix that are not 0, with their rows as `src`."""
@@ -141,7 +134,9 @@ class Reader:
             text, has_blank_ids, others = self._text.table(found, schema, lenient)
             tables.append(text)
             unused += others
-        return keys.checked(union(tables), schema.name), has_blank_ids
+        rows = union([ids.with_parts_joined(x) for x in tables])
+        has_blank_ids |= not lenient and any(map(ids.lacks_a_part, tables))
+        return keys.checked(rows, schema.name), has_blank_ids
 
     def _find(self, source: Source, name: str) -> lakes.FoundFiles | None:
         """Return what lies at a path; None for any other source."""

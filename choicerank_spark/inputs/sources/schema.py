@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.sources.allowed_values import ALLOWED_VALUES
+from choicerank_spark.options.declare import Condition, parse_names
 
 ID_ROLES = ("id", "src", "dst")
 
@@ -46,6 +47,11 @@ class Field:
         return (str(self.given), *usual) if self.given else usual
 
     @property
+    def is_by_position(self) -> bool:
+        """Tell whether the user gave a number for it, or for each of its columns."""
+        return bool(re.fullmatch(r"\d+( *, *\d+)*", str(self.given)))
+
+    @property
     def flag(self) -> str:
         """Return the flag that names this column."""
         return self.named_by or f"--{self.role.replace('_', '-')}-column"
@@ -64,19 +70,18 @@ class Schema:
     # Whether the files may differ in their columns and types, so that each row needs its `ORIGIN`.
     has_mixed_files: bool = False
     header_pattern: str = ""  # for those, what a header matches even if its names are unknown
-    where: Mapping[str, list[str]] = field(default_factory=dict)  # the values of rows to keep
-    where_flag: str | None = None  # the flag that gave `where`
+    where: Sequence[Condition] = ()  # what the rows to keep must meet
     # Whether to read every other named column too, in which case there must be a header.
     has_other_columns: bool = False
     is_joined: bool = False  # whether it only adds columns to another, and may lack `where`'s
 
     def find(self, found: Sequence[str]) -> dict[str, int]:
         """Return the position of each role that has a column among these names."""
-        positions = {}
+        positions: dict[str, int] = {}
         for wanted in self.fields:
             for name in wanted.names:
-                if (at := self.position(name, found)) is not None:
-                    positions[wanted.role] = at
+                if own := self._columns_named(wanted.role, name, found):
+                    positions |= own
                     break
         if self.has_other_columns:
             others = [x for at, x in enumerate(found) if x and at not in positions.values()]
@@ -102,7 +107,7 @@ class Schema:
         """Refuse a column name that the user gave and that none of these headers has."""
         for wanted in self._own_fields():
             name = str(wanted.given)
-            if wanted.given and all(self.position(name, found) is None for found in headers):
+            if wanted.given and not any(self._columns_named(wanted.role, name, x) for x in headers):
                 Schema(self.name, (replace(wanted, per_file=False),)).resolve(headers[0])
 
     def lacking(self, positions: Mapping[str, int]) -> list[Field]:
@@ -132,6 +137,16 @@ class Schema:
         """Return those of the roles that hold numbers."""
         return [wanted.role for wanted in self.fields if wanted.numeric and wanted.role in roles]
 
+    def _columns_named(self, role: str, name: str, found: Sequence[str]) -> dict[str, int]:
+        """Find a role's column. An id may span several, named with commas: see `id_parts`."""
+        if (at := self.position(name, found)) is not None:
+            return {role: at}
+        names = parse_names(name) if role in ID_ROLES else []
+        parts = [at for x in names if (at := self.position(x, found)) is not None]
+        if len(parts) < max(len(names), 2):
+            return {}
+        return {f"{role}_part{k}" if k else role: at for k, at in enumerate(parts)}
+
     def _own_fields(self) -> list[Field]:
         return [wanted for wanted in self.fields if not wanted.may_be_elsewhere]
 
@@ -148,6 +163,11 @@ def key_fields(names: Sequence[str], required: bool = True) -> tuple[Field, ...]
 def key_roles(columns: Iterable[str]) -> list[str]:
     """Return those of the columns that are keys of `--by`, in its order."""
     return sorted((x for x in columns if re.fullmatch(r"key\d+", x)), key=lambda x: int(x[3:]))
+
+
+def id_parts(role: str, columns: Iterable[str]) -> list[str]:
+    """Return the columns that hold the rest of an id whose first part is in the column `role`."""
+    return [x for x in columns if re.fullmatch(rf"{role}_part\d+", x)]
 
 
 def other_columns(columns: Iterable[str]) -> dict[str, str]:

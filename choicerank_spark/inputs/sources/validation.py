@@ -20,12 +20,13 @@ _NO_ID = "null or empty", "Remove those rows or fill them in."
 class RepeatedIds(InputError):
     """Raised when a table of nodes has several rows for one."""
 
-    def __init__(self, table: str, cause: str) -> None:
+    def __init__(self, table: str, cause: str, has_both_sides: bool) -> None:
         super().__init__(
             f"{cause} If they are parts of its traffic, such as devices or days, pass "
             "--sum-repeats; to take one kind of row, --vertices-where COLUMN=VALUE."
         )
         self.table, self.cause = table, cause
+        self.has_both_sides = has_both_sides  # whether a row has both arrivals and departures
 
     def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
         return InputError, (str(self),)  # so that it can pass between processes
@@ -85,6 +86,7 @@ def verify_nodes(rows: Relation, name: str, numbers: Sequence[str] = (), **extra
             f"{name} has more than one row for {counted(count, 'id')}"
             f"{' in one part' if keys[1:] else ''}, e.g. "
             f"{_examples(repeated.sort(*keys), keys, 'id')}.",
+            {"traffic_in", "traffic_out"} <= set(rows.columns),
         )
     return found
 

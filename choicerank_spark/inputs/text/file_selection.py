@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, errors_naming_file, listing
@@ -71,6 +71,20 @@ class OpenedText:
             yield from decoding.line_blocks(self.file, chunks, encoding, given, self.notes)
 
 
+@dataclass
+class _Outcome(Generic[T]):
+    """What came of looking for the table in one file."""
+
+    text: OpenedText
+    chosen: tuple[OpenedText, T] | None = None  # for a workbook, its sheet
+    error: InputError | None = None
+    is_empty: bool = False
+
+    def layout(self, name: str) -> Any:
+        """Return an attribute of what was detected, or None."""
+        return self.chosen and getattr(self.chosen[1], name, None)
+
+
 class FileSelector:
     """Selects the files and sheets of one run's inputs, and reports those that it skips."""
 
@@ -90,24 +104,26 @@ class FileSelector:
         passed: list[tuple[str, InputError | None]] = []
         is_empty = True
         with tempfile.TemporaryDirectory(prefix="choicerank-") as scratch:
-            for file, head, is_wanted in self._heads(found, schema):
-                text = OpenedText(file, head, self._options, self._notes)
+
+            def attempt(text: OpenedText) -> _Outcome[T]:
                 try:
-                    if not is_wanted:
-                        chosen = None
-                        passed.append((str(file), None))
-                    elif file.is_workbook:
-                        chosen = self._sheet(file, found.sheet, schema, detect, scratch)
+                    if text.file.is_workbook:
+                        chosen = self._sheet(text.file, found.sheet, schema, detect, scratch)
                     else:
                         chosen = _detected(text, detect)
                 except InputError as error:
-                    if not _may_be_skipped(text, schema):
-                        raise
-                    passed.append((str(file), error))
-                    continue
-                if chosen:
-                    is_empty = False
-                    yield chosen
+                    return _Outcome(text, error=error)
+                return _Outcome(text, chosen, is_empty=chosen is None)
+
+            for path in found.files:
+                inside = archives.text_files_with_heads(path)
+                opened = [OpenedText(*x, self._options, self._notes) for x in inside]
+                for outcome in _outcomes(opened, schema, attempt):
+                    if outcome.chosen:
+                        is_empty = False
+                        yield outcome.chosen
+                    elif not outcome.is_empty:
+                        passed.append((str(outcome.text.file), outcome.error))
         if is_empty:
             empty = f"{schema.name} is empty: {found.files[0]} has no rows. Check the export."
             raise next((error for _, error in passed if error), InputError(empty))
@@ -120,19 +136,6 @@ class FileSelector:
         """Refuse a `--sheet` that none of the run's workbooks has."""
         if self._sheet_is_lacking and not self._sheet_is_met:
             raise self._sheet_is_lacking
-
-    def _heads(
-        self, found: FoundFiles, schema: Schema
-    ) -> Iterator[tuple[archives.TextFile, bytes, bool]]:
-        """Yield each file with its start and whether to read it. In an archive, CSV is preferred.
-
-        A README beside it could otherwise pass for a table that has no header.
-        """
-        for path in found.files:
-            inside = list(archives.text_files_with_heads(path))
-            is_table = [not x.members or _TABLE_NAME.search(x.members[-1]) for x, _ in inside]
-            for (file, head), is_named in zip(inside, is_table, strict=True):
-                yield file, head, bool(is_named or schema.has_mixed_files or not any(is_table))
 
     def _sheet(
         self,
@@ -189,6 +192,39 @@ class FileSelector:
         return named or fitting, errors
 
 
+def _outcomes(
+    texts: list[OpenedText], schema: Schema, attempt: Callable[[OpenedText], _Outcome[T]]
+) -> Iterator[_Outcome[T]]:
+    """Yield the outcome for a file, or for each member of an archive, or refuse it."""
+    if schema.has_mixed_files:
+        while texts:  # there may be many, each with its first lines
+            outcome = attempt(texts.pop(0))
+            if outcome.error and not _may_be_skipped(outcome.text, schema):
+                raise outcome.error
+            yield outcome
+        return
+    # CSV is preferred, or a README beside it could pass for a table that has no header.
+    is_csv = [bool(x.file.members and _TABLE_NAME.search(x.file.members[-1])) for x in texts]
+    outcomes = [
+        attempt(text) if is_wanted or not any(is_csv) else _Outcome(text)
+        for text, is_wanted in zip(texts, is_csv, strict=True)
+    ]
+    errors = [x.error for x in outcomes if x.error]
+    if errors and not any(x.chosen for x in outcomes):
+        outcomes = [x if x.error or x.is_empty else attempt(x.text) for x in outcomes]
+    named = [x for x in outcomes if x.layout("named")]
+    if len(named) == 1:  # other members are more of its rows only if they are as wide
+        is_nearly_in = named[0].layout("is_nearly_in")
+        for outcome, is_table in zip(outcomes, is_csv, strict=True):
+            if outcome.error and is_table and is_nearly_in and is_nearly_in(outcome.text.lines):
+                raise outcome.error
+            if outcome.layout("width") != named[0].layout("width"):
+                outcome.chosen = None
+    elif errors:
+        raise InputError("\n".join(map(str, errors[:MAX_EXAMPLES]))) if errors[1:] else errors[0]
+    yield from outcomes
+
+
 def _detected(text: OpenedText, detect: Callable[[OpenedText], T]) -> tuple[OpenedText, T] | None:
     if not any(line.strip(PADDING) for line in text.lines):
         return None
@@ -198,7 +234,7 @@ def _detected(text: OpenedText, detect: Callable[[OpenedText], T]) -> tuple[Open
 
 def _may_be_skipped(text: OpenedText, schema: Schema) -> bool:
     """Tell whether a file is some other member of an archive, and not a faulty table."""
-    if not (text.file.members and schema.has_mixed_files):
+    if not text.file.members:
         return False
     if not _TABLE_NAME.search(text.file.members[-1]):
         return True

@@ -6,13 +6,15 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, product
 
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.files.decoding import lines_of
 from choicerank_spark.inputs.sources.schema import ID_ROLES, Schema, normalised_name
+from choicerank_spark.inputs.text import stacked_header
 from choicerank_spark.inputs.text.dialect import NUMBER, PADDING, Dialect, is_comment, is_enclosed
 from choicerank_spark.inputs.text.file_selection import OpenedText
+from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.groups import TextOptions
 
 # In order of trust: a comma may be a decimal mark, and a space part of a name.
@@ -38,11 +40,17 @@ class TableLayout:
     has_integers: bool = field(compare=False)  # whether other ids are all written as `11`
     numeric_columns: tuple[int, ...] = field(compare=False)
     above: list[str] = field(compare=False)  # the lines before the first row
+    header_rows: int = field(compare=False)  # how many of those name the columns
 
     @property
     def width(self) -> int:
         """Return the number of columns."""
         return len(self.names)
+
+    def is_nearly_in(self, lines: list[str]) -> bool:
+        """Tell whether another file has this header but for one name, as a later export may."""
+        rows = (self.dialect.values(line) for line in lines[:HEADER_SEARCH_LINES])
+        return any(len(x) == self.width and len(set(self.names) - set(x)) <= 1 for x in rows)
 
 
 def detect(text: OpenedText, schema: Schema) -> TableLayout:
@@ -53,19 +61,15 @@ def detect(text: OpenedText, schema: Schema) -> TableLayout:
     widest = 1 + max(
         line.count(x.delimiter) for x in dialects for line in lines[:HEADER_SEARCH_LINES]
     )
-    given = (str(wanted.given) for wanted in schema.fields)
-    by_position = any(name.isdecimal() and int(name) <= widest for name in given)
+    given = (
+        x for wanted in schema.fields if wanted.is_by_position for x in parse_names(wanted.given)
+    )
+    by_position = any(int(name) <= widest for name in given)
     # With no name to look for, any line would pass for the header.
     has_names = bool(schema.lacking({})) or not schema.has_other_columns
     by_name = options.header is not False and not by_position and has_names
-    if by_name:
-        for commented in (False, True):
-            for dialect in dialects:
-                for at in range(min(len(lines), HEADER_SEARCH_LINES)):
-                    if is_comment(lines[at]) == commented and (
-                        layout := _with_header(lines, at, dialect, schema)
-                    ):
-                        return layout
+    if by_name and (layout := _near_the_top(lines, dialects, schema)):
+        return layout
     try:
         return _by_shape(text, dialects, schema, by_position)
     except InputError:
@@ -98,7 +102,7 @@ def _layout(
     dialect: Dialect,
     names: Sequence[str],
     positions: dict[str, int],
-    named: bool = True,
+    header_rows: int = 1,
 ) -> TableLayout:
     rows = [dialect.values(line) for line in lines[start : start + HEADER_SEARCH_LINES]]
     ids = {
@@ -110,14 +114,36 @@ def _layout(
         dialect,
         tuple(names),
         tuple(positions.items()),
-        named,
+        header_rows > 0,
         point_zero_roles=tuple(
             role for role, x in ids.items() if re.fullmatch(r"(\d+\.0( |$))+", x)
         ),
         has_integers=any(re.fullmatch(r"[\d ]+", x) for x in ids.values()),
         numeric_columns=tuple(k for k in range(len(names)) if _is_numeric(rows[:3], k)),
         above=lines[:start],
+        header_rows=header_rows,
     )
+
+
+def _near_the_top(lines: list[str], dialects: list[Dialect], schema: Schema) -> TableLayout | None:
+    """Look for a header of one row, then for one in a comment, and then for one of several rows."""
+    first = range(min(len(lines), HEADER_SEARCH_LINES))
+    for commented, dialect, at in product((False, True), dialects, first):
+        try:
+            if is_comment(lines[at]) == commented and (
+                layout := _with_header(lines, at, dialect, schema)
+            ):
+                return layout
+        except InputError as error:  # a name is there twice, as below a row of groups
+            rows = [dialect.values(line) for line in lines[max(at - 1, 0) : at + 3]]
+            hint = stacked_header.hint(rows) or stacked_header.hint(rows[1:])
+            raise InputError(f"{error}{hint}") from None
+    for dialect in (x for x in dialects if x.delimiter != " "):
+        rows = [dialect.values(lines[at]) for at in first]
+        if found := stacked_header.find(rows, schema):
+            start, end, names = found
+            return _layout(lines, end, dialect, names, schema.find(names), end - start)
+    return None
 
 
 def _with_header(lines: list[str], at: int, dialect: Dialect, schema: Schema) -> TableLayout | None:
@@ -150,7 +176,8 @@ def _further_down(text: OpenedText, dialects: list[Dialect], schema: Schema) -> 
         for mark in PADDING + "_-":
             lines = lines.replace(mark, "")
         return all(
-            any(normalised_name(name) in lines for name in wanted.names) for wanted in needed
+            any(all(normalised_name(x) in lines for x in name.split(",")) for name in wanted.names)
+            for wanted in needed
         )
 
     read = bytearray()
@@ -183,7 +210,7 @@ def _by_shape(
     except InputError as error:
         others = [listing(x[:12]) for x in _headers(lines, dialect) if x != names][:12]
         tables = f" Other tables in the file have: {'; '.join(others)}." if others else ""
-        raise InputError(f"{error}{tables}") from None
+        raise InputError(f"{error}{stacked_header.hint(rows[:3]) or tables}") from None
     return _layout(lines, first + named, dialect, names, positions, named)
 
 

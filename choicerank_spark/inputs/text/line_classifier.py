@@ -14,7 +14,7 @@ from choicerank_spark.inputs.text.layout import HEADER_WORD, TableLayout
 _CREDIT = re.compile(r"(?i)©|copyright |(notes?|sources?|n\.?b\.?|quelle)\s*:")
 _NOTE = re.compile(r"[*†‡]|#[ #-]|[\[(]\w[\])] ")
 _NOTE_NUMBER = re.compile(r"\d\d?[.)]?")
-_NO_VALUE = re.compile(r"(?i)|#?n/?a|nan|null|none|[-–—.?x*]+")
+_NO_VALUE = re.compile(r"(?i)|#?n/?a|n\.a\.|nan|null|none|[-–—.…:?x*]+|\[[a-z]\]")
 LOOK_AHEAD = 3
 
 
@@ -134,7 +134,9 @@ class LineClassifier:
         first = next(filter(None, row.cells), "")
         is_long = first.count(" ") >= 3 or ": " in first or (" " in first and len(row.cells) == 1)
         has_numbers = is_long and any(map(NUMBER.fullmatch, row.cells))
-        return is_long and not (has_numbers or row.unclosed or self._is_whole(row))
+        counts = (row.cells[k] for k in self._numbers if k < len(row.cells))
+        has_marks = is_long and any(map(_NO_VALUE.fullmatch, filter(None, counts)))
+        return is_long and not (has_numbers or has_marks or row.unclosed or self._is_whole(row))
 
     def _begins_table(self, row: TextRow, rows: list[TextRow], after: int) -> bool:
         cells, width = row.cells + [""] * self.layout.width, self.layout.width

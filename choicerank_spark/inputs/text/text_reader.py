@@ -223,7 +223,7 @@ def _layout(text: OpenedText, schema: Schema) -> TableLayout:
         if has_pairs:
             matrix_axes.refuse_matrix(text, error)
         raise
-    by_position = any(str(wanted.given).isdecimal() for wanted in schema.fields)
+    by_position = any(wanted.is_by_position for wanted in schema.fields)
     if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
         matrix_axes.refuse_matrix(text, None)
     return layout
@@ -231,7 +231,7 @@ def _layout(text: OpenedText, schema: Schema) -> TableLayout:
 
 def _above(layout: TableLayout) -> LineCount:
     """Count the lines above the header, except blanks and comments, with a total as example."""
-    lines = layout.above[: len(layout.above) - layout.named]
+    lines = layout.above[: len(layout.above) - layout.header_rows]
     said = [
         x for x in lines if not (is_comment(x) or layout.dialect.is_blank(x) or x[:4] == "sep=")
     ]

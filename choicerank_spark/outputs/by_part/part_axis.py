@@ -13,7 +13,7 @@ import numpy as np
 
 from choicerank_spark.core.columns import Ints
 from choicerank_spark.display.queries import PartAxis
-from choicerank_spark.inputs.sources.time_columns import is_time_name
+from choicerank_spark.inputs.sources.column_kinds import is_time_name
 
 MAX_POINTS = 400  # more times than this are summed by the day, and then in runs of equal length
 MIN_DAYS = 14  # so few days would hide more than they show

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +17,7 @@ from choicerank_spark.display.queries import PartAxis, ResultQueries
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.sources import keys, row_filter
 from choicerank_spark.inputs.sources.schema import Schema, key_fields, key_roles
+from choicerank_spark.options.declare import Condition
 from choicerank_spark.outputs.by_part.part_axis import axis_of
 from choicerank_spark.relations import grouping
 from choicerank_spark.relations.aggregates import total
@@ -43,10 +44,14 @@ class TablePartQueries:
         return cls(open_table, summary["parts"]["by"]) if "parts" in summary else None
 
     def select(
-        self, whole: ResultQueries, conditions: Mapping[str, list[str]]
+        self, whole: ResultQueries, conditions: Sequence[Condition]
     ) -> tuple[ResultQueries, int]:
         texts = keys.as_texts(self._rows)
-        tests = (texts[self._role(name)].is_in(_spellings(x)) for name, x in conditions.items())
+        spelled = (
+            replace(x, wanted=_spellings(x.wanted), unwanted=_spellings(x.unwanted))
+            for x in conditions
+        )
+        tests = (row_filter.meets(texts[self._role(x.column)], x) for x in spelled)
         sums = self._rows.where(all_of(tests)).group_by(
             *ENDS, expected_count=total("expected_count")
         )

@@ -12,6 +12,7 @@ import xlwt
 
 from choicerank_spark import InputError, prepare
 from choicerank_spark.inputs.files import cell_errors
+from choicerank_spark.options.declare import parse_conditions
 from choicerank_spark.relations.expression import col
 from tests import reference as ref
 from tests.inputs.sample_files import EDGES, VERTICES, archive, saved, workbook
@@ -147,7 +148,8 @@ def test_formulas_that_were_all_stored_as_0_are_not_taken_for_0(tmp_path):
 def test_errors_matter_only_in_the_rows_and_columns_that_are_used(read, reader, tmp_path):
     rows = [["id", "traffic", "kind", "rate"], ["a", 1, "x", "#DIV/0!"], ["b", "#N/A", "y", 1]]
     book = workbook(tmp_path / "b.xlsx", {"Counts": rows + [[None] * 3 + ["#DIV/0!"]] * 9})
-    assert read(book, dataclasses.replace(VERTICES, where={"kind": ["x"]})) == [("a", 1)]
+    where = parse_conditions("kind=x", "vertices_where")
+    assert read(book, dataclasses.replace(VERTICES, where=where)) == [("a", 1)]
     links = workbook(tmp_path / "e.xlsx", {"Links": [["src", "dst"], ["a", "#REF!"], ["a", "b"]]})
     with pytest.raises(InputError, match="cell B2 has the error #REF!"):
         read(links, EDGES)

@@ -32,9 +32,11 @@ def kinds(model):
     return {item["kind"]: item.get("amount") for item in model.summary["adjustments"]}
 
 
-def test_spellings_of_urls(backend, spark_parser):
+def test_spellings_of_urls(backend, spark_parser, notes):
     given = backend.relation(pa.table({"id": list(SPELLINGS), "given": list(SPELLINGS)}))
-    found = urls.normalised(given, ["id"], "shop.test").collect()
+    found = urls.match_tables(None, {"vertices": given}, [], backend, notes)[2][
+        "vertices"
+    ].collect()
     assert {row["given"]: row["id"] for row in found} == SPELLINGS
 
 
