@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from choicerank_spark.summary import Summary
 
@@ -14,6 +14,14 @@ class ChoiceRankError(Exception):
 
 class InputError(ChoiceRankError, ValueError):
     """The data or an option cannot be used."""
+
+
+class WideMatrix(InputError):
+    """A table that should list pairs is a wide matrix, or with `doubtful` targets may be one."""
+
+    def __init__(self, message: str, doubtful: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.doubtful = doubtful
 
 
 class SetupError(ChoiceRankError):
@@ -46,7 +54,17 @@ def errors_naming_file(file: object) -> Iterator[None]:
     except InputError as error:
         if str(file) in str(error):
             raise
-        raise InputError(f"{file}: {error}") from None
+        error.args = (f"{file}: {error}",)
+        raise
+
+
+def as_one_error(errors: Sequence[InputError]) -> InputError:
+    """Return the error for a workbook or an archive in which no sheet or member would do."""
+    message = "\n".join(map(str, errors[:MAX_EXAMPLES]))
+    matrices = [x for x in errors if isinstance(x, WideMatrix)]
+    if not matrices:
+        return InputError(message)
+    return WideMatrix(message, min((x.doubtful for x in matrices), key=len))
 
 
 def cannot_write(where: object, error: Exception) -> SetupError:

@@ -44,7 +44,11 @@ _FIT_EXAMPLES = """\
   choicerank fit --edges links.csv --vertices views.csv --by hour --output flows
 
   # station counts with latitude and longitude, and trips of 6 km on average
-  choicerank fit --all-pairs --vertices stations.csv --mean-cost 6 --output flows"""
+  choicerank fit --all-pairs --vertices stations.csv --mean-cost 6 --output flows
+
+  # boardings and alightings at the stops of each route
+  choicerank fit --all-pairs --vertices counts.csv --order-column stop_sequence \\
+    --by route,direction --alpha 1 --beta 0 --output flows"""
 _SHOW_EXAMPLES = """\
   choicerank show flows
   choicerank show flows /pricing
@@ -87,7 +91,7 @@ COMMANDS = {
         _FIT_EXAMPLES,
         [
             *(f"{x}_column" for x in ("src", "dst", "id", "traffic", "entries", "exits")),
-            *("by", "url_ids", "all_pairs", "mean_cost", "structure", "sample"),
+            *("by", "url_ids", "all_pairs", "order_column", "mean_cost", "structure", "sample"),
             *("count_interval", "report", "overwrite"),
         ],
     ),

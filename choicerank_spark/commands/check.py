@@ -76,7 +76,7 @@ def _parts(
     whole = materialize_export(run.backend, exported)
     whole = whole.rename(arrivals="traffic_in", departures="traffic_out")
     traffic = adjust_parts(parts, whole, counted_sides, settings, run.backend, run.notes)
-    return {"parts": traffic.sizes}
+    return {} if parts.is_implied else {"parts": traffic.sizes}
 
 
 def _groups(nodes: Relation) -> Groups:

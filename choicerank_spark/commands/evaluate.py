@@ -16,9 +16,9 @@ from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.display import evaluation_report
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
+from choicerank_spark.inputs.edges import edge_values, features
 from choicerank_spark.inputs.graph import (
     coordinates,
-    features,
     missing_counts,
     parts,
     sample,
@@ -167,6 +167,7 @@ def _read(
     rows = run.reader.table(
         run.transitions(call.transitions), transitions.schema(call, call.count_column, fields)
     )
+    rows = edge_values.without_absent_edges(rows, run.notes)
     rows, own = features.expand(rows, feature_names, call.decimal, run.notes)
     tables, needs_distances = {"transitions": rows}, has_costs and "cost" not in rows.columns
     if own_traffic:
@@ -216,10 +217,12 @@ def _methods(
     call: EvaluateCall,
 ) -> dict[str, tuple[Graph, Settings]]:
     """Return the graph and the settings of each fitted method."""
-    plain = dataclasses.replace(settings, cost_decay=None, mean_cost=None, structure=False)
+    plain = dataclasses.replace(
+        settings, cost_decay=None, mean_cost=None, log_cost=False, structure=False
+    )
 
     def graph(hidden: Iterable[str], named: dict[str, str] | None = None) -> Graph:
-        return checked_graph(traffic, truth.drop("count", *hidden), plain, run.reader, named)
+        return checked_graph(traffic, truth.drop("count", *hidden), settings, run.reader, named)
 
     plain_graph = graph(["cost", *own_features])
     methods = {"choicerank": (plain_graph, plain)}

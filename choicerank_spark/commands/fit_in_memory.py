@@ -28,7 +28,8 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     ----------
     graph
         A square matrix whose entry (i, j) is the weight of the edge i → j, a NetworkX graph, or a
-        table of edges (pandas, Polars or Arrow). A pandas matrix is read by its labels.
+        table of edges (pandas, Polars or Arrow). A pandas matrix is read by its labels. A seed may
+        be rectangular, with `traffic_in` for its columns and `traffic_out` for its rows.
     traffic_in, traffic_out
         Arrays in the order of the nodes, or mappings or pandas Series by node. One alone stands
         for both. Or a table of vertices, whose columns `id_column` and the like name as for `fit`.

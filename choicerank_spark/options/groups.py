@@ -159,6 +159,9 @@ class TrafficTables(OptionGroup):
     join_vertices: Source | Sequence[Source] | None = option(
         None, list, "add the columns that the vertices lack from this table; can be repeated"
     )
+    order_column: str | None = option(
+        None, str, "with --all-pairs: the order of a route's stops, so that trips run forwards"
+    )
     nodes_as_columns: bool = option(False, bool, "the counts have a column for each node")
 
     def check(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.columns import ENDS, Floats, value_columns
+from choicerank_spark.core.columns import ENDS, Floats, Ints, value_columns
 from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.core.engine import DriverEngine, EdgeArrays
 from choicerank_spark.core.estimate import decay_of
@@ -20,6 +20,7 @@ from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.queries import PartQueries
 from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
+from choicerank_spark.inputs.memory.rectangular import Axes
 from choicerank_spark.options.addresses import EDGES_BY
 from choicerank_spark.outputs.by_part.part_queries import TablePartQueries
 from choicerank_spark.outputs.output_columns import (
@@ -36,7 +37,8 @@ from choicerank_spark.summary import Summary
 class MemoryResult(Browsable):
     """The result of `fit_in_memory`.
 
-    Its arrays are in the order of `ids`, and its CSR matrices have a row for each source.
+    Its arrays are in the order of `ids`, and its CSR matrices have a row for each of the
+    `source_ids` and a column for each of the `ids`. The two differ only for a rectangular seed.
     """
 
     ids: Sequence[Hashable] = field(repr=False)
@@ -50,11 +52,15 @@ class MemoryResult(Browsable):
     vertices: Any = field(default=None, repr=False)  # tables with the columns that `fit` gives,
     edges: Any = field(default=None, repr=False)  # if tables were given, and of their kind
     edges_by: Any = field(default=None, repr=False)  # likewise, after a fit with `by`
+    source_ids: Sequence[Hashable] = field(default=(), repr=False)
+    groups: Ints | None = field(default=None, repr=False)  # without a prior, each node's group
 
     def _part_queries(self) -> PartQueries | None:
         return TablePartQueries.of(self.summary, partial(in_memory, self.edges_by, EDGES_BY))
 
     def _queries(self) -> ArrowQueries:
+        if self.source_ids and self.source_ids is not self.ids:
+            return _as_one_graph(self)._queries()
         labels, counts = _labels(self.ids), self.expected_counts
         if not (pa.types.is_signed_integer(labels.type) or pa.types.is_string(labels.type)):
             labels = pa.array(map(text_of, self.ids))
@@ -95,13 +101,18 @@ def memory_result(
             found[name] = csr_matrix((values, (edges["src"], edges["dst"])), shape=shape)
     if engine.has("strength_low"):
         found.update({name: engine.array(name) for name in STRENGTH_INTERVAL_COLUMNS})
-    intervals = {
+    intervals: dict[str, Any] = {
         f"{name}_interval": (found[f"{name}_low"], found[f"{name}_high"])
         for name in ("strength", "probability", "count")
         if f"{name}_low" in found
     }
     flows = found["probability"], found["expected_count"]
     result = MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
+    result = replace(result, source_ids=ids)
+    if engine.has("target_component"):
+        result = replace(result, groups=engine.array("group").astype(np.int64))
+    if graph.axes:
+        return _as_rectangle(result, graph.axes)
     if not graph.library:
         return result
     tables = _tables(graph, engine, found)
@@ -111,6 +122,29 @@ def memory_result(
     return replace(
         result, **{k: to_library(graph.library, x, graph.aligned.get(k)) for k, x in tables.items()}
     )
+
+
+def _as_rectangle(result: MemoryResult, axes: Axes) -> MemoryResult:
+    """Keep the flows from a seed's rows to its columns, and the values of its columns."""
+    rows = len(axes.rows)
+    cut = _with_arrays(result, lambda x: x[rows:] if x.ndim == 1 else x[:rows, rows:])
+    return replace(cut, ids=axes.columns, source_ids=axes.rows)
+
+
+def _as_one_graph(result: MemoryResult) -> MemoryResult:
+    """Give a rectangular result the rows and the columns as its nodes, so as to look them up."""
+    axes = Axes(result.source_ids, result.ids)
+    square = _with_arrays(result, lambda x: x if x.ndim == 1 else axes.embedded(x))
+    return replace(square, ids=axes.node_ids(), source_ids=())
+
+
+def _with_arrays(result: MemoryResult, change: Callable[[Any], Any]) -> MemoryResult:
+    changes: dict[str, Any] = {}
+    for name in ("strengths", "groups", "probabilities", "expected_counts"):
+        changes[name] = None if (x := getattr(result, name)) is None else change(x)
+    for name in ("strength_interval", "probability_interval", "count_interval"):
+        changes[name] = (ends := getattr(result, name)) and tuple(map(change, ends))
+    return replace(result, **changes)
 
 
 def _tables(graph: MemoryGraph, engine: DriverEngine, found: dict[str, Any]) -> dict[str, pa.Table]:

@@ -192,6 +192,13 @@ class ArrowRelation(Relation):
         groups = grouping.number_groups(within)[0] if keys else np.zeros(len(by[0]), np.int32)
         return self._holding({**arrays, name: pa.array(grouping.row_numbers(groups, by))})
 
+    def with_running_total(self, name: str, key: str, order: str, values: str) -> Relation:
+        arrays = _on_arrow(self.sort(key, order))._arrays()
+        groups, terms = grouping.number_groups([arrays[key]])[0], np.asarray(arrays[values])
+        sums = np.cumsum(terms)
+        before = (sums - terms)[grouping.first_rows(groups)]
+        return self._holding({**arrays, name: pa.array(sums - before[groups])})
+
     def sort(self, *names: str, descending: str | None = None) -> Relation:
         arrays, keys = self._arrays(), {}
         if descending:

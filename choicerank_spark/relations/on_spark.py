@@ -87,6 +87,11 @@ class SparkRelation(Relation):
             self.frame.selectExpr("*", f"row_number() OVER ({window}) AS `{name}`")
         )
 
+    def with_running_total(self, name: str, key: str, order: str, values: str) -> Relation:
+        window = f"PARTITION BY {col(key).sql} ORDER BY {col(order).sql}"
+        running = f"sum({col(values).sql}) OVER ({window}) AS `{name}`"
+        return SparkRelation(self.frame.selectExpr("*", running))
+
     def sort(self, *names: str, descending: str | None = None) -> Relation:
         keys = [descending, *names] if descending else list(names)
         return SparkRelation(self.frame.sort(*keys, ascending=[x != descending for x in keys]))

@@ -120,6 +120,10 @@ class Relation(ABC):
         """Number the rows that have the same keys from 1, in the order of some columns."""
 
     @abstractmethod
+    def with_running_total(self, name: str, key: str, order: str, values: str) -> Relation:
+        """Add up a column over the rows of each key, up to each row in an order with no ties."""
+
+    @abstractmethod
     def sort(self, *names: str, descending: str | None = None) -> Relation:
         """Order by the `descending` column and then by the others, in which nulls come first."""
 

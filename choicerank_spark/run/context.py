@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, cast
 from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.engines.choose import choose_engine
 from choicerank_spark.errors import InputError, NeedsSpark
+from choicerank_spark.inputs.edges import edge_table
 from choicerank_spark.inputs.graph import sample
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.graph.reading import read_graph
@@ -81,7 +82,18 @@ class Run:
         return cast("Source", source) if edges is None else edges
 
     def read_graph(self, sources: dict[str, Source], options: GraphOptions) -> Graph:
-        """Read and check a graph, and put the sample on its edges if one is given."""
+        """Read and check a graph, and put the sample on its edges if one is given.
+
+        A result or an output stands for its own table of vertices or of edges.
+        """
+        edges = sources.get("edges")
+        stored = Output(self.session, edges).summary() if is_path(edges) else None
+        made = edges.summary if isinstance(edges, Result) else stored
+        if made and made.get("format") == "matrix":
+            has_lost_zeros = any(x["kind"] == "zero_cells" for x in made.get("adjustments", ()))
+            options = edge_table.for_prepared_matrix(options, has_lost_zeros)
+        tables = {k: self.part_of(x, k if k == "edges" else "vertices") for k, x in sources.items()}
+        sources = sources | {name: x for name, x in tables.items() if x is not None}
         graph = read_graph(self.reader, sources, options)
         return graph if options.learning.sample is None else self.with_sample(graph, options)
 

@@ -316,7 +316,11 @@ def test_the_parts_that_did_not_converge_are_named_in_one_message():
     ("change", "options", "message"),
     [
         (lambda x: x.assign(hour=range(len(x))), {}, "Nearly every row is a part of its own"),
-        (lambda x: x.assign(hour=x.hour.where(x.id > 0)), {}, "a column of --by is null or empty"),
+        (
+            lambda x: x.assign(hour=x.hour.where(x.id > 0)),
+            {},
+            "a column of --by or --order-column is null or empty",
+        ),
         (lambda x: x.assign(hour=x.hour // 2), {}, "more than one row for 12 ids in one part"),
         (lambda x: x.assign(hour=[[1]] * len(x)), {}, "a column of --by is list"),
         (lambda x: x.drop(columns="hour"), {}, "no column 'hour'.* with --by"),

@@ -1,4 +1,8 @@
-"""Find the cost decay that gives a known mean cost, by a coefficient search on the cost alone."""
+"""Find the cost decay that gives a known mean cost, by a coefficient search on the cost alone.
+
+With `--log-cost` the edges hold the logarithms of their costs. The mean that is given is still that
+of the costs themselves, and the search compares its logarithm.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +32,7 @@ PLATEAU_SHARE = 0.01
 def find_decay(search: CoefficientSearch, target: float, notes: Notes) -> None:
     """Set the cost's coefficient so that a transition costs this much on average."""
     solver, trials = search.solver, search.solver.progress.decay_trials
+    target = _in_search_unit(solver, target)
     if trials:  # an interrupted search goes on from its last trial
         search.coefficients["cost"] = -trials[-1][0]
         search.fit_trial(COARSE_TOL)
@@ -48,14 +53,23 @@ def find_decay(search: CoefficientSearch, target: float, notes: Notes) -> None:
 
 def mean_cost(solver: Solver) -> float:
     """Return the mean cost of a transition, at `strength` and `normaliser`."""
-    departures = f"src_{solver.departures_column}"
+    departures, are_logs = f"src_{solver.departures_column}", solver.settings.log_cost
 
     def terms(edge: EdgeView) -> dict[str, Floats]:
         flow = edge(departures) * model.probability(edge)
-        return {"departures": flow, "cost": flow * edge("cost")}
+        cost = np.exp(edge("cost")) if are_logs else edge("cost")
+        return {"departures": flow, "cost": flow * cost}
 
     sums = solver.engine.edge_totals(terms)
     return sums["cost"] / sums["departures"] if sums["departures"] else 0.0
+
+
+def _in_search_unit(solver: Solver, mean: float) -> float:
+    return float(np.log(max(mean, 1e-300))) if solver.settings.log_cost else mean
+
+
+def _as_cost(solver: Solver, mean: float) -> float:
+    return float(np.exp(mean)) if solver.settings.log_cost else mean
 
 
 def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> bool:
@@ -69,7 +83,7 @@ def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> b
     )
     departures, mean, within = (
         max(sums["departures"], 1e-300),
-        mean_cost(solver),
+        _in_search_unit(solver, mean_cost(solver)),
         centring.squares(),
     )
     spread, rounding = float(np.sqrt(within[0] / departures)), 1e-12 * abs(mean)
@@ -82,11 +96,12 @@ def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> b
             solver.progress.decay_trials.append((0.0, mean))
         return not is_needed
     fixed = (
-        f"The traffic already fixes the mean cost, at about {mean:.6g}: all flows that meet it "
-        "cost the same, so --mean-cost tells no decay"
+        f"The traffic already fixes the mean cost, at about {_as_cost(solver, mean):.6g}: all "
+        "flows that meet it cost the same, so --mean-cost tells no decay"
     )
     if abs(target - mean) > spread * (0.01 + sums["prior"] / departures) + rounding:
-        raise InputError(f"{fixed}, and {target:g} cannot be reached. Leave it out.")
+        asked = solver.settings.mean_cost
+        raise InputError(f"{fixed}, and {asked:g} cannot be reached. Leave it out.")
     notes.warn(f"{fixed}. None was used.")
     return True
 
@@ -100,12 +115,17 @@ class _MeanCost:
 
     def linearise(self, centring: Centring, at: Floats) -> Linearisation:
         decay, departures = float(0.0 - at[0]), self._solver.total_departures()
-        mean = centring.total_over_flows("cost") / departures
+        if self._solver.settings.log_cost:
+            mean = _in_search_unit(self._solver, mean_cost(self._solver))
+        else:
+            mean = centring.total_over_flows("cost") / departures
         spread = np.sqrt(centring.squares() / departures)
         is_too_high = self._target > self._trials[0][1]
         if decay != self._trials[-1][0]:
             self._trials.append((decay, mean))
-            log.info("Cost decay %.6g gives a mean cost of %.6g.", decay, mean)
+            log.info(
+                "Cost decay %.6g gives a mean cost of %.6g.", decay, _as_cost(self._solver, mean)
+            )
             if self._has_plateaued(float(spread[0])) and (
                 is_too_high or self._target < mean - self._entropy() / departures / decay
             ):
@@ -122,9 +142,10 @@ class _MeanCost:
         )
 
     def refusal(self) -> InputError:
-        lowest, highest = min(mean for _, mean in self._trials), self._trials[0][1]
+        means = [_as_cost(self._solver, mean) for _, mean in self._trials]
+        asked, lowest, highest = self._solver.settings.mean_cost, min(means), means[0]
         return InputError(
-            f"--mean-cost {self._target:g} cannot be reached. With this traffic the mean cost runs "
+            f"--mean-cost {asked:g} cannot be reached. With this traffic the mean cost runs "
             f"from about {lowest:.6g} (a steep decay) to {highest:.6g} (no decay). Check its unit."
         )
 

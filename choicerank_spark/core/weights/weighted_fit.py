@@ -9,6 +9,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.loop import Solver
 from choicerank_spark.core.weights import cost_decay, sample_learning, structure
 from choicerank_spark.core.weights.coefficient_search import CoefficientSearch, OutOfRounds
+from choicerank_spark.errors import InputError
 from choicerank_spark.summary import Sample, Summary
 
 
@@ -21,6 +22,10 @@ def solve_weighted(
     """
     engine, settings = solver.engine, solver.settings
     has_costs = "cost" in engine.edge_columns
+    if settings.log_cost and not has_costs:
+        raise InputError(
+            "--log-cost is for costs: add --cost-decay K, or --mean-cost X to find it."
+        )
     coefficients = dict(structure.DEFAULT_COEFFICIENTS) if settings.structure else {}
     if settings.uses_costs:
         coefficients["cost"] = -(settings.cost_decay or 0.0)

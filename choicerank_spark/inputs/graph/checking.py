@@ -10,6 +10,7 @@ from choicerank_spark.core.columns import ENDS, default_columns
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
+from choicerank_spark.inputs.edges import edge_values
 from choicerank_spark.inputs.graph import coordinates
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS, NAMED_ONLY, PRIORS, TRAFFIC
 from choicerank_spark.inputs.graph.urls import UrlSpelling
@@ -40,6 +41,16 @@ class Parts:
     # Only if edges exist in some parts: edge_set, src, dst, `weight` as a multiple of the whole's,
     # and perhaps `cost` less the whole's. Parts that agree in the edges' keys share an edge set.
     edges: Relation | None = None
+    is_implied: bool = False  # whether it is the one route of a table that has no `--by`
+
+    @property
+    def are_routes(self) -> bool:
+        """Tell whether the traffic has `sequence` and `visit`, and the edges their ends' visits."""
+        return "visit" in self.traffic.columns
+
+    def key_of(self, row: Row) -> dict[str, str]:
+        """Return the keys in a row by the user's names for them."""
+        return {name: row[f"key{k}"] for k, name in enumerate(self.names)}
 
 
 @dataclass(frozen=True)
@@ -107,6 +118,8 @@ def checked_graph(
         terms |= {end: aggregates.approx_count_distinct(end) for end in ENDS}
     of_edges = validation.verify(edges, "edges", ENDS, ["weight", "cost"], **terms)
     weights = [name for name in ("weight", "cost") if name in edges.columns]
+    if settings.log_cost and "cost" in weights:
+        edges = edge_values.with_log_costs(edges)
     return Graph(
         vertices=checked,
         edges=edges.select(*ENDS, *weights, *(own_features or ())),

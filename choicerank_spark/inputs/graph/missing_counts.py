@@ -5,7 +5,7 @@ from __future__ import annotations
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.schemas import TRAFFIC
-from choicerank_spark.inputs.sources import total_rows
+from choicerank_spark.inputs.sources import number_parsing, total_rows
 from choicerank_spark.inputs.sources.schema import AS_WRITTEN
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
@@ -19,7 +19,7 @@ def filled(rows: Relation, name: str, settings: Settings, notes: Notes) -> Relat
     others = [role for role in total_rows.amount_roles(rows.columns) if role not in TRAFFIC]
     if not (settings.missing_traffic and (traffic or others)):
         return rows
-    is_missing = {role: _is_missing(rows, role) for role in (*traffic, *others)}
+    is_missing = {role: number_parsing.is_missing(rows, role) for role in (*traffic, *others)}
     cells = rows.aggregate(
         rows=aggregates.count(),
         affected=aggregates.count_if(any_of(is_missing.values())),
@@ -44,14 +44,6 @@ def filled(rows: Relation, name: str, settings: Settings, notes: Notes) -> Relat
     if traffic:
         columns["listed"] = when(all_of(is_missing[role] for role in traffic), 0.0, 1.0)
     return rows.with_columns(**columns)
-
-
-def _is_missing(rows: Relation, role: str) -> Expression:
-    """Test for no number. Text with a digit, such as `<5` or `12a`, is no mark but a fault."""
-    is_missing = col(role).without_nan().is_null()
-    if AS_WRITTEN[role] in rows.columns:
-        return is_missing & ~col(AS_WRITTEN[role]).matches(r"\p{N}").is_true()
-    return is_missing
 
 
 def _marks(rows: Relation, is_missing: dict[str, Expression]) -> list[str]:

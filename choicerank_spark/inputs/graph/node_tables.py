@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from choicerank_spark.errors import InputError, listing
+from choicerank_spark.inputs.edges import routes
 from choicerank_spark.inputs.graph import joined_tables, missing_counts, schemas, vertices
 from choicerank_spark.inputs.sources import column_kinds, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import key_fields
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_conditions
@@ -35,7 +35,7 @@ def read_nodes(
     if "vertices" in sources:
         wanted.append(schemas.vertex_schema(names, settings, has_coordinates))
     where = parse_conditions(options.tables.vertices_where, "vertices_where")
-    by, joined = key_fields(options.by or ()), joined_tables.names_among(sources)
+    by, joined = routes.key_fields_with_order(options), joined_tables.names_among(sources)
     wanted = [replace(x, fields=(*x.fields, *by), where=where) for x in wanted]
     is_wide, nodes = options.traffic.nodes_as_columns, {}
     for schema in wanted:

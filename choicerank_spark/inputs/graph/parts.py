@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from choicerank_spark.core.columns import ENDS, value_columns
 from choicerank_spark.errors import InputError, counted, listing
+from choicerank_spark.inputs.edges import edge_values, routes
 from choicerank_spark.inputs.graph.checking import (
     Graph,
     Parts,
@@ -27,21 +28,28 @@ MAX_PARTS = 5_000_000  # the driver holds a few numbers for each
 
 
 def split_traffic(
-    rows: Relation, names: Sequence[str] | None, settings: Settings, reader: Reader
+    rows: Relation,
+    names: Sequence[str] | None,
+    settings: Settings,
+    reader: Reader,
+    are_routes: bool = False,
 ) -> tuple[Relation, Parts | None]:
     """Check a table with a row for each node and part. Return the whole's vertices, and `Parts`.
 
-    Without the `names` of any keys, the table is the whole's as it is.
+    Without the `names` of any keys, the table is the whole's as it is, unless it is a route.
     """
-    if not names:
+    if not (names or are_routes):
         return rows, None
     _require_settings(settings)
-    backend, roles = reader.backend, key_roles(rows.columns)
+    backend = reader.backend
     backend.workspace.stages.begin("checking")
     ids.id_type(rows, "id", "vertices")
     rows = backend.materialize(rows, keep=True)
     checked, found = checked_vertices(rows, settings, reader.notes)
-    distinct = backend.materialize(rows.distinct(*roles))
+    rows = rows.drop(*key_roles(rows.columns))
+    checked = routes.with_sequence(checked, reader) if are_routes else checked
+    is_implied, names, roles = not names, names or [routes.ONLY_NAME], key_roles(checked.columns)
+    distinct = backend.materialize(checked.distinct(*roles))
     count = distinct.count()
     _refuse_tiny_parts(distinct, count, found["rows"], names)
     numbered = distinct.with_row_number("part", [], *roles).with_columns(
@@ -50,12 +58,18 @@ def split_traffic(
     numbered = backend.materialize(numbered, keep=True)
     listed = checked.where(col("listed") > 0) if "listed" in checked.columns else checked
     traffic = listed.join(numbered, roles, "inner")
-    traffic = traffic.select("part", "id", *total_rows.amount_roles(traffic.columns))
-    whole = backend.materialize(summed(rows.drop(*roles)).drop("copies"), keep=True)
-    return whole, Parts(names, numbered, count, traffic, validation.digest(found))
+    kept = (*total_rows.amount_roles(traffic.columns), *(["sequence"] if are_routes else []))
+    traffic = traffic.select("part", "id", *kept)
+    if are_routes:
+        traffic = backend.materialize(routes.with_visits(traffic, reader.notes), keep=True)
+    whole = backend.materialize(summed(rows).drop("copies"), keep=True)
+    digest = validation.digest(found)
+    return whole, Parts(names, numbered, count, traffic, digest, is_implied=is_implied)
 
 
-def split_edges(edges: Relation, parts: Parts, reader: Reader) -> tuple[Relation, Parts]:
+def split_edges(
+    edges: Relation, parts: Parts, log_cost: bool, reader: Reader
+) -> tuple[Relation, Parts]:
     """Return the whole's edges, and the parts with their own if the edges have key columns.
 
     In the whole an edge has one row, with the means of its columns.
@@ -77,7 +91,10 @@ def split_edges(edges: Relation, parts: Parts, reader: Reader) -> tuple[Relation
 
     relative = {"weight": col("weight") / col("mean_weight")}
     relative |= {"cost": col("cost") - col("mean_cost")} if "cost" in means else {}
-    of_whole = whole.select(*ENDS, **{f"mean_{x}": col(x) for x in relative})
+    of_whole = whole
+    if log_cost and "cost" in means:
+        in_sets, of_whole = map(edge_values.with_log_costs, (in_sets, whole))
+    of_whole = of_whole.select(*ENDS, **{f"mean_{x}": col(x) for x in relative})
     return whole, replace(
         parts,
         keys=backend.materialize(parts.keys.join(sets, roles, "inner"), keep=True),
@@ -103,8 +120,8 @@ def _require_settings(settings: Settings) -> None:
     """Refuse the options of the model that cannot go with `--by`."""
     if settings.interval:
         raise InputError(
-            "--interval is for the shares of one fit, and --by adds up many. "
-            "Use --count-interval, or leave --by out."
+            "--interval is for the shares of one fit, and --by and --order-column add up many. "
+            "Use --count-interval, or leave those out."
         )
     if settings.remedy == "exit":
         raise InputError(

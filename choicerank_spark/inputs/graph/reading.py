@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar, cast
 
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.edges import all_pairs, edge_table
 from choicerank_spark.inputs.graph import (
     coordinates,
-    features,
     joined_tables,
     node_tables,
     parts,
@@ -23,12 +24,10 @@ from choicerank_spark.inputs.graph.checking import Graph, checked_graph, without
 from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import Schema, key_fields
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
-from choicerank_spark.options.declare import parse_conditions, parse_names
+from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.groups import TableOptions, TrafficTables
-from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.typed_tables import is_frame
 
 T = TypeVar("T")
@@ -88,13 +87,22 @@ def read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions
 def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions) -> Graph:
     names, settings, tables = options.columns, options.settings, options.tables
     is_sampled = options.learning.sample is not None
-    sample_rules.require_sample(settings, is_sampled, bool(_feature_names(options)))
+    sample_rules.require_sample(
+        settings, is_sampled, bool(parse_names(options.learning.feature_columns))
+    )
     has_costs = settings.uses_costs or (is_sampled and schemas.has_cost_columns(names))
     names_coordinates = bool(names.latitude_column or names.longitude_column)
     is_map_only = options.for_map and names_coordinates and not has_costs
 
     # Read each table.
-    edges, own_features = _read_edges(reader, sources, options, has_costs, is_map_only)
+    of_edges = replace(names, latitude_column=None, longitude_column=None) if is_map_only else names
+    edges, own_features = edge_table.read(
+        reader,
+        sources.get("edges"),
+        replace(options, columns=of_edges),
+        has_costs,
+        partial(node_tables.read_nodes, reader, sources, options),
+    )
     needs_distances = has_costs and (edges is None or "cost" not in edges.columns)
     has_coordinates = needs_distances or is_map_only
     nodes = node_tables.read_nodes(reader, sources, options, has_coordinates, edges)
@@ -120,12 +128,14 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     else:
         validation.verify(edges, "edges", ENDS, [])
         table = ids.ends_of(ids.with_one_type(edges, "edges"))
-    table, split = parts.split_traffic(table, options.by, settings, reader)
+    are_routes = options.traffic.order_column is not None
+    table, split = parts.split_traffic(table, options.by, settings, reader, are_routes)
     if edges is None:
         validation.verify_nodes(table, "vertices")
-        edges = vertices.all_pairs(table, has_costs or is_sampled, reader.notes)
+        is_weighted = has_costs or is_sampled
+        edges, split = all_pairs.make(table, split, tables.round_trips, is_weighted, reader)
     elif split:
-        edges, split = parts.split_edges(edges, split, reader)
+        edges, split = parts.split_edges(edges, split, settings.log_cost, reader)
 
     # Check them.
     traffic = table.drop(*COORDINATES) if is_map_only else table
@@ -136,38 +146,3 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
     keeps_all_nodes = settings.has_prior or split or not settings.set_aside
     return graph if keeps_all_nodes else without_empty_zones(graph, reader.notes)
-
-
-def _feature_names(options: GraphOptions) -> list[str]:
-    return parse_names(options.learning.feature_columns)
-
-
-def _read_edges(
-    reader: Reader,
-    sources: dict[str, Source],
-    options: GraphOptions,
-    has_costs: bool,
-    is_map_only: bool,
-) -> tuple[Relation | None, dict[str, str]]:
-    """Return the edges, or None for `--all-pairs`, and the user's name for each feature column."""
-    names, feature_names = options.columns, _feature_names(options)
-    if is_map_only:
-        names = replace(names, latitude_column=None, longitude_column=None)
-    weights = schemas.weight_fields(names, has_costs)
-    if "edges" not in sources:
-        if feature_names or options.tables.edges_where or any(x.given for x in weights):
-            raise InputError("--all-pairs makes edges with no columns. To name one, give --edges.")
-        return None, {}
-    schema = Schema(
-        "edges",
-        (
-            *schemas.edge_fields(names),
-            *weights,
-            *features.fields(feature_names),
-            *key_fields(options.by or (), required=False),
-        ),
-        roles_by_width={2: ENDS, 3: (*ENDS, "weight")},
-        where=parse_conditions(options.tables.edges_where, "edges_where"),
-    )
-    edges = reader.table(sources["edges"], schema)
-    return features.expand(edges, feature_names, reader.decimal, reader.notes)

@@ -1,13 +1,11 @@
-"""Make the table of vertices from departures and arrivals, sum its repeats, and pair its nodes."""
+"""Make the table of vertices from departures and arrivals, and sum its repeats."""
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
-from choicerank_spark.core.traffic.adjustments import plain_spelling
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS, PRIORS, coordinate_fields
 from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
@@ -20,7 +18,6 @@ from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import common_type
 
 TRAFFIC_TABLES = {"departures": "traffic_out", "arrivals": "traffic_in"}
-MAX_ALL_PAIRS_NODES = 5000  # 25 million edges
 
 
 def traffic_table_schema(
@@ -126,41 +123,3 @@ def sum_repeats(rows: Relation, name: str, notes: Notes) -> Relation:
             examples=examples,
         )
     return merged.drop("copies")
-
-
-def all_pairs(vertices: Relation, is_weighted: bool, notes: Notes) -> Relation:
-    """Return an edge from each node to each other one."""
-    sizes = vertices.select("id", size=total_rows.row_amount(vertices)).take(
-        MAX_ALL_PAIRS_NODES + 1
-    )
-    nodes = len(sizes) if len(sizes) <= MAX_ALL_PAIRS_NODES else vertices.count()
-    if not 2 <= nodes <= MAX_ALL_PAIRS_NODES:
-        raise InputError(
-            f"--all-pairs takes 2 to {MAX_ALL_PAIRS_NODES:,} nodes, and the table has {nodes:,}. "
-            "Check the table, or give --edges with the pairs that are possible."
-        )
-    busiest, most = max(sizes, key=lambda row: row["size"]).values()
-    total = sum(row["size"] for row in sizes)
-    if nodes > 3 and most and abs(2 * most - total) <= total_rows.SUM_TOLERANCE * most:
-        notes.warn(
-            f"{busiest!r} has as much traffic as the rest. If it is a total, remove its row."
-        )
-    # With no edges to match, nothing else would show a name that some rows spell in another way.
-    texts = [row["id"] for row in sizes if isinstance(row["id"], str)]
-    spellings = Counter(map(plain_spelling, texts))
-    if alike := sorted((plain_spelling(x), x) for x in texts if spellings[plain_spelling(x)] > 1):
-        notes.warn(
-            f"Some ids differ only in spelling, e.g. {listing(x for _, x in alike[:MAX_EXAMPLES])}"
-            ". If they are one node, write them alike."
-        )
-    if not is_weighted:
-        notes.warn(
-            "With --all-pairs alone, trips are spread by the nodes' sizes, near or far. For a "
-            "better answer add coordinates with --mean-cost or --cost-decay, or a --sample."
-        )
-    edges = nodes * (nodes - 1)
-    notes.adjusted(
-        "all_pairs", f"Made {edges:,} edges, from each node to each other.", amount=edges
-    )
-    sources, targets = vertices.select(src=col("id")), vertices.select(dst=col("id"))
-    return sources.join(targets, [], "cross", "broadcast").where(col("src") != col("dst"))

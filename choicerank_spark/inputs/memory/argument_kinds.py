@@ -16,7 +16,7 @@ from choicerank_spark.relations.libraries import column_names, library_of, with_
 
 _FOR_VERTICES = (
     *("vertices_where", "sum_repeats", "url_ids"),
-    *("by", "join_vertices", "nodes_as_columns"),
+    *("by", "join_vertices", "nodes_as_columns", "order_column"),
 )
 
 
@@ -76,5 +76,5 @@ def with_ids(table: Any, name: str, call: MemoryCall) -> Any:
     if call.nodes_as_columns and not joined_tables.names_among([name]):
         return with_index(table, unnamed=next(iter(by), "__index_level_0__"))
     if Schema(name, (Field("id", call.id_column),)).find(column_names(table) or []):
-        return with_index(table) if by else table
+        return with_index(table) if by or call.order_column else table
     return with_index(table, unnamed=call.id_column or "id")

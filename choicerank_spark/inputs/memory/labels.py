@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.relations.libraries import is_default_index, is_series, library_of, text_of
@@ -28,7 +29,7 @@ class NodeLabels:
     """Finds the nodes of a graph by their ids, or by the text of their ids."""
 
     def __init__(self, ids: NodeIds, are_given: bool, notes: Notes) -> None:
-        self.ids, self._are_given, self._notes = ids, are_given, notes
+        self.ids, self.are_given, self._notes = ids, are_given, notes
         self._numbers: dict[Hashable, int] = {}
         self._first_index: list[Hashable] | None = None
 
@@ -58,21 +59,16 @@ class NodeLabels:
 
     def per_pair(self, role: str, given: Any, otherwise: float) -> Any:
         """Put a pandas DataFrame's rows and columns in the nodes' order."""
-        if library_of(given) != "pandas" or is_series(given) or not self._are_given:
-            return given
-        size, values = len(self.ids), numbers_of(role, given)
-        rows, columns = (
-            np.arange(size)
-            if self._is_by_position(role, x)
-            else np.array(self._matched(role, list(x)))
-            for x in (given.index, given.columns)
-        )
-        matrix = np.full((size, size), otherwise)
-        matrix[np.ix_(rows[rows >= 0], columns[columns >= 0])] = values[rows >= 0][:, columns >= 0]
-        return matrix if np.isnan(otherwise) else np.where(np.isnan(matrix), otherwise, matrix)
+        return reindexed(role, given, self, self, otherwise)
+
+    def positions(self, role: str, index: Any) -> Ints:
+        """Return the node of each label on one axis of a pandas DataFrame, or −1."""
+        if self._is_by_position(role, index):
+            return np.arange(len(self.ids))
+        return np.array(self._matched(role, list(index)))
 
     def _is_by_position(self, role: str, index: Any) -> bool:
-        if not self._are_given:
+        if not self.are_given:
             if not is_default_index(index):
                 self._first_index = self._first_index or list(index)
                 if list(index) != self._first_index or set(index) == set(self.ids):
@@ -120,16 +116,24 @@ class NodeLabels:
         return numbers
 
 
+def reindexed(
+    role: str, given: Any, rows: NodeLabels, columns: NodeLabels, otherwise: float
+) -> Any:
+    """Put a pandas DataFrame's cells in the order of these labels, and leave any other matrix."""
+    is_frame = library_of(given) == "pandas" and not is_series(given)
+    if not (is_frame and (rows.are_given or columns.are_given)):
+        return given
+    values, matrix = numbers_of(role, given), np.full((len(rows.ids), len(columns.ids)), otherwise)
+    src, dst = rows.positions(role, given.index), columns.positions(role, given.columns)
+    if values.shape != (len(src), len(dst)):  # an axis without labels has another length
+        return given
+    matrix[np.ix_(src[src >= 0], dst[dst >= 0])] = values[src >= 0][:, dst >= 0]
+    return matrix if np.isnan(otherwise) else np.where(np.isnan(matrix), otherwise, matrix)
+
+
 def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
-    """Read a pandas matrix, whose rows are the sources. An empty cell is no edge."""
-    values = numbers_of("The matrix", frame)
-    values = np.where(np.isnan(values), 0.0, values)
-    rows, columns = frame.index.tolist(), frame.columns.tolist()
-    for labels in (rows, columns):
-        if twice := [label for label, times in Counter(labels).items() if times > 1]:
-            raise InputError(
-                f"The matrix has {listing(twice[:MAX_EXAMPLES])} twice. Keep one, or sum them."
-            )
+    """Read a pandas matrix, whose rows are the sources."""
+    values, rows, columns = cells_of(frame), frame.index.tolist(), frame.columns.tolist()
     targets = np.array(NodeLabels(rows, True, notes).numbers(columns))
     is_square, counts = len(rows) == len(columns), [is_default_index(x) for x in frame.axes]
     if all(counts) or (is_square and (targets < 0).any() and (any(counts) or (targets < 0).all())):
@@ -146,6 +150,17 @@ def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
     return LabelledMatrix(
         ids, sparse.csr_matrix((values[src, dst], (src, targets[dst])), shape=shape)
     )
+
+
+def cells_of(frame: Any) -> Floats:
+    """Return the weights in a pandas matrix. An empty cell is no edge."""
+    values = numbers_of("The matrix", frame)
+    for labels in frame.axes:
+        if twice := [label for label, times in Counter(labels).items() if times > 1]:
+            raise InputError(
+                f"The matrix has {listing(twice[:MAX_EXAMPLES])} twice. Keep one, or sum them."
+            )
+    return np.where(np.isnan(values), 0.0, values)
 
 
 def numbers_of(role: str, frame: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.weights import held_out
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.inputs.edges import edge_values
 from choicerank_spark.inputs.graph import sample_rules
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds
 from choicerank_spark.inputs.sources.allowed_values import (
@@ -41,7 +42,7 @@ _RANGES = {
 def weights_of(graph: Matrix) -> sparse.csr_matrix:
     """Return a graph's matrix as CSR, with exactly one entry for each edge."""
     try:
-        matrix = sparse.csr_matrix(graph, dtype=np.float64)
+        matrix = _as_csr(graph)
     except (TypeError, ValueError):
         raise InputError(
             "The graph must be a matrix of numbers, a NetworkX graph, or a table with the columns "
@@ -49,8 +50,9 @@ def weights_of(graph: Matrix) -> sparse.csr_matrix:
         ) from None
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(
-            f"The matrix must be square; got the shape {matrix.shape}. "
-            "If it is a table of edges, name its ends with src_column and dst_column."
+            f"The matrix must be square; got the shape {matrix.shape}. Or give a traffic_out for "
+            "its rows and a traffic_in for its columns. If it is a table of edges, name its ends "
+            "with src_column and dst_column."
         )
     if not matrix.has_canonical_format or not matrix.data.all():
         matrix = matrix.copy()  # the caller's matrix may share its arrays
@@ -61,23 +63,49 @@ def weights_of(graph: Matrix) -> sparse.csr_matrix:
     return matrix
 
 
-def edges_of(matrix: sparse.csr_matrix, ids: NodeIds, values: Mapping[str, Matrix]) -> EdgeArrays:
-    """Return the edges by source, with a column for each matrix of costs or of a feature."""
+def edges_of(matrix: sparse.csr_matrix, ids: NodeIds) -> EdgeArrays:
+    """Return the edges by source."""
     src = np.repeat(np.arange(len(ids), dtype=np.int32), np.diff(matrix.indptr))
     edges: EdgeArrays = {"src": src, "dst": matrix.indices}
     if (matrix.data != 1).any():
         edges["weight"] = checked("weight", matrix.data, ids, src)
-    return edges | values_on(edges, ids, values)
+    return edges
 
 
-def values_on(edges: EdgeArrays, ids: NodeIds, values: Mapping[str, Matrix]) -> EdgeArrays:
-    """Return each matrix's values at the edges."""
-    columns = {}
+def with_values(
+    edges: EdgeArrays, ids: NodeIds, values: Mapping[str, Matrix], log_cost: bool, notes: Notes
+) -> EdgeArrays:
+    """Add a column for each matrix of costs or of a feature. An infinite cost is no edge."""
+    roles = {column: "cost" if column == "cost" else "feature" for column in values}
+    shape = len(ids), len(ids)
     for column, given in values.items():
-        role = "cost" if column == "cost" else "feature"
-        found = _square(role, given, len(ids))[edges["src"], edges["dst"]]
-        columns[column] = checked(role, np.asarray(found).ravel(), ids, edges["src"])
-    return columns
+        matrix: Any = given
+        if not (type(given) is np.ndarray and given.dtype == float and given.shape == shape):
+            matrix = with_shape(roles[column], given, shape)
+        edges = edges | {column: np.asarray(matrix[edges["src"], edges["dst"]]).ravel()}
+    edges = _without_absent_edges(edges, ids, notes) if "cost" in values else edges
+    for column, role in roles.items():
+        checked(role, edges[column], ids, edges["src"])
+    if log_cost and "cost" in values:
+        if len(faulty := np.flatnonzero(edges["cost"] <= 0)):
+            raise edge_values.without_logarithm(len(faulty), _pairs(edges, ids, faulty))
+        edges["cost"] = np.log(edges["cost"])
+    return edges
+
+
+def _without_absent_edges(edges: EdgeArrays, ids: NodeIds, notes: Notes) -> EdgeArrays:
+    for role, (value, words) in edge_values.NO_EDGE.items():
+        if role in edges and (is_absent := edges[role] == value).any():
+            rows = np.flatnonzero(is_absent)
+            edge_values.report_absent(
+                len(rows), len(is_absent), _pairs(edges, ids, rows), words, notes
+            )
+            edges = {name: column[~is_absent] for name, column in edges.items()}
+    return edges
+
+
+def _pairs(edges: EdgeArrays, ids: NodeIds, rows: Ints) -> list[tuple[Hashable, Hashable]]:
+    return [(ids[edges["src"][k]], ids[edges["dst"][k]]) for k in rows[:MAX_EXAMPLES]]
 
 
 def add_sample(
@@ -93,7 +121,7 @@ def add_sample(
             raise InputError("sample must map pairs of a source and a target to counts.") from None
         ids, rows = list(number), np.array(ends, dtype=np.int64).reshape(-1, 2).T
         sample = sparse.coo_matrix((counts, tuple(rows)), shape=(len(ids), len(ids)))
-    matrix = _square("sample", sample, len(ids))
+    matrix = with_shape("sample", sample, (len(ids),) * 2)
     pairs = matrix.tocoo(copy=True)
     pairs.sum_duplicates()
     checked("sample", pairs.data, ids, pairs.row)
@@ -118,7 +146,7 @@ def read_traffic(
     columns, listed = {}, np.zeros(len(ids), bool)
     for role, given in traffic.items():
         name = "traffic_in" if role == "traffic" else role
-        values = _numbers(name, given, ids, 0.0)
+        values = numbers(name, given, ids, 0.0)
         absent = np.isnan(values) & (settings.missing_traffic is not None)
         if isinstance(given, Mapping):
             absent |= np.array([k not in given for k in range(len(ids))])
@@ -137,12 +165,13 @@ def read_nodes(
     role: str, given: PerNode, ids: NodeIds, otherwise: float, may_be_nan: bool
 ) -> Floats:
     """Return a value for each node, from an array or a mapping from some of their numbers."""
-    values = _numbers(role, given, ids, otherwise)
+    values = numbers(role, given, ids, otherwise)
     values = np.where(np.isnan(values), otherwise, values) if may_be_nan else values
     return checked(role, values, ids, np.arange(len(ids)))
 
 
-def _numbers(role: str, given: PerNode, ids: NodeIds, otherwise: float) -> Floats:
+def numbers(role: str, given: PerNode, ids: NodeIds, otherwise: float) -> Floats:
+    """Return the values that are given for the nodes, unchecked."""
     listed = (
         [given.get(k, otherwise) for k in range(len(ids))] if isinstance(given, Mapping) else given
     )
@@ -158,7 +187,7 @@ def _numbers(role: str, given: PerNode, ids: NodeIds, otherwise: float) -> Float
 
 
 def from_networkx(
-    graph: Any, weight: str | None, values: Mapping[str, Matrix | str]
+    graph: Any, weight: str | None, values: Mapping[str, Matrix | str], notes: Notes
 ) -> LabelledMatrix:
     """Read a NetworkX graph, with those of the `values` that name an attribute."""
     ids = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
@@ -175,24 +204,38 @@ def from_networkx(
                 f"The edges' {name!r} must be numbers. Give a category as features of 0 or 1."
             ) from None
 
-    named = {k: attribute(x) for k, x in values.items() if isinstance(x, str)}
+    named: EdgeArrays = {k: attribute(x) for k, x in values.items() if isinstance(x, str)}
+    named |= {"src": src, "dst": dst, "weight": attribute(weight, 1.0)}
+    named = _without_absent_edges(named, ids, notes)
+    src, dst = named.pop("src"), named.pop("dst")
     # Repeated edges merge: their weights add, and their values average by weight.
-    weights = checked("weight", attribute(weight, 1.0), ids, src)
+    weights = checked("weight", named.pop("weight"), ids, src)
     matrix = sparse.csr_matrix((weights, (src, dst)), shape=(len(ids), len(ids)))
     sums = {k: sparse.csr_matrix((weights * x, (src, dst)), matrix.shape) for k, x in named.items()}
     return LabelledMatrix(ids, matrix, {k: x.multiply(matrix.power(-1)) for k, x in sums.items()})
 
 
-def _square(role: str, given: object, nodes: int) -> sparse.csr_matrix:
+def with_shape(role: str, given: object, shape: tuple[int, int]) -> sparse.csr_matrix:
+    """Return a matrix as CSR, and refuse one that is not of the graph's shape."""
     try:
-        matrix = sparse.csr_matrix(given, dtype=np.float64)
+        matrix = _as_csr(given)
     except (TypeError, ValueError):
         raise InputError(
             f"{role} must be a matrix of numbers. Only tables and NetworkX have named values."
         ) from None
-    if matrix.shape != (nodes, nodes):
-        raise InputError(f"{role} has the shape {matrix.shape}, and the graph {(nodes, nodes)}.")
+    if matrix.shape != shape:
+        raise InputError(f"{role} has the shape {matrix.shape}, and the graph {shape}.")
     return matrix
+
+
+def _as_csr(given: object) -> sparse.csr_matrix:
+    """Convert a matrix. SciPy takes several times as long for a dense one, by way of COO."""
+    if not (type(given) is np.ndarray and given.ndim == 2 and given.dtype.kind in "biuf"):
+        return sparse.csr_matrix(given, dtype=np.float64)
+    is_edge = given != 0
+    columns = np.broadcast_to(np.arange(given.shape[1], dtype=np.int32), given.shape)[is_edge]
+    starts = np.r_[0, np.cumsum(np.count_nonzero(is_edge, axis=1))]
+    return sparse.csr_matrix((given[is_edge], columns, starts), given.shape, dtype=np.float64)
 
 
 def checked(role: str, values: Floats, ids: NodeIds, nodes: Ints) -> Floats:

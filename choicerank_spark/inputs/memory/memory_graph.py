@@ -22,7 +22,7 @@ from choicerank_spark.inputs.graph import node_tables, parts, reading, sample, s
 from choicerank_spark.inputs.graph.checking import Parts, checked_vertices, merge_repeats
 from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, has_cost_columns
-from choicerank_spark.inputs.memory import matrices
+from choicerank_spark.inputs.memory import matrices, rectangular
 from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separate_tables, with_ids
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
@@ -55,17 +55,19 @@ class MemoryGraph:
     vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
     coordinates: Mapping[str, Values] = field(default_factory=dict)
     parts: Parts | None = None  # with `by`; its ids are the nodes' numbers
+    axes: rectangular.Axes | None = None  # of a rectangular seed, whose rows are the first nodes
 
 
 def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
     """Read and check the graph, the traffic and the sample. Tables go through `fit`'s reader."""
+    call, axes = rectangular.as_graph(call, notes)
     graph, traffic, tables = separate_tables(call)
     given = {} if traffic is None else {"traffic": traffic}
     if call.traffic_out is not None:
         given = {"traffic_in": traffic, "traffic_out": call.traffic_out}
     sources = {name: with_ids(x, name, call) for name, x in tables.items()}
     options = call.graph_options(settings)
-    if options.by and not (call.entries is None and call.exits is None):
+    if (options.by or call.order_column) and not (call.entries is None and call.exits is None):
         raise InputError(
             "With by, the entries and exits must be counted in each part: give them as columns of "
             "the vertices, with entries_column and exits_column."
@@ -95,7 +97,9 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
     }
     aligned = {name: x for name, x in tables.items() if len(x) == rows.get(name)}
     library = library_of(next(iter(tables.values()), None))
-    return replace(found, nodes=nodes, edges=edges, sample=sizes, library=library, aligned=aligned)
+    return replace(
+        found, nodes=nodes, edges=edges, sample=sizes, library=library, aligned=aligned, axes=axes
+    )
 
 
 def _from_tables(
@@ -135,7 +139,7 @@ def _from_tables(
     given = {column: values[label] for column, label in added.items()}
     given |= {"cost": call.cost} if has_cost_matrix else {}
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in given.items()}
-    edges |= matrices.values_on(edges, ids, paired)
+    edges = matrices.with_values(edges, ids, paired, settings.log_cost, reader.notes)
     coordinates = {}
     if graph.coordinates is not None:
         rest = np.full(len(ids) - graph.vertex_rows, np.nan)
@@ -166,8 +170,10 @@ def _from_matrix(
     features = {f"feature{k}": label for k, label in enumerate(described)}
     values = {column: described[label] for column, label in features.items()}
     values |= {"cost": cost} if has_costs else {}
-    if hasattr(type(graph), "is_directed"):
-        labelled = matrices.from_networkx(graph, call.weight, values)
+    if isinstance(graph, LabelledMatrix):
+        labelled = graph
+    elif hasattr(type(graph), "is_directed"):
+        labelled = matrices.from_networkx(graph, call.weight, values, notes)
     elif library_of(graph) == "pandas":
         labelled = from_frame(graph, notes)
     else:
@@ -176,7 +182,9 @@ def _from_matrix(
     ids = labelled.ids or range(matrix.shape[0])
     labels = NodeLabels(ids, labelled.ids is not None or has_labels, notes)
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in values.items()}
-    edges = matrices.edges_of(matrix, ids, {**paired, **labelled.values})
+    edges = matrices.with_values(
+        matrices.edges_of(matrix, ids), ids, {**paired, **labelled.values}, settings.log_cost, notes
+    )
     return MemoryGraph(ids, {**columns.default_columns(settings)}, edges, features), labels
 
 

@@ -66,7 +66,7 @@ def matrix(reader: Reader, call: PrepareCall) -> Relation:
     """Read a wide matrix, a cell a row."""
     cells = reader.matrix(call.input).select("src", "dst", "count")
     cells = cells.rename(src="dst", dst="src") if call.transpose else cells
-    return with_drop_reason(cells.where(col("count") != 0), *_unusable())
+    return with_drop_reason(cells, *_unusable())
 
 
 def clickstream(reader: Reader, call: PrepareCall) -> Relation:

@@ -43,13 +43,19 @@ ALLOWED_VALUES = {
         SMALLEST_FLOAT,
         LARGEST_FLOAT,
         "not a positive finite number",
-        "Remove edges that cannot be taken.",
+        "Write 0 for an edge that cannot be taken.",
     ),
     "cost": AllowedValues(
-        -1e100, 1e100, "missing or not a finite number", "Give every edge a cost."
+        -1e100,
+        1e100,
+        "missing or not a finite number",
+        "Give every edge a cost, or inf if it cannot be taken.",
     ),
     "feature": AllowedValues(
         -1e100, 1e100, "missing or not a finite number", "Give every edge a value."
+    ),
+    "sequence": AllowedValues(
+        -1e100, 1e100, "not a number", "--order-column must number the stops of each route."
     ),
     "alpha": AllowedValues(1 + 1e-15, MAX_PRIOR, "not a number above 1", _PRIOR_FIX),
     "beta": AllowedValues(1 / MAX_PRIOR, MAX_PRIOR, "not a positive number", _PRIOR_FIX),

@@ -17,6 +17,7 @@ from choicerank_spark.relations.relation import Relation
 AMBIGUOUS_NUMBER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the thousands'
 _PLAIN = r"^-?\d+(\.\d+)?([eE][+-]?\d+)?$"
+_INFINITY = r"(?i)^\+?(inf|infinity|∞)$"
 _SPACES = " \u00a0\u202f\u2009'’"
 _SPACED = rf"^[^{_SPACES}]*\d([{_SPACES}]\d{{3}}){{1,99}}([^\d{_SPACES}][^{_SPACES}]*)?$"
 _ENOUGH_AMBIGUOUS = 50
@@ -73,9 +74,18 @@ def numeric_share(rows: Relation, role: str) -> float:
     return float(tally["numbers"] / max(tally["filled"], 1))
 
 
+def is_missing(rows: Relation, role: str) -> Expression:
+    """Test for a blank, or a mark such as `n/a`. Text with a digit, such as `<5`, is neither."""
+    has_none = col(role).without_nan().is_null()
+    if AS_WRITTEN[role] in rows.columns:
+        return has_none & ~col(AS_WRITTEN[role]).matches(r"\p{N}").is_true()
+    return has_none
+
+
 def _parsed(text: Expression, style: str) -> Expression:
     number = text.translate("".join(_MARKS[style]), ".").cast("double")
-    return when(text.matches(_pattern(style)), number, when(text != "", math.nan))
+    no_number = when(text.matches(_INFINITY), math.inf, math.nan)
+    return when(text.matches(_pattern(style)), number, when(text != "", no_number))
 
 
 def _without_spaces(text: Expression) -> Expression:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, errors_naming_file
 from choicerank_spark.inputs.files import workbooks
+from choicerank_spark.inputs.matrix import matrix_cells, wide_matrix
 from choicerank_spark.inputs.sources import (
     ids,
     keys,
@@ -82,17 +83,21 @@ class Reader:
         rows = self._rows(source, Schema(name, fields), lenient=True)[0] if fields else None
         return rows, {x.role: str(x.given) for x in fields}
 
-    def matrix(self, source: Source) -> Relation:
-        """Return the cells of a wide matrix that are not 0, with their rows as `src`."""
+    def matrix(self, source: Source, are_costs: bool = False) -> Relation:
+        """Return the cells of a wide matrix as `src`, `dst` and `count`, without its totals.
+
+        Unless they `are_costs`, cells of 0 are left out.
+        """
         found = self._find(source, "matrix")
         if found and not found.delta and not lakes.is_parquet(found.files[0]):
-            cells, candidates = self._text.matrix(found)
-            cells = self._without_cell_errors(cells)
+            matrices = self._text.matrices(found, are_costs)
         else:
-            source = with_index(source, unnamed="src")
-            cells, candidates = self._unpivoted(self._typed(source, found, Schema("matrix", ()))[0])
-            cells = _with_origin(cells, source)
-        return total_rows.leave_out(cells, candidates, "matrix", None, self.notes)
+            table = self._typed(with_index(source, unnamed="src"), found, Schema("matrix", ()))[0]
+            notation = Notation(str(source) if found else "the matrix", self.decimal or "point")
+            matrices = [matrix_cells.of_table(table, notation, self.backend, self.notes)]
+        for cells in matrices:
+            self._without_cell_errors(cells.rows)
+        return union([wide_matrix.pairs(cells, are_costs, self.notes) for cells in matrices])
 
     def require_sheet(self) -> None:
         """Refuse a `--sheet` that none of the workbooks read so far has."""
@@ -158,7 +163,12 @@ class Reader:
     def _select(self, table: TypedTable, schema: Schema, source: Source) -> Relation:
         """Return the schema's columns from a table that has types."""
         schema.require_given([table.names])
-        positions = schema.resolve(table.names)
+        try:
+            positions = schema.resolve(table.names)
+        except InputError as error:
+            if schema.may_be_matrix:
+                matrix_cells.refuse_table(table, _named(source, schema), error)
+            raise
         self.unused[schema.name] += (
             x for k, x in enumerate(table.names) if k not in positions.values()
         )
@@ -180,25 +190,6 @@ class Reader:
         return parse_numbers(
             rows, texts, Notation(_named(source, schema), self.decimal), self.notes
         )
-
-    def _unpivoted(self, table: TypedTable) -> tuple[Relation, TotalCandidates]:
-        """Return the cells of a matrix whose first column has the sources, one in each row."""
-        targets = {f"c{at}": name for at, name in enumerate(table.names) if at}
-        rows = table.select({"src": 0, **{column: int(column[1:]) for column in targets}})
-        rows = rows.with_columns(src=ids.as_text(rows, "src")).where(col("src").is_not_null())
-        rows, candidates = self.backend.materialize(rows, keep=True), TotalCandidates()
-        candidates.add_axis_labels(
-            [row["src"] for row in rows.select("src").collect()], table.names[1:]
-        )
-        cells = rows.stack(
-            *(
-                {"src": col("src"), "dst": lit(name), "count": ids.as_text(rows, column)}
-                for column, name in targets.items()
-            )
-        )
-        notation = Notation("the matrix", self.decimal or "point")
-        numbers = parse_numbers(cells.where(col("count") != "NaN"), ["count"], notation, self.notes)
-        return numbers.where(col("count") != 0), candidates
 
 
 def _named(source: Source, schema: Schema) -> str:

@@ -73,6 +73,7 @@ class Schema:
     where: Sequence[Condition] = ()  # what the rows to keep must meet
     # Whether to read every other named column too, in which case there must be a header.
     has_other_columns: bool = False
+    may_be_matrix: bool = False  # whether a table with types is tested for being a wide matrix
     is_joined: bool = False  # whether it only adds columns to another, and may lack `where`'s
 
     def find(self, found: Sequence[str]) -> dict[str, int]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
@@ -51,21 +51,6 @@ class TotalCandidates:
 
     blank: bool = False  # a row with no id
     labels: set[str] = field(default_factory=set)
-    margins: set[tuple[str, str]] = field(default_factory=set)  # a matrix's, as (end, label)
-
-    def add(self, labels: Iterable[str]) -> None:
-        """Add ids that may be the label of a total."""
-        self.labels.update(x for x in labels if len(self.labels) < MAX_LABELS or TOTAL.fullmatch(x))
-
-    def add_axis_labels(self, sources: Sequence[str], targets: Sequence[str]) -> None:
-        """Add a matrix's labels that are margins by their name, or may be by their position."""
-        for end, own, other in (("src", sources, targets), ("dst", targets, sources)):
-            outermost = [*own[:1], *own[-1:]]
-            self.margins |= {
-                (end, x) for x in outermost if (TOTAL if x in other else MARGIN).fullmatch(x)
-            }
-            self.add(x for x in own if re.match(CANDIDATE_LABEL, x))
-            self.add(x for x in outermost if x not in other and len(own) > 2)
 
 
 def amount_roles(roles: Sequence[str]) -> list[str]:
@@ -94,7 +79,7 @@ def leave_out(
     """
     keys = [role for role in rows.columns if role in ID_ROLES]
     blank = any_of(col(key).is_null() for key in keys)
-    labelled = set(candidates.margins)
+    labelled: set[tuple[str, str]] = set()
     if candidates.labels:
         whole, labels = rows.where(~blank), sorted(candidates.labels)
         labelled |= _totals(whole, labels, edges) if keys == ["id"] else _margins(whole, labels)

@@ -62,7 +62,7 @@ def verify(
                 fix += " If the comma is a decimal mark, pass --decimal comma."
             elif re.search(r"\(None\).* \(sheet ", examples):  # xls does not mark them
                 fix += " If they are formulas, open and save the workbook to store their values."
-            column = "a column of --by" if key_roles([role]) else role
+            column = "a column of --by or --order-column" if key_roles([role]) else role
             faults.append(
                 f"{name}: {column} is {fault} in {counted(count, 'row')}, e.g. {examples}. {fix}"
             )

@@ -16,6 +16,7 @@ from choicerank_spark.inputs.files.decoding import MAX_LINE_BYTES
 
 PADDING = " \t\u00a0\ufeff"
 NUMBER = re.compile(r"[+-]?[\d.,'’ \u00a0\u202f]{0,99}\d[.,]?([eE][+-]?\d+)?")
+NO_VALUE = re.compile(r"(?i)|#?n/?a|n\.a\.|nan|null|none|[-–—.…:?x*]+|\[[a-z]\]")
 _FENCE = re.compile("```[a-z]*")  # around pasted text
 
 

@@ -11,7 +11,14 @@ from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, errors_naming_file, listing
+from choicerank_spark.errors import (
+    MAX_EXAMPLES,
+    InputError,
+    as_one_error,
+    counted,
+    errors_naming_file,
+    listing,
+)
 from choicerank_spark.inputs.files import archives, compression, decoding, workbooks
 from choicerank_spark.inputs.sources.number_parsing import AMBIGUOUS_NUMBER
 from choicerank_spark.inputs.sources.schema import Schema
@@ -166,7 +173,7 @@ class FileSelector:
                 f"{listing(fitting)}. Name one with --sheet, or after the path as #SHEET."
             )
         if errors and not fitting:
-            raise InputError("\n".join(str(error) for error in errors[:MAX_EXAMPLES]))
+            raise as_one_error(errors)
         if fitting and len(sheets.names) > 1:
             (text, _), *_ = fitting.values()
             self._notes.adjusted("sheet", f"Read the {schema.name} from {text.file}.")
@@ -221,7 +228,7 @@ def _outcomes(
             if outcome.layout("width") != named[0].layout("width"):
                 outcome.chosen = None
     elif errors:
-        raise InputError("\n".join(map(str, errors[:MAX_EXAMPLES]))) if errors[1:] else errors[0]
+        raise as_one_error(errors)
     yield from outcomes
 
 

@@ -8,13 +8,12 @@ from dataclasses import dataclass, field
 
 from choicerank_spark.inputs.sources.schema import ID_ROLES, Schema, normalised_name
 from choicerank_spark.inputs.sources.total_rows import TOTAL
-from choicerank_spark.inputs.text.dialect import NUMBER, TextRow, is_comment
+from choicerank_spark.inputs.text.dialect import NO_VALUE, NUMBER, TextRow, is_comment
 from choicerank_spark.inputs.text.layout import HEADER_WORD, TableLayout
 
 _CREDIT = re.compile(r"(?i)©|copyright |(notes?|sources?|n\.?b\.?|quelle)\s*:")
 _NOTE = re.compile(r"[*†‡]|#[ #-]|[\[(]\w[\])] ")
 _NOTE_NUMBER = re.compile(r"\d\d?[.)]?")
-_NO_VALUE = re.compile(r"(?i)|#?n/?a|n\.a\.|nan|null|none|[-–—.…:?x*]+|\[[a-z]\]")
 LOOK_AHEAD = 3
 
 
@@ -126,7 +125,7 @@ class LineClassifier:
             may_be_cut = is_credit or not self._numbers  # as "Source: TfL, 2024" is at its comma
             return not self._is_whole(row) or (self._gap and may_be_cut and " " in first)
         if self._gap and self._numbers and _NOTE_NUMBER.fullmatch(first):
-            said = [cell for cell in row.cells if not _NO_VALUE.fullmatch(cell)]
+            said = [cell for cell in row.cells if not NO_VALUE.fullmatch(cell)]
             return len(said) == 2 and not NUMBER.fullmatch(said[1]) and not self._is_whole(row)
         return self._gap and sum(map(bool, row.cells)) == 1 and not NUMBER.fullmatch(first)
 
@@ -135,7 +134,7 @@ class LineClassifier:
         is_long = first.count(" ") >= 3 or ": " in first or (" " in first and len(row.cells) == 1)
         has_numbers = is_long and any(map(NUMBER.fullmatch, row.cells))
         counts = (row.cells[k] for k in self._numbers if k < len(row.cells))
-        has_marks = is_long and any(map(_NO_VALUE.fullmatch, filter(None, counts)))
+        has_marks = is_long and any(map(NO_VALUE.fullmatch, filter(None, counts)))
         return is_long and not (has_numbers or has_marks or row.unclosed or self._is_whole(row))
 
     def _begins_table(self, row: TextRow, rows: list[TextRow], after: int) -> bool:
@@ -145,7 +144,7 @@ class LineClassifier:
         if any(cells[width:]) or len(row.cells) <= max(self._keys + self._numbers, default=0):
             return True
         if self._numbers:
-            return not all(_NO_VALUE.fullmatch(cells[k]) for k in self._numbers)
+            return not all(NO_VALUE.fullmatch(cells[k]) for k in self._numbers)
         # Between two tables of text, only the words or a new column of numbers can tell.
         below = rows[after : after + LOOK_AHEAD]
         counts = (

@@ -12,10 +12,11 @@ import pyarrow as pa
 from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.errors import InputError, NeedsSpark, counted, errors_naming_file, listing
 from choicerank_spark.inputs.files.decoding import lines_of
+from choicerank_spark.inputs.matrix import matrix_axes, matrix_cells
 from choicerank_spark.inputs.sources import ids, total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
 from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema
-from choicerank_spark.inputs.text import arrow_parser, matrix_axes, matrix_cells
+from choicerank_spark.inputs.text import arrow_parser
 from choicerank_spark.inputs.text.dialect import is_comment
 from choicerank_spark.inputs.text.file_selection import FileSelector, OpenedText
 from choicerank_spark.inputs.text.layout import HEADER_SEARCH_LINES, TableLayout, detect
@@ -125,15 +126,12 @@ class TextReader:
                 buffer.add(pa.table({"value": pa.array(lines_of(block), pa.string())}), text)
         return union([*read, *([buffer.parsed()] if buffer.has_files else [])]), first or []
 
-    def matrix(self, found: FoundFiles) -> tuple[Relation, total_rows.TotalCandidates]:
-        """Return the cells of wide matrices, with the row as `src`, and their possible margins."""
-        read, candidates = [], total_rows.TotalCandidates()
-        for text, where in self.selector.texts(found, Schema("matrix", ()), matrix_axes.detect):
-            buffer = RowBuffer(self._backend, self._notes)
-            for table in matrix_cells.cells(text, where, candidates, self._notes):
-                buffer.add(table, text)
-            read.append(buffer.parsed(["count"], text.options.decimal, where.dialect.delimiter))
-        return union(read), candidates
+    def matrices(self, found: FoundFiles, are_costs: bool) -> list[matrix_cells.Cells]:
+        """Return the cells of the wide matrix in each file."""
+        return [
+            matrix_cells.of_text(text, axes, are_costs, self._backend, self._notes)
+            for text, axes in self.selector.texts(found, Schema("matrix", ()), matrix_axes.detect)
+        ]
 
     def _is_large(self, found: FoundFiles) -> bool:
         size, workspace = sum(path.size() for path in found.files), self._backend.workspace

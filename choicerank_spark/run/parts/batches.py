@@ -1,6 +1,7 @@
 """Cut the parts into batches, make one graph of each batch, and fit it on an engine.
 
-A batch's graph has a node for each part and node of the whole, whose id is part × `span` + number.
+A batch's graph has a node for each part and node of the whole, whose id is part × `span` + `visit`.
+That is the node's number in the whole or, on a route, the number of one visit to it.
 It has only the edges of the sources that have departures in each part.
 """
 
@@ -79,7 +80,7 @@ class BatchFitter:
     engine: str
     saved: SavedBatches
     edges: Relation  # edge, source, target, weight, and perhaps edge_set
-    span: int  # above the number of every node of the whole
+    span: int  # above every `visit`
 
     def edges_per_batch(self, all_edges: int) -> int:
         """Return the size of a batch. It is at least the whole's, which every batch joins once."""
@@ -143,13 +144,11 @@ class BatchFitter:
     def _graph(self, batch: Batch, traffic: Relation) -> Graph:
         offset = col("part").cast("bigint") * self.span
         shared = [name for name in ("edge_set",) if name in self.edges.columns]
-        sources = traffic.where(col("traffic_out") > 0).select(
-            "part", *shared, source=col("number")
-        )
+        sources = traffic.where(col("traffic_out") > 0).select("part", *shared, source=col("visit"))
         edges = sources.join(self.edges, [*shared, "source"], "inner")
         return Graph(
             vertices=traffic.select(
-                "traffic_in", "traffic_out", "departures", id=offset + col("number")
+                "traffic_in", "traffic_out", "departures", id=offset + col("visit")
             ),
             edges=edges.select(
                 "weight",

@@ -30,7 +30,7 @@ from choicerank_spark.summary import Summary
 
 def fit_parts_in_memory(
     engine: DriverEngine, parts: Parts, settings: Settings, summary: Summary, notes: Notes
-) -> tuple[pa.Table, pa.Table, Summary]:
+) -> tuple[pa.Table, pa.Table | None, Summary]:
     """Return the summed edges, `edges_by` and the summary. The engine gets the summed traffic."""
     columns = {**VERTEX_COLUMNS, **{x: x for x in ("fitted_arrivals", "in_degree", "out_degree")}}
     vertices = {name: engine.array(own) for name, own in columns.items()}
@@ -55,4 +55,5 @@ def fit_parts_in_memory(
             raise SetupError(f"The parts do not fit in memory: {reason}. Use fit.") from None
     summed = fitted.tables["vertices"].sort("id").to_arrow()
     engine.set_columns(**{own: summed[name].to_numpy().copy() for name, own in columns.items()})
-    return fitted.tables["edges"].to_arrow(), fitted.tables[EDGES_BY].to_arrow(), fitted.summary
+    edges_by = fitted.tables.get(EDGES_BY)
+    return fitted.tables["edges"].to_arrow(), edges_by and edges_by.to_arrow(), fitted.summary

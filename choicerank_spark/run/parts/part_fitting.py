@@ -96,10 +96,12 @@ def fit_parts(
         )
         traffic = adjust_parts(parts, vertices, summary["counted"], settings, backend, notes)
         rows = traffic.rows.join(vertices.select("id", "number"), ["id"], "inner").drop("id")
+        rows = rows if parts.are_routes else rows.with_columns(visit=col("number"))
         traffic = replace(traffic, rows=backend.materialize(rows))
 
         # Fit the batches.
-        span = vertices.aggregate(most=aggregates.greatest("number"))["most"] + 1
+        nodes, number = (traffic.rows, "visit") if parts.are_routes else (vertices, "number")
+        span = nodes.aggregate(most=aggregates.greatest(number))["most"] + 1
         weights = backend.materialize(_weights(edges, parts, vertices, decay_of(summary)))
         fitter = batches.BatchFitter(run, request, engine, saved, weights, span)
         fitted, sums = [], list[Relation]()
@@ -117,17 +119,27 @@ def fit_parts(
         summary["converged"] &= not described["not_converged"]
         summary["traffic_trust"] = min(summary["traffic_trust"], trust)
         part_summary.report_unconverged(summary, fitted, settings, notes)
-    flows = union([batch.flows for batch in fitted])
+        flows = union([batch.flows for batch in fitted])
+        if parts.are_routes and _has_loops(traffic.rows):
+            flows = backend.materialize(summed_tables.by_stops(flows, edges))
+            summary["parts"]["edges"] = flows.count()
     tables = {
         "vertices": ids.cast_to(vertices.drop("number"), whole.tables["vertices"].types["id"]),
         "edges": summed_tables.edge_table(edges, sums[0], vertices, settings, summary),
         EDGES_BY: summed_tables.edges_by_table(flows, parts, edges),
     }
+    if parts.is_implied:
+        del tables[EDGES_BY], summary["parts"]
     # A whole that an earlier run fitted has notes that this run did not make.
     known = {item["message"]: item for item in [*summary["adjustments"], *notes.adjustments]}
     return FitOutput(
         tables, summary | {"adjustments": [*known.values()], "warnings": notes.warnings}
     )
+
+
+def _has_loops(visits: Relation) -> bool:
+    """Tell whether any route visits a stop twice."""
+    return visits.distinct("part", "number").count() < visits.count()
 
 
 def _numbered(rows: Relation, name: str, by: Sequence[str], count: int) -> Relation:
@@ -155,6 +167,9 @@ def _weights(edges: Relation, parts: Parts, vertices: Relation, decay: float) ->
     if parts.edges:
         own = _with_numbers(parts.edges, vertices).drop(*ENDS)
         shares = own.join(shares, list(NUMBERS.values()), "inner")
+        if parts.are_routes:
+            visits = {number: col(f"{end}_visit") for end, number in NUMBERS.items()}
+            shares = shares.select("edge_set", "edge", "weight", "probability", **visits)
         log_weight = partial(model.log_weight, {"cost": -decay} if "cost" in own.columns else {})
         factor = formula(lambda column: np.exp(model.clip_theta(log_weight(column))))
     weighted = shares.with_columns(weight=col("probability") * factor).drop("probability", "cost")

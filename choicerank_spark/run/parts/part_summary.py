@@ -17,11 +17,12 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate, total
 from choicerank_spark.relations.expression import Expression, col, formula, when
-from choicerank_spark.relations.relation import Relation, Row, union
+from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.run.parts.saved_batches import FittedBatch
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.summary import PartFit, PartsSummary, Summary
 
+UNMET_SHARE = 1e-4  # without a prior, a part that misses more has no flow that meets its traffic
 MAX_NAMED = 100  # of the parts that did not converge
 
 
@@ -53,7 +54,8 @@ def describe(
     """Return how well the parts fit, and the least trust that any part's arrivals got."""
     fits = backend.materialize(union([batch.parts for batch in batches]))
     # The prior alone can move as many arrivals as it adds.
-    is_poor = col("missed") - col("prior") > col("arrivals") * MAX_MISSED_SHARE
+    allowed = MAX_MISSED_SHARE if settings.has_prior else UNMET_SHARE
+    is_poor = col("missed") - col("prior") > col("arrivals") * allowed
     sums = fits.aggregate(
         arrivals=total("arrivals"),
         missed=total("missed"),
@@ -71,10 +73,10 @@ def describe(
             traffic_trust=trust,
             parts=sums["softened"],
         )
-    if sums["poor"]:
+    if sums["poor"] and not parts.are_routes:  # which `route_loads` names
         named = part_names(x["key"] for x in _worst(parts, fits.where(is_poor))[:3])
         notes.warn(
-            f"In {counted(sums['poor'], 'part')} the flows miss over {MAX_MISSED_SHARE:.0%} of the "
+            f"In {counted(sums['poor'], 'part')} the flows miss over {100 * allowed:g}% of the "
             f"arrivals, most in {named}. Trips may end in a later part than they began, or counts "
             "or edges may be missing there."
         )
@@ -115,7 +117,7 @@ def _worst(parts: Parts, fits: Relation) -> list[PartFit]:
     rows = named.with_columns(**keys.as_texts(named)).sort("part", descending="missed")
     return [
         {
-            "key": _key(parts, row),
+            "key": parts.key_of(row),
             "arrivals": row["arrivals"],
             "arrivals_missed": row["missed"] / row["arrivals"],
         }
@@ -130,8 +132,4 @@ def _keys_of(parts: Parts, numbers: Sequence[int], backend: Backend) -> list[dic
     wanted = backend.relation(pa.table({"part": pa.array(numbers, pa.int32())}))
     rows = parts.keys.join(wanted, ["part"], "semi")
     found = {row["part"]: row for row in rows.select("part", **keys.as_texts(rows)).collect()}
-    return [_key(parts, found[number]) for number in numbers]
-
-
-def _key(parts: Parts, row: Row) -> dict[str, str]:
-    return {name: row[f"key{k}"] for k, name in enumerate(parts.names)}
+    return [parts.key_of(found[number]) for number in numbers]

@@ -17,6 +17,7 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import Expression, coalesce, col, formula, when
 from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.run.parts import route_loads
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.summary import PartsSummary
 
@@ -29,7 +30,7 @@ class PartTraffic:
     """The adjusted traffic of each node in each part, and its totals."""
 
     # part, id, traffic_in, traffic_out, the `departures` to fit, the `unplaced` departures that
-    # have no edge, and the part's `edge_set` if it has one
+    # have no edge, the part's `edge_set` if it has one, and on a route `visit` and `sequence`
     rows: Relation
     totals: Relation  # part, and its `rows` and `edges`: those of the sources with departures
     sizes: PartsSummary  # the keys that need no fit
@@ -49,7 +50,8 @@ def adjust_parts(
         given = [name for name in ("entries", "exits") if name in rows.columns]
         rows = _assign(rows, partial(page_views.directions, given), "traffic_in", "traffic_out")
     scaled = {x: col(x) * settings.traffic_scale for x in ("traffic_in", "traffic_out")}
-    rows = rows.select("part", "id", **scaled)
+    of_routes = ["visit", "sequence"] if parts.are_routes else []
+    rows = rows.select("part", "id", *of_routes, **scaled)
     if settings.missing_traffic == "estimate":
         rows = _with_estimated_nodes(rows, whole)
     rows = _with_degrees(rows, parts, whole)
@@ -73,11 +75,15 @@ def adjust_parts(
         "part",
         "id",
         *(["edge_set"] if parts.edges else []),
+        *of_routes,
         traffic_in=balanced["arrivals"],
         traffic_out=balanced["departures"],
         departures=when(col("has_arrivals"), balanced["departures"], 0.0),
         unplaced=col("traffic_out") - col("departures"),
     )
+    if parts.are_routes:
+        adjusted = backend.materialize(adjusted)
+        route_loads.report(adjusted, parts, settings, notes)
     sizes: PartsSummary = {"by": list(parts.names), "count": parts.count, "edges": edge_count}
     return PartTraffic(adjusted, totals.select("part", "rows", "edges"), sizes)
 
@@ -113,8 +119,9 @@ def _with_degrees(rows: Relation, parts: Parts, whole: Relation) -> Relation:
         return rows.join(whole.select("id", *_DEGREES), ["id"], "inner")
     rows = rows.join_by_number(parts.keys.select("part", "edge_set"), "part")
     for degree, end in _DEGREES.items():
-        at_end = parts.edges.group_by("edge_set", end, **{degree: aggregates.count()})
-        rows = rows.join(at_end.rename(**{end: "id"}), ["edge_set", "id"], "left")
+        own, node = (f"{end}_visit", "visit") if parts.are_routes else (end, "id")
+        at_end = parts.edges.group_by("edge_set", own, **{degree: aggregates.count()})
+        rows = rows.join(at_end.rename(**{own: node}), ["edge_set", node], "left")
     return rows.with_columns(**{x: coalesce(col(x), 0) for x in _DEGREES})
 
 

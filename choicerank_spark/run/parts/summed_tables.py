@@ -74,6 +74,15 @@ def edge_table(
     return edges.select(*ENDS, "probability", "expected_count", **ends)
 
 
+def by_stops(flows: Relation, edges: Relation) -> Relation:
+    """Add up the flows between the visits of a route to the same two stops."""
+    sums = flows.group_by("part", "edge", expected_count=total("expected_count"))
+    sums = sums.join_by_number(edges.select("edge", "source"), "edge")
+    sent = sums.group_by("part", "source", sent=total("expected_count"))
+    share = col("expected_count") / col("sent")
+    return sums.join(sent, ["part", "source"], "inner").with_columns(probability=share)
+
+
 def edges_by_table(flows: Relation, parts: Parts, edges: Relation) -> Relation:
     """Return the flows of each part. The keys come first, under the user's names."""
     roles, columns = key_roles(parts.keys.columns), [*ENDS, "probability", "expected_count"]

@@ -5,7 +5,8 @@ import pytest
 
 from choicerank_spark import InputError
 from choicerank_spark.cli import arguments
-from choicerank_spark.inputs.graph import urls, vertices
+from choicerank_spark.inputs.edges import all_pairs
+from choicerank_spark.inputs.graph import urls
 from tests import reference as ref
 from tests.inputs.sample_files import saved
 
@@ -33,7 +34,8 @@ def kinds(model):
 
 
 def test_spellings_of_urls(backend, spark_parser, notes):
-    given = backend.relation(pa.table({"id": list(SPELLINGS), "given": list(SPELLINGS)}))
+    spellings = [*SPELLINGS, *["https://shop.test"] * len(SPELLINGS)]  # which makes it the site
+    given = backend.relation(pa.table({"id": spellings, "given": spellings}))
     found = urls.match_tables(None, {"vertices": given}, [], backend, notes)[2][
         "vertices"
     ].collect()
@@ -102,7 +104,7 @@ def test_all_pairs_from_departures_and_arrivals_is_ipf(on_either, tmp_path):
     ],
 )
 def test_refusals(on_either, tmp_path, monkeypatch, given, message):
-    monkeypatch.setattr(vertices, "MAX_ALL_PAIRS_NODES", 2)
+    monkeypatch.setattr(all_pairs, "MAX_NODES", 2)
     paths = saved(
         tmp_path, v="id,traffic\na,1\nb,2\nc,2\n", e="src,dst\na,b\n", other="id,traffic\nz,1\n"
     )
