@@ -6,10 +6,13 @@ import contextlib
 
 import numpy as np
 
+from choicerank_spark.core import model
 from choicerank_spark.core.edge_flows import export_flows
+from choicerank_spark.core.engine import DriverEngine
 from choicerank_spark.core.estimate import estimate, initial_progress
 from choicerank_spark.core.notes import Notes, log_round
 from choicerank_spark.core.uncertainty import gibbs
+from choicerank_spark.engines.arrays import dense
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.inputs.memory import memory_graph
 from choicerank_spark.options.calls import MemoryCall, with_signature_of
@@ -67,9 +70,7 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     settings = call.part(Settings, **{name: getattr(Settings, name) for name in priors})
     notes = Notes()
     graph = memory_graph.read(call, settings, notes)
-    ids, nodes, edges = graph.ids, graph.nodes, graph.edges
-    structure = settings.structure or graph.sample is not None
-    with contextlib.closing(LocalEngine(ids, nodes, [edges], structure=structure)) as engine:
+    with contextlib.closing(_engine(graph, settings)) as engine:
         progress = initial_progress(settings)
         summary: Summary = {"engine": "local"}
         summary |= estimate(
@@ -88,9 +89,16 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
             flows, edges_by, summary = fit_parts_in_memory(
                 engine, graph.parts, settings, summary, notes
             )
-        exported = [] if flows is None else [flows]
+        exported = [engine.export_edges(model.edge_flows) if flows is None else flows]
         if settings.interval:
             summary["intervals"], intervals = gibbs.credible_intervals(engine, settings, notes)
             exported.append(intervals)
         summary["coordinates"] = bool(graph.coordinates)
         return memory_result(graph, engine, with_header("fit", summary), exported, edges_by)
+
+
+def _engine(graph: memory_graph.MemoryGraph, settings: Settings) -> DriverEngine:
+    structure = settings.structure or graph.sample is not None
+    if graph.is_sorted and not structure and dense.is_dense(graph.edges):
+        return dense.DenseEngine(graph.ids, graph.nodes, graph.edges)
+    return LocalEngine(graph.ids, graph.nodes, [graph.edges], structure=structure)

@@ -12,9 +12,7 @@ import pyarrow as pa
 from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.columns import ENDS, Floats, Ints, value_columns
-from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.core.engine import DriverEngine, EdgeArrays
-from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.queries import PartQueries
@@ -85,20 +83,9 @@ def memory_result(
     edges_by: pa.Table | None = None,
 ) -> MemoryResult:
     """Return the result of a fit, from its engine and tables of edges that go by nodes' numbers."""
-    ids, edges = graph.ids, graph.edges
-    shape, found = (len(ids), len(ids)), {}
+    ids, found = graph.ids, dict[str, Any]()
     for table in exported:
-        pairs = table["src"].to_numpy(), table["dst"].to_numpy()
-        for name in value_columns(table.column_names):
-            found[name] = csr_matrix((table[name].to_numpy(), pairs), shape=shape)
-    if "probability" not in found:
-
-        def edge(name: str) -> Floats:
-            end, _, of_node = name.partition("_")
-            return edges[name] if name in edges else engine.array(of_node)[edges[end]]
-
-        for name, values in flows_from_input(edge, edges.keys(), decay_of(summary)).items():
-            found[name] = csr_matrix((values, (edges["src"], edges["dst"])), shape=shape)
+        found |= _matrices(table, len(ids))
     if engine.has("strength_low"):
         found.update({name: engine.array(name) for name in STRENGTH_INTERVAL_COLUMNS})
     intervals: dict[str, Any] = {
@@ -122,6 +109,29 @@ def memory_result(
     return replace(
         result, **{k: to_library(graph.library, x, graph.aligned.get(k)) for k, x in tables.items()}
     )
+
+
+def _matrices(edges: pa.Table, nodes: int) -> dict[str, csr_matrix]:
+    """Return each column of values as a matrix. They share no array, so a caller may change one."""
+    src, dst = (edges[end].to_numpy() for end in ENDS)
+    if (src[1:] >= src[:-1]).all():
+        order, starts = None, np.searchsorted(src, np.arange(nodes + 1, dtype=src.dtype))
+    else:
+        rows = csr_matrix((np.arange(len(src)), (src, dst)), shape=(nodes, nodes))
+        order, dst, starts = rows.data, rows.indices, rows.indptr
+    found = {}
+    for name in value_columns(edges.column_names):
+        values = _writable(edges[name]) if order is None else edges[name].to_numpy()[order]
+        found[name] = csr_matrix((values, dst.copy(), starts.copy()), shape=(nodes, nodes))
+        found[name].sort_indices()
+    return found
+
+
+def _writable(column: pa.ChunkedArray) -> Floats:
+    """Return a column of doubles without a copy if possible. `to_numpy` would be read-only."""
+    values = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    shared = np.frombuffer(values.buffers()[1], np.float64, len(values), 8 * values.offset)
+    return np.require(shared, requirements="W")
 
 
 def _as_rectangle(result: MemoryResult, axes: Axes) -> MemoryResult:

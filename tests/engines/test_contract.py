@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark.core.engine import Engine, Maximum
 from choicerank_spark.core.notes import Notes
+from choicerank_spark.engines.arrays.dense import DenseEngine
 from choicerank_spark.engines.choose import open_engine
 from choicerank_spark.inputs.graph.checking import checked_graph
 from choicerank_spark.inputs.sources.reader import Reader
@@ -33,9 +34,19 @@ ENGINES = [
 
 
 @contextlib.contextmanager
+def dense_engine():
+    """Open the layout that `local` has for a matrix in memory."""
+    src, dst = np.nonzero(WEIGHTS)
+    edges = {"src": src, "dst": dst, "weight": WEIGHTS[IS_EDGE], "cost": WEIGHTS[IS_EDGE]}
+    nodes = {"traffic_in": X + 4, "traffic_out": CASE.departures}
+    with contextlib.closing(DenseEngine(range(30), nodes, edges)) as engine:
+        yield engine, ""
+
+
+@contextlib.contextmanager
 def laid_out(request, name):
     """Yield an engine that holds `CASE`, and a function that makes a table of what it exports."""
-    spark = None if name == "local" else request.getfixturevalue("spark")
+    spark = None if name in ("local", "dense") else request.getfixturevalue("spark")
     with contextlib.closing(Workspace(spark)) as workspace:
         backend = (SparkBackend if spark else ArrowBackend)(workspace)
         vertices, edges = CASE.tables()
@@ -44,12 +55,13 @@ def laid_out(request, name):
             for x in (vertices | {"traffic_in": X + 4}, edges | {"cost": edges["weight"]})
         )
         graph = checked_graph(*tables, Settings(), Reader(backend, TextOptions(), Notes()))
-        with open_engine(name, graph, workspace, Notes(), partitions=2) as (engine, _):
+        opening = open_engine(name, graph, workspace, Notes(), partitions=2)
+        with dense_engine() if name == "dense" else opening as (engine, _):
             engine.assign(lambda v: {"x": v.traffic_in - 4})
             yield engine, partial(materialize_export, backend)
 
 
-@pytest.fixture(scope="module", params=ENGINES)
+@pytest.fixture(scope="module", params=[*ENGINES, "dense"])
 def exporting(request):
     with laid_out(request, request.param) as both:
         yield both
@@ -198,6 +210,35 @@ def test_export_edges(exporting):
     edges = table(engine.export_edges(lambda edge: {"value": edge("cost") * edge("dst_x")}))
     found = {(ids[row["src"]], ids[row["dst"]]): row["value"] for row in edges.collect()}
     assert found == pytest.approx({(i, j): WEIGHTS[i, j] * X[j] for i, j in np.argwhere(IS_EDGE)})
+
+
+def on_driver(engine):
+    """Return the id at each place of the engine's arrays."""
+    return np.array(engine.ids_at(range(30)))
+
+
+def test_ids_at(opened):
+    ids = on_driver(opened[0])
+    assert sorted(ids) == [*range(30)]
+    assert opened[0].ids_at([7, 2]) == [ids[7], ids[2]]
+
+
+def test_array(opened):
+    assert_allclose(opened[0].array("x"), X[on_driver(opened[0])])
+
+
+def test_set_columns(opened):
+    engine, read = opened
+    engine.set_columns(double=on_driver(engine) * 2.0)
+    assert_allclose(read("double"), np.arange(30) * 2)
+
+
+def test_edge_list(opened):
+    engine, found = opened[0], np.zeros((30, 30))
+    engine.set_weights(lambda edge: np.log(edge("cost")))
+    (src, dst, w), ids = engine.edge_list(), on_driver(engine)
+    found[ids[src], ids[dst]] = w
+    assert_allclose(found, scaled(WEIGHTS))
 
 
 @pytest.mark.parametrize("name", ENGINES)

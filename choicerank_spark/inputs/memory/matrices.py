@@ -233,16 +233,21 @@ def _as_csr(given: object) -> sparse.csr_matrix:
     if not (type(given) is np.ndarray and given.ndim == 2 and given.dtype.kind in "biuf"):
         return sparse.csr_matrix(given, dtype=np.float64)
     is_edge = given != 0
-    columns = np.broadcast_to(np.arange(given.shape[1], dtype=np.int32), given.shape)[is_edge]
-    starts = np.r_[0, np.cumsum(np.count_nonzero(is_edge, axis=1))]
-    return sparse.csr_matrix((given[is_edge], columns, starts), given.shape, dtype=np.float64)
+    columns = np.broadcast_to(np.arange(given.shape[1], dtype=np.int32), given.shape)
+    if is_edge.all():
+        listed = given.ravel(), columns.ravel(), np.arange(len(given) + 1) * given.shape[1]
+    else:
+        listed = given[is_edge], columns[is_edge], np.r_[0, np.cumsum(is_edge.sum(axis=1))]
+    matrix = sparse.csr_matrix(listed, given.shape, dtype=np.float64)
+    matrix.has_canonical_format = True
+    return matrix
 
 
 def checked(role: str, values: Floats, ids: NodeIds, nodes: Ints) -> Floats:
     """Refuse values outside their range, naming the `nodes` that they belong to."""
     allowed = _RANGES[role]
-    bad = ~((values >= allowed.low) & (values <= allowed.high))
-    if bad.any():
+    if len(values) and not allowed.low <= values.min() <= values.max() <= allowed.high:
+        bad = ~((values >= allowed.low) & (values <= allowed.high))
         examples = listing(ids[int(k)] for k in nodes[bad][:MAX_EXAMPLES])
         count = counted(int(np.count_nonzero(bad)), "place")
         raise InputError(f"{role} is {allowed.fault} in {count}, e.g. at {examples}. {allowed.fix}")

@@ -55,6 +55,7 @@ class MemoryGraph:
     vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
     coordinates: Mapping[str, Values] = field(default_factory=dict)
     parts: Parts | None = None  # with `by`; its ids are the nodes' numbers
+    is_sorted: bool = False  # whether the edges are known to be in order of source, then target
     axes: rectangular.Axes | None = None  # of a rectangular seed, whose rows are the first nodes
 
 
@@ -185,7 +186,8 @@ def _from_matrix(
     edges = matrices.with_values(
         matrices.edges_of(matrix, ids), ids, {**paired, **labelled.values}, settings.log_cost, notes
     )
-    return MemoryGraph(ids, {**columns.default_columns(settings)}, edges, features), labels
+    nodes: dict[str, Values] = {**columns.default_columns(settings)}
+    return MemoryGraph(ids, nodes, edges, features, is_sorted=True), labels
 
 
 def _by_id(
@@ -267,8 +269,10 @@ def _without_empty_zones(
     edges: EdgeArrays, nodes: dict[str, Values], ids: NodeIds, notes: Notes
 ) -> EdgeArrays:
     traffic = sum(nodes[role] for role in TRAFFIC if role in nodes)
-    is_target = np.bincount(edges["dst"], minlength=len(ids)) > 0
-    is_empty = (np.asarray(traffic) == 0) & (np.asarray(nodes["listed"]) > 0) & is_target
+    is_empty = (np.asarray(traffic) == 0) & (np.asarray(nodes["listed"]) > 0)
+    if not is_empty.any():
+        return edges
+    is_empty = is_empty & (np.bincount(edges["dst"], minlength=len(ids)) > 0)
     kept = ~(is_empty[edges["src"]] | is_empty[edges["dst"]])
     if kept.all() or not kept.any():
         return edges
