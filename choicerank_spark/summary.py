@@ -96,6 +96,8 @@ class Sizes(TypedDict, total=False):
     transitions: float
     views: float
     entries: float
+    zero_cells: int  # of a matrix, which are no edges
+    blank_cells: int
 
 
 class AdjustmentDetails(TypedDict, total=False):

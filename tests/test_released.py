@@ -511,3 +511,9 @@ def test_what_was_saved_while_learning_from_a_sample_is_resumed(spark, tmp_path,
     ids = {node["node"]: str(node["id"]) for node in nodes}
     expected = {(ids[src], ids[dst]): share for (src, dst), share in shares(flows).items()}
     assert shares(model.edges.collect()) == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_filter_on_a_column_whose_name_ends_in_an_exclamation_mark():
+    edges = pd.DataFrame({"src": ["hub"] * 3, "dst": [*"abc"], "Hot!": ["yes", "yes", "no"]})
+    model = cr.fit_in_memory(edges, {"hub": 8, "a": 2, "b": 6}, edges_where="Hot!=yes")
+    assert shares(model.edges.to_dict("records")) == pytest.approx(STAR)

@@ -77,6 +77,8 @@ def improvement(summary: Summary) -> str | None:
         return None
     kinds = {item["kind"] for item in summary["adjustments"]}
     sample, nodes = summary.get("sample"), summary["sizes"]["nodes"]
+    if "forward_pairs" in kinds and not sample:  # on a route the counts fix the mean trip
+        return "sample"
     has_costs = bool(summary["costs"] or (sample and "cost" in sample["coefficients"]))
     is_dense = nodes >= DENSE_NODES and summary["sizes"]["edges"] > DENSE_SHARE * nodes**2
     are_places = is_dense or "all_pairs" in kinds or summary.get("coordinates")

@@ -32,10 +32,9 @@ def parts_outcome(summary: Summary) -> str:
     text = f"Each of {counted(parts['count'], 'part')} by {', '.join(map(printable, parts['by']))} "
     text += f"was then fitted on its own traffic, with {counted(parts['edges'], 'edge')} in all."
     if worst := parts["worst"][:1]:
-        text += (
-            f" Within their parts the flows miss {parts['arrivals_missed']:.1%} of the arrivals, "
-            f"most in {part_names(x['key'] for x in worst)}."
-        )
+        missed = f"{parts['arrivals_missed']:.1%}"
+        most = "" if missed == "0.0%" else f", most in {part_names(x['key'] for x in worst)}"
+        text += f" Within their parts the flows miss {missed} of the arrivals{most}."
     return text
 
 

@@ -90,7 +90,7 @@ class Run:
         stored = Output(self.session, edges).summary() if is_path(edges) else None
         made = edges.summary if isinstance(edges, Result) else stored
         if made and made.get("format") == "matrix":
-            has_lost_zeros = any(x["kind"] == "zero_cells" for x in made.get("adjustments", ()))
+            has_lost_zeros = made["sizes"].get("zero_cells") != 0  # older outputs do not say
             options = edge_table.for_prepared_matrix(options, has_lost_zeros)
         tables = {k: self.part_of(x, k if k == "edges" else "vertices") for k, x in sources.items()}
         sources = sources | {name: x for name, x in tables.items() if x is not None}

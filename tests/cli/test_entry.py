@@ -62,7 +62,7 @@ def test_help_begins_with_an_example_and_the_usual_flags(capsys):
     order = ["choicerank fit --edges links.csv", "--entries-column", "--report [", "--tol"]
     assert sorted(order, key=out.index) == order
     for command in arguments.COMMANDS.values():
-        for line in re.findall(r"^  choicerank (.*)", command.examples, re.M):
+        for line in re.findall(r"^  choicerank (.*)", command.examples.replace("\\\n", ""), re.M):
             assert arguments.parse(line.split())[1]["output"] == "flows"
 
 

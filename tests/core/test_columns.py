@@ -6,6 +6,7 @@ from choicerank_spark import fit_in_memory
 from choicerank_spark.core.columns import NodeColumns
 from choicerank_spark.engines.arrays.local import LocalEngine
 from tests import reference as ref
+from tests.core.feasibility.test_empty_edges import BUS
 from tests.core.traffic.test_adjustments import crowded
 
 
@@ -24,6 +25,7 @@ def test_the_list_is_what_the_solver_uses(monkeypatch):
     case = ref.planted(4, nodes=8, density=0.5)
     fit_in_memory(*case.args, cost=case.weights, cost_decay=1, interval=0.9, draws=100)
     fit_in_memory(*case.args, alpha=1, beta=0)
+    fit_in_memory(*BUS.args, alpha=1, beta=0)
     fit_in_memory(*crowded().args)
     fit_in_memory(case.weights, case.arrivals, entries=[1] * 8, exits=[2] * 8)
     fit_in_memory(*case.args, sample=case.counts, count_interval=0.9)

@@ -232,7 +232,7 @@ BAD = {
         {"edges": "src,dst,weight\nh,a,\nh,b,1\n"},
         {},
         "edges: weight is not a positive finite number in 1 row, e.g. 'h' → 'a' (None). "
-        "Remove edges that cannot be taken.",
+        "Write 0 for an edge that cannot be taken.",
     ),
     "two notations": (
         {"vertices": 'id,traffic\nh,"8,5"\na,2.5\nb,6\n'},

@@ -92,6 +92,12 @@ def test_sorting_and_numbering(relation):
     assert {x["text"]: x["k"] for x in numbered.collect()} == {"a": 1, "b": 2, "z": 1, "é": 2}
 
 
+def test_a_running_total_starts_again_in_each_group(relation):
+    rows = relation(group=[2, 1, 1, 2, 1], at=[5, 10, 2, 1, 3], x=[0.25, 4.0, 1e15, 0.5, -1e15])
+    totals = rows.with_running_total("total", "group", "at", "x").collect()
+    assert {x["at"]: x["total"] for x in totals} == {2: 1e15, 3: 0, 10: 4, 1: 0.5, 5: 0.75}
+
+
 def test_rows_from_rows(relation):
     items = relation(text=["a\n\nb\nc", "", "d", None]).split("text", "\n").collect()
     expected = [(0, "a", "b"), (1, "b", "c"), (2, "c", None), (0, "d", None)]

@@ -81,7 +81,8 @@ def _within_parts(parts: Parts, round_trips: bool, reader: Reader) -> tuple[Rela
         )
     way = "each stop to each later one" if parts.are_routes else "each node to each other"
     within = f", within each of {counted(parts.count, 'part')}" if parts.count > 1 else ""
-    reader.notes.adjusted("all_pairs", f"Made {count:,} edges, from {way}{within}.", amount=count)
+    kind = "forward_pairs" if parts.are_routes else "all_pairs"
+    reader.notes.adjusted(kind, f"Made {count:,} edges, from {way}{within}.", amount=count)
     numbered = backend.materialize(parts.keys.with_columns(edge_set=col("part")), keep=True)
     whole = backend.materialize(pairs.distinct(*ENDS), keep=True)
     return whole, replace(parts, keys=numbered, edges=pairs, digest=f"{parts.digest}/{count}")

@@ -71,7 +71,7 @@ def for_prepared_matrix(options: GraphOptions, has_lost_zeros: bool) -> GraphOpt
         names = replace(names, weight_column=names.weight_column or "count")
     if names.cost_column and has_lost_zeros:
         raise InputError(
-            "prepare left out the matrix's cells of 0, which as costs are the cheapest edges. "
+            "prepare leaves out a matrix's cells of 0, which as costs are the cheapest edges. "
             "Give the matrix itself as --edges."
         )
     return replace(options, columns=names)

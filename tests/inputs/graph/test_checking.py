@@ -76,7 +76,7 @@ def test_one_direction_stands_for_both_with_wide_ids(spark, engine):
         ),
         ({"traffic_out": ["8", "n/a", None]}, {}, r"traffic_out is .* 2 rows, e.g. 'a' \('n/a'\)"),
         ({"traffic_out": [True, False, False]}, {}, "must hold numbers, and is boolean"),
-        ({}, {"weight": [0.0, np.nan]}, "weight is not a positive finite number in 2 rows"),
+        ({}, {"weight": [-1.0, np.nan]}, "weight is not a positive finite number in 2 rows"),
         ({"id": ["hub", "a", "a"]}, {}, "more than one row for 1 id, e.g. 'a'"),
         ({"id": [1.0, 2.5, 3.0]}, {}, "ids must be integers or strings"),
         ({"id": ["HUB", "A", "B"]}, {}, "share no id: the edges have 'hub'.* the vertices 'HUB'"),

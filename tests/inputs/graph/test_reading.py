@@ -118,3 +118,38 @@ def test_stand_ins_and_repeated_conditions_on_the_command_line(tmp_path):
     _, given = arguments.parse([*words.split(), f"--config={tmp_path}/job.toml"])
     assert given["edges_where"] == ["Type=a,b", "Follow=true"]
     assert given["vertices_where"] == ["x=1", "x=2"]
+
+
+def site(tmp_path, links, views):
+    return saved(
+        tmp_path,
+        edges="src,dst\n" + "".join(f"https://a.test{a},https://a.test{b}\n" for a, b in links),
+        vertices="id,traffic\n" + "".join(f"{page},{x}\n" for page, x in views.items()),
+    )
+
+
+def test_pages_that_both_tables_tell_apart_by_the_query(on_either, tmp_path):
+    links = [("/", "/i.php?page=green+tea&utm_source=x"), ("/", "/i.php?s=1&page=cups")]
+    tables = site(tmp_path, links, {"/": 8, "/i.php?page=green%20tea": 2, "/i.php?page=cups": 6})
+    (warning,) = on_either.fit(**tables, url_ids=True, entry_share=0).summary["warnings"]
+    assert warning.endswith("pass --keep-query page.")
+    model = on_either.fit(**tables, url_ids=True, keep_query="page", entry_share=0)
+    expected = {("/", "/i.php?page=green tea"): 0.3, ("/", "/i.php?page=cups"): 0.7}
+    assert ref.by_edge(model.edges) == pytest.approx(expected)
+    assert not model.summary["warnings"]
+
+
+def test_queries_that_name_no_page_are_merged_quietly(on_arrow, tmp_path):
+    links = [("/", "/a?utm_source=x"), ("/", "/a?utm_source=y"), ("/", "/b?sort=up")]
+    views = {"/": 8, "/a?utm_source=x": 1, "/a?utm_source=y": 1, "/b?sort=up": 3, "/b?sort=down": 3}
+    model = on_arrow.fit(**site(tmp_path, links, views), url_ids=True, entry_share=0)
+    assert not model.summary["warnings"]
+
+
+def test_an_index_page_meets_its_folder_only_if_it_matches_nothing(on_either, tmp_path):
+    links = [("/", "/a/index.html"), ("/", "/b/"), ("/", "/b/index")]
+    tables = site(tmp_path, links, {"/index": 7, "/a/": 2, "/b": 1, "/b/index": 4})
+    model = on_either.fit(**tables, url_ids=True)
+    expected = {("/", "/a"): 0.3, ("/", "/b"): 0.2, ("/", "/b/index"): 0.5}
+    assert ref.by_edge(model.edges) == pytest.approx(expected)
+    assert "index_pages" in kinds(model)
