@@ -1,8 +1,8 @@
-"""Simulate a shop's visitors and a metro's riders, and write what their owners would export."""
+"""Simulate a shop's visitors and a city's riders, and write what their owners would export."""
 
 import csv
 from collections import Counter
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +45,11 @@ STATIONS = {
     "Lakeside": (-7.3, 2.3, 5, 1),
     "Airport": (8.4, -2.8, 2, 4),
 }
+ROUTES = {
+    "4": ["Harbour", "Fish Market", "Central", "Library", "School", "Clinic", "Northfield"],
+    "9": ["Westgate", "Baths", "Market", "Central", "Museum", "Park", "University", "Mill Lane"],
+}
+LOOP = ["Central", "Market", "Old Town", "Library", "Museum", "Central"]
 
 
 def write(name, rows, above=""):
@@ -139,6 +144,41 @@ def metro_by_hour(trips, random):
         write(f"metro/{name}_by_hour.csv", [("Hour", *STATIONS), *rows])
 
 
+def bus(random):
+    """Write the means of 20 days. The counters miss some riders, and more of those who leave."""
+    runs = {("C", "loop"): LOOP}
+    for route, stops in ROUTES.items():
+        runs |= {(route, "out"): stops, (route, "in"): stops[::-1]}
+    counts = [("route", "direction", "period", "stop_sequence", "stop", "ons", "offs")]
+    truth = Counter()
+    for (run, stops), period in product(sorted(runs.items()), ("am", "midday", "pm")):
+        place = np.arange(len(stops))
+        size = random.lognormal(0, 0.6, (2, len(stops))) * [1 + 2 * (x == "Central") for x in stops]
+        rates = np.triu(np.outer(*size) * np.exp(-0.2 * (place - place[:, None])), 1)
+        rates *= random.lognormal(0, 0.3, rates.shape) * np.not_equal.outer(stops, stops)
+        trips = random.poisson(3000 * rates / rates.sum())
+        ons, offs = (
+            np.round(trips.sum(axis) * random.uniform(least, 1, len(stops)) / 20, 1)
+            for axis, least in ((1, 0.9), (0, 0.75))
+        )
+        counts += [(*run, period, k + 1, stops[k], ons[k], offs[k]) for k in place]
+        for a, b in zip(*np.nonzero(trips), strict=True):
+            truth[stops[a], stops[b]] += trips[a, b]
+    write("bus/counts.csv", counts)
+    write_counts("bus/truth.csv", ("src", "dst", "count"), {k: x / 20 for k, x in truth.items()})
+
+
+def zones():
+    names = list(STATIONS)[:6]
+    east, north, homes, jobs = np.transpose([STATIONS[x] for x in names])
+    minutes = np.round(3 + 4 * np.hypot(east[:, None] - east, north[:, None] - north), 1)
+    rows = zip(names, (500 * homes).astype(int), (280 * jobs).astype(int), strict=True)
+    write("zones/ends.csv", [("zone", "productions", "attractions"), *rows])
+    write("zones/minutes.csv", [("", *names), *zip(names, *minutes.T, strict=True)])
+
+
 if __name__ == "__main__":
     site(np.random.default_rng(0))
     metro(np.random.default_rng(0))
+    bus(np.random.default_rng(0))
+    zones()
