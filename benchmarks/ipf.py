@@ -146,7 +146,11 @@ def loosest(program, problem):
 def compare(title, problem, names):
     print(title, flush=True)
     chosen = {name: loosest(PROGRAMS[name], problem) for name in names}
-    turns = [{k: PROGRAMS[k](problem, tol)[0] for k, (tol, _) in chosen.items()} for _ in range(3)]
+    # The better of two runs, since the first pays for memory that the last program gave back.
+    turns = [
+        {k: min(PROGRAMS[k](problem, tol)[0] for _ in range(2)) for k, (tol, _) in chosen.items()}
+        for _ in range(3)
+    ]
     for name, (tol, right) in chosen.items():
         seconds = median(x[name] for x in turns)
         ratio = median(x["choicerank"] / x[name] for x in turns)
@@ -160,7 +164,7 @@ def compare(title, problem, names):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", nargs="*", default=["zones", "routes"])
-    parser.add_argument("--others", nargs="*", default=["aequilibrae", "pot", "ipfn"])
+    parser.add_argument("--others", nargs="*", default=["aequilibrae", "pot"], help="or ipfn")
     given = parser.parse_args()
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")

@@ -29,7 +29,7 @@ class Aggregate:
 
 def count() -> Aggregate:
     """Count the rows."""
-    return Aggregate("count(*)", lit(True), _COUNT, _SUM)
+    return Aggregate("count(*)", lit(True), _count, _SUM)
 
 
 def count_if(test: Expression) -> Aggregate:
@@ -99,6 +99,11 @@ def _sum(values: pa.Array, groups: Ints | None, size: int) -> pa.Array:
     return pa.array(np.bincount(groups, np.asarray(values), size), pa.float64())  # far faster
 
 
+def _count(values: pa.Array, groups: Ints | None, size: int) -> pa.Array:
+    counts = [len(values)] if groups is None else np.bincount(groups, minlength=size)
+    return pa.array(counts, pa.int64())
+
+
 def _count_distinct(values: pa.Array, groups: Ints | None, size: int) -> pa.Array:
     if groups is not None or values.type != pa.int64():
         return _by_arrow("count_distinct", values, groups, size)
@@ -119,4 +124,4 @@ def _bit_xor(values: pa.Array, groups: Ints | None, _: int) -> pa.Array:
     return pa.array([np.bitwise_xor.reduce(np.asarray(values))], pa.int64())
 
 
-_SUM, _COUNT = partial(_by_arrow, "sum"), partial(_by_arrow, "count")
+_SUM = partial(_by_arrow, "sum")

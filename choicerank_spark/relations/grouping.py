@@ -22,7 +22,8 @@ def number_groups(keys: Sequence[pa.Array]) -> tuple[Ints, int]:
     for key in keys[1:]:
         own, count = _numbered(key)
         if count > 1:
-            groups, size = _numbered(pa.array(groups.astype(np.int64) * count + own))
+            pairs = groups.astype(np.int64) * count + own
+            groups, size = _numbered_small(pairs if size * count <= len(own) else _dense(pairs))
     return groups, size
 
 
@@ -44,7 +45,10 @@ def matches(
 ) -> tuple[Ints, Ints]:
     """Return the left and the right row of each row of a join, with −1 where there is none."""
     keys = [pa.concat_arrays([decoded(a), decoded(b)]) for a, b in zip(left, right, strict=True)]
-    groups, size = number_groups(keys)
+    if len(keys) == 1 and _can_index(keys[0]):
+        groups, size = np.asarray(keys[0]), len(keys[0])
+    else:
+        groups, size = number_groups(keys)
     ours, theirs = groups[: len(left[0])], groups[len(left[0]) :]
     sizes = np.bincount(theirs, minlength=size)
     counts = sizes[ours]
@@ -53,6 +57,11 @@ def matches(
     if how in ("semi", "anti"):
         rows = np.flatnonzero((counts > 0) == (how == "semi"))
         return rows, np.full(len(rows), -1)
+    if how != "full" and sizes.max(initial=0) <= 1:  # as in most joins, no left row is repeated
+        row_of = np.full(size, -1)
+        row_of[theirs] = np.arange(len(theirs))
+        rows = np.flatnonzero(counts) if how == "inner" else np.arange(len(ours))
+        return rows, np.where(counts > 0, row_of[ours], -1)[rows]
     copies = counts if how == "inner" else np.maximum(counts, 1)
     rows = np.repeat(np.arange(len(ours)), copies)
     offsets = (np.cumsum(sizes) - sizes)[ours] - (np.cumsum(copies) - copies)
@@ -64,6 +73,13 @@ def matches(
     return rows, others
 
 
+def _dense(numbers: Ints) -> Ints:
+    """Replace integers by their ranks. Where most differ, sorting is faster than hashing."""
+    order, ranks = np.argsort(numbers), np.empty(len(numbers), np.int32)
+    ranks[order] = np.cumsum(np.diff(numbers[order], prepend=-1) > 0, dtype=np.int32) - 1
+    return ranks
+
+
 def _ranks(values: pa.Array) -> Ints:
     distinct, _ = _numbered(values)
     return np.argsort(pc.sort_indices(decoded(values.take(first_rows(distinct)))))[distinct]
@@ -72,12 +88,18 @@ def _ranks(values: pa.Array) -> Ints:
 def _numbered(values: pa.Array) -> tuple[Ints, int]:
     if isinstance(values, pa.DictionaryArray):  # whose values are distinct
         values = values.indices
-    if pa.types.is_signed_integer(values.type) and len(values) > values.null_count == 0:
-        numbers = np.asarray(values)
-        if numbers.min() >= 0 and numbers.max() < len(numbers):
-            return _numbered_small(numbers)
+    if _can_index(values):
+        return _numbered_small(np.asarray(values))
     encoded = pc.dictionary_encode(values, null_encoding="encode")
     return np.asarray(encoded.indices.fill_null(0)), len(encoded.dictionary)
+
+
+def _can_index(values: pa.Array) -> bool:
+    """Tell whether the values are positions in an array of their own length."""
+    if not (pa.types.is_signed_integer(values.type) and len(values) > values.null_count == 0):
+        return False
+    numbers = np.asarray(values)
+    return bool(numbers.min() >= 0 and numbers.max() < len(numbers))
 
 
 def _numbered_small(numbers: Ints) -> tuple[Ints, int]:
