@@ -188,8 +188,18 @@ def _candidates(rows: list[list[str]], dialect: Dialect) -> Iterator[MatrixAxes]
             sources = [row[label] for row in counted if row[label]]
             targets = _targets(names, label, set(map(normalised_label, sources)), below)
             has_counts = any(has_numbers(row[label + 1 :]) for row in below[:5])
+            if _is_row_of_values(names, label):
+                continue
             if sources and has_counts and len(set(targets.values())) == len(targets) > 1:
                 yield MatrixAxes(dialect, header, label, targets, sources, names[label], {})
+
+
+def _is_row_of_values(names: list[str], label: int) -> bool:
+    """Tell whether this may be a symmetric matrix's first row, whose values pass for labels."""
+    cells = [x for x in names[label:] if x]
+    if not (names[label] and _numbers(cells) and (label or names[label] in ZEROS)):
+        return False
+    return not all(x.isdecimal() for x in cells) or sorted(cells[1:], key=int) != cells[1:]
 
 
 def _targets(

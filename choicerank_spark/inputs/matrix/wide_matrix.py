@@ -31,10 +31,11 @@ def pairs(cells: Cells, are_costs: bool, notes: Notes) -> Relation:
     beyond = set(range(cells.before_total, len(targets)))
     if not are_costs:
         matrix = _sparse(cells)
-        column_sums = find_sums(matrix.T.tocsr(), of_columns)
+        marked = cells.rows.where(col("count").without_nan().is_null()).to_arrow()
+        column_sums = _sums(matrix.T.tocsr(), of_columns, set(), {*marked["row"].to_numpy()})
         for column, found in column_sums.items():
             beyond -= {column, *found.members} if found.is_sure else set()
-        row_sums = find_sums(matrix[:, sorted({*range(len(targets))} - beyond)], of_rows)
+        row_sums = _sums(matrix, of_rows, beyond, {*marked["column"].to_numpy()})
         named = (
             {sources[k]: x for k, x in row_sums.items()},
             {targets[k]: x for k, x in column_sums.items()},
@@ -99,6 +100,16 @@ def _sparse(cells: Cells) -> csr_matrix:
     return csr_matrix((counts, tuple(ends)), shape=(len(cells.sources), len(cells.targets)))
 
 
+def _sums(matrix: csr_matrix, labels: Labels, aside: set[int], marked: set[int]) -> dict[int, Sum]:
+    """Find the rows that are sums, with and without the columns in which a count is withheld."""
+    columns = {*range(matrix.shape[1])} - aside
+    found = find_sums(matrix[:, sorted(columns)], labels)
+    if len(columns) > len(known := columns - marked) >= max(len(columns) / 2, 2):
+        more = find_sums(matrix[:, sorted(known)], labels)
+        found |= {row: x for row, x in more.items() if x.is_sure}
+    return found
+
+
 def _confirmed(
     sums: dict[int, Sum],
     names: Sequence[str],
@@ -137,6 +148,7 @@ def _warn_of_likely_totals(
     kept = np.array([k for k in range(len(names)) if k not in left_out], int)
     sizes = np.asarray(abs(matrix).sum(axis=1)).ravel()[kept]
     likely = {int(k) for k in kept if TOTAL.fullmatch(names[k])}
+    likely |= {k for k in labels.like_totals if k in labels.unmatched and k not in left_out}
     if len(kept) > 2 and (largest := int(kept[sizes.argmax()])) in labels.unmatched:
         likely |= {largest} if labels.is_square and 2.5 * sizes.max() > sizes.sum() else set()
     if left_out - set(labels.margins):  # among subtotals, a repeated row may be that of one row

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.traffic.adjustments import plain_spelling
 from choicerank_spark.errors import InputError, counted, listing
 from choicerank_spark.inputs.sources import ids, total_rows
 from choicerank_spark.inputs.sources.schema import Field, Schema
@@ -15,6 +16,7 @@ from choicerank_spark.relations.expression import Expression, all_of, coalesce
 from choicerank_spark.relations.relation import Relation
 
 MAX_SHOWN = 12
+MAX_COMPARED = 1000
 
 
 def with_filter_fields(schema: Schema) -> Schema:
@@ -76,12 +78,26 @@ def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Rel
                 f"{where} has no row whose {tested[role].column} is {value!r}, so leaving those "
                 f"out changes nothing. It has: {_commonest(rows, {role: texts[role]})}."
             )
+    for role, condition in tested.items() if "id" in rows.columns else ():
+        _warn_of_spellings(rows.select(text=texts[role]), condition, where, notes)
     notes.adjusted(
         "rows_selected",
         f"Kept {used:,} of the {counted(size, 'row')} of {where}: those whose {asked}.",
         amount=size - used,
     )
     return rows.where(passes).drop(*tested)
+
+
+def _warn_of_spellings(texts: Relation, condition: Condition, where: str, notes: Notes) -> None:
+    """Warn of traffic that a filter misses only because its value is spelt in another way."""
+    named = {*condition.wanted, *condition.unwanted}
+    found = set(texts.distinct("text").first("text", MAX_COMPARED)) - named
+    plain = set(map(plain_spelling, named)) - {""}
+    if alike := sorted(x for x in found if plain_spelling(x) in plain):
+        notes.warn(
+            f"In {where}, {condition.column} is also spelt {listing(alike[:MAX_SHOWN])}, which "
+            f"{condition.flag} does not match. If that means the same, repeat the flag with it."
+        )
 
 
 def _commonest(rows: Relation, texts: dict[str, Expression]) -> str:

@@ -66,6 +66,24 @@ def test_a_total_of_figures_that_were_rounded_afterwards(prepared):
     assert (found, totals(summary)) == (pytest.approx(cells(exact.round(1))), {"Razem"})
 
 
+def test_a_subtotal_of_cells_of_which_one_is_withheld(prepared):
+    matrix = with_sum(USE, "Nord", 3, "ABC").astype(object)
+    matrix.loc["B", "A"] = "x"
+    found, summary = prepared(matrix)
+    assert ({*cells(USE)} - {*found}, totals(summary)) == ({("B", "A")}, {"Nord"})
+    assert len(found) == 35
+
+
+def test_a_column_that_is_called_a_total_and_is_no_sum_is_warned_of(prepared):
+    (warning,) = prepared(USE.rename(columns={"C": "Total goods"}))[1]["warnings"]
+    assert warning.startswith("Kept 'Total goods'")
+
+
+def test_a_symmetric_matrix_whose_axes_differ_in_their_labels(prepared):
+    matrix = (USE + USE.T).rename(columns=str.lower)
+    assert prepared(matrix)[0] == cells(matrix)
+
+
 def test_a_total_among_hundreds_of_zones(prepared):
     zones = [f"z{k}" for k in range(700)]
     matrix = pd.DataFrame(np.random.default_rng(0).poisson(0.05, (700, 700)), zones, zones)
@@ -114,6 +132,7 @@ def test_all_that_is_left_out_is_reported(prepared):
             "is not a plain matrix.*It has the lines.*count,error",
         ),
         ("1,2,3\n4,5,6\n7,8,9\n", "no matrix with labels on both axes.*It begins '1,2,3'"),
+        ("0,7,5,9\n7,0,3,4\n5,3,0,6\n9,4,6,0\n", "no matrix with labels on both axes"),
         ("src,dst,count\na,b,1\nb,a,2\n", "use --format counts"),
     ],
 )
