@@ -517,3 +517,21 @@ def test_a_filter_on_a_column_whose_name_ends_in_an_exclamation_mark():
     edges = pd.DataFrame({"src": ["hub"] * 3, "dst": [*"abc"], "Hot!": ["yes", "yes", "no"]})
     model = cr.fit_in_memory(edges, {"hub": 8, "a": 2, "b": 6}, edges_where="Hot!=yes")
     assert shares(model.edges.to_dict("records")) == pytest.approx(STAR)
+
+
+def test_routes_and_trip_distribution():
+    stops = pd.DataFrame({"id": ["hub", "a", "b"], "n": [1, 2, 3]})
+    counts = {"on": [8, 0, 0], "off": [0, 1, 3]}
+    stops = pd.concat(stops.assign(kind=kind, traffic=x) for kind, x in counts.items())
+    sides = {"departures_where": "kind=on", "arrivals_where": "kind!=on"}
+    exact = {"alpha": 1, "beta": 0, "balance_to": "departures"}
+    model = cr.fit_in_memory(None, stops, all_pairs=True, order_column="n", **sides, **exact)
+    assert model.expected_counts.toarray()[0].tolist() == pytest.approx([0, 2, 6])
+    model = cr.fit_in_memory(
+        [[1, 1]], [1, 3], [8], cost=[[1, 2]], cost_decay=1, log_cost=True, **exact
+    )
+    assert (list(model.source_ids), len(model.groups)) == ([0], 2)
+    assert model.strengths[1] / model.strengths[0] == pytest.approx(6)
+    views = pd.DataFrame({"id": ["/?p=1", "/?p=2"], "traffic": [1, 1]})
+    options = {"all_pairs": True, "round_trips": True, "url_ids": True, "keep_query": "p"}
+    assert cr.fit_in_memory(None, views, **options).edges.probability.tolist() == [0.5] * 4
