@@ -40,9 +40,9 @@ def estimate_parts(
         }
     )
     solver = Solver(engine, settings, progress, on_round, Notes(quiet=True), ROUNDS_BEFORE_NEWTON)
-    # From the start, or an overload in one part would change the fit of the others in its batch.
     if not settings.has_prior:
         empty_edges.separate_groups(solver)
+    # From the start, or an overload in one part would change the fit of the others in its batch.
     solver.balance_by_group()
     if settings.has_prior and settings.traffic_trust == "auto" and not progress.exit_strength:
         soft_arrivals.soften_overloaded_nodes(engine)

@@ -94,10 +94,11 @@ def memory_result(
         if f"{name}_low" in found
     }
     flows = found["probability"], found["expected_count"]
-    result = MemoryResult(ids, engine.array("strength").copy(), *flows, summary, **intervals)
-    result = replace(result, source_ids=ids)
-    if engine.has("target_component"):
-        result = replace(result, groups=engine.array("group").astype(np.int64))
+    strengths = engine.array("strength").copy()
+    groups = engine.array("group").astype(np.int64) if engine.has("target_component") else None
+    result = MemoryResult(
+        ids, strengths, *flows, summary, **intervals, source_ids=ids, groups=groups
+    )
     if graph.axes:
         return _as_rectangle(result, graph.axes)
     if not graph.library:

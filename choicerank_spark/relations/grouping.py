@@ -23,7 +23,9 @@ def number_groups(keys: Sequence[pa.Array]) -> tuple[Ints, int]:
         own, count = _numbered(key)
         if count > 1:
             pairs = groups.astype(np.int64) * count + own
-            groups, size = _numbered_small(pairs if size * count <= len(own) else _dense(pairs))
+            if size * count > len(own):  # where most differ, sorting is faster than hashing
+                pairs = np.unique(pairs, return_inverse=True)[1]
+            groups, size = _numbered_small(pairs)
     return groups, size
 
 
@@ -71,13 +73,6 @@ def matches(
         unmatched = np.flatnonzero(np.bincount(others + 1, minlength=len(theirs) + 1)[1:] == 0)
         rows, others = np.append(rows, np.full(len(unmatched), -1)), np.append(others, unmatched)
     return rows, others
-
-
-def _dense(numbers: Ints) -> Ints:
-    """Replace integers by their ranks. Where most differ, sorting is faster than hashing."""
-    order, ranks = np.argsort(numbers), np.empty(len(numbers), np.int32)
-    ranks[order] = np.cumsum(np.diff(numbers[order], prepend=-1) > 0, dtype=np.int32) - 1
-    return ranks
 
 
 def _ranks(values: pa.Array) -> Ints:

@@ -86,13 +86,15 @@ class Run:
 
         A result or an output stands for its own table of vertices or of edges.
         """
-        edges = sources.get("edges")
-        stored = Output(self.session, edges).summary() if is_path(edges) else None
-        made = edges.summary if isinstance(edges, Result) else stored
+        tables = {k: self.part_of(x, k if k == "edges" else "vertices") for k, x in sources.items()}
+        edges, made = sources.get("edges"), None
+        if isinstance(edges, Result):
+            made = edges.summary
+        elif is_path(edges) and tables["edges"] is not None:
+            made = Output(self.session, edges).summary()
         if made and made.get("format") == "matrix":
             has_lost_zeros = made["sizes"].get("zero_cells") != 0  # older outputs do not say
             options = edge_table.for_prepared_matrix(options, has_lost_zeros)
-        tables = {k: self.part_of(x, k if k == "edges" else "vertices") for k, x in sources.items()}
         sources = sources | {name: x for name, x in tables.items() if x is not None}
         graph = read_graph(self.reader, sources, options)
         return graph if options.learning.sample is None else self.with_sample(graph, options)

@@ -13,7 +13,7 @@ import numpy as np
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import NodeColumns, Values
-from choicerank_spark.core.engine import Engine, Maximum
+from choicerank_spark.core.engine import Engine, LogWeight, Maximum
 from choicerank_spark.core.feasibility import decomposition
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.loop import Solver
@@ -54,7 +54,7 @@ def separate_groups(solver: Solver, why_too_large: str | None = None) -> None:
         sources, targets = (x.astype(float) for x in decomposition.components(src, dst, *traffic))
         engine.set_columns(source_component=sources, target_component=targets)
     if _count_empty_edges(engine):
-        engine.set_weights(partial(model.without_empty_edges, partial(model.log_weight, {})))
+        set_weights(engine, partial(model.log_weight, {}))
     if not is_balanced:
         solver.balance_by_group()
         engine.assign(
@@ -68,6 +68,12 @@ def separate_groups(solver: Solver, why_too_large: str | None = None) -> None:
 def has_empty_edges(engine: Engine) -> bool:
     """Tell whether `separate_groups` gave any edge the weight 0."""
     return engine.has("empty_in_edges")
+
+
+def set_weights(engine: Engine, log_weight: LogWeight) -> None:
+    """Set the engine's weights, and keep those of any empty edges at 0."""
+    is_masked = has_empty_edges(engine)
+    engine.set_weights(partial(model.without_empty_edges, log_weight) if is_masked else log_weight)
 
 
 def is_traffic_met(solver: Solver) -> bool:

@@ -61,9 +61,8 @@ class CoefficientSearch:
         """Set the edges' weights from this formula or, by default, from the coefficients."""
         wanted = None if log_weight else {k: x for k, x in self.coefficients.items() if x}
         if wanted is None or wanted != self._applied:
-            engine, logs = self.solver.engine, log_weight or partial(model.log_weight, wanted or {})
-            is_masked = empty_edges.has_empty_edges(engine)
-            engine.set_weights(partial(model.without_empty_edges, logs) if is_masked else logs)
+            logs = log_weight or partial(model.log_weight, wanted or {})
+            empty_edges.set_weights(self.solver.engine, logs)
         self._applied = wanted
 
     def fit_trial(self, tol: float, log_weight: LogWeight | None = None) -> None:

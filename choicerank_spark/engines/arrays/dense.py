@@ -53,7 +53,7 @@ class DenseEngine(ArrayNodeTable):
     neighbour_limit: NeighbourLimit | None = None
 
     def __init__(self, ids: Ids, columns: Mapping[str, Values], edges: EdgeArrays) -> None:
-        super().__init__(ids, {**columns, "max_log_weight": 0.0})
+        super().__init__(ids, columns)
         self._src, self._dst = edges["src"], edges["dst"]
         self._rows, self._targets = rows, targets = _rectangle(edges)
         starts = np.searchsorted(self._src, np.arange(self.size + 1, dtype=self._src.dtype))

@@ -49,7 +49,8 @@ def _within_parts(parts: Parts, round_trips: bool, reader: Reader) -> tuple[Rela
     """Pair the nodes that have rows in the same part. Along a route, pairs run forwards only."""
     backend, traffic = reader.backend, parts.traffic
     sizes = traffic.group_by("part", nodes=aggregates.count())
-    for row in sizes.where(col("nodes") > MAX_NODES).sort("part").take(1):
+    if too_large := sizes.where(col("nodes") > MAX_NODES).sort("part").take(1):
+        (row,) = too_large
         key = keys.examples(parts.keys.where(col("part") == row["part"]))
         raise InputError(
             f"--all-pairs takes up to {MAX_NODES:,} nodes in a part, and {key} has "

@@ -85,7 +85,7 @@ def _of_matrix(reader: Reader, source: Source, role: str) -> Relation:
     )
     cells = reader.matrix(source, are_costs=role == "cost")
     is_mark = number_parsing.is_missing(cells, "count")
-    cells = edge_values.left_out(cells, is_mark, "a mark in place of a number", reader.notes)
+    cells = edge_values.left_out(cells, {"a mark in place of a number": is_mark}, reader.notes)
     cells = cells.rename(**{"count": role, AS_WRITTEN["count"]: AS_WRITTEN[role]})
     return reader.backend.materialize(cells, keep=True)
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
-from choicerank_spark.relations.expression import Expression, col, formula
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import Expression, col, formula, lit
 from choicerank_spark.relations.relation import Relation
 
 Pairs = Iterable[tuple[Hashable, Hashable]]
@@ -21,18 +22,25 @@ NO_EDGE = {"weight": (0.0, "a weight of 0"), "cost": (math.inf, "an infinite cos
 
 def without_absent_edges(edges: Relation, notes: Notes) -> Relation:
     """Leave out the rows that have a weight of 0 or an infinite cost, and report them."""
-    for role, (value, words) in NO_EDGE.items():
-        if role in edges.columns:
-            edges = left_out(edges, (col(role) == value).is_true(), words, notes)
+    tests = {
+        words: (col(role) == value).is_true()
+        for role, (value, words) in NO_EDGE.items()
+        if role in edges.columns
+    }
+    return left_out(edges, tests, notes) if tests else edges
+
+
+def left_out(edges: Relation, tests: Mapping[str, Expression], notes: Notes) -> Relation:
+    """Leave out the rows that are no edge, and report each with the words of its first test."""
+    sums, is_left = {}, lit(True)
+    for k, test in enumerate(tests.values()):
+        sums[f"absent{k}"], is_left = aggregates.count_if(is_left & test), is_left & ~test
+    size, *counts = edges.aggregate(size=aggregates.count(), **sums).values()
+    for (words, test), count in zip(tests.items(), counts, strict=True):
+        if count:
+            report_absent(count, size, _examples(edges.where(test)), words, notes)
+            edges, size = edges.where(~test), size - count
     return edges
-
-
-def left_out(edges: Relation, test: Expression, words: str, notes: Notes) -> Relation:
-    """Leave out the rows that pass a test for being no edge, and report them."""
-    if not (count := edges.where(test).count()):
-        return edges
-    report_absent(count, edges.count(), _examples(edges.where(test)), words, notes)
-    return edges.where(~test)
 
 
 def report_absent(count: int, size: int, examples: Pairs, words: str, notes: Notes) -> None:

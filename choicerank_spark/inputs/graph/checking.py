@@ -12,7 +12,13 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
 from choicerank_spark.inputs.edges import edge_values
 from choicerank_spark.inputs.graph import coordinates
-from choicerank_spark.inputs.graph.schemas import DIRECTIONS, NAMED_ONLY, PRIORS, TRAFFIC
+from choicerank_spark.inputs.graph.schemas import (
+    DIRECTIONS,
+    NAMED_ONLY,
+    PRIORS,
+    TRAFFIC,
+    traffic_columns,
+)
 from choicerank_spark.inputs.graph.urls import UrlSpelling
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
@@ -139,7 +145,7 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
     """Check the vertices. Return the columns that a fit uses, and aggregates of their ids."""
     if not settings.has_prior and set(PRIORS) & set(vertices.columns):
         raise InputError("--alpha 1 --beta 0 fits without a prior: leave out the prior's columns.")
-    traffic = [role for role in TRAFFIC if role in vertices.columns][:2]
+    traffic = traffic_columns(vertices.columns)
     has_text = is_text(vertices.types["id"])
     length = col("id").octet_length() if has_text else lit(0)
     found = validation.verify_nodes(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.graph.schemas import TRAFFIC
+from choicerank_spark.inputs.graph.schemas import TRAFFIC, traffic_columns
 from choicerank_spark.inputs.sources import number_parsing, total_rows
 from choicerank_spark.inputs.sources.schema import AS_WRITTEN
 from choicerank_spark.options.settings import Settings
@@ -15,7 +15,7 @@ from choicerank_spark.relations.relation import Relation
 
 def filled(rows: Relation, name: str, settings: Settings, notes: Notes) -> Relation:
     """Put 0 for each missing count, and mark a node that has no traffic left as not `listed`."""
-    traffic = [role for role in TRAFFIC if role in rows.columns][:2]
+    traffic = traffic_columns(rows.columns)
     others = [role for role in total_rows.amount_roles(rows.columns) if role not in TRAFFIC]
     if not (settings.missing_traffic and (traffic or others)):
         return rows
@@ -30,8 +30,10 @@ def filled(rows: Relation, name: str, settings: Settings, notes: Notes) -> Relat
         return rows
     marks = _marks(rows, is_missing)
     shown = f" (e.g. {listing(marks)})" if marks else ""
-    for role in (role for role, count in cells.items() if count == size and marks):
-        raise InputError(f"{name}: {role} has no number in any row{shown}. Name another column.")
+    if marks and (empty := [role for role, count in cells.items() if count == size]):
+        raise InputError(
+            f"{name}: {empty[0]} has no number in any row{shown}. Name another column."
+        )
     notes.adjusted(
         "blank_traffic",
         f"Took {counted(sum(cells.values()), 'count')} in {counted(affected, 'row')} of the {name} "

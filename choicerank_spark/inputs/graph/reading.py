@@ -59,7 +59,7 @@ def with_sides(tables: dict[str, T], options: TrafficTables) -> dict[str, T]:
     if len(filtered) == 2 and "vertices" in tables and not tables.keys() & filtered:
         others = {name: x for name, x in tables.items() if name != "vertices"}
         return others | dict.fromkeys(filtered, tables["vertices"])
-    for side in (side for side in filtered if side not in tables):
+    if side := next((x for x in filtered if x not in tables), None):
         raise InputError(
             f"--{side}-where picks rows of --{side}: give that table. To take both sides from "
             "--vertices, give both --departures-where and --arrivals-where."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.sources.schema import Field, Schema
@@ -13,6 +15,11 @@ TRAFFIC = (*DIRECTIONS, "traffic")
 PRIORS = ("alpha", "beta")
 # Never looked for by default. In a transit table, for one, "entries" are departures.
 NAMED_ONLY = ("entries", "exits", *PRIORS)
+
+
+def traffic_columns(columns: Collection[str]) -> list[str]:
+    """Return those of a table's columns that serve as its traffic. Two are enough."""
+    return [role for role in TRAFFIC if role in columns][:2]
 
 
 def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:

@@ -184,12 +184,12 @@ def _candidates(rows: list[list[str]], dialect: Dialect) -> Iterator[MatrixAxes]
         is_below_numbers |= size + 1 >= median_size and _numbers(names[-2:])
         names = ["", *names] if _lacks_corner(names, below) else names
         for label in range(min(MAX_LABEL_COLUMNS, len(names) - 2)):
+            if _is_row_of_values(names, label):
+                continue
             counted = (row for row in below if has_numbers(row[label + 1 :]))
             sources = [row[label] for row in counted if row[label]]
             targets = _targets(names, label, set(map(normalised_label, sources)), below)
             has_counts = any(has_numbers(row[label + 1 :]) for row in below[:5])
-            if _is_row_of_values(names, label):
-                continue
             if sources and has_counts and len(set(targets.values())) == len(targets) > 1:
                 yield MatrixAxes(dialect, header, label, targets, sources, names[label], {})
 

@@ -57,10 +57,10 @@ def of_text(
     buffer, found = RowBuffer(backend, notes), _Found()
     targets, spelled = _spellings(axes)
     targets = targets | axes.beyond
-    columns = pa.array(list(targets), pa.int32())
+    columns, width = pa.array(list(targets), pa.int32()), max(targets) + 1
     blanks, zeros = pa.array(BLANKS), pa.array(() if are_costs else ZEROS, pa.string())
     for number, cells in _rows(text, axes, spelled, found, notes):
-        values = pa.array(cells + [""] * (max(targets) + 1 - len(cells)), pa.string()).take(columns)
+        values = pa.array(cells + [""] * (width - len(cells)), pa.string()).take(columns)
         is_zero = pc.is_in(values, zeros)
         kept = pc.indices_nonzero(pc.invert(pc.or_(is_zero, pc.is_in(values, blanks))))
         found.zeros += is_zero.true_count

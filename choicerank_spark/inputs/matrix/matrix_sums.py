@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.columns import Floats, Ints
@@ -149,10 +150,10 @@ class _Search:
             self._prefixes = len(self.found), sums, np.argsort(sums[:, 0], kind="stable")
         return self._prefixes[1:]
 
-    def _is_near(self, errors: Floats, row: int) -> Floats:
+    def _is_near(self, errors: Floats, row: int) -> NDArray[np.bool_]:
         """Test each row of projected errors. Their mean square estimates that of the cells."""
         distances: Floats = np.sqrt(np.square(errors[:, 1:]).mean(axis=1))
-        return np.where(distances <= 5 * SUM_TOLERANCE * self._norms[row], 1.0, 0.0)
+        return distances <= 5 * SUM_TOLERANCE * float(self._norms[row])
 
     @staticmethod
     def _differ_in_shape(parts: csr_matrix, own: Floats, errors: Floats) -> bool:

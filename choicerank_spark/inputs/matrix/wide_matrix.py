@@ -31,8 +31,9 @@ def pairs(cells: Cells, are_costs: bool, notes: Notes) -> Relation:
     beyond = set(range(cells.before_total, len(targets)))
     if not are_costs:
         matrix = _sparse(cells)
-        marked = cells.rows.where(col("count").without_nan().is_null()).to_arrow()
-        column_sums = _sums(matrix.T.tocsr(), of_columns, set(), {*marked["row"].to_numpy()})
+        marks = cells.rows.where(col("count").without_nan().is_null())
+        marked, transposed = marks.select("row", "column").to_arrow(), matrix.T.tocsr()
+        column_sums = _sums(transposed, of_columns, set(), {*marked["row"].to_numpy()})
         for column, found in column_sums.items():
             beyond -= {column, *found.members} if found.is_sure else set()
         row_sums = _sums(matrix, of_rows, beyond, {*marked["column"].to_numpy()})
@@ -44,7 +45,7 @@ def pairs(cells: Cells, are_costs: bool, notes: Notes) -> Relation:
         columns |= _confirmed(column_sums, targets, of_columns, named[0], cells.where, notes)
         _warn_of_likely_totals(matrix, sources, of_rows, rows, cells.where, notes)
         _warn_of_likely_totals(
-            matrix.T.tocsr(), targets, of_columns, columns | beyond, cells.where, notes
+            transposed, targets, of_columns, columns | beyond, cells.where, notes
         )
     if beyond := beyond - columns:
         notes.warn(

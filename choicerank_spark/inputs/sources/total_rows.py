@@ -82,7 +82,7 @@ def leave_out(
     labelled: set[tuple[str, str]] = set()
     if candidates.labels:
         whole, labels = rows.where(~blank), sorted(candidates.labels)
-        labelled |= _totals(whole, labels, edges) if keys == ["id"] else _margins(whole, labels)
+        labelled = _totals(whole, labels, edges) if keys == ["id"] else _margins(whole, labels)
     if not (labelled or candidates.blank):
         return rows.drop(REMARK)
     is_total = any_of(

@@ -124,6 +124,12 @@ def test_the_value_that_means_no_edge(on_arrow, column, absent, options):
         )
 
 
+def test_a_pair_with_both_of_those_values_is_counted_once(on_either):
+    edges = long(MINUTES, "weight").assign(cost=[np.inf, 1, 1, np.inf, *[1] * 12])
+    model = on_either.fit(ZONES, edges, cost_decay=0.1, engine="local")
+    assert [x["amount"] for x in model.summary["adjustments"] if x["kind"] == "no_edge"] == [4, 1]
+
+
 def test_log_cost_gives_power_decay(on_arrow):
     costs, options = MINUTES + 2, {"cost_decay": 2, "log_cost": True, **NO_PRIOR}
     assert_flows(on_arrow.fit(ZONES, long(costs, "cost"), **options), costs**-2)
