@@ -46,8 +46,8 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
     settings, notes = call.part(Settings), run.notes
     require_engine(run.workspace, call.engine, settings)
     graph = run.read_graph(sources, call.graph_options(settings))
-    name, _ = run.choose_engine(call, graph)
-    with open_engine(name, graph, run.workspace, notes, call.partitions) as (engine, graph):
+    choice = run.choose_engine(call, graph)
+    with open_engine(choice, graph, run.workspace, notes, call.partitions) as (engine, graph):
         counted_sides = page_views.counted_sides(engine)
         sizes = adjustments.sizes(adjustments.adjust(engine, settings, notes))
         engine.find_groups()
@@ -65,7 +65,9 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
         else:
             found = existence.describe(engine)
     said: Summary = {"adjustments": notes.adjustments, "warnings": notes.warnings, **by_part}
-    return run.summary("check", {"engine": name, "sizes": sizes, **said, "groups": groups, **found})
+    return run.summary(
+        "check", {"engine": choice.name, "sizes": sizes, **said, "groups": groups, **found}
+    )
 
 
 def _parts(

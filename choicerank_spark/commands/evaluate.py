@@ -310,7 +310,7 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
 
 def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
     """Tell whether the driver can score this many fits of the graph without Spark."""
-    is_local = run.choose_engine(options, graph)[0] == "local"
+    is_local = run.choose_engine(options, graph).name == "local"
     is_plain = arrow_type(graph.id_types["src"]) is not None
     return is_local and is_plain and driver_errors.fits_driver(run.workspace.spark, graph, fits)
 
@@ -320,10 +320,10 @@ def _baseline_strengths(
 ) -> Relation:
     """Return each target's strength under each baseline. Baselines ignore the edges' weights."""
     unweighted = dataclasses.replace(graph, edges=graph.edges.select("src", "dst"))
-    name, _ = run.choose_engine(options, unweighted)
+    choice = run.choose_engine(options, unweighted)
     log.info("PageRank, for the baseline.")
     notes = Notes(quiet=True)
-    opened = open_engine(name, unweighted, run.workspace, notes, options.partitions, durable=True)
+    opened = open_engine(choice, unweighted, run.workspace, notes, options.partitions, durable=True)
     with opened as (engine, _):
         adjust(engine, settings, Notes(quiet=True))
         pagerank(engine)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 from choicerank_spark.core.columns import value_columns
 from choicerank_spark.core.engine import Engine
@@ -36,10 +37,9 @@ from choicerank_spark.storage.workspace import Workspace
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from choicerank_spark.engines.arrays.blocks import BlocksEngine
-    from choicerank_spark.engines.frames.node_table import FrameEngine, Phases
+    from choicerank_spark.engines.frames.node_table import Phases
 
-DRIVER_ENGINES = ("local", "blocks")
+ARRAY_ENGINES = ("local", "blocks")
 
 # The figures behind these constants are in docs/performance.md.
 SENDER_BYTES = 40  # a node's row in the table that `sql` broadcasts
@@ -49,6 +49,7 @@ EDGE_SECONDS = 8e-9  # a round on one core, for each edge
 BLOCKS_JOB_SECONDS = 0.1  # what `blocks` adds to a round: a job,
 BLOCKS_NODE_SECONDS = 170e-9  # and the node vectors that travel
 
+NEEDS_RDDS = "it needs RDDs, which Spark Connect does not have"
 _NOISY_LOGGERS = (
     "org.graphframes",
     "org.apache.spark.rdd",
@@ -56,21 +57,31 @@ _NOISY_LOGGERS = (
 )
 
 
+class EngineChoice(NamedTuple):
+    """An engine's name, the reason for it, and where its node table is."""
+
+    name: str
+    reason: str
+    has_nodes_on_driver: bool = True
+
+
 def require_engine(workspace: Workspace, engine: str, settings: Settings) -> None:
     """Refuse an engine that cannot do the job, before any data is read."""
-    if settings.interval and engine not in ("auto", *DRIVER_ENGINES):
+    if settings.interval and engine not in ("auto", *ARRAY_ENGINES):
         raise InputError(
             f"--interval needs the node table on the driver, which the {engine} engine avoids. "
             "Use --engine local or --engine blocks."
         )
+    if settings.interval and engine == "blocks" and not is_classic(workspace.spark):
+        raise _interval_refusal(NEEDS_RDDS)
     if engine == "graphframes":
         _require_graphframes(workspace.spark)
 
 
-def why_unusable(
+def why_not_on_driver(
     engine: str, graph: Graph, resources: Resources, extra_edge_bytes: int = 0
 ) -> str | None:
-    """Return why `local` or `blocks` cannot take this graph here, or None if it can."""
+    """Return why `local` or `blocks` cannot keep these nodes on the driver, or None if it can."""
     nodes = max(graph.vertex_rows, graph.distinct_ends)
     needed = nodes * (DRIVER_BYTES_PER_NODE[engine] + graph.id_bytes - 8)
     if engine == "local":
@@ -80,7 +91,7 @@ def why_unusable(
         per_edge += structure.STRUCTURE_BYTES_PER_EDGE if graph.structure else 0
         needed += graph.edge_rows * per_edge
     elif not resources.has_rdds:
-        return "it needs RDDs, which Spark Connect does not have"
+        return NEEDS_RDDS
     elif lacking := missing_arrow_dependency():
         return lacking
     elif 0 < resources.result_bytes < nodes * (72 + graph.id_bytes):
@@ -97,7 +108,7 @@ def why_too_large_for_max_flow(
     graph: Graph, spark: SparkSession | None, cautious: bool = True
 ) -> str | None:
     """Return why a maximum flow on this graph does not fit the driver, or None if it does."""
-    return why_unusable("local", graph, Resources.of(spark, cautious), MAX_FLOW_BYTES_PER_EDGE)
+    return why_not_on_driver("local", graph, Resources.of(spark, cautious), MAX_FLOW_BYTES_PER_EDGE)
 
 
 def choose_engine(
@@ -106,32 +117,55 @@ def choose_engine(
     spark: SparkSession | None,
     intervals: bool = False,
     has_scratch: bool = True,
-) -> tuple[str, str]:
-    """Return an engine's name and the reason for it. One that was asked for is never swapped."""
+) -> EngineChoice:
+    """Return the engine for a graph. One that was asked for is never swapped."""
+    if asked not in ("auto", *ARRAY_ENGINES):
+        return EngineChoice(asked, "as asked", has_nodes_on_driver=False)
     # Where no other engine may stand in, a JVM that stays below its limit is worth hoping for.
     resources = Resources.of(spark, cautious=asked == "auto" and not intervals)
     extra = gibbs.SAMPLER_BYTES_PER_EDGE if intervals else 0
-    why_not = {name: why_unusable(name, graph, resources, extra) for name in ("local", "blocks")}
-    if asked != "auto":
-        if why_not.get(asked):
-            raise SetupError(f"The {asked} engine cannot run: {why_not[asked]}. Use --engine auto.")
-        return asked, "as asked"
-    if not why_not["local"]:
+    why_not = {name: why_not_on_driver(name, graph, resources, extra) for name in ARRAY_ENGINES}
+    if asked == "local" and why_not["local"]:
+        raise SetupError(f"The local engine cannot run: {why_not['local']}. Use --engine auto.")
+    if asked != "auto" and not why_not[asked]:
+        return EngineChoice(asked, "as asked")
+    if asked == "auto" and not why_not["local"]:
         if why_not["blocks"] or not has_scratch or not cluster_is_faster(graph, resources):
-            return "local", "the graph fits the driver, where a round is fastest"
-        return "blocks", f"{resources.cluster_cores} cores on the cluster outrun the driver"
+            return EngineChoice("local", "the graph fits the driver, where a round is fastest")
+        faster = f"{resources.cluster_cores} cores on the cluster outrun the driver"
+        return EngineChoice("blocks", faster)
     if spark is None:
         raise NeedsSpark(f"the local engine cannot run, as {why_not['local']}")
     if not why_not["blocks"]:
-        return "blocks", f"the nodes fit the driver; not local, as {why_not['local']}"
+        return EngineChoice("blocks", f"the nodes fit the driver; not local, as {why_not['local']}")
     if intervals:
-        raise SetupError(f"--interval needs local or blocks; not blocks, as {why_not['blocks']}.")
+        raise _interval_refusal(why_not["blocks"])
+    return _choose_off_driver(asked, spark, why_not["blocks"])
+
+
+def _choose_off_driver(asked: str, spark: SparkSession, why_not_driver: str) -> EngineChoice:
+    """Return the fastest engine that keeps the nodes on the executors, and that runs here."""
+    from choicerank_spark.engines.arrays.distributed.task_check import why_tasks_fail
+
+    choice = partial(EngineChoice, has_nodes_on_driver=False)
+    if not (failure := why_tasks_fail(spark)):
+        return choice("blocks", f"the nodes stay on the executors; on the driver, {why_not_driver}")
+    if asked == "blocks":
+        raise SetupError(f"The blocks engine cannot run: {failure}. Use --engine auto.")
     try:
         _require_graphframes(spark)
     except SetupError as error:
         lacking = str(error).split(". ")[0]
-        return "sql", f"not blocks, as {why_not['blocks']}; not graphframes: {lacking}"
-    return "graphframes", f"the nodes stay on the cluster; not blocks, as {why_not['blocks']}"
+        return choice("sql", f"not blocks, as {failure}; not graphframes: {lacking}")
+    return choice("graphframes", f"the nodes stay on the cluster; not blocks, as {failure}")
+
+
+def _interval_refusal(why_not_driver: str) -> SetupError:
+    return SetupError(
+        f"--interval needs the node table on the driver, and with the blocks engine "
+        f"{why_not_driver}. Leave out --interval, or use a driver that the graph fits. "
+        "--count-interval works on any engine."
+    )
 
 
 def cluster_is_faster(graph: Graph, resources: Resources) -> bool:
@@ -147,7 +181,7 @@ def cluster_is_faster(graph: Graph, resources: Resources) -> bool:
 
 @contextlib.contextmanager
 def open_engine(
-    name: str,
+    choice: EngineChoice,
     graph: Graph,
     workspace: Workspace,
     notes: Notes,
@@ -161,20 +195,21 @@ def open_engine(
     `threads` limits those of `local`.
     """
     workspace.stages.begin("laying out")
-    quiet = contextlib.nullcontext() if name == "local" else muted(workspace.spark, *_NOISY_LOGGERS)
+    is_local = choice.name == "local"
+    quiet = contextlib.nullcontext() if is_local else muted(workspace.spark, *_NOISY_LOGGERS)
     with quiet, contextlib.ExitStack() as stack:
-        engine = _lay_out(name, graph, workspace, partitions, durable, threads, stack)
+        engine = _lay_out(choice, graph, workspace, partitions, durable, threads, stack)
         if repeats := engine.repeats:
             del engine
             stack.close()
             graph = merge_repeats(graph, repeats, notes)
-            engine = _lay_out(name, graph, workspace, partitions, durable, threads, stack)
+            engine = _lay_out(choice, graph, workspace, partitions, durable, threads, stack)
         workspace.stages.begin("solving")
         yield engine, graph
 
 
 def _lay_out(
-    name: str,
+    choice: EngineChoice,
     graph: Graph,
     workspace: Workspace,
     partitions: int | None,
@@ -182,15 +217,22 @@ def _lay_out(
     threads: int | None,
     stack: contextlib.ExitStack,
 ) -> Engine:
+    name = choice.name
     if name == "local":
         return stack.enter_context(contextlib.closing(_local_engine(graph, workspace, threads)))
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
+    from choicerank_spark.engines.arrays.distributed.distributed_blocks import (
+        DistributedBlocksEngine,
+    )
     from choicerank_spark.engines.frames.graphframes import AggregateMessages
     from choicerank_spark.engines.frames.joins import Joins
     from choicerank_spark.engines.frames.node_table import FrameEngine
 
-    engine: BlocksEngine | FrameEngine
-    if name == "blocks":
+    engine: BlocksEngine | DistributedBlocksEngine | FrameEngine
+    if name == "blocks" and not choice.has_nodes_on_driver:
+        cores = partitions or _busy_cores(workspace.spark, graph.edge_rows)
+        engine = DistributedBlocksEngine(graph, workspace, cores, partitions)
+    elif name == "blocks":
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 50_000_000)
         engine = BlocksEngine(graph, workspace, count, partitions or _cores(workspace.spark))
     else:
@@ -211,7 +253,7 @@ def _local_engine(graph: Graph, workspace: Workspace, threads: int | None) -> Lo
     # On Arrow it is known only now how many nodes the edges have beyond the vertices.
     is_larger = isinstance(graph.edges, ArrowRelation) and len(arrays.ids) > graph.vertex_rows
     if is_larger and (
-        why := why_unusable("local", replace(graph, distinct_ends=len(arrays.ids)), resources)
+        why := why_not_on_driver("local", replace(graph, distinct_ends=len(arrays.ids)), resources)
     ):
         raise NeedsSpark(f"the local engine cannot run, as {why}")
     release_arrow()
@@ -226,8 +268,12 @@ def _require_graphframes(spark: SparkSession) -> None:
 
 def _partitions(spark: SparkSession, edges: int, most_edges: int) -> int:
     """Return enough partitions to use every core and to keep each task's edges bounded."""
-    busy = min(_cores(spark), 1 + edges // 250_000)
+    busy = _busy_cores(spark, edges)
     return int(busy * -(-edges // (most_edges * busy)))
+
+
+def _busy_cores(spark: SparkSession, edges: int) -> int:
+    return min(_cores(spark), 1 + edges // 250_000)
 
 
 def _cores(spark: SparkSession) -> int:

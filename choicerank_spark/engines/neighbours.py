@@ -6,14 +6,20 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.core.weights import structure
+from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.spark.formula_sql import column, sql
 from choicerank_spark.storage.workspace import Workspace
 
 
-def with_features(
-    edges: DataFrame, workspace: Workspace
-) -> tuple[DataFrame, structure.NeighbourLimit]:
-    """Add `overlap`, `returned` and `loop`. Only a histogram of sizes reaches the driver."""
+def with_structure(
+    graph: Graph, edges: DataFrame, workspace: Workspace
+) -> tuple[DataFrame, structure.NeighbourLimit | None]:
+    """Add `overlap`, `returned` and `loop` to a graph's numbered edges, if it asks for them.
+
+    Only a histogram of sizes reaches the driver.
+    """
+    if not graph.structure:
+        return edges, None
     edges = workspace.materialize(edges, "numbered")
     sets = workspace.materialize(_sets(edges), "neighbours")
     # Each pair of neighbours once, from the end with the smaller set. Spark 3.5 cannot compare

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 from choicerank_spark.core.notes import Notes, log
-from choicerank_spark.engines.choose import choose_engine
+from choicerank_spark.engines.choose import EngineChoice, choose_engine
 from choicerank_spark.errors import InputError, NeedsSpark
 from choicerank_spark.inputs.edges import edge_table
 from choicerank_spark.inputs.graph import sample
@@ -110,15 +110,13 @@ class Run:
 
     def choose_engine(
         self, options: EngineOptions, graph: Graph, interval: float | None = None
-    ) -> tuple[str, str]:
-        """Return the engine for a graph in this run's session, and the reason."""
+    ) -> EngineChoice:
+        """Return the engine for a graph in this run's session."""
         has_scratch = self.is_on_arrow or self.workspace.is_shared
-        name, reason = choose_engine(
-            options.engine, graph, self.session, bool(interval), has_scratch
-        )
-        if self.is_on_arrow and name != "local":
-            raise NeedsSpark(f"the graph is for the {name} engine")
-        return name, reason
+        choice = choose_engine(options.engine, graph, self.session, bool(interval), has_scratch)
+        if self.is_on_arrow and choice.name != "local":
+            raise NeedsSpark(f"the graph is for the {choice.name} engine")
+        return choice
 
     def summary(self, command: str, own_keys: Summary) -> Summary:
         """Return the run's summary: the keys that every command has, and then the command's own."""

@@ -10,7 +10,6 @@ import pyarrow as pa
 from choicerank_spark.core import model
 from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import DRIVER_ENGINES
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.outputs import driver_tables, tables
 from choicerank_spark.outputs.kept_fit import Fitted
@@ -29,6 +28,7 @@ class FitTables:
     run: Run
     graph: Graph
     fitted: Fitted
+    nodes_fit_driver: bool = False  # whether that is known
     on_driver: Mapping[str, Relation] = field(default_factory=dict)  # those that need no Spark
 
     @property
@@ -55,7 +55,7 @@ class FitTables:
         if not self.run.is_on_arrow:
             size = tables.joined_bytes(graph, summary["sizes"]["nodes"])
             hint = join_hint(self.run.workspace.spark, size)
-            if hint == "broadcast" and summary["engine"] not in DRIVER_ENGINES:
+            if hint == "broadcast" and not self.nodes_fit_driver:
                 hint = "shuffle_hash"  # so that nothing of size n comes to the driver
         elif "edges" in self.on_driver:
             return self.on_driver["edges"]

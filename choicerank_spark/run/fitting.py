@@ -13,7 +13,7 @@ from choicerank_spark.core.notes import log, log_round
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.choose import open_engine, why_too_large_for_max_flow
+from choicerank_spark.engines.choose import EngineChoice, open_engine, why_too_large_for_max_flow
 from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
 from choicerank_spark.outputs import tables
 from choicerank_spark.outputs.kept_fit import Fitted
@@ -35,9 +35,8 @@ def fit_graph(run: Run, graph: Graph, request: FitRequest) -> FitTables:
     if settings.structure or graph.sample:
         graph = dataclasses.replace(graph, structure=True)
 
-    name, reason = run.choose_engine(request.engine, graph, settings.interval)
-    log.info("Engine: %s (%s).", name, reason)
-    chosen: Summary = {"engine": name, "engine_reason": reason}
+    chosen = run.choose_engine(request.engine, graph, settings.interval)
+    log.info("Engine: %s (%s).", chosen.name, chosen.reason)
 
     def attempt(durable: bool) -> FitTables:
         # The first attempt may have replaced what was saved.
@@ -59,20 +58,26 @@ def surviving_a_lost_executor(run: Run, attempt: Callable[[bool], T]) -> T:
 
 
 def _solve(
-    run: Run, graph: Graph, request: FitRequest, saved: SavedWork, chosen: Summary, durable: bool
+    run: Run,
+    graph: Graph,
+    request: FitRequest,
+    saved: SavedWork,
+    chosen: EngineChoice,
+    durable: bool,
 ) -> FitTables:
     """Fit on the chosen engine. If `durable`, its node table outlives the loss of an executor."""
     settings, notes, stages = request.settings, run.notes, run.workspace.stages
     graph, progress = saved.starting_point(graph)
-    summary = chosen | {"resumed_after": len(progress.history)}
+    summary: Summary = {"engine": chosen.name, "engine_reason": chosen.reason}
+    summary["resumed_after"] = len(progress.history)
 
     too_large = None
     if not settings.has_prior:
         too_large = why_too_large_for_max_flow(graph, run.session, cautious=False)
 
     # Lay out.
-    name, partitions = chosen["engine"], request.engine.partitions
-    with open_engine(name, graph, run.workspace, notes, partitions, durable) as (engine, graph):
+    partitions = request.engine.partitions
+    with open_engine(chosen, graph, run.workspace, notes, partitions, durable) as (engine, graph):
 
         def on_round(progress: Progress) -> None:
             log_round(progress.history[-1])
@@ -112,7 +117,8 @@ def _solve(
         # Export, so that the result outlives the engine.
         stages.begin("writing")
         exported = {"nodes": engine.export(node_columns), **on_edges}
-        result = FitTables(run, graph, saved.keep(engine, exported, summary, progress))
+        fitted = saved.keep(engine, exported, summary, progress)
+        result = FitTables(run, graph, fitted, chosen.has_nodes_on_driver)
         if isinstance(engine, LocalEngine):
             return result.with_driver_tables(engine, exported)
         return result

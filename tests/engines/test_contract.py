@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from choicerank_spark.core.engine import Engine, Maximum
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.engines.arrays.dense import DenseEngine
-from choicerank_spark.engines.choose import open_engine
+from choicerank_spark.engines.choose import EngineChoice, open_engine
 from choicerank_spark.inputs.graph.checking import checked_graph
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.groups import TextOptions
@@ -29,7 +29,10 @@ X = np.random.default_rng(0).permutation(30) - 4.0  # the column `x`
 GROUPS = connected_components(WEIGHTS.T @ WEIGHTS)[1]
 ENGINES = [
     "local",
-    *(pytest.param(x, marks=pytest.mark.distributed) for x in ("blocks", "sql", "graphframes")),
+    *(
+        pytest.param(x, marks=pytest.mark.distributed)
+        for x in ("blocks", "distributed", "sql", "graphframes")
+    ),
 ]
 
 
@@ -55,7 +58,10 @@ def laid_out(request, name):
             for x in (vertices | {"traffic_in": X + 4}, edges | {"cost": edges["weight"]})
         )
         graph = checked_graph(*tables, Settings(), Reader(backend, TextOptions(), Notes()))
-        opening = open_engine(name, graph, workspace, Notes(), partitions=2)
+        choice = (
+            EngineChoice("blocks", "", False) if name == "distributed" else EngineChoice(name, "")
+        )
+        opening = open_engine(choice, graph, workspace, Notes(), partitions=2)
         with dense_engine() if name == "dense" else opening as (engine, _):
             engine.assign(lambda v: {"x": v.traffic_in - 4})
             yield engine, partial(materialize_export, backend)
@@ -241,7 +247,9 @@ def test_edge_list(opened):
     assert_allclose(found, scaled(WEIGHTS))
 
 
-@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize(
+    "name", [x for x in ENGINES if "distributed" not in getattr(x, "values", ())]
+)
 def test_close(request, name, monkeypatch):
     monkeypatch.setattr("choicerank_spark.engines.arrays.node_table.CHUNK_NODES", 4)
 

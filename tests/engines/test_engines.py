@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark import NotConvergedError, SetupError, check, fit
-from choicerank_spark.engines import choose
-from choicerank_spark.engines.frames import contraction, hubs, lineage
+from choicerank_spark.engines import choose, contraction, lineage
+from choicerank_spark.engines.frames import hubs
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark import machine
@@ -289,9 +289,7 @@ def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
 
 @pytest.mark.slow
 def test_dataframe_engines_rescale_by_group(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "choicerank_spark.engines.frames.node_table.ROUNDS_BEFORE_GROUPING_SMALL", 0
-    )
+    monkeypatch.setattr(contraction, "ROUNDS_BEFORE_GROUPING_SMALL", 0)
     case = ref.planted(3, nodes=60, density=0.012, visits=5000)
     tables = case.write(tmp_path)
     options = {"max_rounds": 6, "accept_unconverged": True}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel, cloudpickle
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
 from choicerank_spark.core import model
@@ -26,16 +26,13 @@ from choicerank_spark.core.engine import (
     GatherMode,
     LogWeight,
 )
-from choicerank_spark.core.uncertainty import count_intervals, moments
-from choicerank_spark.core.weights import edge_effects
-from choicerank_spark.core.weights.structure import NeighbourLimit
 from choicerank_spark.engines import neighbours, numbering
-from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, tasks
+from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, shipping, tasks
 from choicerank_spark.engines.arrays.node_table import ArrayNodeTable
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.memory.graph_arrays import contiguous
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
-from choicerank_spark.spark.resources import HEAP_PER_BYTE, driver_heap, join_hint
+from choicerank_spark.spark.resources import HEAP_PER_BYTE, driver_heap
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -43,13 +40,9 @@ if TYPE_CHECKING:
 
     from choicerank_spark.core.uncertainty.moments import RunningMoments
 
-# Tasks carry their code with them, so nothing has to be installed or added to the session.
-for _module in (model, moments, edge_effects, count_intervals, edge_blocks, edge_formulas, tasks):
-    cloudpickle.register_pickle_by_value(_module)
+shipping.send_by_value(tasks)
 
 T = TypeVar("T")
-# The size of a row, without its id, of the table that maps ids to node numbers.
-NUMBER_ROW_BYTES = 24
 DIRECT_TASKS = 4  # up to here the driver adds the partial sums faster than a shuffle would
 # "Deserialized" keeps the pickles as they are; otherwise Spark would compress them.
 _STORAGE = StorageLevel(True, True, False, True)
@@ -90,11 +83,9 @@ class BlocksEngine(ArrayNodeTable):
         """Number the edges, send each to its block, and build the blocks."""
         count = edge_blocks.block_count(self.size, graph.edge_rows, self._partitions)
         cuts = edge_blocks.cut_points(self.array("out_degree"), count)
-        how = join_hint(self._spark, 2 * self.size * (graph.id_bytes + NUMBER_ROW_BYTES))
+        how = numbering.numbers_hint(self._spark, graph, self.size)
         edges = numbering.number_edges(frame_of(graph.edges), self._nodes, how)
-        self.neighbour_limit: NeighbourLimit | None = None
-        if graph.structure:
-            edges, self.neighbour_limit = neighbours.with_features(edges, self._workspace)
+        edges, self.neighbour_limit = neighbours.with_structure(graph, edges, self._workspace)
         pieces = edges.mapInArrow(
             partial(tasks.partition_by_block, cuts), "block int, piece binary"
         )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from choicerank_spark.core.engine import EdgeArrays, EdgeFormula, EdgeView, End, LogWeight
 
     Nodes = Mapping[str, Floats]  # columns of the node table; a constant one has no dimension
+    T = TypeVar("T")
+
+
+def probe(formula: Callable[[EdgeView], T]) -> tuple[T, list[str]]:
+    """Evaluate a formula on no edges. Return its result, and the columns that it reads."""
+    read: dict[str, Floats] = {}
+    return formula(lambda name: read.setdefault(name, np.zeros(0))), list(read)
 
 
 def with_weights(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from choicerank_spark.core.columns import ENDS, Floats, Ints, NodeColumns, Values
 from choicerank_spark.core.engine import EdgeView, Maximum, NodeFormula, NodeTerms
-from choicerank_spark.engines.arrays import allocator
+from choicerank_spark.engines.arrays import allocator, edge_formulas
 from choicerank_spark.spark.machine import core_count, spare_memory
 
 S = TypeVar("S")
@@ -196,15 +196,9 @@ class ArrayNodeTable(ABC):
 
     def _probe_edges(self, formula: Callable[[EdgeView], T]) -> tuple[T, dict[str, Floats]]:
         """Evaluate a formula on no edges. Return its result, and the node columns that it reads."""
-        read = {}
-
-        def edge(name: str) -> Floats:
-            end, _, of_node = name.partition("_")
-            if end in ENDS:
-                read[of_node] = self.columns[of_node]
-            return np.zeros(0)
-
-        return formula(edge), read
+        results, read = edge_formulas.probe(formula)
+        at_ends = (name.partition("_") for name in read)
+        return results, {name: self.columns[name] for end, _, name in at_ends if end in ENDS}
 
 
 def chunks(first: int, last: int) -> list[slice]:

@@ -28,10 +28,7 @@ from choicerank_spark.core.engine import (
     NodeFormula,
     NodeTerms,
 )
-from choicerank_spark.core.weights.structure import NeighbourLimit
-from choicerank_spark.engines import neighbours, numbering
-from choicerank_spark.engines.frames import lineage
-from choicerank_spark.engines.frames.contraction import Contraction
+from choicerank_spark.engines import contraction, lineage, neighbours, numbering
 from choicerank_spark.engines.frames.hubs import Hubs
 from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
 from choicerank_spark.inputs.graph.checking import Graph
@@ -45,10 +42,6 @@ from choicerank_spark.spark.formula_sql import (
     sql,
 )
 from choicerank_spark.storage.workspace import Workspace
-
-# Finding the groups costs a few rounds, and using them adds jobs, which a small graph feels most.
-ROUNDS_BEFORE_GROUPING_LARGE = 8
-ROUNDS_BEFORE_GROUPING_SMALL = 40
 
 
 class Phases(Protocol):
@@ -96,9 +89,7 @@ class FrameEngine:
         """Number the nodes, and partition the edges and the node table."""
         nodes, edges = numbering.number_nodes_and_edges(graph, self._workspace)
         self._ids, self._edge_count = nodes.select("node", "id"), graph.edge_rows
-        self.neighbour_limit: NeighbourLimit | None = None
-        if graph.structure:
-            edges, self.neighbour_limit = neighbours.with_features(edges, self._workspace)
+        edges, self.neighbour_limit = neighbours.with_structure(graph, edges, self._workspace)
         self._edges = self._partitioned.to_loop_session(edges)
         self.edge_columns = value_columns(edges.columns)
         self._constants = {k: x for k, x in graph.defaults.items() if k not in nodes.columns}
@@ -108,11 +99,7 @@ class FrameEngine:
         )
         self._partitioned.hubs = Hubs(self._table, graph.edge_rows, self._partitions)
         self._partitioned.key = self._phases.edge_key
-        self.rounds_before_grouping = (
-            ROUNDS_BEFORE_GROUPING_LARGE
-            if graph.edge_rows > 1_000_000
-            else ROUNDS_BEFORE_GROUPING_SMALL
-        )
+        self.rounds_before_grouping = contraction.rounds_before_grouping(graph.edge_rows)
         if "weight" in self.edge_columns:
             self.set_weights(partial(model.log_weight, {}))
         else:
@@ -186,12 +173,11 @@ class FrameEngine:
         self, score: Callable[[NodeColumns], Values], count: int
     ) -> list[tuple[Hashable, float]]:
         scored = self._select(lambda v: {"score": score(v)}, "node").where("score > 0")
-        best = scored.orderBy(F.desc("score"), "node").limit(count).collect()
-        ids = self._ids_of([node for node, _ in best])
-        return [(node, row.score) for node, row in zip(ids, best, strict=True)]
+        return numbering.with_highest_scores(scored, self._ids, count)
 
     def find_groups(self) -> None:
-        cut = Contraction(self._partitioned, self._lineage).groups(self._edge_count)
+        contracted = contraction.Contraction(self._lineage, self._partitioned.to_loop_session)
+        cut = contracted.groups(self._partitioned.by_source, self._edge_count)
         groups = cut.frame
         largest = groups.groupBy("group").count().orderBy(F.desc("count"), "group").first()
         self._main_group = largest["group"] if largest else -1
@@ -272,7 +258,7 @@ class FrameEngine:
         self._materialize(self._joined_with(self._partitioned.to_loop_session(table)))
 
     def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
-        return self._ids_of([int(self._numbers[row]) for row in rows])
+        return numbering.ids_of(self._ids, [int(self._numbers[row]) for row in rows])
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
         edges = self._partitioned.edges
@@ -285,10 +271,6 @@ class FrameEngine:
     def _numbers(self) -> Ints:
         """Return the nodes' numbers in order. They may have gaps."""
         return np.sort(np.asarray(SparkRelation(self._ids.select("node")).to_arrow()["node"]))
-
-    def _ids_of(self, numbers: list[int]) -> list[Hashable]:
-        ids = {row.node: row.id for row in self._ids.where(F.col("node").isin(numbers)).collect()}
-        return [ids[number] for number in numbers]
 
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str

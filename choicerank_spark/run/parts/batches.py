@@ -21,7 +21,7 @@ from choicerank_spark.core.feasibility.existence import MAX_FLOW_BYTES_PER_EDGE
 from choicerank_spark.core.notes import log, log_round
 from choicerank_spark.core.solver.convergence import ConvergenceTest, Residuals
 from choicerank_spark.core.solver.loop import Progress
-from choicerank_spark.engines.choose import open_engine
+from choicerank_spark.engines.choose import EngineChoice, open_engine
 from choicerank_spark.errors import NeedsSpark
 from choicerank_spark.inputs.graph.checking import Graph, with_start_strengths
 from choicerank_spark.relations import aggregates
@@ -36,11 +36,11 @@ from choicerank_spark.spark.resources import DRIVER_BYTES_PER_NODE, Resources
 from choicerank_spark.storage.backends import materialize_export
 
 # The edges of a batch. Small batches stay in the processor's cache, and each stops when its own
-# parts have converged. On Spark each batch costs some jobs, and on DataFrames each round does.
+# parts have converged. On Spark each batch costs some jobs, and off the driver each round does.
 EDGES_ON_ARROW = 250_000
 EDGES_COLLECTED = 2_000_000  # on Arrow with a remote folder, from which Spark reads them back
 EDGES_ON_SPARK = {"local": 10_000_000, "blocks": 100_000_000}
-EDGES_ON_DATA_FRAMES = 500_000_000
+EDGES_OFF_DRIVER = 500_000_000
 SLOW_ROUND_SECONDS = 1.0  # quicker rounds are not logged, since a batch has a line of its own
 
 
@@ -77,7 +77,7 @@ class BatchFitter:
 
     run: Run
     request: FitRequest
-    engine: str
+    engine: EngineChoice
     saved: SavedBatches
     edges: Relation  # edge, source, target, weight, and perhaps edge_set
     span: int  # above every `visit`
@@ -89,14 +89,13 @@ class BatchFitter:
         elif self.run.is_on_arrow:
             if all_edges > (most := EDGES_COLLECTED):
                 raise NeedsSpark(f"the parts have {all_edges:,} edges, and their folder is remote")
-        elif self.engine in EDGES_ON_SPARK:
+        elif self.engine.has_nodes_on_driver:
             # In a quiet part nearly every edge leads to a node of its own.
-            per_edge = 2 * DRIVER_BYTES_PER_NODE[self.engine]
-            most = min(
-                EDGES_ON_SPARK[self.engine], Resources.of(self.run.session).memory // per_edge
-            )
+            name = self.engine.name
+            per_edge = 2 * DRIVER_BYTES_PER_NODE[name]
+            most = min(EDGES_ON_SPARK[name], Resources.of(self.run.session).memory // per_edge)
         else:
-            most = EDGES_ON_DATA_FRAMES
+            most = EDGES_OFF_DRIVER
         if not self.request.settings.has_prior:
             most = min(most, Resources.of(self.run.session).memory // MAX_FLOW_BYTES_PER_EDGE)
         return max(most, self.edges.count())

@@ -12,6 +12,7 @@ from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.engine import DriverEngine, EdgeView
 from choicerank_spark.core.notes import Notes
+from choicerank_spark.engines.choose import EngineChoice
 from choicerank_spark.errors import NeedsSpark, SetupError
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources.reader import Reader
@@ -50,7 +51,14 @@ def fit_parts_in_memory(
         }
         request, saved = FitRequest(settings, EngineOptions()), SavedBatches(backend, None, None)
         try:
-            fitted = fit_parts(run, parts, FitOutput(whole, summary), request, "local", saved)
+            fitted = fit_parts(
+                run,
+                parts,
+                FitOutput(whole, summary),
+                request,
+                EngineChoice("local", "in memory"),
+                saved,
+            )
         except NeedsSpark as reason:
             raise SetupError(f"The parts do not fit in memory: {reason}. Use fit.") from None
     summed = fitted.tables["vertices"].sort("id").to_arrow()

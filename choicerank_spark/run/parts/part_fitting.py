@@ -22,6 +22,7 @@ from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.core.notes import log
 from choicerank_spark.core.traffic import fitted_arrivals
+from choicerank_spark.engines.choose import EngineChoice
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids
@@ -67,7 +68,7 @@ def with_parts_fitted(whole: FitTables, parts: Parts, request: FitRequest) -> Fi
         folder = run.workspace.new_path("parts") if run.workspace.is_shared else None
         saved = SavedBatches(run.backend, folder, None)
     given = FitOutput({"vertices": whole.vertices(), "edges": edges}, whole.summary)
-    engine, _ = run.choose_engine(request.engine, graph)
+    engine = run.choose_engine(request.engine, graph)
     fitted = fit_parts(run, parts, given, request, engine, saved)
     if run.output is not None or run.is_on_arrow:
         return fitted
@@ -77,7 +78,12 @@ def with_parts_fitted(whole: FitTables, parts: Parts, request: FitRequest) -> Fi
 
 
 def fit_parts(
-    run: Run, parts: Parts, whole: FitOutput, request: FitRequest, engine: str, saved: SavedBatches
+    run: Run,
+    parts: Parts,
+    whole: FitOutput,
+    request: FitRequest,
+    engine: EngineChoice,
+    saved: SavedBatches,
 ) -> FitOutput:
     """Return `vertices` and `edges` summed over the parts, and `edges_by`.
 

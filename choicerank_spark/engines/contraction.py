@@ -9,6 +9,8 @@ finishes once a fixed number are left.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -16,38 +18,45 @@ from pyspark.sql import functions as F
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.engines.frames.lineage import Cut, Lineage
-from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
+from choicerank_spark.engines.lineage import Cut, Lineage
 from choicerank_spark.spark.arrow import to_arrow
 
 DRIVER_LINKS = 2_000_000
+# Finding the groups costs a few rounds, and using them adds jobs, which a small graph feels most.
+ROUNDS_BEFORE_GROUPING_LARGE = 8
+ROUNDS_BEFORE_GROUPING_SMALL = 40
+
+
+def rounds_before_grouping(edges: int) -> int:
+    """Return `Engine.rounds_before_grouping` for a node table on the executors."""
+    return ROUNDS_BEFORE_GROUPING_LARGE if edges > 1_000_000 else ROUNDS_BEFORE_GROUPING_SMALL
 
 
 class Contraction:
     """Finds a table of `node` and `group`. A group is named by a member; a lone node has no row."""
 
-    def __init__(self, edges: PartitionedEdges, lineage: Lineage) -> None:
-        self._partitioned, self._lineage = edges, lineage
+    def __init__(self, lineage: Lineage, to_frame: Callable[[pa.Table], DataFrame]) -> None:
+        self._lineage, self._to_frame = lineage, to_frame
 
-    def groups(self, edge_count: int) -> Cut:
-        """Return the table of groups, which the caller must release."""
-        edges = self._partitioned.by_source
+    def groups(self, edges: DataFrame, edge_count: int) -> Cut:
+        """Return the groups that these edges make. The caller must release the table."""
         anchors = edges.groupBy("src").agg(F.min("dst").alias("a"))
         if edge_count <= DRIVER_LINKS:
-            return self._components(_links(edges, anchors))
+            return self.components(_links(edges, anchors))
         ends = _links(edges, anchors).groupBy("b").agg(F.min("a"), F.max("a")).toDF("b", "x", "y")
-        rough = self._components(ends.selectExpr("explode(array_distinct(array(x, y))) AS a", "b"))
-        rest = _moved(_links(edges, _moved(anchors, rough.frame, "a")), rough.frame, "b")
-        return self._composed(rough, self._components(_distinct(rest)))
+        rough = self.components(ends.selectExpr("explode(array_distinct(array(x, y))) AS a", "b"))
+        rest = moved(_links(edges, moved(anchors, rough.frame, "a")), rough.frame, "b")
+        return self._composed(rough, self.components(_distinct(rest)))
 
-    def _components(self, pairs: DataFrame, step: int = 0) -> Cut:
+    def components(self, pairs: DataFrame, step: int = 0) -> Cut:
+        """Return the groups that links between `a` and `b` make, likewise."""
         links = self._lineage.cut(pairs)
         if links.frame.count() <= DRIVER_LINKS:
             groups = self._lineage.cut(self._on_driver(links.frame))
         else:
             moves = self._lineage.cut(_moves(links.frame, step))
-            rest = _distinct(_moved(_moved(links.frame, moves.frame, "a"), moves.frame, "b"))
-            groups = self._composed(moves, self._components(rest, step + 1))
+            rest = _distinct(moved(moved(links.frame, moves.frame, "a"), moves.frame, "b"))
+            groups = self._composed(moves, self.components(rest, step + 1))
         self._lineage.release(links)
         return groups
 
@@ -59,13 +68,11 @@ class Contraction:
         matrix = coo_matrix((np.ones(len(table), bool), np.split(ends, 2)), (len(nodes),) * 2)
         _, labels = connected_components(matrix, directed=False)
         _, firsts = np.unique(labels, return_index=True)
-        return self._partitioned.to_loop_session(
-            pa.table({"node": nodes, "group": nodes[firsts[labels]]})
-        )
+        return self._to_frame(pa.table({"node": nodes, "group": nodes[firsts[labels]]}))
 
     def _composed(self, first: Cut, then: Cut) -> Cut:
         own = then.frame.join(first.frame.hint("shuffle_hash"), on="node", how="left_anti")
-        groups = self._lineage.cut(_moved(first.frame, then.frame, "group").unionByName(own))
+        groups = self._lineage.cut(moved(first.frame, then.frame, "group").unionByName(own))
         self._lineage.release(first)
         self._lineage.release(then)
         return groups
@@ -83,7 +90,7 @@ def _moves(links: DataFrame, step: int) -> DataFrame:
     return both_ways.groupBy("node").agg(lowest).select("node", joined)
 
 
-def _moved(frame: DataFrame, groups: DataFrame, name: str) -> DataFrame:
+def moved(frame: DataFrame, groups: DataFrame, name: str) -> DataFrame:
     """Replace the nodes in a column by their groups."""
     new = groups.selectExpr(f"node AS `{name}`", "`group` AS new").hint("shuffle_hash")
     return (
