@@ -61,7 +61,7 @@ class NodeColumns:
     strength: Floats  # λ at the point that is being tried
     normaliser: Floats  # Σ_j w_ij λ_j, which is z − ε
     gamma_sum: Floats  # Σ_i w_ij γ_i, which is D − β
-    hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in the rounds that renew `hessian_diagonal`
+    hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in the rounds that renew `preconditioner`
 
     # From `solver/steps`, until the step is accepted.
     trial_theta: Floats  # θ at the point that is being tried
@@ -74,7 +74,7 @@ class NodeColumns:
     theta: Floats  # θ at the last accepted point
     gradient: Floats  # the gradient there
     accepted_z: Floats  # z there
-    hessian_diagonal: Floats  # the diagonal of minus the Hessian, at a recent point
+    preconditioner: Floats  # `model.preconditioner` at a recent point
     # `lbfgs` adds `s0` to `s7` and `y0` to `y7`: past steps, and the gradient's fall over each.
 
     # From `feasibility`, until an overload has been dealt with.

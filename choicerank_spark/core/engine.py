@@ -83,6 +83,9 @@ class Engine(Protocol):
     rounds_before_grouping: int
     """The number of rounds after which `find_groups` costs less than going on without groups."""
 
+    steps_per_scaling: int
+    """How many steps go by for each that sets the groups' scales, which costs a `group_totals`."""
+
     def assign(self, formula: NodeFormula) -> None:
         """Add or replace columns of the node table. The formula reads the table as it was."""
 

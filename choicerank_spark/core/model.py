@@ -168,7 +168,7 @@ def hessian_diagonal(v: NodeColumns) -> Floats:
 
 def preconditioner(v: NodeColumns) -> Floats:
     """Return the Hessian's diagonal, raised where needed so that no step of θ exceeds 2."""
-    return np.maximum(v.hessian_diagonal, np.abs(v.gradient) / 2)
+    return np.maximum(hessian_diagonal(v), np.abs(v.trial_gradient) / 2)
 
 
 def prior_mode(v: NodeColumns) -> Floats:

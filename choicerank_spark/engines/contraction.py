@@ -25,6 +25,8 @@ DRIVER_LINKS = 2_000_000
 # Finding the groups costs a few rounds, and using them adds jobs, which a small graph feels most.
 ROUNDS_BEFORE_GROUPING_LARGE = 8
 ROUNDS_BEFORE_GROUPING_SMALL = 40
+# Setting the scales at every second step adds about one round in fifty; at every third, more.
+STEPS_PER_SCALING = 2
 
 
 def rounds_before_grouping(edges: int) -> int:

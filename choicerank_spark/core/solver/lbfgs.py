@@ -1,14 +1,15 @@
 """L-BFGS whose vectors stay in the engine (after Chen, Wang and Zhou, NIPS 2014).
 
 The two-loop recursion runs on inner products alone. Pair k is the columns `s<k>` (a change of θ)
-and `y<k>` (the fall of the gradient over it); the first guess at the Hessian is its diagonal.
+and `y<k>` (the fall of the gradient over it); the first guess at the Hessian is `preconditioner`, P.
+A step adds its inner products to those of the steps before, in the same pass as the round's tests.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 
-from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 
@@ -27,6 +28,8 @@ class LbfgsHistory:
         self._slots: list[int] = []  # oldest first
         self._s_y: dict[tuple[int, int], float] = {}  # s_i · y_j, for i no newer than j
         self._s_g: dict[int, float] = {}  # s_i · gradient
+        self._y_y: dict[tuple[int, int], float] = {}  # y_i · y_j / P, for i no newer than j
+        self._y_g: dict[int, float] = {}  # y_i · gradient / P
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -38,12 +41,20 @@ class LbfgsHistory:
 
     def products(self, v: NodeColumns, step: Values, gradient: Values) -> dict[str, Values]:
         """Return each node's terms of the inner products that `add_step` needs."""
-        terms = {f"s_g{slot}": v[f"s{slot}"] * gradient for slot in self._slots}
-        return {**terms, "s_g": step * gradient, "s_y": step * (v.gradient - gradient)}
+        fall, scaled = v.gradient - gradient, gradient / v.preconditioner
+        return {
+            **{f"s_g{slot}": v[f"s{slot}"] * gradient for slot in self._slots},
+            **{f"y_g{slot}": v[f"y{slot}"] * scaled for slot in self._slots},
+            "s_g": step * gradient,
+            "y_g": fall * scaled,
+            "s_y": step * fall,
+            "y_y": fall * (fall / v.preconditioner),
+        }
 
     def add_step(self, sums: Mapping[str, float]) -> None:
         """Store the step from `theta` to `trial_theta`, given the totals of `products`."""
-        before, self._s_g = self._s_g, {slot: sums[f"s_g{slot}"] for slot in self._slots}
+        s_g, self._s_g = self._s_g, {slot: sums[f"s_g{slot}"] for slot in self._slots}
+        y_g, self._y_g = self._y_g, {slot: sums[f"y_g{slot}"] for slot in self._slots}
         if not sums["s_y"] > 0:  # the objective is concave, so this is rounding noise
             return
         self._steps += 1
@@ -51,32 +62,48 @@ class LbfgsHistory:
         free = sorted(set(range(FIRST_PAIRS if is_short else MAX_PAIRS)) - set(self._slots))
         new = free[0] if free else self._slots.pop(0)
         for slot in self._slots:
-            self._s_y[slot, new] = before[slot] - self._s_g[slot]
+            self._s_y[slot, new] = s_g[slot] - self._s_g[slot]
+            self._y_y[slot, new] = y_g[slot] - self._y_g[slot]
         self._s_y[new, new], self._s_g[new] = sums["s_y"], sums["s_g"]
+        self._y_y[new, new], self._y_g[new] = sums["y_y"], sums["y_g"]
         self._slots.append(new)
         self._engine.assign(
             lambda v: {f"s{new}": v.trial_theta - v.theta, f"y{new}": v.gradient - v.trial_gradient}
         )
 
+    def renew_products(self) -> None:
+        """Take the inner products again that depend on `preconditioner`, which has changed."""
+        pairs = list(combinations_with_replacement(self._slots, 2))
+
+        def terms(v: NodeColumns) -> dict[str, Values]:
+            scaled = {i: v[f"y{i}"] / v.preconditioner for i in self._slots}
+            with_gradient = {f"y_g{i}": y * v.gradient for i, y in scaled.items()}
+            return {**with_gradient, **{f"y_y{i}{j}": scaled[i] * v[f"y{j}"] for i, j in pairs}}
+
+        if pairs:
+            sums = self._engine.node_totals(terms)
+            self._y_g = {i: sums[f"y_g{i}"] for i in self._slots}
+            self._y_y = {(i, j): sums[f"y_y{i}{j}"] for i, j in pairs}
+
     def assign_direction(self) -> None:
-        """Assign `direction`, the quasi-Newton step from `gradient` and `hessian_diagonal`."""
+        """Assign `direction`, the quasi-Newton step from `gradient`."""
         slots, s_y = self._slots, self._s_y
+        y_y = {pair: self._y_y[pair] for pair in combinations_with_replacement(slots, 2)}
+        y_y |= {(j, i): product for (i, j), product in y_y.items()}
         first: dict[int, float] = {}
         for i in reversed(slots):
             first[i] = (self._s_g[i] - sum(a * s_y[i, j] for j, a in first.items())) / s_y[i, i]
-        self._engine.assign(
-            lambda v: {
-                "direction": _combine(v, v.gradient, "y", first, -1) / model.preconditioner(v)
-            }
-        )
-        if not slots:
-            return
-        y_r = self._engine.node_totals(lambda v: {f"y{i}": v[f"y{i}"] * v.direction for i in slots})
         second: dict[int, float] = {}
         for i in slots:
-            product = y_r[f"y{i}"] + sum(b * s_y[j, i] for j, b in second.items())
+            product = self._y_g[i] - sum(a * y_y[i, j] for j, a in first.items())
+            product += sum(b * s_y[j, i] for j, b in second.items())
             second[i] = first[i] - product / s_y[i, i]
-        self._engine.assign(lambda v: {"direction": _combine(v, v.direction, "s", second, 1)})
+
+        def direction(v: NodeColumns) -> dict[str, Floats]:
+            scaled = _combine(v, v.gradient, "y", first, -1) / v.preconditioner
+            return {"direction": _combine(v, scaled, "s", second, 1)}
+
+        self._engine.assign(direction)
 
 
 def _combine(

@@ -5,6 +5,7 @@ Both keep the current point in `theta`, and the paper's next iterate from it in 
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -49,14 +50,14 @@ class MinoriseMaximise:
 class QuasiNewton:
     """`--solver accelerated`: L-BFGS or Newton's method on θ, with a backtracking line search.
 
-    With `rescale`, the scale of each group is set in closed form at every step.
+    With `rescale`, the scale of each group is set in closed form, every `Engine.steps_per_scaling`.
     """
 
     def __init__(self, engine: Engine, rescale: bool) -> None:
         self._engine = engine
         self._rescale = rescale
         self._history = LbfgsHistory(engine)
-        self._started = False
+        self._started, self._trials = False, itertools.count()
         self._takes_mm_step = True  # the next trial is the paper's step, which never loses
         self._step_length = 1.0
         self._drift = np.inf  # how far θ has moved since the Hessian's diagonal was found
@@ -99,7 +100,7 @@ class QuasiNewton:
     def finish(self) -> None:
         """Drop the working columns."""
         self._history.clear()
-        self._engine.drop("theta", "gradient", "accepted_z", "hessian_diagonal", "direction")
+        self._engine.drop("theta", "gradient", "accepted_z", "preconditioner", "direction")
         self._engine.drop("trial_theta", "trial_gradient", "gamma_sum", "hessian_term")
 
     def _is_diagonal_stale(self) -> bool:
@@ -113,7 +114,7 @@ class QuasiNewton:
             if not engine.has("direction"):
                 self._history.assign_direction()
             engine.assign(lambda v: {"trial_theta": v.theta + length * _clip_step(v.direction)})
-        if self._rescale and self._started:
+        if self._rescale and self._started and next(self._trials) % engine.steps_per_scaling == 0:
             self._set_scale()
         engine.assign(lambda v: {"trial_theta": model.clip_theta(v.trial_theta)})
         engine.assign(lambda v: {"strength": np.exp(v.trial_theta)})
@@ -149,8 +150,8 @@ class QuasiNewton:
         if self._newton is not None:
             self._newton.assign_direction()
             self._history.clear()
-        elif self._is_diagonal_stale():
-            engine.assign(lambda v: {"hessian_diagonal": model.hessian_diagonal(v)})
+        if is_renewed := self._is_diagonal_stale():
+            engine.assign(lambda v: {"preconditioner": model.preconditioner(v)})
             self._drift = 0.0
         engine.assign(
             lambda v: {"next_strength": model.mm_step(v), "accepted_z": v.normaliser + v.exit}
@@ -158,6 +159,8 @@ class QuasiNewton:
         engine.rename("trial_theta", "theta")
         engine.rename("trial_gradient", "gradient")
         engine.drop("normaliser", "gamma_sum", "hessian_term")
+        if is_renewed:
+            self._history.renew_products()
 
     def _extends_step(self, sums: dict[str, float], residuals: Residuals) -> bool:
         """Lengthen a step that fell short late in a fit with high counts, and tell if so.

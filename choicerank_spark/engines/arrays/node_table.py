@@ -31,6 +31,7 @@ class ArrayNodeTable(ABC):
     """
 
     rounds_before_grouping = 0
+    steps_per_scaling = 1
 
     def __init__(
         self, ids: Ids, columns: Mapping[str, ArrayLike], threads: int | None = None

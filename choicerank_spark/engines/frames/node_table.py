@@ -72,6 +72,8 @@ class Phases(Protocol):
 class FrameEngine:
     """An `Engine` on DataFrames. Call `lay_out` first, and `close` even if that fails."""
 
+    steps_per_scaling = contraction.STEPS_PER_SCALING
+
     def __init__(
         self, workspace: Workspace, phases: Phases, partitions: int, durable: bool
     ) -> None:

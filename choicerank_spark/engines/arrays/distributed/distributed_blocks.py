@@ -54,6 +54,8 @@ class DistributedBlocksEngine(NodeRanges):
     The number of blocks is a multiple of `cores`. `tasks` is chosen if it is None.
     """
 
+    steps_per_scaling = contraction.STEPS_PER_SCALING
+
     def __init__(self, graph: Graph, workspace: Workspace, cores: int, tasks: int | None) -> None:
         self._nodes, size = numbering.number_nodes(graph, workspace)
         columns = len(value_columns(graph.edges.columns))
