@@ -28,6 +28,23 @@ def spark(tmp_path_factory):
 
 
 @pytest.fixture
+def nodes_off_driver(monkeypatch):
+    """Have `blocks` keep its nodes on the executors, as where they do not fit the driver."""
+    from choicerank_spark.spark.resources import DRIVER_BYTES_PER_NODE
+
+    monkeypatch.setitem(DRIVER_BYTES_PER_NODE, "blocks", 10**15)
+
+
+@pytest.fixture
+def engine(request):
+    """An engine's name, as an indirect parameter. "distributed" is `blocks` off the driver."""
+    if request.param != "distributed":
+        return request.param
+    request.getfixturevalue("nodes_off_driver")
+    return "blocks"
+
+
+@pytest.fixture
 def on_arrow(tmp_path_factory):
     """The commands as the command line runs them on this machine's files: with no Spark."""
     from tests.backends import Commands

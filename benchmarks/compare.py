@@ -1,6 +1,6 @@
 """Compare the engines with choix, SciPy, plain scripts and the first release, within one run.
 
-make bench [ARGS="--scale 0.1"] gives the figures of docs/performance.md, in 50 minutes on 2 cores.
+make bench [ARGS="--scale 0.1"] gives the figures of docs/performance.md, in two hours on 2 cores.
 ARGS="--only choix sql" runs some parts, those against the first release among them, and
 ARGS="--engines local blocks" times the rounds of those engines alone.
 """
@@ -18,7 +18,13 @@ from benchmarks import graphs
 from choicerank_spark.display.formatting import table
 
 ENGINES = ["local", "blocks", "sql", "graphframes"]
-CUT_SHORT = ("sql", "graphframes", "blocks_rounds")
+# Measurements on graphs of half and five times the size.
+SCALED = {
+    "onefold": ("blocks_rounds", 0.5),
+    "tenfold": ("blocks_rounds", 5),
+    "onefold_over_connect": ("connect_rounds", 0.5),
+    "tenfold_over_connect": ("connect_rounds", 5),
+}
 # By part: what is compared, its two figures as `measurement.key`, and the goal for their ratio.
 RATIOS = {
     "choix": [("choix / whole command, s", "choix.whole", "command.whole", ">= 17")],
@@ -57,16 +63,56 @@ RATIOS = {
     "plain": [("graphframes round / plain loop, s", "graphframes.round", "plain.round", "<= 0.6")],
     "sql": [("sql / release, s", "on_sql.whole", "released_on_sql.whole", "<= 0.5")],
     "scaling": [("blocks round, 10 times the size, s", "tenfold.round", "onefold.round", "<= 12")],
+    "connect": [
+        (
+            "blocks round over Connect / b96e992's graphframes, s",
+            "over_connect.round",
+            "older_graphframes_rounds.round",
+            "<= 0.25",
+        ),
+        ("the whole command over Connect / choix, s", "over_connect.whole", "choix.whole", "< 1"),
+    ],
+    "connect_scaling": [
+        (
+            f"{what}, 10 times the size",
+            *(f"{x}fold_over_connect.{key}" for x in ("ten", "one")),
+            goal,
+        )
+        for what, key, goal in (
+            ("blocks round over Connect, s", "round", "<= 11"),
+            ("its driver's Python, GB", "gb", "about 1"),
+            ("its largest task, GB", "task_gb", "each <= 1 GB"),
+        )
+    ],
+    # With --rounds 2000 both run to the end, and their rounds can be compared too.
+    "graphframes_round": [
+        (
+            f"graphframes / b96e992's, {what}",
+            *(f"{x}graphframes_rounds.{key}" for x in ("", "older_")),
+            goal,
+        )
+        for what, key, goal in (("a round in s", "round", "<= 0.7"), ("rounds", "rounds", "<= 1"))
+    ],
+    "tol": [],
     "thin": [],
     "stages": [],
 }
 USUAL = ["choix", "memory", "phases", "csv", "structure", "show", "scaling", "thin", "stages"]
+USUAL += ["connect", "connect_scaling", "graphframes_round", "tol"]
 STAGES = ["reading", "checking", "laying_out", "solving", "writing"]
-WHOLE_RUNS = ["command", "csv", "structure", "on_blocks", "on_sql", "on_graphframes"]
+WHOLE_RUNS = [
+    "command",
+    "csv",
+    "structure",
+    "on_blocks",
+    "over_connect",
+    "on_sql",
+    "on_graphframes",
+]
 
 
 def measure(name, graph, rounds):
-    limit = [str(rounds)] if name in CUT_SHORT else []
+    limit = [str(rounds)] if name in ("sql", "graphframes") or name.endswith("_rounds") else []
     said = subprocess.check_output(
         [sys.executable, "-m", "benchmarks.measure", name, graph, *limit]
     )
@@ -101,6 +147,13 @@ def ratio_rows(parts, found):
             yield what, f"{top:.4g} / {bottom:.4g}", f"{top / bottom:.2f}", goal
         for name, rounds in found("thin").items() if part == "thin" else ():
             yield f"rounds on a {name}", rounds, "", "<= 40"
+        for tol, (rounds, error, relative) in found("tol").items() if part == "tol" else ():
+            yield (
+                f"--tol {tol}",
+                f"{rounds} rounds, off by {error:.1g} ({relative:.1g} of itself)",
+                "",
+                "",
+            )
 
 
 def main():
@@ -113,7 +166,7 @@ def main():
     parser.add_argument("--hub", action="store_true")
     parser.add_argument("--engines", nargs="+", choices=ENGINES)
     parser.add_argument("--only", nargs="+", choices=list(RATIOS), default=USUAL)
-    parser.add_argument("--rounds", type=int, default=13, help="where only a round is timed")
+    parser.add_argument("--rounds", type=int, default=15, help="where only a round is timed")
     given = parser.parse_args()
     if given.ids == "text" and not given.engines:
         parser.error("choix takes integer ids only: add --engines")
@@ -126,8 +179,8 @@ def main():
 
         @cache
         def found(name):
-            if factor := {"onefold": 0.5, "tenfold": 5}.get(name):
-                return measure("blocks_rounds", made(factor), given.rounds)
+            if name in SCALED:
+                return measure(SCALED[name][0], made(SCALED[name][1]), given.rounds)
             return measure(name, given.graph or made(1), given.rounds)
 
         if given.engines:

@@ -38,12 +38,20 @@ def timed(work):
     return time.perf_counter() - began, result
 
 
-def peak_memory():
-    status = Path("/proc/self/status")
+def peak_memory(process="self"):
+    status = Path(f"/proc/{process}/status")
     if not status.exists():  # macOS, which counts bytes
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Linux's getrusage would include the peak of the process that started this one.
     return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
+
+
+def steady(seconds):
+    """Return the mean of rounds 10 to 15, when the solver's memory of past steps is full.
+
+    Not the median, since some rounds also set the scale or find the Hessian's diagonal.
+    """
+    return mean(seconds[9:15] or seconds[-1:])
 
 
 def with_peak_memory(words, folder):
@@ -106,7 +114,49 @@ def command(graph, _, flags=(), as_csv=False, release=None):
         shown = {} if flags or release or as_csv else showing(program, folder, summary)
     rounds = [round(entry["seconds"], 2) for entry in summary.get("history", [])]
     kept = {key: summary.get(key) for key in ("version", "engine", "rounds", "stage_seconds")}
-    return {"whole": seconds, "gb": peak / 1e9, **kept, "round_seconds": rounds, **shown}
+    kept |= {"round_seconds": rounds, "round": steady(rounds or [0])}
+    return {"whole": seconds, "gb": peak / 1e9, **kept, **shown}
+
+
+def cut_short(run, engine, graph, rounds, **options):
+    """Run a `fit` for at most so many rounds."""
+    flags = [f"--engine={engine}", f"--max-rounds={rounds}", "--accept-unconverged"]
+    return run(graph, rounds, flags=flags, **options)
+
+
+def over_connect(graph, _, flags=("--engine=blocks",)):
+    """Time a `fit` and the start of its Spark Connect server. `gb` is then the client's alone."""
+    from choicerank_spark.spark.embedded import embedded_properties
+    from tests.platforms.tools import connect_server
+
+    began = time.perf_counter()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        connect_server(Path(folder), embedded_properties(), JAVA_TOOL_OPTIONS=None) as url,
+    ):
+        os.environ["SPARK_REMOTE"], starting = url, time.perf_counter() - began
+        found = command(graph, _, flags)
+        workers = [x for x in psutil.Process().children(True) if "pyspark.daemon" in x.cmdline()]
+        task = max(peak_memory(worker.pid) for worker in workers)
+    return found | {"whole": starting + found["whole"], "task_gb": task / 1e9}
+
+
+def error_by_tol(graph, _):
+    """Fit to looser tolerances, with the steps that the engines off the driver take."""
+    from choicerank_spark import fit_in_memory
+    from choicerank_spark.engines import contraction
+    from choicerank_spark.engines.arrays.local import LocalEngine
+
+    src, dst, *traffic = arrays(graph)
+    matrix = sparse.csr_matrix((np.ones(len(src)), (src, dst)), shape=(len(traffic[0]),) * 2)
+    exact, found = fit_in_memory(matrix, *traffic, tol=1e-12).probabilities.data, {}
+    LocalEngine.rounds_before_grouping = contraction.rounds_before_grouping(len(src))
+    LocalEngine.steps_per_scaling = contraction.STEPS_PER_SCALING
+    for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        model = fit_in_memory(matrix, *traffic, tol=tol)
+        errors = np.abs(model.probabilities.data - exact)
+        found[tol] = model.summary["rounds"], errors.max(), (errors / exact).max()
+    return found
 
 
 def csv_in_turns(graph, _):
@@ -195,7 +245,7 @@ def on_engine(name, graph, rounds, writes=True):
             summary = fit(*tables, engine=name, output=f"{folder}/out", **limit).summary
         except NotConvergedError as error:
             summary = error.summary
-        whole = whole = time.perf_counter() - BEGAN
+        whole = time.perf_counter() - BEGAN
     jvm = spark._jvm.java.lang.management.ManagementFactory
     spark._jvm.System.gc()
     heap = max(pool.getPeakUsage().getUsed() for pool in jvm.getMemoryPoolMXBeans())
@@ -203,11 +253,9 @@ def on_engine(name, graph, rounds, writes=True):
     return {
         **{key: summary[key] for key in ("rounds", "converged", "sizes")},
         "whole": whole,
-        # From the tenth round, when the solver's memory of past steps is full. Means, since some
-        # rounds also find the Hessian's diagonal.
-        "round": mean(seconds[min(9, len(seconds) - 1) :]),
+        "round": steady(seconds),
         # On DataFrames the phases are computed only when the step asks for them.
-        "phases": None if kind is FrameEngine else mean(phases[min(9, len(phases) - 1) :]),
+        "phases": None if kind is FrameEngine else steady(phases),
         "python_gb": (peak_memory() - idle) / 1e9,
         "allowance_gb": (16 * summary["sizes"]["edges"] + 300 * summary["sizes"]["nodes"]) / 1e9,
         "heap_gb": heap / 1e9,
@@ -261,6 +309,11 @@ OTHERS = {
     "three_rows": three_rows,
     "thin": thin_graphs,
     "blocks_rounds": lambda graph, rounds: on_engine("blocks", graph, rounds, writes=False),
+    "over_connect": over_connect,
+    "connect_rounds": partial(cut_short, over_connect, "blocks"),
+    "graphframes_rounds": partial(cut_short, command, "graphframes"),
+    "older_graphframes_rounds": partial(cut_short, command, "graphframes", release=LAST_WITH_JAVA),
+    "tol": error_by_tol,
     "csv": partial(command, as_csv=True),
     "in_turns": csv_in_turns,
     "in_memory": in_memory,

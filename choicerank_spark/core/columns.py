@@ -66,6 +66,7 @@ class NodeColumns:
     # From `solver/steps`, until the step is accepted.
     trial_theta: Floats  # θ at the point that is being tried
     trial_gradient: Floats  # the gradient there
+    trial_preconditioner: Floats  # `model.preconditioner` there, in the rounds that renew it
     direction: Floats  # the search direction, from `lbfgs` or `newton`
     optimal_total: Floats  # βΣλ over the node's group, at the group's best scale
     trial_total: Floats  # βΣλ over the node's group, at the point that is being tried

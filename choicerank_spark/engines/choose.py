@@ -230,7 +230,9 @@ def _lay_out(
 
     engine: BlocksEngine | DistributedBlocksEngine | FrameEngine
     if name == "blocks" and not choice.has_nodes_on_driver:
-        cores = partitions or _busy_cores(workspace.spark, graph.edge_rows)
+        cores = _busy_cores(workspace.spark, graph.edge_rows)
+        # Each block adds messages, so few are made for a cluster whose size is unknown.
+        cores = partitions or (cores if is_classic(workspace.spark) else min(cores, 4))
         engine = DistributedBlocksEngine(graph, workspace, cores, partitions)
     elif name == "blocks":
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 50_000_000)

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark import NotConvergedError, SetupError, check, fit
 from choicerank_spark.engines import choose, contraction, lineage
+from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.frames import hubs
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
@@ -22,7 +23,13 @@ from tests import reference as ref
 from tests.core.traffic.test_adjustments import crowded, overloaded
 from tests.platforms.tools import ROOT
 
-every_engine = pytest.mark.parametrize("engine", ["local", "blocks", "sql", "graphframes"])
+DISTRIBUTED = pytest.param("distributed", marks=pytest.mark.slow)
+every_engine = pytest.mark.parametrize(
+    "engine", ["local", "blocks", DISTRIBUTED, "sql", "graphframes"], indirect=True
+)
+on_spark = pytest.mark.parametrize(
+    "engine", ["blocks", "distributed", "sql", "graphframes"], indirect=True
+)
 
 
 def every_engine_and_slowly(late):
@@ -30,7 +37,7 @@ def every_engine_and_slowly(late):
     marks = dict.fromkeys(("blocks", "sql", "graphframes"), pytest.mark.distributed)
     marks = {"local": (), **marks, late: pytest.mark.slow}
     marked = (pytest.param(name, marks=x) for name, x in marks.items())
-    return pytest.mark.parametrize("engine", list(marked))
+    return pytest.mark.parametrize("engine", [*marked, DISTRIBUTED], indirect=True)
 
 
 def cached(spark):
@@ -230,7 +237,7 @@ def test_integer_ids_at_the_ends_of_their_range(spark, tmp_path, ids):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["blocks", "sql", "graphframes"])
+@on_spark
 @pytest.mark.parametrize(("seed", "size"), [(0, 1e9), (1, 1e6)])
 def test_busy_communities_that_little_traffic_joins(spark, tmp_path, engine, seed, size):
     case = ref.joined_communities(seed, size)
@@ -271,7 +278,7 @@ def test_fit_without_a_prior_and_its_groups(spark, tmp_path, engine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["blocks", "sql", "graphframes"])
+@on_spark
 @pytest.mark.parametrize("options", [{}, {"entry_share": 0.4}])
 def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
     views = np.array([50, 10, 30, 20])
@@ -288,12 +295,14 @@ def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
 
 
 @pytest.mark.slow
-def test_dataframe_engines_rescale_by_group(spark, tmp_path, monkeypatch):
+@pytest.mark.parametrize("engine", ["distributed", "graphframes"], indirect=True)
+def test_engines_off_the_driver_rescale_by_group(spark, tmp_path, monkeypatch, engine):
+    monkeypatch.setattr(LocalEngine, "steps_per_scaling", contraction.STEPS_PER_SCALING)
     monkeypatch.setattr(contraction, "ROUNDS_BEFORE_GROUPING_SMALL", 0)
     case = ref.planted(3, nodes=60, density=0.012, visits=5000)
     tables = case.write(tmp_path)
     options = {"max_rounds": 6, "accept_unconverged": True}
-    ours, local = (fit(*tables, engine=engine, **options) for engine in ("graphframes", "local"))
+    ours, local = (fit(*tables, engine=name, **options) for name in (engine, "local"))
     assert ref.by_id(ours.vertices) == pytest.approx(ref.by_id(local.vertices), rel=1e-8)
 
 
@@ -350,10 +359,11 @@ def sized(nodes, edges, spark):
 def test_auto_goes_by_size_and_memory(spark, monkeypatch):
     monkeypatch.setattr(machine, "spare_memory", lambda: 8 * 10**9)
     sizes = [(10**6, 10**7), (10**7, 10**10), (10**9, 10**10)]
-    assert [choose.choose_engine("auto", sized(*size, spark), spark)[0] for size in sizes] == [
-        "local",
-        "blocks",
-        "graphframes",
+    chosen = [choose.choose_engine("auto", sized(*size, spark), spark) for size in sizes]
+    assert [(x.name, x.has_nodes_on_driver) for x in chosen] == [
+        ("local", True),
+        ("blocks", True),
+        ("blocks", False),
     ]
 
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,15 +18,15 @@ from tests import reference as ref
 from tests.core.weights.test_cost_decay import priced, solved
 from tests.core.weights.test_sample_learning import described
 from tests.core.weights.test_structure import shaped
-from tests.engines.test_engines import cached
+from tests.engines.test_engines import cached, sized
 
-ENGINES = ("local", "blocks", "sql", "graphframes")
+ENGINES = ("local", "blocks", "distributed", "sql", "graphframes")
 
 
 def engines(in_ci):
     marks = {"local": (), in_ci: pytest.mark.distributed}
     marked = (pytest.param(x, marks=marks.get(x, pytest.mark.slow)) for x in ENGINES)
-    return pytest.mark.parametrize("engine", list(marked))
+    return pytest.mark.parametrize("engine", list(marked), indirect=True)
 
 
 def sample_table(path, seen):
@@ -60,7 +61,9 @@ def test_bounded_structure_on_the_cluster(spark, monkeypatch):
     links = ref.planted(1, nodes=200, density=0.6).weights
     edges = spark.createDataFrame(np.argwhere(links).tolist(), "src int, dst int")
     workspace = Workspace(spark)
-    found, search = neighbours.with_features(edges, workspace)
+    found, search = neighbours.with_structure(
+        replace(sized(200, 1, spark), structure=True), edges, workspace
+    )
     error = (ref.matrix(found, 200, "overlap") - ref.structure(links)[0])[links > 0]
     workspace.close()
     assert search == structure.NeighbourLimit(50, np.count_nonzero(links))

@@ -5,9 +5,11 @@ import json
 from collections import defaultdict
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
+from benchmarks import graphs
 from choicerank_spark.spark import jar
 from tests import reference as ref
 from tests.platforms import tools
@@ -74,6 +76,8 @@ def submission(master, archive, engine, settings=()):
         "spark.ui.enabled": "false",
         "spark.scheduler.minRegisteredResourcesRatio": 1,
     }
+    if engine == "distributed":  # too small for the nodes, which therefore stay off the driver
+        engine, ours["spark.driver.maxResultSize"] = "blocks", "4m"
     command += tools.conf({**ours, **dict(settings)})
     command += ["--packages", jar.installed_coordinate()] if engine == "graphframes" else []
     return [*command, tools.LAUNCHER, "fit", f"--engine={engine}"]
@@ -96,17 +100,64 @@ def test_the_answer_on_a_cluster(cluster, shipped, tmp_path, engine, kill):
 
 
 def tasks_of(events, description):
-    """Return, by stage, the rows that each task read from a shuffle and wrote to one."""
+    """Return, by stage, what each task moved.
+
+    That is the rows that it read from a shuffle and wrote to one, the bytes that it wrote to one,
+    and the bytes that it read from files or caches and wrote to files.
+    """
     stages, tasks = set(), defaultdict(list)
-    for event in map(json.loads, events.read_text().splitlines()):
+    for event in map(json.loads, next(events.glob("app*")).read_text().splitlines()):
         if event["Event"] == "SparkListenerStageSubmitted":
             if event["Properties"].get("spark.job.description") == description:
                 stages.add(event["Stage Info"]["Stage ID"])
         elif event["Event"] == "SparkListenerTaskEnd" and event["Stage ID"] in stages:
-            read, wrote = (event["Task Metrics"][f"Shuffle {x} Metrics"] for x in ("Read", "Write"))
+            kinds = "Shuffle Read", "Shuffle Write", "Input", "Output"
+            read, wrote, given, made = (event["Task Metrics"][f"{x} Metrics"] for x in kinds)
             rows = read["Total Records Read"], wrote["Shuffle Records Written"]
-            tasks[event["Stage ID"]].append(rows)
+            sizes = wrote["Shuffle Bytes Written"], given["Bytes Read"], made["Bytes Written"]
+            tasks[event["Stage ID"]].append((*rows, *sizes))
     return [np.array(rows) for rows in tasks.values()]
+
+
+def logging_events(folder):
+    folder.mkdir()
+    return {
+        "spark.eventLog.enabled": "true",
+        "spark.eventLog.dir": folder,
+        "spark.eventLog.compress": "false",
+        "spark.eventLog.rolling.enabled": "false",
+    }
+
+
+def probabilities(output):
+    edges = pq.read_table(output / "edges")
+    return edges.sort_by([("src", "ascending"), ("dst", "ascending")])["probability"].to_numpy()
+
+
+@pytest.mark.parametrize(("partitions", "kill"), [(2, True), (12, False)])
+def test_blocks_off_the_driver(cluster, shipped, tmp_path, partitions, kill):
+    """A tenth of the benchmark's graph, on executors that lack the package."""
+    graphs.write(tmp_path, 0.1)
+    tables = [f"--{name}={tmp_path / name}.parquet" for name in ("vertices", "edges")]
+    tools.run(*tools.CHOICERANK, "fit", *tables, f"--output={tmp_path / 'local'}")
+    command = submission(cluster[0], shipped[0], "distributed", logging_events(tmp_path / "events"))
+    command += [*tables, f"--output={tmp_path / 'out'}", f"--partitions={partitions}"]
+    command += [] if kill else ["--max-rounds=3"]
+    log, expected = tmp_path / "log", probabilities(tmp_path / "local")
+    with tools.started(*command, log=log, cwd=tmp_path, PYSPARK_PYTHON=shipped[1]) as process:
+        if kill:
+            tools.wait_for_text("round   5", process, log)
+            assert tools.kill_descendants(cluster[1][0], "--executor-id")
+        assert process.wait(900) == (0 if kill else 3), log.read_text()[-6000:]
+    assert "the nodes stay on the executors" in log.read_text()
+    stages = tasks_of(tmp_path / "events", "choicerank: solving, after round 2")
+    shuffled, read, written = sum(rows[:, 2:].sum(axis=0) for rows in stages)
+    print(f"{len(expected)} edges: {shuffled} bytes shuffled, {read} read and {written} written")
+    if kill:
+        assert (shuffled, "Lost executor" in log.read_text()) == (0, True)
+        assert_allclose(probabilities(tmp_path / "out"), expected, atol=1e-6)
+    else:  # an edge has at most a strength sent to its block, and two sums sent back
+        assert 0 < shuffled <= 24 * len(expected)
 
 
 @pytest.mark.parametrize(
@@ -130,24 +181,19 @@ def test_a_round_shuffles_only_its_messages_and_evenly(
     traffic = {"traffic_in": np.bincount(dst, counts), "traffic_out": np.bincount(src, counts)}
     vertices = ref.write(tmp_path / "v", {"id": k, **traffic})
     edges = ref.write(tmp_path / "e", {"src": src, "dst": dst})
-    (tmp_path / "events").mkdir()
     settings = {
-        "spark.eventLog.enabled": "true",
-        "spark.eventLog.dir": tmp_path / "events",
-        "spark.eventLog.compress": "false",
-        "spark.eventLog.rolling.enabled": "false",
+        **logging_events(tmp_path / "events"),
         "spark.sql.autoBroadcastJoinThreshold": "10m" if route == "broadcast" else -1,
     }
     flags = f"--vertices={vertices}", f"--edges={edges}", f"--output={tmp_path / 'out'}"
     limits = "--partitions=12", "--max-rounds=4"
     command = *submission(cluster[0], shipped[0], engine, settings), *flags, *limits
     tools.run(*command, code=3, cwd=tmp_path, PYSPARK_PYTHON=shipped[1])
-    stages = tasks_of(
-        next((tmp_path / "events").glob("app*")), "choicerank: solving, after round 2"
-    )
+    stages = tasks_of(tmp_path / "events", "choicerank: solving, after round 2")
     shuffled = sum(rows[:, 1].sum() for rows in stages)
-    shares = [x.max() / x.mean() for rows in stages for x in rows.T if x.sum() > nodes / 2]
+    shares = [x.max() / x.mean() for rows in stages for x in rows.T[:2] if x.sum() > nodes / 2]
     print(f"{len(src)} edges, {shuffled} rows shuffled, the fullest task {max(shares, default=0)}")
+    print(f"{sum(rows[:, 2].sum() for rows in stages)} bytes shuffled")
     messages = 0 if route == "broadcast" else 2 * len(src)
     # Each phase also sorts a hub's copies in among the nodes, and out again. Totals add a few rows.
     assert messages / 2 < shuffled <= messages + (4 * nodes if has_hub else 0) + 1000

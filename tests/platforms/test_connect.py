@@ -16,7 +16,9 @@ CASE = ref.planted(1, nodes=12, density=0.6, weighted=True)
 SERVERLESS = (sys.executable, tools.ROOT / "tests" / "platforms" / "serverless.py")
 
 
-@pytest.mark.parametrize(("engine", "restricted"), [("sql", True), ("local", True), ("sql", False)])
+@pytest.mark.parametrize(
+    ("engine", "restricted"), [("blocks", True), ("sql", True), ("local", True), ("sql", False)]
+)
 def test_fit(connect_url, tmp_path, engine, restricted):
     command = SERVERLESS if restricted else (*tools.CHOICERANK, "fit")
     tools.run(
@@ -44,14 +46,18 @@ def test_a_table_output_and_a_warm_start_from_it(connect_url, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("engine", "message"), [("graphframes", "Use --engine sql"), ("blocks", "needs RDDs")]
+    ("asked", "message"),
+    [
+        (["--engine=graphframes"], "Use --engine blocks"),
+        (["--engine=blocks", "--interval=0.9"], "--interval needs the node table"),
+    ],
 )
-def test_engines_that_cannot_run_say_so(connect_url, tmp_path, engine, message):
+def test_engines_that_cannot_run_say_so(connect_url, tmp_path, asked, message):
     flags = tools.fit_flags(CASE, tmp_path)
     assert (
         message
         in tools.run(
-            *tools.CHOICERANK, "fit", *flags, f"--engine={engine}", code=4, SPARK_REMOTE=connect_url
+            *tools.CHOICERANK, "fit", *flags, *asked, code=4, SPARK_REMOTE=connect_url
         ).stderr
     )
 
@@ -78,7 +84,9 @@ def test_text_to_evaluation(connect_url, tmp_path):
     assert kl == pytest.approx(0.25 * ref.np.log(0.25 / 0.3) + 0.75 * ref.np.log(0.75 / 0.7))
 
 
-@pytest.mark.parametrize(("engine", "sampled"), [("local", True), ("sql", False)])
+@pytest.mark.parametrize(
+    ("engine", "sampled"), [("local", True), ("blocks", False), ("sql", False)]
+)
 def test_learning(connect_url, tmp_path, engine, sampled):
     seen = ref.thin(CASE.counts, 0.2) if sampled else None
     flags = [f"--engine={engine}", "--structure=true", "--count-interval=0.9"]

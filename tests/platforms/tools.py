@@ -110,19 +110,20 @@ def conf(settings):
 
 
 @contextlib.contextmanager
-def connect_server(folder, settings=()):
-    """Run a real Spark Connect server, and give its address."""
+def connect_server(folder, settings=(), **changes):
+    """Run a real Spark Connect server, and give its address. `changes` are to its environment."""
     port = free_port()
     ours = {
         "spark.connect.grpc.binding.address": "127.0.0.1",
         "spark.connect.grpc.binding.port": port,
         "spark.sql.shuffle.partitions": 2,
         "spark.ui.enabled": "false",
+        "spark.master": "local[2]",
+        "spark.driver.memory": "2g",
     }
-    command = [SPARK_SUBMIT, "--master", "local[2]", "--driver-memory", "2g"]
-    command += conf({**ours, **dict(settings)})
+    command = [SPARK_SUBMIT, *conf({**ours, **dict(settings)})]
     command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer"]
-    with started(*command, "spark-internal", log=folder / "log", cwd=folder) as server:
+    with started(*command, "spark-internal", log=folder / "log", cwd=folder, **changes) as server:
         wait_for_text("Spark Connect server started", server, folder / "log")
         yield f"sc://127.0.0.1:{port}"
 

@@ -63,8 +63,10 @@ def test_each_part_is_fitted_with_the_wholes_shares_and_the_tables_add_up(on_eit
     [
         pytest.param("graphframes", marks=pytest.mark.distributed),
         pytest.param("blocks", marks=pytest.mark.distributed),
+        pytest.param("distributed", marks=pytest.mark.slow),
         pytest.param("sql", marks=pytest.mark.slow),
     ],
+    indirect=True,
 )
 def test_every_engine_gives_the_same_flows(spark, engine):
     vertices = CASE.vertices(lambda k: datetime(2024, 3, 1, k))

@@ -1,13 +1,13 @@
 """L-BFGS whose vectors stay in the engine (after Chen, Wang and Zhou, NIPS 2014).
 
 The two-loop recursion runs on inner products alone. Pair k is the columns `s<k>` (a change of θ)
-and `y<k>` (the fall of the gradient over it); the first guess at the Hessian is `preconditioner`, P.
-A step adds its inner products to those of the steps before, in the same pass as the round's tests.
+and `y<k>` (the fall of the gradient over it). The first guess at the Hessian is the diagonal P, in
+`preconditioner`. All the products that a step needs are taken in one pass, with the round's tests.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import combinations_with_replacement
 
 from choicerank_spark.core.columns import Floats, NodeColumns, Values
@@ -39,20 +39,32 @@ class LbfgsHistory:
         self._engine.drop(*(f"{kind}{slot}" for slot in range(MAX_PAIRS) for kind in "sy"))
         self._slots = []
 
-    def products(self, v: NodeColumns, step: Values, gradient: Values) -> dict[str, Values]:
-        """Return each node's terms of the inner products that `add_step` needs."""
-        fall, scaled = v.gradient - gradient, gradient / v.preconditioner
-        return {
-            **{f"s_g{slot}": v[f"s{slot}"] * gradient for slot in self._slots},
+    def products(self, v: NodeColumns, step: Values, is_renewed: bool) -> dict[str, Values]:
+        """Return each node's terms of the inner products that `add_step` needs.
+
+        If `is_renewed`, they are for `trial_preconditioner`, and those from before are taken again.
+        """
+        diagonal = v.trial_preconditioner if is_renewed else v.preconditioner
+        fall, scaled = v.gradient - v.trial_gradient, v.trial_gradient / diagonal
+        terms: dict[str, Values] = {
+            **{f"s_g{slot}": v[f"s{slot}"] * v.trial_gradient for slot in self._slots},
             **{f"y_g{slot}": v[f"y{slot}"] * scaled for slot in self._slots},
-            "s_g": step * gradient,
+            "s_g": step * v.trial_gradient,
             "y_g": fall * scaled,
             "s_y": step * fall,
-            "y_y": fall * (fall / v.preconditioner),
+            "y_y": fall * (fall / diagonal),
         }
+        if is_renewed:
+            ys = {slot: v[f"y{slot}"] / diagonal for slot in self._slots}
+            terms |= {f"earlier_y_g{slot}": y * v.gradient for slot, y in ys.items()}
+            terms |= {f"y_y{i}{j}": ys[i] * v[f"y{j}"] for i, j in self._pairs()}
+        return terms
 
-    def add_step(self, sums: Mapping[str, float]) -> None:
+    def add_step(self, sums: Mapping[str, float], is_renewed: bool) -> None:
         """Store the step from `theta` to `trial_theta`, given the totals of `products`."""
+        if is_renewed:
+            self._y_g = {slot: sums[f"earlier_y_g{slot}"] for slot in self._slots}
+            self._y_y = {(i, j): sums[f"y_y{i}{j}"] for i, j in self._pairs()}
         s_g, self._s_g = self._s_g, {slot: sums[f"s_g{slot}"] for slot in self._slots}
         y_g, self._y_g = self._y_g, {slot: sums[f"y_g{slot}"] for slot in self._slots}
         if not sums["s_y"] > 0:  # the objective is concave, so this is rounding noise
@@ -71,24 +83,10 @@ class LbfgsHistory:
             lambda v: {f"s{new}": v.trial_theta - v.theta, f"y{new}": v.gradient - v.trial_gradient}
         )
 
-    def renew_products(self) -> None:
-        """Take the inner products again that depend on `preconditioner`, which has changed."""
-        pairs = list(combinations_with_replacement(self._slots, 2))
-
-        def terms(v: NodeColumns) -> dict[str, Values]:
-            scaled = {i: v[f"y{i}"] / v.preconditioner for i in self._slots}
-            with_gradient = {f"y_g{i}": y * v.gradient for i, y in scaled.items()}
-            return {**with_gradient, **{f"y_y{i}{j}": scaled[i] * v[f"y{j}"] for i, j in pairs}}
-
-        if pairs:
-            sums = self._engine.node_totals(terms)
-            self._y_g = {i: sums[f"y_g{i}"] for i in self._slots}
-            self._y_y = {(i, j): sums[f"y_y{i}{j}"] for i, j in pairs}
-
     def assign_direction(self) -> None:
         """Assign `direction`, the quasi-Newton step from `gradient`."""
         slots, s_y = self._slots, self._s_y
-        y_y = {pair: self._y_y[pair] for pair in combinations_with_replacement(slots, 2)}
+        y_y = {pair: self._y_y[pair] for pair in self._pairs()}
         y_y |= {(j, i): product for (i, j), product in y_y.items()}
         first: dict[int, float] = {}
         for i in reversed(slots):
@@ -104,6 +102,9 @@ class LbfgsHistory:
             return {"direction": _combine(v, scaled, "s", second, 1)}
 
         self._engine.assign(direction)
+
+    def _pairs(self) -> Iterable[tuple[int, int]]:
+        return combinations_with_replacement(self._slots, 2)
 
 
 def _combine(

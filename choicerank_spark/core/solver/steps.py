@@ -71,8 +71,11 @@ class QuasiNewton:
         """Run the two phases at a trial point, and move there unless the log posterior falls."""
         engine = self._engine
         self._propose()
-        engine.run_phases(with_hessian=self._is_diagonal_stale())
+        is_renewed = self._is_diagonal_stale()
+        engine.run_phases(with_hessian=is_renewed)
         engine.assign(lambda v: {"trial_gradient": model.gradient(v)})
+        if is_renewed:
+            engine.assign(lambda v: {"trial_preconditioner": model.preconditioner(v)})
         if not self._started:
             sums = engine.node_totals(lambda v: residual_terms(v, v.trial_gradient))
             self._accept()
@@ -86,7 +89,8 @@ class QuasiNewton:
         if accepted and self._extends_step(sums, residuals):
             return replace(residuals, accepted=False)
         if accepted:
-            self._history.add_step(sums)
+            if self._newton is None:
+                self._history.add_step(sums, is_renewed)
             self._accept()
             self._drift += sums["longest_step"]
             self._takes_mm_step, self._step_length = False, 1.0
@@ -101,7 +105,8 @@ class QuasiNewton:
         """Drop the working columns."""
         self._history.clear()
         self._engine.drop("theta", "gradient", "accepted_z", "preconditioner", "direction")
-        self._engine.drop("trial_theta", "trial_gradient", "gamma_sum", "hessian_term")
+        self._engine.drop("trial_theta", "trial_gradient", "trial_preconditioner")
+        self._engine.drop("gamma_sum", "hessian_term")
 
     def _is_diagonal_stale(self) -> bool:
         return self._newton is None and self._drift > MAX_DRIFT
@@ -141,7 +146,7 @@ class QuasiNewton:
             "gain": model.arrivals_term_gain(v, step) - v.departures * np.log(growth) + prior,
             "longest_step": Maximum(np.abs(step)),
             "predicted_gain": v.gradient * step,
-            **self._history.products(v, step, v.trial_gradient),
+            **({} if self._newton else self._history.products(v, step, self._is_diagonal_stale())),
         }
 
     def _accept(self) -> None:
@@ -150,8 +155,8 @@ class QuasiNewton:
         if self._newton is not None:
             self._newton.assign_direction()
             self._history.clear()
-        if is_renewed := self._is_diagonal_stale():
-            engine.assign(lambda v: {"preconditioner": model.preconditioner(v)})
+        elif self._is_diagonal_stale():
+            engine.rename("trial_preconditioner", "preconditioner")
             self._drift = 0.0
         engine.assign(
             lambda v: {"next_strength": model.mm_step(v), "accepted_z": v.normaliser + v.exit}
@@ -159,8 +164,6 @@ class QuasiNewton:
         engine.rename("trial_theta", "theta")
         engine.rename("trial_gradient", "gradient")
         engine.drop("normaliser", "gamma_sum", "hessian_term")
-        if is_renewed:
-            self._history.renew_products()
 
     def _extends_step(self, sums: dict[str, float], residuals: Residuals) -> bool:
         """Lengthen a step that fell short late in a fit with high counts, and tell if so.

@@ -15,7 +15,7 @@ def require_graphframes(spark: SparkSession) -> None:
     if not is_classic(spark):
         raise SetupError(
             "GraphFrames does not run over Spark Connect (Databricks serverless and standard "
-            "compute). Use --engine sql, the same engine with a join in its place."
+            "compute). Use --engine blocks, which is faster, or --engine sql."
         )
     scala = jvm(spark).scala.util.Properties.versionNumberString()
     wanted = jar.coordinate(spark.version, scala, jar.wrapper_version())

@@ -1,8 +1,8 @@
 """Carry a block's arrays in Spark's rows, and run a task on them. Executors receive this by value.
 
-An array is a binary column, cut into rows of a few kilobytes. Spark sizes its batches in rows, so
-longer rows would leave a batch's memory unbounded. A row also has the `block` that it is for, and a
-`position`, which holds the number of the block that sent it and then its own number.
+An array is cut into rows of a few kilobytes. Spark sizes its batches in rows, so longer rows would
+leave a batch's memory unbounded. A row has the `block` that it is for, the number of its `array`,
+its `bytes`, and a `position`, which holds the number of the block that sent it and then its own.
 """
 
 from __future__ import annotations
@@ -10,7 +10,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from itertools import pairwise
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,10 @@ if TYPE_CHECKING:
     Array = NDArray[Any]
     Runs = list[tuple[int, Array]]  # the first position and the bytes of each run of rows
 
-ROW_BYTES = 4096
-ROWS_PER_BATCH = 2048
+SCHEMA = "block int, array int, position bigint, bytes binary"
+NO_ARRAY = 0  # in an empty row for each block, so that every task has a file in every folder
+ROW_BYTES = 2048
+ROWS_PER_BATCH = 1024
 RECORDS_AT_ONCE = 1_000_000
 SENDER_SHIFT = 32
 
@@ -56,7 +59,7 @@ class Stored(NamedTuple):
     An array that was sent is all that the block received, in the order of the senders.
     """
 
-    column: str
+    number: int
     dtype: Any
     as_cuts: bool = False
 
@@ -112,8 +115,7 @@ def as_rows(
     outputs: Mapping[str, Stored], blocks: int, block: int, results: Mapping[str, Array | Messages]
 ) -> Iterator[pa.RecordBatch]:
     """Yield a task's results as rows. What is not `Messages` stays with the task's own block."""
-    # An empty row, so that a block has a file and is run even if it is sent nothing.
-    yield _batch(outputs, np.array([block]), np.zeros(1), {})
+    yield _batch(np.array([block]), NO_ARRAY, np.zeros(1), pa.array([b""]))
     for name, result in results.items():
         is_sent = isinstance(result, Messages)
         values, cuts = (
@@ -128,10 +130,10 @@ def as_rows(
             data = values[some[0] : some[-1]].view(np.uint8)
             buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
             yield _batch(
-                outputs,
                 np.searchsorted(cuts, some[:-1], "right") - 1,
+                outputs[name].number,
                 (block << SENDER_SHIFT) + first + np.arange(len(some) - 1),
-                {name: pa.Array.from_buffers(pa.binary(), len(some) - 1, buffers)},
+                pa.Array.from_buffers(pa.binary(), len(some) - 1, buffers),
             )
 
 
@@ -162,52 +164,40 @@ def _in_tables(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
         yield pa.Table.from_batches(waiting)
 
 
-def _batch(
-    outputs: Mapping[str, Stored], block: Array, position: Array, filled: Mapping[str, pa.Array]
-) -> pa.RecordBatch:
-    empty = pa.nulls(len(block), pa.binary())
-    keys = {"block": block.astype(np.int32), "position": position.astype(np.int64)}
-    arrays = {stored.column: filled.get(name, empty) for name, stored in outputs.items()}
-    return pa.RecordBatch.from_pydict(keys | arrays)
+def _batch(blocks: Array, array: int, positions: Array, data: pa.Array) -> pa.RecordBatch:
+    keys = blocks.astype(np.int32), np.full(len(data), array, np.int32), positions.astype(np.int64)
+    return pa.RecordBatch.from_arrays([*keys, data], ["block", "array", "position", "bytes"])
 
 
-def _runs_by_block(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, dict[str, Runs]]]:
-    """Yield each block's number, and by column the runs of rows whose positions are consecutive."""
-    current: int | None = None
-    runs: dict[str, Runs] = defaultdict(list)
-    for batch in batches:
-        blocks = batch.column(0).to_numpy()
-        for first, last in pairwise([*np.flatnonzero(np.diff(blocks, prepend=-1)), len(blocks)]):
-            if current is not None and current != blocks[first]:
-                yield current, runs
-                runs = defaultdict(list)
-            current, rows = int(blocks[first]), batch.slice(first, last - first)
-            for name, column in zip(rows.schema.names[2:], rows.columns[2:], strict=True):
-                runs[name] += _runs(rows.column(1).to_numpy(), column)
-    if current is not None:
-        yield current, runs
+def _runs_by_block(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, dict[int, Runs]]]:
+    """Yield each block's number, and by array the runs of rows whose positions are consecutive."""
+    for block, found in groupby(chain.from_iterable(map(_runs, batches)), key=itemgetter(0)):
+        runs = defaultdict(list)
+        for _, array, position, data in found:
+            runs[array].append((position, data))
+        yield block, runs
 
 
-def _runs(positions: Ints, column: pa.Array) -> Runs:
-    if column.null_count == len(column):
-        return []
-    _, offset_buffer, data_buffer = column.buffers()
-    width = np.int64 if pa.types.is_large_binary(column.type) else np.int32
-    offsets = np.frombuffer(offset_buffer, width, column.offset + len(column) + 1)[column.offset :]
-    rows = np.flatnonzero(np.diff(offsets))
-    firsts = rows[np.diff(positions[rows], prepend=-2) != 1]
-    pieces = np.split(np.frombuffer(data_buffer, np.uint8)[: offsets[-1]], offsets[firsts])[1:]
-    return list(zip(positions[firsts].tolist(), pieces, strict=True))
+def _runs(batch: pa.RecordBatch) -> Iterable[tuple[int, int, int, Array]]:
+    blocks, arrays, positions = (column.to_numpy() for column in batch.columns[:3])
+    data = batch.column(3)
+    width = np.int64 if pa.types.is_large_binary(data.type) else np.int32
+    offsets = np.frombuffer(data.buffers()[1], width, data.offset + len(data) + 1)[data.offset :]
+    is_first = np.ones(len(data), bool)
+    is_first[1:] = (np.diff(blocks) != 0) | (np.diff(arrays) != 0) | (np.diff(positions) != 1)
+    content = np.frombuffer(data.buffers()[2] or b"", np.uint8)[: offsets[-1]]
+    keys = (x[is_first].tolist() for x in (blocks, arrays, positions))
+    return zip(*keys, np.split(content, offsets[:-1][is_first].tolist())[1:], strict=True)
 
 
-def _array(runs: Mapping[str, Runs], made: dict[str, Array], blocks: int, stored: Stored) -> Array:
-    ordered = sorted(runs[stored.column], key=lambda run: run[0])
+def _array(runs: Mapping[int, Runs], made: dict[int, Array], blocks: int, stored: Stored) -> Array:
+    ordered = sorted(runs[stored.number], key=itemgetter(0))
     if stored.as_cuts:
         sizes = np.zeros(blocks + 1, np.int64)
         for position, data in ordered:
             sizes[(position >> SENDER_SHIFT) + 1] += len(data)
         return np.cumsum(sizes) // int(stored.dtype.itemsize)
-    if stored.column not in made:
+    if stored.number not in made:
         pieces = [np.zeros(0, np.uint8), *(data for _, data in ordered)]
-        made[stored.column] = np.concatenate(pieces).view(stored.dtype)
-    return made[stored.column]
+        made[stored.number] = np.concatenate(pieces).view(stored.dtype)
+    return made[stored.number]

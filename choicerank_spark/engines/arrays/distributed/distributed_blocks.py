@@ -1,9 +1,8 @@
 """The `blocks` engine with the node table on the executors, laid out as Spark's ALS is.
 
-Each range of nodes knows which of its nodes each block of edges needs. A round is four jobs:
+Each range of nodes knows which of its nodes each block of edges needs. A round is three jobs:
 
-    store    each range computes and stores the columns that the solver's step changed
-    send     it sends each block the strengths of its targets and the departures of its sources
+    step     each range stores the columns that changed, and sends each block its targets' strengths
     phases   each block runs both phases, and sends the partial sums back
     totals   each range adds those up, and the driver gets the totals for the step and the tests
 
@@ -195,10 +194,6 @@ class DistributedBlocksEngine(NodeRanges):
 
     def _edges_with(self, names: Iterable[str]) -> dict[str, Any]:
         """Send the blocks the node columns among these, and return their `edge_tasks.Edges`."""
-        self._store_columns()
-        # Now no column needs an earlier one, or a message.
-        stored = {k: x.operands[0] for k, x in self._columns.items() if isinstance(x, Traced)}
-        self._store.keep_only(stored, self._edges, self._positions, self._groups)
         edges: dict[str, Any] = {"columns": {}, "at_src": {}, "at_dst": {}}
         edges |= {k: x for k, x in self._edges.items() if k in (*edge_tasks.LAYOUT, "w")}
         asked = {}
@@ -206,11 +201,15 @@ class DistributedBlocksEngine(NodeRanges):
             end, _, column = name.partition("_")
             if name in self.edge_columns:
                 edges["columns"][name] = self._edges[f"edge_{name}"]
-            elif end in ENDS and column in stored:
-                asked[name] = stored[column], self._positions[end], self._positions[end].cuts
+            elif end in ENDS and isinstance(self._columns[column], Traced):
+                asked[name] = column, self._positions[end]
             elif end in ENDS:
                 edges[f"at_{end}"][column] = float(self._columns[column])
-        for name, sent in self._store.send(doubles(asked), node_tasks.send_values, asked).items():
+        for name, sent in self._send(asked).items():
             end, _, column = name.partition("_")
             edges[f"at_{end}"][column] = sent
+        # Every column is stored now, so nothing needs the earlier ones or their messages.
+        self._store.keep_only(
+            self._stored(), self._sent, self._groups, self._edges, self._positions
+        )
         return edges

@@ -1,7 +1,7 @@
 """The node table in ranges of nodes on the executors.
 
 Formulas pile up lazily on the stored columns. The columns that changed are stored once a round,
-before their values are sent to the edges. A column that did not change is never written again.
+as values are sent to the edges. A column that did not change is never written again.
 """
 
 from __future__ import annotations
@@ -39,6 +39,7 @@ class NodeRanges:
         self._workspace, self._store, self._ids = workspace, store, nodes.select("node", "id")
         self._columns: dict[str, Any] = {name: np.float64(x) for name, x in constants.items()}
         self._groups: dict[str, Stored] = {}
+        self._sent: dict[tuple[Stored, Stored], Stored] = {}  # by the column and the positions
         self._assign_rows(nodes.drop("id"))
 
     def assign(self, formula: NodeFormula) -> None:
@@ -120,16 +121,32 @@ class NodeRanges:
         records = self._store.distribute(rows, F.col("node"), {"node": "int64", **doubles(names)})
         self._columns |= {name: Traced(node_tasks.field, records, name) for name in names}
 
-    def _store_columns(self) -> None:
-        """Compute and store each column that is neither stored nor constant."""
-        changed = {
-            name: x
-            for name, x in self._columns.items()
-            if isinstance(x, Traced) and x.function is not node_tasks.stored
+    def _send(self, columns: Mapping[str, tuple[str, Stored]]) -> dict[str, Stored]:
+        """Send columns, each given with the positions that were asked for, and return the messages.
+
+        The same job stores each column that has changed. What was sent before is not sent again.
+        """
+        stored = self._stored()
+        changed = [k for k, x in self._columns.items() if isinstance(x, Traced) and k not in stored]
+        asked = {
+            key: (name, positions, positions.cuts)
+            for key, (name, positions) in columns.items()
+            if name in changed or (stored[name], positions) not in self._sent
         }
-        program = traced_formulas.program(changed)
-        stored = self._store.store(doubles(changed), traced_formulas.evaluate, program)
-        self._columns |= {name: Traced(node_tasks.stored, x) for name, x in stored.items()}
+        needed = [*changed, *(name for name, _, _ in asked.values())]
+        program = self._program(lambda v: {name: v[name] for name in needed})
+        dtypes = doubles([*changed, *asked])
+        written = self._store.send(dtypes, node_tasks.store_and_send, program, changed, asked)
+        self._columns |= {name: Traced(node_tasks.stored, written[name]) for name in changed}
+        stored = self._stored()
+        self._sent = {key: x for key, x in self._sent.items() if key[0] in stored.values()}
+        self._sent |= {(stored[name], at): written[key] for key, (name, at, _) in asked.items()}
+        return {key: self._sent[stored[name], at] for key, (name, at) in columns.items()}
+
+    def _stored(self) -> dict[str, Stored]:
+        """Return the arrays of the columns that are stored as they are."""
+        traced = ((name, x) for name, x in self._columns.items() if isinstance(x, Traced))
+        return {name: x.operands[0] for name, x in traced if x.function is node_tasks.stored}
 
     def _ask_for(self, **wanted: Stored) -> dict[str, Stored]:
         """Tell each range which of its nodes the blocks want, and return those positions."""

@@ -97,11 +97,16 @@ def ask_for(nodes: range, ranges: Ranges, wanted: Mapping[str, Ints]) -> dict[st
     return {name: Messages(x % ranges.length, ranges.cuts(x)) for name, x in wanted.items()}
 
 
-def send_values(
-    nodes: range, asked: Mapping[str, tuple[Floats, Ints, Ints]]
-) -> dict[str, Messages]:
-    """Send each column, given with its positions and their cuts, to the blocks that asked."""
-    return {k: Messages(values[positions], cuts) for k, (values, positions, cuts) in asked.items()}
+def store_and_send(
+    nodes: range,
+    program: Program,
+    changed: Collection[str],
+    asked: Mapping[str, tuple[str, Ints, Ints]],
+) -> dict[str, Floats | Messages]:
+    """Return the `changed` columns, and messages that are given by column, positions and cuts."""
+    columns = evaluate(nodes, program)
+    messages = {key: Messages(columns[name][at], cuts) for key, (name, at, cuts) in asked.items()}
+    return {**{name: columns[name] for name in changed}, **messages}
 
 
 def index_groups(nodes: range, ranges: Ranges, program: Program) -> dict[str, Ints]:

@@ -12,6 +12,7 @@ from choicerank_spark.engines.arrays.distributed import (
     block_rows,
     edge_tasks,
 )
+from choicerank_spark.engines.arrays.distributed.block_store import empty_rows
 from choicerank_spark.errors import first_line
 from choicerank_spark.spark.platforms import missing_arrow_dependency
 
@@ -23,9 +24,8 @@ def why_tasks_fail(spark: SparkSession) -> str | None:
     ranges, loop = block_rows.Ranges(1, 1), np.zeros(1, [("src", "int64"), ("dst", "int64")])
     as_columns = partial(block_rows.as_columns, ["repeats"])
     work = partial(block_rows.run_task, edge_tasks.build, (ranges, loop), ranges, as_columns)
-    block = spark.range(1, numPartitions=1).selectExpr("int(id) AS block", "id AS position")
     try:
-        block.mapInArrow(work, "repeats bigint").collect()
+        empty_rows(spark, 1).mapInArrow(work, "repeats bigint").collect()
     except Exception as error:
         causes = re.findall(r"\b\w*Error: .*", str(error)) or [first_line(error)]
         return (
