@@ -194,22 +194,29 @@ class FrameEngine:
         if self._lineage.keeps_order:
             self._materialize(self._table)
         layout, phases = self._partitioned, self._phases
-        strengths = self._senders(lambda v: {"strength": v.strength})
-        self._receive(phases.gamma_phase(strengths, layout.backward))
-        gammas = self._senders(
-            lambda v: model.gamma_messages(v.departures, v.normaliser, v.exit, with_hessian)
-        )
-        self._receive(phases.lambda_phase(gammas, layout.forward))
+        strengths = self._senders(self._select(lambda v: {"strength": v.strength}, "node"))
+        # The sums meet in a narrow frame, so that the table and its history are joined only once.
+        sources = self._with_sums(self._table, phases.gamma_phase(strengths, layout.backward))
+
+        def messages(v: NodeColumns) -> dict[str, Floats]:
+            return model.gamma_messages(v.departures, v.normaliser, v.exit, with_hessian)
+
+        gammas = self._cut(self._select(messages, "node", "normaliser", of=sources))
+        senders = self._senders(gammas.drop("normaliser"), is_cut=True)
+        gamma_sums = phases.lambda_phase(senders, layout.forward)
+        sums = self._cut(self._with_sums(gammas.select("node", "normaliser"), gamma_sums))
+        self._table = self._table.join(sums.hint("merge"), on="node", how="left")
         if not self._lineage.keeps_order:
             self._materialize(self._table)
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
         edges = self._partitioned.backward
-        if how == "max":
-            found = self._phases.largest(self._senders(lambda v: {"value": v[name]}), edges)
-        else:
-            found = self._phases.gamma_phase(self._senders(lambda v: {"strength": v[name]}), edges)
-        self._receive(found.toDF("node", into), "max" if how == "max" else "sum")
+        sent = "value" if how == "max" else "strength"
+        senders = self._senders(self._select(lambda v: {sent: v[name]}, "node"))
+        phase = self._phases.largest if how == "max" else self._phases.gamma_phase
+        found = phase(senders, edges).toDF("node", into)
+        self.drop(into)
+        self._table = self._with_sums(self._table, found, "max" if how == "max" else "sum")
         self._materialize(self._table)
 
     def set_weights(self, log_weight: LogWeight) -> None:
@@ -285,37 +292,39 @@ class FrameEngine:
         values = (f"{sql(x)} AS `{name}`" for name, x in results.items())
         return edges.selectExpr(*keys, *values), bool(read)
 
-    def _select(self, formula: NodeFormula, *keys: str) -> DataFrame:
+    def _select(self, formula: NodeFormula, *keys: str, of: DataFrame | None = None) -> DataFrame:
         results = evaluate(formula, self._constants)
         values = (f"{codegen_stable_sql(x)} AS `{name}`" for name, x in results.items())
-        return self._table.selectExpr(*keys, *values)
+        return (self._table if of is None else of).selectExpr(*keys, *values)
 
-    def _senders(self, formula: NodeFormula) -> DataFrame:
-        """Return a formula's values by `id`, as the vertices that send a phase's messages."""
-        senders = self._partitioned.hubs.with_copies(self._select(formula, "node AS id"))
-        if not self._phases.repeats_senders:
+    def _senders(self, nodes: DataFrame, is_cut: bool = False) -> DataFrame:
+        """Return some columns by `id`, as the vertices that send a phase's messages."""
+        hubs = self._partitioned.hubs
+        senders = hubs.with_copies(nodes.withColumnRenamed("node", "id"))
+        if not self._phases.repeats_senders or (is_cut and not hubs):
             return senders
-        return self._cut(
-            self._partitioned.ordered(senders, "id") if self._partitioned.hubs else senders
-        )
+        return self._cut(self._partitioned.ordered(senders, "id") if hubs else senders)
 
-    def _receive(self, found: DataFrame, how: str = "sum") -> None:
-        combined = self._partitioned.hubs.combined(found, how)
-        self._table = self._joined_with(self._cut(combined.sortWithinPartitions("node")))
+    def _with_sums(self, nodes: DataFrame, found: DataFrame, how: str = "sum") -> DataFrame:
+        """Join a phase's result to the nodes, with 0 for a node that got no message.
+
+        The result goes on the left. Spark renames the right side's columns where both come from one
+        frame, and would then miss the cached result and pass the messages again.
+        """
+        found = self._partitioned.hubs.combined(found, how)
+        filled = (f"coalesce({name}, 0D) AS {name}" for name in found.columns if name != "node")
+        joined = found.hint("merge").join(nodes, on="node", how="right")
+        return joined.selectExpr(*(f"`{name}`" for name in nodes.columns), *filled)
 
     def _cut(self, frame: DataFrame) -> DataFrame:
-        """Cut a frame's lineage, and keep its rows until the node table is next stored.
-
-        Spark fails to recognise a cached result once that is joined to the table it came from, and
-        would pass the messages again.
-        """
+        """Cut a frame's lineage, and keep its rows until the node table is next stored."""
         self._cut_this_round.append(self._lineage.cut(frame, lazily=True))
         return self._cut_this_round[-1].frame
 
     def _joined_with(
         self, received: DataFrame, otherwise: dict[str, float] | None = None
     ) -> DataFrame:
-        """Join new columns to the table. A node that got no message has no row there."""
+        """Join new columns to the table. A node that has no row there gets 0, or `otherwise`."""
         names = [name for name in received.columns if name != "node"]
         self.drop(*names)
         joined = self._table.join(received.hint("merge"), on="node", how="left")
