@@ -149,7 +149,9 @@ def _choose_off_driver(asked: str, spark: SparkSession, why_not_driver: str) -> 
 
     choice = partial(EngineChoice, has_nodes_on_driver=False)
     if not (failure := why_tasks_fail(spark)):
-        return choice("blocks", f"the nodes stay on the executors; on the driver, {why_not_driver}")
+        return choice(
+            "blocks", f"the nodes stay on the executors; not the driver, as {why_not_driver}"
+        )
     if asked == "blocks":
         raise SetupError(f"The blocks engine cannot run: {failure}. Use --engine auto.")
     try:
@@ -162,8 +164,8 @@ def _choose_off_driver(asked: str, spark: SparkSession, why_not_driver: str) -> 
 
 def _interval_refusal(why_not_driver: str) -> SetupError:
     return SetupError(
-        f"--interval needs the node table on the driver, and with the blocks engine "
-        f"{why_not_driver}. Leave out --interval, or use a driver that the graph fits. "
+        "--interval needs the node table on the driver, where the blocks engine cannot keep it: "
+        f"{why_not_driver}. Leave out --interval, or run on a driver that the graph fits. "
         "--count-interval works on any engine."
     )
 

@@ -29,10 +29,7 @@ X = np.random.default_rng(0).permutation(30) - 4.0  # the column `x`
 GROUPS = connected_components(WEIGHTS.T @ WEIGHTS)[1]
 ENGINES = [
     "local",
-    *(
-        pytest.param(x, marks=pytest.mark.distributed)
-        for x in ("blocks", "distributed", "sql", "graphframes")
-    ),
+    *(pytest.param(x, marks=pytest.mark.distributed) for x in ("blocks", "sql", "graphframes")),
 ]
 
 
@@ -67,7 +64,10 @@ def laid_out(request, name):
             yield engine, partial(materialize_export, backend)
 
 
-@pytest.fixture(scope="module", params=[*ENGINES, "dense"])
+@pytest.fixture(
+    scope="module",
+    params=[*ENGINES, "dense", pytest.param("distributed", marks=pytest.mark.distributed)],
+)
 def exporting(request):
     with laid_out(request, request.param) as both:
         yield both
@@ -247,9 +247,7 @@ def test_edge_list(opened):
     assert_allclose(found, scaled(WEIGHTS))
 
 
-@pytest.mark.parametrize(
-    "name", [x for x in ENGINES if "distributed" not in getattr(x, "values", ())]
-)
+@pytest.mark.parametrize("name", ENGINES)  # "distributed" has only files, and a test of its own
 def test_close(request, name, monkeypatch):
     monkeypatch.setattr("choicerank_spark.engines.arrays.node_table.CHUNK_NODES", 4)
 

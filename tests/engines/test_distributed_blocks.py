@@ -153,15 +153,18 @@ def test_scratch_space_does_not_grow_with_the_rounds(
 ):
     engine, folders = distributed_blocks.DistributedBlocksEngine, []
 
-    def run_phases(own, with_hessian=False, real=engine.run_phases):
-        real(own, with_hessian)
+    def then_count(method, *given, **named):
+        method(*given, **named)
         folders.append(len(list((tmp_path / "scratch").glob("*/work/blocks-*"))))
 
-    monkeypatch.setattr(engine, "run_phases", run_phases)
-    options = {"max_rounds": 30, "tol": 1e-30, "accept_unconverged": True}
+    for name in ("run_phases", "close"):
+        monkeypatch.setattr(
+            engine, name, lambda *x, m=getattr(engine, name), **y: then_count(m, *x, **y)
+        )
+    options = {"max_rounds": 24, "tol": 1e-30, "accept_unconverged": True}
     case = ref.drawn(np.eye(60, k=1) + np.eye(60, k=-1), 10**4)
     fit(*case.write(tmp_path), engine="blocks", scratch=tmp_path / "scratch", **options)
-    assert 0 < max(folders[20:]) <= max(folders[:20])
+    assert folders[-1] == 0 < max(folders[16:]) <= max(folders[:16])
 
 
 def test_executors_that_cannot_run_the_tasks_get_another_engine(spark, monkeypatch):

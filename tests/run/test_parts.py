@@ -61,10 +61,8 @@ def test_each_part_is_fitted_with_the_wholes_shares_and_the_tables_add_up(on_eit
 @pytest.mark.parametrize(
     "engine",
     [
-        pytest.param("graphframes", marks=pytest.mark.distributed),
         pytest.param("blocks", marks=pytest.mark.distributed),
-        pytest.param("distributed", marks=pytest.mark.slow),
-        pytest.param("sql", marks=pytest.mark.slow),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("distributed", "graphframes", "sql")),
     ],
     indirect=True,
 )

@@ -8,7 +8,7 @@ nothing with it. Only what `send` and `distribute` deliver moves between tasks.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -62,6 +62,14 @@ class BlockStore:
         schema = ", ".join(f"`{k}` {_SQL_TYPES[np.dtype(x).name]}" for k, x in dtypes.items())
         return self._run(task, arguments, partial(block_rows.as_columns, list(dtypes)), schema)
 
+    def totals(
+        self, names: Collection[str], task: Task, *arguments: object, maxima: Collection[str] = ()
+    ) -> dict[str, float]:
+        """Fetch a row of numbers from each block, and add them up or take their maxima."""
+        rows = self.frame(doubles(names), task, *arguments).collect() if names else []
+        by_name = zip(names, np.array(rows, np.float64).T, strict=True)
+        return {name: float(x.max() if name in maxima else x.sum()) for name, x in by_name}
+
     def store(
         self, dtypes: Mapping[str, DTypeLike], task: Task, *arguments: object
     ) -> dict[str, Stored]:
@@ -75,7 +83,7 @@ class BlockStore:
         self, dtypes: Mapping[str, DTypeLike], task: Task, *arguments: object
     ) -> dict[str, Stored]:
         """As `store`, but the task may also return `Messages`, which other blocks get."""
-        if self._tasks <= DIRECT_TASKS:
+        if self._tasks <= DIRECT_TASKS or not dtypes:
             return self.store(dtypes, task, *arguments)
         outputs, rows = self._rows_of(dtypes, task, arguments)
         receiver = self._task_of("block")
@@ -83,9 +91,7 @@ class BlockStore:
         folder = self._write(rows, F.when(is_own, receiver).otherwise(OUTGOING), outputs.values())
         if (folder / f"task={OUTGOING}").exists():
             outgoing = _scan(self._workspace.spark, [folder], OUTGOING)
-            self._shuffle(
-                outgoing.withColumn("array", F.col("array").cast("int")), outputs.values()
-            )
+            self._shuffle(outgoing.withColumn("array", F.expr("int(`array`)")), outputs.values())
             (folder / f"task={OUTGOING}").delete()
         return outputs
 
@@ -104,6 +110,11 @@ class BlockStore:
         for folder, _ in (x for x in self._folders if not x[1] & numbers):
             folder.delete()
         self._folders = [x for x in self._folders if x[1] & numbers]
+
+    def close(self) -> None:
+        """Delete every folder."""
+        while self._folders:
+            self._folders.pop()[0].delete()
 
     def _new(self, dtype: Any) -> Stored:
         return Stored(next(self._numbers), np.dtype(dtype))
@@ -152,8 +163,13 @@ class BlockStore:
         parts = [_scan(spark, folders, k).where(is_needed).coalesce(1) for k in range(self._tasks)]
         # From 4.1 on, Spark merges a union of nothing but single partitions into one.
         rows = _union([*parts, _scan(spark, folders[:1], 0).where("block < 0")])
-        rows = rows.withColumn("array", F.col("array").cast("int"))
+        rows = rows.withColumn("array", F.expr("int(`array`)"))
         return rows.sortWithinPartitions("block") if self.ranges.blocks > self._tasks else rows
+
+
+def doubles(names: Iterable[str]) -> dict[str, str]:
+    """Return the dtypes of arrays of doubles."""
+    return dict.fromkeys(names, "float64")
 
 
 def _scan(spark: SparkSession, folders: list[StoragePath], task: int) -> DataFrame:

@@ -29,8 +29,8 @@ from choicerank_spark.engines import contraction, neighbours, numbering
 from choicerank_spark.engines.arrays import edge_formulas
 from choicerank_spark.engines.arrays.distributed import edge_tasks, node_tasks
 from choicerank_spark.engines.arrays.distributed.block_rows import Ranges, Stored
-from choicerank_spark.engines.arrays.distributed.block_store import BlockStore
-from choicerank_spark.engines.arrays.distributed.node_ranges import NodeRanges, doubles, totals
+from choicerank_spark.engines.arrays.distributed.block_store import BlockStore, doubles
+from choicerank_spark.engines.arrays.distributed.node_ranges import NodeRanges
 from choicerank_spark.engines.arrays.distributed.traced_formulas import Traced
 from choicerank_spark.engines.lineage import ParquetLineage
 from choicerank_spark.inputs.graph.checking import Graph
@@ -90,15 +90,13 @@ class DistributedBlocksEngine(NodeRanges):
         }
         self._edges = store.store(dtypes, edge_tasks.build, ranges, records)
         self._positions = self._ask_for(**{end: self._edges[f"{end}_nodes"] for end in ENDS})
-        repeats = store.frame(
-            {"repeats": "int64"}, lambda _, x: {"repeats": x}, self._edges["repeats"]
-        )
-        self.repeats = int(totals(repeats, ["repeats"])["repeats"])
+        sums = store.totals(["repeats"], lambda _, x: {"repeats": 1.0 * x}, self._edges["repeats"])
+        self.repeats = int(sums["repeats"])
         if "weight" in self.edge_columns:
             self.set_weights(partial(model.log_weight, {}))
 
     def close(self) -> None:
-        self._store.keep_only()
+        self._store.close()
 
     def run_phases(self, with_hessian: bool = False) -> None:
         self.drop("normaliser", "gamma_sum", "hessian_term")
@@ -134,7 +132,7 @@ class DistributedBlocksEngine(NodeRanges):
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
         names, edges = self._edges_for(formula)
-        return totals(self._store.frame(doubles(names), edge_tasks.totals, edges, formula), names)
+        return self._store.totals(names, edge_tasks.totals, edges, formula)
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         names, edges = self._edges_for(formula)
@@ -161,7 +159,7 @@ class DistributedBlocksEngine(NodeRanges):
             edges = self._edges_with(["dst_group"])
             merged = store.send(doubles(["merged_group"]), edge_tasks.merge_groups, edges)
             self._receive(node_tasks.largest, "dst", merged)
-            self.assign(lambda v: {"group": np.maximum(v.group, v.merged_group)})
+            self.assign(lambda v: {"group": np.maximum(v.group, v["merged_group"])})
             self.drop("merged_group")
         # One group among each source's targets, which also joins the parts of a hub.
         self._max_by_source(lambda edge: {"target_group": edge("dst_group") * (edge("w") > 0)})

@@ -19,7 +19,7 @@ from choicerank_spark.core.engine import Maximum, NodeFormula, NodeTerms
 from choicerank_spark.engines import numbering
 from choicerank_spark.engines.arrays.distributed import node_tasks, traced_formulas
 from choicerank_spark.engines.arrays.distributed.block_rows import Stored
-from choicerank_spark.engines.arrays.distributed.block_store import BlockStore
+from choicerank_spark.engines.arrays.distributed.block_store import BlockStore, doubles
 from choicerank_spark.engines.arrays.distributed.traced_formulas import Program, Traced
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.storage.workspace import Workspace
@@ -60,8 +60,8 @@ class NodeRanges:
         terms = self._trace(formula)
         maxima = {name: x.values for name, x in terms.items() if isinstance(x, Maximum)}
         program = traced_formulas.program({**terms, **maxima})
-        by_block = self._store.frame(doubles(terms), node_tasks.totals, program, list(maxima))
-        return totals(by_block, terms, maxima)
+        names = list(maxima)
+        return self._store.totals(terms, node_tasks.totals, program, names, maxima=names)
 
     def group_totals(self, formula: NodeFormula) -> None:
         if not self._groups:
@@ -159,19 +159,3 @@ class NodeRanges:
         program, ranges = self._program(lambda v: {"group": v.group}), self._store.ranges
         self._groups = self._store.store(dtypes, node_tasks.index_groups, ranges, program)
         self._groups |= self._ask_for(positions=self._groups["groups"])
-
-
-def doubles(names: Iterable[str]) -> dict[str, str]:
-    """Return the dtypes of columns of doubles."""
-    return dict.fromkeys(names, "float64")
-
-
-def totals(
-    by_block: DataFrame, names: Iterable[str], maxima: Iterable[str] = ()
-) -> dict[str, float]:
-    """Fetch a row of totals from each block, and add them up or take their maxima."""
-    columns = np.array(by_block.collect(), np.float64).T
-    return {
-        name: float(x.max() if name in maxima else x.sum())
-        for name, x in zip(names, columns, strict=True)
-    }
