@@ -1,7 +1,7 @@
 """`blocks` with the nodes on the executors. Other suites run it too, as "distributed"."""
 
 import subprocess
-from functools import partial
+from functools import partial, partialmethod
 
 import numpy as np
 import pyarrow as pa
@@ -153,14 +153,12 @@ def test_scratch_space_does_not_grow_with_the_rounds(
 ):
     engine, folders = distributed_blocks.DistributedBlocksEngine, []
 
-    def then_count(method, *given, **named):
-        method(*given, **named)
+    def then_count(own, method, *given, **named):
+        method(own, *given, **named)
         folders.append(len(list((tmp_path / "scratch").glob("*/work/blocks-*"))))
 
     for name in ("run_phases", "close"):
-        monkeypatch.setattr(
-            engine, name, lambda *x, m=getattr(engine, name), **y: then_count(m, *x, **y)
-        )
+        monkeypatch.setattr(engine, name, partialmethod(then_count, getattr(engine, name)))
     options = {"max_rounds": 24, "tol": 1e-30, "accept_unconverged": True}
     case = ref.drawn(np.eye(60, k=1) + np.eye(60, k=-1), 10**4)
     fit(*case.write(tmp_path), engine="blocks", scratch=tmp_path / "scratch", **options)

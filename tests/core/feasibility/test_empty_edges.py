@@ -150,8 +150,9 @@ def test_a_sample_is_refused_with_empty_edges():
     [
         "local",
         pytest.param("graphframes", marks=pytest.mark.distributed),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("blocks", "sql")),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("blocks", "distributed", "sql")),
     ],
+    indirect=True,
 )
 def test_on_every_engine(spark, tmp_path, engine):
     case = BUS.but(weights=BUS.weights * np.arange(1, 7))
