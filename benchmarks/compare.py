@@ -166,7 +166,7 @@ def main():
     parser.add_argument("--hub", action="store_true")
     parser.add_argument("--engines", nargs="+", choices=ENGINES)
     parser.add_argument("--only", nargs="+", choices=list(RATIOS), default=USUAL)
-    parser.add_argument("--rounds", type=int, default=15, help="where only a round is timed")
+    parser.add_argument("--rounds", type=int, default=13, help="where only a round is timed")
     given = parser.parse_args()
     if given.ids == "text" and not given.engines:
         parser.error("choix takes integer ids only: add --engines")

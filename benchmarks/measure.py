@@ -47,11 +47,11 @@ def peak_memory(process="self"):
 
 
 def steady(seconds):
-    """Return the mean of rounds 10 to 15, when the solver's memory of past steps is full.
+    """Return the mean of rounds 10 to 13, when the solver's memory of past steps is full.
 
     Not the median, since some rounds also set the scale or find the Hessian's diagonal.
     """
-    return mean(seconds[9:15] or seconds[-1:])
+    return mean(seconds[9:13] or seconds[-1:])
 
 
 def with_peak_memory(words, folder):
@@ -152,7 +152,7 @@ def error_by_tol(graph, _):
     exact, found = fit_in_memory(matrix, *traffic, tol=1e-12).probabilities.data, {}
     LocalEngine.rounds_before_grouping = contraction.rounds_before_grouping(len(src))
     LocalEngine.steps_per_scaling = contraction.STEPS_PER_SCALING
-    for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+    for tol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9):
         model = fit_in_memory(matrix, *traffic, tol=tol)
         errors = np.abs(model.probabilities.data - exact)
         found[tol] = model.summary["rounds"], errors.max(), (errors / exact).max()
