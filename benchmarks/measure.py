@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
@@ -133,11 +134,17 @@ def over_connect(graph, _, flags=("--engine=blocks",)):
     with (
         tempfile.TemporaryDirectory() as folder,
         connect_server(Path(folder), embedded_properties(), JAVA_TOOL_OPTIONS=None) as url,
+        ThreadPoolExecutor(1) as pool,
     ):
         os.environ["SPARK_REMOTE"], starting = url, time.perf_counter() - began
-        found = command(graph, _, flags)
-        workers = [x for x in psutil.Process().children(True) if "pyspark.daemon" in x.cmdline()]
-        task = max(peak_memory(worker.pid) for worker in workers)
+        running, task = pool.submit(command, graph, _, flags), 0
+        # Watched throughout, since Spark ends Python workers that have been idle for a minute.
+        while not wait([running], timeout=2).done:
+            for child in psutil.Process().children(recursive=True):
+                with contextlib.suppress(psutil.Error, OSError, IndexError):  # it has just ended
+                    if "pyspark.daemon" in child.cmdline():
+                        task = max(task, peak_memory(child.pid))
+        found = running.result()
     return found | {"whole": starting + found["whole"], "task_gb": task / 1e9}
 
 
