@@ -25,7 +25,8 @@ DRIVER_LINKS = 2_000_000
 # Finding the groups costs a few rounds, and using them adds jobs, which a small graph feels most.
 ROUNDS_BEFORE_GROUPING_LARGE = 8
 ROUNDS_BEFORE_GROUPING_SMALL = 40
-# Setting the scales at every second step adds about one round in fifty; at every third, more.
+# On the benchmark's graph, setting the scales at every second step added up to two rounds to 38,
+# and at every third up to five.
 STEPS_PER_SCALING = 2
 
 
