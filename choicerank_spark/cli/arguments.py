@@ -1,4 +1,4 @@
-"""The command line: flags made from the option groups, and job files."""
+"""Parse the command line and job files."""
 
 from __future__ import annotations
 
@@ -6,19 +6,15 @@ import argparse
 import shlex
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
+from choicerank_spark.cli.flags import COMMANDS, Flag
+from choicerank_spark.cli.help_text import help_text
 from choicerank_spark.errors import InputError
 from choicerank_spark.options import calls
-from choicerank_spark.options.declare import OptionType, flag
-from choicerank_spark.options.groups import (
-    ENGINES,
-    FORMATS,
-    OutputOptions,
-    ReportOptions,
-)
+from choicerank_spark.options.declare import flag
 from choicerank_spark.version import __version__
 
 if sys.version_info >= (3, 11):
@@ -29,115 +25,25 @@ else:
 Arguments = dict[str, Any]
 """The values of the flags that were given, by their keywords."""
 
-_TABLE = "Parquet, CSV, TSV or a workbook (a file, a folder or a glob), or table:<name>"
-_OUTPUT = "a folder, or table:<name>"
-_GRAPH = {
-    "edges": f"src, dst and optional weight: {_TABLE}",
-    "vertices": "id and traffic, likewise",
-}
 _ALTERNATIVES = {"all_pairs": "edges", "departures": "vertices", "arrivals": "vertices"}
-_FIT_EXAMPLES = """\
-  # links.csv has src and dst; views.csv has id and traffic
-  choicerank fit --edges links.csv --vertices views.csv --output flows --report
-
-  # the same with a row for each page and hour, which is more accurate than their sums
-  choicerank fit --edges links.csv --vertices views.csv --by hour --output flows
-
-  # station counts with latitude and longitude, and trips of 6 km on average
-  choicerank fit --all-pairs --vertices stations.csv --mean-cost 6 --output flows
-
-  # boardings and alightings at the stops of each route
-  choicerank fit --all-pairs --vertices counts.csv --order-column stop_sequence \\
-    --by route,direction --alpha 1 --beta 0 --output flows"""
-_SHOW_EXAMPLES = """\
-  choicerank show flows
-  choicerank show flows /pricing
-  choicerank show flows /pricing --edges-where hour=8
-  choicerank show flows --csv edges.csv"""
 _SWITCHES = ("--json", "--quiet", "--overwrite")
 _REPEATED = [flag(x.name) for x in fields(calls.FitCall) if x.metadata.get("kind") is list]
-_VALUE_NAMES = {
-    **{f"{x}_where": "COLUMN=VALUE" for x in ("edges", "vertices", "departures", "arrivals")},
-    "keep_query": "NAMES",
-    **{"csv": "FILE", "report": "FILE", "top": "N", "by": "COLUMNS", "join_vertices": "TABLE"},
-}
 _TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
-
-
-@dataclass(frozen=True)
-class Command:
-    """The flags and the help of one command."""
-
-    about: str
-    required: dict[str, str]
-    optional: dict[str, str]
-    call: type[calls.Call]  # whose groups of options are the other flags
-    examples: str = ""
-    usual: Sequence[str] = ()  # options that --help lists first, in this order
-    positional: Sequence[str] = ()  # options that may be given without their flags
-
-
-@dataclass(frozen=True)
-class _DemoCall(calls.Call, OutputOptions, ReportOptions):
-    """The options that `demo` passes on to `fit`."""
-
-
-COMMANDS = {
-    "fit": Command(
-        "estimate the traffic on each edge",
-        {**_GRAPH, "output": _OUTPUT},
-        {},
-        calls.FitCall,
-        _FIT_EXAMPLES,
-        [
-            *(f"{x}_column" for x in ("src", "dst", "id", "traffic", "entries", "exits")),
-            *("by", "url_ids", "all_pairs", "order_column", "mean_cost", "structure", "sample"),
-            *("count_interval", "report", "overwrite"),
-        ],
-    ),
-    "show": Command(
-        "list the busiest edges, or where a node's traffic comes from and goes",
-        {"output": f"what fit wrote: {_OUTPUT}"},
-        {"node": "an id; put -- before one that begins with a dash"},
-        calls.ShowCall,
-        _SHOW_EXAMPLES,
-        positional=("output", "node"),
-    ),
-    "check": Command("say what the data can support, before a fit", _GRAPH, {}, calls.CheckCall),
-    "prepare": Command(
-        "turn raw data into transitions and traffic",
-        {"format": ", ".join(FORMATS), "input": _TABLE, "output": _OUTPUT},
-        {},
-        calls.PrepareCall,
-    ),
-    "evaluate": Command(
-        "score ChoiceRank and the baselines against true counts",
-        {"transitions": f"src, dst and count: {_TABLE}", "output": _OUTPUT},
-        {
-            "model": "a fit's output, to score in place of a new fit",
-            "vertices": "coordinates, for costs; or views and the like, if their columns are named",
-        },
-        calls.EvaluateCall,
-    ),
-    "invert": Command(
-        "find probabilities with a given stationary distribution",
-        {**_GRAPH, "output": _OUTPUT},
-        {},
-        calls.InvertCall,
-    ),
-    "demo": Command(
-        "fit US flights of 2008 from airport totals, on GraphFrames",
-        {},
-        {"output": _OUTPUT, "engine": ", ".join(ENGINES)},
-        _DemoCall,
-    ),
-    "launcher": Command("print the path of the script for spark-submit", {}, {}, calls.Call),
-}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See: {self.prog} --help")
+
+
+class _Help(argparse.Action):
+    """Prints a command's help, or that of the topic which follows the flag."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, given: argparse.Namespace, topic: Any, *_: object
+    ) -> None:
+        print(help_text(parser.prog.split()[-1], topic))
+        parser.exit()
 
 
 class _IdColumn(argparse.Action):
@@ -178,9 +84,9 @@ def parse(arguments: Sequence[str]) -> tuple[str, Arguments]:
     met = {*given, *(option for other, option in _ALTERNATIVES.items() if given.get(other))}
     command = COMMANDS[name]
     missing = [
-        option.upper() if option in command.positional else flag(option)
-        for option in command.required
-        if option not in met
+        x.name.upper() if x.name in command.positional else flag(x.name)
+        for x in command.required
+        if x.name not in met
     ]
     if missing:
         raise InputError(f"{name} needs {' and '.join(missing)}. See: choicerank {name} --help")
@@ -213,81 +119,39 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="choicerank",
         description="Estimate the traffic on a graph's edges from the traffic at its nodes.",
+        epilog="For examples and flags, run: choicerank COMMAND --help",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        usage = " ".join(f"{flag(k)} {k.upper()}" for k in command.required)
-        if command.positional:
-            usage = " ".join(
-                k.upper() if k in command.required else f"[{k.upper()}]" for k in command.positional
-            )
-        examples = f"\n\nexamples:\n{command.examples}" if command.examples else ""
         sub = commands.add_parser(
             name,
             help=command.about,
-            description=f"{command.about[0].upper()}{command.about[1:]}.{examples}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            usage=f"%(prog)s {usage} [options]",
             prog=f"choicerank {name}",
+            add_help=False,
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,  # or a new flag could break an old command line
         )
-        _add_options(sub, command)
-        if command.call.option_groups():
-            _add_run_flags(sub.add_argument_group("this run"))
+        sub.add_argument("-h", "--help", nargs="?", action=_Help)
+        for declared in command.flags:
+            _add(sub, declared)
     return parser
 
 
-def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
-    first = parser.add_argument_group("what most people need" if command.usual else "the data")
-    for option, text in {**command.required, **command.optional}.items():
-        first.add_argument(flag(option), help=text)
-    declared = {
-        x.name: (x, group.title) for group in command.call.option_groups() for x in fields(group)
-    }
-    sections: dict[str, argparse._ArgumentGroup] = {}
-    for name in dict.fromkeys([*command.usual, *declared]):
-        field, title = declared[name]
-        if name not in command.usual and title not in sections:
-            sections[title] = parser.add_argument_group(title)
-        section = first if name in command.usual else sections[title]
-        _add(section, name, field.default, **field.metadata)
-
-
-def _add_run_flags(section: argparse._ArgumentGroup) -> None:
-    section.add_argument("--config", metavar="FILE", help="a TOML job file; flags override it")
-    _add(section, "json", False, bool, "print the summary as JSON")
-    _add(section, "quiet", False, bool, "print no progress")
-    section.add_argument("--jars", help="local GraphFrames jars, by commas, for use offline")
-    section.add_argument(
-        "--spark-conf", action="append", metavar="KEY=VALUE", help="a property of the local Spark"
-    )
-
-
-def _add(
-    section: argparse._ArgumentGroup, name: str, default: object, kind: OptionType, help: str
-) -> None:
-    text = help if default is None or default is False else f"{help} (default: {default})"
+def _add(parser: argparse.ArgumentParser, declared: Flag) -> None:
+    name, kind = declared.name, declared.kind
     if kind is bool:
         # A value is optional, for schedulers that can only pass `--key=value`.
-        section.add_argument(
-            flag(name), nargs="?", const=True, type=true_or_false, metavar="BOOL", help=text
-        )
-        negation = argparse.SUPPRESS if default is False else f"the same as {flag(name)}=false"
-        section.add_argument(flag(f"no_{name}"), dest=name, action="store_false", help=negation)
+        parser.add_argument(flag(name), nargs="?", const=True, type=true_or_false)
+        parser.add_argument(flag(f"no_{name}"), dest=name, action="store_false")
     elif kind is list:
-        section.add_argument(flag(name), action="append", metavar=_value_name(name), help=text)
+        parser.add_argument(flag(name), action="append")
     elif isinstance(kind, tuple):
-        section.add_argument(flag(name), choices=kind, help=text)
+        parser.add_argument(flag(name), choices=kind)
     elif name in ("src_column", "dst_column", "id_column"):
-        section.add_argument(flag(name), action=_IdColumn, metavar="COLUMN", help=text)
+        parser.add_argument(flag(name), action=_IdColumn)
     else:
-        section.add_argument(flag(name), type=kind, metavar=_value_name(name), help=text)
-
-
-def _value_name(name: str) -> str:
-    return _VALUE_NAMES.get(name, name.split("_")[-1].upper())
+        parser.add_argument(flag(name), type=kind)
 
 
 def true_or_false(text: str) -> bool:

@@ -62,8 +62,7 @@ G = TypeVar("G", bound=OptionGroup)
 class Call:
     """The arguments of one call of a public function.
 
-    A subclass lists this class first among its bases, and then its groups of options in the order
-    of `--help`.
+    A subclass lists this class first among its bases, and then its groups of options.
     """
 
     def __post_init__(self) -> None:

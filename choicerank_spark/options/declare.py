@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 from choicerank_spark.errors import InputError
+from choicerank_spark.options.topics import Topic
 
 T = TypeVar("T")
 OptionType = tuple[str, ...] | Callable[[str], object]
@@ -19,8 +20,6 @@ Conditions = str | Sequence[str] | Mapping[str, object]
 @dataclass(frozen=True)
 class OptionGroup:
     """Options that belong together. Their values are checked when the group is made."""
-
-    title: ClassVar[str] = "columns (by name, or by position from 1)"  # its section of --help
 
     def __post_init__(self) -> None:
         for declared in fields(self):
@@ -33,9 +32,22 @@ class OptionGroup:
         """Refuse values that are of the right kind and still cannot be used."""
 
 
-def option(default: T, kind: OptionType, text: str) -> T:
-    """Return a dataclass field that is both a keyword argument and a flag, with this help."""
-    return field(default=default, metadata={"kind": kind, "help": text})
+def option(
+    default: T,
+    kind: OptionType,
+    topic: Topic,
+    help: str,
+    *,
+    value_name: str = "",
+    if_unset: str = "",
+) -> T:
+    """Return a dataclass field that is both a keyword argument and a flag.
+
+    `help` is shown by `--help` and in the manual, with code in backticks. So are `value_name`,
+    which stands for the flag's value, and `if_unset`, which says what a default of None means.
+    """
+    texts = {"help": help, "value_name": value_name, "if_unset": if_unset}
+    return field(default=default, metadata={"kind": kind, "topic": topic, **texts})
 
 
 def flag(name: str) -> str:

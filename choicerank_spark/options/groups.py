@@ -19,6 +19,7 @@ from choicerank_spark.options.declare import (
     parse_names,
     require,
 )
+from choicerank_spark.options.topics import Topic
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import HasTables, Path, Source
@@ -35,11 +36,15 @@ DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon":
 class OutputOptions(OptionGroup):
     """Whether an output may be replaced, and where temporary data goes."""
 
-    title = "output"
-
-    overwrite: bool = option(False, bool, "replace an earlier output, once the new one is whole")
+    overwrite: bool = option(
+        False, bool, Topic.OUTPUT, "Replace an earlier output, once the new one is complete."
+    )
     scratch: Path | None = option(
-        None, str, "folder for temporary data that every executor reaches"
+        None,
+        str,
+        Topic.SPARK,
+        "Keep temporary data in this folder, which every executor must reach.",
+        value_name="FOLDER",
     )
 
 
@@ -47,11 +52,18 @@ class OutputOptions(OptionGroup):
 class EngineOptions(OptionGroup):
     """Which engine passes the messages, and on how many partitions."""
 
-    title = "engine"
-
-    engine: EngineName = option("auto", ENGINES, "where the edges and the nodes live")
+    engine: EngineName = option(
+        "auto",
+        ENGINES,
+        Topic.SPARK,
+        "Run the rounds on this engine. `auto` chooses by the graph's size and the session.",
+    )
     partitions: int | None = option(
-        None, int, "partitions of the edges; by default from their size"
+        None,
+        int,
+        Topic.SPARK,
+        "Split the edges into this many partitions. `local` has none.",
+        if_unset="from the graph's size",
     )
 
     def check(self) -> None:
@@ -67,26 +79,46 @@ class EngineOptions(OptionGroup):
 class ReportOptions(OptionGroup):
     """Whether a fit writes its HTML report."""
 
-    title = OutputOptions.title
-
-    report: bool = option(False, bool, "add report.html: a search, flow diagrams and a map")
+    report: bool = option(
+        False, bool, Topic.OUTPUT, "Add `report.html`, with a search, diagrams and a map."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ShowOptions(OptionGroup):
     """How much `show` lists, and the files that it writes."""
 
-    title = "listing and files"
-
     top: int | None = option(
-        None, int, f"list this many edges, or each way ({DEFAULT_TOP}; with --csv, all)"
+        None,
+        int,
+        Topic.OUTPUT,
+        "List this many edges. For a node, list this many each way.",
+        if_unset=f"{DEFAULT_TOP}, or all with `--csv`",
     )
     edges_where: Conditions | None = option(
-        None, list, "of a fit with --by, take this part alone; can be repeated"
+        None,
+        list,
+        Topic.PARTS,
+        "After a fit with `--by`, show only the part with this key. `!=` leaves a part out.",
+        value_name="KEY=VALUE",
     )
-    csv: Path | None = option(None, str, "write the edges to this file, for a spreadsheet")
-    report: Path | None = option(None, str, "write the report to this HTML file")
-    overwrite: bool = option(False, bool, "replace such a file if it exists")
+    csv: Path | None = option(
+        None,
+        str,
+        Topic.OUTPUT,
+        "Write the edges to this file on this machine, for a spreadsheet.",
+        value_name="FILE",
+    )
+    report: Path | None = option(
+        None,
+        str,
+        Topic.OUTPUT,
+        "Write the report to this HTML file on this machine.",
+        value_name="FILE",
+    )
+    overwrite: bool = option(
+        False, bool, Topic.OUTPUT, "Replace the file of `--csv` or `--report` if it exists."
+    )
 
     def check(self) -> None:
         parse_conditions(self.edges_where, "edges_where")
@@ -102,17 +134,26 @@ class ShowOptions(OptionGroup):
 class FitOptions(ReportOptions):
     """Where a fit starts, where it saves its state, and what it adds to its output."""
 
-    title = "starting, resuming and extras"
-
     warm_start: Source | HasTables | None = option(
-        None, str, "an earlier output whose strengths to start from"
+        None,
+        str,
+        Topic.RERUNS,
+        "Start from the strengths of an earlier output, or of a table with `id` and `strength`.",
+        value_name="OUTPUT",
     )
-    groups: bool = option(False, bool, "add each node's group to the vertices")
+    groups: bool = option(False, bool, Topic.OUTPUT, "Add each node's group to the vertices.")
     checkpoint_dir: Path | None = option(
-        None, str, "durable folder for saved state; default: by the output"
+        None,
+        str,
+        Topic.RERUNS,
+        "Save the fit's state in this folder, so that a killed run can resume.",
+        value_name="FOLDER",
+        if_unset="beside a folder output",
     )
-    checkpoint_seconds: float = option(120.0, float, "save the state this often")
-    restart: bool = option(False, bool, "discard saved state and begin again")
+    checkpoint_seconds: float = option(
+        120.0, float, Topic.RERUNS, "Save the state this often.", value_name="SECONDS"
+    )
+    restart: bool = option(False, bool, Topic.RERUNS, "Discard any saved state and begin again.")
 
     def check(self) -> None:
         require(
@@ -124,19 +165,42 @@ class FitOptions(ReportOptions):
 class TableOptions(OptionGroup):
     """Which rows of the two tables are used, and how their ids are matched."""
 
-    title = "tables as they come"
-
-    all_pairs: bool = option(False, bool, "in place of --edges: join each node to each other")
-    round_trips: bool = option(False, bool, "with --all-pairs: join each node to itself too")
-    url_ids: bool = option(False, bool, "match URLs with paths, merging what becomes one page")
+    all_pairs: bool = option(
+        False, bool, Topic.PAIRS, "In place of `--edges`, join each node to every other."
+    )
+    round_trips: bool = option(
+        False, bool, Topic.PAIRS, "With `--all-pairs`, also join each node to itself."
+    )
+    url_ids: bool = option(
+        False,
+        bool,
+        Topic.TABLES,
+        "Match full URLs with paths, and merge those that are the same page.",
+    )
     keep_query: str | Sequence[str] | None = option(
-        None, str, "with --url-ids: the query's parameters that tell pages apart, by commas"
+        None,
+        str,
+        Topic.TABLES,
+        "With `--url-ids`, keep these parameters of the query, since they tell pages apart.",
+        value_name="NAMES",
     )
-    sum_repeats: bool = option(False, bool, "add up the rows of one vertex")
+    sum_repeats: bool = option(
+        False, bool, Topic.TABLES, "Add up the rows that a node has in the vertices."
+    )
     edges_where: Conditions | None = option(
-        None, list, "keep these edges; also with !=; can be repeated"
+        None,
+        list,
+        Topic.TABLES,
+        "Keep only the edges with this value. `!=` leaves them out.",
+        value_name="COLUMN=VALUE",
     )
-    vertices_where: Conditions | None = option(None, list, "keep these vertices; likewise")
+    vertices_where: Conditions | None = option(
+        None,
+        list,
+        Topic.TABLES,
+        "Keep only the vertices' rows with this value. `!=` leaves them out.",
+        value_name="COLUMN=VALUE",
+    )
 
     def check(self) -> None:
         for name in ("edges_where", "vertices_where"):
@@ -150,19 +214,51 @@ class TableOptions(OptionGroup):
 class TrafficTables(OptionGroup):
     """The traffic as other tables than one with a row for each vertex."""
 
-    title = TableOptions.title
-
-    departures: Source | None = option(None, str, "in place of --vertices: id and departures")
-    arrivals: Source | None = option(None, str, "and id and arrivals")
-    departures_where: Conditions | None = option(None, list, "the rows that are departures")
-    arrivals_where: Conditions | None = option(None, list, "the rows that are arrivals")
+    departures: Source | None = option(
+        None,
+        str,
+        Topic.TABLES,
+        "In place of `--vertices`, read the departures from this table of ids and counts.",
+        value_name="TABLE",
+    )
+    arrivals: Source | None = option(
+        None,
+        str,
+        Topic.TABLES,
+        "In place of `--vertices`, read the arrivals from this table of ids and counts.",
+        value_name="TABLE",
+    )
+    departures_where: Conditions | None = option(
+        None,
+        list,
+        Topic.TABLES,
+        "Take the rows with this value as the departures.",
+        value_name="COLUMN=VALUE",
+    )
+    arrivals_where: Conditions | None = option(
+        None,
+        list,
+        Topic.TABLES,
+        "Take the rows with this value as the arrivals.",
+        value_name="COLUMN=VALUE",
+    )
     join_vertices: Source | Sequence[Source] | None = option(
-        None, list, "add the columns that the vertices lack from this table; can be repeated"
+        None,
+        list,
+        Topic.TABLES,
+        "Take the columns that the vertices lack from this table.",
+        value_name="TABLE",
     )
     order_column: str | None = option(
-        None, str, "with --all-pairs: the order of a route's stops, so that trips run forwards"
+        None,
+        str,
+        Topic.PAIRS,
+        "With `--all-pairs`, let trips run only forwards, in the order of this column of stop "
+        "numbers.",
     )
-    nodes_as_columns: bool = option(False, bool, "the counts have a column for each node")
+    nodes_as_columns: bool = option(
+        False, bool, Topic.TABLES, "Read counts that have a column for each node."
+    )
 
     def check(self) -> None:
         for name in ("departures_where", "arrivals_where"):
@@ -173,10 +269,12 @@ class TrafficTables(OptionGroup):
 class PartOptions(OptionGroup):
     """The key columns that split the traffic into parts, such as hours."""
 
-    title = TableOptions.title
-
     by: str | Sequence[str] | None = option(
-        None, str, "fit each hour, day or segment on its own traffic: the columns, by commas"
+        None,
+        str,
+        Topic.PARTS,
+        "Fit each hour, day or segment on its own traffic.",
+        value_name="COLUMNS",
     )
 
     def check(self) -> None:
@@ -190,16 +288,27 @@ class PartOptions(OptionGroup):
 class SampleOptions(OptionGroup):
     """A sample of observed transitions, and the features whose effect to learn from it."""
 
-    title = "learning from a sample"
-
     sample: Source | HasTables | None = option(
-        None, str, "some observed transitions (src, dst, count), of any size or period"
+        None,
+        str,
+        Topic.LEARNING,
+        "Learn from some observed transitions, such as a survey.",
+        value_name="TABLE",
     )
     sample_columns: str | Sequence[str] | None = option(
-        None, str, "its source, target and count, by commas, if they have other names"
+        None,
+        str,
+        Topic.LEARNING,
+        "Name the sample's source, target and optional count.",
+        value_name="COLUMNS",
+        if_unset="`src,dst,count`",
     )
     feature_columns: str | Sequence[str] | None = option(
-        None, str, "edges: numbers or categories whose effect to learn, by commas"
+        None,
+        str,
+        Topic.LEARNING,
+        "Learn from the sample what effect these columns of the edges have.",
+        value_name="COLUMNS",
     )
 
     def check(self) -> None:
@@ -212,9 +321,13 @@ class SampleOptions(OptionGroup):
 class DrawnSampleOptions(OptionGroup):
     """A sample that `evaluate` draws from the true counts."""
 
-    title = SampleOptions.title
-
-    sample_share: float | None = option(None, float, "draw the sample: this share of transitions")
+    sample_share: float | None = option(
+        None,
+        float,
+        Topic.LEARNING,
+        "Draw the sample from the true counts, keeping this share of them, such as 0.01.",
+        value_name="SHARE",
+    )
 
     def check(self) -> None:
         share = self.sample_share
@@ -225,39 +338,81 @@ class DrawnSampleOptions(OptionGroup):
 class EdgeColumns(OptionGroup):
     """Names of the columns of an edge table. In a text file with no header, positions from 1."""
 
-    src_column: str | None = option(None, str, "edges: the source (src)")
-    dst_column: str | None = option(None, str, "edges: the target (dst)")
+    src_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the edges' source.", if_unset="`src`"
+    )
+    dst_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the edges' target.", if_unset="`dst`"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class CountColumns(OptionGroup):
     """The name of the column of counts in a table of transitions."""
 
-    count_column: str | None = option(None, str, "transitions: how many (count)")
+    count_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the transitions' count.", if_unset="`count`"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class WeightColumns(OptionGroup):
     """Names of the columns that weigh the edges, and of the vertices' id."""
 
-    weight_column: str | None = option(None, str, "edges: the weight (weight, if there is one)")
-    cost_column: str | None = option(None, str, "edges: the cost (cost, else km between vertices)")
-    id_column: str | None = option(None, str, "vertices: the id (id)")
-    latitude_column: str | None = option(None, str, "vertices: degrees north (latitude)")
-    longitude_column: str | None = option(None, str, "vertices: degrees east (longitude)")
+    weight_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the edges' weight, which is optional.", if_unset="`weight`"
+    )
+    cost_column: str | None = option(
+        None,
+        str,
+        Topic.COSTS,
+        "Name the edges' cost. Without one, costs are kilometres between the nodes.",
+        if_unset="`cost`",
+    )
+    id_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the vertices' id.", if_unset="`id`"
+    )
+    latitude_column: str | None = option(
+        None,
+        str,
+        Topic.COSTS,
+        "Name the vertices' latitude, in degrees north.",
+        if_unset="`latitude`",
+    )
+    longitude_column: str | None = option(
+        None,
+        str,
+        Topic.COSTS,
+        "Name the vertices' longitude, in degrees east.",
+        if_unset="`longitude`",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrafficColumns(OptionGroup):
     """Names of the columns that describe a node."""
 
-    traffic_in_column: str | None = option(None, str, "vertices: arrivals (traffic_in)")
-    traffic_out_column: str | None = option(None, str, "vertices: departures (traffic_out)")
-    traffic_column: str | None = option(None, str, "vertices: one count for both (traffic)")
-    entries_column: str | None = option(None, str, "vertices: the views that began a visit")
-    exits_column: str | None = option(None, str, "vertices: the views that ended a visit")
-    alpha_column: str | None = option(None, str, "vertices: each node's own alpha")
-    beta_column: str | None = option(None, str, "vertices: each node's own beta")
+    traffic_in_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the arrivals.", if_unset="`traffic_in`"
+    )
+    traffic_out_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the departures.", if_unset="`traffic_out`"
+    )
+    traffic_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name one count for both, such as views.", if_unset="`traffic`"
+    )
+    entries_column: str | None = option(
+        None, str, Topic.TRAFFIC, "Name the views that began a visit."
+    )
+    exits_column: str | None = option(
+        None, str, Topic.TRAFFIC, "Name the views that ended a visit."
+    )
+    alpha_column: str | None = option(
+        None, str, Topic.SOLVER, "Give each node its own `--alpha`, from this column."
+    )
+    beta_column: str | None = option(
+        None, str, Topic.SOLVER, "Give each node its own `--beta`, from this column."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -269,14 +424,39 @@ class GraphColumns(TrafficColumns, WeightColumns, EdgeColumns):
 class TextOptions(OptionGroup):
     """How text files and workbooks are written. An option that is left out is detected."""
 
-    title = "text files and workbooks (detected unless given)"
-
-    encoding: str | None = option(None, str, "such as utf-8, cp1252 or shift_jis")
-    delimiter: str | None = option(None, str, "one character, or tab or space")
-    decimal: DecimalMark | None = option(None, get_args(DecimalMark), "the decimal mark")
-    header: bool | None = option(None, bool, "whether the first row names the columns")
-    quoted: bool | None = option(None, bool, "whether double quotes enclose values")
-    sheet: str | int | None = option(None, str, "a workbook's sheet, by name or number from 1")
+    encoding: str | None = option(
+        None,
+        str,
+        Topic.FILES,
+        "Name the text's encoding, such as `utf-8`, `cp1252` or `shift_jis`.",
+        value_name="NAME",
+        if_unset="detected",
+    )
+    delimiter: str | None = option(
+        None,
+        str,
+        Topic.FILES,
+        "Name what separates the values: one character, `tab` or `space`.",
+        value_name="MARK",
+        if_unset="detected",
+    )
+    decimal: DecimalMark | None = option(
+        None, get_args(DecimalMark), Topic.FILES, "Name the decimal mark.", if_unset="detected"
+    )
+    header: bool | None = option(
+        None, bool, Topic.FILES, "Say whether the first row names the columns.", if_unset="detected"
+    )
+    quoted: bool | None = option(
+        None, bool, Topic.FILES, "Say whether double quotes enclose values.", if_unset="detected"
+    )
+    sheet: str | int | None = option(
+        None,
+        str,
+        Topic.FILES,
+        "Read this sheet of a workbook, by its name or its number from 1.",
+        value_name="SHEET",
+        if_unset="detected",
+    )
 
     def check(self) -> None:
         mark = self.delimiter_mark
@@ -296,12 +476,23 @@ class TextOptions(OptionGroup):
 class FilterOptions(OptionGroup):
     """Which rows `prepare` drops, besides those that it cannot use."""
 
-    title = "filters"
-
-    round_trips: bool = option(True, bool, "keep transitions from a node to itself")
-    max_duration: float | None = option(None, float, "trips: the longest, in seconds (paper: 3600)")
-    min_count: float | None = option(None, float, "drop pairs with fewer transitions in all")
-    min_per_day: float | None = option(None, float, "trips: the same, for each day seen (paper: 1)")
+    round_trips: bool = option(True, bool, Topic.RAW, "Keep the transitions from a node to itself.")
+    max_duration: float | None = option(
+        None,
+        float,
+        Topic.RAW,
+        "Drop trips that took longer than this. The paper uses 3600.",
+        value_name="SECONDS",
+    )
+    min_count: float | None = option(
+        None, float, Topic.RAW, "Drop pairs that have fewer transitions than this."
+    )
+    min_per_day: float | None = option(
+        None,
+        float,
+        Topic.RAW,
+        "Drop pairs that have fewer trips a day than this. The paper uses 1.",
+    )
 
     def check(self) -> None:
         for name in ("max_duration", "min_count", "min_per_day"):
@@ -312,15 +503,34 @@ class FilterOptions(OptionGroup):
 class RawColumns(OptionGroup):
     """The options of `prepare` that apply to one format only."""
 
-    start_time_column: str | None = option(None, str, "trips: when each began")
-    end_time_column: str | None = option(None, str, "trips: when each ended")
-    duration_column: str | None = option(None, str, "trips: how long each took")
-    trip_id_column: str | None = option(None, str, "trips: the id that tells a repeated one")
-    transpose: bool = option(False, bool, "matrix: the columns are the sources")
+    start_time_column: str | None = option(
+        None, str, Topic.RAW, "Name the time at which a trip began.", if_unset="the usual names"
+    )
+    end_time_column: str | None = option(
+        None, str, Topic.RAW, "Name the time at which a trip ended.", if_unset="the usual names"
+    )
+    duration_column: str | None = option(
+        None, str, Topic.RAW, "Name a trip's duration.", if_unset="the usual names"
+    )
+    trip_id_column: str | None = option(
+        None,
+        str,
+        Topic.RAW,
+        "Name the id by which copies of a trip are found.",
+        if_unset="the usual names",
+    )
+    transpose: bool = option(
+        False,
+        bool,
+        Topic.RAW,
+        "Take a matrix's columns as the sources, and its rows as the targets.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class TargetColumns(OptionGroup):
     """The name of the column that holds the stationary distribution, for `invert`."""
 
-    traffic_column: str | None = option(None, str, "vertices: the distribution (traffic)")
+    traffic_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the stationary distribution.", if_unset="`traffic`"
+    )

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.declare import OptionGroup, is_number, option, require
+from choicerank_spark.options.topics import Topic
 
 SolverName = Literal["accelerated", "mm"]
 MissingTraffic = Literal["zero", "estimate"]
@@ -29,64 +30,142 @@ def auto_or_number(text: str) -> str | float:
 class StoppingOptions(OptionGroup):
     """When the solver stops, and whether a fit that has not converged is accepted."""
 
-    title = "solver"
-
-    tol: float = option(DEFAULT_TOL, float, "stop below this mean absolute change of the strengths")
+    tol: float = option(
+        DEFAULT_TOL,
+        float,
+        Topic.SOLVER,
+        "Stop once a round changes the strengths by less than this on average.",
+    )
     max_rounds: int | None = option(
         None,
         int,
-        "give up after this many ({accelerated}; {mm} for mm)".format(**DEFAULT_MAX_ROUNDS),
+        Topic.SOLVER,
+        "Fail if the fit has not converged after this many rounds.",
+        if_unset="{accelerated}, or {mm} for `mm`".format(**DEFAULT_MAX_ROUNDS),
     )
-    accept_unconverged: bool = option(False, bool, "return the result even if it did not converge")
+    accept_unconverged: bool = option(
+        False,
+        bool,
+        Topic.SOLVER,
+        "Write the result even if the fit did not converge, with `converged` false.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(StoppingOptions):
     """The options of the model and the solver: what to estimate, and how precisely."""
 
-    title = "model and solver"
-
-    alpha: float = option(2.0, float, "shape of the Gamma prior, above 1")
-    beta: float = option(1.0, float, "rate of the prior; --alpha 1 --beta 0 fits without a prior")
+    alpha: float = option(
+        2.0,
+        float,
+        Topic.SOLVER,
+        "Set the shape of the Gamma prior, above 1. `--alpha 1 --beta 0` fits without a prior.",
+    )
+    beta: float = option(1.0, float, Topic.SOLVER, "Set the rate of the Gamma prior.")
     solver: SolverName = option(
-        "accelerated", get_args(SolverName), "mm is the paper's iteration, step for step"
+        "accelerated",
+        get_args(SolverName),
+        Topic.SOLVER,
+        "Choose the solver. `mm` is the paper's iteration, and takes far more rounds.",
     )
     traffic_scale: float = option(
-        1.0, float, "multiply all traffic by this, e.g. shares by a total"
+        1.0,
+        float,
+        Topic.TRAFFIC,
+        "Multiply all traffic by this, as when it is given as shares of a total.",
     )
-    set_aside: bool = option(True, bool, "leave out traffic that no edge can carry")
-    balance: bool = option(True, bool, "scale the departures so that they total the arrivals")
+    set_aside: bool = option(
+        True,
+        bool,
+        Topic.TRAFFIC,
+        "Leave out traffic that no edge can carry, such as departures from a dead end.",
+    )
+    balance: bool = option(
+        True,
+        bool,
+        Topic.TRAFFIC,
+        "Scale one side of the traffic, so that departures and arrivals have the same total.",
+    )
     balance_to: Side | None = option(
-        None, get_args(Side), "the side whose total is kept when the other is scaled"
+        None,
+        get_args(Side),
+        Topic.TRAFFIC,
+        "Keep this side's total, and scale the other.",
+        if_unset="`arrivals`, unless only the departures were counted",
     )
     entry_share: float | None = option(
-        None, float, "visits / views of the whole site, where the traffic is views"
+        None,
+        float,
+        Topic.TRAFFIC,
+        "Say what share of all page views began a visit: the site's visits over its views.",
+        value_name="SHARE",
     )
     missing_traffic: MissingTraffic | None = option(
         None,
         get_args(MissingTraffic),
-        "for nodes with no row: zero (the default), or estimate by degree",
+        Topic.TRAFFIC,
+        "Give nodes without a row or a count no traffic, or estimate it from their degree.",
+        if_unset="`zero`, with a warning",
     )
     traffic_trust: float | Literal["auto"] | None = option(
         None,
         auto_or_number,
-        f"trust in the arrivals, up to 1; auto (the default): {SOFT_TRUST} if needed, else 1",
+        Topic.TRAFFIC,
+        "Hold the fit to the arrivals this firmly, from 0.01 to 1, which is the paper. `auto` "
+        f"takes {SOFT_TRUST} where no estimate exists, and 1 elsewhere.",
+        value_name="TRUST",
+        if_unset=f"`auto`, or {SOFT_TRUST} with `--entry-share`",
     )
     exit_strength: float | Literal["auto"] | None = option(
         None,
         auto_or_number,
-        f"let users leave the graph instead; auto: {AUTO_EXIT_STRENGTH} if needed, else 0",
+        Topic.TRAFFIC,
+        "In place of `--traffic-trust`, let people leave the graph, with this strength. `auto` "
+        f"takes {AUTO_EXIT_STRENGTH} if no estimate exists. 0 turns both off.",
+        value_name="STRENGTH",
     )
-    cost_decay: float | None = option(None, float, "k in the edge weights exp(-k * cost)")
-    mean_cost: float | None = option(None, float, "find the k that gives this mean cost")
-    log_cost: bool = option(False, bool, "power decay: the edge weights are cost^-k")
-    structure: bool = option(False, bool, "weigh edges by shared neighbours and by links back")
+    cost_decay: float | None = option(
+        None, float, Topic.COSTS, "Multiply each edge's weight by `exp(-K * cost)`.", value_name="K"
+    )
+    mean_cost: float | None = option(
+        None,
+        float,
+        Topic.COSTS,
+        "Favour near nodes, so that the mean trip costs this much.",
+        value_name="COST",
+    )
+    log_cost: bool = option(
+        False,
+        bool,
+        Topic.COSTS,
+        "Multiply each weight by `cost ^ -K`, in place of the exponential.",
+    )
+    structure: bool = option(
+        False, bool, Topic.LEARNING, "Favour edges whose ends share neighbours or link back."
+    )
     count_interval: float | None = option(
-        None, float, "add ranges for the true counts at this level, e.g. 0.9"
+        None,
+        float,
+        Topic.RANGES,
+        "Add a range for each true count, at a level such as 0.9.",
+        value_name="LEVEL",
     )
-    interval: float | None = option(None, float, "add credible intervals at this level, e.g. 0.9")
-    draws: int = option(1000, int, "posterior draws behind the intervals")
-    seed: int = option(0, int, "seed of those draws, and of the split of a sample")
+    interval: float | None = option(
+        None,
+        float,
+        Topic.RANGES,
+        "Add credible intervals at a level such as 0.9. They leave out the model's own error.",
+        value_name="LEVEL",
+    )
+    draws: int = option(
+        1000, int, Topic.RANGES, "Base the credible intervals on this many posterior draws."
+    )
+    seed: int = option(
+        0,
+        int,
+        Topic.RANGES,
+        "Seed those draws, a drawn sample, and the choice of the transitions that are held out.",
+    )
 
     def check(self) -> None:
         if self.has_prior:
