@@ -4,7 +4,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo lint test test-distributed test-browser test-manual test-loss test-slow test-stores test-platforms bench
+.PHONY: setup demo lint docs test test-distributed test-browser test-manual test-loss test-slow test-stores test-platforms bench
 
 setup: .venv/.ready
 
@@ -21,6 +21,11 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The list of flags is written first, and a test fails if that was forgotten.
+docs: setup
+	$(BIN)/python -m scripts.flag_reference
+	$(BIN)/mkdocs build
 
 test: setup
 	$(BIN)/pytest -q

@@ -1,6 +1,6 @@
 """Compare the engines with choix, SciPy, plain scripts and the first release, within one run.
 
-make bench [ARGS="--scale 0.1"] gives the figures of docs/performance.md, in two hours on 2 cores.
+make bench gives the figures of docs/reference/performance.md, in two hours on 2 cores.
 ARGS="--only choix sql" runs some parts, those against the first release among them, and
 ARGS="--engines local blocks" times the rounds of those engines alone.
 """

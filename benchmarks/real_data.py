@@ -235,7 +235,7 @@ if __name__ == "__main__":
     parser.add_argument("--places", type=Path, help="a CSV of id, latitude and longitude")
     given = parser.parse_args()
     if given.what == "chart":
-        chart(map(Data, given.files), Path("docs/residuals.png"))
+        chart(map(Data, given.files), Path("docs/images/residuals.png"))
     else:
         for data in map(Data, given.files):
             print(f"{data.name}: {measures[given.what](data, given)}", flush=True)

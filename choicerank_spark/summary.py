@@ -1,7 +1,7 @@
 """The type of a summary, which is what `summary.json` and every result's `summary` hold.
 
-docs/outputs.md explains each key. Keys are only ever added, so a summary that an earlier version
-wrote may lack some.
+docs/reference/summary.md explains each key. Keys are only ever added, so a summary that an earlier
+version wrote may lack some.
 """
 
 from __future__ import annotations

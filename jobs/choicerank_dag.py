@@ -6,8 +6,8 @@ The Variable `choicerank_root` names a folder that both Spark and Airflow reach:
     traffic/<day>/      that day's vertices; with the param `by`, a row for each node and hour
     results/<day>/      written here, with report.html
 
-It needs apache-airflow-providers-apache-spark 6.2 or later, for `durable`. docs/platforms.md lists
-the other Variables and the connection.
+It needs apache-airflow-providers-apache-spark 6.2 or later, for `durable`.
+docs/how-to/airflow.md lists the other Variables and the connection.
 """
 
 from __future__ import annotations

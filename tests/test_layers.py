@@ -1,4 +1,4 @@
-"""Imports run one way, as docs/architecture.md shows."""
+"""Imports run one way, as docs/explanation/architecture.md shows."""
 
 import ast
 import re

@@ -28,10 +28,29 @@ LARGEST_GROUPS = 5
 
 @with_signature_of(CheckCall)
 def check(call: CheckCall) -> Summary:
-    """Check the input of `fit`, and return what is found; see docs/outputs.md.
+    """Read and check the input as `fit` would, without fitting it.
 
-    Input that `fit` would refuse raises the same `InputError`. `flow` and `maximum_likelihood`
-    have `exists` set to None for a graph that is too large for the driver.
+    Parameters
+    ----------
+    vertices
+        The traffic, as for `fit`.
+    edges
+        The edges, as for `fit`.
+    spark
+        The session to use, as for `fit`.
+    **options
+        The flags of `choicerank check`, with underscores.
+
+    Returns
+    -------
+    Summary
+        What was found. In its `flow` and `maximum_likelihood`, `exists` is None if the graph is too
+        large for the driver.
+
+    Raises
+    ------
+    InputError
+        If `fit` would refuse the input.
     """
     return job(call).run_in_session(call.spark)
 

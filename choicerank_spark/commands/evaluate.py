@@ -94,16 +94,17 @@ def evaluate(call: EvaluateCall) -> Evaluation:
     transitions
         A table of `src`, `dst` and `count`, or what `prepare` returned or wrote.
     vertices
-        A table of coordinates, to add a method that knows distances. Or, if a column of traffic or
-        `entry_share` is named, the traffic to fit on; by default `prepare`'s vertices.
+        A table of coordinates, to score a fit that knows distances. If the options name a column
+        of traffic, the fit takes its traffic from this table instead.
     model
         What `fit` returned or wrote, to score in place of a new fit.
-    structure, sample, sample_share
-        Add the methods that learn from the graph, and from a sample that is given or drawn.
-    by
-        Add each fitted method again, fitted part by part, under its name with `_by` after it.
-    output, spark, ...
-        As for `fit`; the rest are the flags of `choicerank evaluate`.
+    output
+        A folder or `table:<name>` to write the scores to.
+    spark
+        The session to use, as for `fit`.
+    **options
+        The flags of `choicerank evaluate`, with underscores. `structure`, `sample`, `sample_share`
+        and `by` each add methods to score.
     """
     return job(call).run_in_session(call.spark)
 

@@ -31,20 +31,32 @@ def fit(call: FitCall) -> Result:
 
     Parameters
     ----------
-    vertices, edges
-        DataFrames, paths of Parquet, text or workbooks, or `table:<name>`. Or a GraphFrame alone.
-        `departures` and `arrivals` can stand in for the vertices, and `all_pairs` for the edges.
+    vertices
+        Each node's `id` and traffic, as a DataFrame, a path or `table:<name>`. A GraphFrame or a
+        `Result` here stands for both tables. Leave it out if you give `departures` and `arrivals`.
+    edges
+        The edges, `src` and `dst`, in the same forms. Leave it out if you give `all_pairs`.
     output
         A folder or `table:<name>` to write the result to.
     spark
-        The session to use; by default that of the DataFrames, the active one, or a new local one.
-    engine, alpha, ...
-        The flags of `choicerank fit`, with underscores; see docs/reference.md.
+        The session to use. By default it is that of the DataFrames, or else the active one, or
+        else a new local one.
+    **options
+        The flags of `choicerank fit`, with underscores, such as `entry_share=0.4`.
+
+    Returns
+    -------
+    Result
+        The `vertices` and the `edges` as Spark DataFrames, and the `summary`.
 
     Raises
     ------
-    InputError, SetupError, NotConvergedError
-        Each with the cause and the fix.
+    InputError
+        If the data, an option or the output cannot be used.
+    SetupError
+        If Java, Spark, the jar, memory or a place to write is lacking.
+    NotConvergedError
+        If the fit does not converge, unless `accept_unconverged` is set.
 
     Examples
     --------

@@ -25,35 +25,44 @@ from choicerank_spark.summary import Summary
 
 @with_signature_of(MemoryCall)
 def fit_in_memory(call: MemoryCall) -> MemoryResult:
-    """Fit with no Spark running.
+    """Estimate the traffic on a graph's edges from data in memory, with no Spark.
 
     Parameters
     ----------
     graph
-        A square matrix whose entry (i, j) is the weight of the edge i → j, a NetworkX graph, or a
-        table of edges (pandas, Polars or Arrow). A pandas matrix is read by its labels. A seed may
-        be rectangular, with `traffic_in` for its columns and `traffic_out` for its rows.
-    traffic_in, traffic_out
-        Arrays in the order of the nodes, or mappings or pandas Series by node. One alone stands
-        for both. Or a table of vertices, whose columns `id_column` and the like name as for `fit`.
-        Nodes that are exactly 0 to n − 1 are ordered by value, as in choix.
-        A node has no row if the mappings lack it or, with `missing_traffic`, if it is NaN.
-    entries, exits
-        Where one traffic stands for both, as views: those that began a visit, and that ended one.
+        A table of edges (pandas, Polars or Arrow), a NetworkX graph, or a matrix whose entry (i, j)
+        is the weight of the edge from i to j. A pandas matrix is read by its labels. If a matrix is
+        not square, `traffic_in` is for its columns and `traffic_out` for its rows.
+    traffic_in
+        The arrivals, as an array in the order of the nodes, or as a dict or a Series by node. Nodes
+        that are exactly 0 to n − 1 are ordered by value, as in choix. A node counts as having no
+        row if the dicts lack it or, with `missing_traffic`, if its traffic is NaN. This may also be
+        a table of vertices, whose columns are named as for `fit`.
+    traffic_out
+        The departures, in the same forms. If it is left out, `traffic_in` stands for both.
+    entries
+        The views that began a visit, if `traffic_in` holds views.
+    exits
+        The views that ended a visit.
     weight
-        The edge attribute or the column that holds weights.
+        The name of the edge attribute or the column that holds the weights.
     cost
         A matrix of the edges' costs, or the name of an edge attribute or a column.
     sample
-        Observed transitions: a table, a matrix of counts, or counts by (source, target).
+        Observed transitions, as a table, a matrix of counts, or counts by (source, target).
     features
-        Matrices by name, or names of edge attributes or columns, whose effect `sample` tells.
+        The features whose effect to learn from the sample, as matrices by name, or as the names of
+        edge attributes or columns.
     warm_start
         Strengths to start from, given as the traffic is.
-    by
-        Key columns of the table of vertices, such as the hour. The result then has `edges_by`.
-    alpha, beta, ...
-        The model's options in docs/reference.md. `alpha` and `beta` may be given per node.
+    alpha
+        The shape of the prior, as one number or one for each node.
+    beta
+        The rate of the prior, in the same forms.
+    decimal
+        The decimal mark of numbers that a table holds as text.
+    **options
+        The flags of `choicerank fit` that concern the tables or the model, with underscores.
 
     Returns
     -------

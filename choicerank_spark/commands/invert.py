@@ -24,8 +24,20 @@ from choicerank_spark.run.saved_work import FitRequest
 def invert_steady_state(call: InvertCall) -> Result:
     """Find transition probabilities P on the edges for which πP = π.
 
-    π is the vertices' `traffic` (or `traffic_column`), in any unit. This is the fit without a prior
-    to arrivals and departures that both equal π. It takes the options of `choicerank invert`.
+    This is the fit without a prior, to arrivals and departures that both equal π.
+
+    Parameters
+    ----------
+    vertices
+        A table with each node's `id`, and with π as its `traffic`, in any unit.
+    edges
+        The edges, as for `fit`.
+    output
+        A folder or `table:<name>` to write the result to.
+    spark
+        The session to use, as for `fit`.
+    **options
+        The flags of `choicerank invert`, with underscores.
     """
     return cast(Result, job(call).run_in_session(call.spark))
 

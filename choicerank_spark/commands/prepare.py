@@ -41,8 +41,12 @@ def prepare(call: PrepareCall) -> Result:
         A file, a folder, a glob, `table:<name>` or a DataFrame.
     format
         `counts`, `clickstream`, `sessions`, `trips` or `matrix`.
-    output, spark, ...
-        As for `fit`; the rest are the flags of `choicerank prepare`.
+    output
+        A folder or `table:<name>` to write the result to.
+    spark
+        The session to use, as for `fit`.
+    **options
+        The flags of `choicerank prepare`, with underscores.
     """
     return cast(Result, job(call).run_in_session(call.spark))
 

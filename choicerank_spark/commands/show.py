@@ -30,10 +30,10 @@ def show(call: ShowCall) -> Lookup:
         What `fit`, `invert` or `prepare` wrote: a folder or `table:<name>`.
     node
         An id. One that the output lacks raises InputError, with suggestions.
-    top, edges_where, csv, report, overwrite
-        The flags of `choicerank show`.
     spark
         The session to read with. A folder on this machine needs none.
+    **options
+        The flags of `choicerank show`, with underscores.
     """
     for file in filter(None, (call.csv, call.report)):
         require_writable_file(file, call.overwrite)

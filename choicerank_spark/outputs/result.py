@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Result(Browsable):
-    """The tables as DataFrames, and a summary, as described in docs/outputs.md.
+    """The `vertices` and `edges` of a result as Spark DataFrames, and its `summary`.
 
     Without an `output` the DataFrames read the inputs and a scratch folder, which stays until
     `release` is called, a `with` block ends, or Python exits.

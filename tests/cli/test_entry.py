@@ -1,6 +1,5 @@
 """The command line, job files, and what a user without Java or the jar is told."""
 
-import inspect
 import json
 import os
 import re
@@ -53,17 +52,6 @@ def test_a_written_output_is_a_success_even_if_it_cannot_be_listed(
     out, err = capsys.readouterr()
     assert "Could not list the busiest edges" in err
     assert "Converged after" in out
-
-
-def test_help_begins_with_an_example_and_the_usual_flags(capsys):
-    with pytest.raises(SystemExit):
-        main(["fit", "--help"])
-    out = capsys.readouterr().out
-    order = ["choicerank fit --edges links.csv", "--entries-column", "--report [", "--tol"]
-    assert sorted(order, key=out.index) == order
-    for command in arguments.COMMANDS.values():
-        for line in re.findall(r"^  choicerank (.*)", command.examples.replace("\\\n", ""), re.M):
-            assert arguments.parse(line.split())[1]["output"] == "flows"
 
 
 def test_failures_get_one_line_and_their_own_exit_code(spark, flags, capsys):
@@ -154,19 +142,6 @@ def test_no_java(flags):
     )
     assert (done.returncode, done.stderr.count("\n")) == (4, 1)
     assert "Spark needs Java 17, and JAVA_HOME is /nowhere" in done.stderr
-
-
-def test_the_whole_public_surface_is_documented():
-    manual = (tools.ROOT / "docs" / "reference.md").read_text()
-    commands = arguments.build_parser()._subparsers._group_actions[0].choices
-    flags = {x.option_strings[0] for sub in commands.values() for x in sub._actions}
-    names = [
-        *commands,
-        *choicerank_spark.__all__,
-        *(x for x in flags if not x.startswith(("--no-", "-h"))),
-    ]
-    assert [name for name in names if not re.search(rf"`(choicerank )?{name}[`( ]", manual)] == []
-    assert all(inspect.getdoc(getattr(choicerank_spark, name)) for name in choicerank_spark.__all__)
 
 
 def test_the_launcher_names_a_python_that_will_not_do(tmp_path):

@@ -50,8 +50,8 @@ def test_only_a_sample_tests_the_answer():
 
 
 def table(first_heading, second_heading):
-    """Return the leading number of each cell of a table in docs/accuracy.md, by row and heading."""
-    text = (ROOT / "docs" / "accuracy.md").read_text()
+    """Return the leading number of each cell of a table of measured errors, by row and heading."""
+    text = (ROOT / "docs" / "reference" / "accuracy.md").read_text()
     start = text.index(f"| {first_heading} | {second_heading} |")
     lines = text[start:].split("\n\n")[0].splitlines()
     headings, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)

@@ -368,7 +368,7 @@ def test_auto_goes_by_size_and_memory(spark, monkeypatch):
 
 
 def test_the_memory_that_the_manual_asks_for_is_enough(spark, monkeypatch):
-    manual = (ROOT / "docs" / "performance.md").read_text()
+    manual = (ROOT / "docs" / "reference" / "engines.md").read_text()
     example = r"(\d+) million edges between (\d+) million nodes need (\S+) GB .* driver of (\d+) GB"
     edges, nodes, needed, driver = re.search(example, manual).groups()
     graph = sized(int(nodes) * 10**6, int(edges) * 10**6, spark)
@@ -383,7 +383,7 @@ def test_the_memory_that_the_manual_asks_for_is_enough(spark, monkeypatch):
 @pytest.mark.parametrize(
     ("nodes", "edges", "cores", "is_faster"),
     [
-        # Measured in docs/performance.md: a round takes 0.3 s on `local` and 0.7 s on `blocks`.
+        # In the benchmark, a round takes about 0.3 s on `local` and 0.7 s on `blocks`.
         (2_320_000, 13_500_000, 2, False),
         # A small graph's whole round is shorter than the start of a Spark job.
         (10**4, 10**5, 1000, False),

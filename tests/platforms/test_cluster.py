@@ -1,4 +1,4 @@
-"""A real standalone master and two workers, with the package shipped as docs/platforms.md says."""
+"""A real standalone master and two workers, with the package shipped as the manual says."""
 
 import contextlib
 import json

@@ -1,4 +1,4 @@
-"""HDFS and YARN, with the package shipped and not installed, as docs/platforms.md says."""
+"""HDFS and YARN, with the package shipped and not installed, as the manual says."""
 
 import json
 import sys

@@ -1,0 +1,94 @@
+"""Write the manual's list of flags from their declarations: python -m scripts.flag_reference."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from choicerank_spark.cli.flags import COMMANDS, Command, Flag, by_topic
+from choicerank_spark.options.topics import Topic
+
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "flags.md"
+HEAD = """\
+<!-- `make docs` writes this page from choicerank_spark/options and cli/flags.py. Edit those. -->
+
+# Commands and flags
+
+This page lists every flag. In a terminal, `choicerank fit --help costs` describes the flags of one
+task, and `choicerank fit --help all` describes them all.
+
+- A `TABLE` is [a file, a folder, a glob or `table:<name>`](inputs.md#where-a-table-can-be).
+- A `COLUMN` is a name, or a position from 1. `COLUMNS`, `NAMES` and `FILES` go by commas.
+- A flag without a value is off unless it has a default below. It also takes a value, as in
+  `--overwrite=true`, and has a `--no-` form.
+- In [Python](python.md) a flag is a keyword with underscores. In
+  [a job file](../how-to/schedule.md#keep-the-flags-in-a-file) it is a key.
+- `choicerank --version` prints the version.
+- The exit codes are listed under [Errors](python.md#errors-and-exit-codes)."""
+# The page that shows how each topic's flags are used.
+GUIDES = {
+    Topic.DATA: "inputs.md",
+    Topic.COLUMNS: "../how-to/tables.md#name-the-columns",
+    Topic.TABLES: "../how-to/tables.md",
+    Topic.FILES: "files.md",
+    Topic.PAIRS: "../how-to/tables.md#fit-without-a-table-of-edges",
+    Topic.TRAFFIC: "../how-to/traffic.md",
+    Topic.PARTS: "../how-to/parts.md",
+    Topic.COSTS: "../how-to/improve.md#add-distances-or-costs",
+    Topic.LEARNING: "../how-to/improve.md#learn-from-a-sample",
+    Topic.RANGES: "../how-to/improve.md#give-each-count-a-range",
+    Topic.SOLVER: "../explanation/solver.md",
+    Topic.OUTPUT: "outputs.md",
+    Topic.RERUNS: "../how-to/schedule.md",
+    Topic.SPARK: "engines.md",
+}
+
+
+def page() -> str:
+    """Return the page as Markdown."""
+    rows = [[f"[`{name}`](#{name})", command.about] for name, command in COMMANDS.items()]
+    blocks = [HEAD, _table(["Command", "What it does"], rows)]
+    for name, command in COMMANDS.items():
+        usage = f"choicerank {name} {command.usage}".rstrip()
+        blocks += [f"## `{name}`", command.about, f"```text\n{usage}\n```"]
+        if command.examples:
+            blocks.append(f"```sh\n{command.examples}\n```")
+        blocks += _flags_of_fit() if name == "fit" else _flags_beside_fit(command)
+    return "\n\n".join(blocks) + "\n"
+
+
+def _flags_of_fit() -> Iterator[str]:
+    for topic, flags in by_topic(COMMANDS["fit"].flags).items():
+        yield f"### {topic.value}"
+        yield f"`--help {topic.name.lower()}` prints these. [Read more]({GUIDES[topic]})."
+        yield _flag_table(flags)
+
+
+def _flags_beside_fit(command: Command) -> Iterator[str]:
+    """Describe the flags that `fit` lacks, and name those that it has too."""
+    of_fit = COMMANDS["fit"].flags
+    if own := [x for x in command.flags if x not in of_fit]:
+        yield _flag_table(own)
+    shared = by_topic([x for x in command.flags if x in of_fit])
+    if shared:
+        yield "It shares these flags with `fit`:"
+        yield "\n".join(_shared_line(topic, flags) for topic, flags in shared.items())
+
+
+def _shared_line(topic: Topic, flags: Sequence[Flag]) -> str:
+    anchor = topic.value.lower().replace(",", "").replace(" ", "-")
+    is_whole = flags == by_topic(COMMANDS["fit"].flags)[topic]
+    names = "all of them" if is_whole else ", ".join(f"`{x.spellings[0]}`" for x in flags)
+    return f"- [{topic.value}](#{anchor}): {names}"
+
+
+def _flag_table(flags: Sequence[Flag]) -> str:
+    rows = [[f"`{x.usage.replace(', ', '`, `')}`", x.description, x.default_text] for x in flags]
+    columns = 3 if any(x.default_text for x in flags) else 2
+    return _table(["Flag", "What it does", "Default"][:columns], [x[:columns] for x in rows])
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(x)} |" for x in (header, ["---"] * len(header), *rows))
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
