@@ -72,7 +72,8 @@ def _find(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name not in _WITHOUT_SPARK:
-        importlib.import_module(f"{__name__}.spark.platforms").require_pyspark()
+        alternative = "fit_in_memory and the choicerank command work without it."
+        importlib.import_module(f"{__name__}.spark.platforms").require_pyspark(alternative)
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 

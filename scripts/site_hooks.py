@@ -36,5 +36,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     """Add the docstrings here, since their directives mean nothing in plain Markdown."""
     if page.file.src_uri != API_PAGE:
         return markdown
-    blocks = [f"::: choicerank_spark.{x}\n    options: {{heading: {x}, toc_label: {x}}}" for x in API]
+    blocks = [
+        f"::: choicerank_spark.{x}\n    options: {{heading: {x}, toc_label: {x}}}" for x in API
+    ]
     return "\n\n".join([markdown, "## Docstrings", *blocks])

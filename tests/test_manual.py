@@ -102,6 +102,12 @@ def test_the_commands_that_cannot_be_run_here_have_flags_that_exist():
             assert arguments.parse(shlex.split(line, comments=True))[1], line
 
 
+def test_the_pages_can_be_followed_one_after_another_in_one_folder():
+    commands = (command for page in PAGES[1:] for command, _ in sessions(page))
+    outputs = [x for command in commands for x in re.findall(r"--(?:output|csv) +(\S+)", command)]
+    assert len(set(outputs)) == len(outputs) > 10
+
+
 def test_the_list_of_flags_is_current():
     assert flag_reference.PAGE.read_text() == flag_reference.page(), "Run: make docs"
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import difflib
 import shlex
 import sys
 from collections.abc import Sequence
@@ -77,7 +78,7 @@ def parse(arguments: Sequence[str]) -> tuple[str, Arguments]:
     given = _given(parser, words or ["--help"])
     name = given.pop("command")
     if "config" in given:
-        stored = vars(parser.parse_args([name, *_job_file(given.pop("config"))]))
+        stored = _given(parser, [name, *_job_file(given.pop("config"))])
         properties = stored.get("spark_conf", []) + given.get("spark_conf", [])
         given = {**stored, **given, "spark_conf": properties}
         del given["command"]
@@ -89,7 +90,8 @@ def parse(arguments: Sequence[str]) -> tuple[str, Arguments]:
         if x.name not in met
     ]
     if missing:
-        raise InputError(f"{name} needs {' and '.join(missing)}. See: choicerank {name} --help")
+        listed = " and ".join(", ".join(missing).rsplit(", ", 1))
+        raise InputError(f"{name} needs {listed}. See: choicerank {name} --help")
     return name, given
 
 
@@ -97,7 +99,10 @@ def _given(parser: argparse.ArgumentParser, words: list[str]) -> Arguments:
     """Parse the words. argparse's own optional positionals cannot stand among flags."""
     names = COMMANDS[words[0]].positional if words[0] in COMMANDS else ()
     if not names:
-        return vars(parser.parse_args(words))
+        found, rest = parser.parse_known_args(words)
+        if rest:
+            raise _unrecognized(found.command, rest)
+        return vars(found)
     end = words.index("--") if "--" in words else len(words)
     flags = [
         f"{word}=true" if word in _SWITCHES and after.lower() not in _TRUE + _FALSE else word
@@ -107,11 +112,21 @@ def _given(parser: argparse.ArgumentParser, words: list[str]) -> Arguments:
     free = [name for name in names if name not in found]
     values = rest + words[end + 1 :]
     if wrong := [x for x in rest if x[:1] == "-" and not x[1:2].isdigit()] or values[len(free) :]:
-        raise InputError(
-            f"Unrecognized arguments: {' '.join(wrong)}. Quote an id that has spaces, and put -- "
-            f"before one that begins with a dash. See: choicerank {words[0]} --help"
-        )
+        hint = "Quote an id that has spaces, and put -- before one that begins with a dash. "
+        raise _unrecognized(found.command, wrong, hint)
     return vars(found) | dict(zip(free, values, strict=False))
+
+
+def _unrecognized(command: str, words: list[str], hint: str = "") -> InputError:
+    """Return the error for words that a command does not take, with the flag that may be meant."""
+    known = [x.removeprefix("--") for each in COMMANDS[command].flags for x in each.spellings]
+    for name in (word[2:].partition("=")[0] for word in words if word.startswith("--")):
+        if close := difflib.get_close_matches(name, known, n=1, cutoff=0.75):
+            hint = f"Did you mean --{close[0]}? "
+            break
+    return InputError(
+        f"Unrecognized arguments: {' '.join(words)}. {hint}See: choicerank {command} --help"
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -45,8 +45,7 @@ class Browsable:
         """Write the edges, or a node's, for a spreadsheet. Return the number of rows."""
         top = top if top is None else checked_count("top", top)
         with _new_file(path, overwrite) as stream:
-            queries, summary, _ = self._selection(edges_where)
-            size = summary["sizes"]["edges"]
+            queries, _, size, _ = self._selection(edges_where)
             return spreadsheet.write(spreadsheet.edges_for(queries, size, node, top), stream)
 
     def to_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -59,14 +58,14 @@ class Browsable:
 
     def _selection(self, edges_where: Conditions | None) -> lookup.Selection:
         if not (conditions := parse_conditions(edges_where, "edges_where")):
-            return lookup.Selection(self._queries(), self.summary)
+            return lookup.Selection(self._queries(), self.summary, self.summary["sizes"]["edges"])
         if (parts := self._part_queries()) is None:
             raise InputError(
                 "--edges-where picks a part of a fit with --by, and this result has no parts. "
                 "Leave it out, or fit again with --by."
             )
         queries, edges = parts.select(self._queries(), conditions)
-        summary = self.summary | {"sizes": self.summary["sizes"] | {"edges": edges}}
+        summary = self.summary.copy()
         summary.pop("count_intervals", None)  # which only the sums have
         name = ", ".join(
             f"{x.column}{sign}{' or '.join(values)}"
@@ -74,7 +73,7 @@ class Browsable:
             for sign, values in (("=", x.wanted), ("!=", x.unwanted))
             if values
         )
-        return lookup.Selection(queries, summary, f", in {printable(name)}")
+        return lookup.Selection(queries, summary, edges, f", in {printable(name)}")
 
     def _queries(self) -> ResultQueries:
         raise NotImplementedError

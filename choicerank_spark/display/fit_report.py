@@ -49,7 +49,9 @@ def page(queries: ResultQueries, parts: PartQueries | None, summary: Summary) ->
         _section("trust", as_html(_shortened_chapters(trust.chapters(summary)))),
     ]
     closing = [
-        _section("busiest", as_html([lookup.busiest_chapter(listed, summary)])),
+        _section(
+            "busiest", as_html([lookup.busiest_chapter(listed, summary["sizes"]["edges"], summary)])
+        ),
         *_method(summary),
         f'<p class="aside">Computed by choicerank-spark {escape(summary["version"])}. Charts by '
         "Apache ECharts.</p>",
@@ -91,7 +93,9 @@ def _answer(busiest: list[Row], summary: Summary) -> str:
             f"{lookup.format_count(sizes['departures'])} departures were spread over {graph}. Each "
             "node's traffic was given; the traffic on each edge is an estimate."
         )
-    (table,) = lookup.busiest_chapter(busiest[:LEADING], summary).sections
+    (table,) = lookup.busiest_chapter(
+        busiest[:LEADING], summary["sizes"]["edges"], summary
+    ).sections
     return html_section(table._replace(sentence=f"{lead} These edges carry the most:"))
 
 

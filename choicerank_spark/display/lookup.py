@@ -48,18 +48,22 @@ class Selection(NamedTuple):
     """The edges to look into: all of a result's, or those of some of its parts."""
 
     queries: ResultQueries
-    summary: Summary  # whose sizes count these edges
+    summary: Summary
+    size: int  # the number of these edges
     scope: str = ""  # ends each title, as in ", in hour=8"
 
 
 def look_up(selection: Selection, node: object, top: int) -> Lookup:
     """Return the `top` busiest edges, or as many edges into a node and out of it."""
-    queries, summary, scope = selection
+    queries, summary, size, scope = selection
     # Spark reserves memory for as many rows as are asked for.
-    top = min(checked_count("top", top), summary["sizes"]["edges"])
+    top = min(checked_count("top", top), size)
     if node is None:
         edges = queries.busiest_edges(top).to_pylist()
-        chapters = [*_within(scope, busiest_chapter(edges, summary)), *trust.chapters(summary)]
+        chapters = [
+            *_within(scope, busiest_chapter(edges, size, summary)),
+            *trust.chapters(summary),
+        ]
         return Lookup(None, edges, [], [], chapters)
     text = node_text(queries, node)
     into, out = (queries.incident_edges(end, [text], top) for end in ("dst", "src"))
@@ -81,9 +85,8 @@ def rows_of(incident: IncidentEdges) -> list[Row]:
     ]
 
 
-def busiest_chapter(edges: list[Row], summary: Summary) -> Chapter:
-    """Make the table of the busiest edges."""
-    size = summary["sizes"]["edges"]
+def busiest_chapter(edges: list[Row], size: int, summary: Summary) -> Chapter:
+    """Make the table of the busiest of `size` edges."""
     which = f"The busiest {len(edges):,} of" if len(edges) < size else "All"
     title = f"{which} {counted(size, 'edge')}"
     columns: _Columns = {"From": lambda x: x["src"], "To": lambda x: x["dst"]}

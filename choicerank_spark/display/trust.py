@@ -145,10 +145,10 @@ def _assessment(summary: Summary) -> str:
 
 def _interval_sentences(summary: Summary) -> Iterator[str]:
     if ranges := summary.get("count_intervals"):
-        source = "the sample's" if ranges["from_sample"] else "the default"
+        source = "the sample shows it" if ranges["from_sample"] else "is usual on public data"
         yield (
-            f"The {ranges['level']:.0%} ranges of the counts allow for the model's own error, with "
-            f"{source} scatter."
+            f"The {ranges['level']:.0%} ranges of the counts allow for the model's own error, as "
+            f"large as {source}."
         )
     if intervals := summary.get("intervals"):
         yield (

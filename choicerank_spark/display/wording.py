@@ -9,7 +9,7 @@ from choicerank_spark.display.formatting import Chapter, Section, printable
 from choicerank_spark.errors import amount, counted, part_names
 from choicerank_spark.summary import Sizes, Summary
 
-COMMON_PART = "The common part is the share of all transitions that are put on the right edge."
+COMMON_PART = "The common part is the share of the traffic on the right edge, so higher is better."
 
 
 def graph_size(sizes: Sizes) -> str:

@@ -115,7 +115,8 @@ def _solve(
             node_columns += STRENGTH_INTERVAL_COLUMNS
 
         # Export, so that the result outlives the engine.
-        stages.begin("writing")
+        if not graph.parts:  # which are fitted before anything is written
+            stages.begin("writing")
         exported = {"nodes": engine.export(node_columns), **on_edges}
         fitted = saved.keep(engine, exported, summary, progress)
         result = FitTables(run, graph, fitted, chosen.has_nodes_on_driver)

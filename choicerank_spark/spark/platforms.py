@@ -19,14 +19,14 @@ def has_databricks_connect() -> bool:
     return any(metadata.distributions(name="databricks-connect"))
 
 
-def require_pyspark() -> None:
-    """Fail with the fix unless a supported pyspark is installed."""
+def require_pyspark(alternative: str = "") -> None:
+    """Fail with the fix, and with any alternative, unless a supported pyspark is installed."""
     try:
         import pyspark
     except ImportError:
         raise SetupError(
-            "pyspark is not installed. Run: pip install pyspark pandas "
-            "(the [spark] extra of this package), or start the job with spark-submit."
+            "pyspark is not installed. Run: pip install pyspark 'pandas<3' (the [spark] extra of "
+            f"this package), or start the job with spark-submit. {alternative}".rstrip()
         ) from None
     require_supported(pyspark.__version__)
 

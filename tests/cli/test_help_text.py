@@ -5,6 +5,7 @@ import shlex
 
 import pytest
 
+from choicerank_spark import InputError
 from choicerank_spark.cli import arguments, main
 from choicerank_spark.cli.flags import COMMANDS
 
@@ -60,3 +61,23 @@ def test_another_word_after_the_flag_gets_the_usual_help(help_of):
 def test_the_examples_are_accepted(command):
     lines = re.findall(r"^choicerank (.*)", COMMANDS[command].examples, re.M)
     assert {arguments.parse(shlex.split(line))[0] for line in lines} == {command}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (
+            "fit --mean_cost 3",
+            "--mean_cost 3. Did you mean --mean-cost? See: choicerank fit --help",
+        ),
+        ("show flows --tp=3", "--tp=3. Did you mean --top? See: choicerank show --help"),
+        ("check links.csv", "links.csv. See: choicerank check --help"),
+        ("fit --config job.toml", "--structur=true. Did you mean --structure?"),
+        ("fit", "fit needs --edges, --vertices and --output."),
+    ],
+)
+def test_a_mistake_gets_the_nearest_flag_and_the_right_help(words, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "job.toml").write_text("structur = true")
+    with pytest.raises(InputError, match=re.escape(message)):
+        arguments.parse(words.split())

@@ -28,6 +28,21 @@ def test_a_log_has_a_line_a_stage_and_the_summary_their_seconds(spark, tmp_path,
     assert summary["stage_seconds"]["solving"] >= sum(x["seconds"] for x in summary["history"])
 
 
+def test_writing_begins_only_after_the_parts(tmp_path, capsys):
+    (tmp_path / "views.csv").write_text("id,day,traffic\na,1,5\nb,1,7\na,2,3\nb,2,9\n")
+    main(
+        [
+            "fit",
+            "--all-pairs",
+            f"--vertices={tmp_path}/views.csv",
+            "--by=day",
+            f"--output={tmp_path}/o",
+        ]
+    )
+    stages = re.findall(r"^(Solving|Fitting parts|Writing)\.$", capsys.readouterr().err, re.M)
+    assert stages == ["Solving", "Fitting parts", "Writing"]
+
+
 def test_a_terminal_has_one_line_that_follows_the_stage(spark, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     stages, said, deadline = Stages(spark), "", time.monotonic() + 60

@@ -33,7 +33,9 @@ def test_show_picks_the_parts_that_have_the_keys(on_arrow, tmp_path):
         out = {x["dst"]: x["probability"] * flows[node].sum() for x in found.targets}
         assert out == pytest.approx({k: x for k, x in enumerate(flows[node]) if x}, rel=1e-5)
     assert ", in half=p.m." in str(found)
-    show(output, edges_where="hour=4", csv=tmp_path / "4.csv")
+    listed = " ".join(str(show(output, edges_where="hour=4", csv=tmp_path / "4.csv")).split())
+    assert f"of {np.count_nonzero(EXPECTED[4])} edges, in hour=4" in listed
+    assert f"12 nodes, {len(CASE.edges())} edges" in listed  # which is about the whole fit
     assert len((tmp_path / "4.csv").read_text().splitlines()) == 1 + np.count_nonzero(EXPECTED[4])
     with pytest.raises(InputError, match=r"whose hour is '9'.* \('a.m.', '0'\)"):
         show(output, edges_where="hour=9")

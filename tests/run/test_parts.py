@@ -110,6 +110,9 @@ def test_each_part_is_balanced_on_its_own_and_one_without_arrivals_has_the_whole
     )
     worst = {x["key"]["hour"]: x["arrivals_missed"] for x in result.summary["parts"]["worst"][:2]}
     assert worst == {"1": 1.0, "2": 1.0}
+    assert "--no-balance" in kinds(result)["parts_balanced"]["message"]
+    kept = in_memory(case, balance_to="departures")  # which cannot be given with that flag
+    assert "--no-balance" not in kinds(kept)["parts_balanced"]["message"]
     (warning,) = [x for x in result.summary["warnings"] if "part" in x]
     assert warning.startswith("In 2 parts the flows miss") and "hour='2'" in warning
     counted = by_hour(in_memory(case, balance=False).edges_by, SHAPE)

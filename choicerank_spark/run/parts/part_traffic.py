@@ -66,7 +66,7 @@ def adjust_parts(
         edges=total(when(col("departures") > 0, col("out_degree"), 0)),
     )
     totals = backend.materialize(_with_factors(totals, counted_sides, settings))
-    edge_count = _report(totals, parts, notes)
+    edge_count = _report(totals, parts, settings, notes)
     if parts.edges:
         _report_set_aside(rows, notes)
     factors = totals.select("part", "arrivals_factor", "departures_factor", "has_arrivals")
@@ -139,7 +139,7 @@ def _with_factors(totals: Relation, counted_sides: Collection[str], settings: Se
     )
 
 
-def _report(totals: Relation, parts: Parts, notes: Notes) -> int:
+def _report(totals: Relation, parts: Parts, settings: Settings, notes: Notes) -> int:
     """Record what was done to the parts, one adjustment for each kind, and count their edges."""
     # The gap is what is left once `--entry-share` has scaled both sides.
     gap = abs(col("departures") * (col("departures_factor") - col("arrivals_factor")))
@@ -159,11 +159,14 @@ def _report(totals: Relation, parts: Parts, notes: Notes) -> int:
             "out. Check the traffic columns, and that the tables write ids and keys the same way."
         )
     if found["scaled"]:
+        advice = " With --no-balance the departures are shared out as they were counted."
+        if settings.balance_to or settings.entry_share:  # which that flag does not undo
+            advice = ""
         notes.adjusted(
             "parts_balanced",
             f"Balanced the traffic of {counted(found['scaled'], 'part')}, in which the arrivals "
-            f"and the departures differed by {found['gap'] / found['departures']:.1%} in all. "
-            "With --no-balance the departures are shared out as they were counted.",
+            f"and the departures differed by {found['gap'] / found['departures']:.1%} in all."
+            + advice,
             amount=found["gap"],
             parts=found["scaled"],
         )

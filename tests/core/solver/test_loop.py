@@ -174,4 +174,5 @@ def test_works_without_pyspark():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.strip() == "[1.0, 0.6, 1.4]"
-    assert "pip install pyspark" in done.stderr
+    assert "pip install pyspark 'pandas<3'" in done.stderr  # Spark does not support pandas 3
+    assert "fit_in_memory" in done.stderr.splitlines()[-1]
