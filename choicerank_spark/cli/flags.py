@@ -7,7 +7,8 @@ from dataclasses import dataclass, fields
 
 from choicerank_spark.options import calls
 from choicerank_spark.options.declare import OptionType, flag
-from choicerank_spark.options.groups import ENGINES, FORMATS, OutputOptions, ReportOptions
+from choicerank_spark.options.run_options import ENGINES, OutputOptions, ReportOptions
+from choicerank_spark.options.table_options import FORMATS
 from choicerank_spark.options.topics import Topic
 
 

@@ -32,9 +32,10 @@ from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.schema import Field, Schema, key_fields
 from choicerank_spark.options.addresses import REPORT
 from choicerank_spark.options.calls import EvaluateCall, with_signature_of
+from choicerank_spark.options.column_names import GraphColumns, TrafficColumns
 from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.groups import EngineOptions, GraphColumns, TrafficColumns
+from choicerank_spark.options.run_options import EngineOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.publishing import Output

@@ -12,8 +12,9 @@ from choicerank_spark.inputs.raw import formats, trips
 from choicerank_spark.inputs.raw.pairs import sum_pairs
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.calls import PrepareCall, with_signature_of
+from choicerank_spark.options.column_names import RawColumns
 from choicerank_spark.options.declare import flag, require
-from choicerank_spark.options.groups import FORMATS, FilterOptions, RawColumns
+from choicerank_spark.options.table_options import FORMATS, FilterOptions
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col

@@ -14,7 +14,7 @@ from choicerank_spark.display.queries import PartQueries
 from choicerank_spark.errors import counted
 from choicerank_spark.options.addresses import EDGES_BY, SUMMARY, local_path_or_none
 from choicerank_spark.options.calls import ShowCall, with_signature_of
-from choicerank_spark.options.groups import DEFAULT_TOP
+from choicerank_spark.options.run_options import DEFAULT_TOP
 from choicerank_spark.outputs import summary_file
 from choicerank_spark.spark import session
 from choicerank_spark.summary import Summary

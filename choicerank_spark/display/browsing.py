@@ -15,7 +15,7 @@ from choicerank_spark.display.queries import PartQueries, ResultQueries
 from choicerank_spark.errors import InputError, SetupError
 from choicerank_spark.options.addresses import EDGES_BY, SUMMARY, TABLES, local_path_or_none
 from choicerank_spark.options.declare import Conditions, checked_count, parse_conditions
-from choicerank_spark.options.groups import DEFAULT_TOP
+from choicerank_spark.options.run_options import DEFAULT_TOP
 from choicerank_spark.summary import Summary
 
 

@@ -14,29 +14,33 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.declare import OptionGroup, parse_names
-from choicerank_spark.options.groups import (
+from choicerank_spark.options.column_names import (
     CountColumns,
-    DecimalMark,
-    DrawnSampleOptions,
     EdgeColumns,
-    EngineOptions,
-    FilterOptions,
-    FitOptions,
     GraphColumns,
-    OutputOptions,
-    PartOptions,
     RawColumns,
-    RawFormat,
-    SampleOptions,
-    ShowOptions,
-    TableOptions,
     TargetColumns,
-    TextOptions,
-    TrafficTables,
     WeightColumns,
 )
+from choicerank_spark.options.declare import OptionGroup, parse_names
+from choicerank_spark.options.run_options import (
+    EngineOptions,
+    FitOptions,
+    OutputOptions,
+    ShowOptions,
+)
 from choicerank_spark.options.settings import Settings, StoppingOptions
+from choicerank_spark.options.table_options import (
+    DecimalMark,
+    DrawnSampleOptions,
+    FilterOptions,
+    PartOptions,
+    RawFormat,
+    SampleOptions,
+    TableOptions,
+    TextOptions,
+    TrafficTables,
+)
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.options.data import Path
-from choicerank_spark.options.groups import FitOptions
+from choicerank_spark.options.run_options import FitOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.checkpoints import Checkpoints

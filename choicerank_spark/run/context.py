@@ -19,7 +19,7 @@ from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.addresses import EDGES_BY, REPORT
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import HasTables, Source
-from choicerank_spark.options.groups import EngineOptions
+from choicerank_spark.options.run_options import EngineOptions
 from choicerank_spark.outputs import kept_fit, summary_file
 from choicerank_spark.outputs.publishing import DeferredText, Output, OutputPart
 from choicerank_spark.outputs.result import Result, WrittenResult

@@ -13,7 +13,8 @@ from choicerank_spark.errors import NeedsSpark
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import Call
 from choicerank_spark.options.data import Path
-from choicerank_spark.options.groups import EngineOptions, OutputOptions, TextOptions
+from choicerank_spark.options.run_options import EngineOptions, OutputOptions
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.result import Result
 from choicerank_spark.run.context import Run

@@ -10,7 +10,7 @@ from choicerank_spark.core.estimate import initial_progress
 from choicerank_spark.core.notes import log
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.inputs.graph.checking import Graph, with_start_strengths
-from choicerank_spark.options.groups import EngineOptions
+from choicerank_spark.options.run_options import EngineOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.checkpoints import Checkpoints
 from choicerank_spark.outputs.kept_fit import KEPT_AREAS, Fitted, KeptFit

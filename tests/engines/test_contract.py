@@ -17,8 +17,8 @@ from choicerank_spark.engines.arrays.dense import DenseEngine
 from choicerank_spark.engines.choose import EngineChoice, open_engine
 from choicerank_spark.inputs.graph.checking import checked_graph
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.options.groups import TextOptions
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.storage.backends import ArrowBackend, SparkBackend, materialize_export
 from choicerank_spark.storage.workspace import Workspace
 from tests import reference as ref

@@ -3,7 +3,7 @@ import pytest
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.text import text_reader
-from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.storage.backends import ArrowBackend, SparkBackend
 from choicerank_spark.storage.workspace import Workspace
 from tests.inputs.sample_files import VERTICES

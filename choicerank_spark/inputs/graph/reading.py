@@ -27,7 +27,7 @@ from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.groups import TableOptions, TrafficTables
+from choicerank_spark.options.table_options import TableOptions, TrafficTables
 from choicerank_spark.storage.typed_tables import is_frame
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.sources.schema import Field, Schema
-from choicerank_spark.options.groups import EdgeColumns, GraphColumns, WeightColumns
+from choicerank_spark.options.column_names import EdgeColumns, GraphColumns, WeightColumns
 from choicerank_spark.options.settings import Settings
 
 DIRECTIONS = ("traffic_in", "traffic_out")

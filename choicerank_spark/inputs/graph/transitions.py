@@ -9,7 +9,7 @@ import numpy as np
 from choicerank_spark.inputs.graph.schemas import edge_fields
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Field, Schema, key_roles
-from choicerank_spark.options.groups import EdgeColumns
+from choicerank_spark.options.column_names import EdgeColumns
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.hashing import xxhash64

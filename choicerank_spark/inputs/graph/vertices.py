@@ -10,7 +10,7 @@ from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS, PRIORS, coordinate_fields
 from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
 from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, ORIGIN, Field, Schema, key_roles
-from choicerank_spark.options.groups import GraphColumns
+from choicerank_spark.options.column_names import GraphColumns
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import coalesce, col, lit, when

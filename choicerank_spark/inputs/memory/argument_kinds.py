@@ -10,8 +10,9 @@ from choicerank_spark.inputs.graph.schemas import edge_fields
 from choicerank_spark.inputs.graph.vertices import TRAFFIC_TABLES
 from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.calls import MemoryCall
+from choicerank_spark.options.column_names import EdgeColumns
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.groups import EdgeColumns, TrafficTables
+from choicerank_spark.options.table_options import TrafficTables
 from choicerank_spark.relations.libraries import column_names, library_of, with_index
 
 _FOR_VERTICES = (

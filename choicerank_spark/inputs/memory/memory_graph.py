@@ -28,10 +28,11 @@ from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import GraphOptions, MemoryCall
+from choicerank_spark.options.column_names import EdgeColumns, GraphColumns
 from choicerank_spark.options.data import PerNode, Source
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.groups import EdgeColumns, GraphColumns, SampleOptions, TextOptions
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.options.table_options import SampleOptions, TextOptions
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.libraries import column_names, is_series, library_of, with_index
 from choicerank_spark.relations.on_arrow import ArrowRelation

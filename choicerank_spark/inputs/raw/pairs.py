@@ -9,7 +9,7 @@ from choicerank_spark.inputs.raw import formats
 from choicerank_spark.inputs.raw.formats import is_kept
 from choicerank_spark.inputs.raw.visits import with_visits
 from choicerank_spark.inputs.sources import validation
-from choicerank_spark.options.groups import FilterOptions
+from choicerank_spark.options.table_options import FilterOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col, lit, when

@@ -15,7 +15,7 @@ from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
 from choicerank_spark.options.calls import PrepareCall
 from choicerank_spark.options.declare import flag
-from choicerank_spark.options.groups import FilterOptions
+from choicerank_spark.options.table_options import FilterOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit, when
 from choicerank_spark.relations.relation import Relation

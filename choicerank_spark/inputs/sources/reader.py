@@ -23,7 +23,7 @@ from choicerank_spark.inputs.sources.total_rows import TotalCandidates
 from choicerank_spark.inputs.text.text_reader import TextReader
 from choicerank_spark.options.addresses import is_table
 from choicerank_spark.options.data import Source
-from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.relations.expression import col, lit
 from choicerank_spark.relations.libraries import with_index
 from choicerank_spark.relations.relation import Relation, union

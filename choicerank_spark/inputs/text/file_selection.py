@@ -23,7 +23,7 @@ from choicerank_spark.inputs.files import archives, compression, decoding, workb
 from choicerank_spark.inputs.sources.number_parsing import AMBIGUOUS_NUMBER
 from choicerank_spark.inputs.sources.schema import Schema
 from choicerank_spark.inputs.text.dialect import PADDING
-from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.storage.lakes import FoundFiles
 
 T = TypeVar("T")

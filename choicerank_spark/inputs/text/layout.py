@@ -15,7 +15,7 @@ from choicerank_spark.inputs.text import stacked_header
 from choicerank_spark.inputs.text.dialect import NUMBER, PADDING, Dialect, is_comment, is_enclosed
 from choicerank_spark.inputs.text.file_selection import OpenedText
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.options.table_options import TextOptions
 
 # In order of trust: a comma may be a decimal mark, and a space part of a name.
 DELIMITERS = ("\t", ";", "|", ",", " ")

@@ -22,7 +22,7 @@ from choicerank_spark.inputs.text.file_selection import FileSelector, OpenedText
 from choicerank_spark.inputs.text.layout import HEADER_SEARCH_LINES, TableLayout, detect
 from choicerank_spark.inputs.text.line_classifier import LineClassifier, LineCount
 from choicerank_spark.inputs.text.row_buffer import RowBuffer
-from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.relations.expression import lit
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation, union

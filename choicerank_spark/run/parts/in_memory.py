@@ -17,8 +17,9 @@ from choicerank_spark.errors import NeedsSpark, SetupError
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.addresses import EDGES_BY
-from choicerank_spark.options.groups import EngineOptions, TextOptions
+from choicerank_spark.options.run_options import EngineOptions
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.outputs.output_columns import VERTEX_COLUMNS
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.parts.part_fitting import FitOutput, fit_parts

@@ -15,7 +15,7 @@ from choicerank_spark import InputError
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.inputs.files import archives
 from choicerank_spark.inputs.text.file_selection import OpenedText
-from choicerank_spark.options.groups import TextOptions
+from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.storage.paths import locate
 from tests.inputs.sample_files import archive
 

@@ -1,4 +1,4 @@
-"""The options other than the model's, in the groups that commands share."""
+"""The options that say which tables are read, how they are written, and which rows are used."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.addresses import local_path_or_none
 from choicerank_spark.options.declare import (
     Conditions,
     OptionGroup,
-    checked_count,
     flag,
     option,
     parse_conditions,
@@ -22,143 +20,12 @@ from choicerank_spark.options.declare import (
 from choicerank_spark.options.topics import Topic
 
 if TYPE_CHECKING:
-    from choicerank_spark.options.data import HasTables, Path, Source
+    from choicerank_spark.options.data import HasTables, Source
 
-EngineName = Literal["auto", "graphframes", "sql", "blocks", "local"]
 RawFormat = Literal["counts", "clickstream", "sessions", "trips", "matrix"]
 DecimalMark = Literal["point", "comma"]
-ENGINES, FORMATS = get_args(EngineName), get_args(RawFormat)
-DEFAULT_TOP = 10
+FORMATS = get_args(RawFormat)
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
-@dataclass(frozen=True, kw_only=True)
-class OutputOptions(OptionGroup):
-    """Whether an output may be replaced, and where temporary data goes."""
-
-    overwrite: bool = option(
-        False, bool, Topic.OUTPUT, "Replace an earlier output, once the new one is complete."
-    )
-    scratch: Path | None = option(
-        None,
-        str,
-        Topic.SPARK,
-        "Keep temporary data in this folder, which every executor must reach.",
-        value_name="FOLDER",
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class EngineOptions(OptionGroup):
-    """Which engine passes the messages, and on how many partitions."""
-
-    engine: EngineName = option(
-        "auto",
-        ENGINES,
-        Topic.SPARK,
-        "Run the rounds on this engine. `auto` chooses by the graph's size and the session.",
-    )
-    partitions: int | None = option(
-        None,
-        int,
-        Topic.SPARK,
-        "Split the edges into this many partitions. `local` has none.",
-        if_unset="from the graph's size",
-    )
-
-    def check(self) -> None:
-        require(
-            self.partitions is None or self.partitions > 0,
-            "partitions",
-            self.partitions,
-            "positive",
-        )
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReportOptions(OptionGroup):
-    """Whether a fit writes its HTML report."""
-
-    report: bool = option(
-        False, bool, Topic.OUTPUT, "Add `report.html`, with a search, diagrams and a map."
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class ShowOptions(OptionGroup):
-    """How much `show` lists, and the files that it writes."""
-
-    top: int | None = option(
-        None,
-        int,
-        Topic.OUTPUT,
-        "List this many edges. For a node, list this many each way.",
-        if_unset=f"{DEFAULT_TOP}, or all with `--csv`",
-    )
-    edges_where: Conditions | None = option(
-        None,
-        list,
-        Topic.PARTS,
-        "After a fit with `--by`, show only the part with this key. `!=` leaves a part out.",
-        value_name="KEY=VALUE",
-    )
-    csv: Path | None = option(
-        None,
-        str,
-        Topic.OUTPUT,
-        "Write the edges to this file on this machine, for a spreadsheet.",
-        value_name="FILE",
-    )
-    report: Path | None = option(
-        None,
-        str,
-        Topic.OUTPUT,
-        "Write the report to this HTML file on this machine.",
-        value_name="FILE",
-    )
-    overwrite: bool = option(
-        False, bool, Topic.OUTPUT, "Replace the file of `--csv` or `--report` if it exists."
-    )
-
-    def check(self) -> None:
-        parse_conditions(self.edges_where, "edges_where")
-        if self.edges_where and self.report:
-            raise InputError("The report has every part: write it without --edges-where.")
-        if self.top is not None:
-            checked_count("top", self.top)
-        if self.csv and self.report and (file := local_path_or_none(self.csv)):
-            require(file != local_path_or_none(self.report), "report", self.report, "another file")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitOptions(ReportOptions):
-    """Where a fit starts, where it saves its state, and what it adds to its output."""
-
-    warm_start: Source | HasTables | None = option(
-        None,
-        str,
-        Topic.RERUNS,
-        "Start from the strengths of an earlier output, or of a table with `id` and `strength`.",
-        value_name="OUTPUT",
-    )
-    groups: bool = option(False, bool, Topic.OUTPUT, "Add each node's group to the vertices.")
-    checkpoint_dir: Path | None = option(
-        None,
-        str,
-        Topic.RERUNS,
-        "Save the fit's state in this folder, so that a killed run can resume.",
-        value_name="FOLDER",
-        if_unset="beside a folder output",
-    )
-    checkpoint_seconds: float = option(
-        120.0, float, Topic.RERUNS, "Save the state this often.", value_name="SECONDS"
-    )
-    restart: bool = option(False, bool, Topic.RERUNS, "Discard any saved state and begin again.")
-
-    def check(self) -> None:
-        require(
-            self.checkpoint_seconds >= 0, "checkpoint_seconds", self.checkpoint_seconds, "0 or more"
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -335,92 +202,6 @@ class DrawnSampleOptions(OptionGroup):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EdgeColumns(OptionGroup):
-    """Names of the columns of an edge table. In a text file with no header, positions from 1."""
-
-    src_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the edges' source.", if_unset="`src`"
-    )
-    dst_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the edges' target.", if_unset="`dst`"
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class CountColumns(OptionGroup):
-    """The name of the column of counts in a table of transitions."""
-
-    count_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the transitions' count.", if_unset="`count`"
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class WeightColumns(OptionGroup):
-    """Names of the columns that weigh the edges, and of the vertices' id."""
-
-    weight_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the edges' weight, which is optional.", if_unset="`weight`"
-    )
-    cost_column: str | None = option(
-        None,
-        str,
-        Topic.COSTS,
-        "Name the edges' cost. Without one, costs are kilometres between the nodes.",
-        if_unset="`cost`",
-    )
-    id_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the vertices' id.", if_unset="`id`"
-    )
-    latitude_column: str | None = option(
-        None,
-        str,
-        Topic.COSTS,
-        "Name the vertices' latitude, in degrees north.",
-        if_unset="`latitude`",
-    )
-    longitude_column: str | None = option(
-        None,
-        str,
-        Topic.COSTS,
-        "Name the vertices' longitude, in degrees east.",
-        if_unset="`longitude`",
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrafficColumns(OptionGroup):
-    """Names of the columns that describe a node."""
-
-    traffic_in_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the arrivals.", if_unset="`traffic_in`"
-    )
-    traffic_out_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the departures.", if_unset="`traffic_out`"
-    )
-    traffic_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name one count for both, such as views.", if_unset="`traffic`"
-    )
-    entries_column: str | None = option(
-        None, str, Topic.TRAFFIC, "Name the views that began a visit."
-    )
-    exits_column: str | None = option(
-        None, str, Topic.TRAFFIC, "Name the views that ended a visit."
-    )
-    alpha_column: str | None = option(
-        None, str, Topic.SOLVER, "Give each node its own `--alpha`, from this column."
-    )
-    beta_column: str | None = option(
-        None, str, Topic.SOLVER, "Give each node its own `--beta`, from this column."
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class GraphColumns(TrafficColumns, WeightColumns, EdgeColumns):
-    """Names of the columns of a fit's two tables."""
-
-
-@dataclass(frozen=True, kw_only=True)
 class TextOptions(OptionGroup):
     """How text files and workbooks are written. An option that is left out is detected."""
 
@@ -497,40 +278,3 @@ class FilterOptions(OptionGroup):
     def check(self) -> None:
         for name in ("max_duration", "min_count", "min_per_day"):
             require((getattr(self, name) or 0) >= 0, name, getattr(self, name), "0 or more")
-
-
-@dataclass(frozen=True, kw_only=True)
-class RawColumns(OptionGroup):
-    """The options of `prepare` that apply to one format only."""
-
-    start_time_column: str | None = option(
-        None, str, Topic.RAW, "Name the time at which a trip began.", if_unset="the usual names"
-    )
-    end_time_column: str | None = option(
-        None, str, Topic.RAW, "Name the time at which a trip ended.", if_unset="the usual names"
-    )
-    duration_column: str | None = option(
-        None, str, Topic.RAW, "Name a trip's duration.", if_unset="the usual names"
-    )
-    trip_id_column: str | None = option(
-        None,
-        str,
-        Topic.RAW,
-        "Name the id by which copies of a trip are found.",
-        if_unset="the usual names",
-    )
-    transpose: bool = option(
-        False,
-        bool,
-        Topic.RAW,
-        "Take a matrix's columns as the sources, and its rows as the targets.",
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class TargetColumns(OptionGroup):
-    """The name of the column that holds the stationary distribution, for `invert`."""
-
-    traffic_column: str | None = option(
-        None, str, Topic.COLUMNS, "Name the stationary distribution.", if_unset="`traffic`"
-    )
