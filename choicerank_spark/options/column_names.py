@@ -3,16 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from choicerank_spark.options.declare import (
-    OptionGroup,
-    option,
-)
+from choicerank_spark.options.declare import OptionGroup, option
 from choicerank_spark.options.topics import Topic
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, kw_only=True)
