@@ -39,7 +39,7 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
         row if the dicts lack it or, with `missing_traffic`, if its traffic is NaN. This may also be
         a table of vertices, whose columns are named as for `fit`.
     traffic_out
-        The departures, in the same forms. If it is left out, `traffic_in` stands for both.
+        The departures, in the same forms. Either of the two alone stands for both.
     entries
         The views that began a visit, if `traffic_in` holds views.
     exits

@@ -60,7 +60,10 @@ def test_another_word_after_the_flag_gets_the_usual_help(help_of):
 @pytest.mark.parametrize("command", [name for name, x in COMMANDS.items() if x.examples])
 def test_the_examples_are_accepted(command):
     lines = re.findall(r"^choicerank (.*)", COMMANDS[command].examples, re.M)
-    assert {arguments.parse(shlex.split(line))[0] for line in lines} == {command}
+    parsed = [arguments.parse(shlex.split(line)) for line in lines]
+    assert {name for name, _ in parsed} == {command}
+    if command in ("fit", "show"):  # so that the examples of show open what those of fit wrote
+        assert {given["output"] for _, given in parsed} == {"flows"}
 
 
 @pytest.mark.parametrize(
