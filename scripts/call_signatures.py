@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-from dataclasses import fields
 
 import griffe
 
@@ -17,8 +16,7 @@ class CallSignatures(griffe.Extension):
         if not any("with_signature_of" in str(x.value) for x in func.decorators):
             return
         call = getattr(calls, str(func.parameters["call"].annotation))
-        options = {x.name for group in call.option_groups() for x in fields(group)}
-        options -= set(inspect.get_annotations(call))
+        options = {x.name for x in call.option_fields()} - set(inspect.get_annotations(call))
         function = getattr(importlib.import_module(func.module.path), func.name)
         shown = [
             griffe.Parameter(

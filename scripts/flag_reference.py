@@ -40,6 +40,7 @@ GUIDES = {
     Topic.RERUNS: "../how-to/schedule.md",
     Topic.SPARK: "engines.md",
 }
+FIT_FLAGS = by_topic(COMMANDS["fit"].flags)
 
 
 def page() -> str:
@@ -47,8 +48,7 @@ def page() -> str:
     rows = [[f"[`{name}`](#{name})", command.about] for name, command in COMMANDS.items()]
     blocks = [HEAD, _table(["Command", "What it does"], rows)]
     for name, command in COMMANDS.items():
-        usage = f"choicerank {name} {command.usage}".rstrip()
-        blocks += [f"## `{name}`", command.about, f"```text\n{usage}\n```"]
+        blocks += [f"## `{name}`", command.about, f"```text\n{command.usage(name)}\n```"]
         if command.examples:
             blocks.append(f"```sh\n{command.examples}\n```")
         blocks += _flags_of_fit() if name == "fit" else _flags_beside_fit(command)
@@ -56,9 +56,9 @@ def page() -> str:
 
 
 def _flags_of_fit() -> Iterator[str]:
-    for topic, flags in by_topic(COMMANDS["fit"].flags).items():
+    for topic, flags in FIT_FLAGS.items():
         yield f"### {topic.value}"
-        yield f"`--help {topic.name.lower()}` prints these. [Read more]({GUIDES[topic]})."
+        yield f"`--help {topic.keyword}` prints these. [Read more]({GUIDES[topic]})."
         yield _flag_table(flags)
 
 
@@ -75,7 +75,7 @@ def _flags_beside_fit(command: Command) -> Iterator[str]:
 
 def _shared_line(topic: Topic, flags: Sequence[Flag]) -> str:
     anchor = topic.value.lower().replace(",", "").replace(" ", "-")
-    is_whole = flags == by_topic(COMMANDS["fit"].flags)[topic]
+    is_whole = flags == FIT_FLAGS[topic]
     names = "all of them" if is_whole else ", ".join(f"`{x.spellings[0]}`" for x in flags)
     return f"- [{topic.value}](#{anchor}): {names}"
 

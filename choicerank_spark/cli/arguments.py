@@ -85,7 +85,7 @@ def parse(arguments: Sequence[str]) -> tuple[str, Arguments]:
     met = {*given, *(option for other, option in _ALTERNATIVES.items() if given.get(other))}
     command = COMMANDS[name]
     missing = [
-        x.name.upper() if x.name in command.positional else flag(x.name)
+        x.value_name if x.name in command.positional else flag(x.name)
         for x in command.required
         if x.name not in met
     ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from choicerank_spark.options import calls
 from choicerank_spark.options.declare import OptionType, flag
@@ -27,8 +27,9 @@ class Flag:
     @property
     def spellings(self) -> list[str]:
         """Return the flag, and its `--no-` form unless that is the default."""
-        has_negation = self.kind is bool and self.default is not False
-        return [flag(self.name), flag(f"no_{self.name}")][: 1 + has_negation]
+        if self.kind is bool and self.default is not False:
+            return [flag(self.name), flag(f"no_{self.name}")]
+        return [flag(self.name)]
 
     @property
     def usage(self) -> str:
@@ -70,17 +71,13 @@ class Command:
     @property
     def flags(self) -> list[Flag]:
         """Return every flag of the command."""
-        options = [
-            Flag(x.name, default=x.default, **x.metadata)
-            for group in self.call.option_groups()
-            for x in fields(group)
-        ]
+        options = [Flag(x.name, default=x.default, **x.metadata) for x in self.call.option_fields()]
         return [*self.required, *self.optional, *options, *(_WITHOUT_KEYWORD if options else ())]
 
-    @property
-    def usage(self) -> str:
-        """Return what must follow the command's name."""
-        words = [x.value_name if x.name in self.positional else x.usage for x in self.required]
+    def usage(self, name: str) -> str:
+        """Return the command as it is typed under this name, with what it cannot do without."""
+        words = ["choicerank", name]
+        words += [x.value_name if x.name in self.positional else x.usage for x in self.required]
         words += [f"[{x.value_name}]" for x in self.optional if x.name in self.positional]
         return " ".join([*words, "[flags]"] if self.flags else words)
 

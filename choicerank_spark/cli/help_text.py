@@ -21,9 +21,9 @@ def help_text(name: str, asked: str | None = None) -> str:
     command = COMMANDS[name]
     topics = by_topic(command.flags)
     for topic, flags in topics.items():
-        if topic.name.lower() == asked:
+        if topic.keyword == asked:
             return _described(topic.value, flags)
-    blocks = [f"usage: choicerank {name} {command.usage}".rstrip(), command.about]
+    blocks = [f"usage: {command.usage(name)}", command.about]
     if command.examples:
         blocks.append("Examples:\n" + textwrap.indent(command.examples, "  "))
     if asked == "all" or not command.usual:
@@ -55,7 +55,7 @@ def _named(command: str, flags: Sequence[Flag]) -> str:
     ]
     for topic, group in by_topic(flags).items():
         names = " ".join(spelling for x in group for spelling in x.spellings)
-        lines.append(_wrapped(names, f"  {topic.name.lower()}", indent=12))
+        lines.append(_wrapped(names, f"  {topic.keyword}", indent=12))
     return "\n".join(lines)
 
 

@@ -10,8 +10,8 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
-from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
+from dataclasses import KW_ONLY, Field, dataclass, fields
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.column_names import (
@@ -77,6 +77,11 @@ class Call:
     def option_groups(cls) -> list[type[OptionGroup]]:
         """Return the groups of options that this call takes."""
         return [base for base in cls.__bases__ if issubclass(base, OptionGroup)]
+
+    @classmethod
+    def option_fields(cls) -> list[Field[Any]]:
+        """Return the declaration of each option in those groups."""
+        return [x for group in cls.option_groups() for x in fields(group)]
 
     def part(self, group: type[G], **changes: object) -> G:
         """Return one group of options, checked. Any that this call lacks have their defaults."""
@@ -243,7 +248,7 @@ class MemoryCall(
 
 def with_signature_of(call: Callable[P, C]) -> Callable[[Callable[[C], R]], Callable[P, R]]:
     """Turn a function of one `Call` into a function that takes that class's fields."""
-    options = [x.name for group in cast(type[Call], call).option_groups() for x in fields(group)]
+    options = [x.name for x in cast(type[Call], call).option_fields()]
     declared = inspect.signature(call).parameters
     order = [*(name for name in declared if name not in options), *options]
     signature = inspect.Signature([declared[name] for name in order])

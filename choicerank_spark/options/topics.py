@@ -4,7 +4,7 @@ from enum import Enum
 
 
 class Topic(Enum):
-    """A task that some flags serve. `--help` takes its name in lower case, and shows its value."""
+    """A task that some flags serve. Its value is the title under which they are listed."""
 
     DATA = "Give the data"
     COLUMNS = "Name the columns"
@@ -21,3 +21,8 @@ class Topic(Enum):
     OUTPUT = "Choose what is written and printed"
     RERUNS = "Repeat and resume runs"
     SPARK = "Choose an engine and set up Spark"
+
+    @property
+    def keyword(self) -> str:
+        """Return the word that asks `--help` for this topic."""
+        return self.name.lower()

@@ -160,7 +160,7 @@ def _report(totals: Relation, parts: Parts, settings: Settings, notes: Notes) ->
         )
     if found["scaled"]:
         advice = " With --no-balance the departures are shared out as they were counted."
-        if settings.balance_to or settings.entry_share:  # which that flag does not undo
+        if settings.balance_to or settings.entry_share:  # it is refused or has no effect then
             advice = ""
         notes.adjusted(
             "parts_balanced",
