@@ -151,7 +151,7 @@ def over_connect(graph, _, flags=("--engine=blocks",)):
 def error_by_tol(graph, _):
     """Fit to looser tolerances, with the steps that the engines off the driver take."""
     from choicerank_spark import fit_in_memory
-    from choicerank_spark.engines import contraction
+    from choicerank_spark.engines.frames import contraction
     from choicerank_spark.engines.arrays.local import LocalEngine
 
     src, dst, *traffic = arrays(graph)

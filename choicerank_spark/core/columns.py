@@ -103,7 +103,6 @@ class NodeColumns:
     group_size: Floats  # the number of nodes in the node's group
     mass: Floats  # a sum over the node's group, or over its edges
     score: Floats  # what `Engine.top_nodes` ranks by
-    # `arrays/distributed` adds `next_max_log_weight`, `merged_group` and `target_group`.
     # `centring` adds `from_x`, `to_x` and `sum_x` for each feature x of the edges.
 
     # Results, which stay until the engine closes.

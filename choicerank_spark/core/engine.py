@@ -4,9 +4,8 @@ An engine holds the *node table*, which has one row for each node and the column
 lists, and it passes messages along the edges. Callers work on the table through *formulas*, which
 are functions from columns to new columns.
 
-A formula is written in NumPy. The `local` and `blocks` engines run it on chunks of arrays, or
-record its steps for the executors, and the other two translate it to SQL. So a formula must treat
-each row alone, and may use only:
+A formula is written in NumPy. The `local` and `blocks` engines run it on chunks of arrays, and the
+other two translate it to SQL. So a formula must treat each row alone, and may use only:
 
 - numbers, the operators `+`, `-`, `*`, `/` and `**`, and the one comparison `>`;
 - `np.where`, `np.maximum`, `np.minimum`, `np.abs` and `np.floor`;
@@ -18,7 +17,7 @@ division by zero gives NaN on arrays and null in SQL, so divide with `model.safe
 `spark/formula_sql` has the translation, to which a function can be added.
 
 Formulas on the edges are sent to executors that may lack this package. They may refer only to
-NumPy, to plain data and to the modules that `engines/arrays/shipping` sends by value.
+NumPy, to plain data and to the modules that `engines/arrays/blocks` sends by value.
 """
 
 from __future__ import annotations

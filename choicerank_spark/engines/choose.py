@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from choicerank_spark.core.columns import value_columns
@@ -49,7 +48,6 @@ EDGE_SECONDS = 8e-9  # a round on one core, for each edge
 BLOCKS_JOB_SECONDS = 0.1  # what `blocks` adds to a round: a job,
 BLOCKS_NODE_SECONDS = 170e-9  # and the node vectors that travel
 
-NEEDS_RDDS = "it needs RDDs, which Spark Connect does not have"
 _NOISY_LOGGERS = (
     "org.graphframes",
     "org.apache.spark.rdd",
@@ -58,11 +56,15 @@ _NOISY_LOGGERS = (
 
 
 class EngineChoice(NamedTuple):
-    """An engine's name, the reason for it, and where its node table is."""
+    """An engine's name, and the reason for it."""
 
     name: str
     reason: str
-    has_nodes_on_driver: bool = True
+
+    @property
+    def has_nodes_on_driver(self) -> bool:
+        """Tell whether the engine's node table is arrays on the driver."""
+        return self.name in ARRAY_ENGINES
 
 
 def require_engine(workspace: Workspace, engine: str, settings: Settings) -> None:
@@ -72,10 +74,12 @@ def require_engine(workspace: Workspace, engine: str, settings: Settings) -> Non
             f"--interval needs the node table on the driver, which the {engine} engine avoids. "
             "Use --engine local or --engine blocks."
         )
-    if settings.interval and engine == "blocks" and not is_classic(workspace.spark):
-        raise _interval_refusal(NEEDS_RDDS)
+    if engine == "blocks" and (why := _why_tasks_fail(workspace.spark)):
+        raise _blocks_refusal(why, bool(settings.interval))
     if engine == "graphframes":
-        _require_graphframes(workspace.spark)
+        from choicerank_spark.engines.frames.jar_check import require_graphframes
+
+        require_graphframes(workspace.spark)
 
 
 def why_not_on_driver(
@@ -90,10 +94,6 @@ def why_not_on_driver(
         )
         per_edge += structure.STRUCTURE_BYTES_PER_EDGE if graph.structure else 0
         needed += graph.edge_rows * per_edge
-    elif not resources.has_rdds:
-        return NEEDS_RDDS
-    elif lacking := missing_arrow_dependency():
-        return lacking
     elif 0 < resources.result_bytes < nodes * (72 + graph.id_bytes):
         return f"{nodes:,} nodes would pass spark.driver.maxResultSize (raise it)"
     if nodes > MAX_DRIVER_NODES:
@@ -118,55 +118,52 @@ def choose_engine(
     intervals: bool = False,
     has_scratch: bool = True,
 ) -> EngineChoice:
-    """Return the engine for a graph. One that was asked for is never swapped."""
+    """Return the fastest engine that can run a graph. One that was asked for is never swapped."""
     if asked not in ("auto", *ARRAY_ENGINES):
-        return EngineChoice(asked, "as asked", has_nodes_on_driver=False)
+        return EngineChoice(asked, "as asked")
     # Where no other engine may stand in, a JVM that stays below its limit is worth hoping for.
     resources = Resources.of(spark, cautious=asked == "auto" and not intervals)
     extra = gibbs.SAMPLER_BYTES_PER_EDGE if intervals else 0
     why_not = {name: why_not_on_driver(name, graph, resources, extra) for name in ARRAY_ENGINES}
     if asked == "local" and why_not["local"]:
         raise SetupError(f"The local engine cannot run: {why_not['local']}. Use --engine auto.")
-    if asked != "auto" and not why_not[asked]:
+    if asked == "blocks" and why_not["blocks"]:
+        raise _blocks_refusal(why_not["blocks"], intervals)
+    if asked != "auto":
         return EngineChoice(asked, "as asked")
-    if asked == "auto" and not why_not["local"]:
-        if why_not["blocks"] or not has_scratch or not cluster_is_faster(graph, resources):
-            return EngineChoice("local", "the graph fits the driver, where a round is fastest")
-        faster = f"{resources.cluster_cores} cores on the cluster outrun the driver"
-        return EngineChoice("blocks", faster)
+    if not why_not["local"]:
+        is_faster = has_scratch and not why_not["blocks"] and cluster_is_faster(graph, resources)
+        if spark is not None and is_faster and not _why_tasks_fail(spark):
+            faster = f"{resources.cluster_cores} cores on the cluster outrun the driver"
+            return EngineChoice("blocks", faster)
+        return EngineChoice("local", "the graph fits the driver, where a round is fastest")
     if spark is None:
         raise NeedsSpark(f"the local engine cannot run, as {why_not['local']}")
-    if not why_not["blocks"]:
-        return EngineChoice("blocks", f"the nodes fit the driver; not local, as {why_not['local']}")
+    not_local = f"not local, as {why_not['local']}"
+    if not (why := why_not["blocks"] or _why_tasks_fail(spark)):
+        return EngineChoice("blocks", f"the nodes fit the driver; {not_local}")
     if intervals:
-        raise _interval_refusal(why_not["blocks"])
-    return _choose_off_driver(asked, spark, why_not["blocks"])
+        raise _blocks_refusal(why, intervals)
+    # It makes two joins a round where `graphframes` makes six, and it runs in any session.
+    return EngineChoice("sql", f"the fastest with the nodes on the executors; not blocks, as {why}")
 
 
-def _choose_off_driver(asked: str, spark: SparkSession, why_not_driver: str) -> EngineChoice:
-    """Return the fastest engine that keeps the nodes on the executors, and that runs here."""
-    from choicerank_spark.engines.arrays.distributed.task_check import why_tasks_fail
+def _why_tasks_fail(spark: SparkSession) -> str | None:
+    """Return why this session cannot run the tasks of `blocks` on any graph, or None if it can."""
+    if not is_classic(spark):
+        return "it needs RDDs, which Spark Connect does not have"
+    from choicerank_spark.engines.arrays.blocks import try_a_task
 
-    choice = partial(EngineChoice, has_nodes_on_driver=False)
-    if not (failure := why_tasks_fail(spark)):
-        return choice(
-            "blocks", f"the nodes stay on the executors; not the driver, as {why_not_driver}"
-        )
-    if asked == "blocks":
-        raise SetupError(f"The blocks engine cannot run: {failure}. Use --engine auto.")
-    try:
-        _require_graphframes(spark)
-    except SetupError as error:
-        lacking = str(error).split(". ")[0]
-        return choice("sql", f"not blocks, as {failure}; not graphframes: {lacking}")
-    return choice("graphframes", f"the nodes stay on the cluster; not blocks, as {failure}")
+    return missing_arrow_dependency() or try_a_task(spark)
 
 
-def _interval_refusal(why_not_driver: str) -> SetupError:
+def _blocks_refusal(why: str, intervals: bool) -> SetupError:
+    if not intervals:
+        return SetupError(f"The blocks engine cannot run: {why}. Use --engine sql.")
     return SetupError(
         "--interval needs the node table on the driver, where the blocks engine cannot keep it: "
-        f"{why_not_driver}. Leave out --interval, or run on a driver that the graph fits. "
-        "--count-interval works on any engine."
+        f"{why}. Use --engine local on a driver that the graph fits, or --engine sql with "
+        "--count-interval in place of --interval."
     )
 
 
@@ -223,20 +220,12 @@ def _lay_out(
     if name == "local":
         return stack.enter_context(contextlib.closing(_local_engine(graph, workspace, threads)))
     from choicerank_spark.engines.arrays.blocks import BlocksEngine
-    from choicerank_spark.engines.arrays.distributed.distributed_blocks import (
-        DistributedBlocksEngine,
-    )
     from choicerank_spark.engines.frames.graphframes import AggregateMessages
     from choicerank_spark.engines.frames.joins import Joins
     from choicerank_spark.engines.frames.node_table import FrameEngine
 
-    engine: BlocksEngine | DistributedBlocksEngine | FrameEngine
-    if name == "blocks" and not choice.has_nodes_on_driver:
-        cores = _busy_cores(workspace.spark, graph.edge_rows)
-        # Each block adds messages, so few are made for a cluster whose size is unknown.
-        cores = partitions or (cores if is_classic(workspace.spark) else min(cores, 4))
-        engine = DistributedBlocksEngine(graph, workspace, cores, partitions)
-    elif name == "blocks":
+    engine: BlocksEngine | FrameEngine
+    if name == "blocks":
         count = partitions or _partitions(workspace.spark, graph.edge_rows, 50_000_000)
         engine = BlocksEngine(graph, workspace, count, partitions or _cores(workspace.spark))
     else:
@@ -264,20 +253,10 @@ def _local_engine(graph: Graph, workspace: Workspace, threads: int | None) -> Lo
     return LocalEngine(arrays.ids, arrays.columns, arrays.pieces, threads, graph.structure)
 
 
-def _require_graphframes(spark: SparkSession) -> None:
-    from choicerank_spark.engines.frames.jar_check import require_graphframes
-
-    require_graphframes(spark)
-
-
 def _partitions(spark: SparkSession, edges: int, most_edges: int) -> int:
     """Return enough partitions to use every core and to keep each task's edges bounded."""
-    busy = _busy_cores(spark, edges)
+    busy = min(_cores(spark), 1 + edges // 250_000)
     return int(busy * -(-edges // (most_edges * busy)))
-
-
-def _busy_cores(spark: SparkSession, edges: int) -> int:
-    return min(_cores(spark), 1 + edges // 250_000)
 
 
 def _cores(spark: SparkSession) -> int:

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from itertools import accumulate
 
-from pyspark.sql import DataFrame, SparkSession, Window
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.types import INTEGERS
-from choicerank_spark.spark.resources import join_hint
 from choicerank_spark.storage.workspace import Workspace
 
 NODES_PER_BUCKET = 250_000
 MAX_BUCKETS = 20_000
-# The size of a row, without its id, of the table that maps ids to node numbers.
-NUMBER_ROW_BYTES = 24
 
 
 def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
@@ -64,26 +60,6 @@ def number_edges(edges: DataFrame, nodes: DataFrame, how: str) -> DataFrame:
     for end in ("src", "dst"):
         edges = edges.join(numbers.toDF(end, f"{end}_node"), on=end, how="inner")
     return edges.drop("src", "dst").withColumnsRenamed({"src_node": "src", "dst_node": "dst"})
-
-
-def numbers_hint(spark: SparkSession, graph: Graph, nodes: int) -> str:
-    """Return the hint with which `number_edges` stays within the heap."""
-    return join_hint(spark, 2 * nodes * (graph.id_bytes + NUMBER_ROW_BYTES))
-
-
-def ids_of(ids: DataFrame, numbers: list[int]) -> list[Hashable]:
-    """Return the ids of a few nodes, from a frame of `node` and `id`."""
-    found = {row.node: row.id for row in ids.where(F.col("node").isin(numbers)).collect()}
-    return [found[number] for number in numbers]
-
-
-def with_highest_scores(
-    scored: DataFrame, ids: DataFrame, count: int
-) -> list[tuple[Hashable, float]]:
-    """Return the ids and scores of the first nodes in a frame of `node` and `score`."""
-    best = scored.orderBy(F.desc("score"), "node").limit(count).collect()
-    found = ids_of(ids, [row.node for row in best])
-    return [(node, row.score) for node, row in zip(found, best, strict=True)]
 
 
 def _all_nodes(graph: Graph) -> DataFrame:

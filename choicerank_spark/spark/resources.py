@@ -20,10 +20,7 @@ HEAP_PER_BYTE = 8
 MAX_JOB_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a result
 # What the driver's Python needs; the figures behind them are in docs/reference/engines.md.
 LOCAL_BYTES_PER_EDGE = 16
-DRIVER_BYTES_PER_NODE = {
-    "local": 300,
-    "blocks": 350,
-}  # `blocks` also holds the sums that tasks send
+DRIVER_BYTES_PER_NODE = {"local": 300, "blocks": 350}  # `blocks` also holds the tasks' sums
 MAX_BROADCAST_BYTES = 1 << 30  # past this a shuffle is no slower
 
 
@@ -35,7 +32,6 @@ class Resources:
     driver_cores: int
     cluster_cores: int  # 0 where the executors are the driver's own cores, or unknown
     result_bytes: int  # Spark's limit on a job's result; 0 for none
-    has_rdds: bool
 
     @classmethod
     def of(cls, spark: SparkSession | None, cautious: bool = True) -> Resources:
@@ -48,7 +44,7 @@ class Resources:
             if cautious and limits:
                 left = min(limits) - driver_heap(spark) - IDLE_BYTES
                 memory = min(memory, max(left, MIN_MEMORY))
-        return cls(memory, machine.core_count(), cores, limit, is_classic(spark))
+        return cls(memory, machine.core_count(), cores, limit)
 
 
 def max_collect_bytes(spark: SparkSession) -> int:

@@ -6,14 +6,15 @@ the strengths and one job. The blocks keep their lineage, so a lost executor's a
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel
-from pyspark.sql import DataFrame
+from pyspark import StorageLevel, cloudpickle
+from pyspark.sql import DataFrame, SparkSession
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, Ints, Values, value_columns
@@ -26,13 +27,16 @@ from choicerank_spark.core.engine import (
     GatherMode,
     LogWeight,
 )
+from choicerank_spark.core.uncertainty import count_intervals, moments
+from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.engines import neighbours, numbering
-from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, shipping, tasks
+from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, tasks
 from choicerank_spark.engines.arrays.node_table import ArrayNodeTable
+from choicerank_spark.errors import first_line
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.memory.graph_arrays import contiguous
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
-from choicerank_spark.spark.resources import HEAP_PER_BYTE, driver_heap
+from choicerank_spark.spark.resources import HEAP_PER_BYTE, driver_heap, join_hint
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -40,13 +44,32 @@ if TYPE_CHECKING:
 
     from choicerank_spark.core.uncertainty.moments import RunningMoments
 
-shipping.send_by_value(tasks)
+# Tasks carry their code, so that nothing is installed on the executors. These modules are the tasks
+# and all that a formula on the edges may refer to.
+for module in (tasks, edge_blocks, edge_formulas, model, moments, edge_effects, count_intervals):
+    cloudpickle.register_pickle_by_value(module)
 
 T = TypeVar("T")
 DIRECT_TASKS = 4  # up to here the driver adds the partial sums faster than a shuffle would
+NUMBER_ROW_BYTES = 24  # a row, without its id, of the table that maps ids to node numbers
 # "Deserialized" keeps the pickles as they are; otherwise Spark would compress them.
 _STORAGE = StorageLevel(True, True, False, True)
 _REPLICATED = StorageLevel(True, True, False, True, 2)
+
+
+def try_a_task(spark: SparkSession) -> str | None:
+    """Run one task that loads what all tasks need. Return why it failed, or None if it did not."""
+    one_edge = spark.range(1, numPartitions=1).selectExpr("id AS src", "id AS dst")
+    work = partial(tasks.partition_by_block, np.arange(2))
+    try:
+        one_edge.mapInArrow(work, "block int, piece binary").collect()
+    except Exception as error:
+        causes = re.findall(r"\b\w*Error: .*", str(error)) or [first_line(error)]
+        return (
+            "the executors need NumPy, SciPy, pyarrow, pandas and this version of Python "
+            f"({causes[-1].strip().rstrip('.')[:200]})"
+        )
+    return None
 
 
 class BlocksEngine(ArrayNodeTable):
@@ -83,7 +106,7 @@ class BlocksEngine(ArrayNodeTable):
         """Number the edges, send each to its block, and build the blocks."""
         count = edge_blocks.block_count(self.size, graph.edge_rows, self._partitions)
         cuts = edge_blocks.cut_points(self.array("out_degree"), count)
-        how = numbering.numbers_hint(self._spark, graph, self.size)
+        how = join_hint(self._spark, 2 * self.size * (graph.id_bytes + NUMBER_ROW_BYTES))
         edges = numbering.number_edges(frame_of(graph.edges), self._nodes, how)
         edges, self.neighbour_limit = neighbours.with_structure(graph, edges, self._workspace)
         pieces = edges.mapInArrow(

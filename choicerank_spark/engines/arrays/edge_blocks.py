@@ -200,8 +200,8 @@ def chunks(block: Block, start: int, stop: int) -> Iterator[tuple[slice, Ints, I
         yield run, block["src"][run], block["dst"][run], w
 
 
-def max_by_source(block: Block, values: Floats, otherwise: float = 0.0) -> Floats:
-    """Return the largest value among each source's edges, or `otherwise` if none is above −∞."""
+def max_by_source(block: Block, values: Floats) -> Floats:
+    """Return the largest value among each source's edges, or 0 if none is above −∞."""
     maxima = np.full(block["last"] - block["first"], -np.inf)
     np.maximum.at(maxima, block["src"], values)
-    return np.where(maxima > -np.inf, maxima, otherwise)
+    return np.where(maxima > -np.inf, maxima, 0.0)

@@ -15,13 +15,13 @@ def require_graphframes(spark: SparkSession) -> None:
     if not is_classic(spark):
         raise SetupError(
             "GraphFrames does not run over Spark Connect (Databricks serverless and standard "
-            "compute). Use --engine blocks, which is faster, or --engine sql."
+            "compute). Use --engine sql, which is also faster."
         )
     scala = jvm(spark).scala.util.Properties.versionNumberString()
     wanted = jar.coordinate(spark.version, scala, jar.wrapper_version())
     failure = _try_message(spark)
     if failure and is_embedded(spark) and "ClassNotFound" in str(failure):
-        # `auto` learns that it needs the jar only after the session has started.
+        # An earlier call started this session for another engine, and so without the jar.
         try:
             spark.sql(f"ADD JAR 'ivy://{wanted}'")
         except Exception:

@@ -28,7 +28,8 @@ from choicerank_spark.core.engine import (
     NodeFormula,
     NodeTerms,
 )
-from choicerank_spark.engines import contraction, lineage, neighbours, numbering
+from choicerank_spark.engines import neighbours, numbering
+from choicerank_spark.engines.frames import contraction, lineage
 from choicerank_spark.engines.frames.hubs import Hubs
 from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
 from choicerank_spark.inputs.graph.checking import Graph
@@ -175,7 +176,9 @@ class FrameEngine:
         self, score: Callable[[NodeColumns], Values], count: int
     ) -> list[tuple[Hashable, float]]:
         scored = self._select(lambda v: {"score": score(v)}, "node").where("score > 0")
-        return numbering.with_highest_scores(scored, self._ids, count)
+        best = scored.orderBy(F.desc("score"), "node").limit(count).collect()
+        found = self._ids_of([row.node for row in best])
+        return [(node, row.score) for node, row in zip(found, best, strict=True)]
 
     def find_groups(self) -> None:
         contracted = contraction.Contraction(self._lineage, self._partitioned.to_loop_session)
@@ -267,7 +270,7 @@ class FrameEngine:
         self._materialize(self._joined_with(self._partitioned.to_loop_session(table)))
 
     def ids_at(self, rows: Iterable[int]) -> list[Hashable]:
-        return numbering.ids_of(self._ids, [int(self._numbers[row]) for row in rows])
+        return self._ids_of([int(self._numbers[row]) for row in rows])
 
     def edge_list(self) -> tuple[Ints, Ints, Values]:
         edges = self._partitioned.edges
@@ -280,6 +283,11 @@ class FrameEngine:
     def _numbers(self) -> Ints:
         """Return the nodes' numbers in order. They may have gaps."""
         return np.sort(np.asarray(SparkRelation(self._ids.select("node")).to_arrow()["node"]))
+
+    def _ids_of(self, numbers: list[int]) -> list[Hashable]:
+        rows = self._ids.where(F.col("node").isin(numbers)).collect()
+        found = {row.node: row.id for row in rows}
+        return [found[number] for number in numbers]
 
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str

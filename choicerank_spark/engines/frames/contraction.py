@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from choicerank_spark.engines.lineage import Cut, Lineage
+from choicerank_spark.engines.frames.lineage import Cut, Lineage
 from choicerank_spark.spark.arrow import to_arrow
 
 DRIVER_LINKS = 2_000_000
@@ -45,21 +45,21 @@ class Contraction:
         """Return the groups that these edges make. The caller must release the table."""
         anchors = edges.groupBy("src").agg(F.min("dst").alias("a"))
         if edge_count <= DRIVER_LINKS:
-            return self.components(_links(edges, anchors))
+            return self._components(_links(edges, anchors))
         ends = _links(edges, anchors).groupBy("b").agg(F.min("a"), F.max("a")).toDF("b", "x", "y")
-        rough = self.components(ends.selectExpr("explode(array_distinct(array(x, y))) AS a", "b"))
-        rest = moved(_links(edges, moved(anchors, rough.frame, "a")), rough.frame, "b")
-        return self._composed(rough, self.components(_distinct(rest)))
+        rough = self._components(ends.selectExpr("explode(array_distinct(array(x, y))) AS a", "b"))
+        rest = _moved(_links(edges, _moved(anchors, rough.frame, "a")), rough.frame, "b")
+        return self._composed(rough, self._components(_distinct(rest)))
 
-    def components(self, pairs: DataFrame, step: int = 0) -> Cut:
+    def _components(self, pairs: DataFrame, step: int = 0) -> Cut:
         """Return the groups that links between `a` and `b` make, likewise."""
         links = self._lineage.cut(pairs)
         if links.frame.count() <= DRIVER_LINKS:
             groups = self._lineage.cut(self._on_driver(links.frame))
         else:
             moves = self._lineage.cut(_moves(links.frame, step))
-            rest = _distinct(moved(moved(links.frame, moves.frame, "a"), moves.frame, "b"))
-            groups = self._composed(moves, self.components(rest, step + 1))
+            rest = _distinct(_moved(_moved(links.frame, moves.frame, "a"), moves.frame, "b"))
+            groups = self._composed(moves, self._components(rest, step + 1))
         self._lineage.release(links)
         return groups
 
@@ -75,7 +75,7 @@ class Contraction:
 
     def _composed(self, first: Cut, then: Cut) -> Cut:
         own = then.frame.join(first.frame.hint("shuffle_hash"), on="node", how="left_anti")
-        groups = self._lineage.cut(moved(first.frame, then.frame, "group").unionByName(own))
+        groups = self._lineage.cut(_moved(first.frame, then.frame, "group").unionByName(own))
         self._lineage.release(first)
         self._lineage.release(then)
         return groups
@@ -93,7 +93,7 @@ def _moves(links: DataFrame, step: int) -> DataFrame:
     return both_ways.groupBy("node").agg(lowest).select("node", joined)
 
 
-def moved(frame: DataFrame, groups: DataFrame, name: str) -> DataFrame:
+def _moved(frame: DataFrame, groups: DataFrame, name: str) -> DataFrame:
     """Replace the nodes in a column by their groups."""
     new = groups.selectExpr(f"node AS `{name}`", "`group` AS new").hint("shuffle_hash")
     return (
