@@ -151,8 +151,8 @@ def over_connect(graph, _, flags=("--engine=blocks",)):
 def error_by_tol(graph, _):
     """Fit to looser tolerances, with the steps that the engines off the driver take."""
     from choicerank_spark import fit_in_memory
-    from choicerank_spark.engines.frames import contraction
     from choicerank_spark.engines.arrays.local import LocalEngine
+    from choicerank_spark.engines.frames import contraction
 
     src, dst, *traffic = arrays(graph)
     matrix = sparse.csr_matrix((np.ones(len(src)), (src, dst)), shape=(len(traffic[0]),) * 2)

@@ -48,7 +48,6 @@ class Summary(Header, total=False):
     residual: float
     doubt: float | None  # the solver's `error_bound`
     solver: str
-    exit_strength: float
     traffic_trust: float
     counted: list[str]
     arrivals_missed: float
@@ -115,7 +114,6 @@ class AdjustmentDetails(TypedDict, total=False):
     most: float | None
     limit: int
     entry_share: float
-    exit_strength: float
     traffic_trust: float
     column: str
     host: str

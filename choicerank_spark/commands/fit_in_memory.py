@@ -9,8 +9,9 @@ import numpy as np
 from choicerank_spark.core import model
 from choicerank_spark.core.edge_flows import export_flows
 from choicerank_spark.core.engine import DriverEngine
-from choicerank_spark.core.estimate import estimate, initial_progress
+from choicerank_spark.core.estimate import estimate
 from choicerank_spark.core.notes import Notes, log_round
+from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays import dense
 from choicerank_spark.engines.arrays.local import LocalEngine
@@ -80,7 +81,7 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     notes = Notes()
     graph = memory_graph.read(call, settings, notes)
     with contextlib.closing(_engine(graph, settings)) as engine:
-        progress = initial_progress(settings)
+        progress = Progress()
         summary: Summary = {"engine": "local"}
         summary |= estimate(
             engine,

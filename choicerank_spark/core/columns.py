@@ -55,11 +55,10 @@ class NodeColumns:
     next_strength: Floats  # the best λ so far, and the one column that a checkpoint saves
     softness: Floats  # s, which is 0 where the arrivals are trusted in full
     curvature_floor: Floats  # α − 1; without a prior, the least traffic of any node
-    exit: Floats  # ε, the strength of the choice to leave the graph from this node
 
     # The input and the results of `Engine.run_phases`. The first two end as the estimate's.
     strength: Floats  # λ at the point that is being tried
-    normaliser: Floats  # Σ_j w_ij λ_j, which is z − ε
+    normaliser: Floats  # z, which is Σ_j w_ij λ_j
     gamma_sum: Floats  # Σ_i w_ij γ_i, which is D − β
     hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in the rounds that renew `preconditioner`
 
@@ -98,8 +97,7 @@ class NodeColumns:
     exposure: Floats  # `sample_departures` divided by z in the base fit
 
     # Working columns, which are dropped by the function that assigns them.
-    saved_departures: Floats  # `inflow` puts these two back when it is done
-    saved_exit: Floats
+    saved_departures: Floats  # `inflow` puts them back when it is done
     group_size: Floats  # the number of nodes in the node's group
     mass: Floats  # a sum over the node's group, or over its edges
     score: Floats  # what `Engine.top_nodes` ranks by

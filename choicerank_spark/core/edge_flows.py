@@ -47,7 +47,7 @@ def count_interval_formulas(
     shape, is_sampled = asked["scatter"], asked["from_sample"]
     z = float(ndtri((1 + asked["level"]) / 2))
     is_counted = "arrivals" in summary["counted"] and settings.missing_traffic != "estimate"
-    are_exact = is_counted and summary["traffic_trust"] >= 1 and not summary["exit_strength"]
+    are_exact = is_counted and summary["traffic_trust"] >= 1
 
     def formula(edge: EdgeView) -> dict[str, Floats]:
         interval = count_intervals.count_interval(shape, is_sampled, z, edge)

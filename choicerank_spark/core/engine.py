@@ -118,7 +118,7 @@ class Engine(Protocol):
         """
 
     def run_phases(self, with_hessian: bool = False) -> None:
-        """Run the γ phase and the λ phase from the columns `strength`, `departures` and `exit`.
+        """Run the γ phase and the λ phase from the columns `strength` and `departures`.
 
         This assigns `normaliser` (Σ_j w_ij λ_j), `gamma_sum` (Σ_i w_ij γ_i) and, if asked,
         `hessian_term` (Σ_i w_ij² γ_i / z_i).

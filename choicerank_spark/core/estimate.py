@@ -27,11 +27,6 @@ from choicerank_spark.summary import NodeStrength, Sample, Summary
 STRONGEST_NODES = 10  # the summary lists this many
 
 
-def initial_progress(settings: Settings) -> Progress:
-    """Return the progress of a fit that has not begun."""
-    return Progress(exit_strength=settings.initial_exit_strength)
-
-
 def estimate(
     engine: Engine,
     settings: Settings,
@@ -77,7 +72,7 @@ def estimate(
     if not solver.is_balanced_by_group:
         engine.assign(lambda v: {"placed": v.departures})
     missed = fitted_arrivals.measure_arrivals(engine, notes)
-    adjustments.report_unplaced(engine, progress.exit_strength, notes)
+    engine.assign(lambda v: {"unplaced": np.where(v.out_degree > 0, 0.0, v.traffic_out)})
 
     last = progress.history[-1]
     if progress.converged:
@@ -87,10 +82,9 @@ def estimate(
         "rounds": len(progress.history),
         "l1_change": last["l1_change"],
         "residual": last["residual"],
-        "doubt": last.get("doubt"),
+        "doubt": last["doubt"],
         "solver": settings.solver,
-        "parameters": dataclasses.asdict(asked),
-        "exit_strength": progress.exit_strength,
+        "parameters": asked.parameters,
         "traffic_trust": solver.trust if asked.has_prior else 1.0,
         "counted": counted_sides,
         "arrivals_missed": missed,
@@ -150,12 +144,12 @@ def _strongest(engine: Engine) -> list[NodeStrength]:
 
 def not_converged_message(progress: Progress, settings: Settings) -> str:
     """Return why the solver stopped short of the estimate, and what to do."""
-    if progress.overload and not progress.exit_strength and not settings.remedy:
+    if progress.overload and settings.trust == 1:
         load, capacity = map(amount, progress.overload)
         return (
             f"No estimate exists for this traffic: {load} departures can only reach nodes with "
             f"room for {capacity} arrivals, so their strengths sink without end. "
-            "Use --traffic-trust auto, which softens the arrivals there, or --exit-strength auto."
+            "Use --traffic-trust auto, which softens the arrivals there."
         )
     last = progress.history[-1]
     is_small = max(last["l1_change"], last["residual"] / RESIDUAL_PER_TOL) < settings.tol

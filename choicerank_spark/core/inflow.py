@@ -11,18 +11,10 @@ from choicerank_spark.core.engine import Engine
 def assign_inflow(engine: Engine, into: str, sent: Callable[[NodeColumns], Values]) -> None:
     """Split what each node has `sent` among its edges, and assign what each node receives.
 
-    Also assigns `normaliser`. Nobody leaves the graph here, as in the expected counts.
+    Also assigns `normaliser`.
     """
-    engine.assign(
-        lambda v: {
-            "saved_departures": v.departures,
-            "saved_exit": v.exit,
-            "departures": sent(v),
-            "exit": 0.0,
-        }
-    )
+    engine.assign(lambda v: {"saved_departures": v.departures, "departures": sent(v)})
     engine.run_phases()
     engine.assign(lambda v: {"gamma_sum": v.strength * v.gamma_sum})
     engine.rename("gamma_sum", into)
     engine.rename("saved_departures", "departures")
-    engine.rename("saved_exit", "exit")

@@ -1,6 +1,6 @@
 """The network choice model of Maystre and Grossglauser (ICML 2017), as formulas.
 
-    p_ij = w_ij λ_j / z_i          z_i = ε_i + Σ_k w_ik λ_k
+    p_ij = w_ij λ_j / z_i          z_i = Σ_k w_ik λ_k
     log posterior = Σ_i (c⁻_i + α − 1) log λ_i − c⁺_i log z_i − β λ_i
 
     γ phase   γ_i = c⁺_i / z_i
@@ -55,7 +55,7 @@ def without_empty_edges(log_weights: LogWeight, edge: EdgeView) -> Floats:
 
 
 def probability(edge: EdgeView) -> Floats:
-    """Return p_ij, the probability of an edge given that the user takes some edge."""
+    """Return p_ij, the probability that a departure from the source takes this edge."""
     return np.minimum(edge("w") * edge("dst_strength") / edge("src_normaliser"), 1.0)
 
 
@@ -70,13 +70,9 @@ def edge_flows(edge: EdgeView) -> dict[str, Floats]:
     return {"probability": share, "expected_count": share * edge("src_placed")}
 
 
-def part_flows(has_exit: bool, edge: EdgeView) -> dict[str, Floats]:
-    """Return `edge_flows` with the edge's `part` and its number in the whole, as `edge`.
-
-    With an exit, the edge also gets its share of its source's `unplaced` departures.
-    """
-    flows = {"part": edge("part"), "edge": edge("edge"), **edge_flows(edge)}
-    return flows | ({"unplaced": probability(edge) * edge("src_unplaced")} if has_exit else {})
+def part_flows(edge: EdgeView) -> dict[str, Floats]:
+    """Return `edge_flows` with the edge's `part` and its number in the whole, as `edge`."""
+    return {"part": edge("part"), "edge": edge("edge"), **edge_flows(edge)}
 
 
 def safe_divide(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
@@ -85,11 +81,11 @@ def safe_divide(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
 
 
 def gamma_messages(
-    departures: Floats, normaliser: Floats, exit_strength: Floats, with_hessian: bool = False
+    departures: Floats, normaliser: Floats, with_hessian: bool = False
 ) -> dict[str, Floats]:
     """Return what each source sends in the λ phase: `gamma`, and for the Hessian `gamma_over_z`."""
     # A dead end has no departures, so any positive divisor gives it the right zeros.
-    z = np.maximum(normaliser + exit_strength, 1e-300)
+    z = np.maximum(normaliser, 1e-300)
     gamma = departures / z
     return {"gamma": gamma, "gamma_over_z": gamma / z} if with_hessian else {"gamma": gamma}
 

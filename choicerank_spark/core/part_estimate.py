@@ -17,7 +17,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.convergence import residual_terms
 from choicerank_spark.core.solver.loop import Progress, RoundCallback, Solver, initial_strength
 from choicerank_spark.core.solver.steps import MinoriseMaximise
-from choicerank_spark.core.traffic.adjustments import carried_traffic, leaving_the_graph
+from choicerank_spark.core.traffic.adjustments import carried_traffic
 from choicerank_spark.options.settings import Settings
 
 # Parts start near their estimate, and factorising a batch can cost as much as this many rounds.
@@ -27,7 +27,7 @@ ROUNDS_BEFORE_NEWTON = 100
 def estimate_parts(
     engine: Engine, settings: Settings, progress: Progress, on_round: RoundCallback
 ) -> None:
-    """Fit the engine's graph, and assign `placed`, `fitted_arrivals` and `unplaced`.
+    """Fit the engine's graph, and assign `placed` and `fitted_arrivals`.
 
     Its nodes must have `traffic_in`, the `departures` to fit, and the `traffic_out` to share out.
     """
@@ -36,7 +36,6 @@ def estimate_parts(
         lambda v: {
             "posterior_count": v.arrivals + (v.alpha - 1),
             "next_strength": initial_strength(v, settings),
-            "exit": 0.0,
         }
     )
     solver = Solver(engine, settings, progress, on_round, Notes(quiet=True), ROUNDS_BEFORE_NEWTON)
@@ -44,12 +43,11 @@ def estimate_parts(
         empty_edges.separate_groups(solver)
     # From the start, or an overload in one part would change the fit of the others in its batch.
     solver.balance_by_group()
-    if settings.has_prior and settings.traffic_trust == "auto" and not progress.exit_strength:
+    if settings.has_prior and settings.trust == "auto":
         soft_arrivals.soften_overloaded_nodes(engine)
     solver.solve()
     engine.assign(lambda v: {"strength": v.next_strength, "placed": v.traffic_out})
     assign_inflow(engine, "fitted_arrivals", lambda v: v.placed)
-    engine.assign(lambda v: {"unplaced": v.placed * leaving_the_graph(v)})
 
 
 def assign_residual_terms(engine: Engine) -> dict[str, bool]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal, get_args
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.declare import OptionGroup, is_number, option, require
 from choicerank_spark.options.topics import Topic
+from choicerank_spark.summary import Parameters
 
 SolverName = Literal["accelerated", "mm"]
 MissingTraffic = Literal["zero", "estimate"]
@@ -15,7 +16,6 @@ Side = Literal["arrivals", "departures"]
 DEFAULT_TOL = 1e-8
 # The trust in the arrivals of a group that has no estimate, or that are only page views.
 SOFT_TRUST = 0.9
-AUTO_EXIT_STRENGTH = 0.1
 # The largest α and β. The smallest β is its inverse.
 MAX_PRIOR = 1e30
 DEFAULT_MAX_ROUNDS = {"accelerated": 2_000, "mm": 200_000}
@@ -116,14 +116,6 @@ class Settings(StoppingOptions):
         value_name="TRUST",
         if_unset=f"`auto`, or {SOFT_TRUST} with `--entry-share`",
     )
-    exit_strength: float | Literal["auto"] | None = option(
-        None,
-        auto_or_number,
-        Topic.TRAFFIC,
-        "In place of `--traffic-trust`, let people leave the graph, with this strength. `auto` "
-        f"takes {AUTO_EXIT_STRENGTH} if no estimate exists. 0 turns both off.",
-        value_name="STRENGTH",
-    )
     cost_decay: float | None = option(
         None, float, Topic.COSTS, "Multiply each edge's weight by `exp(-K * cost)`.", value_name="K"
     )
@@ -184,7 +176,9 @@ class Settings(StoppingOptions):
                 "--balance-to keeps one side's total and scales the other, so it goes with neither "
                 "--no-balance nor --entry-share."
             )
-        self._resolve_remedy()
+        trust = self.trust
+        is_valid = trust == "auto" or (is_number(trust) and 0.01 <= float(trust) <= 1)
+        require(is_valid, "traffic_trust", trust, "auto, or a number from 0.01 to 1")
         require((self.cost_decay or 0) >= 0, "cost_decay", self.cost_decay, "0 or more")
         if self.cost_decay is not None and self.mean_cost is not None:
             raise InputError("--mean-cost finds the decay: give it or --cost-decay, not both.")
@@ -193,51 +187,25 @@ class Settings(StoppingOptions):
             require(level is None or 0.1 <= level <= 0.99, name, level, "from 0.1 to 0.99")
         require(self.draws >= 100, "draws", self.draws, "at least 100")
         require(self.seed >= 0, "seed", self.seed, "0 or more")
-        if not self.has_prior and (
-            self.interval or self.initial_exit_strength or self.initial_trust < 1
-        ):
-            raise InputError(
-                "--interval, --exit-strength and --traffic-trust need a prior: use --alpha above 1."
-            )
+        if not self.has_prior and (self.interval or self.initial_trust < 1):
+            raise InputError("--interval and --traffic-trust need a prior: use --alpha above 1.")
 
-    def _resolve_remedy(self) -> None:
-        """Fill in `traffic_trust` and `exit_strength`. Either, if given, turns the other off."""
-        trust, leaving = self.traffic_trust, self.exit_strength
-        if trust is None:
-            is_rough = bool(self.entry_share) and self.has_prior
-            trust = 1 if leaving is not None else SOFT_TRUST if is_rough else "auto"
-        if leaving is None:
-            leaving = 0 if trust == 1 else "auto"
-        for name, value, low, high in (
-            ("traffic_trust", trust, 0.01, 1),
-            ("exit_strength", leaving, 0, 1e30),
-        ):
-            valid = value == "auto" or (is_number(value) and low <= float(value) <= high)
-            require(
-                valid, name, value, f"auto, or a number from {low:g} to {high:g}".replace("+", "")
-            )
-            object.__setattr__(self, name, value)
-        if self.initial_exit_strength and self.initial_trust < 1:
-            raise InputError(
-                "--traffic-trust and --exit-strength are two remedies for one fault: give one."
-            )
+    @property
+    def trust(self) -> float | Literal["auto"]:
+        """Return `traffic_trust`, or its default, which is lower where the counts are rough."""
+        if self.traffic_trust is not None:
+            return self.traffic_trust
+        return SOFT_TRUST if self.entry_share and self.has_prior else "auto"
 
     @property
     def initial_trust(self) -> float:
         """Return the trust in the arrivals with which a fit begins, from 0.01 to 1."""
-        return 1.0 if self.traffic_trust in (None, "auto") else float(self.traffic_trust)
+        return 1.0 if self.trust == "auto" else float(self.trust)
 
     @property
-    def initial_exit_strength(self) -> float:
-        """Return the exit strength with which a fit begins, which is 0 for no exit."""
-        return 0.0 if self.exit_strength in (None, "auto") else float(self.exit_strength)
-
-    @property
-    def remedy(self) -> Literal["soften", "exit"] | None:
-        """Return what is done if the paper's estimate does not exist, or None for nothing."""
-        if self.traffic_trust != 1:
-            return "soften"
-        return "exit" if self.exit_strength == "auto" else None
+    def parameters(self) -> Parameters:
+        """Return the options by their keywords, as the summary has them."""
+        return asdict(self) | {"traffic_trust": self.trust}
 
     @property
     def has_prior(self) -> bool:

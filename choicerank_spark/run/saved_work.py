@@ -6,7 +6,6 @@ import contextlib
 from dataclasses import dataclass
 
 from choicerank_spark.core.engine import Engine
-from choicerank_spark.core.estimate import initial_progress
 from choicerank_spark.core.notes import log
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.inputs.graph.checking import Graph, with_start_strengths
@@ -55,7 +54,7 @@ class SavedWork:
         if earlier is not None and len(earlier.progress.history) < settings.round_limit:
             saves.append((earlier.tables["nodes"].select("id", "strength"), earlier.progress))
         if not saves:
-            return graph, initial_progress(settings)
+            return graph, Progress()
         strengths, progress = max(saves, key=lambda save: len(save[1].history))
         log.info("Resuming after round %d, from saved state.", len(progress.history))
         return with_start_strengths(graph, strengths, "the saved state"), progress

@@ -7,7 +7,7 @@
     until ‖λ' − λ‖₁ / n < tol                  `convergence`, with some further tests
 
 That loop is `Solver._optimise`. If it proves that no estimate exists for the traffic, `Solver`
-relaxes the problem and runs the loop again.
+softens the arrivals and runs the loop again.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from choicerank_spark.core.solver.convergence import (
 )
 from choicerank_spark.core.solver.newton import NewtonDirection
 from choicerank_spark.core.solver.steps import MinoriseMaximise, QuasiNewton
-from choicerank_spark.options.settings import AUTO_EXIT_STRENGTH, SOFT_TRUST, Settings
+from choicerank_spark.options.settings import SOFT_TRUST, Settings
 from choicerank_spark.summary import HeldOutScores, Round
 
 # A slow solve considers Newton's method after this many rounds, and more on a larger graph.
@@ -53,10 +53,9 @@ class LearningProgress(TypedDict, total=False):
 
 @dataclass
 class Progress:
-    """All that a fit needs, beside its strengths, to resume. Saved state has these field names."""
+    """All that a fit needs, beside its strengths, to resume."""
 
     history: list[Round] = field(default_factory=list)
-    exit_strength: float = 0.0
     overload: tuple[float, float] | None = None  # the load and the capacity of an `Overload`
     converged: bool = False
     decay_trials: list[tuple[float, float]] = field(default_factory=list)  # decay, mean cost
@@ -89,11 +88,7 @@ class Solver:
         self._uses_newton, self._rounds_before_newton = False, rounds_before_newton
         assign_curvature_floor(engine, settings.has_prior)
         engine.assign(lambda v: {"softness": 0.0})
-        if settings.remedy == "soften":
-            # Saved strengths soon show an overload again. Version 1.0 may have saved an exit.
-            if progress.exit_strength != settings.initial_exit_strength:
-                progress.decay_trials.clear()
-            progress.overload, progress.exit_strength = None, settings.initial_exit_strength
+        progress.overload = None  # saved strengths soon show it again
         if self.trust < 1:
             self.balance_by_group()
             soft_arrivals.soften_everywhere(engine, settings)
@@ -110,8 +105,8 @@ class Solver:
     def solve(self, tol: float | None = None) -> None:
         """Run rounds until converged, out of rounds, or shown that no estimate exists."""
         self._optimise(tol or self.settings.tol)
-        while self._can_relax():
-            self._relax()
+        while self._can_soften():
+            self._soften()
             self._optimise(tol or self.settings.tol)
         self.engine.drop("theta_bin", "max_target_bin")
 
@@ -131,10 +126,8 @@ class Solver:
 
     def _optimise(self, tol: float) -> None:
         engine, settings, progress = self.engine, self.settings, self.progress
-        self._assign_exit()
         # Only in the paper's own model is a group's scale free, and can an overload occur.
-        is_trusted = settings.initial_trust == 1
-        is_papers_model = settings.has_prior and is_trusted and not progress.exit_strength
+        is_papers_model = settings.has_prior and settings.initial_trust == 1
         may_be_infeasible = is_papers_model and not progress.overload
         steps: MinoriseMaximise | QuasiNewton = MinoriseMaximise(engine)
         if settings.solver == "accelerated":
@@ -158,13 +151,13 @@ class Solver:
             may_be_infeasible = may_be_infeasible and not residuals.proves_feasible
             if may_be_infeasible and (passed or _is_overload_search_due(number, residuals)):
                 may_be_infeasible = not self._find_overloads()
-            progress.converged = passed and not self._is_infeasible()
+            progress.converged = passed and not progress.overload
             self._record(residuals, time.perf_counter() - began)
-            goes_on_anyway = settings.accept_unconverged and not settings.remedy
-            if progress.converged or (self._is_infeasible() and not goes_on_anyway):
+            goes_on_anyway = settings.accept_unconverged and settings.trust == 1
+            if progress.converged or (progress.overload and not goes_on_anyway):
                 break
 
-        if self._can_relax() and settings.remedy == "soften":
+        if self._can_soften():
             # The step from here heads for no estimate, and would spoil a warm start.
             engine.assign(lambda v: {"next_strength": np.exp(v.theta)})
         steps.finish()
@@ -187,39 +180,22 @@ class Solver:
             self.progress.overload = self._overloads[0].load, self._overloads[0].capacity
         return bool(self._overloads)
 
-    def _is_infeasible(self) -> bool:
-        return self.progress.overload is not None and not self.progress.exit_strength
-
-    def _can_relax(self) -> bool:
+    def _can_soften(self) -> bool:
         has_rounds = len(self.progress.history) < self.settings.round_limit
-        return self._is_infeasible() and has_rounds and self.settings.remedy is not None
+        return self.progress.overload is not None and has_rounds and self.settings.trust != 1
 
-    def _relax(self) -> None:
-        """Change the problem so that it has a maximiser: add an exit, or soften the arrivals."""
+    def _soften(self) -> None:
+        """Soften the arrivals of the overloaded groups, so that the problem has a maximiser."""
         engine, settings = self.engine, self.settings
-        # After an exit the overloaded nodes' tiny strengths are a worse start than the first, and
-        # `mm` would take long to raise them.
-        if settings.remedy == "exit" or (settings.solver == "mm" and not self.is_balanced_by_group):
+        # `mm` would take long to raise the overloaded nodes' tiny strengths.
+        if settings.solver == "mm" and not self.is_balanced_by_group:
             engine.assign(lambda v: {"next_strength": initial_strength(v, settings)})
-        if settings.remedy == "exit":
-            self.progress.exit_strength = AUTO_EXIT_STRENGTH
-            return
         self.ensure_groups()
         self.progress.overload = None
         is_first, self.is_balanced_by_group = not self.is_balanced_by_group, True
         overloads, notes = self._overloads, self._notes
         if soft_arrivals.soften_overloaded(engine, overloads, is_first, settings, notes):
             self.trust = SOFT_TRUST
-
-    def _assign_exit(self) -> None:
-        engine, strength = self.engine, self.progress.exit_strength
-        if not strength:
-            engine.assign(lambda v: {"exit": 0.0})
-            return
-        # Relative to a typical target, so that neither β nor the unit of weight matters.
-        engine.assign(lambda v: {"exit": model.prior_mode(v)})
-        engine.gather("exit", "exit", "weighted")
-        engine.assign(lambda v: {"exit": strength * model.safe_divide(v.exit, v.out_degree)})
 
     def _record(self, residuals: Residuals, seconds: float) -> None:
         history = self.progress.history

@@ -48,9 +48,9 @@ class NewtonDirection:
     def assign_direction(self) -> None:
         """Assign `direction`, the damped Newton step from the point that was just tried."""
         v, (src, dst, w) = NodeColumns(self._engine.array), self._engine.edge_list()
-        nodes, total = len(v.strength), np.maximum(v.normaliser + v.exit, 1e-300)
+        nodes, total = len(v.strength), np.maximum(v.normaliser, 1e-300)
         # A source with no choice would add its flow only for it to cancel.
-        sent = np.where((v.out_degree > 1) | (v.exit > 0), v.departures, 0.0)
+        sent = np.where(v.out_degree > 1, v.departures, 0.0)
         flows = sent[src] * (w * v.strength[dst] / total[src])
         # As in `model.preconditioner`, half the gradient keeps every step below 2.
         own_curvature = model.prior_curvature(v) + np.abs(v.trial_gradient) / 2

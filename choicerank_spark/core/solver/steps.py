@@ -140,7 +140,7 @@ class QuasiNewton:
     def _step_terms(self, v: NodeColumns) -> dict[str, Values | Maximum]:
         # Term by term: near the optimum, the difference of two totals would be noise.
         step = v.trial_theta - v.theta
-        growth = model.safe_divide(v.normaliser + v.exit, v.accepted_z, 1.0)
+        growth = model.safe_divide(v.normaliser, v.accepted_z, 1.0)
         prior = v.beta * v.strength * np.expm1(-step)
         return {
             "gain": model.arrivals_term_gain(v, step) - v.departures * np.log(growth) + prior,
@@ -158,12 +158,11 @@ class QuasiNewton:
         elif self._is_diagonal_stale():
             engine.rename("trial_preconditioner", "preconditioner")
             self._drift = 0.0
-        engine.assign(
-            lambda v: {"next_strength": model.mm_step(v), "accepted_z": v.normaliser + v.exit}
-        )
+        engine.assign(lambda v: {"next_strength": model.mm_step(v)})
+        engine.rename("normaliser", "accepted_z")
         engine.rename("trial_theta", "theta")
         engine.rename("trial_gradient", "gradient")
-        engine.drop("normaliser", "gamma_sum", "hessian_term")
+        engine.drop("gamma_sum", "hessian_term")
 
     def _extends_step(self, sums: dict[str, float], residuals: Residuals) -> bool:
         """Lengthen a step that fell short late in a fit with high counts, and tell if so.

@@ -87,7 +87,7 @@ def adjust(engine: Engine, settings: Settings, notes: Notes) -> dict[str, float]
     if settings.balance or settings.entry_share:
         for side in ("arrivals", "departures"):
             _scale(engine, side, total, sums, Notes(quiet=True) if settings.entry_share else notes)
-    engine.assign(lambda v: {"posterior_count": v.arrivals + (v.alpha - 1), "exit": 0.0})
+    engine.assign(lambda v: {"posterior_count": v.arrivals + (v.alpha - 1)})
     engine.drop("traffic_in", "listed")
     return sums
 
@@ -110,30 +110,6 @@ def common_total(
     # By default the side that is known exactly sets the total.
     usual = "departures" if list(counted_sides) == ["departures"] else "arrivals"
     return sums(settings.balance_to or usual)
-
-
-def leaving_the_graph(v: NodeColumns) -> Values:
-    """Return the share of a node's departures that the fit sends off the graph."""
-    return model.safe_divide(v.exit, v.exit + v.normaliser)
-
-
-def report_unplaced(engine: Engine, exit_strength: float, notes: Notes) -> None:
-    """Assign `unplaced`: departures from dead ends, and those that the fit sends off the graph."""
-    engine.assign(lambda v: {"unplaced": v.departures * leaving_the_graph(v)})
-    if exit_strength:
-        sums = engine.node_totals(lambda v: {"left": v.unplaced, "all": v.departures})
-        most = engine.top_nodes(lambda v: v.unplaced, MAX_EXAMPLES)
-        named = ", ".join(f"{node!r} ({amount(left)})" for node, left in most)
-        share = sums["left"] / sums["all"] if sums["all"] else 0.0
-        notes.adjusted(
-            "exit",
-            f"Let users leave the graph (exit strength {exit_strength:g}): {amount(sums['left'])} "
-            f"departures ({share:.1%}) could not be placed on an edge, most at {named or 'none'}.",
-            exit_strength=exit_strength,
-            amount=sums["left"],
-            examples=[node for node, _ in most],
-        )
-    engine.assign(lambda v: {"unplaced": np.where(v.out_degree > 0, v.unplaced, v.traffic_out)})
 
 
 def sizes(sums: dict[str, float]) -> Sizes:

@@ -8,7 +8,6 @@ It needs the node table on the driver, so it runs on `local` and `blocks`.
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import numpy as np
@@ -35,19 +34,15 @@ class Chain:
     def __init__(self, engine: DriverEngine, seed: int) -> None:
         self._engine, self._random = engine, np.random.default_rng(seed)
         self.mode, self._departures = engine.array("strength").copy(), engine.array("departures")
-        self._beta, self._exit = engine.array("beta"), engine.array("exit")
+        self._beta = engine.array("beta")
         # A source with no departures compares nothing, so it ties no two scales together.
         self._shape, self.group = engine.array("posterior_count") + 1, engine.groups_with_traffic()
         self.strength = self.mode
         engine.run_phases()
-        # Without an exit a group's Σ λ·gamma_sum is the departures into it, at any point.
+        # A group's Σ λ·gamma_sum is the departures into it, at any point.
         self._scale_shape = np.bincount(
             self.group, self._shape - self.mode * engine.array("gamma_sum")
         )
-        exit_term = self._departures @ model.safe_divide(
-            self._exit, self._exit + engine.array("normaliser")
-        )
-        self._proposal_sd = 2.4 / math.sqrt(float(self._beta @ self.mode + exit_term) + 1)
 
     def sweep(self) -> None:
         """Draw the next strengths of the chain."""
@@ -56,14 +51,10 @@ class Chain:
         engine.set_columns(strength=self.strength, departures=waits)
         engine.run_phases()
         strength = random.standard_gamma(self._shape) / (self._beta + engine.array("gamma_sum"))
-        if self._exit.any():
-            latent = model.gamma_messages(waits, engine.array("normaliser"), self._exit)["gamma"]
-            strength *= self._draw_scale(float(self._beta @ strength), float(latent @ self._exit))
-        else:
-            # The scale would move as slowly as the paper's iteration, so draw it afresh.
-            prior_term = np.bincount(self.group, self._beta * strength)
-            strength *= (random.standard_gamma(self._scale_shape) / prior_term)[self.group]
-        self.strength = strength
+        # The scale would move as slowly as the paper's iteration, so draw it afresh.
+        prior_term = np.bincount(self.group, self._beta * strength)
+        scale = random.standard_gamma(self._scale_shape) / prior_term
+        self.strength = strength * scale[self.group]
 
     def slowest_direction(self, steps: int) -> tuple[Floats, float]:
         """Return each θ's variance along the slowest direction, and the mixing rate along it.
@@ -111,21 +102,6 @@ class Chain:
         """Put the estimate back in the node table."""
         self._engine.set_columns(strength=self.mode, departures=self._departures)
         self._engine.gather("strength", "normaliser", "weighted")
-
-    def _draw_scale(self, prior_term: float, exit_term: float) -> float:
-        """Draw one factor for all strengths, in a model with an exit."""
-        # With an exit, scaling λ up and Z down has no Gamma law; Metropolis steps sample it.
-        power = self._shape.sum() - self._departures.sum()
-
-        def log_density(u: float) -> float:
-            return float(power * u - prior_term * np.expm1(u) - exit_term * np.expm1(-u))
-
-        at = 0.0
-        for _ in range(8):
-            tried = at + self._proposal_sd * self._random.standard_normal()
-            if -self._random.standard_exponential() < log_density(tried) - log_density(at):
-                at = tried
-        return float(np.exp(at))
 
 
 class EffectiveDraws:

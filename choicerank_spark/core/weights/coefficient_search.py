@@ -2,7 +2,7 @@
 
 The means come from a sample of transitions or, for a cost alone, from `--mean-cost`. This is
 Newton's method on b. Each trial is a short, warm-started fit, so the traffic is met all along, and
-every solver and remedy serves as it is.
+both solvers serve as they are, also with soft arrivals.
 """
 
 from __future__ import annotations

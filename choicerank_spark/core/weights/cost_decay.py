@@ -87,7 +87,7 @@ def _needs_no_decay(search: CoefficientSearch, target: float, notes: Notes) -> b
         centring.squares(),
     )
     spread, rounding = float(np.sqrt(within[0] / departures)), 1e-12 * abs(mean)
-    is_loose = solver.trust < 1 or solver.progress.exit_strength
+    is_loose = solver.trust < 1
     is_fixed = spread <= rounding or (not is_loose and not centring.sweep_until_stable(within)[0])
     centring.close()
     if not is_fixed:

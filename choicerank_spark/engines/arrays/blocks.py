@@ -96,9 +96,9 @@ class BlocksEngine(ArrayNodeTable):
         self._partitions, self._workers = partitions, min(workers, partitions)
         self._blocks: RDD[edge_blocks.Block] = self._context.emptyRDD()
         self._folded: RDD[tuple[edge_blocks.Block, RunningMoments]] | None = None
-        self._sources: Broadcast[list[Floats]] | None = None
+        self._departures: Broadcast[Floats] | None = None
         self._fetched: tuple[Ints, Ints, Values] | None = None
-        self._sources_sent: list[Floats] = []
+        self._departures_sent = np.zeros(0)
         self._weight_columns: Broadcast[dict[str, Floats]] | None = None
         self._exported: list[Broadcast[dict[str, Floats]]] = []
 
@@ -126,7 +126,7 @@ class BlocksEngine(ArrayNodeTable):
         for cached in (self._blocks, self._folded):
             if cached is not None:
                 cached.unpersist()
-        for sent in (self._sources, self._weight_columns, *self._exported):
+        for sent in (self._departures, self._weight_columns, *self._exported):
             if sent is not None:
                 sent.destroy()
         super().close()
@@ -168,7 +168,7 @@ class BlocksEngine(ArrayNodeTable):
         self.drop("normaliser", "gamma_sum", "hessian_term")
         strength = self._context.broadcast(self.array("strength"))
         work = partial(
-            tasks.run_phases, strength, self._source_columns(), with_hessian, self._workers
+            tasks.run_phases, strength, self._departures_broadcast(), with_hessian, self._workers
         )
         self._assign_sums(
             ["normaliser", "gamma_sum", *(["hessian_term"] if with_hessian else [])], work, strength
@@ -250,15 +250,15 @@ class BlocksEngine(ArrayNodeTable):
         combined = combined.mapPartitions(tasks.combine)
         return combined.collect() if jobs == 1 else combined.toLocalIterator()
 
-    def _source_columns(self) -> Broadcast[list[Floats]]:
-        """Return the broadcast of `departures` and `exit`, which is renewed if they changed."""
-        now = [self.columns["departures"], self.columns["exit"]]
-        if self._sources is None or not all(map(np.array_equal, now, self._sources_sent)):
-            if self._sources is not None:
-                self._sources.destroy()
-            self._sources_sent = [column.copy() for column in now]
-            self._sources = self._context.broadcast(self._sources_sent)
-        return self._sources
+    def _departures_broadcast(self) -> Broadcast[Floats]:
+        """Return the broadcast of `departures`, which is renewed if they changed."""
+        now = self.columns["departures"]
+        if self._departures is None or not np.array_equal(now, self._departures_sent):
+            if self._departures is not None:
+                self._departures.destroy()
+            self._departures_sent = now.copy()
+            self._departures = self._context.broadcast(self._departures_sent)
+        return self._departures
 
     def _by_source(
         self, work: Callable[[edge_blocks.Block, Floats], Floats], shared: Floats

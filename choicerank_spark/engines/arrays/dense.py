@@ -83,7 +83,7 @@ class DenseEngine(ArrayNodeTable):
         self.drop("hessian_term")
         self.gather("strength", "normaliser", "weighted")
         v = self.view(self._rows)
-        sent = model.gamma_messages(v.departures, v.normaliser, v.exit, with_hessian)
+        sent = model.gamma_messages(v.departures, v.normaliser, with_hessian)
         self.columns["gamma_sum"] = self._at(self._targets, sent["gamma"] @ self._w)
         if with_hessian:
             factors = np.minimum(sent["gamma_over_z"], 1e300)  # ∞ times a cell of 0 would be NaN

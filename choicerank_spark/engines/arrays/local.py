@@ -82,9 +82,7 @@ class LocalEngine(ArrayNodeTable):
             edge_blocks.gather(block, strength, out=normaliser[_sources(block)])
             for rows in chunks(block["first"], block["last"]):
                 v = self.view(rows)
-                messages = model.gamma_messages(
-                    v.departures, normaliser[rows], v.exit, with_hessian
-                )
+                messages = model.gamma_messages(v.departures, normaliser[rows], with_hessian)
                 for name, x in messages.items():
                     sent[name][rows] = x
 

@@ -55,7 +55,7 @@ def build(
 
 def run_phases(
     strength: Broadcast[Floats],
-    sources: Broadcast[list[Floats]],
+    departures: Broadcast[Floats],
     with_hessian: bool,
     workers: int,
     blocks: Iterable[edge_blocks.Block],
@@ -66,11 +66,9 @@ def run_phases(
     for block in blocks:
         first, last = block["first"], block["last"]
         normaliser = edge_blocks.gather(block, strength.value)
-        departures, leaving = (x[first:last] if x.ndim else x for x in sources.value)
+        sent = departures.value[first:last] if departures.value.ndim else departures.value
         with np.errstate(all="ignore"):
-            edge_blocks.scatter(
-                block, model.gamma_messages(departures, normaliser, leaving, with_hessian), sums
-            )
+            edge_blocks.scatter(block, model.gamma_messages(sent, normaliser, with_hessian), sums)
         yield from _parts("normaliser", first, normaliser, PART_NODES)
     yield from _all_parts(sums, workers)
 

@@ -202,7 +202,7 @@ class FrameEngine:
         sources = self._with_sums(self._table, phases.gamma_phase(strengths, layout.backward))
 
         def messages(v: NodeColumns) -> dict[str, Floats]:
-            return model.gamma_messages(v.departures, v.normaliser, v.exit, with_hessian)
+            return model.gamma_messages(v.departures, v.normaliser, with_hessian)
 
         gammas = self._cut(self._select(messages, "node", "normaliser", of=sources))
         senders = self._senders(gammas.drop("normaliser"), is_cut=True)

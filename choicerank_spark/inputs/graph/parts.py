@@ -123,11 +123,6 @@ def _require_settings(settings: Settings) -> None:
             "--interval is for the shares of one fit, and --by and --order-column add up many. "
             "Use --count-interval, or leave those out."
         )
-    if settings.remedy == "exit":
-        raise InputError(
-            "With --by, --exit-strength must be one number for all parts, such as 0.1. "
-            "Or leave it out, and each part's arrivals are softened where that is needed."
-        )
 
 
 def _refuse_tiny_parts(distinct: Relation, count: int, rows: int, names: Sequence[str]) -> None:

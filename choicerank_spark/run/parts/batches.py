@@ -9,14 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from choicerank_spark.core import model, part_estimate
 from choicerank_spark.core.columns import ENDS, default_columns
 from choicerank_spark.core.engine import Engine
-from choicerank_spark.core.estimate import initial_progress
 from choicerank_spark.core.feasibility.existence import MAX_FLOW_BYTES_PER_EDGE
 from choicerank_spark.core.notes import log, log_round
 from choicerank_spark.core.solver.convergence import ConvergenceTest, Residuals
@@ -105,7 +103,7 @@ class BatchFitter:
     ) -> FittedBatch:
         """Fit a batch on its rows of `PartTraffic`, from any saved state, and save the result."""
         run, settings = self.run, self.request.settings
-        graph, progress = self._graph(batch, traffic), initial_progress(settings)
+        graph, progress = self._graph(batch, traffic), Progress()
         checkpoints = self.saved.checkpoints(batch.first, batch.end)
         if checkpoints and (checkpoint := checkpoints.load(run.backend)):
             strengths, progress = checkpoint
@@ -125,7 +123,7 @@ class BatchFitter:
 
             part_estimate.estimate_parts(engine, settings, progress, on_round)
             nodes = self._nodes(engine, "traffic_in", "fitted_arrivals", "softness", "in_degree")
-            exported = engine.export_edges(partial(model.part_flows, bool(progress.exit_strength)))
+            exported = engine.export_edges(model.part_flows)
             flows = run.backend.relation(exported).drop(*ENDS)
             tables = {
                 "flows": flows.with_columns(

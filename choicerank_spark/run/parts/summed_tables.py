@@ -17,14 +17,12 @@ from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.summary import Summary
 
 NUMBERS = {"src": "source", "dst": "target"}  # the column with the number of each end
-_AMOUNTS = ("expected_count", "unplaced")
 
 
 def summed_flows(tables: Sequence[Relation]) -> Relation:
     """Add up the flows of some batches, or their sums, by edge."""
-    amounts = [name for name in _AMOUNTS if name in tables[0].columns]
-    rows = union([x.select("edge", *amounts) for x in tables])
-    return rows.group_by("edge", **{name: total(name) for name in amounts})
+    rows = union([x.select("edge", "expected_count") for x in tables])
+    return rows.group_by("edge", expected_count=total("expected_count"))
 
 
 def vertex_table(whole: Relation, traffic: Relation, flows: Relation, edges: Relation) -> Relation:
@@ -35,15 +33,11 @@ def vertex_table(whole: Relation, traffic: Relation, flows: Relation, edges: Rel
     )
     fitted = flows.group_by("target", fitted=total("expected_count")).rename(target="number")
     rows = whole.join(given, ["number"], "left").join(fitted, ["number"], "left")
-    unplaced = coalesce(col("aside"), 0.0)
-    if "unplaced" in flows.columns:
-        left = flows.group_by("source", left=total("unplaced")).rename(source="number")
-        rows, unplaced = rows.join(left, ["number"], "left"), unplaced + coalesce(col("left"), 0.0)
     return rows.select(
         *whole.columns,
         traffic_in=coalesce(col("arrived"), 0.0),
         traffic_out=coalesce(col("placed"), 0.0),
-        unplaced_departures=unplaced,
+        unplaced_departures=coalesce(col("aside"), 0.0),
         fitted_arrivals=coalesce(col("fitted"), 0.0),
     )
 
