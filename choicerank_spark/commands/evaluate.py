@@ -37,9 +37,9 @@ from choicerank_spark.options.data import HasTables, Path, Source
 from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.run_options import EngineOptions
 from choicerank_spark.options.settings import Settings
-from choicerank_spark.outputs import kept_fit
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.result import edges_of
+from choicerank_spark.outputs.saved_state import KEPT_AREAS
 from choicerank_spark.outputs.scoring import driver_errors, scores
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
@@ -248,7 +248,7 @@ def _fits(
 ) -> Iterator[tuple[str, Relation, Summary]]:
     """Yield a method's name, edges and summary, and then the same for its fit by parts."""
     log.info("Fitting the method %s.", method)
-    request = FitRequest(settings, engine, area=kept_fit.KEPT_AREAS[method])
+    request = FitRequest(settings, engine, area=KEPT_AREAS[method])
     whole = fit_graph(run, graph, request)
     yield method, whole.edges(), whole.summary
     if split:

@@ -15,7 +15,7 @@ from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.publishing import DeferredText
 from choicerank_spark.outputs.result import Result, WrittenResult, edges_of
-from choicerank_spark.run.checkpoint_folder import open_checkpoints
+from choicerank_spark.run.checkpoints import open_checkpoints
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.fitting import fit_graph
 from choicerank_spark.run.job import Job
@@ -100,9 +100,9 @@ def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | Writte
 
     # Write.
     given: Summary = {
-        "warm_start": graph.starts is not None,
+        "warm_start": graph.starts is not None or whole.summary["warm_start"],
         "coordinates": graph.coordinates is not None,
     }
     tables, summary = fitted.tables, run.summary("fit", fitted.summary | given)
     report = DeferredText(fit_report.page) if call.report else None
-    return run.result(tables, summary, report, when_whole=checkpoints.clear)
+    return run.result(tables, summary, report, checkpoints.clear if checkpoints else lambda: None)

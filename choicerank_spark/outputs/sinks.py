@@ -40,35 +40,51 @@ _INNER_WORK_FOLDER = "_.work"  # Spark skips `_` names
 _TRIAL = "_trial"
 
 
-class FolderSink:
+class WorkFolder:
+    """A folder whose subfolders are work areas."""
+
+    def __init__(self, work: StoragePath) -> None:
+        self.work = work
+
+    def part(self, name: str, area: str) -> StoragePath:
+        """Return the path of a part in a work area."""
+        return self.work / area / name
+
+    def relation(self, name: str, area: str, backend: Backend) -> Relation:
+        """Return a waiting part's rows as a relation of this backend."""
+        return open_parquet(backend, self.part(name, area))
+
+    def write(self, name: str, area: str, table: Writable, workspace: Workspace) -> None:
+        """Write a part into a work area, where it must not exist yet."""
+        write_parquet(table, self.part(name, area))
+
+    def discard(self, names: Iterable[str], area: str) -> None:
+        """Remove waiting parts, in this order."""
+        for name in names:
+            self.part(name, area).delete()
+
+
+class FolderSink(WorkFolder):
     """An output folder. Parts wait in a work folder on the same file system, and are then moved."""
 
     def __init__(self, spark: SparkSession | None, root: StoragePath) -> None:
         self._spark, self.root = spark, root
         self._inside = root / _INNER_WORK_FOLDER
         is_top = root.is_root or os.path.ismount(root.path)
-        self.work = self._inside if is_top else root.parent / f"_{root.name}.work"
+        super().__init__(self._inside if is_top else root.parent / f"_{root.name}.work")
 
     def part(self, name: str, area: str | None = None) -> StoragePath:
         """Return the path of a part, in its final location or in a work area."""
-        return (self.work / area if area else self.root) / name
+        return super().part(name, area) if area else self.root / name
 
     def read(self, name: str, area: str | None = None) -> DataFrame:
         """Return a part's rows as a DataFrame."""
         assert self._spark is not None
         return read_parquet(self._spark, self.part(name, area))
 
-    def relation(self, name: str, area: str, backend: Backend) -> Relation:
-        """Return a waiting part's rows as a relation of this backend."""
-        return open_parquet(backend, self.part(name, area))
-
     def address(self, name: str) -> str:
         """Return a part as a user would name it, for it to be read as any input is."""
         return self.part(name).path
-
-    def write(self, name: str, area: str, table: Writable, workspace: Workspace) -> None:
-        """Write a part into a work area, where it must not exist yet."""
-        write_parquet(table, self.part(name, area))
 
     def count(self, name: str, area: str | None) -> int:
         """Count a part's rows, or return 0 unless both this process and Spark see its files."""
@@ -124,11 +140,6 @@ class FolderSink:
                 _move_rest(self.part(name, "new"), self.part(name))
         verify()
         _move_rest(self.part(SUMMARY, "ready"), self.part(SUMMARY))
-
-    def discard(self, names: Iterable[str], area: str) -> None:
-        """Remove waiting parts, in this order."""
-        for name in names:
-            self.part(name, area).delete()
 
     def tidy(self) -> None:
         """Remove the work folder, unless it holds saved state or a result in transit."""
@@ -233,7 +244,7 @@ class TableSink:
 
     def swap(self, tables: Sequence[str], verify: Callable[[], None]) -> None:
         """Put the waiting result in place. It stays whole until the summary has its row again."""
-        # Version 1.0 renamed the tables, and its summary was `ready` once some had moved.
+        # A stored swap of format 1 may have renamed some tables, with its summary in `ready`.
         area = "new" if self.part(SUMMARY, "new").exists() else "ready"
         overwriting.empty(self.part(SUMMARY))
         for name in tables:

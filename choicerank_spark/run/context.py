@@ -20,7 +20,7 @@ from choicerank_spark.options.addresses import EDGES_BY, REPORT
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.run_options import EngineOptions
-from choicerank_spark.outputs import kept_fit, summary_file
+from choicerank_spark.outputs import saved_state, summary_file
 from choicerank_spark.outputs.publishing import DeferredText, Output, OutputPart
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations.on_arrow import ArrowRelation
@@ -152,7 +152,7 @@ class Run:
             if summary.get("converged") and not self.output.claim.is_lost():
                 log.warning("The fit is kept: the same command goes straight to writing.")
             raise
-        kept_fit.clear(self.output.sink, *kept_fit.KEPT_AREAS.values())
+        saved_state.discard_kept_fits(self.output.sink)
 
     def result(
         self,

@@ -12,11 +12,11 @@ from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.outputs import driver_tables, tables
-from choicerank_spark.outputs.kept_fit import Fitted
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import arrow_type
 from choicerank_spark.run.context import Run
+from choicerank_spark.run.saved_work import Fitted
 from choicerank_spark.spark.resources import join_hint
 from choicerank_spark.summary import Summary
 

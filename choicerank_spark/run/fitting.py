@@ -16,11 +16,10 @@ from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.choose import EngineChoice, open_engine, why_too_large_for_max_flow
 from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
 from choicerank_spark.outputs import tables
-from choicerank_spark.outputs.kept_fit import Fitted
 from choicerank_spark.outputs.output_columns import STRENGTH_INTERVAL_COLUMNS
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.fit_tables import FitTables
-from choicerank_spark.run.saved_work import FitRequest, SavedWork
+from choicerank_spark.run.saved_work import FitRequest, Fitted, SavedWork
 from choicerank_spark.spark import jvm_crash
 from choicerank_spark.summary import Summary
 
@@ -30,8 +29,8 @@ T = TypeVar("T")
 def fit_graph(run: Run, graph: Graph, request: FitRequest) -> FitTables:
     """Estimate the strengths, from whatever an earlier run saved, and return the output tables."""
     settings, saved = request.settings, SavedWork(run, graph, request)
-    if saved.finished:
-        return _tables_of_finished_fit(run, graph, saved.finished)
+    if finished := saved.finished():
+        return _tables_of_finished_fit(run, graph, finished)
     if settings.structure or graph.sample:
         graph = dataclasses.replace(graph, structure=True)
 
@@ -70,6 +69,7 @@ def _solve(
     graph, progress = saved.starting_point(graph)
     summary: Summary = {"engine": chosen.name, "engine_reason": chosen.reason}
     summary["resumed_after"] = len(progress.history)
+    summary["warm_start"] = graph.starts is not None and not progress.history
 
     too_large = None
     if not settings.has_prior:

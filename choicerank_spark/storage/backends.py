@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 import pyarrow as pa
 
@@ -34,6 +34,8 @@ MAX_UNMEASURED_ROWS = 10_000  # so few rows are collected without measuring thei
 class Backend(Protocol):
     """Makes the relations of one run."""
 
+    name: ClassVar[str]
+
     @property
     def workspace(self) -> Workspace:
         """Return the run's session and scratch space."""
@@ -52,6 +54,7 @@ class Backend(Protocol):
 class SparkBackend:
     """The backend on which executors read the input, and only examples and sums are collected."""
 
+    name: ClassVar[str] = "spark"
     workspace: Workspace
 
     def relation(self, rows: Rows) -> Relation:
@@ -73,6 +76,7 @@ class SparkBackend:
 class ArrowBackend:
     """The backend that computes in this process. It reads local files and collects the rest."""
 
+    name: ClassVar[str] = "arrow"
     workspace: Workspace
     memory: float = math.inf
 

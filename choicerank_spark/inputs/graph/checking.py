@@ -31,7 +31,6 @@ from choicerank_spark.relations.relation import Relation, Row
 from choicerank_spark.relations.types import common_type, is_text
 from choicerank_spark.summary import Sample
 
-WITH_DISTANCES = "+distances"  # ends the digest of a graph whose costs are distances
 _DIGITS = {"int": 9, "bigint": 18}  # how many digits each type can always hold
 
 
@@ -112,7 +111,6 @@ def checked_graph(
     checked, of_vertices = checked_vertices(vertices, settings, reader.notes)
     # Distances are left out, since their last bits differ between Java and NumPy.
     terms = validation.digest_terms(edges.columns)
-    marker = WITH_DISTANCES if needs_distances else ""
     if needs_distances:
         edges = coordinates.with_distances(edges, vertices)
     kind = "int" if of_vertices["longest"] <= _DIGITS["int"] else "bigint"
@@ -135,7 +133,7 @@ def checked_graph(
         distinct_ends=max(of_edges.get(end, 0) for end in ENDS),
         id_bytes=8 + of_vertices["bytes"] / of_vertices["rows"],
         id_types=id_types,
-        digest=f"{validation.digest(of_vertices)}/{validation.digest(of_edges)}{marker}",
+        digest=f"{validation.digest(of_vertices)}/{validation.digest(of_edges)}",
         features=own_features or {},
         integer_id_type=kind if of_edges.get("numerals") == of_edges["rows"] else None,
     )

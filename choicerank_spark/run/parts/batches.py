@@ -16,16 +16,17 @@ from choicerank_spark.core import model, part_estimate
 from choicerank_spark.core.columns import ENDS, default_columns
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.feasibility.existence import MAX_FLOW_BYTES_PER_EDGE
-from choicerank_spark.core.notes import log, log_round
+from choicerank_spark.core.notes import log_round
 from choicerank_spark.core.solver.convergence import ConvergenceTest, Residuals
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.engines.choose import EngineChoice, open_engine
 from choicerank_spark.errors import NeedsSpark
-from choicerank_spark.inputs.graph.checking import Graph, with_start_strengths
+from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.run.checkpoints import resumed
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.parts.part_summary import fit_of_each_part
 from choicerank_spark.run.parts.saved_batches import FittedBatch, SavedBatches
@@ -103,12 +104,9 @@ class BatchFitter:
     ) -> FittedBatch:
         """Fit a batch on its rows of `PartTraffic`, from any saved state, and save the result."""
         run, settings = self.run, self.request.settings
-        graph, progress = self._graph(batch, traffic), Progress()
         checkpoints = self.saved.checkpoints(batch.first, batch.end)
-        if checkpoints and (checkpoint := checkpoints.load(run.backend)):
-            strengths, progress = checkpoint
-            log.info("Resuming the batch after round %d.", len(progress.history))
-            graph = with_start_strengths(graph, strengths, "the saved state")
+        save = checkpoints.load() if checkpoints else None
+        graph, progress = resumed(self._graph(batch, traffic), save)
         partitions = self.request.engine.partitions
         opened = open_engine(
             self.engine, graph, run.workspace, run.notes, partitions, durable, threads
@@ -125,18 +123,17 @@ class BatchFitter:
             nodes = self._nodes(engine, "traffic_in", "fitted_arrivals", "softness", "in_degree")
             exported = engine.export_edges(model.part_flows)
             flows = run.backend.relation(exported).drop(*ENDS)
-            tables = {
-                "flows": flows.with_columns(
-                    part=col("part").cast("int"), edge=col("edge").cast("bigint")
-                ),
-                "parts": fit_of_each_part(nodes, settings.alpha),
-            }
-            fitted = self.saved.store(batch.first, batch.end, tables, len(progress.history))
             failing = [] if progress.converged else self._unconverged_parts(engine)
-        if failing:
-            return fitted.with_unconverged(failing, progress)
-        self.saved.mark_done(fitted)
-        return fitted
+            fitted = FittedBatch(
+                batch.first,
+                batch.end,
+                flows.with_columns(part=col("part").cast("int"), edge=col("edge").cast("bigint")),
+                fit_of_each_part(nodes, settings.alpha),
+                len(progress.history),
+                failing,
+                progress if failing else None,
+            )
+            return self.saved.store(fitted)
 
     def _graph(self, batch: Batch, traffic: Relation) -> Graph:
         offset = col("part").cast("bigint") * self.span

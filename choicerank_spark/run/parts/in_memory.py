@@ -50,7 +50,7 @@ def fit_parts_in_memory(
             ),
             "edges": backend.relation(engine.export_edges(on_edges)),
         }
-        request, saved = FitRequest(settings, EngineOptions()), SavedBatches(backend, None, None)
+        request, saved = FitRequest(settings, EngineOptions()), SavedBatches(backend)
         try:
             fitted = fit_parts(
                 run,

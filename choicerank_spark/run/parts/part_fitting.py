@@ -62,11 +62,14 @@ def with_parts_fitted(whole: FitTables, parts: Parts, request: FitRequest) -> Fi
         sampled = graph.edges.select(*ENDS, "sample_count")
         joined = ids.cast_to(edges, graph.id_type).join(sampled, ENDS, "inner")
         edges = joined.with_columns(**{end: col(end).cast(graph.id_types[end]) for end in ENDS})
-    if checkpoints and checkpoints.folder:
-        saved = SavedBatches(run.backend, checkpoints.folder / "parts", checkpoints)
+    if checkpoints:
+        # The batches rest on the whole's shares, and so on how near their limit those are.
+        cut_short = None if whole.summary["converged"] else whole.summary["rounds"]
+        estimate = checkpoints.estimate | {"tol": request.settings.tol, "max_rounds": cut_short}
+        saved = SavedBatches(run.backend, checkpoints.folder / "parts", checkpoints, estimate)
     else:
         folder = run.workspace.new_path("parts") if run.workspace.is_shared else None
-        saved = SavedBatches(run.backend, folder, None)
+        saved = SavedBatches(run.backend, folder)
     given = FitOutput({"vertices": whole.vertices(), "edges": edges}, whole.summary)
     engine = run.choose_engine(request.engine, graph)
     fitted = fit_parts(run, parts, given, request, engine, saved)
