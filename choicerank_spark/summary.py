@@ -1,7 +1,7 @@
 """The type of a summary, which is what `summary.json` and every result's `summary` hold.
 
-docs/reference/summary.md explains each key. Keys are only ever added, so a summary that an earlier
-version wrote may lack some.
+docs/reference/summary.md explains each key. A summary that another version wrote may lack some,
+and may have others.
 """
 
 from __future__ import annotations
@@ -129,7 +129,7 @@ class Adjustment(AdjustmentDetails):
 
 
 class Round(TypedDict, total=False):
-    """One round of the solver. Those that version 1.0 ran have no `doubt`."""
+    """One round of the solver. A stored summary may have no `doubt`."""
 
     round: int
     l1_change: float

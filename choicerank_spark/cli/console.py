@@ -154,9 +154,6 @@ def _prepared(summary: Summary) -> Iterator[str]:
         f"Used {sizes['rows_used']:,} of {counted(sizes['rows'], 'row')}: "
         f"{wording.graph_size(sizes)}, {amount(sizes['transitions'])} transitions."
     )
-    for count, kind in (sizes.get("zero_cells"), "zero"), (sizes.get("blank_cells"), "blank"):
-        if count:
-            yield f"Left out {counted(count, f'{kind} cell')} of the matrix."
     if sizes.get("views"):
         share = sizes["entries"] / sizes["views"]
         yield f"The nodes have {amount(sizes['views'])} views, of which {share:.1%} are entries."

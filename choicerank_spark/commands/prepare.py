@@ -89,12 +89,10 @@ def _prepare(call: PrepareCall, run: Run) -> Result | WrittenResult:
     account["sizes"] |= cast(Sizes, vertices.aggregate(nodes=aggregates.count(), **totals))
     run.workspace.stages.begin("writing")
     asked: Summary = {"format": format, "parameters": vars(filters)}
-    # Programs know a matrix's `adjustments` without its empty cells, so those go with the sizes.
-    empty = dict.fromkeys(("zero_cells", "blank_cells") if format == "matrix" else (), 0.0)
-    changes = [x for x in run.notes.adjustments if x["kind"] not in empty]
-    for item in (x for x in run.notes.adjustments if x["kind"] in empty):
-        empty[item["kind"]] += item["amount"]
-    account["sizes"] |= cast(Sizes, {name: int(count) for name, count in empty.items()})
+    changes = run.notes.adjustments
+    if format == "matrix":  # `fit` must know whether its edges lack the cells of 0
+        for kind in ("zero_cells", "blank_cells"):
+            account["sizes"][kind] = int(sum(x["amount"] for x in changes if x["kind"] == kind))
     said: Summary = {"warnings": run.notes.warnings, "adjustments": changes}
     summary = run.summary("prepare", asked | said | account)
     return run.result({"vertices": vertices, "edges": edges}, summary)

@@ -151,7 +151,7 @@ class ArrowQueries:
 
     def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
         def likeness(chunk: ChunkReader) -> Floats:
-            ids = pc.utf8_lower(_as_text(chunk(["id"])["id"]))
+            ids = pc.utf8_lower(chunk(["id"])["id"].cast(pa.string()))
             score: Floats = -LENGTH_PENALTY * np.abs(pc.utf8_length(ids).to_numpy() - length)
             for text in ngrams:
                 score += pc.match_substring(ids, text).cast(pa.int8()).to_numpy()
@@ -210,9 +210,3 @@ def _typed(texts: Sequence[str], kind: pa.DataType) -> pa.Array:
         return pa.array(texts, kind)
     numbers = (int(text) if _INTEGER.fullmatch(text) else bound for text in texts)
     return pa.array([make(x) if -bound <= x < bound else None for x in numbers], kind)
-
-
-def _as_text(ids: pa.ChunkedArray) -> pa.ChunkedArray:
-    if pa.types.is_decimal(ids.type):  # which pyarrow 8 cannot cast
-        return pa.chunked_array([[str(x) for x in ids.to_pylist()]], pa.string())
-    return ids.cast(pa.string())

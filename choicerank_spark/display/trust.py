@@ -1,6 +1,6 @@
 """Say how far to trust a fit's flows, and which one thing would improve them most.
 
-Everything is read from the summary, which has fewer keys if version 1.0 wrote it.
+Everything is read from the summary, which may be a stored one that has fewer keys.
 """
 
 from __future__ import annotations

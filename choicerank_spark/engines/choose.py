@@ -22,7 +22,6 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.spark.arrow import release_arrow
 from choicerank_spark.spark.logs import muted
-from choicerank_spark.spark.platforms import missing_arrow_dependency
 from choicerank_spark.spark.resources import (
     DRIVER_BYTES_PER_NODE,
     LOCAL_BYTES_PER_EDGE,
@@ -154,7 +153,7 @@ def _why_tasks_fail(spark: SparkSession) -> str | None:
         return "it needs RDDs, which Spark Connect does not have"
     from choicerank_spark.engines.arrays.blocks import try_a_task
 
-    return missing_arrow_dependency() or try_a_task(spark)
+    return try_a_task(spark)
 
 
 def _blocks_refusal(why: str, intervals: bool) -> SetupError:

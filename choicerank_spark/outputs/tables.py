@@ -41,7 +41,6 @@ def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
             nodes.group_by("group", name=aggregates.least(given)), ["group"], "inner"
         )
         extra["group"] = col("name")
-    # This comes last, so that the columns of earlier releases keep their order.
     extra["fitted_arrivals"] = col("fitted_arrivals")
     if graph.coordinates is not None:
         nodes = nodes.join(graph.coordinates, ["id"], "left")

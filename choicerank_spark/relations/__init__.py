@@ -3,6 +3,6 @@
 The rules of reading and the output tables are written once, against `Relation` and `Expression`.
 Read `relation` first.
 
-Narwhals does not serve here: it needs pyarrow 13, where Databricks 14.3 has 8, and it has neither
-a cast that gives null on failure nor a pattern's groups.
+Narwhals does not serve here: it has neither a cast that gives null on failure nor a pattern's
+groups.
 """

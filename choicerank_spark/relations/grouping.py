@@ -1,6 +1,6 @@
 """Group and join Arrow columns by numbering their keys.
 
-pyarrow's own joins and groups lose the rows' order, and in older versions take no long text.
+pyarrow's own joins and groups lose the rows' order.
 """
 
 from __future__ import annotations

@@ -123,8 +123,6 @@ def _parsed(texts: pa.Array, kind: pa.DataType) -> pa.Array:
     if not pa.types.is_decimal(kind):
         with contextlib.suppress(pa.ArrowException):
             return texts.cast(kind)
-    if is_double:  # some versions refuse a number that overflows
-        return pa.array([x and float(x) for x in texts.to_pylist()], kind)
     limit = 10**kind.precision if pa.types.is_decimal(kind) else 2 ** (kind.bit_width - 1)
     numbers = (x and int(x) for x in texts.to_pylist())
     return pa.array([x if x is not None and -limit <= x < limit else None for x in numbers], kind)
@@ -138,7 +136,7 @@ def _as_text(values: pa.Array) -> pa.Array:
         return pa.array(map(str, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices)
     try:
         return values.cast(TEXT)
-    except pa.ArrowException:  # lists, and in older versions decimals
+    except pa.ArrowException:  # such as lists
         return pa.array([x if x is None else str(x) for x in values.to_pylist()], TEXT)
 
 

@@ -93,7 +93,7 @@ class Run:
         elif is_path(edges) and tables["edges"] is not None:
             made = Output(self.session, edges).summary()
         if made and made.get("format") == "matrix":
-            has_lost_zeros = made["sizes"].get("zero_cells") != 0  # older outputs do not say
+            has_lost_zeros = made["sizes"].get("zero_cells") != 0  # a stored output may not say
             options = edge_table.for_prepared_matrix(options, has_lost_zeros)
         sources = sources | {name: x for name, x in tables.items() if x is not None}
         graph = read_graph(self.reader, sources, options)

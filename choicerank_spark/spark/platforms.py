@@ -49,19 +49,6 @@ def require_connect_client() -> None:
         ) from None
 
 
-def missing_arrow_dependency() -> str | None:
-    """Return what this pyspark lacks to run Python on Arrow batches, or None."""
-    from pyspark.sql.pandas import utils
-
-    try:
-        utils.require_minimum_pandas_version()
-        utils.require_minimum_pyarrow_version()
-    except ImportError as error:
-        cause = first_line(error).rstrip(".")
-        return f"Spark's Arrow tasks need pandas and pyarrow ({cause}; pip install 'pyspark[sql]')"
-    return None
-
-
 def require_supported(version: str) -> None:
     """Refuse a Spark that lacks the functions we use, or that gives wrong results."""
     # 3.5.0 computes wrong joins over cached frames (SPARK-45592). Databricks numbers its own

@@ -66,7 +66,7 @@ def try_a_task(spark: SparkSession) -> str | None:
     except Exception as error:
         causes = re.findall(r"\b\w*Error: .*", str(error)) or [first_line(error)]
         return (
-            "the executors need NumPy, SciPy, pyarrow, pandas and this version of Python "
+            "its tasks need NumPy, SciPy, pyarrow, pandas and the driver's version of Python "
             f"({causes[-1].strip().rstrip('.')[:200]})"
         )
     return None

@@ -112,18 +112,17 @@ def _axes_if_rectangular(call: MemoryCall) -> Axes | None:
     is_labelled = isinstance(arrivals, Mapping) or (
         is_series(arrivals) and not is_default_index(arrivals.index)
     )
-    if len(rows) != len(columns):
-        # With traffic by label, such a frame has always been one graph of all its labels.
-        is_by_column = not is_labelled and _shape(arrivals) == (len(columns),)
-        is_by_row = _shape(call.traffic_out) == (len(rows),)
-        has_labels = not (isinstance(rows, range) and isinstance(columns, range))
-        return Axes(rows, columns) if (is_by_column and is_by_row) or not has_labels else None
-    if is_labelled and not isinstance(rows, range):
+    is_square = len(rows) == len(columns)
+    if is_labelled and not (is_square and isinstance(rows, range)):
+        # A label on both axes is one node, and so is a row that has arrivals.
         of_rows, of_columns = (NodeLabels(x, True, Notes()) for x in (rows, columns))
         keys = list(arrivals.keys())
         if max(of_rows.numbers([*columns, *keys])) < 0 <= max(of_columns.numbers(keys), default=-1):
             return Axes(rows, columns)
-    return None
+    is_by_column = not is_labelled and _shape(arrivals) == (len(columns),)
+    is_by_position = is_by_column and _shape(call.traffic_out) == (len(rows),)
+    has_labels = not (isinstance(rows, range) and isinstance(columns, range))
+    return Axes(rows, columns) if not is_square and (is_by_position or not has_labels) else None
 
 
 def _shape(given: Any) -> tuple[int, ...]:

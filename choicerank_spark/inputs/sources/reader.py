@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 from dataclasses import replace
 
@@ -51,14 +50,7 @@ class Reader:
         If `lenient`, bad rows of text files are marked `malformed` and not refused. An id that is
         on one of the `edges` is never taken for a total.
         """
-        try:
-            rows, has_blank_ids = self._rows(source, row_filter.with_filter_fields(schema), lenient)
-        except InputError:
-            if any(x.unwanted for x in schema.where):
-                with contextlib.suppress(InputError):
-                    literal = row_filter.with_marks_in_names(schema)
-                    return self.table(source, literal, lenient, edges)
-            raise
+        rows, has_blank_ids = self._rows(source, row_filter.with_filter_fields(schema), lenient)
         rows = self._without_cell_errors(
             row_filter.filter_rows(rows, schema, _named(source, schema), self.notes)
         )

@@ -28,14 +28,6 @@ def with_filter_fields(schema: Schema) -> Schema:
     return replace(schema, fields=(*schema.fields, *tested))
 
 
-def with_marks_in_names(schema: Schema) -> Schema:
-    """Read each `COLUMN!=VALUE` as a wanted value of a column whose name ends in `!`."""
-    where = [
-        Condition(f"{x.column}!", x.flag, x.unwanted) if x.unwanted else x for x in schema.where
-    ]
-    return replace(schema, where=where)
-
-
 def meets(text: Expression, condition: Condition) -> Expression:
     """Test a column's text."""
     is_allowed = ~text.is_in(condition.unwanted)
