@@ -127,7 +127,7 @@ def cut_short(run, engine, graph, rounds, **options):
 
 def over_connect(graph, _, flags=("--engine=blocks",)):
     """Time a `fit` and the start of its Spark Connect server. `gb` is then the client's alone."""
-    from choicerank_spark.spark.embedded import embedded_properties
+    from choicerank_spark.spark.session import embedded_properties
     from tests.platforms.tools import connect_server
 
     began = time.perf_counter()

@@ -15,19 +15,14 @@ Parameters = dict[str, Any]
 """The values of options, by their keywords. `options` declares each one's type."""
 
 
-class Header(TypedDict, total=False):
-    """The first keys of every JSON file that this package writes."""
+class Summary(TypedDict, total=False):
+    """The record of one run. Which keys it has depends on its `command`."""
 
+    # Every command. `fit_in_memory` has no Spark version and no timings.
     format_version: int
     tool: str
     version: str
     command: str
-
-
-class Summary(Header, total=False):
-    """The record of one run. Which keys it has depends on its `command`."""
-
-    # Every command. `fit_in_memory` has no Spark version and no timings.
     spark_version: str | None
     seconds: float
     stage_seconds: dict[str, float]

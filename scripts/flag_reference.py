@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from choicerank_spark.cli.flags import COMMANDS, Command, Flag, by_topic
-from choicerank_spark.options.topics import Topic
+from choicerank_spark.options.declare import Topic
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference" / "flags.md"
 HEAD = """\

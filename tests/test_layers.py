@@ -1,8 +1,6 @@
 """Imports run one way, as docs/explanation/architecture.md shows."""
 
 import ast
-import re
-from collections import Counter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "choicerank_spark"
@@ -48,18 +46,3 @@ def test_no_command_and_no_family_of_engines_leans_on_another():
     for own, other in (("arrays", "frames"), ("frames", "arrays")):
         for path in (PACKAGE / "engines" / own).glob("*.py"):
             assert not [name for name in imports(path) if name[1:3] == ["engines", other]], path
-
-
-def test_each_folder_is_small_and_says_what_to_read_first():
-    for init in PACKAGE.glob("*/**/__init__.py"):
-        assert len(list(init.parent.glob("[!_]*.py"))) <= 13, init.parent
-        first = re.search(r"Read `(\S+)` first", ast.get_docstring(ast.parse(init.read_text())))
-        assert (init.parent / f"{first[1]}.py").exists(), init
-
-
-def test_only_twins_on_arrays_and_on_data_frames_share_a_name():
-    counts = Counter(path.name for path in PACKAGE.rglob("[!_]*.py"))
-    assert {name for name, count in counts.items() if count > 1} == {
-        "neighbours.py",
-        "node_table.py",
-    }

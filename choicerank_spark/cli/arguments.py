@@ -11,8 +11,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-from choicerank_spark.cli.flags import COMMANDS, Flag
-from choicerank_spark.cli.help_text import help_text
+from choicerank_spark.cli.flags import COMMANDS, Flag, help_text
 from choicerank_spark.errors import InputError
 from choicerank_spark.options import calls
 from choicerank_spark.options.declare import flag

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.display import trust, wording
+from choicerank_spark.display import wording
 from choicerank_spark.display.formatting import as_text, table
 from choicerank_spark.errors import amount, counted, first_line
 from choicerank_spark.spark.stages import Stages
@@ -145,7 +145,7 @@ def describe(result: Any) -> str:
         return f"{result.look_up()}{rest}"
     except Exception as error:  # the output is whole, so a scheduler must not see a failure
         log.warning("Could not list the busiest edges: %s", first_line(error))
-        return as_text(trust.chapters(summary)) + rest
+        return as_text(wording.trust_chapters(summary)) + rest
 
 
 def _prepared(summary: Summary) -> Iterator[str]:

@@ -6,7 +6,9 @@ import contextlib
 import importlib
 import os
 import shlex
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -15,7 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import choicerank_spark
-from choicerank_spark.cli import arguments, console, interrupts
+from choicerank_spark.cli import arguments, console
 from choicerank_spark.cli.arguments import Arguments
 from choicerank_spark.core.notes import log
 from choicerank_spark.errors import (
@@ -27,11 +29,12 @@ from choicerank_spark.errors import (
     first_line,
 )
 from choicerank_spark.options import calls
-from choicerank_spark.options.addresses import local_path_or_none
+from choicerank_spark.options.data import local_path_or_none
 from choicerank_spark.options.settings import DEFAULT_TOL
 from choicerank_spark.outputs import summary_file
-from choicerank_spark.spark import machine, platforms, session
-from choicerank_spark.spark.session_kinds import is_embedded
+from choicerank_spark.spark import platforms, resources, session
+from choicerank_spark.spark.platforms import is_embedded
+from choicerank_spark.spark.stages import keeping_interrupts
 from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
@@ -49,7 +52,7 @@ _PATHS = (
 def main(argv: Sequence[str] | None = None) -> None:
     """Run a command. Return on success; on failure print one message and exit."""
     try:
-        with interrupts.raising():
+        with raising_on_interrupt():
             _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes from any saved state.", file=sys.stderr)
@@ -145,7 +148,7 @@ def _job(
     call = arguments.COMMANDS[name].call(**given)
     job = importlib.import_module(f"choicerank_spark.commands.{name}").job(call)
     if reason is None:
-        machine.limit_arrow_threads()
+        resources.limit_arrow_threads()
         try:
             return to_print(job.run(None))
         except NeedsSpark as needed:
@@ -194,3 +197,27 @@ def _explain(error: Exception) -> str | None:
     elif "FAILED_READ_FILE" in cause or "Parquet column cannot be converted" in str(error):
         fix = "Check that every file there is whole Parquet, with the same column types."
     return f"Spark failed: {cause} {fix}"
+
+
+@contextlib.contextmanager
+def raising_on_interrupt() -> Iterator[None]:
+    """Raise `KeyboardInterrupt` in the block after either signal, whatever it interrupts."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler, hook = signal.signal(signal.SIGTERM, signal.default_int_handler), sys.unraisablehook
+
+    def send_again(lost: sys.UnraisableHookArgs) -> None:
+        # Python drops what a finaliser raises, and py4j runs one for every Java object.
+        if issubclass(lost.exc_type, KeyboardInterrupt):
+            threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGTERM)).start()
+        else:
+            hook(lost)
+
+    sys.unraisablehook = send_again
+    try:
+        with keeping_interrupts():
+            yield
+    finally:
+        sys.unraisablehook = hook
+        signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)

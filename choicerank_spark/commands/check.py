@@ -17,8 +17,7 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.run.context import Run
-from choicerank_spark.run.job import Job
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.parts.part_traffic import adjust_parts
 from choicerank_spark.storage.backends import materialize_export
 from choicerank_spark.summary import Groups, Summary

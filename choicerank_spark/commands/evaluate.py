@@ -9,46 +9,42 @@ from functools import partial
 from typing import cast
 
 from choicerank_spark import plots
-from choicerank_spark.core.evaluation.pagerank import pagerank
+from choicerank_spark.core.accuracy import pagerank
 from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.core.traffic.adjustments import adjust
 from choicerank_spark.core.uncertainty import count_intervals
-from choicerank_spark.display import evaluation_report
+from choicerank_spark.display import reports
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs.edges import edge_values, features
-from choicerank_spark.inputs.graph import (
-    coordinates,
-    missing_counts,
-    parts,
-    sample,
-    sample_rules,
-    transitions,
-)
+from choicerank_spark.inputs.edges import edge_table
+from choicerank_spark.inputs.graph import node_tables, parts, sample
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph
 from choicerank_spark.inputs.graph.node_tables import explaining_repeats
-from choicerank_spark.inputs.graph.schemas import coordinate_fields, vertex_schema, weight_fields
+from choicerank_spark.inputs.graph.schemas import (
+    coordinate_fields,
+    transition_schema,
+    vertex_schema,
+    weight_fields,
+)
+from choicerank_spark.inputs.raw import transitions
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.schema import Field, Schema, key_fields
-from choicerank_spark.options.addresses import REPORT
 from choicerank_spark.options.calls import EvaluateCall, with_signature_of
 from choicerank_spark.options.column_names import GraphColumns, TrafficColumns
-from choicerank_spark.options.data import HasTables, Path, Source
+from choicerank_spark.options.data import REPORT, HasTables, Path, Source
 from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.run_options import EngineOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.result import edges_of
 from choicerank_spark.outputs.saved_state import KEPT_AREAS
-from choicerank_spark.outputs.scoring import driver_errors, scores
+from choicerank_spark.outputs.scoring import scores
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations.hashing import thinned
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.relations.thinning import thinned
-from choicerank_spark.relations.types import arrow_type
-from choicerank_spark.run.context import Run
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import fit_graph
-from choicerank_spark.run.job import Job
 from choicerank_spark.run.parts.part_fitting import with_parts_fitted
 from choicerank_spark.run.saved_work import FitRequest
 from choicerank_spark.storage.backends import materialize_export
@@ -139,14 +135,12 @@ def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
             estimates[name] = edges
             fits[name] = cast(Summary, {key: keys[key] for key in FIT_KEYS if key in keys})
     baselines = _baseline_strengths(run, *paper, call)
-    # A stored model may have any number of edges.
-    on_driver = run.is_on_arrow or (model is None and _fits_driver(run, paper[0], len(fits), call))
-    scored = scores.score(truth, estimates, baselines, run.backend, on_driver)
+    scored = scores.score(truth, estimates, baselines, run.backend)
     summary = run.summary("evaluate", {**scored, "fits": fits, "warnings": run.notes.warnings})
     has_folder = run.output is not None and run.output.work is not None
     if has_folder and not plots.available():
         log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
-    run.publish({REPORT: evaluation_report.page(summary)} if has_folder else {}, summary)
+    run.publish({REPORT: reports.evaluation_page(summary)} if has_folder else {}, summary)
     return Evaluation(summary)
 
 
@@ -163,14 +157,14 @@ def _read(
     by = key_fields(parse_names(call.by))
     fields = (
         *weight_fields(call, has_costs),
-        *features.fields(feature_names),
+        *edge_table.feature_fields(feature_names),
         *(() if own_traffic else by),
     )
     rows = run.reader.table(
-        run.transitions(call.transitions), transitions.schema(call, call.count_column, fields)
+        run.transitions(call.transitions), transition_schema(call, call.count_column, fields)
     )
-    rows = edge_values.without_absent_edges(rows, run.notes)
-    rows, own = features.expand(rows, feature_names, call.decimal, run.notes)
+    rows = edge_table.without_absent_edges(rows, run.notes)
+    rows, own = edge_table.expand_features(rows, feature_names, call.decimal, run.notes)
     tables, needs_distances = {"transitions": rows}, has_costs and "cost" not in rows.columns
     if own_traffic:
         vertices = run.part_of(call.transitions, "vertices") if vertices is None else vertices
@@ -185,7 +179,7 @@ def _read(
     traffic = tables.get("vertices") or run.backend.materialize(transitions.marginals(counts))
     if needs_distances:
         located = ids.cast_losslessly(tables.get("coordinates", traffic), truth.types["src"])
-        truth = coordinates.with_distances(truth, located)
+        truth = edge_table.with_distances(truth, located)
     return truth, traffic, own
 
 
@@ -207,7 +201,7 @@ def _given_traffic(
     rows = run.reader.table(
         vertices, dataclasses.replace(schema, fields=(*schema.fields, *by)), edges=edges
     )
-    return missing_counts.filled(rows, "vertices", settings, run.notes)
+    return node_tables.fill_missing_counts(rows, "vertices", settings, run.notes)
 
 
 def _methods(
@@ -260,7 +254,7 @@ def _is_sampled(call: EvaluateCall) -> bool:
     if call.sample is not None and call.sample_share is not None:
         raise InputError("--sample-share draws the sample: give it or --sample, not both.")
     is_sampled = call.sample is not None or call.sample_share is not None
-    sample_rules.require_sample(Settings(), is_sampled, bool(call.feature_columns))
+    sample.require_sample(Settings(), is_sampled, bool(call.feature_columns))
     return is_sampled
 
 
@@ -308,13 +302,6 @@ def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Rela
             f"(e.g. {shown}), so its KL is infinite. Remove them, or fit on a graph that has them."
         )
     return edges
-
-
-def _fits_driver(run: Run, graph: Graph, fits: int, options: EngineOptions) -> bool:
-    """Tell whether the driver can score this many fits of the graph without Spark."""
-    is_local = run.choose_engine(options, graph).name == "local"
-    is_plain = arrow_type(graph.id_types["src"]) is not None
-    return is_local and is_plain and driver_errors.fits_driver(run.workspace.spark, graph, fits)
 
 
 def _baseline_strengths(

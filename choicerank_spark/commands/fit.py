@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from choicerank_spark.display import fit_report
+from choicerank_spark.display import reports
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import FitCall, with_signature_of
@@ -15,13 +15,10 @@ from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.publishing import DeferredText
 from choicerank_spark.outputs.result import Result, WrittenResult, edges_of
-from choicerank_spark.run.checkpoints import open_checkpoints
-from choicerank_spark.run.context import Run
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import fit_graph
-from choicerank_spark.run.job import Job
 from choicerank_spark.run.parts.part_fitting import with_parts_fitted
-from choicerank_spark.run.saved_work import FitRequest
-from choicerank_spark.run.warm_start import with_warm_start
+from choicerank_spark.run.saved_work import FitRequest, open_checkpoints, with_warm_start
 from choicerank_spark.summary import Summary
 
 
@@ -104,5 +101,5 @@ def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | Writte
         "coordinates": graph.coordinates is not None,
     }
     tables, summary = fitted.tables, run.summary("fit", fitted.summary | given)
-    report = DeferredText(fit_report.page) if call.report else None
+    report = DeferredText(reports.fit_page) if call.report else None
     return run.result(tables, summary, report, checkpoints.clear if checkpoints else lambda: None)

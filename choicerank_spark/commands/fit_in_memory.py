@@ -20,7 +20,7 @@ from choicerank_spark.options.calls import MemoryCall, with_signature_of
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.memory_result import MemoryResult, memory_result
 from choicerank_spark.outputs.summary_file import with_header
-from choicerank_spark.run.parts.in_memory import fit_parts_in_memory
+from choicerank_spark.run.parts.part_fitting import fit_parts_in_memory
 from choicerank_spark.summary import Summary
 
 

@@ -14,9 +14,8 @@ from choicerank_spark.options.data import Source
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations.expression import col
-from choicerank_spark.run.context import Run
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import fit_graph
-from choicerank_spark.run.job import Job
 from choicerank_spark.run.saved_work import FitRequest
 
 

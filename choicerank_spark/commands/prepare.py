@@ -7,19 +7,21 @@ from functools import partial
 from typing import cast
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph.transitions import has_each_pair_once, partition_by_source
 from choicerank_spark.inputs.raw import formats, trips
-from choicerank_spark.inputs.raw.pairs import sum_pairs
-from choicerank_spark.options.addresses import is_table
+from choicerank_spark.inputs.raw.transitions import (
+    has_each_pair_once,
+    partition_by_source,
+    sum_pairs,
+)
 from choicerank_spark.options.calls import PrepareCall, with_signature_of
 from choicerank_spark.options.column_names import RawColumns
+from choicerank_spark.options.data import is_table
 from choicerank_spark.options.declare import flag, require
 from choicerank_spark.options.table_options import FORMATS, FilterOptions
 from choicerank_spark.outputs.result import Result, WrittenResult
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
-from choicerank_spark.run.context import Run
-from choicerank_spark.run.job import Job
+from choicerank_spark.run.context import Job, Run
 from choicerank_spark.storage.typed_tables import is_frame, is_path
 from choicerank_spark.summary import Sizes, Summary
 

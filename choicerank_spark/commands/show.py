@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.display.arrow_queries import ArrowQueries
 from choicerank_spark.display.browsing import Browsable, require_writable_file
 from choicerank_spark.display.lookup import Lookup
-from choicerank_spark.display.queries import PartQueries
 from choicerank_spark.errors import counted
-from choicerank_spark.options.addresses import EDGES_BY, SUMMARY, local_path_or_none
 from choicerank_spark.options.calls import ShowCall, with_signature_of
+from choicerank_spark.options.data import local_path_or_none
 from choicerank_spark.options.run_options import DEFAULT_TOP
 from choicerank_spark.outputs import summary_file
+from choicerank_spark.outputs.publishing import Output
+from choicerank_spark.outputs.result import WrittenResult, stored_result
 from choicerank_spark.spark import session
-from choicerank_spark.summary import Summary
 
 
 @with_signature_of(ShowCall)
@@ -42,8 +40,6 @@ def show(call: ShowCall) -> Lookup:
         result = _stored(folder)
     else:
         spark = call.spark or session.get_session()
-        from choicerank_spark.outputs.result import stored_result
-
         result = stored_result(spark, call.output)
     found = result.look_up(call.node, call.top or DEFAULT_TOP, edges_where=call.edges_where)
     if call.csv:
@@ -68,33 +64,11 @@ def local_folder(output: str | os.PathLike[str]) -> Path | None:
     return Path(path) if path and (os.path.exists(path) or not session.is_provided()) else None
 
 
-@dataclass(frozen=True)
-class _Stored(Browsable):
-    summary: Summary
-    queries: ArrowQueries
-    folder: Path
-
-    def _queries(self) -> ArrowQueries:
-        return self.queries
-
-    def _part_queries(self) -> PartQueries | None:
-        # Late, so that a plain look-up does not wait for the modules that read tables.
-        from choicerank_spark.outputs.publishing import Output
-
-        stored = Output(None, self.folder)
-        if (
-            "parts" in self.summary
-            and stored.sink.count(EDGES_BY, None) != self.summary["parts"]["edges"]
-        ):
-            raise summary_file.incomplete(self.folder)
-        return stored.part_queries(self.summary)
-
-
-def _stored(folder: Path) -> _Stored:
-    file = folder / SUMMARY
-    text = file.read_text(encoding="utf-8-sig", errors="replace") if file.is_file() else ""
-    summary = summary_file.require_tables(summary_file.loads(Summary, text, folder), folder)
-    queries, sizes = ArrowQueries.of_folder(folder), summary["sizes"]
-    if (queries.vertices.rows, queries.edges.rows) != (sizes["nodes"], sizes["edges"]):
-        raise summary_file.incomplete(folder)
-    return _Stored(summary, queries, folder)
+def _stored(folder: Path) -> WrittenResult:
+    """Open a local output, and refuse it unless its tables have all their rows."""
+    output = Output(None, folder)
+    summary = summary_file.require_tables(output.summary(), folder)
+    for name, rows in summary_file.table_rows(summary).items():
+        if output.sink.count(name, None) != rows:
+            raise summary_file.incomplete(folder)
+    return WrittenResult(summary, output)

@@ -44,7 +44,7 @@ class NodeColumns:
 
     # From `traffic/adjustments`, for the whole fit.
     arrivals: Floats  # c⁻
-    departures: Floats  # c⁺; `gibbs` and `inflow` put values of their own here for a round
+    departures: Floats  # c⁺; `gibbs` and `assign_inflow` put their own here for a round
     posterior_count: Floats  # c⁻ + α − 1; with soft arrivals, `model.soft_posterior_count`
 
     # From `feasibility/soft_arrivals`, for the rest of the fit.
@@ -97,11 +97,11 @@ class NodeColumns:
     exposure: Floats  # `sample_departures` divided by z in the base fit
 
     # Working columns, which are dropped by the function that assigns them.
-    saved_departures: Floats  # `inflow` puts them back when it is done
+    saved_departures: Floats  # `assign_inflow` puts them back when it is done
     group_size: Floats  # the number of nodes in the node's group
     mass: Floats  # a sum over the node's group, or over its edges
     score: Floats  # what `Engine.top_nodes` ranks by
-    # `centring` adds `from_x`, `to_x` and `sum_x` for each feature x of the edges.
+    # `Centring` adds `from_x`, `to_x` and `sum_x` for each feature x of the edges.
 
     # Results, which stay until the engine closes.
     fitted_arrivals: Floats  # the sum of the expected counts into the node

@@ -1,16 +1,30 @@
-"""Run a whole fit on one engine: adjust the traffic, solve, and summarise the result."""
+"""Run a whole fit on one engine: adjust the traffic, set the weights, solve, and summarise.
+
+`estimate_parts` fits some parts of `--by` at once, as one graph with a node for each part and node.
+No edge joins two parts, so each part is one or more groups of that graph, and the solver needs to
+know nothing of them. The edges' weights are the whole's probabilities. A node about which a part
+tells nothing keeps the prior's mode, so a quiet part has the whole's shares. Without a prior, a
+part whose traffic no flow meets is not refused: its departures are met, and its arrivals nearly.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
-from choicerank_spark.core.engine import Engine
+from choicerank_spark.core import model
+from choicerank_spark.core.columns import NodeColumns, Values
+from choicerank_spark.core.engine import Engine, Maximum
 from choicerank_spark.core.feasibility import empty_edges, existence, soft_arrivals
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.core.solver.convergence import RESIDUAL_PER_TOL, warn_of_rounding
+from choicerank_spark.core.solver.convergence import (
+    RESIDUAL_PER_TOL,
+    residual_terms,
+    warn_of_rounding,
+)
 from choicerank_spark.core.solver.loop import (
     Progress,
     RoundCallback,
@@ -18,13 +32,19 @@ from choicerank_spark.core.solver.loop import (
     initial_strength,
     rescale_start,
 )
+from choicerank_spark.core.solver.steps import MinoriseMaximise
 from choicerank_spark.core.traffic import adjustments, fitted_arrivals, page_views
-from choicerank_spark.core.weights import weighted_fit
+from choicerank_spark.core.traffic.adjustments import carried_traffic
+from choicerank_spark.core.traffic.fitted_arrivals import assign_inflow
+from choicerank_spark.core.weights import cost_decay, sample_learning, structure
+from choicerank_spark.core.weights.coefficient_search import CoefficientSearch, OutOfRounds
 from choicerank_spark.errors import InputError, NotConvergedError, amount, counted
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import NodeStrength, Sample, Summary
 
 STRONGEST_NODES = 10  # the summary lists this many
+# Parts start near their estimate, and factorising a batch can cost as much as this many rounds.
+ROUNDS_BEFORE_NEWTON = 100
 
 
 def estimate(
@@ -59,7 +79,7 @@ def estimate(
     solver = Solver(engine, settings, progress, on_round, notes)
     if not settings.has_prior:
         _separate_groups(solver, sample_sizes is not None, is_inversion, why_too_large)
-    of_weights = weighted_fit.solve_weighted(solver, features, sample_sizes, given_notes)
+    of_weights = solve_weighted(solver, features, sample_sizes, given_notes)
 
     if groups or settings.interval or not settings.has_prior:
         solver.ensure_groups()
@@ -162,3 +182,90 @@ def not_converged_message(progress: Progress, settings: Settings) -> str:
         f"{faster}"
         "loosen --tol, or keep the result with --accept-unconverged."
     )
+
+
+def estimate_parts(
+    engine: Engine, settings: Settings, progress: Progress, on_round: RoundCallback
+) -> None:
+    """Fit the engine's graph, and assign `placed` and `fitted_arrivals`.
+
+    Its nodes must have `traffic_in`, the `departures` to fit, and the `traffic_out` to share out.
+    """
+    engine.assign(lambda v: {"arrivals": carried_traffic(True, v)["arrivals"]})
+    engine.assign(
+        lambda v: {
+            "posterior_count": v.arrivals + (v.alpha - 1),
+            "next_strength": initial_strength(v, settings),
+        }
+    )
+    solver = Solver(engine, settings, progress, on_round, Notes(quiet=True), ROUNDS_BEFORE_NEWTON)
+    if not settings.has_prior:
+        empty_edges.separate_groups(solver)
+    # From the start, or an overload in one part would change the fit of the others in its batch.
+    solver.balance_by_group()
+    if settings.has_prior and settings.trust == "auto":
+        soft_arrivals.soften_overloaded_nodes(engine)
+    solver.solve()
+    engine.assign(lambda v: {"strength": v.next_strength, "placed": v.traffic_out})
+    assign_inflow(engine, "fitted_arrivals", lambda v: v.placed)
+
+
+def assign_residual_terms(engine: Engine) -> dict[str, bool]:
+    """Assign each node's `residual_terms` at the estimate, and tell by name which are maxima."""
+    is_maximum = {}
+
+    def terms(v: NodeColumns) -> dict[str, Values]:
+        found = residual_terms(v, model.gradient(v))
+        is_maximum.update({name: isinstance(x, Maximum) for name, x in found.items()})
+        return {name: x.values if isinstance(x, Maximum) else x for name, x in found.items()}
+
+    MinoriseMaximise(engine).round()
+    engine.assign(terms)
+    return is_maximum
+
+
+def solve_weighted(
+    solver: Solver, features: Mapping[str, str], sample_sizes: Sample | None, notes: Notes
+) -> Summary:
+    """Set the edge weights and solve. Return the summary's `costs`, `structure` and `sample`.
+
+    `features` gives the user's name for each of the edges' feature columns.
+    """
+    engine, settings = solver.engine, solver.settings
+    has_costs = "cost" in engine.edge_columns
+    if settings.log_cost and not has_costs:
+        raise InputError(
+            "--log-cost is for costs: add --cost-decay K, or --mean-cost X to find it."
+        )
+    coefficients = dict(structure.DEFAULT_COEFFICIENTS) if settings.structure else {}
+    if settings.uses_costs:
+        coefficients["cost"] = -(settings.cost_decay or 0.0)
+    names = _feature_names(features, learns_decay=has_costs and not settings.uses_costs)
+    summary: Summary = {"costs": None, "structure": None, "sample": None}
+    if engine.neighbour_limit:
+        summary["structure"] = engine.neighbour_limit.report(notes)
+
+    search = CoefficientSearch(solver, coefficients)
+    with contextlib.suppress(OutOfRounds):
+        if sample_sizes:
+            sample_learning.learn(search, names, notes)
+        else:
+            if settings.mean_cost is not None:
+                cost_decay.find_decay(search, settings.mean_cost, notes)
+            search.apply_weights()
+        solver.solve()
+
+    if has_costs:
+        search.assign_last_fit()
+        decay = 0.0 - search.coefficients.get("cost", 0.0)
+        summary["costs"] = {"decay": decay, "mean_cost": cost_decay.mean_cost(solver)}
+    if sample_sizes:
+        summary["sample"] = sample_sizes | sample_learning.describe(solver.progress.learnt, names)
+    return summary
+
+
+def _feature_names(features: Mapping[str, str], learns_decay: bool) -> dict[str, str]:
+    """Return the summary's name for each column whose coefficient a sample can tell."""
+    built_in = structure.FEATURE_NAMES | ({"cost": "cost"} if learns_decay else {})
+    taken = built_in.values()
+    return built_in | {k: f"{x} (column)" if x in taken else x for k, x in features.items()}

@@ -45,7 +45,7 @@ def edge_weight(log_weights: Floats, max_log_weight: Floats) -> Floats:
 
 
 def is_empty(edge: EdgeView) -> Floats:
-    """Return 1 for an edge that joins two components of `feasibility/decomposition`, or else 0."""
+    """Return 1 for an edge that joins two components of `feasibility/empty_edges`, or else 0."""
     return np.minimum(np.abs(edge("src_source_component") - edge("dst_target_component")), 1.0)
 
 
@@ -60,7 +60,7 @@ def probability(edge: EdgeView) -> Floats:
 
 
 def centred_feature(edge: EdgeView, column: str) -> Floats:
-    """Return an edge's feature, less what `centring` has taken off at its two ends."""
+    """Return an edge's feature, less what `Centring` has taken off at its two ends."""
     return edge(column) - edge(f"src_from_{column}") - edge(f"dst_to_{column}")
 
 

@@ -1,14 +1,15 @@
-"""The busiest edges of a result, or those into and out of one node."""
+"""The busiest edges of a result, or those into and out of the node whose id someone typed."""
 
 from __future__ import annotations
 
+import difflib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from choicerank_spark.display import formatting, trust
+from choicerank_spark.display import formatting, wording
 from choicerank_spark.display.formatting import Chapter, Section
-from choicerank_spark.display.node_search import node_text
 from choicerank_spark.display.queries import (
     NODE_POSITION,
     IncidentEdges,
@@ -16,9 +17,14 @@ from choicerank_spark.display.queries import (
     Row,
     amount_column,
 )
-from choicerank_spark.errors import counted
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.options.declare import checked_count
 from choicerank_spark.summary import Summary
+
+CANDIDATES = 2000  # difflib is too slow for a whole graph, so the tables pick these for it
+MAX_NGRAMS = 8
+LONGEST_COMPARED = 200
+MIN_SIMILARITY = 0.6
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +68,7 @@ def look_up(selection: Selection, node: object, top: int) -> Lookup:
         edges = queries.busiest_edges(top).to_pylist()
         chapters = [
             *_within(scope, busiest_chapter(edges, size, summary)),
-            *trust.chapters(summary),
+            *wording.trust_chapters(summary),
         ]
         return Lookup(None, edges, [], [], chapters)
     text = node_text(queries, node)
@@ -73,7 +79,7 @@ def look_up(selection: Selection, node: object, top: int) -> Lookup:
             _side_chapter(f"Into {formatting.printable(text)}", "src", into, summary),
             _side_chapter(f"Out of {formatting.printable(text)}", "dst", out, summary),
         ),
-        *trust.in_brief(summary),
+        *wording.trust_in_brief(summary),
     ]
     return Lookup(text, [], rows_of(into), rows_of(out), chapters)
 
@@ -155,3 +161,42 @@ def _shares(title: str, edges: list[Row], summary: Summary) -> _Columns:
 
 def _section(columns: _Columns, edges: list[Row], names: int) -> Section:
     return Section("", [*columns], [[cell(x) for cell in columns.values()] for x in edges], names)
+
+
+def node_text(queries: ResultQueries, node: object) -> str:
+    """Return a node's id as text, or refuse it with suggestions."""
+    text = str(node)
+    # A terminal in another encoding gives surrogates, which no id has and no library takes.
+    text = text.encode(errors="replace").decode()
+    if queries.has_node(text):
+        return text
+    if close := suggestions(queries, text):
+        hint = f"Did you mean {listing(close)}?"
+    else:
+        hint = f"The busiest are {listing(queries.busiest_nodes(MAX_EXAMPLES)['id'].to_pylist())}."
+    raise InputError(f"There is no node {text!r}. {hint}")
+
+
+def suggestions(queries: ResultQueries, text: str) -> list[str]:
+    """Return the ids most like a text, the likeliest first."""
+    wanted = _plain(text)
+    size = 1 if len(wanted) < 5 else 2 if len(wanted) < 9 else 3
+    words = wanted.split()
+    ngrams = list(dict.fromkeys(x[k : k + size] for x in words for k in range(len(x) - size + 1)))
+    spread = ngrams[:: -(-len(ngrams) // MAX_NGRAMS) or 1]
+    matcher, scores = difflib.SequenceMatcher(b=wanted, autojunk=False), {}
+    for candidate in queries.similar_ids(spread, len(text), CANDIDATES):
+        other = _plain(candidate)
+        matcher.set_seq1(other)
+        # A part of a long name, or a whole URL where the id is its path.
+        is_part = min(len(wanted), len(other)) >= 3 and (wanted in other or other in wanted)
+        if is_part:
+            scores[candidate] = MIN_SIMILARITY + (1 - MIN_SIMILARITY) * matcher.real_quick_ratio()
+        elif (letters := matcher.quick_ratio()) >= MIN_SIMILARITY:
+            scores[candidate] = matcher.ratio() + (letters - 1) / 100  # swapped letters win ties
+    ranked = sorted(scores, key=lambda x: -scores[x])[:MAX_EXAMPLES]
+    return [x for x in ranked if scores[x] >= max(MIN_SIMILARITY, scores[ranked[0]] - 0.2)]
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"[\s_]+", " ", text[-LONGEST_COMPARED:].lower()).strip()

@@ -1,15 +1,163 @@
-"""Sentences and small tables about a summary, which the console and the reports share."""
+"""Put a summary into words, for the console and the reports.
+
+They say how far to trust a fit's flows, what it learnt, and which one thing would improve it most.
+The summary may be a stored one that has fewer keys.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
+from choicerank_spark.core.accuracy import log_loss_noise
 from choicerank_spark.core.uncertainty.count_intervals import MIN_SCORED_COUNT
 from choicerank_spark.display.formatting import Chapter, Section, printable
 from choicerank_spark.errors import amount, counted, part_names
-from choicerank_spark.summary import Sizes, Summary
+from choicerank_spark.summary import HeldOutScores, Sizes, Summary
 
+MAX_WARNINGS = 5
+# A large graph in which a fifth of all pairs are edges is one of trips, not of links.
+DENSE_SHARE, DENSE_NODES = 0.2, 100
+
+# What was measured on public data, in per cent. tests/display/test_trust.py works these figures out
+# from the tables of docs/reference/accuracy.md, and holds this module and the README to them.
+MEASURED = {
+    "common_part": "48 to 71%",
+    "uniform_common_part": "46 to 62%",
+    "entries": "30%",
+    "distances": "40%",
+    "structure": "9 to 51%",
+    "sample": "24 to 90%",
+}
+
+UNTESTED = (
+    "Nothing here tests the estimate against real transitions, and single edges are often off by a "
+    "factor of 2 or more."
+)
+PUBLIC_DATA_ACCURACY = (
+    "On six public data sets the plain model put {common_part} of the traffic on the right edge, "
+    "and an even split {uniform_common_part}."
+).format(**MEASURED)
+ADVICE = {
+    "rounds": "Let the solver finish: raise --max-rounds.",
+    "entries": "If the counts are page views, say how many began and ended a visit on each page: "
+    "--entries-column and --exits-column. On real sessions that cut the error by {entries}.",
+    "distances": "If the nodes are places, give the mean trip in km as --mean-cost, with latitude "
+    "and longitude on the vertices. On bike trips and flights that cut the error by {distances}.",
+    "structure": "Add --structure, which needs no more data. On six public data sets it cut the "
+    "error by {structure}.",
+    "sample": "Add some observed transitions with --sample, which also tests the answer. On six "
+    "public data sets a sample of 1% cut the error by {sample}.",
+    "larger_sample": "Give a larger --sample: this one is too small to test the answer on.",
+}
 COMMON_PART = "The common part is the share of the traffic on the right edge, so higher is better."
+
+
+def trust_chapters(summary: Summary) -> Iterator[Chapter]:
+    """Yield the chapters on trust and on improvement. An output of `prepare` has none."""
+    if summary["command"] == "prepare":
+        return
+    yield Chapter("How far to trust this", list(_reliability(summary)))
+    if kind := improvement(summary):
+        yield Chapter("To improve it", [Section(ADVICE[kind].format(**MEASURED))])
+
+
+def trust_in_brief(summary: Summary) -> Iterator[Chapter]:
+    """Yield the short chapter on trust that is shown beside one node's flows."""
+    if summary["command"] != "prepare":
+        said = [_assessment(summary), *_interval_sentences(summary)]
+        if summary["warnings"]:
+            said.append(f"The fit has {counted(len(summary['warnings']), 'warning')}.")
+        yield Chapter("How far to trust this", [Section(" ".join(said))])
+
+
+def improvement(summary: Summary) -> str | None:
+    """Return the key of the `ADVICE` that would help this fit most, or None."""
+    if not summary["converged"]:
+        return "rounds"
+    if summary["command"] != "fit":
+        return None
+    kinds = {item["kind"] for item in summary["adjustments"]}
+    sample, nodes = summary.get("sample"), summary["sizes"]["nodes"]
+    if "forward_pairs" in kinds and not sample:  # on a route the counts fix the mean trip
+        return "sample"
+    has_costs = bool(summary["costs"] or (sample and "cost" in sample["coefficients"]))
+    is_dense = nodes >= DENSE_NODES and summary["sizes"]["edges"] > DENSE_SHARE * nodes**2
+    are_places = is_dense or "all_pairs" in kinds or summary.get("coordinates")
+    nobody_enters = summary["parameters"].get("entry_share") == 0
+    are_views = not summary.get("counted", "traffic_shared" not in kinds)
+    if are_views and not (are_places or has_costs or nobody_enters):
+        return "entries"
+    if are_places and not (has_costs or sample):
+        return "distances"
+    if sample:
+        return None if sample["held_out"] else "larger_sample"
+    return "sample" if has_costs or summary.get("structure") else "structure"
+
+
+def _reliability(summary: Summary) -> Iterator[Section]:
+    if tested := _held_out(summary):
+        losses = sorted(tested["log_loss"].items(), key=lambda item: item[1])
+        noise = log_loss_noise(tested["transitions"])
+        yield Section(
+            f"{_assessment(summary)} Below, lower is better; "
+            f"a gap under {noise:.2f} may be chance.",
+            ["Method", "Log loss", "Gap"],
+            [[method, f"{x:.3f}", f"{x - losses[0][1]:.3f}"] for method, x in losses],
+        )
+    else:
+        is_usual = summary["command"] == "fit" and summary["converged"]
+        yield Section(
+            f"{_assessment(summary)} {PUBLIC_DATA_ACCURACY}" if is_usual else _assessment(summary)
+        )
+    yield from map(Section, _interval_sentences(summary))
+    warnings = summary["warnings"]
+    yield from (Section(f"Warning: {text}") for text in warnings[:MAX_WARNINGS])
+    if len(warnings) > MAX_WARNINGS:
+        yield Section(f"The summary has {counted(len(warnings) - MAX_WARNINGS, 'more warning')}.")
+    said = [solver_outcome(summary)]
+    if "arrivals_missed" in summary:
+        said.append(f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals.")
+    if changes := len(summary["adjustments"]):
+        said.append(f"The summary lists {counted(changes, 'adjustment')} to the input.")
+    yield Section(" ".join(said))
+    if "parts" in summary:
+        yield Section(parts_outcome(summary))
+
+
+def _held_out(summary: Summary) -> HeldOutScores | None:
+    sample = summary.get("sample")
+    return sample["held_out"] if sample else None
+
+
+def _assessment(summary: Summary) -> str:
+    if not summary["converged"]:
+        return "The solver stopped short of the estimate, so these flows may be far from it."
+    if summary["command"] == "invert":
+        return "These probabilities have the given stationary distribution; others may have it too."
+    if not (tested := _held_out(summary)):
+        return UNTESTED
+    losses = tested["log_loss"]
+    return (
+        f"Tested on {amount(tested['transitions'])} transitions that were held out: the estimate "
+        f"made the edges taken {math.exp(losses['uniform'] - losses['choicerank_sample']):.2f} "
+        "times as likely as an even split does."
+    )
+
+
+def _interval_sentences(summary: Summary) -> Iterator[str]:
+    if ranges := summary.get("count_intervals"):
+        source = "the sample shows it" if ranges["from_sample"] else "is usual on public data"
+        yield (
+            f"The {ranges['level']:.0%} ranges of the counts allow for the model's own error, as "
+            f"large as {source}."
+        )
+    if intervals := summary.get("intervals"):
+        yield (
+            "The {level:.0%} intervals of the shares are from {draws:,} draws, "
+            "{median_effective_draws:,.0f} effective at the median node. They hold sampling noise "
+            "only, so true shares often lie outside them."
+        ).format(**intervals)
 
 
 def graph_size(sizes: Sizes) -> str:

@@ -20,15 +20,16 @@ from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations.on_arrow import ArrowRelation
+from choicerank_spark.spark import platforms
 from choicerank_spark.spark.arrow import release_arrow
-from choicerank_spark.spark.logs import muted
+from choicerank_spark.spark.platforms import is_classic, is_embedded, jvm
 from choicerank_spark.spark.resources import (
     DRIVER_BYTES_PER_NODE,
     LOCAL_BYTES_PER_EDGE,
     Resources,
     may_broadcast,
 )
-from choicerank_spark.spark.session_kinds import is_classic
+from choicerank_spark.spark.session import muted
 from choicerank_spark.storage.workspace import Workspace
 
 # The other engines import pyspark, so they are loaded only when they are chosen.
@@ -76,9 +77,7 @@ def require_engine(workspace: Workspace, engine: str, settings: Settings) -> Non
     if engine == "blocks" and (why := _why_tasks_fail(workspace.spark)):
         raise _blocks_refusal(why, bool(settings.interval))
     if engine == "graphframes":
-        from choicerank_spark.engines.frames.jar_check import require_graphframes
-
-        require_graphframes(workspace.spark)
+        _require_graphframes(workspace.spark)
 
 
 def why_not_on_driver(
@@ -145,6 +144,42 @@ def choose_engine(
         raise _blocks_refusal(why, intervals)
     # It makes two joins a round where `graphframes` makes six, and it runs in any session.
     return EngineChoice("sql", f"the fastest with the nodes on the executors; not blocks, as {why}")
+
+
+def _require_graphframes(spark: SparkSession) -> None:
+    """Pass one message with GraphFrames, and if that fails, raise an error with the fix."""
+    if not is_classic(spark):
+        raise SetupError(
+            "GraphFrames does not run over Spark Connect (Databricks serverless and standard "
+            "compute). Use --engine sql, which is also faster."
+        )
+    scala = jvm(spark).scala.util.Properties.versionNumberString()
+    wanted = platforms.jar_coordinate(spark.version, scala, platforms.wrapper_version())
+    failure = _try_message(spark)
+    if failure and is_embedded(spark) and "ClassNotFound" in str(failure):
+        # An earlier call started this session for another engine, and so without the jar.
+        try:
+            spark.sql(f"ADD JAR 'ivy://{wanted}'")
+        except Exception:
+            raise platforms.explain_jar_failure(failure, wanted) from None
+        failure = _try_message(spark)
+    if failure:
+        raise platforms.explain_jar_failure(failure, wanted)
+
+
+def _try_message(spark: SparkSession) -> Exception | None:
+    from choicerank_spark.engines.frames.graphframes import AggregateMessages
+
+    phases = AggregateMessages()
+    one = spark.range(1, numPartitions=1)
+    try:
+        loop = one.selectExpr("id AS src", "id AS dst")
+        phases.gamma_phase(one.selectExpr("id", "1D AS strength"), loop)
+    except Exception as error:
+        return error
+    finally:
+        phases.release()
+    return None
 
 
 def _why_tasks_fail(spark: SparkSession) -> str | None:

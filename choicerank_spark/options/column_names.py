@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from choicerank_spark.options.declare import OptionGroup, option
-from choicerank_spark.options.topics import Topic
+from choicerank_spark.options.declare import OptionGroup, Topic, option
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,16 +5,41 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from enum import Enum
 from numbers import Integral, Real
 from typing import TypeVar
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.topics import Topic
 
 T = TypeVar("T")
 OptionType = tuple[str, ...] | Callable[[str], object]
 """A flag's choices, or what parses its text; `list` for one that may be given several times."""
 Conditions = str | Sequence[str] | Mapping[str, object]
+
+
+class Topic(Enum):
+    """A task that some flags serve. Its value is the title under which they are listed."""
+
+    DATA = "Give the data"
+    COLUMNS = "Name the columns"
+    TABLES = "Filter, match and join tables"
+    FILES = "Read text files and workbooks"
+    RAW = "Read and filter raw data"
+    PAIRS = "Make the edges from the nodes"
+    TRAFFIC = "Use page views or inexact counts"
+    PARTS = "Fit hours, days or routes apart"
+    COSTS = "Use distances or costs"
+    LEARNING = "Learn from the graph or a sample"
+    RANGES = "Add ranges and intervals"
+    SOLVER = "Set the prior and the solver"
+    OUTPUT = "Choose what is written and printed"
+    RERUNS = "Repeat and resume runs"
+    SPARK = "Choose an engine and set up Spark"
+
+    @property
+    def keyword(self) -> str:
+        """Return the word that asks `--help` for this topic."""
+        return self.name.lower()
 
 
 @dataclass(frozen=True)

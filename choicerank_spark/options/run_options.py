@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.addresses import local_path_or_none
+from choicerank_spark.options.data import local_path_or_none
 from choicerank_spark.options.declare import (
     Conditions,
     OptionGroup,
+    Topic,
     checked_count,
     option,
     parse_conditions,
     require,
 )
-from choicerank_spark.options.topics import Topic
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import HasTables, Path, Source

@@ -6,8 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Literal, get_args
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.declare import OptionGroup, is_number, option, require
-from choicerank_spark.options.topics import Topic
+from choicerank_spark.options.declare import OptionGroup, Topic, is_number, option, require
 from choicerank_spark.summary import Parameters
 
 SolverName = Literal["accelerated", "mm"]

@@ -11,13 +11,13 @@ from choicerank_spark.errors import InputError
 from choicerank_spark.options.declare import (
     Conditions,
     OptionGroup,
+    Topic,
     flag,
     option,
     parse_conditions,
     parse_names,
     require,
 )
-from choicerank_spark.options.topics import Topic
 
 if TYPE_CHECKING:
     from choicerank_spark.options.data import HasTables, Source

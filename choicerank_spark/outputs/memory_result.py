@@ -16,16 +16,12 @@ from choicerank_spark.core.engine import DriverEngine, EdgeArrays
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.queries import PartQueries
-from choicerank_spark.inputs.graph.coordinates import COORDINATES
+from choicerank_spark.inputs.edges.edge_table import COORDINATES
+from choicerank_spark.inputs.memory.argument_kinds import Axes
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
-from choicerank_spark.inputs.memory.rectangular import Axes
-from choicerank_spark.options.addresses import EDGES_BY
-from choicerank_spark.outputs.by_part.part_queries import TablePartQueries
-from choicerank_spark.outputs.output_columns import (
-    EDGE_COLUMNS,
-    STRENGTH_INTERVAL_COLUMNS,
-    VERTEX_COLUMNS,
-)
+from choicerank_spark.options.data import EDGES_BY
+from choicerank_spark.outputs.part_queries import TablePartQueries
+from choicerank_spark.outputs.tables import EDGE_COLUMNS, STRENGTH_INTERVAL_COLUMNS, VERTEX_COLUMNS
 from choicerank_spark.relations.libraries import column_names, column_of, text_of, to_library
 from choicerank_spark.storage.typed_tables import in_memory
 from choicerank_spark.summary import Summary

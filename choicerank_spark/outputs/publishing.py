@@ -23,10 +23,9 @@ from choicerank_spark.display.arrow_queries import ArrowQueries
 from choicerank_spark.display.queries import PartQueries, ResultQueries
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.inputs.files.workbooks import without_sheet
-from choicerank_spark.options.addresses import EDGES_BY, REPORT, SUMMARY, TABLES, is_table
-from choicerank_spark.options.data import Path
+from choicerank_spark.options.data import EDGES_BY, REPORT, SUMMARY, TABLES, Path, is_table
 from choicerank_spark.outputs import summary_file
-from choicerank_spark.outputs.by_part.part_queries import TablePartQueries
+from choicerank_spark.outputs.part_queries import TablePartQueries
 from choicerank_spark.outputs.sinks import FolderSink, Sink, TableSink
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import Claim, ClaimError
@@ -85,7 +84,7 @@ class Output:
         """Return the summary of the complete result that is here or in a work area, or None."""
         part = self.sink.part(SUMMARY, area)
         try:
-            return summary_file.loads(Summary, part.read_text(), self) if part.exists() else None
+            return summary_file.loads(part.read_text(), self) if part.exists() else None
         except (UnicodeError, IsADirectoryError, FileNotFoundError):
             return None
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.queries import PartQueries, ResultQueries
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.addresses import EDGES_BY
+from choicerank_spark.options.data import EDGES_BY
 from choicerank_spark.outputs import summary_file
-from choicerank_spark.outputs.by_part.part_queries import TablePartQueries
+from choicerank_spark.outputs.part_queries import TablePartQueries
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage.typed_tables import of_frame
 from choicerank_spark.storage.workspace import Workspace

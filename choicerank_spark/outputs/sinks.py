@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from choicerank_spark.errors import ChoiceRankError, InputError, SetupError, cannot_write
-from choicerank_spark.options.addresses import REPORT, SUMMARY, TABLE_PREFIX, TABLES
+from choicerank_spark.options.data import REPORT, SUMMARY, TABLE_PREFIX, TABLES
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.storage import overwriting
+from choicerank_spark.storage import catalog
 from choicerank_spark.storage.backends import Backend, open_parquet
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim import ClaimError
@@ -234,7 +234,7 @@ class TableSink:
             trial.delete()
             for where in map(self.part, (SUMMARY, *tables)):
                 if where.exists():
-                    overwriting.try_overwriting(where)
+                    catalog.try_overwriting(where)
                 elif beside and posixpath.basename(beside) == trial.parts[-1].lower():
                     self._refuse_leftovers(where, posixpath.dirname(beside))
         except ChoiceRankError:
@@ -246,14 +246,14 @@ class TableSink:
         """Put the waiting result in place. It stays whole until the summary has its row again."""
         # A stored swap of format 1 may have renamed some tables, with its summary in `ready`.
         area = "new" if self.part(SUMMARY, "new").exists() else "ready"
-        overwriting.empty(self.part(SUMMARY))
+        catalog.empty(self.part(SUMMARY))
         for name in tables:
             if self.part(name, "new").exists():
-                overwriting.overwrite(self.part(name), self.part(name, "new").read())
+                catalog.overwrite(self.part(name), self.part(name, "new").read())
             elif area == "new":
-                overwriting.empty(self.part(name))
+                catalog.empty(self.part(name))
         verify()
-        overwriting.overwrite(self.part(SUMMARY), self.part(SUMMARY, area).read())
+        catalog.overwrite(self.part(SUMMARY), self.part(SUMMARY, area).read())
         self.discard([SUMMARY], area)
         self.discard(tables, "new")
 

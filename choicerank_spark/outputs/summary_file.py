@@ -8,23 +8,21 @@ import os
 from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.addresses import EDGES_BY
-from choicerank_spark.summary import Header, Summary
+from choicerank_spark.options.data import EDGES_BY
+from choicerank_spark.summary import Summary
 from choicerank_spark.version import __version__
 
 TOOL = "choicerank-spark"
 FORMAT_VERSION = 1
 
-Record = TypeVar("Record", bound=Header)
 
-
-def with_header(command: str, record: Record) -> Record:
-    """Return a record with the format's header before it, and with plain JSON values throughout."""
+def with_header(command: str, summary: Summary) -> Summary:
+    """Return a summary with the format's header before it, and with plain JSON values only."""
     header = {"format_version": FORMAT_VERSION, "tool": TOOL, "version": __version__}
-    return cast(Record, to_json_values({**header, "command": command, **record}))
+    return cast(Summary, to_json_values({**header, "command": command, **summary}))
 
 
 def to_json_values(value: object) -> Any:
@@ -71,7 +69,7 @@ def incomplete(where: object) -> InputError:
     """Return the error for an output that cannot be opened."""
     return InputError(
         f"{where} is not a complete output of fit or prepare: its tables or its summary.json "
-        "are missing or damaged. Check the path, and that the run finished."
+        "are missing, cut off or damaged. Check the path, and that the run finished."
     )
 
 
@@ -80,8 +78,8 @@ def dumps(record: Mapping[str, object]) -> str:
     return json.dumps(record, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def loads(kind: type[Record], text: str, where: object) -> Record | None:
-    """Parse a summary or another record, or return None if this package did not write it."""
+def loads(text: str, where: object) -> Summary | None:
+    """Parse a summary, or return None if this package did not write it."""
     try:
         record = json.loads(text)
     except ValueError:
@@ -95,4 +93,4 @@ def loads(kind: type[Record], text: str, where: object) -> Record | None:
             f"{where} has format {record['format_version']}, from {TOOL} {record['version']}. "
             f"Upgrade from {__version__} to use it."
         )
-    return cast(Record, record)
+    return cast(Summary, record)

@@ -25,7 +25,7 @@ from choicerank_spark.relations.batch import Batch, decoded
 from choicerank_spark.relations.expression import Expression
 from choicerank_spark.relations.relation import JoinType, Relation, Row
 from choicerank_spark.relations.types import TEXT, as_spark_reads, type_name
-from choicerank_spark.spark.machine import core_count
+from choicerank_spark.spark.resources import core_count
 
 S = TypeVar("S")
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from choicerank_spark.spark.session_kinds import is_classic
+from choicerank_spark.spark.platforms import is_classic
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

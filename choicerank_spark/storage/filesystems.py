@@ -20,7 +20,7 @@ from typing import IO, TYPE_CHECKING, Any, cast
 from pyarrow import fs as arrow_fs
 
 from choicerank_spark.errors import SetupError, first_line
-from choicerank_spark.spark.session_kinds import jvm
+from choicerank_spark.spark.platforms import jvm
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

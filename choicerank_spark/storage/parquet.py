@@ -14,7 +14,7 @@ from choicerank_spark.relations.on_arrow import ArrowRelation, Partition, map_on
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import TEXT, arrow_type, as_spark_reads, type_name
-from choicerank_spark.spark.session_kinds import is_classic, is_local
+from choicerank_spark.spark.platforms import is_classic, is_local
 from choicerank_spark.storage.filesystems import LocalFiles
 from choicerank_spark.storage.parquet_scan import stored_schema
 from choicerank_spark.storage.paths import StoragePath, fresh_name

@@ -13,9 +13,8 @@ from dataclasses import dataclass, field, replace
 from typing import IO, TYPE_CHECKING
 
 from choicerank_spark.errors import SetupError
-from choicerank_spark.options.addresses import is_remote, resolve_local_path
-from choicerank_spark.spark.platforms import on_databricks
-from choicerank_spark.spark.session_kinds import is_classic
+from choicerank_spark.options.data import is_remote, resolve_local_path
+from choicerank_spark.spark.platforms import is_classic, on_databricks
 from choicerank_spark.storage.filesystems import ArrowFiles, Entry, HadoopFiles, LocalFiles
 
 if TYPE_CHECKING:
@@ -135,7 +134,7 @@ class StoragePath:
     def read_text(self) -> str:
         """Read a small UTF-8 file."""
         with self.open() as stream:
-            return stream.read().decode()
+            return stream.read().decode("utf-8-sig")
 
     @contextlib.contextmanager
     def create(self) -> Iterator[IO[bytes]]:

@@ -17,7 +17,7 @@ from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.on_spark import frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.arrow import from_arrow
-from choicerank_spark.spark.session_kinds import is_classic, is_local
+from choicerank_spark.spark.platforms import is_classic, is_local
 from choicerank_spark.spark.stages import Stages
 from choicerank_spark.storage.parquet import (
     Writable,

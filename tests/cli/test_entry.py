@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import choicerank_spark
 from choicerank_spark import NotConvergedError
 from choicerank_spark.cli import arguments, main, task
-from choicerank_spark.spark import jar
+from choicerank_spark.spark import platforms
 from tests import reference as ref
 from tests.platforms import tools
 
@@ -111,7 +111,7 @@ def test_spark_submit_runs_the_launcher(tmp_path):
         "--properties-file",
         tools.ROOT / "conf" / "laptop.conf",
         "--packages",
-        jar.installed_coordinate(),
+        platforms.installed_jar_coordinate(),
     ]
     done = tools.run(
         tools.SPARK_SUBMIT,

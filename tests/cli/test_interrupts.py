@@ -11,7 +11,7 @@ from py4j import clientserver
 from py4j.protocol import Py4JNetworkError
 
 from choicerank_spark.cli import main
-from choicerank_spark.spark.cancelling import cancelling, keeping_interrupts
+from choicerank_spark.spark.stages import cancelling, keeping_interrupts
 
 
 def in_a_finaliser():

@@ -12,7 +12,7 @@ from choicerank_spark import InputError, NotConvergedError, fit
 from choicerank_spark.commands.fit import job as fit_job
 from choicerank_spark.errors import NeedsSpark
 from choicerank_spark.options.calls import FitCall
-from choicerank_spark.spark import machine
+from choicerank_spark.spark import resources
 from tests import reference as ref
 from tests.backends import Commands
 from tests.inputs.sample_files import saved
@@ -22,7 +22,7 @@ CASE = ref.planted(1, nodes=12)
 EXACT = ref.shares(CASE.weights, ref.newton(CASE))
 MAIN = "import sys\n{}\nfrom choicerank_spark.cli import main\nmain()"
 NO_PYSPARK = "sys.modules['pyspark'] = sys.modules['py4j'] = None"
-SMALL_MACHINE = "from choicerank_spark.spark import machine; machine.spare_memory = lambda: {}"
+SMALL_MACHINE = "from choicerank_spark.spark import machine; resources.spare_memory = lambda: {}"
 
 
 def choicerank(*words, setup=NO_PYSPARK, **more):
@@ -106,7 +106,7 @@ def test_an_interrupted_output_may_still_be_replaced_once_spark_takes_over(tmp_p
     vertices, edges = CASE.write(tmp_path / "in")
     job = fit_job(FitCall(vertices, edges, output=tmp_path / "out"))
     with monkeypatch.context() as patch, pytest.raises(NeedsSpark) as caught:
-        patch.setattr(machine, "spare_memory", lambda: 100)
+        patch.setattr(resources, "spare_memory", lambda: 100)
         job.run(None)
     with pytest.raises(InputError, match="holds an earlier result"):
         job.run(None)

@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from choicerank_spark import InputError
-from choicerank_spark.inputs.graph import transitions
+from choicerank_spark.inputs.raw import transitions
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.on_spark import SparkRelation

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from choicerank_spark import InputError, fit_in_memory, show
-from choicerank_spark.display import fit_report
-from choicerank_spark.outputs.by_part.part_axis import axis_of
+from choicerank_spark.display import reports
+from choicerank_spark.outputs.part_queries import axis_of
 from tests.run.by_parts import hours
 
 CASE = hours()
@@ -68,7 +68,7 @@ def test_the_report_stays_small_with_thousands_of_parts(tmp_path):
     ).to_report(tmp_path / "r.html")
     found = report_data(tmp_path / "r.html")["parts"]
     assert 0 < found["nodes"] < 60 and not found["times"]
-    assert (tmp_path / "r.html").stat().st_size < fit_report.MAX_BYTES
+    assert (tmp_path / "r.html").stat().st_size < reports.MAX_BYTES
 
 
 @pytest.mark.parametrize(

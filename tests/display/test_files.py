@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from choicerank_spark import InputError, SetupError, fit, show
-from choicerank_spark.display import spreadsheet
+from choicerank_spark.display import browsing
 from tests import reference as ref
 from tests.display import stored
 
@@ -44,7 +44,7 @@ def test_a_loop_that_is_busiest_on_one_side_only(tmp_path, counts, rows):
 
 
 def test_more_edges_than_a_sheet_holds(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(spreadsheet, "MAX_ROWS", 5)
+    monkeypatch.setattr(browsing, "MAX_ROWS", 5)
     show(stored.output(tmp_path / "out", range(9), *stored.ring(9)), csv=tmp_path / "e.csv")
     assert len(rows_in(tmp_path / "e.csv")) == 5
     assert "only the busiest 5 of these 18 edges" in caplog.text

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from choicerank_spark import fit_in_memory
-from choicerank_spark.display import trust
+from choicerank_spark.display import wording
 from tests import reference as ref
 from tests.platforms.tools import ROOT
 
@@ -77,7 +77,7 @@ def test_the_figures_that_are_quoted_follow_from_the_measurements():
         "structure": span(fall(learning["Paper"], learning["`--structure`"])),
         "sample": span(fall(learning["Paper"], learning["`--sample`"])),
     }
-    assert derived == trust.MEASURED
+    assert derived == wording.MEASURED
     assert len(flows) == len(learning) == 6
     readme = (ROOT / "README.md").read_text()
     assert [figure for figure in derived.values() if figure not in readme] == []

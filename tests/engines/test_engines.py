@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from choicerank_spark import NotConvergedError, SetupError, check, fit
 from choicerank_spark.engines import choose, contraction, lineage
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.frames import hubs
+from choicerank_spark.engines.frames import partitioned_edges
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
-from choicerank_spark.spark import machine
+from choicerank_spark.spark import resources
 from choicerank_spark.spark.formula_sql import codegen_stable_sql, column
 from choicerank_spark.spark.resources import Resources
 from tests import reference as ref
@@ -204,7 +204,7 @@ def test_groups_with_more_links_than_the_driver_takes(spark, tmp_path, monkeypat
     ],
 )
 def test_hubs_that_are_split_change_nothing(spark, tmp_path, monkeypatch, engine, route):
-    monkeypatch.setattr(hubs, "MIN_DEGREE", 0)
+    monkeypatch.setattr(partitioned_edges, "MIN_DEGREE", 0)
     if route == "broadcast":
         monkeypatch.setattr(choose, "MIN_BROADCAST_EDGES", 0)
     if route == "files":
@@ -214,9 +214,11 @@ def test_hubs_that_are_split_change_nothing(spark, tmp_path, monkeypatch, engine
     weights = ref.planted(2, nodes=40, density=0.01, weighted=True).weights
     weights[0, :30], weights[10:, 35] = 2.0, 0.5
     case, split = ref.drawn(weights, 200).but(weights=weights), []
-    real = hubs.Hubs.split_edges
+    real = partitioned_edges.Hubs.split_edges
     monkeypatch.setattr(
-        hubs.Hubs, "split_edges", lambda own, x: split.append(bool(own)) or real(own, x)
+        partitioned_edges.Hubs,
+        "split_edges",
+        lambda own, x: split.append(bool(own)) or real(own, x),
     )
     options = {"solver": "mm", "max_rounds": 2, "accept_unconverged": True, "partitions": 2}
     model = fit(*case.write(tmp_path), engine=engine, groups=True, **options)
@@ -357,7 +359,7 @@ def sized(nodes, edges, spark):
 
 
 def test_auto_goes_by_size_and_memory(spark, monkeypatch):
-    monkeypatch.setattr(machine, "spare_memory", lambda: 8 * 10**9)
+    monkeypatch.setattr(resources, "spare_memory", lambda: 8 * 10**9)
     sizes = [(10**6, 10**7), (10**7, 10**10), (10**9, 10**10)]
     chosen = [choose.choose_engine("auto", sized(*size, spark), spark) for size in sizes]
     assert [(x.name, x.has_nodes_on_driver) for x in chosen] == [
@@ -372,10 +374,10 @@ def test_the_memory_that_the_manual_asks_for_is_enough(spark, monkeypatch):
     example = r"(\d+) million edges between (\d+) million nodes need (\S+) GB .* driver of (\d+) GB"
     edges, nodes, needed, driver = re.search(example, manual).groups()
     graph = sized(int(nodes) * 10**6, int(edges) * 10**6, spark)
-    monkeypatch.setattr(machine, "container_memory", lambda: None)
-    monkeypatch.setattr(machine, "spare_memory", lambda: int(driver) * 10**9 // 2)
+    monkeypatch.setattr(resources, "container_memory", lambda: None)
+    monkeypatch.setattr(resources, "spare_memory", lambda: int(driver) * 10**9 // 2)
     assert choose.choose_engine("local", graph, spark)[0] == "local"
-    monkeypatch.setattr(machine, "spare_memory", lambda: 4 * 10**9)
+    monkeypatch.setattr(resources, "spare_memory", lambda: 4 * 10**9)
     with pytest.raises(SetupError, match=f"local engine cannot run: it needs {needed} GB"):
         choose.choose_engine("local", graph, spark)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from choicerank_spark import InputError, NotConvergedError, evaluate, fit, load
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.summary_file import with_header
-from choicerank_spark.storage import overwriting
+from choicerank_spark.storage import catalog
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.workspace import Workspace
 from tests import reference as ref
@@ -70,12 +70,12 @@ def test_overwriting_keeps_the_tables_themselves(spark, shop, tmp_path):
 
 def test_columns_come_go_and_change_type_in_the_same_table(spark, shop):
     name, table = f"{shop}.t", Table.named(spark, f"table:{shop}.t")
-    overwriting.overwrite(table, spark.sql("SELECT 1L AS id, 2D AS x"))
+    catalog.overwrite(table, spark.sql("SELECT 1L AS id, 2D AS x"))
     spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES (team = 'growth')")
     before = created(spark, name)
     for columns in ("3L id, 4D x, 5L `group`", "6L id, 7D x", "'01' id, 8D x", "'a' id, 9L n"):
         frame = spark.sql(f"SELECT {columns}")
-        overwriting.overwrite(table, frame)
+        catalog.overwrite(table, frame)
         assert spark.table(name).dtypes == frame.dtypes
         assert spark.table(name).collect() == frame.collect()
     assert (created(spark, name), team(spark, name)) == (before, "growth")
@@ -83,11 +83,11 @@ def test_columns_come_go_and_change_type_in_the_same_table(spark, shop):
 
 def test_a_table_that_must_be_made_anew_keeps_its_properties(spark, shop, monkeypatch):
     """As over Spark Connect, where the catalog's own call is out of reach."""
-    monkeypatch.setattr(overwriting, "is_classic", lambda _: False)
+    monkeypatch.setattr(catalog, "is_classic", lambda _: False)
     table = Table.named(spark, f"table:{shop}.t")
     spark.catalog.createTable(table.quoted, schema=spark.range(1).schema, description=AWKWARD)
     spark.sql(f"ALTER TABLE {shop}.t SET TBLPROPERTIES (team = 'growth')")
-    overwriting.overwrite(table, spark.sql("SELECT 'a' AS id"))
+    catalog.overwrite(table, spark.sql("SELECT 'a' AS id"))
     assert [tuple(row) for row in spark.table(f"{shop}.t").collect()] == [("a",)]
     assert team(spark, f"{shop}.t") == "growth"
     assert spark.catalog.getTable(table.quoted).description == AWKWARD
@@ -113,7 +113,7 @@ def test_a_stop_at_any_step_loses_nothing(spark, shop, monkeypatch):
 
     def stop_at(stop, patch):
         steps = []
-        for owner, name in ((overwriting, "overwrite"), (Table, "write"), (Table, "delete")):
+        for owner, name in ((catalog, "overwrite"), (Table, "write"), (Table, "delete")):
 
             def step(*args, real=getattr(owner, name)):  # noqa: B008
                 steps.append(1)

@@ -17,17 +17,17 @@ from pyspark.sql import SparkSession
 from choicerank_spark import InputError, SetupError, fit, load
 from choicerank_spark.outputs import sinks
 from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.storage import claim, overwriting
+from choicerank_spark.storage import catalog, claim
 from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.claim_records import ProcessLock
 from choicerank_spark.storage.paths import StoragePath
-from choicerank_spark.storage.process_lock import ProcessLock
 from tests import reference as ref
 
 OLD, FIRST, SECOND = 4, 2, 6
 CHANGES = (
     *((StoragePath, name) for name in ("create", "move", "delete")),
     *((Table, name) for name in ("write", "delete")),
-    (overwriting, "overwrite"),
+    (catalog, "overwrite"),
     (sinks, "write_parquet"),
 )
 

@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import sys
 
-from choicerank_spark.spark import jar
+from choicerank_spark.spark import platforms
 
 START = """
 from choicerank_spark import SetupError
@@ -18,6 +18,6 @@ except SetupError as error:
 if __name__ == "__main__":
     status = subprocess.call([sys.executable, "-c", START])
     if status and shutil.which("mvn"):
-        subprocess.check_call(jar.maven_command(jar.installed_coordinate()))
+        subprocess.check_call(platforms.maven_command(platforms.installed_jar_coordinate()))
         status = subprocess.call([sys.executable, "-c", START])
     sys.exit(status)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import graphs
-from choicerank_spark.spark import jar
+from choicerank_spark.spark import platforms
 from tests import reference as ref
 from tests.platforms import tools
 
@@ -22,7 +22,7 @@ SHARES = ref.shares(CASE.weights, ref.newton(CASE))
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cluster")
-    scala = jar.installed_coordinate().split(":")[1].split("_")[1]
+    scala = platforms.installed_jar_coordinate().split(":")[1].split("_")[1]
     settings = {
         "SPARK_SCALA_VERSION": scala,
         "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
@@ -79,7 +79,9 @@ def submission(master, archive, engine, settings=()):
     if engine == "distributed":  # too small for the nodes, which therefore stay off the driver
         engine, ours["spark.driver.maxResultSize"] = "blocks", "4m"
     command += tools.conf({**ours, **dict(settings)})
-    command += ["--packages", jar.installed_coordinate()] if engine == "graphframes" else []
+    command += (
+        ["--packages", platforms.installed_jar_coordinate()] if engine == "graphframes" else []
+    )
     return [*command, tools.LAUNCHER, "fit", f"--engine={engine}"]
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pyspark
 import pytest
 
-from choicerank_spark.spark import jar
+from choicerank_spark.spark import platforms
 from tests import reference as ref
 from tests.platforms import tools
 
@@ -62,7 +62,7 @@ def test_a_fresh_install_runs_the_demo(tmp_path, origin):
         exact = ref.shares(CASE.weights, ref.newton(CASE))
         assert ref.matrix(tmp_path / "out" / "edges", 6) == pytest.approx(exact, abs=1e-6)
         launcher = tools.run(commands / "choicerank", "launcher", cwd=tmp_path).stdout.strip()
-        submit = (tools.SPARK_SUBMIT, "--packages", jar.installed_coordinate(), launcher)
+        submit = (tools.SPARK_SUBMIT, "--packages", platforms.installed_jar_coordinate(), launcher)
         done = tools.run(*submit, *demo, cwd=tmp_path, PYSPARK_PYTHON=commands / "python")
     assert "rounds on graphframes: 305 nodes" in " ".join(done.stdout.split())
     assert "3.07%" in done.stdout
@@ -103,7 +103,7 @@ def test_the_suite_on_spark_3_5_and_the_oldest_libraries():
 
 def test_spark_3_5_under_the_newest_wrapper(tmp_path):
     """This is what pip installs there by default, over an older jar."""
-    wrapper = f"graphframes-py=={jar.wrapper_version()}"
+    wrapper = f"graphframes-py=={platforms.wrapper_version()}"
     tools.run(OLDEST, "-m", "pip", "install", "-q", "--target", tmp_path / "newest", wrapper)
     flags = [*tools.fit_flags(CASE, tmp_path), "--engine=graphframes", "--solver=mm", *QUICK]
     command = (OLDEST, "-m", "choicerank_spark", "fit", *flags)
@@ -115,14 +115,18 @@ def test_spark_3_5_under_the_newest_wrapper(tmp_path):
 def test_jars_offline(tmp_path):
     flags = [*tools.fit_flags(CASE, tmp_path), "--engine=graphframes", *QUICK]
     done = tools.run(
-        *tools.CHOICERANK, "fit", *flags, "--jars", cached_jars(jar.installed_coordinate())
+        *tools.CHOICERANK,
+        "fit",
+        *flags,
+        "--jars",
+        cached_jars(platforms.installed_jar_coordinate()),
     )
     assert json.loads(done.stdout)["engine"] == "graphframes"
 
 
 def test_no_jar_and_the_wrong_jar_get_the_fix(tmp_path):
     flags = ["fit", *tools.fit_flags(CASE, tmp_path), "--engine=graphframes"]
-    for_spark_3 = cached_jars(jar.coordinate("3.5.1", "2.12", "0.11.0"))
+    for_spark_3 = cached_jars(platforms.jar_coordinate("3.5.1", "2.12", "0.11.0"))
     for command, cause in (
         ([tools.SPARK_SUBMIT, tools.LAUNCHER, *flags], "has no GraphFrames jar"),
         ([*tools.CHOICERANK, *flags, "--jars", for_spark_3], "does not match"),
@@ -130,7 +134,7 @@ def test_no_jar_and_the_wrong_jar_get_the_fix(tmp_path):
         done = tools.run(*command, code=4)
         said = done.stdout + done.stderr
         assert cause in said
-        assert f"--packages {jar.installed_coordinate()}" in said
+        assert f"--packages {platforms.installed_jar_coordinate()}" in said
         assert "Traceback" not in said
 
 

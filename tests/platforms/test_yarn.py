@@ -6,7 +6,7 @@ import sys
 import pytest
 from numpy.testing import assert_allclose
 
-from choicerank_spark.spark import jar
+from choicerank_spark.spark import platforms
 from tests import reference as ref
 from tests.outputs import two_runs
 from tests.platforms import hadoop, tools
@@ -70,7 +70,9 @@ def submit(site, folder, options, *flags, inputs="hdfs:///in"):
 def test_shipped_with_py_files(site, tmp_path, mode, engine):
     options = ["--deploy-mode", mode, "--py-files", tools.zip_package(tmp_path)]
     options += tools.conf({"spark.pyspark.python": tools.bare_python(tmp_path)})
-    options += ["--packages", jar.installed_coordinate()] if engine == "graphframes" else []
+    options += (
+        ["--packages", platforms.installed_jar_coordinate()] if engine == "graphframes" else []
+    )
     assert submit(site, tmp_path, options, f"--engine={engine}", "--report")["engine"] == engine
     assert "This file has all 305 nodes" in (tmp_path / "results/out/report.html").read_text()
     assert_allclose(ref.matrix(tmp_path / "results/out/edges", 305), SHARES, atol=1e-6)

@@ -21,10 +21,9 @@ from choicerank_spark.relations.expression import (
     lit,
     when,
 )
-from choicerank_spark.relations.hashing import xxhash64
+from choicerank_spark.relations.hashing import thinned, xxhash64
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.on_spark import SparkRelation
-from choicerank_spark.relations.thinning import thinned
 from tests import reference as ref
 
 x = col("x")

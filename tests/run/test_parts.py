@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from choicerank_spark import InputError, NotConvergedError, fit, fit_in_memory, load
-from choicerank_spark.core import part_estimate
+from choicerank_spark.core import estimate
 from choicerank_spark.run.parts import batches
 from tests import reference
 from tests.run.by_parts import by_hour, frame, hours, of_counts, summed
@@ -342,7 +342,7 @@ def test_refusals(change, options, message):
 def test_an_interrupted_run_goes_on_after_its_last_batch(on_either, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(batches, "EDGES_ON_ARROW", 1)
     monkeypatch.setitem(batches.EDGES_ON_SPARK, "local", 1)
-    real, calls = part_estimate.estimate_parts, []
+    real, calls = estimate.estimate_parts, []
 
     def counted(*given):
         calls.append(len(calls))
@@ -350,7 +350,7 @@ def test_an_interrupted_run_goes_on_after_its_last_batch(on_either, tmp_path, mo
             raise KeyboardInterrupt
         real(*given)
 
-    monkeypatch.setattr(part_estimate, "estimate_parts", counted)
+    monkeypatch.setattr(batches, "estimate_parts", counted)
     given = CASE.vertices(), CASE.edges()
     with pytest.raises(KeyboardInterrupt):
         on_either.fit(*given, by="hour", output=tmp_path / "out")

@@ -3,23 +3,23 @@
 import pytest
 
 from choicerank_spark import SetupError
-from choicerank_spark.spark import jar, platforms
+from choicerank_spark.spark import platforms
 from tests.platforms import tools
 
 
 def test_coordinates_and_unsupported_pairings():
     assert (
-        jar.coordinate("4.1.4", "2.13.17", "0.12.3")
+        platforms.jar_coordinate("4.1.4", "2.13.17", "0.12.3")
         == "io.graphframes:graphframes-spark4_2.13:0.12.3"
     )
     assert (
-        jar.coordinate("3.5.2", "2.12.18", "0.12.3")
+        platforms.jar_coordinate("3.5.2", "2.12.18", "0.12.3")
         == "io.graphframes:graphframes-spark3_2.12:0.11.0"
     )
     with pytest.raises(SetupError, match=r"no jar for Spark 5.0.0.*--engine sql"):
-        jar.coordinate("5.0.0", "2.13.1", "0.12.3")
+        platforms.jar_coordinate("5.0.0", "2.13.1", "0.12.3")
     with pytest.raises(SetupError, match="too old"):
-        jar.coordinate("4.0.0", "2.13.1", "0.9.3")
+        platforms.jar_coordinate("4.0.0", "2.13.1", "0.9.3")
     with pytest.raises(SetupError, match=r"use 3\.5\.1 or later"):
         platforms.require_supported("3.5.0")
 

@@ -13,7 +13,7 @@ from choicerank_spark import fit
 from choicerank_spark.engines import choose
 from choicerank_spark.engines.arrays import blocks
 from choicerank_spark.relations.on_spark import SparkRelation
-from choicerank_spark.spark import embedded, machine, resources
+from choicerank_spark.spark import resources, session
 from tests import reference as ref
 from tests.engines.test_engines import sized
 from tests.platforms import tools
@@ -27,8 +27,8 @@ def container(tmp_path, monkeypatch):
         for name, limit in {**limits, "membership": membership}.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{limit}\n")
-        monkeypatch.setattr(machine, "CGROUPS", tmp_path)
-        monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
+        monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+        monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
 
     return write
 
@@ -47,9 +47,9 @@ def container(tmp_path, monkeypatch):
 )
 def test_the_tightest_cgroup_limit(container, membership, limits, expected):
     container(membership, limits)
-    assert machine.container_memory() == expected
+    assert resources.container_memory() == expected
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    assert machine.total_memory() == (expected or physical)
+    assert resources.total_memory() == (expected or physical)
 
 
 @pytest.mark.parametrize(
@@ -69,18 +69,18 @@ def test_the_tightest_cgroup_limit(container, membership, limits, expected):
 def test_a_local_spark_keeps_to_its_container(container, monkeypatch, membership, limits, cores):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     container(membership, {**limits, "memory.max": GIB})
-    properties = embedded.embedded_properties()
+    properties = session.embedded_properties()
     assert properties["spark.master"] == f"local[{cores}]"
     assert properties["spark.driver.memory"] == "512m"
 
 
 def test_auto_leaves_the_jvm_its_share_of_a_container(spark, monkeypatch):
     # A pod of 4.2 GiB, as Kubernetes makes for this session's heap of 3 GiB.
-    monkeypatch.setattr(machine, "container_memory", lambda: int(4.2 * GIB))
+    monkeypatch.setattr(resources, "container_memory", lambda: int(4.2 * GIB))
     graph = sized(10**6, 7 * 10**7, spark)  # 1.4 GB on `local`: under half of the pod
     assert choose.choose_engine("auto", graph, spark)[0] == "blocks"
     assert choose.choose_engine("local", graph, spark)[0] == "local"
-    monkeypatch.setattr(machine, "container_memory", lambda: 3 * GIB)
+    monkeypatch.setattr(resources, "container_memory", lambda: 3 * GIB)
     assert choose.choose_engine("auto", sized(1000, 10**4, spark), spark)[0] == "local"
 
 

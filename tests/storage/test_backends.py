@@ -8,8 +8,8 @@ from pyspark.sql.functions import udf
 from choicerank_spark import fit
 from choicerank_spark.options.run_options import OutputOptions
 from choicerank_spark.options.table_options import TextOptions
-from choicerank_spark.run.fit_tables import FitTables
-from choicerank_spark.run.job import Job
+from choicerank_spark.run.context import Job
+from choicerank_spark.run.fitting import FitTables
 from tests import reference as ref
 from tests.backends import Commands
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from choicerank_spark import SetupError
-from choicerank_spark.storage import claim, process_lock
+from choicerank_spark.storage import claim, claim_records
 from choicerank_spark.storage.claim import Claim, ClaimError
 from choicerank_spark.storage.claim_records import FileRecords
 from choicerank_spark.storage.paths import locate
@@ -36,7 +36,7 @@ def test_a_live_holder_is_named_and_a_dead_one_blocks_nobody(
 ):
     if machine == "another":
         monkeypatch.setattr("socket.gethostname", lambda: "elsewhere")
-        monkeypatch.setattr(process_lock, "BOOT_ID", tmp_path / "absent")
+        monkeypatch.setattr(claim_records, "BOOT_ID", tmp_path / "absent")
     with tools.started(sys.executable, "-c", HOLDER, folder, log=tmp_path / "log") as holder:
         tools.wait_for_text("held", holder, tmp_path / "log")
         since = rf"in use by process {holder.pid} of .* on .*, since \d{{4}}-.* UTC"

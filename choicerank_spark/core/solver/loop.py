@@ -23,7 +23,7 @@ from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, NodeColumns
 from choicerank_spark.core.engine import DriverEngine, Engine
 from choicerank_spark.core.feasibility import soft_arrivals
-from choicerank_spark.core.feasibility.overloads import Overload, find_overloads
+from choicerank_spark.core.feasibility.soft_arrivals import Overload, find_overloads
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.solver.convergence import (
     ConvergenceTest,

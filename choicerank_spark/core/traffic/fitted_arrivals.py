@@ -1,4 +1,4 @@
-"""Compare the arrivals that a fit's flows imply with the arrivals that were given."""
+"""Find the arrivals that a fit's flows imply, and compare them with those that were given."""
 
 from __future__ import annotations
 
@@ -6,13 +6,24 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from choicerank_spark.core.columns import Floats, Values
+from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import Engine
-from choicerank_spark.core.inflow import assign_inflow
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, amount
 
 MAX_MISSED_SHARE = 0.1
+
+
+def assign_inflow(engine: Engine, into: str, sent: Callable[[NodeColumns], Values]) -> None:
+    """Split what each node has `sent` among its edges, and assign what each node receives.
+
+    Also assigns `normaliser`.
+    """
+    engine.assign(lambda v: {"saved_departures": v.departures, "departures": sent(v)})
+    engine.run_phases()
+    engine.assign(lambda v: {"gamma_sum": v.strength * v.gamma_sum})
+    engine.rename("gamma_sum", into)
+    engine.rename("saved_departures", "departures")
 
 
 def terms(given: Floats, fitted: Floats) -> dict[str, Floats]:

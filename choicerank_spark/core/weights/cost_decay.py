@@ -13,9 +13,9 @@ from choicerank_spark.core.columns import Floats
 from choicerank_spark.core.engine import EdgeView
 from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.core.solver.loop import Solver
-from choicerank_spark.core.weights.centring import Centring
 from choicerank_spark.core.weights.coefficient_search import (
     COARSE_TOL,
+    Centring,
     CoefficientSearch,
     Linearisation,
     OutOfRounds,

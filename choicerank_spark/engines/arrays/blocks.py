@@ -30,7 +30,7 @@ from choicerank_spark.core.engine import (
 from choicerank_spark.core.uncertainty import count_intervals, moments
 from choicerank_spark.core.weights import edge_effects
 from choicerank_spark.engines import neighbours, numbering
-from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, tasks
+from choicerank_spark.engines.arrays import edge_blocks, tasks
 from choicerank_spark.engines.arrays.node_table import ArrayNodeTable
 from choicerank_spark.errors import first_line
 from choicerank_spark.inputs.graph.checking import Graph
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 # Tasks carry their code, so that nothing is installed on the executors. These modules are the tasks
 # and all that a formula on the edges may refer to.
-for module in (tasks, edge_blocks, edge_formulas, model, moments, edge_effects, count_intervals):
+for module in (tasks, edge_blocks, model, moments, edge_effects, count_intervals):
     cloudpickle.register_pickle_by_value(module)
 
 T = TypeVar("T")
@@ -135,7 +135,7 @@ class BlocksEngine(ArrayNodeTable):
         before, self._weight_columns = self._weight_columns, self._broadcast_for(log_weight)
         nodes = self._weight_columns  # a lost block would need these again
         self._persist(
-            self._built.map(lambda x: edge_formulas.with_weights(x, log_weight, nodes.value))
+            self._built.map(lambda x: edge_blocks.with_weights(x, log_weight, nodes.value))
         )
         self.columns["max_log_weight"] = self._by_source(
             lambda block, _: block["max_log_weight"], np.zeros(0)
@@ -146,7 +146,7 @@ class BlocksEngine(ArrayNodeTable):
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
         nodes = self._broadcast_for(formula)
         try:
-            sums = self._blocks.map(lambda x: edge_formulas.totals(x, formula, nodes.value))
+            sums = self._blocks.map(lambda x: edge_blocks.formula_totals(x, formula, nodes.value))
             return sums.reduce(lambda a, b: {name: a[name] + b[name] for name in a})
         finally:
             nodes.destroy()
@@ -159,7 +159,7 @@ class BlocksEngine(ArrayNodeTable):
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
         self._exported.append(nodes := self._broadcast_for(formula))
         columns = self._blocks.map(
-            lambda x: {**edge_blocks.ends(x), **edge_formulas.results(x, formula, nodes.value)}
+            lambda x: {**edge_blocks.ends(x), **edge_blocks.formula_values(x, formula, nodes.value)}
         )
         return self._as_frame(columns, list(self._probe_edges(formula)[0]))
 

@@ -1,4 +1,4 @@
-"""Blocks of edges and the messages along them, shared by `local` and `blocks`.
+"""Blocks of edges, with the messages and the formulas on them, shared by `local` and `blocks`.
 
 A block holds every edge of a range of sources. Its edges are sorted by *tile* (a range of targets
 that fits the processor's cache), then by source. Row by row, as in CSR, nearly every edge of a
@@ -10,12 +10,15 @@ but not this package.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, TypedDict, TypeVar
 
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
+
+from choicerank_spark.core import model
 
 try:  # The routine behind `coo_matrix @ x`. Called directly, it adds in place.
     from scipy.sparse._sparsetools import coo_matvec
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
     from choicerank_spark.core.uncertainty.moments import RunningMoments
 
     class _Weights(TypedDict, total=False):
-        w: Floats  # what messages are multiplied by; see `edge_formulas.with_weights`
+        w: Floats  # what messages are multiplied by; see `with_weights`
         max_log_weight: Floats  # one for each source
 
     class Block(_Weights):
@@ -51,6 +54,12 @@ BLOCK_EDGES = 4_000_000
 MAX_BLOCKS = 60_000  # `split` sorts block numbers as 16 bits
 # Edges handled at once, so that their indices are still cached for the second sum.
 CHUNK_EDGES = 32_768
+if TYPE_CHECKING:
+    from choicerank_spark.core.columns import Floats
+    from choicerank_spark.core.engine import EdgeArrays, EdgeFormula, EdgeView, End, LogWeight
+
+    Nodes = Mapping[str, Floats]  # columns of the node table; a constant one has no dimension
+    T = TypeVar("T")
 
 
 def block_count(nodes: int, edges: int, workers: int) -> int:
@@ -205,3 +214,79 @@ def max_by_source(block: Block, values: Floats) -> Floats:
     maxima = np.full(block["last"] - block["first"], -np.inf)
     np.maximum.at(maxima, block["src"], values)
     return np.where(maxima > -np.inf, maxima, 0.0)
+
+
+def probe_formula(formula: Callable[[EdgeView], T]) -> tuple[T, list[str]]:
+    """Evaluate a formula on no edges. Return its result, and the columns that it reads."""
+    read: dict[str, Floats] = {}
+    return formula(lambda name: read.setdefault(name, np.zeros(0))), list(read)
+
+
+def with_weights(block: Block, log_weight: LogWeight, nodes: Nodes) -> Block:
+    """Return a copy of the block that has new weights `w`, and its sources' `max_log_weight`."""
+    logs = formula_values(block, lambda edge: {"log": log_weight(edge)}, nodes)["log"]
+    maxima = max_by_source(block, logs)
+    weighted: Block = {
+        **block,
+        "max_log_weight": maxima,
+        "w": model.edge_weight(logs, maxima[block["src"]]),
+    }
+    if list(block["columns"]) == ["weight"]:
+        weighted["columns"] = {"weight": weighted["w"]}  # which saves holding both
+    return weighted
+
+
+def formula_values(block: Block, formula: EdgeFormula, nodes: Nodes) -> EdgeArrays:
+    """Return the formula's values, in the order of the block's edges."""
+    columns: EdgeArrays = defaultdict(lambda: np.empty(len(block["src"])))
+    for run, values in _evaluated(block, formula, nodes):
+        for name, x in values.items():
+            columns[name][run] = x
+    return dict(columns)
+
+
+def formula_totals(block: Block, formula: EdgeFormula, nodes: Nodes) -> dict[str, float]:
+    """Return the sum of each of the formula's values over the block's edges."""
+    sums: dict[str, float] = defaultdict(float)
+    for _, values in _evaluated(block, formula, nodes):
+        for name, x in values.items():
+            sums[name] += float(x.sum())
+    return dict(sums)
+
+
+def add_to_node_sums(
+    block: Block,
+    formula: EdgeFormula,
+    nodes: Nodes,
+    end: End,
+    sums: Mapping[str, Floats],
+    tiles: tuple[int, int] = (0, -1),
+) -> None:
+    """Add the formula's values into `sums` at one end of the edges, for a range of tiles."""
+    column, one = np.zeros(CHUNK_EDGES, np.int32), np.ones(1)
+    for run, values in _evaluated(block, formula, nodes, tiles):
+        at = block[end][run] + np.int32(block["first"] if end == "src" else 0)
+        for name, x in values.items():
+            coo_matvec(len(at), at, column[: len(at)], x.copy(), one, sums[name])
+
+
+def _evaluated(
+    block: Block, formula: EdgeFormula, nodes: Nodes, tiles: tuple[int, int] = (0, -1)
+) -> Iterator[tuple[slice, dict[str, Floats]]]:
+    for run, _, _, w in chunks(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
+        with np.errstate(all="ignore"):
+            values = formula(_view(block, run, w, nodes))
+        yield run, {name: np.broadcast_to(x, w.shape) for name, x in values.items()}
+
+
+def _view(block: Block, run: slice, w: Floats, nodes: Nodes) -> EdgeView:
+    known = {"weight": np.float64(1), "w": w, **{k: x[run] for k, x in block["columns"].items()}}
+
+    def edge(name: str) -> Floats:
+        if name not in known:
+            end, _, column = name.partition("_")
+            rows = block["src"][run] + block["first"] if end == "src" else block["dst"][run]
+            known[name] = x[rows] if (x := nodes[column]).ndim else x
+        return np.asarray(known[name])
+
+    return edge

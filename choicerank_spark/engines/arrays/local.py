@@ -22,7 +22,7 @@ from choicerank_spark.core.engine import (
     LogWeight,
 )
 from choicerank_spark.core.weights.structure import NeighbourLimit
-from choicerank_spark.engines.arrays import edge_blocks, edge_formulas, neighbours
+from choicerank_spark.engines.arrays import edge_blocks, neighbours
 from choicerank_spark.engines.arrays.node_table import ArrayNodeTable, Ids, chunks
 
 if TYPE_CHECKING:
@@ -105,18 +105,18 @@ class LocalEngine(ArrayNodeTable):
 
     def set_weights(self, log_weight: LogWeight) -> None:
         for k, block in enumerate(self.blocks):
-            self.blocks[k] = edge_formulas.with_weights(block, log_weight, self.columns)
+            self.blocks[k] = edge_blocks.with_weights(block, log_weight, self.columns)
         self.columns["max_log_weight"] = self._by_source(lambda block: block["max_log_weight"])
 
     def edge_totals(self, formula: EdgeFormula) -> dict[str, float]:
-        work = partial(edge_formulas.totals, formula=formula, nodes=self.columns)
+        work = partial(edge_blocks.formula_totals, formula=formula, nodes=self.columns)
         parts = self.in_parallel(work, self.blocks)
         return {name: sum(part[name] for part in parts) for name in parts[0]}
 
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         sums = {name: np.zeros(self.size) for name in self._probe_edges(formula)[0]}
         add = partial(
-            edge_formulas.add_to_node_sums, formula=formula, nodes=self.columns, end=end, sums=sums
+            edge_blocks.add_to_node_sums, formula=formula, nodes=self.columns, end=end, sums=sums
         )
         if end == "src":
             self.in_parallel(add, self.blocks)
@@ -125,7 +125,7 @@ class LocalEngine(ArrayNodeTable):
         self.columns.update(sums)
 
     def export_edges(self, formula: EdgeFormula) -> pa.Table:
-        work = partial(edge_formulas.results, formula=formula, nodes=self.columns)
+        work = partial(edge_blocks.formula_values, formula=formula, nodes=self.columns)
         parts = zip(self.blocks, self.in_parallel(work, self.blocks), strict=True)
         return pa.concat_tables(pa.table({**edge_blocks.ends(block), **x}) for block, x in parts)
 
@@ -143,7 +143,9 @@ class LocalEngine(ArrayNodeTable):
             edges = {
                 name: x[name].to_numpy() for x in own for name in value_columns(x.column_names)
             }
-            edges |= edge_formulas.results(self.blocks[k], formula, self.columns) if formula else {}
+            edges |= (
+                edge_blocks.formula_values(self.blocks[k], formula, self.columns) if formula else {}
+            )
             return {**edge_blocks.ends(self.blocks[k]), **edges}
 
         return [partial(part, k) for k in range(len(self.blocks))]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -14,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from choicerank_spark.core.columns import ENDS, Floats, Ints, NodeColumns, Values
 from choicerank_spark.core.engine import EdgeView, Maximum, NodeFormula, NodeTerms
-from choicerank_spark.engines.arrays import allocator, edge_formulas
-from choicerank_spark.spark.machine import core_count, spare_memory
+from choicerank_spark.engines.arrays import edge_blocks
+from choicerank_spark.spark.resources import core_count, spare_memory
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -122,7 +124,7 @@ class ArrayNodeTable(ABC):
         self._number_groups(self._lowest_in_group())
         # The set-up ends here. Its freed memory would otherwise add to the solver's peak.
         if self.size > CHUNK_NODES:
-            allocator.release_memory()
+            release_memory()
 
     def group_totals(self, formula: NodeFormula) -> None:
         if self._minor_groups is None:
@@ -197,7 +199,7 @@ class ArrayNodeTable(ABC):
 
     def _probe_edges(self, formula: Callable[[EdgeView], T]) -> tuple[T, dict[str, Floats]]:
         """Evaluate a formula on no edges. Return its result, and the node columns that it reads."""
-        results, read = edge_formulas.probe(formula)
+        results, read = edge_blocks.probe_formula(formula)
         at_ends = (name.partition("_") for name in read)
         return results, {name: self.columns[name] for end, _, name in at_ends if end in ENDS}
 
@@ -220,3 +222,9 @@ def _reduce(values: Values | Maximum, length: int) -> Values | Maximum:
     if isinstance(values, Maximum):
         return Maximum(np.max(values.values))
     return np.sum(values) if np.ndim(values) else values * length
+
+
+def release_memory() -> None:
+    """Have glibc hand back the memory that it keeps after large arrays are freed."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from choicerank_spark.core import model
-from choicerank_spark.engines.arrays import edge_blocks, edge_formulas
+from choicerank_spark.engines.arrays import edge_blocks
 
 PACKED_EDGES = 4_000_000
 PART_NODES = 131_072  # Spark passes values of a megabyte faster than huge ones
@@ -84,7 +84,7 @@ def sum_edges(
     """Yield the partial sums of a formula at one end of a partition's edges."""
     sums: dict[str, Floats] = defaultdict(lambda: np.zeros(nodes))
     for block in blocks:
-        edge_formulas.add_to_node_sums(block, formula, columns.value, end, sums)
+        edge_blocks.add_to_node_sums(block, formula, columns.value, end, sums)
     yield from _all_parts(sums, workers)
 
 

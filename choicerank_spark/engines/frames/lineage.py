@@ -10,7 +10,7 @@ from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
 
-from choicerank_spark.spark.session_kinds import is_classic, jvm
+from choicerank_spark.spark.platforms import is_classic, jvm
 from choicerank_spark.storage.workspace import Workspace
 
 # Settings of the private session in which the loop runs; the user's session is not touched.

@@ -30,8 +30,7 @@ from choicerank_spark.core.engine import (
 )
 from choicerank_spark.engines import neighbours, numbering
 from choicerank_spark.engines.frames import contraction, lineage
-from choicerank_spark.engines.frames.hubs import Hubs
-from choicerank_spark.engines.frames.partitioned_edges import PartitionedEdges
+from choicerank_spark.engines.frames.partitioned_edges import Hubs, PartitionedEdges
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark.formula_sql import (

@@ -10,7 +10,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic.adjustments import plain_spelling
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.checking import Parts
-from choicerank_spark.inputs.sources import column_kinds, keys, total_rows
+from choicerank_spark.inputs.sources import column_kinds, ids, total_rows
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
@@ -51,7 +51,7 @@ def _within_parts(parts: Parts, round_trips: bool, reader: Reader) -> tuple[Rela
     sizes = traffic.group_by("part", nodes=aggregates.count())
     if too_large := sizes.where(col("nodes") > MAX_NODES).sort("part").take(1):
         (row,) = too_large
-        key = keys.examples(parts.keys.where(col("part") == row["part"]))
+        key = ids.key_examples(parts.keys.where(col("part") == row["part"]))
         raise InputError(
             f"--all-pairs takes up to {MAX_NODES:,} nodes in a part, and {key} has "
             f"{row['nodes']:,}. {_FIX}"

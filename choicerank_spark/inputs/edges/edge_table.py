@@ -1,24 +1,42 @@
-"""Read `--edges`: a list of pairs, or a wide matrix of weights or of costs."""
+"""Read `--edges`, a list of pairs or a wide matrix, and apply the rules for its values."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+import unicodedata
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from choicerank_spark.core.columns import ENDS
-from choicerank_spark.errors import InputError, WideMatrix
-from choicerank_spark.inputs.edges import edge_values, features
+import numpy as np
+
+from choicerank_spark.core.columns import ENDS, Floats
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, WideMatrix, counted, listing
 from choicerank_spark.inputs.graph import schemas
-from choicerank_spark.inputs.sources import ids, number_parsing
+from choicerank_spark.inputs.sources import ids, number_parsing, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Schema, key_fields
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Field, Schema, key_fields
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_conditions, parse_names
-from choicerank_spark.relations.expression import col
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import Expression, coalesce, col, formula, lit
 from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.relations.types import is_number, is_text
 
 MAX_TESTED_TARGETS = 200
+Pairs = Iterable[tuple[Hashable, Hashable]]
+
+# The value that stands for no edge in each column, and the words for it.
+NO_EDGE = {"weight": (0.0, "a weight of 0"), "cost": (math.inf, "an infinite cost")}
+MAX_CATEGORIES = 12
+# Text in which this share of the values are numbers is numbers, with faults.
+MIN_NUMERIC_SHARE = 0.9
+
+MAX_FEATURES = 40  # each trial sums over every pair of them
+COORDINATES = ("latitude", "longitude")
+
+EARTH_RADIUS_KM = 6371.0088
 
 
 def read(
@@ -33,7 +51,7 @@ def read(
     `read_nodes` is called only to tell whether a table's columns are named for nodes.
     """
     names, feature_names = options.columns, parse_names(options.learning.feature_columns)
-    values = (*schemas.weight_fields(names, has_costs), *features.fields(feature_names))
+    values = (*schemas.weight_fields(names, has_costs), *feature_fields(feature_names))
     where = parse_conditions(options.tables.edges_where, "edges_where")
     if source is None:
         if where or any(x.given for x in values):
@@ -58,8 +76,8 @@ def read(
             ) from None
         are_costs = options.settings.uses_costs and any(x.role == "cost" for x in values)
         edges = _of_matrix(reader, source, "cost" if are_costs else "weight")
-    edges = edge_values.without_absent_edges(edges, reader.notes)
-    return features.expand(edges, feature_names, reader.decimal, reader.notes)
+    edges = without_absent_edges(edges, reader.notes)
+    return expand_features(edges, feature_names, reader.decimal, reader.notes)
 
 
 def for_prepared_matrix(options: GraphOptions, has_lost_zeros: bool) -> GraphOptions:
@@ -85,7 +103,7 @@ def _of_matrix(reader: Reader, source: Source, role: str) -> Relation:
     )
     cells = reader.matrix(source, are_costs=role == "cost")
     is_mark = number_parsing.is_missing(cells, "count")
-    cells = edge_values.left_out(cells, {"a mark in place of a number": is_mark}, reader.notes)
+    cells = left_out(cells, {"a mark in place of a number": is_mark}, reader.notes)
     cells = cells.rename(**{"count": role, AS_WRITTEN["count"]: AS_WRITTEN[role]})
     return reader.backend.materialize(cells, keep=True)
 
@@ -97,3 +115,167 @@ def _are_nodes(labels: Sequence[str], tables: dict[str, Relation]) -> bool:
     tested = labels[:MAX_TESTED_TARGETS]
     listed = union([ids.stacked(rows) for rows in tables.values()])
     return 2 * listed.where(col("id").is_in(tested)).distinct("id").count() > len(tested)
+
+
+def without_absent_edges(edges: Relation, notes: Notes) -> Relation:
+    """Leave out the rows that have a weight of 0 or an infinite cost, and report them."""
+    tests = {
+        words: (col(role) == value).is_true()
+        for role, (value, words) in NO_EDGE.items()
+        if role in edges.columns
+    }
+    return left_out(edges, tests, notes) if tests else edges
+
+
+def left_out(edges: Relation, tests: Mapping[str, Expression], notes: Notes) -> Relation:
+    """Leave out the rows that are no edge, and report each with the words of its first test."""
+    sums, is_left = {}, lit(True)
+    for k, test in enumerate(tests.values()):
+        sums[f"absent{k}"], is_left = aggregates.count_if(is_left & test), is_left & ~test
+    size, *counts = edges.aggregate(size=aggregates.count(), **sums).values()
+    for (words, test), count in zip(tests.items(), counts, strict=True):
+        if count:
+            report_absent(count, size, _examples(edges.where(test)), words, notes)
+            edges, size = edges.where(~test), size - count
+    return edges
+
+
+def report_absent(count: int, size: int, examples: Pairs, words: str, notes: Notes) -> None:
+    """Report that so many of the pairs are no edges, or refuse them if none is left."""
+    if count == size:
+        raise InputError(f"The graph is empty: every pair has {words}, which means no edge.")
+    pairs = [list(pair) for pair in examples]
+    notes.adjusted(
+        "no_edge",
+        f"Left out {counted(count, 'pair')} with {words}, which means no edge "
+        f"(e.g. {_shown(pairs)}).",
+        amount=count,
+        examples=pairs,
+    )
+
+
+def with_log_costs(edges: Relation) -> Relation:
+    """Replace the costs by their logarithms, so that exp(−k × cost) is a power of the cost."""
+    if count := (faulty := edges.where(col("cost") <= 0)).count():
+        raise without_logarithm(count, _examples(faulty))
+    return edges.with_columns(cost=formula(lambda column: np.log(column("cost"))))
+
+
+def without_logarithm(count: int, examples: Pairs) -> InputError:
+    """Return the error for so many costs that are not positive."""
+    return InputError(
+        f"--log-cost needs costs above 0, and finds 0 or less on {counted(count, 'edge')} "
+        f"(e.g. {_shown(examples)}). Give them one, such as half the cost to the nearest other "
+        "node, or leave them out."
+    )
+
+
+def _examples(edges: Relation) -> Pairs:
+    return [(x["src"], x["dst"]) for x in edges.select(*ENDS).sort(*ENDS).take(MAX_EXAMPLES)]
+
+
+def _shown(pairs: Iterable[Iterable[Hashable]]) -> str:
+    return ", ".join(" → ".join(map(repr, pair)) for pair in pairs)
+
+
+def feature_fields(names: Sequence[str]) -> tuple[Field, ...]:
+    """Return a field for each of the named columns, which keeps the column's own type."""
+    return tuple(Field(f"given{k}", x, named_by="--feature-columns") for k, x in enumerate(names))
+
+
+def expand_features(
+    edges: Relation, names: Sequence[str], decimal: str | None, notes: Notes
+) -> tuple[Relation, dict[str, str]]:
+    """Replace those fields by `feature0` and so on, and return the user's name for each."""
+    features: dict[str, str] = {}
+    for field, name in zip(feature_fields(names), names, strict=True):
+        edges = edges.rename(**{field.role: "feature"})
+        where = f"edges, column {name!r}"
+        if (
+            is_text(edges.types["feature"])
+            and number_parsing.numeric_share(edges, "feature") >= MIN_NUMERIC_SHARE
+        ):
+            edges = number_parsing.parse_numbers(
+                edges, ["feature"], number_parsing.Notation(where, decimal), notes
+            )
+        if is_number(edges.types["feature"]) or edges.types["feature"] == "boolean":
+            edges = edges.with_columns(feature=col("feature").cast("double"))
+            validation.verify(edges, where, ["src", "dst"], ["feature"])
+            values = {name: col("feature")}
+        else:
+            values = _indicators(edges, name, notes)
+        for label, value in values.items():
+            column = f"feature{len(features)}"
+            edges, features[column] = edges.with_columns(**{column: value}), label
+        edges = edges.drop("feature", AS_WRITTEN["feature"])
+        limit_feature_count(len(features))
+    return edges, features
+
+
+def _indicators(edges: Relation, name: str, notes: Notes) -> dict[str, Expression]:
+    """Return a 0 or 1 for each category but the commonest. A blank is a category too."""
+    value = coalesce(col("feature").cast("string"), "")
+    sizes = edges.select(value=value).group_by("value", rows=aggregates.count())
+    found = sizes.sort("value", descending="rows").first("value", MAX_CATEGORIES + 1)
+    common = found[:MAX_CATEGORIES]
+    tests = {f"{name}={category}": value == category for category in common[1:]}
+    kinds = counted(len(common), "category", "categories")
+    if len(found) > len(common):
+        tests[f"{name} (the rest)"] = ~value.is_in(common)
+        kinds = f"its {len(common)} commonest categories and the rest"
+    notes.adjusted(
+        "categories",
+        f"Took {name!r} as {kinds}; their coefficients are relative to {listing(common[:1])}.",
+        column=name,
+        examples=common,
+    )
+    spelled = [unicodedata.normalize("NFKC", x).casefold().strip(" .") for x in found]
+    if alike := [x for x, key in zip(found, spelled, strict=True) if spelled.count(key) > 1]:
+        notes.warn(f"{name!r} has categories that look alike, {listing(alike)}. They stay apart.")
+    return {label: test.cast("double") for label, test in tests.items()}
+
+
+def limit_feature_count(features: int) -> None:
+    """Refuse more features than can be learnt in good time."""
+    if features > MAX_FEATURES:
+        raise InputError(
+            f"The edges have {features} features, counting each category, and the limit is "
+            f"{MAX_FEATURES}. Name fewer, or merge categories."
+        )
+
+
+def vertex_coordinates(vertices: Relation, id_type: str) -> Relation:
+    """Return the vertices' coordinates, with ids of this type."""
+    if not set(COORDINATES) <= set(vertices.columns):
+        raise InputError(
+            "A map needs both latitude and longitude on the vertices. Name them with "
+            "--latitude-column and --longitude-column."
+        )
+    return ids.cast_to(vertices.select("id", *COORDINATES), id_type)
+
+
+def with_distances(edges: Relation, vertices: Relation) -> Relation:
+    """Add `cost`, the great-circle distance between an edge's ends in kilometres."""
+    if not set(COORDINATES) <= set(vertices.columns):
+        raise InputError(
+            "Costs need a cost column on the edges (--cost-column), or latitude and longitude "
+            "on the vertices (--latitude-column, --longitude-column); neither was found."
+        )
+    ends = ids.ends_of(edges)
+    if not ends.is_empty():
+        placed = ends.join(vertices, ["id"], "left").sort("id")
+        validation.verify(placed, "vertices", ["id"], COORDINATES)
+    for end in ("src", "dst"):
+        named = {end: col("id"), f"{end}_y": col("latitude"), f"{end}_x": col("longitude")}
+        edges = edges.join(vertices.select(**named), [end], "left")
+    degrees = "src_y", "src_x", "dst_y", "dst_x"
+    distance = formula(lambda column: kilometres(*map(column, degrees)))
+    return edges.with_columns(cost=distance).drop(*degrees)
+
+
+def kilometres(src_north: Floats, src_east: Floats, dst_north: Floats, dst_east: Floats) -> Floats:
+    """Return the great-circle distance between points that are given in degrees."""
+    y1, x1, y2, x2 = map(np.radians, (src_north, src_east, dst_north, dst_east))
+    haversine = np.sin((y2 - y1) / 2) ** 2 + np.cos(y1) * np.cos(y2) * np.sin((x2 - x1) / 2) ** 2
+    distance: Floats = 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1.0)))
+    return distance

@@ -1,21 +1,40 @@
-"""Find the text files in a file, through compression and nested archives, within size limits."""
+"""Find the text files in a file, through compression and nested archives, within size limits.
+
+Parallel compressors write several streams in a row. Python's readers of bzip2 and xz end in silence
+at a later stream whose start is damaged, so they are not used.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import errno
+import gzip
+import io
+import lzma
 import re
 import shutil
+import struct
 import tempfile
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import IO
+from functools import partial
+from typing import IO, Any
+
+import pyarrow as pa
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.files import compression
-from choicerank_spark.inputs.files.compression import Compression
 from choicerank_spark.storage.paths import StoragePath
 
+_DAMAGE = (
+    *(EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile),
+    *(zipfile.BadZipFile, struct.error, UnicodeDecodeError, OverflowError),
+)
+# Some decoders raise a plain OSError or ValueError, which only these words tell from a store's.
+_DAMAGE_WORDS = re.compile(
+    "Invalid data stream|decompress failed|Truncated compressed stream|negative seek"
+)
 HEAD_BYTES = 1 << 18
 CHUNK_BYTES = 2 << 20
 # Real tables shrink 5 to 30 times, and deflate reaches 1,000 on the same row repeated.
@@ -25,6 +44,64 @@ MAX_NESTED = 4
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _BINARY = re.compile(rb"(?s)(?!\xff\xfe|\xfe\xff).{0,999}[\x01-\x08]")  # and not UTF-16
+
+
+@dataclass(frozen=True)
+class Compression:
+    """A way to compress one file."""
+
+    suffix: str
+    magic: bytes  # a pattern for its first bytes
+    open: Callable[[IO[bytes]], Any]
+    in_spark: bool  # whether Spark reads it without native libraries
+
+
+class _XzStreams(io.RawIOBase):
+    def __init__(self, packed: IO[bytes]) -> None:
+        self._packed, self._decoder = packed, lzma.LZMADecompressor()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            data = b""
+            if self._decoder.eof:
+                data = self._decoder.unused_data.lstrip(b"\0")  # zeros may pad a stream
+                while not data and (more := self._packed.read(1 << 16)):
+                    data = more.lstrip(b"\0")
+                if not data:
+                    return 0
+                self._decoder = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+            elif self._decoder.needs_input and not (data := self._packed.read(1 << 16)):
+                raise EOFError
+            if text := self._decoder.decompress(data, len(buffer)):
+                buffer[: len(text)] = text
+                return len(text)
+
+
+def _by_arrow(codec: str) -> Callable[[IO[bytes]], Any]:
+    return partial(pa.CompressedInputStream, compression=codec)
+
+
+COMPRESSIONS = (
+    Compression(".gz", rb"\x1f\x8b\x08", gzip.open, in_spark=True),
+    Compression(".bz2", rb"BZh[1-9](1AY|\x17rE)", _by_arrow("bz2"), in_spark=True),
+    Compression(".xz", rb"\xfd7zXZ\0", lambda x: io.BufferedReader(_XzStreams(x)), in_spark=False),
+    Compression(".zst", rb"\x28\xb5\x2f\xfd|P\*M\x18", _by_arrow("zstd"), in_spark=False),
+)
+SUFFIXES = tuple(compression.suffix for compression in COMPRESSIONS)
+
+
+def detect_compression(first_bytes: bytes) -> Compression | None:
+    """Return how a file is compressed, whatever its name."""
+    return next((x for x in COMPRESSIONS if re.match(x.magic, first_bytes)), None)
+
+
+def is_damage(error: Exception) -> bool:
+    """Tell whether an error means that a file is damaged, and not that it is out of reach."""
+    is_bad_offset = isinstance(error, OSError) and error.errno == errno.EINVAL
+    return isinstance(error, _DAMAGE) or is_bad_offset or bool(_DAMAGE_WORDS.search(str(error)))
 
 
 @dataclass(frozen=True)
@@ -126,15 +203,15 @@ def _members(
 
 
 def _text(file: TextFile, stream: IO[bytes], magic: bytes) -> tuple[TextFile, bytes]:
-    found, name = compression.detect(magic), file.path.name
+    found, name = detect_compression(magic), file.path.name
     # Spark goes by the name: it would decompress by the suffix, and skip the hidden ones.
     if found:
         well_named = found.in_spark and name.endswith(found.suffix)
     else:
-        well_named = not name.endswith(compression.SUFFIXES)
+        well_named = not name.endswith(SUFFIXES)
     direct = well_named and not (file.members or name.startswith(("_", ".")) or ":" in name)
     head = (found.open(stream) if found else stream).read(HEAD_BYTES)
-    is_named_packed = (file.members or (name,))[-1].endswith((*compression.SUFFIXES, ".zip"))
+    is_named_packed = (file.members or (name,))[-1].endswith((*SUFFIXES, ".zip"))
     if is_named_packed and not found and _BINARY.match(head):
         raise EOFError("it does not begin as its suffix says")
     return replace(file, compression=found, is_readable_by_spark=direct), head
@@ -158,7 +235,7 @@ def _explaining_damage(file: TextFile) -> Iterator[None]:
     except RuntimeError as error:  # zipfile's, for a password or a method that it lacks
         raise InputError(f"{file} cannot be unpacked here ({error}). Unpack it first.") from None
     except Exception as error:
-        if isinstance(error, InputError) or not compression.is_damage(error):
+        if isinstance(error, InputError) or not is_damage(error):
             raise
         cause = str(error) or "it ends too soon"
         raise InputError(f"{file} is cut off or damaged ({cause}). Fetch it again.") from None

@@ -10,8 +10,7 @@ from choicerank_spark.core.columns import ENDS, default_columns
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
-from choicerank_spark.inputs.edges import edge_values
-from choicerank_spark.inputs.graph import coordinates
+from choicerank_spark.inputs.edges import edge_table
 from choicerank_spark.inputs.graph.schemas import (
     DIRECTIONS,
     NAMED_ONLY,
@@ -112,7 +111,7 @@ def checked_graph(
     # Distances are left out, since their last bits differ between Java and NumPy.
     terms = validation.digest_terms(edges.columns)
     if needs_distances:
-        edges = coordinates.with_distances(edges, vertices)
+        edges = edge_table.with_distances(edges, vertices)
     kind = "int" if of_vertices["longest"] <= _DIGITS["int"] else "bigint"
     if of_vertices["numerals"] == of_vertices["rows"]:
         terms["numerals"] = aggregates.count_if(
@@ -123,7 +122,7 @@ def checked_graph(
     of_edges = validation.verify(edges, "edges", ENDS, ["weight", "cost"], **terms)
     weights = [name for name in ("weight", "cost") if name in edges.columns]
     if settings.log_cost and "cost" in weights:
-        edges = edge_values.with_log_costs(edges)
+        edges = edge_table.with_log_costs(edges)
     return Graph(
         vertices=checked,
         edges=edges.select(*ENDS, *weights, *(own_features or ())),

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.graph.coordinates import COORDINATES
-from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
+from choicerank_spark.inputs.edges.edge_table import COORDINATES
+from choicerank_spark.inputs.sources import ids, total_rows, validation
 from choicerank_spark.inputs.sources.schema import (
     MESSAGE_COLUMNS,
     ORIGIN,
@@ -97,9 +97,9 @@ def join(
     vertices, other = (ids.cast_to(x, common) for x in (vertices, other.drop(ORIGIN)))
     _require_shared_rows(vertices, other, name)
     on = ["id", *own_keys]
-    joined = keys.join(vertices, other, on, "left")
+    joined = ids.join_on_keys(vertices, other, on, "left")
     if counts:
-        _report_unmatched(keys.join(other, vertices, on, "anti"), name, notes)
+        _report_unmatched(ids.join_on_keys(other, vertices, on, "anti"), name, notes)
     elif edges is not None and not own_keys and set(COORDINATES) & set(added):
         joined = _with_unlisted_ends(joined, other, edges)
     return joined.with_columns(**{role: coalesce(col(role), 0.0) for role in counts})
@@ -119,7 +119,7 @@ def _require_shared_rows(vertices: Relation, other: Relation, name: str) -> None
             "Check --id-column, and that both write ids the same way."
         )
     if own_keys := key_roles(other.columns):
-        keys.require_shared_part({"vertices": vertices, name: other}, own_keys)
+        ids.require_shared_part({"vertices": vertices, name: other}, own_keys)
 
 
 def _report_unmatched(unmatched: Relation, name: str, notes: Notes) -> None:

@@ -7,15 +7,53 @@ import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from choicerank_spark.errors import InputError, listing
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.traffic import page_views
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.edges import routes
-from choicerank_spark.inputs.graph import joined_tables, missing_counts, schemas, vertices
-from choicerank_spark.inputs.sources import column_kinds, validation
+from choicerank_spark.inputs.graph import joined_tables, schemas
+from choicerank_spark.inputs.graph.schemas import (
+    DIRECTIONS,
+    PRIORS,
+    TRAFFIC,
+    coordinate_fields,
+    traffic_columns,
+)
+from choicerank_spark.inputs.sources import (
+    column_kinds,
+    ids,
+    number_parsing,
+    total_rows,
+    validation,
+)
 from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import (
+    AS_WRITTEN,
+    MESSAGE_COLUMNS,
+    ORIGIN,
+    Field,
+    Schema,
+    key_roles,
+)
 from choicerank_spark.options.calls import GraphOptions
+from choicerank_spark.options.column_names import GraphColumns
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_conditions
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import (
+    Expression,
+    all_of,
+    any_of,
+    coalesce,
+    col,
+    lit,
+    when,
+)
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import common_type
+
+TRAFFIC_TABLES = {"departures": "traffic_out", "arrivals": "traffic_in"}
 
 
 def read_nodes(
@@ -28,8 +66,8 @@ def read_nodes(
     """Read whichever of the vertices, departures, arrivals and joined tables are given, by name."""
     names, settings = options.columns, options.settings
     wanted = [
-        vertices.traffic_table_schema(name, names, settings, has_coordinates)
-        for name in vertices.TRAFFIC_TABLES
+        traffic_table_schema(name, names, settings, has_coordinates)
+        for name in TRAFFIC_TABLES
         if name in sources
     ]
     if "vertices" in sources:
@@ -43,18 +81,18 @@ def read_nodes(
         of_side = parse_conditions(getattr(options.traffic, option, None), option)
         own = replace(schema, where=[*where, *of_side])
         if is_wide:
-            role = vertices.TRAFFIC_TABLES.get(schema.name, "traffic")
+            role = TRAFFIC_TABLES.get(schema.name, "traffic")
             wide = replace(own, fields=by, one_of=(), roles_by_width={})
             rows = reader.node_columns(source, wide, role, edges)
         else:
             rows = reader.table(source, joined_tables.lenient(own) if joined else own, edges=edges)
-        nodes[schema.name] = missing_counts.filled(rows, schema.name, settings, reader.notes)
+        nodes[schema.name] = fill_missing_counts(rows, schema.name, settings, reader.notes)
     present = {role for rows in nodes.values() for role in rows.columns}
     for name in joined:
         rows = reader.table(
             sources[name], joined_tables.schema(name, wanted[0], present), edges=edges
         )
-        nodes[name] = missing_counts.filled(rows, name, settings, reader.notes).drop("listed")
+        nodes[name] = fill_missing_counts(rows, name, settings, reader.notes).drop("listed")
     for schema in wanted if joined or is_wide else ():
         joined_tables.require_columns(schema, nodes, reader.notes)
     return nodes
@@ -67,16 +105,13 @@ def combine_node_tables(
     backend, notes = reader.backend, reader.notes
     if sums_repeats:
         nodes = {
-            k: backend.materialize(vertices.sum_repeats(x, k, notes), keep=True)
-            for k, x in nodes.items()
+            k: backend.materialize(sum_repeats(x, k, notes), keep=True) for k, x in nodes.items()
         }
     if len(nodes) == 1:
         return next(iter(nodes.values()))
     joined = joined_tables.names_among(nodes)
     sides = {name: rows for name, rows in nodes.items() if name not in joined}
-    table = (
-        vertices.join_traffic_tables(sides, notes) if len(sides) > 1 else next(iter(sides.values()))
-    )
+    table = join_traffic_tables(sides, notes) if len(sides) > 1 else next(iter(sides.values()))
     for name in joined:
         table = joined_tables.join(table, nodes[name], name, edges, notes)
     return backend.materialize(table, keep=True)
@@ -94,7 +129,7 @@ def explaining_repeats(
         yield
     except validation.RepeatedIds as error:
         # A table of departures or arrivals that stands alone is checked as the vertices.
-        name = next((x for x in (error.table, *vertices.TRAFFIC_TABLES) if x in sources), None)
+        name = next((x for x in (error.table, *TRAFFIC_TABLES) if x in sources), None)
         if by is None or name is None:
             raise
         advice = _advice(*reader.unused_columns(sources[name], name), by, error.has_both_sides)
@@ -132,3 +167,155 @@ def _advice(
         "which is more accurate than their sum. Or add the rows up with --sum-repeats, or take one "
         "kind of row with --vertices-where COLUMN=VALUE."
     )
+
+
+def fill_missing_counts(rows: Relation, name: str, settings: Settings, notes: Notes) -> Relation:
+    """Put 0 for each missing count, and mark a node that has no traffic left as not `listed`."""
+    traffic = traffic_columns(rows.columns)
+    others = [role for role in total_rows.amount_roles(rows.columns) if role not in TRAFFIC]
+    if not (settings.missing_traffic and (traffic or others)):
+        return rows
+    is_missing = {role: number_parsing.is_missing(rows, role) for role in (*traffic, *others)}
+    cells = rows.aggregate(
+        rows=aggregates.count(),
+        affected=aggregates.count_if(any_of(is_missing.values())),
+        **{role: aggregates.count_if(test) for role, test in is_missing.items()},
+    )
+    size, affected = cells.pop("rows"), cells.pop("affected")
+    if not affected:
+        return rows
+    marks = _marks(rows, is_missing)
+    shown = f" (e.g. {listing(marks)})" if marks else ""
+    if marks and (empty := [role for role, count in cells.items() if count == size]):
+        raise InputError(
+            f"{name}: {empty[0]} has no number in any row{shown}. Name another column."
+        )
+    notes.adjusted(
+        "blank_traffic",
+        f"Took {counted(sum(cells.values()), 'count')} in {counted(affected, 'row')} of the {name} "
+        f"as missing, being blank or a mark{shown}.",
+        amount=sum(cells.values()),
+        rows=affected,
+        examples=marks,
+    )
+    columns = {role: when(test, 0.0, col(role)) for role, test in is_missing.items()}
+    if traffic:
+        columns["listed"] = when(all_of(is_missing[role] for role in traffic), 0.0, 1.0)
+    return rows.with_columns(**columns)
+
+
+def _marks(rows: Relation, is_missing: dict[str, Expression]) -> list[str]:
+    texts = [
+        {"mark": when(test, col(AS_WRITTEN[role]))}
+        for role, test in is_missing.items()
+        if AS_WRITTEN[role] in rows.columns
+    ]
+    if not texts:
+        return []
+    found = rows.stack(*texts).where(col("mark").trim() != "").distinct("mark")
+    return found.sort("mark").first("mark", MAX_EXAMPLES)
+
+
+def traffic_table_schema(
+    name: str, names: GraphColumns, settings: Settings, has_coordinates: bool
+) -> Schema:
+    """Return the schema of a table of departures or of arrivals."""
+    role = TRAFFIC_TABLES[name]
+    page_views.require_views(settings, False, bool(names.entries_column or names.exits_column))
+    given = getattr(names, f"{role}_column") or names.traffic_column
+    count = Field(
+        role, given, True, aliases=(name, "traffic", "count"), named_by="--traffic-column"
+    )
+    priors = (
+        Field(prior, column, numeric=True)
+        for prior in PRIORS
+        if (column := getattr(names, f"{prior}_column"))
+    )
+    # One of the two tables is enough for these.
+    coordinates = (
+        replace(x, given=None, aliases=x.names) for x in coordinate_fields(names) if has_coordinates
+    )
+    fields = (Field("id", names.id_column), count, *priors, *coordinates)
+    return Schema(name, fields, roles_by_width={2: ("id", role)})
+
+
+def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
+    """Make one table of departures and arrivals. A node that one of them lacks has 0 there."""
+    common = common_type([ids.id_type(rows, "id", name) for name, rows in sides.items()])
+    for name, rows in sides.items():
+        validation.verify_nodes(rows, name, [TRAFFIC_TABLES[name]])
+    out, into = (ids.cast_to(rows, common) for rows in sides.values())
+    if is_partly_listed := "listed" in out.columns or "listed" in into.columns:
+        out, into = (
+            x if "listed" in x.columns else x.with_columns(listed=lit(1.0)) for x in (out, into)
+        )
+    on = ["id", *key_roles(out.columns)]
+    shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x not in on}
+    both = ids.join_on_keys(out, into.rename(**shared), on, "full")
+    if on[1:]:  # a node is reported only if one table lacks it in every part
+        ids.require_shared_part(sides, on[1:])
+        _report_absent(both.group_by("id", **{x: aggregates.total(x) for x in DIRECTIONS}), notes)
+    else:
+        _report_absent(both, notes)
+    if is_partly_listed:
+        both = both.with_columns(listed=when(col("listed_too") > 0, 1.0, col("listed")))
+    rest = [x for x in both.columns if x not in (*on, *DIRECTIONS, *shared.values())]
+    return both.select(
+        *on,
+        **{role: coalesce(col(role), 0.0) for role in DIRECTIONS},
+        **{x: coalesce(col(x), col(shared.get(x, x))) for x in rest},
+    )
+
+
+def _report_absent(both: Relation, notes: Notes) -> None:
+    """Report the nodes that only the departures or only the arrivals have."""
+    lacking = {name: col(role).is_null() for name, role in TRAFFIC_TABLES.items()}
+    absent = both.aggregate(
+        **{k: aggregates.count_if(x) for k, x in lacking.items()}, all=aggregates.count()
+    )
+    for name in (name for name in TRAFFIC_TABLES if absent[name]):
+        examples = both.where(lacking[name]).sort("id").first("id", MAX_EXAMPLES)
+        if sum(absent[side] for side in TRAFFIC_TABLES) == absent["all"]:
+            raise InputError(
+                f"The departures and the arrivals share no id: the {name} lack "
+                f"{listing(examples)}. Check --id-column, and that both write ids the same way."
+            )
+        message = f"Counted 0 {name} at {counted(absent[name], 'node')} with no row there"
+        notes.adjusted(
+            f"no_{name}",
+            f"{message} (e.g. {listing(examples)}).",
+            amount=absent[name],
+            examples=examples,
+        )
+
+
+def summed(rows: Relation) -> Relation:
+    """Add up the `copies` of each node in each part. Its coordinates and prior are their means."""
+    on = ["id", *key_roles(rows.columns)]
+    ways = {ORIGIN: aggregates.least, "listed": aggregates.greatest}
+    ways |= dict.fromkeys(total_rows.amount_roles(rows.columns), aggregates.total)
+    kept = (x for x in rows.columns if x == ORIGIN or x not in (*on, *MESSAGE_COLUMNS))
+    values = {role: ways.get(role, aggregates.mean)(role) for role in kept}
+    return rows.group_by(*on, **values, copies=aggregates.count())
+
+
+def sum_repeats(rows: Relation, name: str, notes: Notes) -> Relation:
+    """Check the rows, return them `summed`, and report that."""
+    counts, by = total_rows.amount_roles(rows.columns), key_roles(rows.columns)
+    validation.verify(rows, name, ["id", *by], counts)
+    merged = summed(rows)
+    repeated = merged.where(col("copies") > 1)
+    nodes, size = repeated.aggregate(
+        nodes=aggregates.count(), size=aggregates.total("copies")
+    ).values()
+    if nodes:
+        busiest = repeated.sort("id", descending=next(iter(counts), None))
+        examples = list(dict.fromkeys(busiest.first("id", MAX_EXAMPLES)))
+        into = f"{nodes:,}, one for each node and part" if by else counted(nodes, "node")
+        notes.adjusted(
+            "repeated_vertices",
+            f"Summed {size:,} rows of the {name} into {into} (e.g. {listing(examples)}).",
+            amount=size - nodes,
+            examples=examples,
+        )
+    return merged.drop("copies")

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 from choicerank_spark.core.columns import ENDS, value_columns
 from choicerank_spark.errors import InputError, counted, listing
-from choicerank_spark.inputs.edges import edge_values, routes
+from choicerank_spark.inputs.edges import edge_table, routes
 from choicerank_spark.inputs.graph.checking import (
     Graph,
     Parts,
     checked_vertices,
     merged_edges,
 )
-from choicerank_spark.inputs.graph.vertices import summed
-from choicerank_spark.inputs.sources import ids, keys, total_rows, validation
+from choicerank_spark.inputs.graph.node_tables import summed
+from choicerank_spark.inputs.sources import ids, total_rows, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, key_roles
 from choicerank_spark.options.settings import Settings
@@ -79,9 +79,9 @@ def split_edges(
     backend, edges = reader.backend, ids.with_one_type(edges, "edges")
     terms = validation.digest_terms(edges.columns)
     found = validation.verify(edges, "edges", [*ENDS, *roles], ["weight", "cost"], **terms)
-    keys.require_shared_part({"vertices": parts.keys, "edges": edges}, roles)
+    ids.require_shared_part({"vertices": parts.keys, "edges": edges}, roles)
     sets = parts.keys.group_by(*roles, edge_set=aggregates.least("part"))
-    in_sets = keys.join(edges, sets, roles, "inner").drop(*roles, *MESSAGE_COLUMNS)
+    in_sets = ids.join_on_keys(edges, sets, roles, "inner").drop(*roles, *MESSAGE_COLUMNS)
     in_sets = backend.materialize(merged_edges(in_sets, "edge_set"), keep=True)
     _report_edges(in_sets, found["rows"], [parts.names[int(x[3:])] for x in roles], reader)
     _warn_of_parts_without_edges(sets.join(in_sets, ["edge_set"], "anti"), reader)
@@ -93,7 +93,7 @@ def split_edges(
     relative |= {"cost": col("cost") - col("mean_cost")} if "cost" in means else {}
     of_whole = whole
     if log_cost and "cost" in means:
-        in_sets, of_whole = map(edge_values.with_log_costs, (in_sets, whole))
+        in_sets, of_whole = map(edge_table.with_log_costs, (in_sets, whole))
     of_whole = of_whole.select(*ENDS, **{f"mean_{x}": col(x) for x in relative})
     return whole, replace(
         parts,
@@ -134,7 +134,7 @@ def _refuse_tiny_parts(distinct: Relation, count: int, rows: int, names: Sequenc
         return
     raise InputError(
         f"--by {','.join(names)} splits {counted(rows, 'row')} into {counted(count, 'part')}, "
-        f"e.g. {keys.examples(distinct)}. {cause} Use a coarser column, such as the hour or the "
+        f"e.g. {ids.key_examples(distinct)}. {cause} Use a coarser column, such as the hour or the "
         "day of each time."
     )
 
@@ -155,6 +155,6 @@ def _warn_of_parts_without_edges(keys_without: Relation, reader: Reader) -> None
     if count := keys_without.count():
         reader.notes.warn(
             f"The edges have no row for {counted(count, 'key')} of the traffic "
-            f"(e.g. {keys.examples(keys_without)}), so those parts get no flows. If the edges "
+            f"(e.g. {ids.key_examples(keys_without)}), so those parts get no flows. If the edges "
             "exist in every part, remove or rename their columns that --by names."
         )

@@ -10,18 +10,9 @@ from typing import TypeVar, cast
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.edges import all_pairs, edge_table
-from choicerank_spark.inputs.graph import (
-    coordinates,
-    joined_tables,
-    node_tables,
-    parts,
-    sample_rules,
-    schemas,
-    urls,
-    vertices,
-)
+from choicerank_spark.inputs.edges.edge_table import COORDINATES
+from choicerank_spark.inputs.graph import joined_tables, node_tables, parts, sample, schemas, urls
 from choicerank_spark.inputs.graph.checking import Graph, checked_graph, without_empty_zones
-from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
@@ -40,7 +31,7 @@ def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]
         both = cast("HasTables", nodes)
         nodes, edges = both.vertices, None if call.all_pairs else both.edges
     given = {"vertices": nodes, "edges": edges}
-    given |= {name: getattr(call, name, None) for name in vertices.TRAFFIC_TABLES}
+    given |= {name: getattr(call, name, None) for name in node_tables.TRAFFIC_TABLES}
     tables = {name: x for name, x in given.items() if x is not None}
     tables = with_sides(tables, call.part(TrafficTables))
     refuse_conflicting_tables(tables, call)
@@ -55,7 +46,7 @@ def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]
 
 def with_sides(tables: dict[str, T], options: TrafficTables) -> dict[str, T]:
     """Take the vertices for both the departures and the arrivals, if each has its filter."""
-    filtered = [side for side in vertices.TRAFFIC_TABLES if getattr(options, f"{side}_where")]
+    filtered = [side for side in node_tables.TRAFFIC_TABLES if getattr(options, f"{side}_where")]
     if len(filtered) == 2 and "vertices" in tables and not tables.keys() & filtered:
         others = {name: x for name, x in tables.items() if name != "vertices"}
         return others | dict.fromkeys(filtered, tables["vertices"])
@@ -71,7 +62,7 @@ def refuse_conflicting_tables(tables: Collection[str], options: TableOptions) ->
     """Refuse the edges together with `--all-pairs`, or the vertices with a traffic table."""
     if "edges" in tables and options.all_pairs:
         raise InputError("--all-pairs makes the edges: give it or --edges, not both.")
-    if "vertices" in tables and any(side in tables for side in vertices.TRAFFIC_TABLES):
+    if "vertices" in tables and any(side in tables for side in node_tables.TRAFFIC_TABLES):
         raise InputError("--departures and --arrivals stand in for --vertices: leave that out.")
 
 
@@ -87,9 +78,7 @@ def read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions
 def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions) -> Graph:
     names, settings, tables = options.columns, options.settings, options.tables
     is_sampled = options.learning.sample is not None
-    sample_rules.require_sample(
-        settings, is_sampled, bool(parse_names(options.learning.feature_columns))
-    )
+    sample.require_sample(settings, is_sampled, bool(parse_names(options.learning.feature_columns)))
     has_costs = settings.uses_costs or (is_sampled and schemas.has_cost_columns(names))
     names_coordinates = bool(names.latitude_column or names.longitude_column)
     is_map_only = options.for_map and names_coordinates and not has_costs
@@ -142,7 +131,7 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     graph = checked_graph(traffic, edges, settings, reader, own_features, needs_distances)
     graph = replace(parts.with_parts(graph, split) if split else graph, url_spelling=spelling)
     if has_coordinates:
-        graph = replace(graph, coordinates=coordinates.vertex_coordinates(table, graph.id_type))
+        graph = replace(graph, coordinates=edge_table.vertex_coordinates(table, graph.id_type))
     # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
     keeps_all_nodes = settings.has_prior or split or not settings.set_aside
     return graph if keeps_all_nodes else without_empty_zones(graph, reader.notes)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Hashable, Sequence
 
 from choicerank_spark.core.columns import ENDS
-from choicerank_spark.core.weights import held_out
-from choicerank_spark.errors import MAX_EXAMPLES, listing
-from choicerank_spark.inputs.graph import sample_rules, urls
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.core.weights import sample_learning
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
+from choicerank_spark.inputs.graph import urls
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
@@ -15,10 +17,12 @@ from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_names
+from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import coalesce, col, lit
+from choicerank_spark.relations.hashing import thinned
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.relations.thinning import thinned
+from choicerank_spark.summary import Sample
 
 ROLES = ("src", "dst", "count")
 
@@ -75,7 +79,7 @@ def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Grap
     rows = ids.unify_spellings({"sample": rows}, backend, notes, graph.vertices)["sample"]
     pairs, digest = counts_by_pair(rows)
     matched = ids.cast_losslessly(pairs, graph.id_type).join(graph.edges, ENDS, "semi")
-    drawn = thinned("sample_count", held_out.HELD_OUT_SHARE, f"held {seed}")
+    drawn = thinned("sample_count", sample_learning.HELD_OUT_SHARE, f"held {seed}")
     matched = backend.materialize(matched.with_columns(held_out_count=drawn))
     sizes = {"pairs": aggregates.count(), "sample_count": aggregates.total("sample_count")}
     given, used = (tuple(x.aggregate(**sizes).values()) for x in (pairs, matched))
@@ -90,5 +94,43 @@ def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Grap
         graph,
         edges=graph.edges.join(matched, ENDS, "left").with_columns(**counts),
         digest=f"{graph.digest}/{digest}/{seed}/{list(graph.features.values())}",
-        sample=sample_rules.describe((used[0], used[1]), stray, examples, notes),
+        sample=describe_sample((used[0], used[1]), stray, examples, notes),
     )
+
+
+def require_sample(settings: Settings, has_sample: bool, has_features: bool) -> None:
+    """Refuse options that need a sample and have none, or that clash with one."""
+    if has_features and not has_sample:
+        raise InputError("The effect of the edges' features is learnt from a sample: add --sample.")
+    if has_sample and settings.mean_cost is not None:
+        raise InputError("--sample and --mean-cost each find the decay: give one of them.")
+
+
+def describe_sample(
+    used: tuple[int, float],
+    stray: tuple[int, float],
+    examples: Sequence[tuple[Hashable, Hashable]],
+    notes: Notes,
+) -> Sample:
+    """Return a sample's sizes, and report the `stray` pairs that are not edges.
+
+    `used` and `stray` are each a number of pairs and a number of transitions.
+    """
+    shown = ", ".join(f"{src!r} → {dst!r}" for src, dst in examples)
+    if not used[0]:
+        found = f"None of the sample's pairs is an edge (e.g. {shown})" if stray[0] else ""
+        raise InputError(
+            f"{found or 'The sample has no transitions'}. Check its counts, which end is the "
+            "source, and that it writes ids as the edges do."
+        )
+    if stray[0]:
+        notes.adjusted(
+            "sample_off_graph",
+            f"Left out {counted(stray[0], 'sampled pair')} with no edge: {amount(stray[1])} of "
+            f"{amount(used[1] + stray[1])} transitions (e.g. {shown}).",
+            pairs=stray[0],
+            amount=stray[1],
+            examples=[list(pair) for pair in examples],
+        )
+    sizes: Sample = {"pairs": used[0], "transitions": used[1]}
+    return {**sizes, "pairs_off_graph": stray[0], "transitions_off_graph": stray[1]}

@@ -74,3 +74,11 @@ def coordinate_fields(names: WeightColumns) -> tuple[Field, Field]:
         Field("latitude", names.latitude_column, True, required=False, aliases=("lat",)),
         Field("longitude", names.longitude_column, True, required=False, aliases=("lon", "lng")),
     )
+
+
+def transition_schema(
+    ends: EdgeColumns, count_column: str | None, extra: tuple[Field, ...] = ()
+) -> Schema:
+    """Return the columns of a table of transitions, with any `extra` ones."""
+    fields = (*edge_fields(ends), Field("count", count_column, numeric=True), *extra)
+    return Schema("transitions", fields, roles_by_width={3: ("src", "dst", "count")})

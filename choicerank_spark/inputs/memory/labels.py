@@ -83,19 +83,12 @@ class NodeLabels:
             or -1 not in self.numbers(list(index))
         ):
             return False
-        self._say_by_position(role)
-        return True
-
-    def _say_by_position(self, role: str) -> None:
         self._notes.warn(f"{role} is numbered from 0, not labelled, so it was matched by position.")
+        return True
 
     def _matched(self, role: str, keys: list[Hashable], is_needed: bool = True) -> list[int]:
         numbers = self.numbers(keys)
         stray = [key for key, k in zip(keys, numbers, strict=True) if k < 0]
-        positions = NodeLabels(range(len(self.ids)), False, self._notes)
-        if len(stray) == len(self.ids) and set(keys) == set(positions.ids):
-            self._say_by_position(role)
-            return positions.numbers(keys)
         twice = [self.ids[k] for k, times in Counter(numbers).items() if times > 1 and k >= 0]
         if twice:
             raise InputError(
@@ -136,13 +129,8 @@ def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
     values, rows, columns = cells_of(frame), frame.index.tolist(), frame.columns.tolist()
     targets = np.array(NodeLabels(rows, True, notes).numbers(columns))
     is_square, counts = len(rows) == len(columns), [is_default_index(x) for x in frame.axes]
-    if all(counts) or (is_square and (targets < 0).any() and (any(counts) or (targets < 0).all())):
-        ids = None if all(counts) else columns if counts[0] else rows
-        if not any(counts):
-            notes.warn(
-                "The matrix's rows and columns share no label, so they were paired by position."
-            )
-        return LabelledMatrix(ids, values)
+    if all(counts) or (is_square and any(counts) and (targets < 0).any()):
+        return LabelledMatrix(None if all(counts) else columns if counts[0] else rows, values)
     ids = rows + [label for label, k in zip(columns, targets, strict=True) if k < 0]
     targets[targets < 0] = np.arange(len(rows), len(ids))
     src, dst = values.nonzero()

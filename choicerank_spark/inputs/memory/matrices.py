@@ -12,16 +12,12 @@ from scipy import sparse
 from choicerank_spark.core.columns import Floats, Ints, Values
 from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.core.weights import held_out
+from choicerank_spark.core.weights import sample_learning
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.edges import edge_values
-from choicerank_spark.inputs.graph import sample_rules
+from choicerank_spark.inputs.edges import edge_table
+from choicerank_spark.inputs.graph.sample import describe_sample
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds
-from choicerank_spark.inputs.sources.allowed_values import (
-    ALLOWED_VALUES,
-    LARGEST_FLOAT,
-    SMALLEST_FLOAT,
-)
+from choicerank_spark.inputs.sources.schema import ALLOWED_VALUES, LARGEST_FLOAT, SMALLEST_FLOAT
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import Sample
 
@@ -88,16 +84,16 @@ def with_values(
         checked(role, edges[column], ids, edges["src"])
     if log_cost and "cost" in values:
         if len(faulty := np.flatnonzero(edges["cost"] <= 0)):
-            raise edge_values.without_logarithm(len(faulty), _pairs(edges, ids, faulty))
+            raise edge_table.without_logarithm(len(faulty), _pairs(edges, ids, faulty))
         edges["cost"] = np.log(edges["cost"])
     return edges
 
 
 def _without_absent_edges(edges: EdgeArrays, ids: NodeIds, notes: Notes) -> EdgeArrays:
-    for role, (value, words) in edge_values.NO_EDGE.items():
+    for role, (value, words) in edge_table.NO_EDGE.items():
         if role in edges and (is_absent := edges[role] == value).any():
             rows = np.flatnonzero(is_absent)
-            edge_values.report_absent(
+            edge_table.report_absent(
                 len(rows), len(is_absent), _pairs(edges, ids, rows), words, notes
             )
             edges = {name: column[~is_absent] for name, column in edges.items()}
@@ -128,7 +124,7 @@ def add_sample(
     edges["sample_count"] = edge_counts = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
     whole = np.minimum(edge_counts, 2.0**62).astype(np.int64)
     edges["held_out_count"] = (
-        np.random.default_rng(seed).binomial(whole, held_out.HELD_OUT_SHARE) * 1.0
+        np.random.default_rng(seed).binomial(whole, sample_learning.HELD_OUT_SHARE) * 1.0
     )
     on_edges = (edges["src"].astype(np.int64) * len(ids) + edges["dst"])[edge_counts > 0]
     is_stray = ~np.isin(pairs.row.astype(np.int64) * len(ids) + pairs.col, on_edges)
@@ -136,7 +132,7 @@ def add_sample(
     busiest = stray[np.argsort(-pairs.data[stray], kind="stable")[:MAX_EXAMPLES]]
     examples = [(ids[pairs.row[k]], ids[pairs.col[k]]) for k in busiest]
     sizes = (len(on_edges), float(edge_counts.sum())), (len(stray), float(pairs.data[stray].sum()))
-    return sample_rules.describe(*sizes, examples, notes)
+    return describe_sample(*sizes, examples, notes)
 
 
 def read_traffic(

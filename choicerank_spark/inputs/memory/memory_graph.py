@@ -18,11 +18,11 @@ from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError
-from choicerank_spark.inputs.graph import node_tables, parts, reading, sample, sample_rules
+from choicerank_spark.inputs.edges.edge_table import COORDINATES, limit_feature_count
+from choicerank_spark.inputs.graph import node_tables, parts, reading, sample
 from choicerank_spark.inputs.graph.checking import Parts, checked_vertices, merge_repeats
-from choicerank_spark.inputs.graph.coordinates import COORDINATES
 from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, has_cost_columns
-from choicerank_spark.inputs.memory import matrices, rectangular
+from choicerank_spark.inputs.memory import argument_kinds, matrices
 from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separate_tables, with_ids
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
@@ -57,12 +57,12 @@ class MemoryGraph:
     coordinates: Mapping[str, Values] = field(default_factory=dict)
     parts: Parts | None = None  # with `by`; its ids are the nodes' numbers
     is_sorted: bool = False  # whether the edges are known to be in order of source, then target
-    axes: rectangular.Axes | None = None  # of a rectangular seed, whose rows are the first nodes
+    axes: argument_kinds.Axes | None = None  # of a rectangular seed, whose rows are the first nodes
 
 
 def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
     """Read and check the graph, the traffic and the sample. Tables go through `fit`'s reader."""
-    call, axes = rectangular.as_graph(call, notes)
+    call, axes = argument_kinds.as_graph(call, notes)
     graph, traffic, tables = separate_tables(call)
     given = {} if traffic is None else {"traffic": traffic}
     if call.traffic_out is not None:
@@ -111,7 +111,7 @@ def _from_tables(
     described, settings = _features(call), options.settings
     named = {label: x for label, x in described.items() if isinstance(x, str)}
     values = {label: x for label, x in described.items() if label not in named}
-    sample_rules.require_sample(settings, call.sample is not None, bool(described))
+    sample.require_sample(settings, call.sample is not None, bool(described))
     cost_column = call.cost if isinstance(call.cost, str) else call.cost_column
     names = call.part(
         GraphColumns, weight_column=call.weight_column or call.weight, cost_column=cost_column
@@ -137,7 +137,7 @@ def _from_tables(
     labels, renamed = NodeLabels(ids, True, reader.notes), {x: label for label, x in named.items()}
     features = {column: renamed.get(name, name) for column, name in graph.features.items()}
     added = {f"feature{len(features) + k}": label for k, label in enumerate(values)}
-    sample_rules.limit_feature_count(len(features := features | added))
+    limit_feature_count(len(features := features | added))
     given = {column: values[label] for column, label in added.items()}
     given |= {"cost": call.cost} if has_cost_matrix else {}
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in given.items()}
@@ -165,8 +165,8 @@ def _from_matrix(
 ) -> tuple[MemoryGraph, NodeLabels]:
     """Read a matrix or a NetworkX graph."""
     described, cost = _features(call), call.cost_column if call.cost is None else call.cost
-    sample_rules.require_sample(settings, call.sample is not None, bool(described))
-    sample_rules.limit_feature_count(len(described))
+    sample.require_sample(settings, call.sample is not None, bool(described))
+    limit_feature_count(len(described))
     has_costs = cost is not None or has_cost_columns(call)
     _require_costs(call, settings, has_costs)
     features = {f"feature{k}": label for k, label in enumerate(described)}

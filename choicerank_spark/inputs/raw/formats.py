@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.graph import transitions
+from choicerank_spark.inputs.graph.schemas import transition_schema
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import Field, Schema
@@ -58,7 +58,7 @@ def lacks_an_end() -> Expression:
 
 def counts(reader: Reader, call: PrepareCall) -> Relation:
     """Read any table of source, target and count."""
-    rows = reader.table(call.input, transitions.schema(call, call.count_column), lenient=True)
+    rows = reader.table(call.input, transition_schema(call, call.count_column), lenient=True)
     return with_drop_reason(ids.with_one_type(rows, "transitions"), *_unusable())
 
 

@@ -1,9 +1,11 @@
-"""Parse times as publishers write them, and as spreadsheets save them again."""
+"""Parse times and durations as publishers write them, and as spreadsheets save them again."""
 
 from __future__ import annotations
 
-from choicerank_spark.errors import InputError
+from choicerank_spark.core.notes import Notes
+from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs.sources.schema import ORIGIN
+from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import count_distinct, greatest
 from choicerank_spark.relations.expression import Expression, coalesce, col, days_since_1970, when
 from choicerank_spark.relations.relation import Relation
@@ -12,6 +14,8 @@ SECONDS_PER_DAY = 86400
 _DATE = r"^(\d{1,4})([-/.])(\d{1,2})[-/.](\d{1,4})"
 _TIME = r"(?i)[ T](\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,]\d+)? ?([ap]m)?"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "milliseconds": 0.001}
+UNIT_TOLERANCE = 2.0  # times may be rounded to the minute, and a duration cut down to it
 
 
 def is_day_first(rows: Relation, column: str, must_be_right: bool) -> Expression:
@@ -83,3 +87,39 @@ def _with_month_name(text: Expression) -> Expression:
     month = coalesce(*(when(name == x, k + 1) for k, x in enumerate(_MONTHS)))
     day, year = _parts(text, r"^\D*(\d{1,2})\D+(\d{4}|\d\d)\b", 1, 2)
     return days_since_1970(_four_digit_year(year), month, day)
+
+
+def trip_seconds(trips: Relation, notes: Notes) -> Expression:
+    """Return each trip's seconds. A file's unit is found from `start` and `end`, if it has them."""
+    elapsed = col("end") - col("start")
+    if "duration" not in trips.columns:
+        return elapsed
+    duration = col("duration").without_nan()
+    is_known = col("is_timed") & (elapsed > 0) & (duration > 0)
+    ratio = aggregates.median(when(is_known, elapsed / duration))
+    files: dict[str | None, list[str]] = {}
+    by_file = trips.where(duration.is_not_null()).group_by(ORIGIN, ratio=ratio).sort(ORIGIN)
+    for file, median in (row.values() for row in by_file.collect()):
+        near = (
+            x
+            for x, size in UNITS.items()
+            if 1 / UNIT_TOLERANCE <= (median or 1) / size <= UNIT_TOLERANCE
+        )
+        files.setdefault(next(near, None) if median else "unchecked", []).append(file)
+    result = duration
+    for unit, names in files.items():
+        where = min(names) + (f" and {counted(len(names) - 1, 'other file')}" if names[1:] else "")
+        if unit == "unchecked":
+            notes.adjusted(
+                "duration_unit",
+                f"Took the durations in {where} for seconds: it has no times to check them by.",
+                unit="seconds",
+            )
+        elif unit is None:
+            notes.warn(f"The durations in {where} fit the times in no unit; the times were used.")
+            result = when(~col(ORIGIN).is_in(names), result)
+        elif unit != "seconds":
+            message = f"The durations in {where} are in {unit}, as its times show."
+            notes.adjusted("duration_unit", message, unit=unit)
+            result = when(col(ORIGIN).is_in(names), duration * UNITS[unit], result)
+    return coalesce(result, elapsed)

@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.sources.schema import ID_ROLES, id_parts
+from choicerank_spark.inputs.sources.schema import ID_ROLES, id_parts, key_roles
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, any_of, coalesce, col, concat, when
-from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.relations.relation import JoinType, Relation, union
 from choicerank_spark.relations.types import common_type, is_text, is_whole
 from choicerank_spark.storage.backends import Backend
 
@@ -20,6 +20,7 @@ PART_SEPARATOR = ", "
 MAX_COMPOSED = 500_000  # Spark has no function for it, so these ids pass through the driver
 _COMBINING = r"[\p{M}\x{1160}-\x{11ff}]"  # accents, and the later letters of a Korean syllable
 _EXACT = {"double": 2**53, "float": 2**24}
+_NESTED_TYPES = ("array", "list", "large_list", "fixed_size_list", "map", "struct", "extension")
 
 
 def id_type(rows: Relation, role: str, name: str) -> str:
@@ -192,3 +193,51 @@ def _whole(role: str) -> Expression:
 
 def _roles(rows: Relation) -> list[str]:
     return [role for role in ID_ROLES if role in rows.columns]
+
+
+def checked_keys(rows: Relation, name: str) -> Relation:
+    """Refuse a key of a nested type, and turn NaN in a key into null."""
+    for key in key_roles(rows.columns):
+        kind = rows.types[key]
+        if kind.startswith(_NESTED_TYPES):
+            raise InputError(
+                f"{name}: a column of --by is {kind}. Name one of times, numbers or text."
+            )
+        if kind in ("float", "double"):
+            rows = rows.with_columns(**{key: col(key).without_nan()})
+    return rows
+
+
+def keys_as_text(rows: Relation, keys: Sequence[str] | None = None) -> dict[str, Expression]:
+    """Return these keys, or all of a table's, as the text that filters and messages have."""
+    return {key: as_text(rows, key) for key in (key_roles(rows.columns) if keys is None else keys)}
+
+
+def join_on_keys(left: Relation, right: Relation, on: Sequence[str], how: JoinType) -> Relation:
+    """Join two tables, and compare a key as text if they give it different types.
+
+    The result has the left table's keys. After a full join, such a key is text.
+    """
+    differing = [x for x in key_roles(on) if left.types[x] != right.types[x]]
+    own = {} if how == "full" else {f"own_{key}": key for key in differing}
+    left = left.with_columns(**{copy: col(key) for copy, key in own.items()})
+    left, right = (x.with_columns(**keys_as_text(x, differing)) for x in (left, right))
+    return left.join(right, on, how).drop(*own.values()).rename(**own)
+
+
+def require_shared_part(tables: dict[str, Relation], keys: Sequence[str]) -> None:
+    """Refuse two tables that have no value of these keys in common."""
+    ours, theirs = (x.distinct(*keys) for x in tables.values())
+    if join_on_keys(ours, theirs, keys, "semi").is_empty():
+        first, second = tables
+        raise InputError(
+            f"The {first} and the {second} share no part: the one has {key_examples(ours)} and the "
+            f"other {key_examples(theirs)}. Write the columns of --by in the same way in both."
+        )
+
+
+def key_examples(rows: Relation, count: int = 3) -> str:
+    """Return the first few keys of a table, for a message."""
+    keys = key_roles(rows.columns)
+    found = rows.sort(*keys).select(**keys_as_text(rows)).take(count)
+    return listing(tuple(row.values()) if keys[1:] else row[keys[0]] for row in found)

@@ -1,37 +1,47 @@
-"""Read any source as a table whose columns are named by role, without any rows of totals."""
+"""Read any source as a table whose columns are named by role, without any rows of totals.
+
+Only the rows that `--vertices-where` and its like ask for are kept. Their values are text, never
+SQL.
+"""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import InputError, errors_naming_file
+from choicerank_spark.core.traffic.adjustments import plain_spelling
+from choicerank_spark.errors import InputError, counted, errors_naming_file, listing
 from choicerank_spark.inputs.files import workbooks
 from choicerank_spark.inputs.matrix import matrix_cells, wide_matrix
-from choicerank_spark.inputs.sources import (
-    ids,
-    keys,
-    node_columns,
-    row_filter,
-    total_rows,
-)
+from choicerank_spark.inputs.sources import ids, node_columns, total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
-from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema, key_fields, key_roles
+from choicerank_spark.inputs.sources.schema import (
+    ID_ROLES,
+    ORIGIN,
+    Field,
+    Schema,
+    key_fields,
+    key_roles,
+)
 from choicerank_spark.inputs.sources.total_rows import TotalCandidates
 from choicerank_spark.inputs.text.text_reader import TextReader
-from choicerank_spark.options.addresses import is_table
-from choicerank_spark.options.data import Source
+from choicerank_spark.options.data import Source, is_table
+from choicerank_spark.options.declare import Condition
 from choicerank_spark.options.table_options import TextOptions
-from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.expression import Expression, all_of, coalesce, col, lit
 from choicerank_spark.relations.libraries import with_index
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import is_number, is_text
-from choicerank_spark.storage import lakes
+from choicerank_spark.storage import typed_tables
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.storage.typed_tables import TypedTable, find, is_path, open_files, open_table
 
 MAX_UNUSED_COLUMNS = 50
+MAX_SHOWN = 12
+MAX_COMPARED = 1000
 
 
 class Reader:
@@ -50,9 +60,9 @@ class Reader:
         If `lenient`, bad rows of text files are marked `malformed` and not refused. An id that is
         on one of the `edges` is never taken for a total.
         """
-        rows, has_blank_ids = self._rows(source, row_filter.with_filter_fields(schema), lenient)
+        rows, has_blank_ids = self._rows(source, with_filter_fields(schema), lenient)
         rows = self._without_cell_errors(
-            row_filter.filter_rows(rows, schema, _named(source, schema), self.notes)
+            filter_rows(rows, schema, _named(source, schema), self.notes)
         )
         return self._without_totals(rows, has_blank_ids, schema.name, edges)
 
@@ -63,9 +73,9 @@ class Reader:
 
         The schema names only the columns that are no nodes.
         """
-        wide = row_filter.with_filter_fields(replace(schema, has_other_columns=True))
+        wide = with_filter_fields(replace(schema, has_other_columns=True))
         rows, where = self._rows(source, wide, False)[0], _named(source, schema)
-        rows = row_filter.filter_rows(self._without_cell_errors(rows), schema, where, self.notes)
+        rows = filter_rows(self._without_cell_errors(rows), schema, where, self.notes)
         rows, self.unused[schema.name] = node_columns.cells(
             self.backend.materialize(rows, keep=True),
             role,
@@ -89,7 +99,7 @@ class Reader:
         Unless they `are_costs`, cells of 0 are left out.
         """
         found = self._find(source, "matrix")
-        if found and not found.delta and not lakes.is_parquet(found.files[0]):
+        if found and not found.delta and not typed_tables.is_parquet(found.files[0]):
             matrices = self._text.matrices(found, are_costs)
         else:
             table = self._typed(with_index(source, unnamed="src"), found, Schema("matrix", ()))[0]
@@ -141,9 +151,9 @@ class Reader:
             unused += others
         rows = union([ids.with_parts_joined(x) for x in tables])
         has_blank_ids |= not lenient and any(map(ids.lacks_a_part, tables))
-        return keys.checked(rows, schema.name), has_blank_ids
+        return ids.checked_keys(rows, schema.name), has_blank_ids
 
-    def _find(self, source: Source, name: str) -> lakes.FoundFiles | None:
+    def _find(self, source: Source, name: str) -> typed_tables.FoundFiles | None:
         """Return what lies at a path; None for any other source."""
         if not is_path(source) or is_table(source):
             return None
@@ -151,7 +161,7 @@ class Reader:
         return replace(find(self.backend.workspace.session, path, name), sheet=sheet)
 
     def _typed(
-        self, source: Source, found: lakes.FoundFiles | None, schema: Schema
+        self, source: Source, found: typed_tables.FoundFiles | None, schema: Schema
     ) -> list[TypedTable]:
         """Open all parts of a source that are not text files."""
         if found is None:
@@ -199,3 +209,84 @@ def _named(source: Source, schema: Schema) -> str:
 def _with_origin(rows: Relation, source: Source) -> Relation:
     has_none = is_path(source) and ORIGIN not in rows.columns
     return rows.with_columns(**{ORIGIN: lit(str(source))}) if has_none else rows
+
+
+def with_filter_fields(schema: Schema) -> Schema:
+    """Return the schema with a field for each column that its `where` tests."""
+    tested = (
+        Field(f"where{k}", x.column, named_by=x.flag, may_be_elsewhere=schema.is_joined)
+        for k, x in enumerate(schema.where)
+    )
+    return replace(schema, fields=(*schema.fields, *tested))
+
+
+def meets(text: Expression, condition: Condition) -> Expression:
+    """Test a column's text."""
+    is_allowed = ~text.is_in(condition.unwanted)
+    return text.is_in(condition.wanted) & is_allowed if condition.wanted else is_allowed
+
+
+def in_words(conditions: Iterable[Condition]) -> str:
+    """Word the conditions, to follow "whose" in a message."""
+    return " and ".join(map(str, conditions))
+
+
+def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Relation:
+    """Keep the rows that meet each of the schema's conditions."""
+    tested = {f"where{k}": x for k, x in enumerate(schema.where) if f"where{k}" in rows.columns}
+    if len(tested) < len(schema.where) and total_rows.amount_roles(rows.columns):
+        absent = listing(x.column for x in schema.where if x not in tested.values())
+        notes.warn(
+            f"The counts of {where} are not filtered by {absent}, since it has no such column. "
+            "Check that they cover the same traffic as the vertices that were kept."
+        )
+    if not tested:
+        return rows
+    texts = {role: coalesce(ids.as_text(rows, role), "") for role in tested}
+    passes = all_of(meets(texts[role], condition) for role, condition in tested.items())
+    unwanted = [(role, value) for role, x in tested.items() for value in x.unwanted]
+    having = {
+        f"has{k}": aggregates.count_if(texts[role] == x) for k, (role, x) in enumerate(unwanted)
+    }
+    used, size, *left_out = rows.aggregate(
+        used=aggregates.count_if(passes), size=aggregates.count(), **having
+    ).values()
+    asked = in_words(tested.values())
+    if size and not used:
+        raise InputError(
+            f"{where} has no row whose {asked}. Choose among: {_commonest(rows, texts)}."
+        )
+    for (role, value), count in zip(unwanted, left_out, strict=True):
+        if size and not count and not schema.is_joined:
+            notes.warn(
+                f"{where} has no row whose {tested[role].column} is {value!r}, so leaving those "
+                f"out changes nothing. It has: {_commonest(rows, {role: texts[role]})}."
+            )
+    for role, condition in tested.items() if "id" in rows.columns else ():
+        _warn_of_spellings(rows.select(text=texts[role]), condition, where, notes)
+    notes.adjusted(
+        "rows_selected",
+        f"Kept {used:,} of the {counted(size, 'row')} of {where}: those whose {asked}.",
+        amount=size - used,
+    )
+    return rows.where(passes).drop(*tested)
+
+
+def _warn_of_spellings(texts: Relation, condition: Condition, where: str, notes: Notes) -> None:
+    """Warn of traffic that a filter misses only because its value is spelt in another way."""
+    named = {*condition.wanted, *condition.unwanted}
+    found = set(texts.distinct("text").first("text", MAX_COMPARED)) - named
+    plain = set(map(plain_spelling, named)) - {""}
+    if alike := sorted(x for x in found if plain_spelling(x) in plain):
+        notes.warn(
+            f"In {where}, {condition.column} is also spelt {listing(alike[:MAX_SHOWN])}, which "
+            f"{condition.flag} does not match. If that means the same, repeat the flag with it."
+        )
+
+
+def _commonest(rows: Relation, texts: dict[str, Expression]) -> str:
+    tally = rows.select(**texts).group_by(*texts, rows=aggregates.count())
+    common = tally.sort(*texts, descending="rows").select(*texts).take(MAX_SHOWN)
+    return listing(
+        tuple(row.values()) if len(row) > 1 else row[next(iter(texts))] for row in common
+    )

@@ -6,8 +6,13 @@ import re
 from collections.abc import Sequence
 
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.sources.allowed_values import ALLOWED_VALUES
-from choicerank_spark.inputs.sources.schema import AS_WRITTEN, MESSAGE_COLUMNS, ORIGIN, key_roles
+from choicerank_spark.inputs.sources.schema import (
+    ALLOWED_VALUES,
+    AS_WRITTEN,
+    MESSAGE_COLUMNS,
+    ORIGIN,
+    key_roles,
+)
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import Aggregate
 from choicerank_spark.relations.expression import Expression, col

@@ -19,15 +19,15 @@ from choicerank_spark.errors import (
     errors_naming_file,
     listing,
 )
-from choicerank_spark.inputs.files import archives, compression, decoding, workbooks
+from choicerank_spark.inputs.files import archives, decoding, workbooks
 from choicerank_spark.inputs.sources.number_parsing import AMBIGUOUS_NUMBER
 from choicerank_spark.inputs.sources.schema import Schema
 from choicerank_spark.inputs.text.dialect import PADDING
 from choicerank_spark.options.table_options import TextOptions
-from choicerank_spark.storage.lakes import FoundFiles
+from choicerank_spark.storage.typed_tables import FoundFiles
 
 T = TypeVar("T")
-_TABLE_NAME = re.compile(rf"(?i)\.[ct]sv({'|'.join(map(re.escape, compression.SUFFIXES))})?$")
+_TABLE_NAME = re.compile(rf"(?i)\.[ct]sv({'|'.join(map(re.escape, archives.SUFFIXES))})?$")
 
 
 @dataclass

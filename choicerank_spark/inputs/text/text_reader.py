@@ -26,9 +26,9 @@ from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.relations.expression import lit
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation, union
-from choicerank_spark.spark.session_kinds import is_local
+from choicerank_spark.spark.platforms import is_local
 from choicerank_spark.storage.backends import ArrowBackend, Backend
-from choicerank_spark.storage.lakes import FoundFiles
+from choicerank_spark.storage.typed_tables import FoundFiles
 
 # Text beyond these sizes goes to Spark's parser. pyarrow outruns that on the same cores, so
 # only a cluster gains early.

@@ -5,46 +5,30 @@ from __future__ import annotations
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from choicerank_spark.core import model
+from choicerank_spark.core import accuracy, model
+from choicerank_spark.core.accuracy import error_column
 from choicerank_spark.core.columns import Floats, Ints
-from choicerank_spark.core.evaluation import accuracy
-from choicerank_spark.inputs.graph.checking import Graph
-from choicerank_spark.outputs.scoring.error_statistics import error_column
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.spark.machine import core_count
-from choicerank_spark.spark.resources import Resources, max_collect_bytes
-from choicerank_spark.storage.backends import JOIN_COPIES
-
-if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+from choicerank_spark.spark.resources import core_count
 
 EDGES_AT_ONCE = 100_000
-
-
-def fits_driver(spark: SparkSession, graph: Graph, fits: int) -> bool:
-    """Tell whether each table of edges can come in one job, and the driver can join them."""
-    size = graph.edge_rows * (2 * graph.id_bytes + 8)
-    joined = size + 8 * graph.edge_rows * (fits + len(accuracy.BASELINES))
-    in_one_job = size <= max_collect_bytes(spark)
-    return in_one_job and JOIN_COPIES * joined < Resources.of(spark).memory
 
 
 def per_source(
     truth: Relation, shares: list[Relation], baselines: Relation, absent: Mapping[str, float]
 ) -> Relation:
     """Join the tables, and return each source's errors. `absent` has the value for each null."""
-    joined, *estimates, targets = map(_on_driver, (truth, *shares, baselines))
-    while estimates:
+    joined = truth
+    for estimate in shares:
         # An edge that only a stored model has was never taken, and its share is an error.
-        joined = joined.join(estimates.pop(0), ["src", "dst"], "full")
-    edges = joined.join(targets, ["dst"], "left").drop("dst").to_arrow()
+        joined = joined.join(estimate, ["src", "dst"], "full")
+    edges = joined.join(baselines, ["dst"], "left").drop("dst").to_arrow()
     del joined
     src = pc.index_in(edges["src"], value_set=pc.unique(edges["src"])).to_numpy()
     values = {name: edges[name].fill_null(x).to_numpy() for name, x in absent.items()}
@@ -60,10 +44,6 @@ def per_source(
 
     with ThreadPoolExecutor(core_count()) as pool:
         return ArrowRelation.of(pa.concat_tables(pool.map(part, pairwise(cuts))))
-
-
-def _on_driver(rows: Relation) -> Relation:
-    return rows if isinstance(rows, ArrowRelation) else ArrowRelation.of(rows.to_arrow())
 
 
 def _errors(src: Ints, scores: dict[str, Floats]) -> pa.Table:

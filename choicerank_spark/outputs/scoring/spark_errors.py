@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pyspark.sql import Column, Window
 from pyspark.sql import functions as F
 
-from choicerank_spark.core.evaluation import accuracy
-from choicerank_spark.outputs.scoring.error_statistics import error_column
+from choicerank_spark.core import accuracy
+from choicerank_spark.core.accuracy import error_column
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.spark.formula_sql import column, sql

@@ -1,38 +1,43 @@
-"""Cut the parts into batches, make one graph of each batch, and fit it on an engine.
+"""Cut the parts into batches, make one graph of each batch, fit it on an engine and store it.
 
 A batch's graph has a node for each part and node of the whole, whose id is part × `span` + `visit`.
 That is the node's number in the whole or, on a route, the number of one visit to it.
 It has only the edges of the sources that have departures in each part.
+Storing each batch keeps the memory bounded, and lets a later run go on.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from choicerank_spark.core import model, part_estimate
+from choicerank_spark.core import estimate, model
 from choicerank_spark.core.columns import ENDS, default_columns
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.feasibility.existence import MAX_FLOW_BYTES_PER_EDGE
 from choicerank_spark.core.notes import log_round
 from choicerank_spark.core.solver.convergence import ConvergenceTest, Residuals
 from choicerank_spark.core.solver.loop import Progress
+from choicerank_spark.core.traffic import fitted_arrivals
 from choicerank_spark.engines.choose import EngineChoice, open_engine
 from choicerank_spark.errors import NeedsSpark
 from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.outputs.saved_state import BATCH, OtherFit, SavedState
+from choicerank_spark.outputs.sinks import WorkFolder
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import col
+from choicerank_spark.relations.aggregates import Aggregate, total
+from choicerank_spark.relations.expression import Expression, col, formula, when
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.run.checkpoints import resumed
 from choicerank_spark.run.context import Run
-from choicerank_spark.run.parts.part_summary import fit_of_each_part
-from choicerank_spark.run.parts.saved_batches import FittedBatch, SavedBatches
-from choicerank_spark.run.saved_work import FitRequest
+from choicerank_spark.run.saved_work import Checkpoints, FitRequest, resumed
 from choicerank_spark.spark.resources import DRIVER_BYTES_PER_NODE, Resources
-from choicerank_spark.storage.backends import materialize_export
+from choicerank_spark.storage.backends import Backend, materialize_export
+from choicerank_spark.storage.parquet import is_locally_shared
+from choicerank_spark.storage.paths import StoragePath
+from choicerank_spark.summary import Parameters
 
 # The edges of a batch. Small batches stay in the processor's cache, and each stops when its own
 # parts have converged. On Spark each batch costs some jobs, and off the driver each round does.
@@ -41,6 +46,77 @@ EDGES_COLLECTED = 2_000_000  # on Arrow with a remote folder, from which Spark r
 EDGES_ON_SPARK = {"local": 10_000_000, "blocks": 100_000_000}
 EDGES_OFF_DRIVER = 500_000_000
 SLOW_ROUND_SECONDS = 1.0  # quicker rounds are not logged, since a batch has a line of its own
+
+
+@dataclass(frozen=True)
+class FittedBatch:
+    """The result for the parts from `first` up to `end`."""
+
+    first: int
+    end: int
+    flows: Relation  # part, edge, probability, expected_count
+    parts: Relation  # see `_fit_of_each_part`
+    rounds: int
+    unconverged: Sequence[int] = ()
+    progress: Progress | None = None  # how far the solver got, if some parts are `unconverged`
+
+
+@dataclass(frozen=True)
+class SavedBatches:
+    """Keeps batches in `<first>-<end>` below a folder, or in memory if there is none."""
+
+    backend: Backend
+    folder: StoragePath | None = None
+    whole: Checkpoints | None = None  # those of the whole's fit, if the folder lies in theirs
+    estimate: Parameters = field(default_factory=dict)
+
+    @property
+    def is_local(self) -> bool:
+        """Tell whether this process can read the batches back without Spark."""
+        return self.folder is None or is_locally_shared(self.backend.workspace.session, self.folder)
+
+    def finished(self) -> Iterator[FittedBatch]:
+        """Yield the batches that earlier runs finished, from part 0 on and with no gap."""
+        first = 0
+        for child in self.folder.children() if self.folder else ():
+            start, _, end = child.name.partition("-")
+            if start == f"{first:07d}" and (batch := self._load(first, int(end))):
+                yield batch
+                first = batch.end
+
+    def checkpoints(self, first: int, end: int) -> Checkpoints | None:
+        """Return the checkpoints for the rounds of one batch, if the fit has any."""
+        if self.whole is None or self.folder is None:
+            return None
+        return replace(self.whole, folder=self.folder / _area(first, end) / "state")
+
+    def store(self, batch: FittedBatch) -> FittedBatch:
+        """Compute a batch's tables, so that they outlive its engine."""
+        tables: Mapping[str, Relation] = {"flows": batch.flows, "parts": batch.parts}
+        if self.folder is None:
+            tables = {name: self.backend.materialize(x, keep=True) for name, x in tables.items()}
+        else:
+            state = self._state(batch.first, batch.end)
+            tables = state.save(tables, rounds=batch.rounds, converged=not batch.unconverged)
+        if not batch.unconverged and (checkpoints := self.checkpoints(batch.first, batch.end)):
+            checkpoints.clear()
+        return replace(batch, flows=tables["flows"], parts=tables["parts"])
+
+    def _load(self, first: int, end: int) -> FittedBatch | None:
+        with contextlib.suppress(OtherFit):
+            if (save := self._state(first, end).load()) and save.details.get("converged"):
+                flows, parts = (save.tables[name] for name in BATCH)
+                return FittedBatch(first, end, flows, parts, save.details["rounds"])
+        return None
+
+    def _state(self, first: int, end: int) -> SavedState:
+        assert self.folder is not None
+        store = WorkFolder(self.folder)
+        return SavedState(store, _area(first, end), BATCH, self.backend, self.estimate)
+
+
+def _area(first: int, end: int) -> str:
+    return f"{first:07d}-{end:07d}"
 
 
 @dataclass(frozen=True)
@@ -119,7 +195,7 @@ class BatchFitter:
                 if checkpoints:
                     checkpoints.save_if_due(engine, progress)
 
-            part_estimate.estimate_parts(engine, settings, progress, on_round)
+            estimate.estimate_parts(engine, settings, progress, on_round)
             nodes = self._nodes(engine, "traffic_in", "fitted_arrivals", "softness", "in_degree")
             exported = engine.export_edges(model.part_flows)
             flows = run.backend.relation(exported).drop(*ENDS)
@@ -128,7 +204,7 @@ class BatchFitter:
                 batch.first,
                 batch.end,
                 flows.with_columns(part=col("part").cast("int"), edge=col("edge").cast("bigint")),
-                fit_of_each_part(nodes, settings.alpha),
+                _fit_of_each_part(nodes, settings.alpha),
                 len(progress.history),
                 failing,
                 progress if failing else None,
@@ -166,10 +242,32 @@ class BatchFitter:
 
     def _unconverged_parts(self, engine: Engine) -> list[int]:
         """Return the parts that fail the solver's test on their own nodes, the worst first."""
-        is_maximum = part_estimate.assign_residual_terms(engine)
+        is_maximum = estimate.assign_residual_terms(engine)
         sums = {k: (aggregates.greatest if x else total)(k) for k, x in is_maximum.items()}
         by_part = self._nodes(engine, *sums).group_by("part", **sums).collect()
         tol = self.request.settings.tol
         residuals = {row["part"]: Residuals.from_totals(row) for row in by_part}
         failing = (k for k, x in residuals.items() if not ConvergenceTest(tol, False).passes(x))
         return sorted(failing, key=lambda part: (-residuals[part].error_bound, part))
+
+
+def arrival_sums() -> dict[str, Aggregate]:
+    """Return the sums of `fitted_arrivals.terms` over nodes with the output's columns."""
+
+    def term(name: str) -> Expression:
+        return formula(lambda x: fitted_arrivals.terms(x("traffic_in"), x("fitted_arrivals"))[name])
+
+    return {name: total(term(name)) for name in ("short", "over", "given", "fitted")}
+
+
+def _fit_of_each_part(nodes: Relation, alpha: float) -> Relation:
+    """Return each part's `arrivals`, how many are `missed`, its `prior` counts and `softness`."""
+    sums = nodes.group_by(
+        "part",
+        **arrival_sums(),
+        prior=total(when(col("in_degree") > 0, alpha - 1, 0.0)),
+        softness=aggregates.greatest("softness"),
+    )
+    missed = formula(lambda column: fitted_arrivals.missed_and_total(column)[0])
+    arrivals = formula(lambda column: fitted_arrivals.missed_and_total(column)[1])
+    return sums.select("part", "prior", "softness", missed=missed, arrivals=arrivals)

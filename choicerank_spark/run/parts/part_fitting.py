@@ -2,48 +2,60 @@
 
     adjust each part's traffic                      `part_traffic`
     for each batch of parts
-        fit it, with the whole's shares as weights  `batches`, which calls `core/part_estimate`
-        store its flows, and add them to the sums   `saved_batches`
-    make the three tables, and the summary          `summed_tables`, `part_summary`
+        fit it, with the whole's shares as weights  `batches`, which calls `core/estimate`
+        store its flows, and add them to the sums
+    make the three tables, and the summary          `part_summary`
 
 The work is on relations, so it is the same with files, on Spark and in memory.
 """
 
 from __future__ import annotations
 
+import contextlib
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
-from choicerank_spark.core import model
-from choicerank_spark.core.columns import ENDS
+from choicerank_spark.core import edge_flows, model
+from choicerank_spark.core.columns import ENDS, Floats
+from choicerank_spark.core.engine import DriverEngine, EdgeFormula, EdgeView
 from choicerank_spark.core.estimate import decay_of
-from choicerank_spark.core.notes import log
+from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.core.traffic import fitted_arrivals
+from choicerank_spark.core.uncertainty.count_intervals import COUNT_INTERVAL_COLUMNS
 from choicerank_spark.engines.choose import EngineChoice
-from choicerank_spark.errors import counted
+from choicerank_spark.errors import NeedsSpark, SetupError, counted
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids
-from choicerank_spark.options.addresses import EDGES_BY
+from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import key_roles
+from choicerank_spark.options.data import EDGES_BY
+from choicerank_spark.options.run_options import EngineOptions
+from choicerank_spark.options.settings import Settings
+from choicerank_spark.options.table_options import TextOptions
+from choicerank_spark.outputs.tables import VERTEX_COLUMNS
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import col, formula, lit
+from choicerank_spark.relations.expression import Expression, coalesce, col, formula, lit, when
 from choicerank_spark.relations.hashing import high_bits, xxhash64
 from choicerank_spark.relations.on_arrow import MAX_THREADS, each_on_threads
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.run.context import Run
-from choicerank_spark.run.fit_tables import FitTables
-from choicerank_spark.run.fitting import surviving_a_lost_executor
-from choicerank_spark.run.parts import batches, part_summary, summed_tables
+from choicerank_spark.run.fitting import FitTables, surviving_a_lost_executor
+from choicerank_spark.run.parts import batches, part_summary
+from choicerank_spark.run.parts.batches import FittedBatch, SavedBatches
 from choicerank_spark.run.parts.part_traffic import PartTraffic, adjust_parts
-from choicerank_spark.run.parts.saved_batches import FittedBatch, SavedBatches
-from choicerank_spark.run.parts.summed_tables import NUMBERS
 from choicerank_spark.run.saved_work import FitRequest
+from choicerank_spark.storage.backends import ArrowBackend
+from choicerank_spark.storage.workspace import Workspace
 from choicerank_spark.summary import Summary
 
 ROWS_PER_BUCKET = 250_000  # Spark numbers each bucket in one task
+NUMBERS = {"src": "source", "dst": "target"}  # the column with the number of each end
 
 
 @dataclass(frozen=True)
@@ -116,12 +128,10 @@ def fit_parts(
         fitted, sums = [], list[Relation]()
         for batch in _fitted_batches(fitter, traffic, parts.count):
             fitted.append(batch)
-            sums = [backend.materialize(summed_tables.summed_flows([*sums, batch.flows]))]
+            sums = [backend.materialize(summed_flows([*sums, batch.flows]))]
 
         # Add them up.
-        vertices = backend.materialize(
-            summed_tables.vertex_table(vertices, traffic.rows, sums[0], edges)
-        )
+        vertices = backend.materialize(vertex_table(vertices, traffic.rows, sums[0], edges))
         described, trust = part_summary.describe(parts, fitted, settings, backend, notes)
         summary = summary | _totals(vertices, summary)
         summary["parts"] = traffic.sizes | described
@@ -130,12 +140,12 @@ def fit_parts(
         part_summary.report_unconverged(summary, fitted, settings, notes)
         flows = union([batch.flows for batch in fitted])
         if parts.are_routes and _has_loops(traffic.rows):
-            flows = backend.materialize(summed_tables.by_stops(flows, edges))
+            flows = backend.materialize(by_stops(flows, edges))
             summary["parts"]["edges"] = flows.count()
     tables = {
         "vertices": ids.cast_to(vertices.drop("number"), whole.tables["vertices"].types["id"]),
-        "edges": summed_tables.edge_table(edges, sums[0], vertices, settings, summary),
-        EDGES_BY: summed_tables.edges_by_table(flows, parts, edges),
+        "edges": edge_table(edges, sums[0], vertices, settings, summary),
+        EDGES_BY: edges_by_table(flows, parts, edges),
     }
     if parts.is_implied:
         del tables[EDGES_BY], summary["parts"]
@@ -217,8 +227,116 @@ def _fitted_batches(
 
 def _totals(vertices: Relation, whole: Summary) -> Summary:
     """Return the summary's traffic, and the share of it that is missed, over the summed tables."""
-    sums = vertices.aggregate(**part_summary.arrival_sums(), departures=total("traffic_out"))
+    sums = vertices.aggregate(**batches.arrival_sums(), departures=total("traffic_out"))
     return {
         "sizes": whole["sizes"] | {"arrivals": sums["given"], "departures": sums["departures"]},
         "arrivals_missed": fitted_arrivals.missed_share(sums),
     }
+
+
+def summed_flows(tables: Sequence[Relation]) -> Relation:
+    """Add up the flows of some batches, or their sums, by edge."""
+    rows = union([x.select("edge", "expected_count") for x in tables])
+    return rows.group_by("edge", expected_count=total("expected_count"))
+
+
+def vertex_table(whole: Relation, traffic: Relation, flows: Relation, edges: Relation) -> Relation:
+    """Return the whole's vertices with the sums over the parts in place of its traffic."""
+    flows = flows.join_by_number(edges.select("edge", *NUMBERS.values()), "edge")
+    given = traffic.group_by(
+        "number", arrived=total("traffic_in"), placed=total("traffic_out"), aside=total("unplaced")
+    )
+    fitted = flows.group_by("target", fitted=total("expected_count")).rename(target="number")
+    rows = whole.join(given, ["number"], "left").join(fitted, ["number"], "left")
+    return rows.select(
+        *whole.columns,
+        traffic_in=coalesce(col("arrived"), 0.0),
+        traffic_out=coalesce(col("placed"), 0.0),
+        unplaced_departures=coalesce(col("aside"), 0.0),
+        fitted_arrivals=coalesce(col("fitted"), 0.0),
+    )
+
+
+def edge_table(
+    whole: Relation, flows: Relation, vertices: Relation, settings: Settings, summary: Summary
+) -> Relation:
+    """Return the whole's edges with the summed flows. A source with none keeps its shares."""
+    at_source = vertices.select(
+        source=col("number"), src_placed=col("traffic_out"), src_out_degree=col("out_degree")
+    )
+    edges = whole.drop("expected_count", *COUNT_INTERVAL_COLUMNS)
+    edges = edges.join(flows, ["edge"], "left").join_by_number(at_source, "source")
+    expected = coalesce(col("expected_count"), 0.0)
+    share = coalesce(expected / col("src_placed"), col("probability"))
+    edges = edges.with_columns(probability=when(share > 1, 1.0, share), expected_count=expected)
+    if settings.count_interval is None:
+        return edges.select(*ENDS, "probability", "expected_count")
+
+    variance, interval = edge_flows.count_interval_formulas(settings, summary)
+    terms = _on_flows(variance, "normaliser_variance")
+    sums = edges.group_by("source", src_normaliser_variance=total(terms))
+    at_target = vertices.select(
+        target=col("number"), dst_arrivals=col("traffic_in"), dst_in_degree=col("in_degree")
+    )
+    edges = edges.join_by_number(sums, "source").join_by_number(at_target, "target")
+    ends = {name: _on_flows(interval, name) for name in COUNT_INTERVAL_COLUMNS}
+    return edges.select(*ENDS, "probability", "expected_count", **ends)
+
+
+def by_stops(flows: Relation, edges: Relation) -> Relation:
+    """Add up the flows between the visits of a route to the same two stops."""
+    sums = flows.group_by("part", "edge", expected_count=total("expected_count"))
+    sums = sums.join_by_number(edges.select("edge", "source"), "edge")
+    sent = sums.group_by("part", "source", sent=total("expected_count"))
+    share = col("expected_count") / col("sent")
+    return sums.join(sent, ["part", "source"], "inner").with_columns(probability=share)
+
+
+def edges_by_table(flows: Relation, parts: Parts, edges: Relation) -> Relation:
+    """Return the flows of each part. The keys come first, under the user's names."""
+    roles, columns = key_roles(parts.keys.columns), [*ENDS, "probability", "expected_count"]
+    rows = flows.join_by_number(parts.keys.select("part", *roles), "part")
+    rows = rows.join_by_number(edges.select("edge", *ENDS), "edge")
+    return rows.select(*roles, *columns).with_names([*parts.names, *columns])
+
+
+def _on_flows(edge_formula: EdgeFormula, name: str) -> Expression:
+    return formula(lambda column: edge_formula(edge_flows.view_of_flows(column))[name])
+
+
+def fit_parts_in_memory(
+    engine: DriverEngine, parts: Parts, settings: Settings, summary: Summary, notes: Notes
+) -> tuple[pa.Table, pa.Table | None, Summary]:
+    """Return the summed edges, `edges_by` and the summary. The engine gets the summed traffic."""
+    columns = {**VERTEX_COLUMNS, **{x: x for x in ("fitted_arrivals", "in_degree", "out_degree")}}
+    vertices = {name: engine.array(own) for name, own in columns.items()}
+    sampled = [name for name in ("sample_count",) if name in engine.edge_columns]
+
+    def on_edges(edge: EdgeView) -> dict[str, Floats]:
+        return {"probability": model.probability(edge), **{name: edge(name) for name in sampled}}
+
+    with contextlib.ExitStack() as stack:
+        backend = ArrowBackend(stack.enter_context(contextlib.closing(Workspace(None))))
+        run = Run(None, Reader(backend, TextOptions(), notes), stack, time.perf_counter())
+        whole = {
+            "vertices": backend.relation(
+                pa.table({"id": np.arange(len(vertices["strength"])), **vertices})
+            ),
+            "edges": backend.relation(engine.export_edges(on_edges)),
+        }
+        request, saved = FitRequest(settings, EngineOptions()), SavedBatches(backend)
+        try:
+            fitted = fit_parts(
+                run,
+                parts,
+                FitOutput(whole, summary),
+                request,
+                EngineChoice("local", "in memory"),
+                saved,
+            )
+        except NeedsSpark as reason:
+            raise SetupError(f"The parts do not fit in memory: {reason}. Use fit.") from None
+    summed = fitted.tables["vertices"].sort("id").to_arrow()
+    engine.set_columns(**{own: summed[name].to_numpy().copy() for name, own in columns.items()})
+    edges_by = fitted.tables.get(EDGES_BY)
+    return fitted.tables["edges"].to_arrow(), edges_by and edges_by.to_arrow(), fitted.summary

@@ -8,44 +8,21 @@ import pyarrow as pa
 
 from choicerank_spark.core.estimate import not_converged_message
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.core.traffic import fitted_arrivals
 from choicerank_spark.core.traffic.fitted_arrivals import MAX_MISSED_SHARE
 from choicerank_spark.errors import MAX_EXAMPLES, NotConvergedError, counted, part_names
 from choicerank_spark.inputs.graph.checking import Parts
-from choicerank_spark.inputs.sources import keys
+from choicerank_spark.inputs.sources import ids
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.aggregates import Aggregate, total
-from choicerank_spark.relations.expression import Expression, col, formula, when
+from choicerank_spark.relations.aggregates import total
+from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation, union
-from choicerank_spark.run.parts.saved_batches import FittedBatch
+from choicerank_spark.run.parts.batches import FittedBatch
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.summary import PartFit, PartsSummary, Summary
 
 UNMET_SHARE = 1e-4  # without a prior, a part that misses more has no flow that meets its traffic
 MAX_NAMED = 100  # of the parts that did not converge
-
-
-def arrival_sums() -> dict[str, Aggregate]:
-    """Return the sums of `fitted_arrivals.terms` over nodes with the output's columns."""
-
-    def term(name: str) -> Expression:
-        return formula(lambda x: fitted_arrivals.terms(x("traffic_in"), x("fitted_arrivals"))[name])
-
-    return {name: total(term(name)) for name in ("short", "over", "given", "fitted")}
-
-
-def fit_of_each_part(nodes: Relation, alpha: float) -> Relation:
-    """Return each part's `arrivals`, how many are `missed`, its `prior` counts and `softness`."""
-    sums = nodes.group_by(
-        "part",
-        **arrival_sums(),
-        prior=total(when(col("in_degree") > 0, alpha - 1, 0.0)),
-        softness=aggregates.greatest("softness"),
-    )
-    missed = formula(lambda column: fitted_arrivals.missed_and_total(column)[0])
-    arrivals = formula(lambda column: fitted_arrivals.missed_and_total(column)[1])
-    return sums.select("part", "prior", "softness", missed=missed, arrivals=arrivals)
 
 
 def describe(
@@ -69,11 +46,11 @@ def describe(
         notes.adjusted(
             "soft_arrivals_in_parts",
             f"Trusted the arrivals to a degree of {trust:g} in the overloaded groups of "
-            f"{counted(sums['softened'], 'part')} (e.g. {keys.examples(softened)}).",
+            f"{counted(sums['softened'], 'part')} (e.g. {ids.key_examples(softened)}).",
             traffic_trust=trust,
             parts=sums["softened"],
         )
-    if sums["poor"] and not parts.are_routes:  # which `route_loads` names
+    if sums["poor"] and not parts.are_routes:  # which `part_traffic` names
         named = part_names(x["key"] for x in _worst(parts, fits.where(is_poor))[:3])
         notes.warn(
             f"In {counted(sums['poor'], 'part')} the flows miss over {100 * allowed:g}% of the "
@@ -114,7 +91,7 @@ def report_unconverged(
 def _worst(parts: Parts, fits: Relation) -> list[PartFit]:
     """Return the parts whose flows miss the most arrivals."""
     named = fits.join(parts.keys, ["part"], "inner")
-    rows = named.with_columns(**keys.as_texts(named)).sort("part", descending="missed")
+    rows = named.with_columns(**ids.keys_as_text(named)).sort("part", descending="missed")
     return [
         {
             "key": parts.key_of(row),
@@ -131,5 +108,5 @@ def _keys_of(parts: Parts, numbers: Sequence[int], backend: Backend) -> list[dic
         return []
     wanted = backend.relation(pa.table({"part": pa.array(numbers, pa.int32())}))
     rows = parts.keys.join(wanted, ["part"], "semi")
-    found = {row["part"]: row for row in rows.select("part", **keys.as_texts(rows)).collect()}
+    found = {row["part"]: row for row in rows.select("part", **ids.keys_as_text(rows)).collect()}
     return [parts.key_of(found[number]) for number in numbers]

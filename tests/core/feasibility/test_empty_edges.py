@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from choicerank_spark import InputError, fit, fit_in_memory
-from choicerank_spark.core.feasibility import decomposition
+from choicerank_spark.core.feasibility import empty_edges
 from tests import reference as ref
 from tests.run.by_parts import by_hour
 
@@ -106,7 +106,7 @@ def test_a_flow_of_one_among_trillions_is_not_taken_for_rounding():
     ends = np.array([0, 0, 1]), np.array([0, 1, 1])
     for between, count in ((0, 2), (1, 1)):
         traffic = np.array([1e13 + between, 1e13]), np.array([1e13, 1e13 + between])
-        assert decomposition.components(*ends, *traffic)[1].max() == count
+        assert empty_edges.components(*ends, *traffic)[1].max() == count
 
 
 def test_margins_may_be_rounded_but_not_wrong():
@@ -118,7 +118,7 @@ def test_margins_may_be_rounded_but_not_wrong():
 
 
 def test_all_pairs_need_no_maximum_flow(monkeypatch):
-    monkeypatch.delattr(decomposition, "components")
+    monkeypatch.delattr(empty_edges, "components")
     rng, seed = np.random.default_rng(0), 1 - np.eye(300)
     out, into = rng.gamma(1, 100, (2, 300))
     out[:5] = into[5:9] = 0

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark import InputError, check, fit, fit_in_memory, invert_steady_state
-from choicerank_spark.core.feasibility.max_flow import analyse
+from choicerank_spark.core.feasibility.existence import analyse_flow
 from tests import reference as ref
 
 # Sources 0 and 1 compare 2 with 3 and 3 with 4, so the hypergraph is connected. But all who could
@@ -44,7 +44,9 @@ def test_against_linear_programming_and_the_cliques(scale):
             flow is not None
             and connected_components(weights.T @ (flow > 1e-9), connection="strong")[0] == 1
         )
-        found = analyse(*np.nonzero(weights), departures * float(scale), arrivals * float(scale))
+        found = analyse_flow(
+            *np.nonzero(weights), departures * float(scale), arrivals * float(scale)
+        )
         assert (found.has_flow, found.has_maximum_likelihood) == (flow is not None, exists)
         outcomes.add((flow is not None, exists))
     assert len(outcomes) == 3

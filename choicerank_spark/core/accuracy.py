@@ -15,11 +15,20 @@ import math
 import numpy as np
 
 from choicerank_spark.core.columns import Floats
+from choicerank_spark.core.engine import Engine
+from choicerank_spark.core.traffic.fitted_arrivals import assign_inflow
 
 BASELINES = ("traffic", "pagerank", "uniform")
 
 TiedRanks = tuple[Floats, Floats]
 """The first and the last rank of the edges with which an edge is tied."""
+DAMPING = 0.85
+TOL = 1e-7
+
+
+def error_column(method: str, error: str) -> str:
+    """Return the name of the column that has one of a method's errors at each source."""
+    return f"{method}__{error}"
 
 
 def edge_terms(
@@ -64,3 +73,20 @@ def _mean_rank_distance(left: TiedRanks, right: TiedRanks) -> Floats:
     )
     apart = np.abs(a + b - c - d) / 2  # exact where the runs do not overlap, and safe from rounding
     return np.where(np.minimum(b - c, d - a) > 0, total / ((b - a + 1) * (d - c + 1)), apart)
+
+
+def pagerank(engine: Engine, tol: float = TOL) -> None:
+    """Assign `pagerank`, scaled so that a node with no in-edge has 1.
+
+    With equal strengths and the ranks as departures, a round spreads each rank over its out-edges.
+    What dead ends hold would be spread evenly, which changes the scale alone.
+    """
+    engine.assign(lambda v: {"pagerank": 1.0, "strength": 1.0})
+    while True:  # the change falls by the damping factor or faster
+        assign_inflow(engine, "gamma_sum", lambda v: np.where(v.out_degree > 0, v.pagerank, 0.0))
+        sums = engine.node_totals(
+            lambda v: {"change": np.abs(1 + DAMPING * v.gamma_sum - v.pagerank), "all": v.pagerank}
+        )
+        engine.assign(lambda v: {"pagerank": 1 + DAMPING * v.gamma_sum})
+        if sums["change"] < tol * sums["all"]:
+            return

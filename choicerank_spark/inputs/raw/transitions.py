@@ -1,21 +1,82 @@
-"""Sum the rows of any raw format into transitions, and account for every row."""
+"""Sum rows into transitions, which have `src`, `dst` and a true `count`, and account for each.
+
+A node's views, entries and exits count every row, whatever the filters drop, as an analytics export
+would.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
+import numpy as np
+
 from choicerank_spark.core.notes import log
 from choicerank_spark.errors import InputError, amount, counted
-from choicerank_spark.inputs.graph.transitions import marginals
 from choicerank_spark.inputs.raw import formats
 from choicerank_spark.inputs.raw.formats import is_kept
-from choicerank_spark.inputs.raw.visits import with_visits
-from choicerank_spark.inputs.sources import validation
+from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, key_roles
 from choicerank_spark.options.table_options import FilterOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col, lit, when
+from choicerank_spark.relations.hashing import xxhash64
+from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.spark.resources import Resources, max_collect_bytes
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.summary import DroppedRows, Sizes, Summary
+
+MIN_HASHED_ROWS = 250_000
+
+
+def marginals(transitions: Relation) -> Relation:
+    """Sum edge counts into each node's `traffic_in` and `traffic_out`, in each part if any."""
+    count, none = col("count"), col("count") - col("count")
+    keys = {key: col(key) for key in key_roles(transitions.columns)}
+    ends = transitions.stack(
+        {"id": col("src"), "arrives": none, "leaves": count, **keys},
+        {"id": col("dst"), "arrives": count, "leaves": none, **keys},
+    )
+    return ends.group_by(
+        "id", *keys, traffic_in=aggregates.total("arrives"), traffic_out=aggregates.total("leaves")
+    )
+
+
+def partition_by_source(rows: Relation) -> Relation:
+    """Shuffle rows that are mostly of different pairs. Summing them first would only cost time."""
+    return rows.repartition("src")
+
+
+def has_each_pair_once(rows: Relation) -> bool:
+    """Tell whether no pair has two rows, if hashing can show that faster than summing would."""
+    if AS_WRITTEN["count"] in rows.columns:  # each pass would parse the numbers again
+        return False
+    spark = rows.frame.sparkSession if isinstance(rows, SparkRelation) else None
+    spare_bytes = Resources.of(spark).memory / 3
+    if (
+        not MIN_HASHED_ROWS
+        < rows.count()
+        <= (min(max_collect_bytes(spark), spare_bytes) if spark else spare_bytes) / 8
+    ):
+        return False
+    hashes = rows.select(hash=xxhash64(col("src"), col("dst"))).to_arrow()["hash"]
+    return bool(np.diff(np.sort(hashes.to_numpy())).all())
+
+
+def by_edge(rows: Relation, own_features: Iterable[str]) -> Relation:
+    """Check the rows, and return one for each edge. The counts of repeated rows are added."""
+    rows = ids.with_one_type(rows, "transitions")
+    validation.verify(
+        rows, "transitions", ["src", "dst", *key_roles(rows.columns)], ["count", "weight", "cost"]
+    )
+    rest = [name for name in ("weight", "cost", *own_features) if name in rows.columns]
+    if has_each_pair_once(rows):
+        return rows.select("src", "dst", "count", *rest)
+    means = {name: aggregates.mean(name) for name in rest}
+    return partition_by_source(rows).group_by(
+        "src", "dst", count=aggregates.total("count"), **means
+    )
 
 
 def sum_pairs(
@@ -80,3 +141,21 @@ def sum_pairs(
     vertices = with_visits(marginals(edges), pairs) if visits else marginals(edges)
     vertices = backend.materialize(vertices, keep=True)
     return vertices, edges, {"sizes": sizes, "least_count": least, "dropped": dropped}
+
+
+def with_visits(vertices: Relation, pairs: Relation) -> Relation:
+    """Add `views`, `entries` and `exits`, from pairs with `formats.VISIT_COLUMNS`."""
+    began, moved, entered = col("began"), col("moved"), col("entered")
+    ends = pairs.stack(
+        {"id": col("src"), "views": began, "entries": began, "onward": moved},
+        {"id": col("dst"), "views": moved + entered, "entries": entered, "onward": lit(0.0)},
+    )
+    sums = ends.group_by("id", **{name: total(name) for name in ("views", "entries", "onward")})
+    counts = {
+        "views": col("views"),
+        "entries": col("entries"),
+        "exits": col("views") - col("onward"),
+    }
+    kind = vertices.types["traffic_in"]
+    visits = sums.select("id", **{name: x.cast(kind) for name, x in counts.items()})
+    return vertices.join(visits, ["id"], "left")

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import calendar
+import contextlib
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from functools import cached_property
+from itertools import groupby, product
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.columns import ENDS
+from choicerank_spark.core.columns import ENDS, Ints
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.queries import PartAxis, ResultQueries
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.sources import keys, row_filter
+from choicerank_spark.inputs.sources import ids, reader
+from choicerank_spark.inputs.sources.column_kinds import is_time_name
 from choicerank_spark.inputs.sources.schema import Schema, key_fields, key_roles
 from choicerank_spark.options.declare import Condition
-from choicerank_spark.outputs.by_part.part_axis import axis_of
 from choicerank_spark.relations import grouping
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import all_of, col, concat
@@ -29,6 +34,17 @@ from choicerank_spark.storage.typed_tables import TypedTable
 from choicerank_spark.summary import Summary
 
 _SEPARATOR = "\0"
+MAX_POINTS = 400  # more times than this are summed by the day, and then in runs of equal length
+MIN_DAYS = 14  # so few days would hide more than they show
+_DATE_FORMATS = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y"),
+    *("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y"),
+    *("%B %d, %Y", "%Y-%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%y", "%b", "%B", ""),
+)
+_CLOCK_FORMATS = ("", "%H:%M", "%H:%M:%S", "%I %p", "%I%p", "%I:%M %p", "%I:%M:%S %p")
+_WEEKDAYS = {
+    name.casefold(): k for x in (calendar.day_name, calendar.day_abbr) for k, name in enumerate(x)
+}
 
 
 @dataclass(frozen=True)
@@ -46,21 +62,21 @@ class TablePartQueries:
     def select(
         self, whole: ResultQueries, conditions: Sequence[Condition]
     ) -> tuple[ResultQueries, int]:
-        texts = keys.as_texts(self._rows)
+        texts = ids.keys_as_text(self._rows)
         spelled = (
             replace(x, wanted=_spellings(x.wanted), unwanted=_spellings(x.unwanted))
             for x in conditions
         )
-        tests = (row_filter.meets(texts[self._role(x.column)], x) for x in spelled)
+        tests = (reader.meets(texts[self._role(x.column)], x) for x in spelled)
         sums = self._rows.where(all_of(tests)).group_by(
             *ENDS, expected_count=total("expected_count")
         )
         if not (count := sums.count()):
-            asked = row_filter.in_words(conditions)
+            asked = reader.in_words(conditions)
             some = self._rows.distinct(*key_roles(self._rows.columns))
             raise InputError(
                 f"No part with departures has a key whose {asked}. Write it as the parts' keys "
-                f"are written, e.g. {keys.examples(some)}."
+                f"are written, e.g. {ids.key_examples(some)}."
             )
         edges = sums.join(sums.group_by("src", sent=total("expected_count")), ["src"], "inner")
         share = col("expected_count") / col("sent")
@@ -76,7 +92,7 @@ class TablePartQueries:
         wanted, rows = [_SEPARATOR.join(pair) for pair in pairs], self._rows
         pair = concat(col("src").cast("string"), _SEPARATOR, col("dst").cast("string"))
         rows = rows.with_columns(pair=pair).where(col("pair").is_in(wanted))
-        texts = keys.as_texts(rows)
+        texts = ids.keys_as_text(rows)
         found = ArrowRelation.of(
             rows.select("pair", "expected_count", **texts).to_arrow()
         ).to_arrow()
@@ -113,3 +129,53 @@ def _spellings(values: Sequence[str]) -> list[str]:
         if re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d){0,2})", value):
             found.append(value.replace("T", " ") + ":00:00"[len(value) - 13 :])
     return found
+
+
+def axis_of(parts: Sequence[tuple[str, ...]], names: Sequence[str]) -> tuple[PartAxis, Ints]:
+    """Return the axis for parts with these keys, and the position of each part's point on it."""
+    texts = [list({key[k] for key in parts}) for k in range(len(names))]
+    times = [dict(zip(x, _as_times(x), strict=False)) for x in texts]
+    are_times = all(found or is_time_name(name) for found, name in zip(times, names, strict=True))
+
+    def rank(at: int) -> list[datetime | list[str | int]]:
+        return [
+            found.get(x) or _natural_order(x) for found, x in zip(times, parts[at], strict=True)
+        ]
+
+    order = sorted(range(len(parts)), key=rank)
+    points, unit = [(", ".join(parts[at]), [at]) for at in order], ""
+    if are_times and len(points) > MAX_POINTS and times[0]:
+        days = groupby(order, lambda at: times[0][parts[at][0]].date())
+        if len(by_day := [(str(day), list(some)) for day, some in days]) > MIN_DAYS:
+            points, unit = by_day, "day"
+    if are_times and (step := -(-len(points) // MAX_POINTS)) > 1:
+        runs = (points[at : at + step] for at in range(0, len(points), step))
+        points = [(run[0][0], [at for _, some in run for at in some]) for run in runs]
+        unit = f"{step} {unit or 'part'}s"
+    positions = np.empty(len(parts), np.int64)
+    for position, (_, some) in enumerate(points):
+        positions[some] = position
+    return PartAxis([label for label, _ in points], are_times, unit), positions
+
+
+def _natural_order(text: str) -> list[str | int]:
+    """Return a sort key under which `9` comes before `10`, also within a text."""
+    return [int(x) if k % 2 else x for k, x in enumerate(re.split(r"([0-9]{1,18})", text))]
+
+
+def _as_times(texts: Sequence[str]) -> list[datetime]:
+    """Return the times that texts spell, or no times if one of them spells none.
+
+    Where the day and the month could be either way round, the dates are taken to be the closer
+    together. That decides only the order of a chart.
+    """
+    if all(text.casefold() in _WEEKDAYS for text in texts):
+        return [datetime.min + timedelta(_WEEKDAYS[text.casefold()]) for text in texts]
+    with contextlib.suppress(ValueError):
+        if not any(text.isdecimal() for text in texts):  # Python 3.11 would take some for dates
+            return [datetime.fromisoformat(x.removesuffix("Z")).replace(tzinfo=None) for x in texts]
+    readings = []
+    for parts in product(_DATE_FORMATS, _CLOCK_FORMATS):
+        with contextlib.suppress(ValueError):
+            readings.append([datetime.strptime(text, " ".join(parts).strip()) for text in texts])
+    return min(readings, key=lambda times: max(times) - min(times), default=[])
