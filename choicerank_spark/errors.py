@@ -75,6 +75,17 @@ def cannot_write(where: object, error: Exception) -> SetupError:
     )
 
 
+@contextlib.contextmanager
+def writing_to(where: object) -> Iterator[None]:
+    """Turn any failure of a store or a catalog within a block into `cannot_write`."""
+    try:
+        yield
+    except ChoiceRankError:
+        raise
+    except Exception as error:
+        raise cannot_write(where, error) from None
+
+
 def listing(values: Iterable[object]) -> str:
     """Return values in quotes and with commas, so that control characters and padding show."""
     return ", ".join(repr(value) for value in values)

@@ -21,8 +21,7 @@ from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.queries import PartAxis, ResultQueries
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.sources import ids, reader
-from choicerank_spark.inputs.sources.column_kinds import is_time_name
-from choicerank_spark.inputs.sources.schema import Schema, key_fields, key_roles
+from choicerank_spark.inputs.sources.schema import Schema, is_time_name, key_fields, key_roles
 from choicerank_spark.options.declare import Condition
 from choicerank_spark.relations import grouping
 from choicerank_spark.relations.aggregates import total

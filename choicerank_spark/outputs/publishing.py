@@ -21,7 +21,7 @@ from urllib.parse import unquote
 from choicerank_spark.core.notes import log
 from choicerank_spark.display.arrow_queries import ArrowQueries
 from choicerank_spark.display.queries import PartQueries, ResultQueries
-from choicerank_spark.errors import InputError, SetupError, counted
+from choicerank_spark.errors import InputError, SetupError, counted, writing_to
 from choicerank_spark.inputs.files.workbooks import without_sheet
 from choicerank_spark.options.data import EDGES_BY, REPORT, SUMMARY, TABLES, Path, is_table
 from choicerank_spark.outputs import summary_file
@@ -119,8 +119,10 @@ class Output:
 
         Refuse an output that would harm an input or someone's files, is in use, or is not writable.
         """
+        with writing_to(self):  # a store that denies writing may deny this first look too
+            tables = self._tables()
         for source in inputs:
-            self._refuse_overlap(source)
+            self._refuse_overlap(source, tables)
         self.may_replace = overwrite
         with contextlib.ExitStack() as stack:
             try:
@@ -133,7 +135,8 @@ class Output:
                 raise
             stack.callback(self.sink.tidy)
             try:
-                self._make_ready()
+                with writing_to(self):
+                    self._make_ready()
                 yield
             except Exception:
                 # A run that took over has deleted this one's files, so any error may come first.
@@ -266,13 +269,13 @@ class Output:
                 "--by will not replace it. Choose another --output, or remove it yourself."
             )
 
-    def _refuse_overlap(self, source: object) -> None:
+    def _refuse_overlap(self, source: object, tables: tuple[str, ...]) -> None:
         """Refuse an input that writing this output could destroy."""
         if is_table(source) and isinstance(self.sink, TableSink):
             table = Table.named(self._spark, source)
-            clash = any(self.sink.part(name).holds(table) for name in (SUMMARY, *self._tables()))
+            clash = any(self.sink.part(name).holds(table) for name in (SUMMARY, *tables))
         else:
-            ours = self.sink.paths(self._tables())
+            ours = self.sink.paths(tables)
             theirs = self._paths(source) if ours else []
             clash = any(lies_in(a, b) or lies_in(b, a) for a in ours for b in theirs)
         if clash:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from choicerank_spark.errors import ChoiceRankError, InputError, SetupError, cannot_write
+from choicerank_spark.errors import InputError, SetupError, cannot_write, writing_to
 from choicerank_spark.options.data import REPORT, SUMMARY, TABLE_PREFIX, TABLES
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage import catalog
@@ -226,21 +226,17 @@ class TableSink:
         """Create and drop a table, and write to those that are to be overwritten."""
         # As long as the longest name that a run makes: catalogs have limits.
         trial = self.part("vertices", "trialrun")
-        where = self.root
-        try:
+        with writing_to(self.root):
             trial.delete()
             trial.write(self._spark.range(1, numPartitions=1))
             beside = trial.location() if trial.kind() != "other" else None
             trial.delete()
-            for where in map(self.part, (SUMMARY, *tables)):
-                if where.exists():
-                    catalog.try_overwriting(where)
+        for table in map(self.part, (SUMMARY, *tables)):
+            with writing_to(table):
+                if table.exists():
+                    catalog.try_overwriting(table)
                 elif beside and posixpath.basename(beside) == trial.parts[-1].lower():
-                    self._refuse_leftovers(where, posixpath.dirname(beside))
-        except ChoiceRankError:
-            raise
-        except Exception as error:
-            raise cannot_write(where, error) from None
+                    self._refuse_leftovers(table, posixpath.dirname(beside))
 
     def swap(self, tables: Sequence[str], verify: Callable[[], None]) -> None:
         """Put the waiting result in place. It stays whole until the summary has its row again."""

@@ -25,7 +25,7 @@ from functools import cached_property
 from itertools import count
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.errors import ChoiceRankError, SetupError, cannot_write, first_line
+from choicerank_spark.errors import SetupError, first_line, writing_to
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim_records import ID_DIGITS, ClaimRecords, records_for
 from choicerank_spark.storage.paths import StoragePath
@@ -51,12 +51,8 @@ class Claim:
     def held(self) -> Iterator[None]:
         """Hold the claim for a block, or raise `ClaimError` if a live run has it."""
         with contextlib.ExitStack() as stack:
-            try:
+            with writing_to(self._root):
                 self._acquire(stack)
-            except ChoiceRankError:
-                raise
-            except Exception as error:
-                raise cannot_write(self._root, error) from None
             yield
 
     def require(self) -> None:

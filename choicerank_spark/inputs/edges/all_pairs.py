@@ -10,8 +10,9 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic.adjustments import plain_spelling
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.checking import Parts
-from choicerank_spark.inputs.sources import column_kinds, ids, total_rows
+from choicerank_spark.inputs.sources import ids, total_rows
 from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import is_order_name
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
 from choicerank_spark.relations.relation import Relation, Row
@@ -110,7 +111,7 @@ def _warn_of_spellings(texts: list[str], notes: Notes) -> None:
 
 def _warn_of_missing_options(is_weighted: bool, reader: Reader) -> None:
     unused = (name for names in reader.unused.values() for name in names)
-    if order := next(filter(column_kinds.is_order_name, unused), None):
+    if order := next(filter(is_order_name, unused), None):
         reader.notes.warn(
             f"The traffic has a column {order!r}, and trips are placed in both directions. If its "
             "rows are the stops of a route, name that column with --order-column."

@@ -19,13 +19,7 @@ from choicerank_spark.inputs.graph.schemas import (
     coordinate_fields,
     traffic_columns,
 )
-from choicerank_spark.inputs.sources import (
-    column_kinds,
-    ids,
-    number_parsing,
-    total_rows,
-    validation,
-)
+from choicerank_spark.inputs.sources import ids, number_parsing, total_rows, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import (
     AS_WRITTEN,
@@ -33,6 +27,9 @@ from choicerank_spark.inputs.sources.schema import (
     ORIGIN,
     Field,
     Schema,
+    entry_and_exit,
+    is_order_name,
+    is_time,
     key_roles,
 )
 from choicerank_spark.options.calls import GraphOptions
@@ -144,17 +141,17 @@ def _advice(
     """Return the fix for repeated ids, given the table's unused columns and their names."""
     if rows is None:
         return None
-    times = [x for role, x in names.items() if column_kinds.is_time(rows, role, x)]
+    times = [x for role, x in names.items() if is_time(rows, role, x)]
     with_times = f"--by {shlex.quote(','.join([*by, *times]))}"
     for role, name in () if has_both_sides else names.items():
-        if values := column_kinds.entry_and_exit(rows, role):
+        if values := entry_and_exit(rows, role):
             leaving, arriving = (shlex.quote(f"{name}={x}") for x in values)
             return (
                 f"Its column {name!r} tells entries from exits. If people enter where their trip "
                 f"begins, pass --departures-where {leaving} --arrivals-where {arriving}"
                 f"{f', and for its times {with_times}' if times else ''}."
             )
-    if orders := [x for x in names.values() if column_kinds.is_order_name(x)]:
+    if orders := [x for x in names.values() if is_order_name(x)]:
         return (
             f"If its rows are the stops of routes, pass --all-pairs --order-column "
             f"{shlex.quote(orders[0])}, and with --by name the columns that tell one route, "

@@ -6,9 +6,9 @@ import re
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.sources import column_kinds, total_rows
+from choicerank_spark.inputs.sources import total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, numeric_share, parse_numbers
-from choicerank_spark.inputs.sources.schema import ORIGIN, key_roles, other_columns
+from choicerank_spark.inputs.sources.schema import ORIGIN, is_time_name, key_roles, other_columns
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import all_of, col, lit, when
 from choicerank_spark.relations.relation import Relation, union
@@ -60,7 +60,7 @@ def cells(
 def _describes_rows(rows: Relation, role: str, name: str) -> bool:
     """Tell whether a column is a time or has no counts. One that is all blank is a node."""
     kind = rows.types[role]
-    if _INDEX_NAME.fullmatch(name) or column_kinds.is_time_name(name):
+    if _INDEX_NAME.fullmatch(name) or is_time_name(name):
         return True
     if not is_text(kind):
         return not (is_number(kind) or kind == "void")
