@@ -3,6 +3,8 @@
 # Each target sets up what else it lacks.
 PYTHON ?= python3
 BIN := .venv/bin
+# Two processes, each with a Spark of its own. A file's tests stay together, since they share fixtures.
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 
 .PHONY: setup demo lint docs test test-distributed test-browser test-manual test-loss test-slow test-stores test-platforms bench
 
@@ -28,16 +30,16 @@ docs: setup
 	$(BIN)/mkdocs build
 
 test: setup
-	$(BIN)/pytest -q
+	$(PYTEST)
 
 test-distributed: setup
-	$(BIN)/pytest -q -m distributed
+	$(PYTEST) -m distributed
 
 test-browser: setup
 	$(BIN)/pytest -q -m browser
 
 test-manual: setup
-	$(BIN)/pytest -q -m manual
+	$(PYTEST) -m manual
 
 test-slow: setup .venv-airflow/.ready .venv-oldest/.ready .venv-client-3.5/.ready .venv-client-only/.ready
 	$(BIN)/pytest -q -m 'slow and not stores'
@@ -45,7 +47,7 @@ test-slow: setup .venv-airflow/.ready .venv-oldest/.ready .venv-client-3.5/.read
 LAKEHOUSE := .venv-lakehouse/.ready .jars/delta/.ready .jars/iceberg/.ready
 
 test-loss: setup $(LAKEHOUSE)
-	$(BIN)/pytest -q -m 'stores and loss'
+	$(PYTEST) -m 'stores and loss'
 	.venv-lakehouse/bin/pytest -q -m loss tests/platforms/test_lakehouse.py
 
 test-stores: setup $(LAKEHOUSE) .venv/.stores .venv-airflow/.ready .jars/s3/.ready .jars/hadoop/.ready .azurite/.ready

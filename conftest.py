@@ -1,12 +1,15 @@
 """One real Spark session, with the real GraphFrames jar. Without them the tests fail."""
 
 import os
+from functools import partial
 
 import pytest
 
 # Every Spark that a test starts, in this process or another, listens on loopback only.
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # and no S3 client looks for a cloud's keys
+
+collect_ignore = ["tests/programs"]  # which run when they are imported
 
 
 @pytest.fixture(scope="session")
@@ -28,23 +31,6 @@ def spark(tmp_path_factory):
 
 
 @pytest.fixture
-def nodes_off_driver(monkeypatch):
-    """Have `blocks` keep its nodes on the executors, as where they do not fit the driver."""
-    from choicerank_spark.spark.resources import DRIVER_BYTES_PER_NODE
-
-    monkeypatch.setitem(DRIVER_BYTES_PER_NODE, "blocks", 10**15)
-
-
-@pytest.fixture
-def engine(request):
-    """An engine's name, as an indirect parameter. "distributed" is `blocks` off the driver."""
-    if request.param != "distributed":
-        return request.param
-    request.getfixturevalue("nodes_off_driver")
-    return "blocks"
-
-
-@pytest.fixture
 def on_arrow(tmp_path_factory):
     """The commands as the command line runs them on this machine's files: with no Spark."""
     from tests.backends import Commands
@@ -62,6 +48,15 @@ def on_either(request, on_arrow):
 def on_either_slowly(request, on_arrow):
     """As `on_either`, for a test whose run on Spark is too long for CI."""
     return _on_backend(request, on_arrow)
+
+
+@pytest.fixture
+def fit_on_engine(request, on_arrow, engine):
+    """`fit` on the test's `engine`, with no Spark if that is `local`. It may leave no cache."""
+    if engine != "local":
+        on_arrow.spark = request.getfixturevalue("spark")
+    yield partial(on_arrow.fit, engine=engine)
+    assert engine == "local" or on_arrow.spark.sparkContext._jsc.getPersistentRDDs().isEmpty()
 
 
 def _on_backend(request, commands):

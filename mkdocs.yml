@@ -4,7 +4,7 @@ site_dir: build/site
 strict: true
 use_directory_urls: false  # so that the pages also open as files
 hooks: [scripts/site_hooks.py]
-watch: [README.md, CONTRIBUTING.md, choicerank_spark]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, choicerank_spark]
 
 theme:
   name: mkdocs
@@ -87,6 +87,7 @@ nav:
       - docs/explanation/uncertainty.md
       - docs/explanation/parts.md
       - docs/explanation/architecture.md
+  - Changelog: CHANGELOG.md
   - Contributing: CONTRIBUTING.md
 
 not_in_nav: /choicerank_spark/**/README.md  # the credits that the README links to

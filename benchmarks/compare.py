@@ -1,7 +1,7 @@
-"""Compare the engines with choix, SciPy, plain scripts and the first release, within one run.
+"""Compare the engines with choix, SciPy and plain scripts, within one run.
 
-make bench gives the figures of docs/reference/performance.md, in two hours on 2 cores.
-ARGS="--only choix sql" runs some parts, those against the first release among them, and
+make bench gives the figures of docs/reference/performance.md.
+ARGS="--only choix sql" runs some parts, and
 ARGS="--engines local blocks" times the rounds of those engines alone.
 """
 
@@ -22,8 +22,6 @@ ENGINES = ["local", "blocks", "sql", "graphframes"]
 SCALED = {
     "onefold": ("blocks_rounds", 0.5),
     "tenfold": ("blocks_rounds", 5),
-    "onefold_over_connect": ("connect_rounds", 0.5),
-    "tenfold_over_connect": ("connect_rounds", 5),
 }
 # By part: what is compared, its two figures as `measurement.key`, and the goal for their ratio.
 RATIOS = {
@@ -40,65 +38,24 @@ RATIOS = {
     "csv": [
         ("from CSV / from Parquet, s", "in_turns.csv", "in_turns.parquet", "<= 1.25"),
         ("three rows / importing the libraries, s", "three_rows.fit", "three_rows.imports", "<= 3"),
-        ("peak memory / b96e992 with its JVM, GB", "command.gb", "with_java.gb", "<= 1"),
-        ("the same from CSV, GB", "csv.gb", "csv_with_java.gb", "<= 1"),
+        ("peak memory from CSV / from Parquet, GB", "csv.gb", "command.gb", ""),
     ],
     "structure": [("with --structure / without, s", "structure.whole", "command.whole", "<= 2.5")],
     "show": [
         (f"{name} / the fit, s", f"command.{name}", "command.whole", "")
         for name in ("show", "show_node", "show_report")
     ],
-    "counts": [
-        ("prepare / release, s", "prepare.whole", "released_prepare.whole", "<= 0.6"),
-        ("evaluate / release, s", "evaluate.whole", "released_evaluate.whole", "<= 0.6"),
-    ],
-    "graphframes": [
-        (
-            "graphframes / release, s",
-            "on_graphframes.whole",
-            "released_on_graphframes.whole",
-            "<= 0.7",
-        )
-    ],
+    "graphframes": [("graphframes / choix, s", "on_graphframes.whole", "choix.whole", "")],
     "plain": [("graphframes round / plain loop, s", "graphframes.round", "plain.round", "<= 0.6")],
-    "sql": [("sql / release, s", "on_sql.whole", "released_on_sql.whole", "<= 0.5")],
+    "sql": [("sql / choix, s", "on_sql.whole", "choix.whole", "")],
     "scaling": [("blocks round, 10 times the size, s", "tenfold.round", "onefold.round", "<= 12")],
-    "connect": [
-        (
-            "blocks round over Connect / b96e992's graphframes, s",
-            "over_connect.round",
-            "older_graphframes_rounds.round",
-            "<= 0.25",
-        ),
-        ("the whole command over Connect / choix, s", "over_connect.whole", "choix.whole", "< 1"),
-    ],
-    "connect_scaling": [
-        (
-            f"{what}, 10 times the size",
-            *(f"{x}fold_over_connect.{key}" for x in ("ten", "one")),
-            goal,
-        )
-        for what, key, goal in (
-            ("blocks round over Connect, s", "round", "<= 11"),
-            ("its driver's Python, GB", "gb", "about 1"),
-            ("its largest task, GB", "task_gb", "each <= 1 GB"),
-        )
-    ],
-    # With --rounds 2000 both run to the end, and their rounds can be compared too.
-    "graphframes_round": [
-        (
-            f"graphframes / b96e992's, {what}",
-            *(f"{x}graphframes_rounds.{key}" for x in ("", "older_")),
-            goal,
-        )
-        for what, key, goal in (("a round in s", "round", "<= 0.7"), ("rounds", "rounds", "<= 1"))
-    ],
+    "connect": [("sql over Connect / sql, s", "over_connect.whole", "on_sql.whole", "")],
     "tol": [],
     "thin": [],
     "stages": [],
 }
 USUAL = ["choix", "memory", "phases", "csv", "structure", "show", "scaling", "thin", "stages"]
-USUAL += ["connect", "connect_scaling", "graphframes_round", "tol"]
+USUAL += ["graphframes", "sql", "connect", "tol"]
 STAGES = ["reading", "checking", "laying_out", "solving", "writing"]
 WHOLE_RUNS = [
     "command",

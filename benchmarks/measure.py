@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
@@ -19,8 +18,6 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 from scipy import sparse
 
-RELEASE = "171f04a"
-LAST_WITH_JAVA = "b96e992"  # the release whose every command started Spark
 IMPORTS = "import scipy.sparse.linalg, pyarrow.parquet"
 COMMANDS = {
     "command": [],
@@ -39,8 +36,8 @@ def timed(work):
     return time.perf_counter() - began, result
 
 
-def peak_memory(process="self"):
-    status = Path(f"/proc/{process}/status")
+def peak_memory():
+    status = Path("/proc/self/status")
     if not status.exists():  # macOS, which counts bytes
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Linux's getrusage would include the peak of the process that started this one.
@@ -95,7 +92,7 @@ def with_choix(graph, _):
     return {"whole": building + solving, "solve": solving}
 
 
-def command(graph, _, flags=(), as_csv=False, release=None):
+def command(graph, _, flags=(), as_csv=False):
     """Time a whole `fit`, or the command that `flags` begins with on the graph's counts."""
     with tempfile.TemporaryDirectory() as folder:
         paths = {name: f"{graph / name}.parquet" for name in ("edges", "vertices")}
@@ -105,28 +102,19 @@ def command(graph, _, flags=(), as_csv=False, release=None):
         words = ["fit", *(f"--{name}={path}" for name, path in paths.items()), *flags]
         if flags and not flags[0].startswith("--"):
             words = [*flags, paths["edges"]]
-        if release:  # Python then finds it first, in the working folder
-            archive = subprocess.check_output(["git", "archive", release, "choicerank_spark"])
-            subprocess.run(["tar", "-xC", folder], input=archive, check=True)
         program = sys.executable, "-m", "choicerank_spark"
         words += [f"--output={folder}/out", "--json", "--quiet"]
         seconds, (said, peak) = timed(lambda: with_peak_memory([*program, *words], folder))
         summary = json.loads(said)
-        shown = {} if flags or release or as_csv else showing(program, folder, summary)
+        shown = {} if flags or as_csv else showing(program, folder, summary)
     rounds = [round(entry["seconds"], 2) for entry in summary.get("history", [])]
     kept = {key: summary.get(key) for key in ("version", "engine", "rounds", "stage_seconds")}
     kept |= {"round_seconds": rounds, "round": steady(rounds or [0])}
     return {"whole": seconds, "gb": peak / 1e9, **kept, **shown}
 
 
-def cut_short(run, engine, graph, rounds, **options):
-    """Run a `fit` for at most so many rounds."""
-    flags = [f"--engine={engine}", f"--max-rounds={rounds}", "--accept-unconverged"]
-    return run(graph, rounds, flags=flags, **options)
-
-
-def over_connect(graph, _, flags=("--engine=blocks",)):
-    """Time a `fit` and the start of its Spark Connect server. `gb` is then the client's alone."""
+def over_connect(graph, _):
+    """Time a `fit` on `sql` and the start of its Spark Connect server. `gb` is the client's."""
     from choicerank_spark.spark.session import embedded_properties
     from tests.platforms.tools import connect_server
 
@@ -134,18 +122,10 @@ def over_connect(graph, _, flags=("--engine=blocks",)):
     with (
         tempfile.TemporaryDirectory() as folder,
         connect_server(Path(folder), embedded_properties(), JAVA_TOOL_OPTIONS=None) as url,
-        ThreadPoolExecutor(1) as pool,
     ):
         os.environ["SPARK_REMOTE"], starting = url, time.perf_counter() - began
-        running, task = pool.submit(command, graph, _, flags), 0
-        # Watched throughout, since Spark ends Python workers that have been idle for a minute.
-        while not wait([running], timeout=2).done:
-            for child in psutil.Process().children(recursive=True):
-                with contextlib.suppress(psutil.Error, OSError, IndexError):  # it has just ended
-                    if "pyspark.daemon" in child.cmdline():
-                        task = max(task, peak_memory(child.pid))
-        found = running.result()
-    return found | {"whole": starting + found["whole"], "task_gb": task / 1e9}
+        found = command(graph, _, COMMANDS["on_sql"])
+    return found | {"whole": starting + found["whole"]}
 
 
 def error_by_tol(graph, _):
@@ -221,7 +201,7 @@ def in_memory(graph, _):
     src, dst, arrivals, departures = arrays(graph)
     matrix = sparse.csr_matrix((np.ones(len(src)), (src, dst)), shape=(len(arrivals),) * 2)
     seconds, _ = timed(lambda: fit_in_memory(matrix, arrivals, departures))
-    columns = {"strength": arrivals + 1, "departures": departures, "exit": 0}
+    columns = {"strength": arrivals + 1, "departures": departures}
     engine = LocalEngine(range(len(arrivals)), columns, [{"src": src, "dst": dst}], threads=2)
     # In turns, so that both meet the same noise.
     works = {
@@ -310,16 +290,10 @@ BEGAN = time.perf_counter()
 OTHERS = {
     "choix": with_choix,
     **{name: partial(command, flags=flags) for name, flags in COMMANDS.items()},
-    **{f"released_{k}": partial(command, flags=x, release=RELEASE) for k, x in COMMANDS.items()},
-    "with_java": partial(command, release=LAST_WITH_JAVA),
-    "csv_with_java": partial(command, as_csv=True, release=LAST_WITH_JAVA),
     "three_rows": three_rows,
     "thin": thin_graphs,
     "blocks_rounds": lambda graph, rounds: on_engine("blocks", graph, rounds, writes=False),
     "over_connect": over_connect,
-    "connect_rounds": partial(cut_short, over_connect, "blocks"),
-    "graphframes_rounds": partial(cut_short, command, "graphframes"),
-    "older_graphframes_rounds": partial(cut_short, command, "graphframes", release=LAST_WITH_JAVA),
     "tol": error_by_tol,
     "csv": partial(command, as_csv=True),
     "in_turns": csv_in_turns,

@@ -7,47 +7,46 @@ The folder has four Parquet files. `globo_views_by_hour` has id, hour, views, en
 
 import argparse
 import json
-import subprocess
+import logging
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from benchmarks.measure import LAST_WITH_JAVA, timed, with_peak_memory
+from benchmarks.measure import timed, with_peak_memory
+from choicerank_spark import fit_in_memory
 
 VIEWS = ["--entries-column=entries", "--exits-column=exits"]
-# Each prints its seconds, from tables in memory to the summed flows.
-START = """
-import logging, sys, time
-import numpy as np, pandas as pd
-from scipy import sparse
-from choicerank_spark import fit_in_memory
-logging.disable(logging.WARNING)
-views, links = (pd.read_parquet(x) for x in sys.argv[1:])
-names = dict(traffic_column="views", entries_column="entries", exits_column="exits")
-began = time.perf_counter()
-"""
-PROGRAMS = {
-    "by": """
-fit_in_memory(links, views, by="hour", **names)
-""",
-    "loop on tables": """
-whole = fit_in_memory(links, views.drop(columns="hour").groupby("id").sum(), **names).edges
-shares = whole[["src", "dst"]].assign(weight=whole.probability)
-sum(fit_in_memory(shares, x, **names).edges.expected_count for _, x in views.groupby("hour"))
-""",
-    "loop on matrices": """
-views["node"], ids = pd.factorize(views["id"])
-ends = ids.get_indexer(links.src), ids.get_indexer(links.dst)
-def fit(graph, rows):
-    x = {k: np.bincount(rows.node, rows[k], len(ids)) for k in ("views", "entries", "exits")}
-    return fit_in_memory(graph, x.pop("views"), **x)
-shares = fit(sparse.csr_matrix((np.ones(len(links)), ends), (len(ids),) * 2), views).probabilities
-sum(fit(shares, x).expected_counts for _, x in views.groupby("hour"))
-""",
-}
+NAMES = {"traffic_column": "views", "entries_column": "entries", "exits_column": "exits"}
+
+
+def by_hour(views, links):
+    return fit_in_memory(links, views, by="hour", **NAMES)
+
+
+def loop_on_tables(views, links):
+    whole = fit_in_memory(links, views.drop(columns="hour").groupby("id").sum(), **NAMES).edges
+    shares = whole[["src", "dst"]].assign(weight=whole.probability)
+    hours = (rows for _, rows in views.groupby("hour"))
+    return sum(fit_in_memory(shares, x, **NAMES).edges.expected_count for x in hours)
+
+
+def loop_on_matrices(views, links):
+    nodes, ids = pd.factorize(views["id"])
+    views, ends = views.assign(node=nodes), (ids.get_indexer(links.src), ids.get_indexer(links.dst))
+
+    def fit(graph, rows):
+        x = {k: np.bincount(rows.node, rows[k], len(ids)) for k in ("views", "entries", "exits")}
+        return fit_in_memory(graph, x.pop("views"), **x)
+
+    graph = sparse.csr_matrix((np.ones(len(links)), ends), (len(ids),) * 2)
+    shares = fit(graph, views).probabilities
+    return sum(fit(shares, x).expected_counts for _, x in views.groupby("hour"))
 
 
 def command(folder, *words):
@@ -89,21 +88,15 @@ def accuracy(data, folder):
             print(f"{name:32}{method:25}{kl:.3f}  {common:.0%}  {held['covered']:.1%}")
 
 
-def speed(data, folder):
-    """`fit_in_memory` with `by`, in turns with loops over the hours on the last release."""
-    archive = subprocess.check_output(["git", "archive", LAST_WITH_JAVA, "choicerank_spark"])
-    subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+def speed(data, _):
+    """`fit_in_memory` with `by`, in turns with loops over the hours."""
+    logging.disable(logging.WARNING)
+    views = pd.read_parquet(data / "globo_views_by_hour.parquet")
     clicks = pd.read_parquet(data / "globo_clicks_by_hour.parquet")
-    clicks[["src", "dst"]].drop_duplicates().to_parquet(folder / "links.parquet", index=False)
-    tables = data / "globo_views_by_hour.parquet", folder / "links.parquet"
-
-    def run(name):
-        text = f"{START}{PROGRAMS[name]}print(time.perf_counter() - began)"
-        where = None if name == "by" else folder  # in which Python finds the release first
-        return float(subprocess.check_output([sys.executable, "-c", text, *tables], cwd=where))
-
-    turns = [{name: run(name) for name in PROGRAMS} for _ in range(3)]
-    for name in PROGRAMS:
+    links = clicks[["src", "dst"]].drop_duplicates(ignore_index=True)
+    ways = {"by": by_hour, "loop on tables": loop_on_tables, "loop on matrices": loop_on_matrices}
+    turns = [{k: timed(partial(x, views, links))[0] for k, x in ways.items()} for _ in range(3)]
+    for name in ways:
         seconds, ratio = (
             median(x[name] if k else x["by"] / x[name] for x in turns) for k in (1, 0)
         )

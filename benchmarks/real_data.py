@@ -120,9 +120,6 @@ def approximate(data, _):
     fits = {"exact": data.fit(), "departures halved": data.fit(data.arrivals, data.departures / 2)}
     for scale in (1, 1e3, 1e6):
         fits[f"arrivals x {scale:g} for both"] = data.fit(data.arrivals * scale)
-        fits[f"the same with an exit, x {scale:g}"] = data.fit(
-            data.arrivals * scale, exit_strength="auto"
-        )
     return "; ".join(
         f"{k}: KL {data.kl(x):.3f}, {x.summary['rounds']} rounds" for k, x in fits.items()
     )

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.sparse.csgraph import connected_components
 
 
 @dataclass(frozen=True)
@@ -111,15 +112,15 @@ def paper_iteration(case, rounds, alpha=2.0, beta=1.0):
     return np.array(strengths)
 
 
-def log_posterior(case, strengths, alpha=2.0, beta=1.0, leaving=0.0):
-    totals = leaving + case.weights @ strengths
+def log_posterior(case, strengths, alpha=2.0, beta=1.0):
+    totals = case.weights @ strengths
     sending = case.departures > 0
     gained = (case.arrivals + alpha - 1) @ np.log(strengths) - np.sum(beta * strengths)
     return gained - case.departures[sending] @ np.log(totals[sending])
 
 
 def newton(case, alpha=2.0, beta=1.0, leaving=0.0, trust=1.0):
-    """Maximise the log posterior with its dense Hessian."""
+    """Maximise the log posterior with its dense Hessian. `leaving` is a stored output's exit."""
     theta, softness = np.zeros(len(case.weights)), 1 / trust - 1
     for _ in range(500):
         strengths = np.exp(theta)
@@ -196,7 +197,7 @@ def drawn(weights, visits, seed=0, scatter=None):
     rng = np.random.default_rng(seed)
     effects = rng.gamma(scatter, 1 / scatter, weights.shape) if scatter else 1
     truth = shares(weights * effects, rng.gamma(2, 1, len(weights)))
-    counts = np.array([rng.multinomial(visits, row) for row in truth])
+    counts = np.array([rng.multinomial(visits * row.any(), row) for row in truth])
     return Case((weights > 0) * 1.0, counts, counts.sum(axis=0), counts.sum(axis=1))
 
 
@@ -241,3 +242,20 @@ def joined_communities(seed, size):
         targets = rng.choice(parts, 2, replace=False) * each + rng.integers(0, each, 2)
         weights[quiet, targets], counts[quiet, targets] = 1, rng.integers(0, 20, 2)
     return Case(weights, counts, counts.sum(axis=0), counts.sum(axis=1))
+
+
+# Graphs on which many partitions are left with no edge, no source or no group of their own.
+SHAPES = {
+    "ring": np.roll(np.eye(40), 1, axis=1),
+    "bipartite": np.kron([[0, 1], [0, 0]], planted(1, nodes=20, density=0.2).weights),
+    "one group": planted(1, nodes=60, density=0.3).weights,
+}
+
+
+def assert_fit_and_groups(output, case):
+    """Check a stored output's probabilities, and that each group goes by its smallest node."""
+    exact, nodes = shares(case.weights, newton(case)), len(case.weights)
+    np.testing.assert_allclose(matrix(output / "edges", nodes), exact, atol=1e-5)
+    labels = connected_components(case.weights.T @ case.weights)[1]
+    smallest = {k: int(np.argmax(labels == label)) for k, label in enumerate(labels)}
+    assert by_id(output / "vertices", "group") == smallest

@@ -75,6 +75,6 @@ def test_each_commands_summary_has_the_type(command, spark, tmp_path, monkeypatc
     assert list(mismatches(json.loads(capsys.readouterr().out), Summary)) == []
 
 
-def test_a_summary_of_the_first_release_has_the_type():
+def test_a_stored_summary_has_the_type_but_for_the_exit():
     stored = (ROOT / "tests/data/format-1/output/summary.json").read_text()
-    assert list(mismatches(json.loads(stored), Summary)) == []
+    assert list(mismatches(json.loads(stored), Summary)) == ["summary.exit_strength"]

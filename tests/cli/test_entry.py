@@ -145,8 +145,8 @@ def test_no_java(flags):
 
 
 def test_the_launcher_names_a_python_that_will_not_do(tmp_path):
-    older = "import runpy, sys; sys.version_info = (3, 9); runpy.run_path(sys.argv[1])"
-    for options, cause in ((["-S"], "No module named"), (["-c", older], "needs Python 3.10")):
+    older = [tools.program("older_python")]
+    for options, cause in ((["-S"], "No module named"), (older, "needs Python 3.10")):
         said = tools.run(sys.executable, *options, tools.LAUNCHER, code=4, cwd=tmp_path).stderr
         assert re.fullmatch(f"error: .*{cause}.*spark.pyspark.python=.*\n", said)
 

@@ -8,27 +8,22 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from choicerank_spark import InputError, NotConvergedError, fit
+from choicerank_spark import InputError, fit
 from choicerank_spark.commands.fit import job as fit_job
 from choicerank_spark.errors import NeedsSpark
 from choicerank_spark.options.calls import FitCall
 from choicerank_spark.spark import resources
 from tests import reference as ref
-from tests.backends import Commands
 from tests.inputs.sample_files import saved
 from tests.platforms import tools
 
 CASE = ref.planted(1, nodes=12)
 EXACT = ref.shares(CASE.weights, ref.newton(CASE))
-MAIN = "import sys\n{}\nfrom choicerank_spark.cli import main\nmain()"
-NO_PYSPARK = "sys.modules['pyspark'] = sys.modules['py4j'] = None"
-SMALL_MACHINE = "from choicerank_spark.spark import machine; resources.spare_memory = lambda: {}"
 
 
-def choicerank(*words, setup=NO_PYSPARK, **more):
-    return tools.run(
-        sys.executable, "-c", MAIN.format(setup), *words, **{"JAVA_HOME": "/nowhere"} | more
-    )
+def choicerank(*words, **more):
+    program = sys.executable, tools.program("command")
+    return tools.run(*program, *words, JAVA_HOME="/nowhere", NO_PYSPARK=1, **more)
 
 
 @pytest.fixture
@@ -81,19 +76,20 @@ def test_spark_is_started_with_a_reason(graph, tmp_path, flag, reason):
     ("memory", "reason"), [(100, "rows, too many"), (2000, "the local engine cannot run")]
 )
 def test_a_larger_graph_needs_spark_and_leaves_no_trace_without_it(graph, tmp_path, memory, reason):
-    setup = f"{NO_PYSPARK}\n{SMALL_MACHINE.format(memory)}"
-    said = choicerank("fit", *graph, f"--output={tmp_path}/out", setup=setup, code=4).stderr
+    said = choicerank("fit", *graph, f"--output={tmp_path}/out", SPARE_MEMORY=memory, code=4).stderr
     assert "Starting Spark: " in said and reason in said
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
 
 
 @pytest.mark.distributed
 def test_a_larger_graph_goes_on_with_spark(tmp_path):
-    setup = SMALL_MACHINE.format(12 * 420)  # enough for the nodes on `blocks`
+    memory = 12 * 420  # enough for the nodes on `blocks`
     flags = f"--output={tmp_path}/out", f"--checkpoint-dir={tmp_path}/state", "--json"
     case = ref.planted(1, nodes=12, density=0.9)
     graph = map("--{}={}".format, ("vertices", "edges"), case.write(tmp_path))
-    done = tools.run(sys.executable, "-c", MAIN.format(setup), "fit", *graph, *flags)
+    done = tools.run(
+        sys.executable, tools.program("command"), "fit", *graph, *flags, SPARE_MEMORY=memory
+    )
     summary = json.loads(done.stdout)
     assert (summary["engine"], summary["warnings"]) == ("blocks", [])
     assert "Starting Spark: the local engine cannot run" in done.stderr
@@ -111,36 +107,6 @@ def test_an_interrupted_output_may_still_be_replaced_once_spark_takes_over(tmp_p
     with pytest.raises(InputError, match="holds an earlier result"):
         job.run(None)
     assert job.again_on_spark(caught.value).run(None).summary["sizes"]["nodes"] == 12
-
-
-@pytest.mark.parametrize("first", ["arrow", "spark"])
-def test_saved_state_passes_between_the_two(spark, on_arrow, tmp_path, first):
-    rng = np.random.default_rng(0)
-    tables = CASE.write(tmp_path, name="n{}".format, lat=rng.random(12), lon=rng.random(12))
-    runs = [on_arrow, Commands(spark, tmp_path)][:: 1 if first == "arrow" else -1]
-    options = {"output": tmp_path / "out", "cost_decay": 0.02, "checkpoint_seconds": 0}
-    with pytest.raises(NotConvergedError):
-        runs[0].fit(*tables, max_rounds=3, **options)
-    assert runs[1].fit(*tables, **options).summary["resumed_after"] == 3
-
-
-@pytest.mark.parametrize(
-    ("sample", "options", "rounds"),
-    [("format-1", {}, 1), ("format-1-distances", {"cost_decay": 0.01}, 2)],
-)
-def test_state_that_a_release_saved_through_spark_is_resumed(
-    on_arrow, tmp_path, sample, options, rounds
-):
-    stored = tools.ROOT / "tests" / "data" / sample
-    options = {
-        **options,
-        "checkpoint_dir": shutil.copytree(stored / "checkpoint", tmp_path / "state"),
-    }
-    fewer = saved(tmp_path, edges="".join((stored / "edges.csv").read_text().splitlines(True)[:-1]))
-    with pytest.raises(InputError, match="comes from other inputs"):
-        on_arrow.fit(stored / "vertices.csv", **fewer, **options)
-    model = on_arrow.fit(stored / "vertices.csv", stored / "edges.csv", **options)
-    assert (model.summary["resumed_after"], model.summary["converged"]) == (rounds, True)
 
 
 @pytest.mark.distributed

@@ -3,7 +3,6 @@
 import json
 import re
 import shlex
-import sys
 from decimal import Decimal
 
 import numpy as np
@@ -47,6 +46,7 @@ def test_a_large_output_in_many_pieces(tmp_path, monkeypatch):
     assert_rows(lambda node, top: show(tmp_path, node, top=top), edges, 1)
 
 
+@pytest.mark.distributed
 def test_spark_gives_the_same_rows_and_the_same_report(spark, tmp_path):
     edges = stored.random_edges(300, 3000)
     on_disk = load(stored.output(tmp_path / "out", range(300), *edges))
@@ -62,16 +62,7 @@ def test_spark_gives_the_same_rows_and_the_same_report(spark, tmp_path):
     assert a == b
 
 
-def test_an_output_of_the_release_with_no_java_and_no_pyspark():
-    program = (
-        "import sys; sys.modules['pyspark'] = None; from choicerank_spark.cli import main; main()"
-    )
-    command = sys.executable, "-c", program, "show", stored.RELEASED
-    said = tools.run(*command, "hub", JAVA_HOME="/nowhere").stdout
-    assert re.search(r"Out of hub: 8 on 2 edges\s+To.*\n +b +5.6 +70.0%\n +a +2.4 +30.0%", said)
-    assert "Into hub: no edge" in said
-
-
+@pytest.mark.distributed
 def test_a_table_output_and_the_counts_of_prepare(spark, tmp_path, capsys):
     counts = ref.write(tmp_path / "t", {"src": ["a", "a"], "dst": ["b", "c"], "count": [2, 6]})
     data = prepare(counts, format="counts", output=tmp_path / "data")

@@ -55,10 +55,7 @@ def laid_out(request, name):
             for x in (vertices | {"traffic_in": X + 4}, edges | {"cost": edges["weight"]})
         )
         graph = checked_graph(*tables, Settings(), Reader(backend, TextOptions(), Notes()))
-        choice = (
-            EngineChoice("blocks", "", False) if name == "distributed" else EngineChoice(name, "")
-        )
-        opening = open_engine(choice, graph, workspace, Notes(), partitions=2)
+        opening = open_engine(EngineChoice(name, ""), graph, workspace, Notes(), partitions=3)
         with dense_engine() if name == "dense" else opening as (engine, _):
             engine.assign(lambda v: {"x": v.traffic_in - 4})
             yield engine, partial(materialize_export, backend)
@@ -66,7 +63,7 @@ def laid_out(request, name):
 
 @pytest.fixture(
     scope="module",
-    params=[*ENGINES, "dense", pytest.param("distributed", marks=pytest.mark.distributed)],
+    params=[*ENGINES, "dense"],
 )
 def exporting(request):
     with laid_out(request, request.param) as both:
@@ -158,12 +155,12 @@ def test_group_totals(opened):
 
 def test_run_phases(opened):
     engine, read = opened
-    engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out, "exit": 0.5})
+    engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out})
     engine.run_phases(with_hessian=True)
     w = scaled(WEIGHTS)
     normaliser = w @ (X + 5)
-    gamma = CASE.departures / (normaliser + 0.5)
-    expected = normaliser, gamma @ w, gamma / (normaliser + 0.5) @ w**2
+    gamma = CASE.departures / normaliser
+    expected = normaliser, gamma @ w, gamma / normaliser @ w**2
     assert_allclose(
         [read(name) for name in ("normaliser", "gamma_sum", "hessian_term")], expected, rtol=1e-6
     )
@@ -247,7 +244,7 @@ def test_edge_list(opened):
     assert_allclose(found, scaled(WEIGHTS))
 
 
-@pytest.mark.parametrize("name", ENGINES)  # "distributed" has only files, and a test of its own
+@pytest.mark.parametrize("name", ENGINES)
 def test_close(request, name, monkeypatch):
     monkeypatch.setattr("choicerank_spark.engines.arrays.node_table.CHUNK_NODES", 4)
 
@@ -258,7 +255,7 @@ def test_close(request, name, monkeypatch):
 
     before = in_use()
     with laid_out(request, name) as (engine, _):
-        engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out, "exit": 0.0})
+        engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out})
         engine.run_phases()
         assert in_use() - before
     assert not in_use() - before

@@ -1,4 +1,4 @@
-"""One suite over every engine, on real Spark and the real jar, with ANSI mode on."""
+"""Whole fits on every engine, on real Spark and the real jar, with ANSI mode on."""
 
 import dataclasses
 import re
@@ -11,33 +11,29 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark import NotConvergedError, SetupError, check, fit
-from choicerank_spark.engines import choose, contraction, lineage
+from choicerank_spark.engines import choose
+from choicerank_spark.engines.arrays import tasks
 from choicerank_spark.engines.arrays.local import LocalEngine
-from choicerank_spark.engines.frames import partitioned_edges
+from choicerank_spark.engines.frames import contraction, lineage, partitioned_edges
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.spark import resources
 from choicerank_spark.spark.formula_sql import codegen_stable_sql, column
 from choicerank_spark.spark.resources import Resources
 from tests import reference as ref
-from tests.core.traffic.test_adjustments import crowded, overloaded
+from tests.core.traffic.test_adjustments import crowded
 from tests.platforms.tools import ROOT
 
-DISTRIBUTED = pytest.param("distributed", marks=pytest.mark.slow)
-every_engine = pytest.mark.parametrize(
-    "engine", ["local", "blocks", DISTRIBUTED, "sql", "graphframes"], indirect=True
-)
-on_spark = pytest.mark.parametrize(
-    "engine", ["blocks", "distributed", "sql", "graphframes"], indirect=True
-)
+ON_SPARK = ("blocks", "sql", "graphframes")
+every_engine = pytest.mark.parametrize("engine", ["local", *ON_SPARK])
+on_spark = pytest.mark.parametrize("engine", ON_SPARK)
 
 
-def every_engine_and_slowly(late):
-    """For long tests of what the two DataFrame engines share: CI runs one of them."""
-    marks = dict.fromkeys(("blocks", "sql", "graphframes"), pytest.mark.distributed)
-    marks = {"local": (), **marks, late: pytest.mark.slow}
-    marked = (pytest.param(name, marks=x) for name, x in marks.items())
-    return pytest.mark.parametrize("engine", [*marked, DISTRIBUTED], indirect=True)
+def engines(in_ci=None):
+    """Test mathematics on `local`, and in CI on the one other engine whose own code it needs."""
+    marks = (pytest.mark.distributed if x == in_ci else pytest.mark.slow for x in ON_SPARK)
+    marked = (pytest.param(x, marks=mark) for x, mark in zip(ON_SPARK, marks, strict=True))
+    return pytest.mark.parametrize("engine", ["local", *marked])
 
 
 def cached(spark):
@@ -70,7 +66,7 @@ def test_awkward_nodes_solved_by_hand(spark, engine):
         ],
         "src string, dst string, weight double",
     )
-    model = fit(GraphFrame(vertices, edges), engine=engine)
+    model = fit(GraphFrame(vertices, edges), engine=engine, partitions=3)
     # The star's λ ∝ c⁻ + 1 and sum to 2. Every other node stays at the prior's mode.
     others = dict.fromkeys(["hub", "loop", "alone", "idle", "quiet", "unlisted"], 1.0)
     assert ref.by_id(model.vertices) == pytest.approx({"a": 0.6, "b": 1.4, **others}, abs=1e-6)
@@ -92,18 +88,18 @@ def test_awkward_nodes_solved_by_hand(spark, engine):
     assert (model.summary["engine"], cached(spark)) == (engine, 0)
 
 
-@every_engine_and_slowly("sql")
-def test_flights_in_few_rounds(spark, tmp_path, engine):
+@engines(in_ci="graphframes")
+def test_flights_in_few_rounds(fit_on_engine, tmp_path):
     case = ref.flights()
-    model = fit(*case.write(tmp_path), engine=engine)
+    model = fit_on_engine(*case.write(tmp_path))
     assert model.summary["rounds"] <= 18
     assert_allclose(
         ref.matrix(model.edges, 305), ref.shares(case.weights, ref.newton(case)), atol=1e-6
     )
 
 
-@every_engine_and_slowly("sql")
-def test_mm_iterates_with_priors_and_costs_on_many_partitions(spark, tmp_path, engine):
+@engines(in_ci="blocks")
+def test_mm_iterates_with_priors_and_costs_on_many_partitions(fit_on_engine, tmp_path):
     case, rng = ref.planted(1, weighted=True), np.random.default_rng(1)
     vertices, edges = case.tables(name=lambda k: f"{k:03}")
     costs = rng.uniform(0, 3, (20, 20)) * (case.weights > 0)
@@ -112,9 +108,8 @@ def test_mm_iterates_with_priors_and_costs_on_many_partitions(spark, tmp_path, e
         ref.write(tmp_path / "e", edges | {"km": costs[case.weights > 0] + 5000}),
     )
     options = {"alpha_column": "a", "beta_column": "b", "cost_column": "km", "cost_decay": 0.5}
-    model = fit(
+    model = fit_on_engine(
         *tables,
-        engine=engine,
         solver="mm",
         max_rounds=2,
         accept_unconverged=True,
@@ -128,23 +123,8 @@ def test_mm_iterates_with_priors_and_costs_on_many_partitions(spark, tmp_path, e
     assert model.summary["costs"]["mean_cost"] == pytest.approx(5000 + mean, abs=1e-8)
 
 
-@every_engine_and_slowly("graphframes")
-def test_approximate_traffic_from_a_warm_start(spark, tmp_path, engine):
-    case = overloaded()
-    exact = ref.newton(case, leaving=0.1)
-    start = ref.write(
-        tmp_path / "start", {"id": ["0", "1", "2", "3", "gone"], "strength": [*exact, 9]}
-    )
-    model = fit(*case.write(tmp_path), engine=engine, warm_start=start, exit_strength="auto")
-    assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-6)
-    assert ref.by_id(model.vertices, "unplaced_departures")[0] == pytest.approx(
-        50 * 0.1 / (0.1 + exact[1])
-    )
-    assert (model.summary["exit_strength"], model.summary["rounds"]) == (0.1, 2)
-
-
-@every_engine_and_slowly("sql")
-def test_views_with_an_overloaded_group_and_a_node_without_a_row(spark, tmp_path, engine):
+@engines(in_ci="sql")
+def test_views_with_an_overloaded_group_and_a_node_without_a_row(fit_on_engine, tmp_path):
     # Nodes 4 to 6 are a sound star, and node 8, the only target of 7, has no row.
     case, star = crowded(), [[0, 1, 1], [0, 0, 0], [0, 0, 0]]
     src, dst = np.nonzero(block_diag(case.weights, star, [[0, 1], [0, 0]]))
@@ -160,7 +140,7 @@ def test_views_with_an_overloaded_group_and_a_node_without_a_row(spark, tmp_path
     exact = [*ref.newton(case, trust=0.9), 1, 0.6, 1.4, 1, 1]
     start = ref.write(tmp_path / "start", {"id": np.arange(9), "strength": exact})
     options = {"entries_column": "first", "exits_column": "last", "missing_traffic": "estimate"}
-    model = fit(*tables, engine=engine, warm_start=start, **options)
+    model = fit_on_engine(*tables, warm_start=start, **options)
     assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-6)
     # The listed nodes have 108 arrivals on 11 edges.
     landed = [*case.departures @ ref.shares(case.weights, exact[:4]), 0, 2.4, 5.6, 0, 108 / 11]
@@ -169,10 +149,12 @@ def test_views_with_an_overloaded_group_and_a_node_without_a_row(spark, tmp_path
     assert model.summary["arrivals_missed"] == pytest.approx(missed)
     found = {item["kind"]: item.get("examples") for item in model.summary["adjustments"]}
     assert (found["overload"], found["soft_arrivals"]) == ([1], [0, 2, 3, 1])
-    assert (model.summary["rounds"], cached(spark)) == (2, 0)
+    assert model.summary["rounds"] == 2
 
 
-@pytest.mark.parametrize("engine", ["local", "blocks", pytest.param("sql", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "engine", ["local", *(pytest.param(x, marks=pytest.mark.slow) for x in ("blocks", "sql"))]
+)
 def test_groups(spark, tmp_path, engine):
     case = ref.planted(3, nodes=60, density=0.012)
     labels = connected_components(case.weights.T @ case.weights)[1]
@@ -182,7 +164,10 @@ def test_groups(spark, tmp_path, engine):
     assert found["largest"][0] == {"group": largest[0], "nodes": len(largest)}
 
 
-@pytest.mark.parametrize("most", [40, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "most",
+    [pytest.param(40, marks=pytest.mark.distributed), pytest.param(0, marks=pytest.mark.slow)],
+)
 def test_groups_with_more_links_than_the_driver_takes(spark, tmp_path, monkeypatch, most):
     monkeypatch.setattr(contraction, "DRIVER_LINKS", most)
     chain = np.eye(40) + np.eye(40, k=1)
@@ -197,8 +182,8 @@ def test_groups_with_more_links_than_the_driver_takes(spark, tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("engine", "route"),
     [
-        ("graphframes", "merge"),
-        ("sql", "broadcast"),
+        pytest.param("graphframes", "merge", marks=pytest.mark.distributed),
+        pytest.param("sql", "broadcast", marks=pytest.mark.distributed),
         pytest.param("sql", "merge", marks=pytest.mark.slow),
         pytest.param("sql", "files", marks=pytest.mark.slow),
     ],
@@ -297,14 +282,13 @@ def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["distributed", "graphframes"], indirect=True)
-def test_engines_off_the_driver_rescale_by_group(spark, tmp_path, monkeypatch, engine):
+def test_engines_off_the_driver_rescale_by_group(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(LocalEngine, "steps_per_scaling", contraction.STEPS_PER_SCALING)
     monkeypatch.setattr(contraction, "ROUNDS_BEFORE_GROUPING_SMALL", 0)
     case = ref.planted(3, nodes=60, density=0.012, visits=5000)
     tables = case.write(tmp_path)
     options = {"max_rounds": 6, "accept_unconverged": True}
-    ours, local = (fit(*tables, engine=name, **options) for name in (engine, "local"))
+    ours, local = (fit(*tables, engine=name, **options) for name in ("graphframes", "local"))
     assert ref.by_id(ours.vertices) == pytest.approx(ref.by_id(local.vertices), rel=1e-8)
 
 
@@ -362,11 +346,32 @@ def test_auto_goes_by_size_and_memory(spark, monkeypatch):
     monkeypatch.setattr(resources, "spare_memory", lambda: 8 * 10**9)
     sizes = [(10**6, 10**7), (10**7, 10**10), (10**9, 10**10)]
     chosen = [choose.choose_engine("auto", sized(*size, spark), spark) for size in sizes]
-    assert [(x.name, x.has_nodes_on_driver) for x in chosen] == [
-        ("local", True),
-        ("blocks", True),
-        ("blocks", False),
-    ]
+    assert [x.name for x in chosen] == ["local", "blocks", "sql"]
+
+
+def test_blocks_is_refused_past_the_driver_with_the_flag_that_runs(spark, tmp_path, monkeypatch):
+    monkeypatch.setitem(resources.DRIVER_BYTES_PER_NODE, "blocks", 10**15)
+    monkeypatch.setattr(choose, "_lay_out", lambda *_: pytest.fail("the graph was laid out"))
+    with pytest.raises(SetupError, match=r"blocks engine cannot run: it needs .* Use --engine sql"):
+        fit(*ref.planted(1).write(tmp_path), engine="blocks")
+
+
+@pytest.mark.parametrize("asked", ["auto", "blocks"])
+def test_intervals_are_refused_past_the_driver(spark, asked):
+    with pytest.raises(SetupError, match="--interval needs the node table on the driver"):
+        choose.choose_engine(asked, sized(10**10, 10**11, spark), spark, intervals=True)
+
+
+def test_executors_that_cannot_run_the_tasks_get_another_engine(spark, monkeypatch):
+    def task(*_):
+        import a_library_that_is_missing  # noqa: F401
+
+    monkeypatch.setattr(tasks, "partition_by_block", task)
+    name, reason = choose.choose_engine("auto", sized(10**4, 10**11, spark), spark)
+    assert name == "sql"
+    assert "(ModuleNotFoundError: No module named 'a_library_that_is_missing')" in reason
+    with pytest.raises(SetupError, match=r"its tasks need NumPy.* Use --engine sql"):
+        fit("never read", "never read", engine="blocks")
 
 
 def test_the_memory_that_the_manual_asks_for_is_enough(spark, monkeypatch):

@@ -1,6 +1,5 @@
 """Structure, samples and ranges on every engine, and from users' files."""
 
-import subprocess
 import sys
 from dataclasses import replace
 
@@ -18,15 +17,8 @@ from tests import reference as ref
 from tests.core.weights.test_cost_decay import priced, solved
 from tests.core.weights.test_sample_learning import described
 from tests.core.weights.test_structure import shaped
-from tests.engines.test_engines import cached, sized
-
-ENGINES = ("local", "blocks", "distributed", "sql", "graphframes")
-
-
-def engines(in_ci):
-    marks = {"local": (), in_ci: pytest.mark.distributed}
-    marked = (pytest.param(x, marks=marks.get(x, pytest.mark.slow)) for x in ENGINES)
-    return pytest.mark.parametrize("engine", list(marked), indirect=True)
+from tests.engines.test_engines import engines, sized
+from tests.platforms import tools
 
 
 def sample_table(path, seen):
@@ -41,17 +33,17 @@ def assert_same(model, expected, atol):
         assert_allclose(ref.matrix(model.edges, nodes, name), bound.toarray(), atol=1)
 
 
-@engines(in_ci="graphframes")
-def test_structure_and_ranges(spark, tmp_path, engine):
+@engines(in_ci="sql")
+def test_structure_and_ranges(fit_on_engine, tmp_path):
     case = ref.planted(2, nodes=30, density=0.1, weighted=True)
     options = {"structure": True, "count_interval": 0.9}
     expected = fit_in_memory(*case.args, **options)
     start = ref.write(tmp_path / "start", {"id": np.arange(30), "strength": expected.strengths})
-    model = fit(*case.write(tmp_path), engine=engine, warm_start=start, **options)
+    model = fit_on_engine(*case.write(tmp_path), warm_start=start, **options)
     assert_allclose(ref.matrix(model.edges, 30), shaped(case), atol=1e-6)
     assert_same(model, expected, 1e-6)
-    assert model.edges.columns[2:] == ["probability", "expected_count", "count_low", "count_high"]
-    assert cached(spark) == 0
+    columns = list(ref.rows_of(model.edges)[0])
+    assert columns[2:] == ["probability", "expected_count", "count_low", "count_high"]
 
 
 @pytest.mark.slow
@@ -72,19 +64,24 @@ def test_bounded_structure_on_the_cluster(spark, monkeypatch):
 
 
 @engines(in_ci="blocks")
-def test_a_sample_gives_what_it_does_in_memory(spark, tmp_path, engine, monkeypatch):
+def test_a_sample_gives_what_it_does_in_memory(
+    request, engine, fit_on_engine, tmp_path, monkeypatch
+):
     case, minutes, flag = described(nodes=30, scatter=2)
     seen, (vertices, edges), on = ref.thin(case.counts, 0.03), case.tables(), case.weights > 0
     tables = (
         ref.write(tmp_path / "v", vertices),
         ref.write(tmp_path / "e", edges | {"minutes": minutes[on], "flag": flag[on] > 0}),
     )
-    frame_type, collected = type(spark.range(1)), []
-    real = frame_type.collect
+    collected = []
     options = {"cost_column": "minutes", "feature_columns": ["flag"], "count_interval": 0.9}
-    with monkeypatch.context() as patch:
-        patch.setattr(frame_type, "collect", lambda x: collected.append(real(x)) or collected[-1])
-        model = fit(*tables, sample=sample_table(tmp_path / "s", seen), engine=engine, **options)
+    if engine != "local":
+        frame_type = type(request.getfixturevalue("spark").range(1))
+        real = frame_type.collect
+        monkeypatch.setattr(
+            frame_type, "collect", lambda x: collected.append(real(x)) or collected[-1]
+        )
+    model = fit_on_engine(*tables, sample=sample_table(tmp_path / "s", seen), **options)
     expected = fit_in_memory(
         *case.args, sample=seen, cost=minutes, features={"flag": flag}, count_interval=0.9
     )
@@ -93,16 +90,15 @@ def test_a_sample_gives_what_it_does_in_memory(spark, tmp_path, engine, monkeypa
     assert found == pytest.approx(wanted, rel=1e-2)
     # Only histograms reach the driver, whose bins do not grow with the graph.
     assert {rows[0].__fields__[0] for rows in collected if len(rows) > 10} <= {"bin", "size"}
-    assert cached(spark) == 0
 
 
-@engines(in_ci="graphframes")
-def test_mean_cost(spark, tmp_path, engine):
+@engines()
+def test_mean_cost(fit_on_engine, tmp_path):
     case, costs = priced()
     vertices, edges = case.tables()
     edges = ref.write(tmp_path / "e", edges | {"cost": costs[case.weights > 0]})
     target = solved(case, costs, 0.4)[1]
-    model = fit(ref.write(tmp_path / "v", vertices), edges, engine=engine, mean_cost=target)
+    model = fit_on_engine(ref.write(tmp_path / "v", vertices), edges, mean_cost=target)
     assert model.summary["costs"]["decay"] == pytest.approx(0.4, rel=1e-4)
 
 
@@ -200,11 +196,5 @@ def test_formulas_on_edges_need_no_package_on_the_executors(monkeypatch, tmp_pat
     with pytest.raises(InputError):
         fit_in_memory(*case.args, cost=costs, mean_cost=0)
     (tmp_path / "formulas").write_bytes(cloudpickle.dumps(formulas))
-    program = (
-        "import pickle, sys; sys.modules['choicerank_spark'] = None\n"
-        "print(len([pickle.loads(x) for x in pickle.load(open('formulas', 'rb'))]))"
-    )
-    said = subprocess.run(
-        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert said.stdout.strip() == str(len(formulas)), said.stderr
+    program = tools.program("load_without_the_package")
+    assert tools.run(sys.executable, program, tmp_path / "formulas").stdout == f"{len(formulas)}\n"

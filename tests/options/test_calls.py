@@ -27,32 +27,11 @@ def test_only_the_tables_are_positional():
     assert (cr.fit.__name__, cr.fit.__doc__.split()[0]) == ("fit", "Estimate")
 
 
-PROGRAM = """
-from pathlib import Path
-from pyspark.sql import DataFrame
-import choicerank_spark as cr
-
-def use(frame: DataFrame) -> None:
-    data = cr.prepare("clicks.tsv", format="clickstream", min_count=3)
-    model = cr.fit(data, engine="sql", exit_strength="auto", warm_start=Path("old"))
-    cr.fit(vertices=frame, edges="links", alpha=3).edges.select("src")
-    cr.evaluate(data, model=model).metrics["uniform"]
-    cr.fit_in_memory([[0, 1], [1, 0]], {0: 2, 1: 3}, alpha=[2, 3]).strengths.sum()
-    model.look_up("home", top=3).sources[0]["src"]
-    cr.show("flows", csv=Path("edges.csv")).edges
-    cr.fit(data, alpah=3)  # wrong
-    cr.fit(data, engine="graphframe")  # wrong
-    cr.fit(data, max_rounds="many")  # wrong
-    cr.check(data, report=True)  # wrong
-    cr.prepare("clicks.tsv")  # wrong
-    model.edges.select(1.5)  # wrong
-    cr.fitt(data)  # wrong
-"""
-
-
 @pytest.mark.slow
-def test_mypy_takes_right_calls_and_refuses_wrong_ones(tmp_path):
-    (tmp_path / "program.py").write_text(PROGRAM)
-    said = tools.run(sys.executable, "-m", "mypy", tmp_path / "program.py", code=1, cwd=tools.ROOT)
-    refused = {int(line) for line in re.findall(r"program\.py:(\d+): error", said.stdout)}
-    assert refused == {k for k, x in enumerate(PROGRAM.split("\n"), 1) if x.endswith("# wrong")}
+def test_mypy_takes_right_calls_and_refuses_wrong_ones():
+    program = tools.program("typed_calls")
+    said = tools.run(sys.executable, "-m", "mypy", program, code=1, cwd=tools.ROOT)
+    refused = {int(line) for line in re.findall(r"typed_calls\.py:(\d+): error", said.stdout)}
+    assert refused == {
+        k for k, x in enumerate(program.read_text().split("\n"), 1) if x.endswith("# wrong")
+    }

@@ -1,8 +1,7 @@
-"""Nothing is lost: outputs, saved state, and outputs of earlier versions."""
+"""Nothing is lost when an output folder is written or replaced."""
 
 import json
 import shutil
-from pathlib import Path
 from types import SimpleNamespace
 
 import pyarrow as pa
@@ -14,10 +13,9 @@ from choicerank_spark.cli import main
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.outputs.sinks import FolderSink
 from choicerank_spark.outputs.summary_file import with_header
-from choicerank_spark.storage.filesystems import ArrowFiles
+from choicerank_spark.storage.filesystems import ArrowFiles, LocalFiles
 from choicerank_spark.storage.paths import StoragePath
 from tests import reference as ref
-from tests.core.traffic.test_adjustments import crowded
 from tests.platforms import tools
 
 CASE = ref.planted(1, nodes=8)
@@ -132,7 +130,7 @@ def test_a_stop_at_any_step_of_the_swap_loses_nothing(tmp_path, monkeypatch, ren
 
 
 def test_an_old_result_stays_when_the_waiting_one_lacks_its_tables(tables, tmp_path):
-    """Version 1.0 left this state when a Connect server wrote the tables to its own disk."""
+    """A Connect server that wrote the tables to its own disk could leave this."""
     out = tmp_path / "out"
     fit(*tables, output=out)
     (tmp_path / "_out.work" / "new").mkdir(parents=True)
@@ -181,6 +179,24 @@ def test_what_cannot_be_written_is_found_before_the_first_round(spark, tables, t
     assert sorted(path.name for path in tmp_path.iterdir()) == ["file", "in"]
 
 
+@pytest.mark.parametrize("denied", ["summary.json", "_claim", "_out.work/new"])
+def test_a_store_that_denies_any_first_step_is_a_place_that_cannot_be_written(
+    on_arrow, tmp_path, monkeypatch, denied
+):
+    def guarded(real):
+        def operation(files, path):
+            if denied in path:
+                raise PermissionError("Access Denied")
+            return real(files, path)
+
+        return operation
+
+    for name in ("entry", "create"):
+        monkeypatch.setattr(LocalFiles, name, guarded(getattr(LocalFiles, name)))
+    with pytest.raises(SetupError, match=r"Cannot write to .*out: Access Denied"):
+        on_arrow.fit(*CASE.write(tmp_path / "in"), output=tmp_path / "out")
+
+
 @pytest.mark.parametrize("why", ["a mounted volume", "no room beside it"])
 def test_the_work_folder_goes_inside_where_it_must(tables, tmp_path, monkeypatch, why):
     out = tmp_path / "out"
@@ -198,6 +214,7 @@ def test_the_work_folder_goes_inside_where_it_must(tables, tmp_path, monkeypatch
     assert sorted(path.name for path in out.iterdir()) == ["edges", "summary.json", "vertices"]
 
 
+@pytest.mark.distributed
 def test_a_hadoop_file_system(spark, tmp_path):
     # viewfs is a real Hadoop file system that Python cannot open, here mounted on a local folder.
     spark.sparkContext._jsc.hadoopConfiguration().set(
@@ -217,75 +234,3 @@ def test_a_hadoop_file_system(spark, tmp_path):
         )
     assert ref.by_edge(model.edges)["hub", "ü"] == pytest.approx(0.7)
     assert load(tmp_path / "out").summary["converged"]
-
-
-def test_saved_state_resumes_and_refuses_what_is_not_its_own(tables, tmp_path):
-    options = {"output": tmp_path / "out", "solver": "mm", "checkpoint_seconds": 0}
-    with pytest.raises(NotConvergedError):
-        fit(*tables, max_rounds=3, **options)
-    with pytest.raises(InputError, match=r"other parameters \(alpha\).*--restart"):
-        fit(*tables, alpha=3, **options)
-    with pytest.raises(InputError, match="other inputs"):
-        fit(*CASE.but(arrivals=CASE.arrivals[::-1]).write(tmp_path / "other"), **options)
-    part = next(tmp_path.glob("_out.work/state/round-*/strengths/*.parquet"))
-    shutil.move(part, tmp_path / "aside")
-    with pytest.raises(InputError, match="part missing"):
-        fit(*tables, **options)
-    shutil.move(tmp_path / "aside", part)
-    model = fit(*tables, max_rounds=5, accept_unconverged=True, **options)
-    assert (model.summary["resumed_after"], model.summary["rounds"]) == (3, 5)
-    assert ref.by_id(model.vertices) == pytest.approx(
-        dict(enumerate(ref.paper_iteration(CASE, 5))), rel=1e-12
-    )
-    assert not (tmp_path / "_out.work").exists()
-
-
-def test_format_1_still_opens_and_warm_starts(spark):
-    stored = Path(__file__).parents[1] / "data" / "format-1"
-    model = load(stored / "output")
-    assert (model.summary["format_version"], model.summary["converged"]) == (1, True)
-    assert ref.by_edge(model.edges, "expected_count") == pytest.approx(
-        {("hub", "a"): 2.4, ("hub", "b"): 5.6}
-    )
-    assert ref.by_id(model.vertices) == pytest.approx({"hub": 1, "a": 0.6, "b": 1.4})
-    again = fit(stored / "vertices.csv", stored / "edges.csv", warm_start=stored / "output")
-    assert again.summary["rounds"] == 1 < model.summary["rounds"]
-    assert set(model.summary) <= set(again.summary)
-    assert set(model.vertices.dtypes + model.edges.dtypes) <= set(
-        again.vertices.dtypes + again.edges.dtypes
-    )
-
-
-def test_format_1_state_still_resumes(spark, tmp_path):
-    stored = Path(__file__).parents[1] / "data" / "format-1"
-    shutil.copytree(stored / "checkpoint", tmp_path / "checkpoint")
-    model = fit(
-        stored / "vertices.csv", stored / "edges.csv", checkpoint_dir=tmp_path / "checkpoint"
-    )
-    assert model.summary["resumed_after"] == 1
-    assert ref.by_edge(model.edges)["hub", "a"] == pytest.approx(0.3)
-
-
-def test_state_with_an_exit_from_version_1_0_resumes_under_either_remedy(spark, tmp_path):
-    case = crowded()
-    tables, saves = case.write(tmp_path), tmp_path / "saves"
-    with pytest.raises(NotConvergedError):
-        fit(*tables, exit_strength="auto", max_rounds=8, checkpoint_dir=saves, checkpoint_seconds=0)
-    (record,) = saves.rglob("state.json")
-    state = json.loads(record.read_text())
-    assert state["progress"]["exit_strength"] == 0.1
-    for name in ("traffic_trust", "entry_share", "missing_traffic"):
-        del state["parameters"][name]
-    record.write_text(json.dumps(state))
-    shutil.copytree(saves, tmp_path / "copy")
-    with pytest.raises(InputError, match=r"other parameters \(traffic_trust\)"):
-        fit(*tables, traffic_trust=0.5, checkpoint_dir=saves)
-    for model, exact in (
-        (fit(*tables, checkpoint_dir=saves), ref.newton(case, trust=0.9)),
-        (
-            fit(*tables, checkpoint_dir=tmp_path / "copy", exit_strength="auto"),
-            ref.newton(case, leaving=0.1),
-        ),
-    ):
-        assert model.summary["resumed_after"] == 8
-        assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-5)

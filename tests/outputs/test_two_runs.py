@@ -1,6 +1,5 @@
 """One output has one writer. platforms/ runs the same checks on S3, HDFS, Delta and Iceberg."""
 
-import json
 import shutil
 import signal
 import sys
@@ -10,7 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from choicerank_spark import InputError, NotConvergedError, SetupError, fit, load
+from choicerank_spark import InputError, SetupError, fit, load
 from choicerank_spark.cli import main
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.run import fitting
@@ -21,16 +20,6 @@ from tests.outputs.two_runs import FIRST, OLD, SECOND, Runs
 from tests.platforms import tools
 
 pytestmark = [pytest.mark.stores, pytest.mark.loss]
-STOPS_IN_THE_SWAP = """
-import os, shutil, signal
-from choicerank_spark.cli import main
-def move(source, target, real=shutil.move):
-    if target.endswith("out/edges"):
-        os.kill(os.getpid(), signal.SIGSTOP)
-    real(source, target)
-shutil.move = move
-main()
-"""
 
 
 @pytest.fixture
@@ -81,7 +70,7 @@ def test_a_stopped_process_holds_its_output_and_a_killed_one_does_not(runs, tmp_
     runs.fit(OLD)
     log, scratch = tmp_path / "log", f"--scratch={tmp_path / 'scratch'}"
     with tools.started(
-        sys.executable, "-c", STOPS_IN_THE_SWAP, *flags(FIRST), scratch, log=log
+        sys.executable, tools.program("stop_in_the_swap"), *flags(FIRST), scratch, log=log
     ) as first:
         tools.wait_for(lambda: psutil.Process(first.pid).status() == "stopped", first, log)
         before = files(tmp_path)
@@ -169,22 +158,6 @@ def test_a_warm_start_that_nobody_is_writing_keeps_its_errors(runs, tmp_path):
     with pytest.raises(InputError, match="--warm-start"):
         runs.fit(OLD, output=tmp_path / "new", warm_start=tmp_path / "new")
     assert not (tmp_path / "new").exists()
-
-
-@pytest.mark.parametrize("version", ["1.0", "1.6"])
-def test_what_a_release_left_when_it_was_killed_in_the_swap_is_finished(spark, tmp_path, version):
-    stored = Path(__file__).parents[1] / "data"
-    shutil.copytree(stored / f"format-1-killed-{version}", tmp_path, dirs_exist_ok=True)
-    tables = stored / "format-1" / "vertices.csv", stored / "format-1" / "edges.csv"
-    with pytest.raises(NotConvergedError):
-        fit(*tables, output=tmp_path / "out", alpha=3, max_rounds=1)
-    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert summary["version"].startswith(version)
-    assert ref.by_edge(load(tmp_path / "out").edges) == pytest.approx(
-        {("hub", "a"): 0.3, ("hub", "b"): 0.7}
-    )
-    fit(*tables, output=tmp_path / "out", overwrite=True)
-    assert only_the_output(tmp_path)
 
 
 def test_a_run_whose_claim_was_deleted_says_so(runs, monkeypatch):

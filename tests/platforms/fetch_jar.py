@@ -3,21 +3,15 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 from choicerank_spark.spark import platforms
 
-START = """
-from choicerank_spark import SetupError
-from choicerank_spark.spark import session
-try:
-    session.get_session("graphframes").stop()
-except SetupError as error:
-    raise SystemExit(error)
-"""
+START = Path(__file__).parents[1] / "programs" / "start_with_the_jar.py"
 
 if __name__ == "__main__":
-    status = subprocess.call([sys.executable, "-c", START])
+    status = subprocess.call([sys.executable, START])
     if status and shutil.which("mvn"):
         subprocess.check_call(platforms.maven_command(platforms.installed_jar_coordinate()))
-        status = subprocess.call([sys.executable, "-c", START])
+        status = subprocess.call([sys.executable, START])
     sys.exit(status)

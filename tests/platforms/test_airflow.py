@@ -20,28 +20,6 @@ BIN = tools.ROOT / ".venv-airflow" / "bin"
 MONDAY = ref.flights()
 _COUNTS = np.random.default_rng(0).poisson(MONDAY.counts)
 TUESDAY = MONDAY.but(arrivals=_COUNTS.sum(axis=0), departures=_COUNTS.sum(axis=1))
-WITHOUT_A_DATE = """
-from airflow.dag_processing.dagbag import DagBag
-run = DagBag().get_dag("choicerank").test(logical_date=None)
-print("ended:", run.logical_date, run.state)
-"""
-DAYS_BY_TIMETABLE = """
-import json, sys
-import pendulum, time_machine
-from airflow.dag_processing.dagbag import DagBag
-from airflow.models.backfill import _get_info_list
-from airflow.serialization.serialized_objects import DagSerialization
-dag = DagBag().get_dag("choicerank")
-day_to_fit = dag.get_task("plan").python_callable.__globals__["day_to_fit"]
-dag = DagSerialization.from_dict(DagSerialization.to_dict(dag))  # as the scheduler has it
-with time_machine.travel(pendulum.parse("2026-03-05T00:00:01Z"), tick=False):
-    runs = [dag.next_dagrun_info(last_automated_run_info=None)]
-    runs.append(dag.next_dagrun_info(last_automated_run_info=runs[0]))
-    first, last = pendulum.parse("2026-03-03"), pendulum.parse("2026-03-05")
-    runs += _get_info_list(from_date=first, to_date=last, reverse=False, dag=dag)
-days = [(x.run_after.date(), day_to_fit(None, x.logical_date, x.run_after)) for x in runs]
-print(json.dumps(days, default=str))
-"""
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +75,8 @@ def test_a_manual_run_warm_starts_from_the_last_complete_one(airflow, tmp_path):
     for name in days:
         day(tmp_path, name, TUESDAY)
     assert (
-        "ended: None success" in tools.run(BIN / "python", "-c", WITHOUT_A_DATE, **airflow).stdout
+        "ended: None success"
+        in tools.run(BIN / "python", tools.program("airflow_without_a_date"), **airflow).stdout
     )
     (fitted,) = (name for name in days if (tmp_path / "results" / name).exists())
     assert fitted < f"{datetime.now(timezone.utc):%Y-%m-%d}"
@@ -117,7 +96,7 @@ def test_a_day_is_fitted_by_the_hour(airflow, tmp_path):
 
 
 def test_scheduled_and_backfilled_runs_fit_complete_days(settings):
-    said = tools.run(BIN / "python", "-c", DAYS_BY_TIMETABLE, **settings).stdout
+    said = tools.run(BIN / "python", tools.program("airflow_days"), **settings).stdout
     starts_and_days = [(start[-2:], day[-2:]) for start, day in json.loads(said.splitlines()[-1])]
     assert starts_and_days[:2] == [("05", "04"), ("06", "05")]
     assert starts_and_days[2:] == [("04", "03"), ("05", "04")]  # the 5th has only just begun

@@ -5,11 +5,9 @@ import json
 from collections import defaultdict
 
 import numpy as np
-import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import graphs
 from choicerank_spark.spark import platforms
 from tests import reference as ref
 from tests.platforms import tools
@@ -76,8 +74,6 @@ def submission(master, archive, engine, settings=()):
         "spark.ui.enabled": "false",
         "spark.scheduler.minRegisteredResourcesRatio": 1,
     }
-    if engine == "distributed":  # too small for the nodes, which therefore stay off the driver
-        engine, ours["spark.driver.maxResultSize"] = "blocks", "4m"
     command += tools.conf({**ours, **dict(settings)})
     command += (
         ["--packages", platforms.installed_jar_coordinate()] if engine == "graphframes" else []
@@ -101,11 +97,20 @@ def test_the_answer_on_a_cluster(cluster, shipped, tmp_path, engine, kill):
     assert_allclose(ref.matrix(tmp_path / "out" / "edges", 305), SHARES, atol=1e-6)
 
 
+@pytest.mark.parametrize("shape", ref.SHAPES)
+@pytest.mark.parametrize("engine", ["sql", "graphframes"])
+def test_forty_partitions(cluster, shipped, tmp_path, engine, shape):
+    case = ref.drawn(ref.SHAPES[shape], 100)
+    flags = *tools.fit_flags(case, tmp_path), "--partitions=40", "--groups"
+    command = *submission(cluster[0], shipped[0], engine), *flags
+    tools.run(*command, cwd=tmp_path, PYSPARK_PYTHON=shipped[1])
+    ref.assert_fit_and_groups(tmp_path / "out", case)
+
+
 def tasks_of(events, description):
     """Return, by stage, what each task moved.
 
-    That is the rows that it read from a shuffle and wrote to one, the bytes that it wrote to one,
-    and the bytes that it read from files or caches and wrote to files.
+    That is the rows that it read from a shuffle and wrote to one, and the bytes that it wrote.
     """
     stages, tasks = set(), defaultdict(list)
     for event in map(json.loads, next(events.glob("app*")).read_text().splitlines()):
@@ -113,11 +118,10 @@ def tasks_of(events, description):
             if event["Properties"].get("spark.job.description") == description:
                 stages.add(event["Stage Info"]["Stage ID"])
         elif event["Event"] == "SparkListenerTaskEnd" and event["Stage ID"] in stages:
-            kinds = "Shuffle Read", "Shuffle Write", "Input", "Output"
-            read, wrote, given, made = (event["Task Metrics"][f"{x} Metrics"] for x in kinds)
+            kinds = "Shuffle Read", "Shuffle Write"
+            read, wrote = (event["Task Metrics"][f"{x} Metrics"] for x in kinds)
             rows = read["Total Records Read"], wrote["Shuffle Records Written"]
-            sizes = wrote["Shuffle Bytes Written"], given["Bytes Read"], made["Bytes Written"]
-            tasks[event["Stage ID"]].append((*rows, *sizes))
+            tasks[event["Stage ID"]].append((*rows, wrote["Shuffle Bytes Written"]))
     return [np.array(rows) for rows in tasks.values()]
 
 
@@ -129,37 +133,6 @@ def logging_events(folder):
         "spark.eventLog.compress": "false",
         "spark.eventLog.rolling.enabled": "false",
     }
-
-
-def probabilities(output):
-    edges = pq.read_table(output / "edges")
-    return edges.sort_by([("src", "ascending"), ("dst", "ascending")])["probability"].to_numpy()
-
-
-@pytest.mark.parametrize(("partitions", "kill"), [(2, True), (12, False)])
-def test_blocks_off_the_driver(cluster, shipped, tmp_path, partitions, kill):
-    """A tenth of the benchmark's graph, on executors that lack the package."""
-    graphs.write(tmp_path, 0.1)
-    tables = [f"--{name}={tmp_path / name}.parquet" for name in ("vertices", "edges")]
-    tools.run(*tools.CHOICERANK, "fit", *tables, f"--output={tmp_path / 'local'}")
-    command = submission(cluster[0], shipped[0], "distributed", logging_events(tmp_path / "events"))
-    command += [*tables, f"--output={tmp_path / 'out'}", f"--partitions={partitions}"]
-    command += [] if kill else ["--max-rounds=3"]
-    log, expected = tmp_path / "log", probabilities(tmp_path / "local")
-    with tools.started(*command, log=log, cwd=tmp_path, PYSPARK_PYTHON=shipped[1]) as process:
-        if kill:
-            tools.wait_for_text("round   5", process, log)
-            assert tools.kill_descendants(cluster[1][0], "--executor-id")
-        assert process.wait(900) == (0 if kill else 3), log.read_text()[-6000:]
-    assert "the nodes stay on the executors" in log.read_text()
-    stages = tasks_of(tmp_path / "events", "choicerank: solving, after round 2")
-    shuffled, read, written = sum(rows[:, 2:].sum(axis=0) for rows in stages)
-    print(f"{len(expected)} edges: {shuffled} bytes shuffled, {read} read and {written} written")
-    if kill:
-        assert (shuffled, "Lost executor" in log.read_text()) == (0, True)
-        assert_allclose(probabilities(tmp_path / "out"), expected, atol=1e-6)
-    else:  # an edge has at most a strength sent to its block, and two sums sent back
-        assert 0 < shuffled <= 24 * len(expected)
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,7 @@ CASE = ref.planted(1, nodes=12, density=0.6, weighted=True)
 SERVERLESS = (sys.executable, tools.ROOT / "tests" / "platforms" / "serverless.py")
 
 
-@pytest.mark.parametrize(
-    ("engine", "restricted"), [("blocks", True), ("sql", True), ("local", True), ("sql", False)]
-)
+@pytest.mark.parametrize(("engine", "restricted"), [("sql", True), ("local", True), ("sql", False)])
 def test_fit(connect_url, tmp_path, engine, restricted):
     command = SERVERLESS if restricted else (*tools.CHOICERANK, "fit")
     tools.run(
@@ -38,6 +36,16 @@ def test_fit(connect_url, tmp_path, engine, restricted):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
 
 
+@pytest.mark.parametrize("shape", ref.SHAPES)
+def test_auto_takes_sql_past_the_driver_on_forty_partitions(connect_url, tmp_path, shape):
+    case = ref.drawn(ref.SHAPES[shape], 100)
+    flags = *tools.fit_flags(case, tmp_path), "--partitions=40", "--groups", "--json"
+    command = sys.executable, tools.program("command"), "fit", *flags
+    said = tools.run(*command, SPARK_REMOTE=connect_url, SPARE_MEMORY=100).stdout
+    assert json.loads(said)["engine"] == "sql"
+    ref.assert_fit_and_groups(tmp_path / "out", case)
+
+
 def test_a_table_output_and_a_warm_start_from_it(connect_url, tmp_path):
     flags = [*tools.fit_flags(CASE, tmp_path), "--output=table:w", "--overwrite", "--json"]
     tools.run(*SERVERLESS, *flags, SPARK_REMOTE=connect_url)
@@ -48,7 +56,8 @@ def test_a_table_output_and_a_warm_start_from_it(connect_url, tmp_path):
 @pytest.mark.parametrize(
     ("asked", "message"),
     [
-        (["--engine=graphframes"], "Use --engine blocks"),
+        (["--engine=graphframes"], "Use --engine sql"),
+        (["--engine=blocks", "--edges=never-read"], "Connect does not have. Use --engine sql."),
         (["--engine=blocks", "--interval=0.9"], "--interval needs the node table"),
     ],
 )
@@ -84,9 +93,7 @@ def test_text_to_evaluation(connect_url, tmp_path):
     assert kl == pytest.approx(0.25 * ref.np.log(0.25 / 0.3) + 0.75 * ref.np.log(0.75 / 0.7))
 
 
-@pytest.mark.parametrize(
-    ("engine", "sampled"), [("local", True), ("blocks", False), ("sql", False)]
-)
+@pytest.mark.parametrize(("engine", "sampled"), [("local", True), ("sql", False)])
 def test_learning(connect_url, tmp_path, engine, sampled):
     seen = ref.thin(CASE.counts, 0.2) if sampled else None
     flags = [f"--engine={engine}", "--structure=true", "--count-interval=0.9"]

@@ -138,12 +138,6 @@ def test_no_jar_and_the_wrong_jar_get_the_fix(tmp_path):
         assert "Traceback" not in said
 
 
-def test_auto_fetches_the_jar_when_neither_array_engine_can_run(tmp_path):
-    cramped = (
-        "from choicerank_spark import cli; from choicerank_spark.spark import machine; "
-        "from choicerank_spark.engines.arrays.distributed import task_check; "
-        "task_check.why_tasks_fail = lambda _: 'the executors have no Python'; "
-        "machine.spare_memory = lambda: 100; cli.main()"
-    )
-    done = tools.run(sys.executable, "-c", cramped, "fit", *tools.fit_flags(CASE, tmp_path), *QUICK)
-    assert json.loads(done.stdout)["engine"] == "graphframes"
+def test_a_session_that_an_earlier_fit_started_gets_the_jar(tmp_path):
+    done = tools.run(sys.executable, tools.program("jar_after_the_start"), *CASE.write(tmp_path))
+    assert done.stdout.split() == ["local", "graphframes"]

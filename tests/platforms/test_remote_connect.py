@@ -14,19 +14,7 @@ pytestmark = pytest.mark.stores
 CASE = ref.planted(1, nodes=8)
 SHARES = ref.shares(CASE.weights, ref.newton(CASE))
 TABLES = ("--vertices=table:vertices", "--edges=table:edges")
-SESSION = """
-import json, sys
-from pyspark.sql import SparkSession
-spark = SparkSession.builder.getOrCreate()
-"""
-CREATE = """
-for name in ("vertices", "edges"):
-    spark.read.parquet(f"{sys.argv[1]}/{name}.parquet").write.saveAsTable(name)
-"""
-SHOW = """
-tables = [row.tableName for row in spark.sql("SHOW TABLES LIKE 'w_*'").collect()]
-print(json.dumps([tables, spark.table("w_vertices").columns, spark.table("w_edges").collect()]))
-"""
+IN_SESSION = (sys.executable, tools.program("remote_session"))
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +35,7 @@ def server(tmp_path_factory):
             return tools.run(*command, code=code, SPARK_REMOTE=url)
 
         CASE.write(shared / "in")
-        run(sys.executable, "-c", SESSION + CREATE, shared / "in")
+        run(*IN_SESSION, "create_tables", shared / "in")
         yield SimpleNamespace(run=run, disk=own / "disk", shared=shared)
 
 
@@ -72,7 +60,7 @@ def test_tables_in_and_out_need_no_shared_folder(server):
     fit = (*tools.CHOICERANK, "fit", *TABLES, "--output=table:spark_catalog.default.w")
     server.run(*fit, "--groups")
     server.run(*fit, "--overwrite")
-    tables, columns, edges = json.loads(server.run(sys.executable, "-c", SESSION + SHOW).stdout)
+    tables, columns, edges = json.loads(server.run(*IN_SESSION, "describe_output").stdout)
     assert sorted(tables) == ["w_edges", "w_summary", "w_vertices"]
     assert "group" not in columns
     assert {(src, dst): share for src, dst, share, _ in edges} == pytest.approx(
@@ -85,25 +73,8 @@ def test_tables_in_and_out_need_no_shared_folder(server):
 
 
 def test_evaluate_needs_no_shared_folder(server):
-    program = """
-import choicerank_spark as cr
-truth = spark.createDataFrame([("hub", "a", 2), ("hub", "b", 6)], ["src", "dst", "count"])
-print(cr.evaluate(truth).metrics["choicerank"]["kl"]["mean"])
-"""
-    kl = float(server.run(sys.executable, "-c", SESSION + program).stdout)
+    kl = float(server.run(*IN_SESSION, "evaluate").stdout)
     assert kl == pytest.approx(0.25 * ref.np.log(0.25 / 0.3) + 0.75 * ref.np.log(0.75 / 0.7))
-
-
-READ = """
-import choicerank_spark as cr
-from choicerank_spark.inputs.text import reader
-folder = sys.argv[1]
-if sys.argv[2] == "spark":
-    reader.LARGE_BYTES = dict.fromkeys(reader.LARGE_BYTES, 0)
-trips = cr.prepare(f"{folder}/trips", format="trips")
-summed = cr.check(f"{folder}/views.csv", f"{folder}/links.csv", url_ids=True)
-print(json.dumps([trips.edges.collect(), summed["sizes"]["nodes"], summed["sizes"]["edges"]]))
-"""
 
 
 @pytest.mark.parametrize("parser", ["pyarrow", "spark"])
@@ -115,5 +86,5 @@ def test_reports_and_trips_are_read_with_no_scratch(server, parser):
         (folder / "trips" / month).write_text(f"ride_id,start_station_id,end_station_id\n{rows}")
     (folder / "views.csv").write_text("May\nid,traffic\n/,8\n/a,2\n/b,1\n/b/,5\nTotal,16\n")
     (folder / "links.csv").write_text("src,dst\nhttp://x.test,/a\nhttp://x.test,/b\n")
-    said = server.run(sys.executable, "-c", SESSION + READ, folder, parser).stdout
+    said = server.run(*IN_SESSION, "read_text", folder, parser).stdout
     assert json.loads(said) == [[["1", "2", 3]], 3, 2]

@@ -14,21 +14,6 @@ from tests.platforms import s3, tools
 
 pytestmark = pytest.mark.stores
 FIRST, CASE = ref.planted(2, nodes=8), ref.planted(1, nodes=8)
-THREE_FITS = """
-import sys
-from choicerank_spark import NotConvergedError
-from choicerank_spark import fit
-from choicerank_spark import load
-first, second, out = sys.argv[1:3], sys.argv[3:5], sys.argv[5]
-for tables, engine in ((first, "local"), (second, "sql"), (second, "local")):
-    options = {"output": out, "overwrite": True, "solver": "mm"}
-    try:
-        fit(*tables, engine=engine, max_rounds=1, checkpoint_seconds=0, **options)
-    except NotConvergedError:
-        model = fit(*tables, **options)
-    assert model.summary["resumed_after"] == 1
-    assert load(out).summary == model.summary
-"""
 
 
 @pytest.fixture(scope="module")
@@ -75,9 +60,8 @@ def holds_only(server, prefix, case):
 def test_several_fits_to_one_output_in_one_session(server, bucket, tmp_path):
     first = uploaded(server, FIRST, f"{bucket}/in/first", tmp_path)
     second = uploaded(server, CASE, f"{bucket}/in/second", tmp_path)
-    (tmp_path / "fits.py").write_text(THREE_FITS)
     submit = [tools.SPARK_SUBMIT, "--master", "local[2]", *tools.conf(server.settings)]
-    tools.run(*submit, tmp_path / "fits.py", *first, *second, f"s3a://{bucket}/results/out")
+    tools.run(*submit, tools.program("three_fits"), *first, *second, f"s3a://{bucket}/results/out")
     holds_only(server, f"{bucket}/results/out", CASE)
     assert all(key.startswith("out/") for key in server.keys(f"{bucket}/results"))
 

@@ -34,6 +34,11 @@ def environment(**changes):
     return {k: str(x) for k, x in {**kept, **ours, **changes}.items() if x is not None}
 
 
+def program(name):
+    """Return a file of tests/programs. In a string, the linter and CI would not see its imports."""
+    return ROOT / "tests" / "programs" / f"{name}.py"
+
+
 def run(*command, code=0, cwd=None, timeout=900, **changes):
     done = subprocess.run(
         list(map(str, command)),

@@ -62,9 +62,8 @@ def test_each_part_is_fitted_with_the_wholes_shares_and_the_tables_add_up(on_eit
     "engine",
     [
         pytest.param("blocks", marks=pytest.mark.distributed),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("distributed", "graphframes", "sql")),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("graphframes", "sql")),
     ],
-    indirect=True,
 )
 def test_every_engine_gives_the_same_flows(spark, engine):
     vertices = CASE.vertices(lambda k: datetime(2024, 3, 1, k))
@@ -186,22 +185,6 @@ def test_a_node_with_no_row_in_any_part_is_estimated_in_each():
     per_edge = CASE.departures[:, listed].sum(axis=1) / degrees[listed].sum()
     assert_allclose(sent[:, 3], per_edge * degrees[3])
     assert_allclose(sent[:, listed], CASE.departures[:, listed])
-
-
-def test_an_exit_leaves_departures_unplaced_in_each_part():
-    result, shares = (
-        in_memory(exit_strength=0.5),
-        fit_in_memory(
-            CASE.edges(), CASE.vertices().drop(columns="hour"), sum_repeats=True, exit_strength=0.5
-        ),
-    )
-    shares, left = summed(shares.edges, 12, "probability"), 0
-    leaving = 0.5 / (CASE.weights > 0).sum(axis=1)
-    for arrivals, departures in zip(CASE.arrivals, CASE.departures, strict=True):
-        own = reference.Case(shares, None, arrivals, departures)
-        strengths = reference.newton(own, leaving=leaving)
-        left += departures * leaving / (leaving + shares @ strengths)
-    assert_allclose(result.vertices.sort_values("id").unplaced_departures, left, rtol=1e-5)
 
 
 def test_an_edge_with_keys_exists_only_in_its_parts(on_either):
@@ -329,7 +312,6 @@ def test_the_parts_that_did_not_converge_are_named_in_one_message():
         (lambda x: x.drop(columns="hour"), {}, "no column 'hour'.* with --by"),
         (lambda x: x.assign(traffic_out=0), {}, "No part has departures"),
         (lambda x: x, {"interval": 0.9}, "Use --count-interval"),
-        (lambda x: x, {"exit_strength": "auto"}, "one number for all parts"),
         (lambda x: x, {"by": "hour,src"}, "not named like those of the output"),
         (lambda x: x, {"entries": [0] * 12}, "counted in each part"),
     ],
@@ -350,7 +332,7 @@ def test_an_interrupted_run_goes_on_after_its_last_batch(on_either, tmp_path, mo
             raise KeyboardInterrupt
         real(*given)
 
-    monkeypatch.setattr(batches, "estimate_parts", counted)
+    monkeypatch.setattr(estimate, "estimate_parts", counted)
     given = CASE.vertices(), CASE.edges()
     with pytest.raises(KeyboardInterrupt):
         on_either.fit(*given, by="hour", output=tmp_path / "out")
@@ -383,7 +365,7 @@ def test_a_long_batch_resumes_from_its_last_round(on_arrow, tmp_path):
     with pytest.raises(NotConvergedError, match="parts did not converge"):
         on_arrow.fit(*given, **options, warm_start=whole, max_rounds=5, checkpoint_seconds=0)
     (state,) = tmp_path.glob("_out.work/state/parts/*/state/round-*/state.json")
-    assert len(json.loads(state.read_text())["progress"]["history"]) == 5
+    assert len(json.loads(state.read_text())["details"]["progress"]["history"]) == 5
     assert_allclose(by_hour(on_arrow.fit(*given, **options).edges_by, SHAPE), EXPECTED, **CLOSE)
 
 

@@ -13,16 +13,6 @@ from choicerank_spark.storage.claim_records import FileRecords
 from choicerank_spark.storage.paths import locate
 from tests.platforms import tools
 
-HOLDER = """
-import sys, time
-from choicerank_spark.storage import claim
-from choicerank_spark.storage.paths import locate
-claim.RENEW_SECONDS = 0.05
-with claim.Claim(locate(None, sys.argv[1])).held():
-    print("held", flush=True)
-    time.sleep(300)
-"""
-
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
@@ -37,7 +27,9 @@ def test_a_live_holder_is_named_and_a_dead_one_blocks_nobody(
     if machine == "another":
         monkeypatch.setattr("socket.gethostname", lambda: "elsewhere")
         monkeypatch.setattr(claim_records, "BOOT_ID", tmp_path / "absent")
-    with tools.started(sys.executable, "-c", HOLDER, folder, log=tmp_path / "log") as holder:
+    with tools.started(
+        sys.executable, tools.program("hold_a_claim"), folder, log=tmp_path / "log"
+    ) as holder:
         tools.wait_for_text("held", holder, tmp_path / "log")
         since = rf"in use by process {holder.pid} of .* on .*, since \d{{4}}-.* UTC"
         with pytest.raises(ClaimError, match=since), Claim(folder).held():

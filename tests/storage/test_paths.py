@@ -116,7 +116,7 @@ def test_overlaps_show_across_the_spellings_of_azure():
 )
 def test_pyarrow_gets_the_container_and_the_path(root, path):
     """No request is made: pyarrow only parses the URI."""
-    if int(pa.__version__.split(".")[0]) < (9 if root.startswith("gs") else 16):
+    if int(pa.__version__.split(".")[0]) < 16 and not root.startswith("gs"):
         with pytest.raises(SetupError, match="this process must reach"):
             locate(None, root + path)
         return

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
-from choicerank_spark import InputError, fit, fit_in_memory
+from choicerank_spark import InputError, fit_in_memory
 from choicerank_spark.core.feasibility import empty_edges
 from tests import reference as ref
+from tests.engines.test_engines import engines
 from tests.run.by_parts import by_hour
 
 NO_PRIOR = {"alpha": 1, "beta": 0}
@@ -145,20 +146,10 @@ def test_a_sample_is_refused_with_empty_edges():
         fit_in_memory(*BUS.args, sample={(0, 2): 3}, **NO_PRIOR)
 
 
-@pytest.mark.parametrize(
-    "engine",
-    [
-        "local",
-        pytest.param("graphframes", marks=pytest.mark.distributed),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("blocks", "distributed", "sql")),
-    ],
-    indirect=True,
-)
-def test_on_every_engine(spark, tmp_path, engine):
+@engines(in_ci="sql")
+def test_on_every_engine(fit_on_engine, tmp_path):
     case = BUS.but(weights=BUS.weights * np.arange(1, 7))
-    model = fit(
-        *case.write(tmp_path, name=lambda k: 10 * k), engine=engine, groups=True, **NO_PRIOR
-    )
+    model = fit_on_engine(*case.write(tmp_path, name=lambda k: 10 * k), groups=True, **NO_PRIOR)
     flows = ref.by_edge(model.edges, "expected_count")
     assert len(flows) == 15
     assert {(a // 10, b // 10): x for (a, b), x in flows.items() if x} == pytest.approx(BUS_FLOWS)

@@ -26,7 +26,7 @@ def test_a_given_trust_maximises_the_soft_posterior(trust, solver):
     case = ref.planted(1, weighted=True)
     model = fit_in_memory(*case.args, traffic_trust=trust, solver=solver, alpha=3, beta=0.5)
     assert_allclose(model.strengths, ref.newton(case, 3, 0.5, trust=trust), rtol=1e-5)
-    assert (model.summary["traffic_trust"], model.summary["exit_strength"]) == (trust, 0)
+    assert model.summary["traffic_trust"] == trust
 
 
 def test_a_star_solved_by_hand():
@@ -54,7 +54,7 @@ def test_an_overload_is_named_and_softened(solver):
     assert_allclose(model.expected_counts.toarray().sum(axis=1), case.departures)
     found = adjustments(model)["overload"]
     assert [found[k] for k in ("sources", "amount", "examples", "arrivals")] == [[0], 50, [1], 10]
-    assert (model.summary["traffic_trust"], model.summary["exit_strength"]) == (0.9, 0)
+    assert model.summary["traffic_trust"] == 0.9
 
 
 def test_neither_the_prior_s_rate_nor_the_unit_of_weight_matters():
@@ -132,7 +132,7 @@ def test_intervals_and_costs_work_on_softened_traffic():
 
 
 def test_a_summary_s_parameters_repeat_the_fit():
-    for options in ({}, {"exit_strength": "auto"}, {"exit_strength": 2}, {"traffic_trust": 0.5}):
+    for options in ({}, {"traffic_trust": 0.5}):
         first = fit_in_memory(*crowded().args, **options)
         again = fit_in_memory(*crowded().args, **first.summary["parameters"])
         assert again.strengths.tolist() == first.strengths.tolist()
@@ -144,7 +144,6 @@ def test_a_summary_s_parameters_repeat_the_fit():
         ({"traffic_trust": 0}, "--traffic-trust must be auto, or a number from 0.01 to 1; got 0"),
         ({"traffic_trust": 90}, "--traffic-trust must be"),
         ({"traffic_trust": "high"}, "--traffic-trust must be"),
-        ({"traffic_trust": 0.9, "exit_strength": 1}, "give one"),
         ({"traffic_trust": 0.9, "alpha": 1, "beta": 0}, "need a prior"),
     ],
 )

@@ -106,13 +106,11 @@ def test_thin_graphs_take_tens_of_rounds(graph, visits):
     assert_allclose(model.strengths, strengths, rtol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"traffic_trust": 0.9}, {"exit_strength": 1e-3}])
-def test_a_weighted_chain_with_either_remedy(options):
+def test_a_weighted_chain_with_soft_arrivals():
     weights = line(150).toarray() * np.random.default_rng(1).lognormal(0, 1, (150, 150))
     case = ref.drawn(weights, 10**4).but(weights=weights)
-    model = fit_in_memory(*case.args, balance=False, **options)
-    leaving = options.get("exit_strength", 0) * weights.sum(axis=1) / (weights > 0).sum(axis=1)
-    exact = ref.newton(case, leaving=leaving, trust=options.get("traffic_trust", 1))
+    model = fit_in_memory(*case.args, balance=False, traffic_trust=0.9)
+    exact = ref.newton(case, trust=0.9)
     assert_allclose(model.probabilities.toarray(), ref.shares(weights, exact), atol=1e-5)
 
 

@@ -1,8 +1,5 @@
 """The mathematics, without Spark."""
 
-import subprocess
-import sys
-
 import choix
 import networkx as nx
 import numpy as np
@@ -165,14 +162,3 @@ def test_networkx_labels_and_mappings():
 def test_bad_input(arguments, options, message):
     with pytest.raises(InputError, match=message):
         fit_in_memory(*arguments, **options)
-
-
-def test_works_without_pyspark():
-    code = (
-        "import sys; sys.modules['pyspark'] = None; import choicerank_spark as c; "
-        f"print(c.fit_in_memory({STAR}, [0, 2, 6], [8, 0, 0]).strengths.round(3).tolist()); c.fit"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.stdout.strip() == "[1.0, 0.6, 1.4]"
-    assert "pip install pyspark 'pandas<3'" in done.stderr  # Spark does not support pandas 3
-    assert "fit_in_memory" in done.stderr.splitlines()[-1]

@@ -48,26 +48,9 @@ def test_traffic_that_no_edge_can_carry_is_set_aside():
     assert kept.strengths[0] == pytest.approx(6)  # (c⁻ + α − 1) / β
 
 
-@pytest.mark.parametrize("solver", ["accelerated", "mm"])
-def test_users_leave_where_no_estimate_exists(solver):
-    case = overloaded()
-    model = fit_in_memory(*case.args, solver=solver, exit_strength="auto")
-    assert_allclose(model.strengths, ref.newton(case, leaving=0.1), rtol=1e-4)
-    assert adjustments(model)["exit"]["examples"][0] == 0
-
-
-def test_exit_scales_with_the_prior_and_the_weights():
-    case = overloaded()
-    plain = fit_in_memory(*case.args, exit_strength="auto").probabilities.toarray()
-    scaled = fit_in_memory(
-        case.weights * [[1e3], [1], [1e-5], [7]], *case.args[1:], beta=1e4, exit_strength="auto"
-    )
-    assert_allclose(scaled.probabilities.toarray(), plain, atol=1e-6)
-
-
 def test_collapse_is_never_reported_as_success():
-    with pytest.raises(NotConvergedError, match=r"No estimate exists.*--exit-strength auto"):
-        fit_in_memory(*overloaded().args, exit_strength=0)
+    with pytest.raises(NotConvergedError, match=r"No estimate exists.*--traffic-trust auto"):
+        fit_in_memory(*overloaded().args, traffic_trust=1)
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -84,8 +67,6 @@ def test_a_remedy_is_taken_exactly_when_no_maximiser_exists(seed):
         for s in sets
         if s.any()
     )
-    leaving = fit_in_memory(weights, arrivals, departures, exit_strength="auto")
-    assert (leaving.summary["exit_strength"] == 0) == exists
     assert ("overload" not in adjustments(fit_in_memory(weights, arrivals, departures))) == exists
 
 
@@ -105,13 +86,10 @@ def any_traffic(seed):
 
 
 # At 782 the solver's memory proposes nothing but a change of scale.
-@pytest.mark.parametrize(
-    ("seed", "leaving"),
-    [*((k, None) for k in (*range(150), 782)), *((k, "auto") for k in range(50))],
-)
-def test_any_traffic_gives_finite_strengths_and_probabilities(seed, leaving):
+@pytest.mark.parametrize("seed", [*range(150), 782])
+def test_any_traffic_gives_finite_strengths_and_probabilities(seed):
     weights, *traffic = any_traffic(seed)
-    model = fit_in_memory(weights, *traffic, exit_strength=leaving)
+    model = fit_in_memory(weights, *traffic)
     assert np.isfinite(model.strengths).all()
     assert model.strengths.min() > 0
     assert_allclose(model.probabilities.toarray().sum(axis=1), weights.any(axis=1), atol=1e-9)

@@ -26,17 +26,6 @@ def test_against_the_exact_beta_posterior(left, right):
     )
 
 
-def test_with_an_exit_against_numerical_integration():
-    model = fit_in_memory(
-        [[0, 1], [0, 0]], [0, 40], [40, 0], exit_strength=0.5, interval=0.9, draws=6000
-    )
-    grid = np.linspace(1e-3, 40, 100_000)
-    mass = np.cumsum(grid * (grid / (grid + 0.5)) ** 40 * np.exp(-grid))
-    exact = grid[np.searchsorted(mass / mass[-1], [0.05, 0.95])]
-    assert_allclose([bound[1] for bound in model.strength_interval], exact, rtol=0.04)
-    assert [bound[0, 1] for bound in model.probability_interval] == [1, 1]
-
-
 def test_ninety_percent_intervals_cover_ninety_percent():
     nodes, edges = [], []
     for seed in range(8):
@@ -72,7 +61,7 @@ def test_slow_mixing_is_warned_of():
     assert fit_in_memory(*ref.planted(1).args, interval=0.9).summary["warnings"] == []
 
 
-@pytest.mark.parametrize("options", [{}, {"alpha": 1.2, "beta": 5}, {"exit_strength": 0.1}])
+@pytest.mark.parametrize("options", [{}, {"alpha": 1.2, "beta": 5}])
 def test_each_airport_lies_within_its_own_interval(options):
     case = ref.flights()
     model = fit_in_memory(*case.args, interval=0.9, draws=300, **options)

@@ -134,7 +134,7 @@ def test_counts_that_were_scaled_up_are_warned_of():
 
 
 @pytest.mark.parametrize(
-    "options", [{"entry_share": 0.3}, {"exit_strength": 0.1}, {"solver": "mm", "tol": 1e-5}]
+    "options", [{"entry_share": 0.3}, {"traffic_trust": 0.9}, {"solver": "mm", "tol": 1e-5}]
 )
 def test_with_other_remedies_and_solvers(options):
     case = described(nodes=40, visits=500, scatter=1)[0]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import xlwt
 
-from choicerank_spark import InputError, prepare
+from choicerank_spark import InputError
 from choicerank_spark.inputs.files import cell_errors
 from choicerank_spark.options.declare import parse_conditions
 from choicerank_spark.relations.expression import col
@@ -201,7 +201,7 @@ def test_what_is_no_labelled_matrix_is_refused(reader, tmp_path, text):
         reader().matrix(saved(tmp_path, od=text)["od"])
 
 
-def test_other_labels_on_each_axis(reader, tmp_path):
+def test_other_labels_on_each_axis(reader, on_arrow, tmp_path):
     path = saved(tmp_path, od="home,X,Y\nA,1,2\nB,0,5\n")["od"]
     assert ref.by_edge(reader().matrix(path), "count") == {
         ("A", "X"): 1,
@@ -209,7 +209,7 @@ def test_other_labels_on_each_axis(reader, tmp_path):
         ("B", "Y"): 5,
     }
     with pytest.raises(InputError, match=r"no column 'src'.* if it is a wide matrix"):
-        prepare(path, format="counts")
+        on_arrow.prepare(path, format="counts")
 
 
 def test_a_workbooks_matrix_transposed(on_either, tmp_path):

@@ -119,7 +119,7 @@ def test_all_that_is_left_out_is_reported(prepared):
     found, summary = prepared("Moves in 2020\n,a,b,c\na,0,4,\nb,5,0,7\nc,-,9,0\nSource: a survey\n")
     assert found == {("a", "b"): 4, ("b", "a"): 5, ("b", "c"): 7, ("c", "b"): 9}
     amounts = {x["kind"]: x["amount"] for x in summary["adjustments"]}
-    assert amounts == {"lines_left_out": 2}
+    assert amounts == {"lines_left_out": 2, "zero_cells": 3, "blank_cells": 2}
     assert (summary["sizes"]["zero_cells"], summary["sizes"]["blank_cells"]) == (3, 2)
 
 

@@ -1,6 +1,5 @@
 """pandas, Polars and Arrow in `fit_in_memory`."""
 
-import subprocess
 import sys
 
 import networkx as nx
@@ -12,6 +11,7 @@ import pytest
 
 from choicerank_spark import InputError, fit, fit_in_memory
 from tests import reference as ref
+from tests.platforms import tools
 
 CASE = ref.planted(3, nodes=40, weighted=True)
 EXACT = ref.shares(CASE.weights, ref.newton(CASE))
@@ -156,6 +156,8 @@ def test_keys_that_are_no_node_are_named(kind):
     assert "no node, e.g. 'A', and none for 'a'" in model.summary["warnings"][0]
     with pytest.raises(InputError, match="share no id"):
         fit_in_memory(STAR, kind({"x": 8, "y": 2}))
+    with pytest.raises(InputError, match="share no id"):
+        fit_in_memory(STAR, kind({2: 8, 1: 2, 0: 6}))
 
 
 def test_labels_that_cannot_be_matched_are_not_passed_over_in_silence():
@@ -180,11 +182,7 @@ def test_an_empty_zone_is_left_out_as_by_ipf():
 
 
 def test_an_analyst_needs_no_spark():
-    program = (
-        "import sys; sys.modules['pyspark'] = None\n"
-        "import pandas as pd, choicerank_spark as cr\n"
-        "edges = pd.DataFrame({'src': ['h', 'h'], 'dst': ['a', 'b']})\n"
-        "vertices = pd.DataFrame({'id': ['h', 'a', 'b'], 'traffic': [8, 2, 6]})\n"
-        "print(cr.fit_in_memory(edges, vertices).edges.probability.round(6).tolist())"
-    )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[0.3, 0.7]\n"
+    done = tools.run(sys.executable, tools.program("without_pyspark"), code=1)
+    assert done.stdout.splitlines() == ["[1.0, 0.6, 1.4]", "[0.3, 0.7]"]
+    assert "pip install pyspark 'pandas<3'" in done.stderr  # Spark does not support pandas 3
+    assert "fit_in_memory" in done.stderr.splitlines()[-1]

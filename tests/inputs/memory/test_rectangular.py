@@ -30,9 +30,17 @@ def test_by_label_in_any_order(modes):
     by_age, by_mode = pd.Series(ROWS, AGES), pd.Series(COLUMNS, MODES)[:modes]
     by_mode *= 100 / by_mode.sum()
     model = fit_in_memory(seed, by_mode[::-1], by_age[::-1].to_dict(), **NO_PRIOR)
-    found = pd.DataFrame(model.expected_counts.toarray(), model.source_ids, model.ids)
-    expected = ref.ipf(seed, ROWS, by_mode.to_numpy())
-    assert_allclose(found.loc[AGES, MODES[:modes]], expected, 1e-5)
+    assert (model.source_ids, model.ids) == (AGES, MODES[:modes])
+    assert_allclose(model.expected_counts.toarray(), ref.ipf(seed, ROWS, by_mode.to_numpy()), 1e-5)
+    by_position = fit_in_memory(seed, by_mode.to_numpy(), ROWS, **NO_PRIOR)
+    assert (by_position.source_ids, by_position.ids) == (AGES, MODES[:modes])
+
+
+def test_a_label_on_both_axes_is_one_node():
+    links = pd.DataFrame([[1, 1, 0], [0, 0, 1]], ["hub", "a"], ["a", "b", "c"])
+    model = fit_in_memory(links, {"a": 2, "b": 6, "c": 2}, {"hub": 8, "a": 2})
+    assert model.source_ids == model.ids == ["hub", "a", "b", "c"]
+    assert_allclose(model.probabilities.toarray()[:2], [[0, 0.3, 0.7, 0], [0, 0, 0, 1]], atol=1e-6)
 
 
 def test_with_costs_and_ranges_and_a_lookup():
