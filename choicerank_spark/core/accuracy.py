@@ -5,7 +5,7 @@
 Ties in rank are scored by their expectation: the mean displacement over every way of breaking the
 ties in the truth and, independently, in the estimate. The result depends on no order of rows, and a
 uniform guess scores (1 − 1/degree²) / 3. Estimates are ranked in single precision, so that values
-which differ only by rounding are tied.
+which differ only by rounding are tied. PageRank, which is one of the baselines, is here too.
 """
 
 from __future__ import annotations

@@ -101,14 +101,13 @@ def test_state_passes_between_the_backends(spark, on_arrow, tmp_path, first):
 @pytest.mark.distributed
 def test_an_input_that_the_backends_hash_differently_is_a_warm_start(spark, on_arrow, tmp_path):
     """Arrow does not round 0.57 to the nearest double when it casts a decimal."""
-    cents = [Decimal(f"{x}.57") for x in range(8)]
-    case = CASE.but(arrivals=np.array(cents, float), departures=np.array(cents[::-1], float))
-    columns = {"traffic_in": pa.array(cents), "traffic_out": pa.array(cents[::-1])}
-    tables = case.write(tmp_path, **columns)
+    vertices, edges = CASE.tables()
+    edges["weight"] = pa.array([Decimal("0.57")] * len(edges["src"]))
+    tables = ref.write(tmp_path / "v", vertices), ref.write(tmp_path / "e", edges)
     interrupt(on_arrow, *tables, output=tmp_path / "out")
     model = Commands(spark, tmp_path).fit(*tables, output=tmp_path / "out")
-    assert model.summary["warm_start"] or model.summary["resumed_after"] == 3
-    assert_allclose(ref.matrix(model.edges, 8), ref.shares(case.weights, ref.newton(case)), 1e-5)
+    assert (model.summary["warm_start"], model.summary["resumed_after"]) == (True, 0)
+    assert_allclose(ref.matrix(model.edges, 8), SHARES, atol=1e-6)
 
 
 def test_another_versions_state_is_a_warm_start_unless_one_is_given(
