@@ -133,10 +133,13 @@ def _require_plain(axes: MatrixAxes, names: list[str], rows: list[list[str]], wh
     }
     values = sum(bool(NUMBER.fullmatch(x) or NO_VALUE.fullmatch(x)) for x in axes.targets.values())
     has_header_above = any(sum(map(bool, row[first:])) > 1 for row in above)
+    beside = {row[last + 1] for row in below if len(row) > last + 1} - {""}
     if unnamed:
         cause = f"column {unnamed[0]} has numbers and no label, as if a target had several columns"
     elif later & sources:
         cause = f"{min(later & sources)!r} seems to be a target, and stands apart from the others"
+    elif not axes.named and len(beside) > 1 and beside <= set(names):
+        cause = "the labels of its rows stand after the counts, and must come first"
     elif not axes.named and axes.corner and has_header_above and 2 * values >= len(axes.targets):
         cause = "no row of its header has one label for each column"
     else:

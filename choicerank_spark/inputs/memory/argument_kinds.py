@@ -191,7 +191,7 @@ def _axes_if_rectangular(call: MemoryCall) -> Axes | None:
         return None
     # A label on both axes is one node, and so is a row that has arrivals.
     keys = list(arrivals.keys()) if is_labelled else []
-    is_two_sets = max(NodeLabels(rows, True, Notes()).numbers([*columns, *keys])) < 0
+    is_two_sets = all(x < 0 for x in NodeLabels(rows, True, Notes()).numbers([*columns, *keys]))
     is_by_position = not is_labelled and _shape(call.traffic_out) == (len(rows),)
     is_by_position &= _shape(arrivals) == (len(columns),)
     if all(numbered) or (is_labelled and is_two_sets):
