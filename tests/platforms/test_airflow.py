@@ -133,7 +133,7 @@ def test_a_retry_resumes(airflow, tmp_path):
         tmp_path / "log",
     )
     with tools.started(*command, log=log, **airflow) as process:
-        tools.wait_for(lambda: any(tmp_path.glob("results/_*/state/round-*")), process, log)
+        tools.wait_for(lambda: any(tmp_path.glob("results/_*/state/*/state.json")), process, log)
         assert tools.kill_descendants(process, tools.LAUNCHER)
         assert process.wait(300) == 0, log.read_text()[-6000:]
     assert result(tmp_path, "2026-04-01", MONDAY)["resumed_after"] > 0

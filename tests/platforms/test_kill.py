@@ -20,9 +20,13 @@ def test_the_same_command_resumes_after_sigkill(tmp_path):
     tools.run(*tools.CHOICERANK, "fit", *flags, "--max-rounds=1", "--accept-unconverged")
     earlier = (out / "summary.json").read_text()
     command = [*tools.CHOICERANK, "fit", *flags, "--engine=graphframes"]
+
+    def is_saving():
+        return any(not (x / "state.json").exists() for x in work.glob("state/round-*"))
+
     moments = [
         lambda: "Engine:" in log.read_text(),  # while the edges are laid out
-        lambda: "round   3" in log.read_text() and (work / "state" / "_saving").exists(),
+        lambda: "round   3" in log.read_text() and is_saving(),
         lambda: "round   8" in log.read_text(),
         lambda: (work / "new" / "vertices").exists(),  # while the output is written
     ]
