@@ -1,4 +1,4 @@
-"""Imports run one way, as docs/explanation/architecture.md shows."""
+"""Rules for all the source. Imports run one way, as docs/explanation/architecture.md shows."""
 
 import ast
 from pathlib import Path
@@ -46,3 +46,11 @@ def test_no_command_and_no_family_of_engines_leans_on_another():
     for own, other in (("arrays", "frames"), ("frames", "arrays")):
         for path in (PACKAGE / "engines" / own).glob("*.py"):
             assert not [name for name in imports(path) if name[1:3] == ["engines", other]], path
+
+
+def test_booleans_are_not_counted_in_the_way_that_crashes_older_pyarrow():
+    """That can end Python with a segmentation fault in pyarrow 14 and 15 (Arrow's issue 41016)."""
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text()))
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert not used & {"true_count", "false_count"}, path

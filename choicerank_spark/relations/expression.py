@@ -57,7 +57,7 @@ class Expression:
     def __and__(self, other: Expression) -> Expression:
         def compute(batch: Batch) -> Values:
             left = batch.value(self.compute)
-            if isinstance(left, pa.Array) and left.false_count == len(left):
+            if isinstance(left, pa.Array) and pc.any(left, skip_nulls=False).as_py() is False:
                 return left  # a cheap test then spares a costly one, as it does on Spark
             return pc.and_kleene(left, batch.value(other.compute))
 
@@ -217,7 +217,7 @@ def when(test: Expression, then: Operand, otherwise: Operand = None) -> Expressi
 
     def compute(batch: Batch) -> Values:
         mask = batch.array(passes.compute)
-        needs = mask.true_count, mask.false_count
+        needs = pc.any(mask).as_py(), not pc.all(mask).as_py()
         values = (_if_needed(batch, x, needed) for x, needed in zip((yes, no), needs, strict=True))
         return pc.if_else(mask, *kernels.with_one_type(*values))
 
@@ -280,9 +280,9 @@ def any_of(tests: Iterable[Expression]) -> Expression:
     return reduce(or_, tests, lit(False))
 
 
-def _if_needed(batch: Batch, expression: Expression, rows: int) -> Values:
+def _if_needed(batch: Batch, expression: Expression, is_needed: bool) -> Values:
     """Compute an expression, or if no rows need it, only a null of its type."""
-    if rows or not batch.size:
+    if is_needed or not batch.size:
         return decoded(batch.value(expression.compute))
     empty = batch.mapped(0, lambda values: values[:0])
     return pa.scalar(None, decoded(empty.value(expression.compute)).type)

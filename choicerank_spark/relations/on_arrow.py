@@ -96,9 +96,10 @@ class ArrowRelation(Relation):
     def where(self, test: Expression) -> Relation:
         def kept(batch: Batch) -> Batch:
             mask = batch.array(test.compute)
-            if mask.true_count == batch.size:
+            size = pc.sum(mask, min_count=0).as_py()
+            if size == batch.size:
                 return batch
-            return batch.mapped(mask.true_count, lambda values: values.filter(mask))
+            return batch.mapped(size, lambda values: values.filter(mask))
 
         return self._each(kept)
 

@@ -63,7 +63,7 @@ def of_text(
         values = pa.array(cells + [""] * (width - len(cells)), pa.string()).take(columns)
         is_zero = pc.is_in(values, zeros)
         kept = pc.indices_nonzero(pc.invert(pc.or_(is_zero, pc.is_in(values, blanks))))
-        found.zeros += is_zero.true_count
+        found.zeros += pc.sum(is_zero, min_count=0).as_py()
         buffer.add(_table(number, np.asarray(kept), values.take(kept)), text)
     _report(found, str(text.file), notes)
     rows = buffer.parsed(["count"], text.options.decimal, axes.dialect.delimiter)
