@@ -219,7 +219,7 @@ def when(test: Expression, then: Operand, otherwise: Operand = None) -> Expressi
         mask = batch.array(passes.compute)
         needs = pc.any(mask).as_py(), not pc.all(mask).as_py()
         values = (_if_needed(batch, x, needed) for x, needed in zip((yes, no), needs, strict=True))
-        return pc.if_else(mask, *kernels.with_one_type(*values))
+        return kernels.if_else(mask, *values)
 
     return Expression(f"if({test.sql}, {yes.sql}, {no.sql})", compute)
 

@@ -42,7 +42,7 @@ def cast(values: Values, kind: pa.DataType) -> Values:
     if (pa.types.is_floating(kind) or pa.types.is_timestamp(kind)) and source != TEXT:
         return values.cast(kind, safe=False)
     if pa.types.is_floating(source):
-        return _only(pc.less(pc.abs(values), 2.0**63), values).cast(kind, safe=False)
+        return if_else(pc.less(pc.abs(values), 2.0**63), values).cast(kind, safe=False)
     with contextlib.suppress(pa.ArrowException):
         return values.cast(kind)
     return _parsed(cast(values, TEXT), kind)
@@ -63,7 +63,7 @@ def groups(texts: pa.Array, pattern: str) -> pa.StructArray:
 
 def group(texts: pa.Array, found: pa.StructArray, number: int) -> pa.Array:
     """Return one group from the result of `groups`. It is empty where nothing matches."""
-    return _only(texts.is_valid(), cast(found.flatten()[number - 1], TEXT).fill_null(""))
+    return if_else(texts.is_valid(), cast(found.flatten()[number - 1], TEXT).fill_null(""))
 
 
 def translate(texts: pa.Array, old: str, new: str) -> pa.Array:
@@ -87,20 +87,20 @@ def is_numeral(texts: pa.Array, digits: int) -> pa.Array:
 def url_decode(texts: pa.Array) -> pa.Array:
     """Undo percent-encoding. Bytes that are not UTF-8 become U+FFFD."""
     is_encoded = pc.match_substring(texts, "%")
-    return pc.coalesce(on_distinct(unquote, _only(is_encoded, texts)), texts)
+    return pc.coalesce(on_distinct(unquote, if_else(is_encoded, texts)), texts)
 
 
 def remainder(values: Values, divisor: Values) -> pa.Array:
     """Return what is left of a division, with the sign of the values."""
     with np.errstate(invalid="ignore"):
         left = np.fmod(np.asarray(values.fill_null(0)), divisor.as_py())
-    return _only(values.is_valid(), pa.array(left))
+    return if_else(values.is_valid(), pa.array(left))
 
 
 def divide(values: Values, divisor: Values) -> Values:
     """Divide as doubles. A divisor of 0 gives null."""
     values, divisor = (cast(x, pa.float64()) for x in (values, divisor))
-    return pc.divide(values, _only(pc.not_equal(divisor, 0.0), divisor))
+    return pc.divide(values, if_else(pc.not_equal(divisor, 0.0), divisor))
 
 
 def days_since_1970(*parts: pa.Array) -> pa.Array:
@@ -112,13 +112,15 @@ def days_since_1970(*parts: pa.Array) -> pa.Array:
     return pa.array(first + day - 1, mask=~exists)
 
 
-def _only(test: Values, values: Values) -> Values:
-    return pc.if_else(test, values, pa.scalar(None, values.type))
+def if_else(test: Values, yes: Values, no: Values = pa.NA) -> Values:
+    """Choose between values. Slices are copied, since older pyarrow turns their text to zeros."""
+    copies = (pa.concat_arrays([x]) if getattr(x, "offset", 0) else x for x in (yes, no))
+    return pc.if_else(test, *with_one_type(*copies))
 
 
 def _parsed(texts: pa.Array, kind: pa.DataType) -> pa.Array:
     texts, is_double = pc.utf8_trim_whitespace(texts), pa.types.is_floating(kind)
-    texts = _only(pc.match_substring_regex(texts, _DOUBLE if is_double else _INTEGER), texts)
+    texts = if_else(pc.match_substring_regex(texts, _DOUBLE if is_double else _INTEGER), texts)
     texts = pc.utf8_ltrim(texts, "+")
     if not pa.types.is_decimal(kind):
         with contextlib.suppress(pa.ArrowException):

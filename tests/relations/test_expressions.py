@@ -87,6 +87,12 @@ def test_values(relation, name):
     )
 
 
+def test_text_that_is_chosen_over_null_is_whole_in_every_batch(relation):
+    texts = ["one", "two", "three", "four", "five", "six", "seven"]
+    rows = relation(x=texts).select(a=when(x != "", x), b=when(x == "", None, x)).collect()
+    assert sorted((row["a"], row["b"]) for row in rows) == [(t, t) for t in sorted(texts)]
+
+
 def test_times_as_text(relation):
     times = [NAIVE, NAIVE.replace(microsecond=500_000), NAIVE.replace(second=10)]
     instants = [time.astimezone(datetime.timezone.utc) for time in times]
