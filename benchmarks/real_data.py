@@ -1,23 +1,38 @@
 """Rounds and accuracy on real edge counts: python -m benchmarks.real_data WHAT FILE...
 
-Each file is Parquet with `src`, `dst` and `count`.
+Each file is Parquet or CSV with `src`, `dst` and `count`.
 """
 
 import argparse
+import operator
 from pathlib import Path
 
 import numpy as np
-import pyarrow.parquet as pq
+import pandas as pd
 from scipy import sparse
 
 import choicerank_spark as cr
 from choicerank_spark import plots
+from choicerank_spark.inputs.edges.costs import kilometres
+
+
+def read(path):
+    if path.suffix == ".csv":
+        return pd.read_csv(path, dtype=dict.fromkeys(("src", "dst", "id"), str))
+    return pd.read_parquet(path).astype({"src": str, "dst": str})
 
 
 class Data:
-    def __init__(self, path, nodes=None):
-        kept = nodes and [(end, "in", list(nodes)) for end in ("src", "dst")]
-        table = pq.read_table(path, filters=kept)
+    def __init__(self, path, nodes=None, is_pair=None):
+        """Read the counts among any `nodes`. With `is_pair`, every pair that passes is an edge."""
+        table = read(path).groupby(["src", "dst"], sort=False)["count"].sum()
+        if is_pair:
+            seen = {node for pair in table.index for node in pair}
+            ids = sorted(seen if nodes is None else seen & set(nodes))
+            table = table.reindex([(a, b) for a in ids for b in ids if is_pair(a, b)], fill_value=0)
+        table = table.reset_index()
+        if nodes is not None:
+            table = table[table.src.isin(nodes) & table.dst.isin(nodes)]
         self.path, self.name, self.count = path, path.stem, table["count"].to_numpy() * 1.0
         self.ids, ends = np.unique(
             [table[end].to_numpy() for end in ("src", "dst")], return_inverse=True
@@ -48,6 +63,18 @@ class Data:
 
     def kl(self, model):
         return self.error(self.on_edges(model.probabilities))
+
+    def common_part(self, expected):
+        return np.minimum(expected, self.count).sum() / self.count.sum()
+
+    def even_split(self):
+        return self.departures[self.src] / np.bincount(self.src)[self.src]
+
+    def held(self, model):
+        """Return how often the ranges hold the true count on busy edges, and their median width."""
+        expected, low, high = map(self.on_edges, (model.expected_counts, *model.count_interval))
+        busy, is_held = expected >= 20, (low <= self.count) & (self.count <= high)
+        return is_held[busy].mean(), np.median((high - low)[busy] / expected[busy])
 
     def error(self, shares):
         used = self.scored() & (self.count > 0)
@@ -82,10 +109,7 @@ def learning(data, _):
 
     def figures(**options):
         model = data.fit(count_interval=0.9, **options)
-        expected, low, high = map(data.on_edges, (model.expected_counts, *model.count_interval))
-        busy, is_held = expected >= 20, (low <= data.count) & (data.count <= high)
-        width = np.median((high - low)[busy] / expected[busy])
-        return data.kl(model), model.summary["rounds"], is_held[busy].mean(), width
+        return data.kl(model), model.summary["rounds"], *data.held(model)
 
     sampled = np.array([figures(sample=data.matrix(data.sample(seed))) for seed in range(10)])
     found = {
@@ -94,14 +118,14 @@ def learning(data, _):
         **{f"sample, {x.__name__}": x(sampled, axis=0) for x in (np.mean, np.min, np.max)},
     }
     scatter = data.fit(sample=data.matrix(data.count)).summary["sample"]["scatter"]
-    line = "\n  {}: KL {:.3f}, {:.0f} rounds, {:.1%} held, width {:.1f}"
+    line = "\n  {}: KL {:.3f}, {:.0f} rounds, {:.1%} held, width {:.2f}"
     return f"scatter {scatter:.2f}" + "".join(line.format(k, *x) for k, x in found.items())
 
 
 def flows(data, _):
     """The common part, and how many of the 100 busiest estimates are within a factor of 2."""
     estimates = {
-        "even": data.departures[data.src] / np.bincount(data.src)[data.src],
+        "even": data.even_split(),
         "paper": data.on_edges(data.fit().expected_counts),
         "structure": data.on_edges(data.fit(structure=True).expected_counts),
         "sample": data.on_edges(data.fit(sample=data.matrix(data.sample())).expected_counts),
@@ -110,14 +134,16 @@ def flows(data, _):
     def figures(expected):
         busiest = np.argsort(-expected, kind="stable")[:100]
         ratio = data.count[busiest] / expected[busiest]
-        common = np.minimum(expected, data.count).sum() / data.count.sum()
-        return f"{common:.0%} ({np.sum((ratio >= 0.5) & (ratio <= 2))})"
+        return f"{data.common_part(expected):.0%} ({np.sum((ratio >= 0.5) & (ratio <= 2))})"
 
     return "; ".join(f"{name} {figures(x)}" for name, x in estimates.items())
 
 
 def approximate(data, _):
-    fits = {"exact": data.fit(), "departures halved": data.fit(data.arrivals, data.departures / 2)}
+    fits = {
+        "exact": data.fit(),
+        "departures halved": data.fit(data.arrivals, data.departures / 2, balance_to="arrivals"),
+    }
     for scale in (1, 1e3, 1e6):
         fits[f"arrivals x {scale:g} for both"] = data.fit(data.arrivals * scale)
     return "; ".join(
@@ -126,17 +152,88 @@ def approximate(data, _):
 
 
 def missing(data, _):
-    """Mean KL with a tenth of the rows lost at random, and with only the busiest tenth kept."""
-    totals = data.arrivals + data.departures
-    exports = {
-        "lost": np.random.default_rng(0).random(len(totals)) > 0.1,
-        "cut": totals > np.quantile(totals, 0.9),
+    """Mean KL of exports that lack rows, when those count as zero and by default."""
+    totals, rng = data.arrivals + data.departures, np.random.default_rng(0)
+    exports = {"lost": rng.random(len(totals)) > 0.1, "cut": totals > np.quantile(totals, 0.9)}
+
+    def errors(seen, *traffic):
+        rows = [{k: x[k] for k in np.flatnonzero(seen)} for x in traffic]
+        fits = (data.fit(*rows, missing_traffic=how) for how in ("zero", None))
+        return "zero {:.3f}, default {:.3f}".format(*map(data.kl, fits))
+
+    found = {name: errors(seen, data.arrivals, data.departures) for name, seen in exports.items()}
+    # A short period leaves true zeros. One count for both gives no totals that could add up.
+    data.count = data.sample(share=10_000 / data.count.sum()) * 1.0
+    data.arrivals, data.departures = data.margins(data.count)
+    views = np.maximum(data.arrivals, data.departures)
+    found["true zeros"] = errors(views > 0, views)
+    return "; ".join(f"{name}: {x}" for name, x in found.items())
+
+
+def units(data, _):
+    """Mean KL of the same traffic in other units."""
+    total = data.count.sum()
+    ways = {
+        "counts": lambda x: x,
+        "thousands": lambda x: x / 1000,
+        "shares": lambda x: x / total,
+        "means of 30 days, to two places": lambda x: np.round(x / 30, 2),
     }
-    return "; ".join(
-        f"{name}, {how}: {data.kl(data.fit(*traffic, missing_traffic=how)):.3f}"
-        for name, seen in exports.items()
-        for traffic in [[np.where(seen, x, np.nan) for x in (data.arrivals, data.departures)]]
-        for how in ("zero", "estimate")
+    fits = {name: data.fit(way(data.arrivals), way(data.departures)) for name, way in ways.items()}
+    return "; ".join(f"{name} {data.kl(x):.3f}" for name, x in fits.items())
+
+
+def surveys(data, _):
+    """Mean KL with a sample of 1% that was expanded evenly, by source, or by respondent."""
+    rng, seen = np.random.default_rng(0), data.sample()
+    samples = {
+        "observed": seen,
+        "times 100": seen * 100,
+        "by source": seen * rng.lognormal(np.log(100), 0.7, len(data.ids))[data.src],
+        "by respondent": rng.gamma(4 * seen, 25),
+    }
+    fits = {"none": data.fit(), **{k: data.fit(sample=data.matrix(x)) for k, x in samples.items()}}
+    return "; ".join(f"{name} {data.kl(x):.3f}" for name, x in fits.items())
+
+
+def _figures(data, model):
+    held, width = data.held(model)
+    common = data.common_part(data.on_edges(model.expected_counts))
+    return f"KL {data.kl(model):.3f}, common part {common:.0%}, {held:.1%} held, width {width:.2f}"
+
+
+def all_pairs(data, given):
+    """The errors on every pair of different nodes, also with the coordinates of --places."""
+    places = given.places and pd.read_csv(given.places, index_col=0).rename(index=str)
+    data = Data(data.path, None if places is None else places.index, operator.ne)
+    fits = {"no distance": data.fit(count_interval=0.9)}
+    if places is not None:
+        north, east = (places[x][data.ids].to_numpy() for x in ("latitude", "longitude"))
+        cost = kilometres(north[:, None], east[:, None], north, east)
+        mean = np.average(data.on_edges(cost), weights=data.count)
+        fits["default"] = data.fit(cost=cost, count_interval=0.9)
+        fits["true mean"] = data.fit(cost=cost, mean_cost=mean, count_interval=0.9)
+    lines = (f"\n  {k}: {_figures(data, x)}, {x.summary['costs']}" for k, x in fits.items())
+    return f"even split {data.common_part(data.even_split()):.0%}" + "".join(lines)
+
+
+def route(data, given):
+    """The errors on a route, whose --places has each stop's id, km, ons and offs."""
+    stops = read(given.places)
+    km = stops.set_index("id").km
+    data = Data(data.path, km.index, lambda a, b: km[a] < km[b])
+    model = cr.fit_in_memory(None, stops, all_pairs=True, order_column="km", count_interval=0.9)
+    edges = model.edges.set_index(["src", "dst"]).loc[
+        list(zip(data.ids[data.src], data.ids[data.dst], strict=True))
+    ]
+    expected, low, high = (
+        edges[x].to_numpy() for x in ("expected_count", "count_low", "count_high")
+    )
+    held = ((low <= data.count) & (data.count <= high))[expected >= 20]
+    return (
+        f"even split {data.common_part(data.even_split()):.0%}; KL "
+        f"{data.error(edges.probability.to_numpy()):.3f}, common part "
+        f"{data.common_part(expected):.0%}, {held.sum()} of {len(held)} held"
     )
 
 
@@ -224,7 +321,7 @@ def chart(sets, path):
 
 if __name__ == "__main__":
     works = rounds, accuracy, learning, approximate, missing, entries, warm, coverage, distances
-    measures = {work.__name__: work for work in (flows, *works)}
+    measures = {work.__name__: work for work in (flows, units, surveys, all_pairs, route, *works)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=[*measures, "chart"])
     parser.add_argument("files", nargs="+", type=Path)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from choicerank_spark.summary import Summary
@@ -10,6 +11,9 @@ from choicerank_spark.summary import Summary
 
 class ChoiceRankError(Exception):
     """The base class of every error that this package raises on purpose."""
+
+    def __str__(self) -> str:
+        return safe_to_print(super().__str__())
 
 
 class InputError(ChoiceRankError, ValueError):
@@ -44,6 +48,18 @@ class NeedsSpark(Exception):
 
 
 MAX_EXAMPLES = 5
+# After the user's name in a URL. A port before a path is none.
+_PASSWORD = re.compile(r"(://[^\s/:@]*:)(?!\d+[/?#])[^\s]*?(?=@[^\s@/]*(?:[/\s'\"]|$))")
+_SIGNATURE = re.compile(
+    r"(?i)([?&;][\w.-]*(?:sig|signature|token|credential|secret|password|pwd|key|keyid)=)[^\s&'\"]+"
+)
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def safe_to_print(message: str) -> str:
+    """Hide the passwords and signatures of URLs, and spell out what a terminal would obey."""
+    message = _SIGNATURE.sub(r"\1***", _PASSWORD.sub(r"\1***", message))
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], message)
 
 
 @contextlib.contextmanager
@@ -52,7 +68,7 @@ def errors_naming_file(file: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if str(file) in str(error):
+        if safe_to_print(str(file)) in str(error):
             raise
         error.args = (f"{file}: {error}",)
         raise

@@ -45,6 +45,9 @@ class Summary(TypedDict, total=False):
     solver: str
     traffic_trust: float
     counted: list[str]
+    count_unit: float
+    weighted: bool
+    traffic_changed: dict[str, float]  # also in `check`
     arrivals_missed: float
     costs: Costs | None
     structure: Structure | None
@@ -98,6 +101,7 @@ class AdjustmentDetails(TypedDict, total=False):
     """The figures and examples of an adjustment. Which of them it has depends on its kind."""
 
     amount: float
+    share: float  # of the given traffic
     nodes: int
     rows: int
     pairs: int

@@ -27,6 +27,7 @@ from choicerank_spark.errors import (
     NotConvergedError,
     SetupError,
     first_line,
+    safe_to_print,
 )
 from choicerank_spark.options import calls
 from choicerank_spark.options.data import local_path_or_none
@@ -61,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         message = _explain(error)
         if message is None or os.environ.get("CHOICERANK_DEBUG"):
             raise
-        print(f"error: {message}", file=sys.stderr)
+        print(f"error: {safe_to_print(message)}", file=sys.stderr)
         codes = (code for kind, code in EXIT_CODES.items() if isinstance(error, kind))
         raise SystemExit(next(codes, 1)) from None
 
@@ -98,9 +99,10 @@ def _run(argv: Sequence[str]) -> None:
         return
     console.show(text)
     if "output" in given and name != "show":
-        console.show(f"\nWrote {given['output']} in {time.perf_counter() - began:.1f} s.")
+        output = safe_to_print(given["output"])
+        console.show(f"\nWrote {output} in {time.perf_counter() - began:.1f} s.")
         if name in ("fit", "invert", "demo"):
-            console.show(f"Look up a node: choicerank show {shlex.quote(given['output'])} NODE")
+            console.show(f"Look up a node: choicerank show {shlex.quote(output)} NODE")
 
 
 def _why_spark(given: Arguments, has_flags: bool) -> str | None:

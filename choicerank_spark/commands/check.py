@@ -6,10 +6,11 @@ from functools import partial
 
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.feasibility import existence
-from choicerank_spark.core.traffic import adjustments, page_views
+from choicerank_spark.core.traffic import adjustments, changed_shares, page_views
 from choicerank_spark.engines.choose import open_engine, require_engine, why_too_large_for_max_flow
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs.graph.checking import Parts
+from choicerank_spark.inputs.graph.parts import with_route_defaults
 from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import CheckCall, with_signature_of
 from choicerank_spark.options.data import Source
@@ -61,13 +62,14 @@ def job(call: CheckCall) -> Job[Summary]:
 
 
 def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
-    settings, notes = call.part(Settings), run.notes
+    settings, notes = call.settings(), run.notes
     require_engine(run.workspace, call.engine, settings)
     graph = run.read_graph(sources, call.graph_options(settings))
+    settings = with_route_defaults(settings, graph.parts)
     choice = run.choose_engine(call, graph)
     with open_engine(choice, graph, run.workspace, notes, call.partitions) as (engine, graph):
         counted_sides = page_views.counted_sides(engine)
-        sizes = adjustments.sizes(adjustments.adjust(engine, settings, notes))
+        sizes = adjustments.sizes(adjustments.adjust(engine, settings, notes, bool(graph.parts)))
         engine.find_groups()
         groups = _groups(materialize_export(run.backend, engine.export(["group", "in_degree"])))
         by_part: Summary = {}
@@ -82,6 +84,7 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
             }
         else:
             found = existence.describe(engine)
+    by_part["traffic_changed"] = changed_shares.report(notes)
     said: Summary = {"adjustments": notes.adjustments, "warnings": notes.warnings, **by_part}
     return run.summary(
         "check", {"engine": choice.name, "sizes": sizes, **said, "groups": groups, **found}
@@ -95,7 +98,9 @@ def _parts(
     exported = engine.export(["arrivals", "departures", "in_degree", "out_degree"])
     whole = materialize_export(run.backend, exported)
     whole = whole.rename(arrivals="traffic_in", departures="traffic_out")
-    traffic = adjust_parts(parts, whole, counted_sides, settings, run.backend, run.notes)
+    traffic = adjust_parts(
+        parts, whole, counted_sides, settings, run.backend, run.notes, run.notes.adjustments
+    )
     return {} if parts.is_implied else {"parts": traffic.sizes}
 
 

@@ -16,12 +16,13 @@ from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.display import reports
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs.edges import edge_table
-from choicerank_spark.inputs.graph import node_tables, parts, sample
+from choicerank_spark.inputs.edges import costs, edge_table
+from choicerank_spark.inputs.graph import missing_cells, parts, sample
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph
 from choicerank_spark.inputs.graph.node_tables import explaining_repeats
 from choicerank_spark.inputs.graph.schemas import (
     coordinate_fields,
+    has_cost_columns,
     transition_schema,
     vertex_schema,
     weight_fields,
@@ -108,7 +109,7 @@ def evaluate(call: EvaluateCall) -> Evaluation:
 
 def job(call: EvaluateCall) -> Job[Evaluation]:
     """Check the arguments, and return the work."""
-    settings = call.part(Settings)
+    settings = call.settings()
     if settings.interval:
         raise InputError("evaluate scores the estimate alone: leave out --interval.")
     if _is_sampled(call) or settings.structure or call.by:
@@ -152,7 +153,7 @@ def _read(
     own_traffic = any(named) or settings.entry_share is not None or bool(settings.missing_traffic)
     # A table that is given for its traffic may have coordinates too, and is no call for costs.
     has_coordinates = bool(call.latitude_column) if own_traffic else vertices is not None
-    has_costs = bool(settings.uses_costs or call.cost_column or has_coordinates)
+    has_costs = bool(settings.uses_costs or has_cost_columns(call) or has_coordinates)
     feature_names = parse_names(call.feature_columns)
     by = key_fields(parse_names(call.by))
     fields = (
@@ -179,7 +180,7 @@ def _read(
     traffic = tables.get("vertices") or run.backend.materialize(transitions.marginals(counts))
     if needs_distances:
         located = ids.cast_losslessly(tables.get("coordinates", traffic), truth.types["src"])
-        truth = edge_table.with_distances(truth, located)
+        truth = costs.with_distances(truth, located)
     return truth, traffic, own
 
 
@@ -201,7 +202,7 @@ def _given_traffic(
     rows = run.reader.table(
         vertices, dataclasses.replace(schema, fields=(*schema.fields, *by)), edges=edges
     )
-    return node_tables.fill_missing_counts(rows, "vertices", settings, run.notes)
+    return missing_cells.with_marks_taken(rows, "vertices", settings, run.notes)
 
 
 def _methods(
@@ -261,7 +262,7 @@ def _is_sampled(call: EvaluateCall) -> bool:
 def _sampled(run: Run, graph: Graph, truth: Relation, call: EvaluateCall) -> Graph:
     """Put the given sample on the graph's edges, or one drawn from the true counts."""
     if call.sample is not None:
-        return run.with_sample(graph, call.graph_options(call.part(Settings)), call.count_column)
+        return run.with_sample(graph, call.graph_options(call.settings()), call.count_column)
     drawn = thinned("count", call.sample_share or 1, f"drawn {call.seed}")
     rows = run.backend.materialize(truth.select("src", "dst", count=drawn))
     return sample.with_sample(graph, rows, call.seed, run.reader)

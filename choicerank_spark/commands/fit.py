@@ -8,11 +8,11 @@ from typing import cast
 
 from choicerank_spark.display import reports
 from choicerank_spark.engines.choose import require_engine
+from choicerank_spark.inputs.graph.parts import with_route_defaults
 from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import FitCall, with_signature_of
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.publishing import DeferredText
 from choicerank_spark.outputs.result import Result, WrittenResult, edges_of
 from choicerank_spark.run.context import Job, Run
@@ -77,7 +77,7 @@ def job(call: FitCall) -> Job[Result | WrittenResult]:
 
 def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | WrittenResult:
     # Refuse what cannot work, before any data is read.
-    settings = call.part(Settings)
+    settings = call.settings()
     if run.output is not None:
         run.output.refuse_inside(call.checkpoint_dir, "--checkpoint-dir")
     if call.report:
@@ -85,7 +85,8 @@ def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | Writte
     require_engine(run.workspace, call.engine, settings)
 
     # Read and check.
-    graph = run.read_graph(sources, call.graph_options(settings, for_map=call.report))
+    graph = run.read_graph(sources, call.graph_options(settings))
+    settings = with_route_defaults(settings, graph.parts)
     if call.warm_start is not None:
         graph = with_warm_start(run, graph, call.warm_start)
 

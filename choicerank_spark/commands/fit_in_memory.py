@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines.arrays import dense
 from choicerank_spark.engines.arrays.local import LocalEngine
+from choicerank_spark.inputs.graph.parts import with_route_defaults
 from choicerank_spark.inputs.memory import memory_graph
 from choicerank_spark.options.calls import MemoryCall, with_signature_of
 from choicerank_spark.options.settings import Settings
@@ -76,13 +78,17 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
     >>> fit_in_memory(star, [0, 2, 6], [8, 0, 0]).probabilities.toarray()[0].round(3).tolist()
     [0.0, 0.3, 0.7]
     """
-    priors = {k: x for k in ("alpha", "beta") if not np.isscalar(x := getattr(call, k))}
-    settings = call.part(Settings, **{name: getattr(Settings, name) for name in priors})
+    by_node = [
+        k for k in ("alpha", "beta") if np.ndim(x := getattr(call, k)) or isinstance(x, Mapping)
+    ]
+    settings = call.settings(**dict.fromkeys(by_node))
+    settings = settings.with_prior_for(1.0) if by_node else settings
     notes = Notes()
     graph = memory_graph.read(call, settings, notes)
+    settings = with_route_defaults(settings, graph.parts)
     with contextlib.closing(_engine(graph, settings)) as engine:
         progress = Progress()
-        summary: Summary = {"engine": "local"}
+        summary: Summary = {"engine": "local", "weighted": "weight" in graph.edges}
         summary |= estimate(
             engine,
             settings,

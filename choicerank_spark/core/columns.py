@@ -20,17 +20,20 @@ Values = Floats | float
 """A number for each row, or one for all rows. On DataFrames, SQL expressions stand for arrays."""
 
 ENDS = ("src", "dst")
+NO_COUNT = {"traffic_in": "no_traffic_in", "traffic_out": "no_traffic_out"}
 
 
 class NodeColumns:
     """The node table as a formula sees it. A column is `v.strength`, or `v[name]`."""
 
-    # From the input. `traffic/adjustments` uses and drops the first five.
+    # From the input. `traffic/adjustments` uses and drops the first seven.
     traffic: Floats  # views, where one count stands for both directions
     entries: Floats  # the views that began a visit, if they are given
     exits: Floats  # the views that ended a visit, if they are given
     traffic_in: Floats  # the arrivals as given, or as derived from the views
     listed: Floats  # 1 if the table of vertices has a row for the node, and otherwise 0
+    no_traffic_in: Floats  # 1 if the node's row has no count of its arrivals
+    no_traffic_out: Floats  # 1 if it has none of its departures
     traffic_out: Floats  # the departures as given, or as derived from the views
     alpha: Floats  # α
     beta: Floats  # β
@@ -90,6 +93,9 @@ class NodeColumns:
     target_component: Floats  # equals this one at its target
     empty_in_edges: Floats  # how many of the node's in-edges have none, if any edge is empty
 
+    # From `weights/remote_targets`, for the rest of the fit, if any node is remote.
+    remoteness: Floats  # the cost that is taken off every edge into the node
+
     # From `weights/sample_learning`, until the edges have their weights.
     sample_departures: Floats  # the sample's transitions from the node
     base_strength: Floats  # λ in the base fit, against which the edges' effects are measured
@@ -100,6 +106,8 @@ class NodeColumns:
     saved_departures: Floats  # `assign_inflow` puts them back when it is done
     group_size: Floats  # the number of nodes in the node's group
     mass: Floats  # a sum over the node's group, or over its edges
+    total_cost: Floats  # a weighted sum of the costs of its edges
+    usual_cost: Floats  # the mean cost of its out-edges, by their weights
     score: Floats  # what `Engine.top_nodes` ranks by
     # `Centring` adds `from_x`, `to_x` and `sum_x` for each feature x of the edges.
 
@@ -126,7 +134,8 @@ class NodeColumns:
 
 def default_columns(settings: Settings) -> dict[str, float]:
     """Return the input columns that a user may leave out, wholly or for some nodes."""
-    return {"alpha": settings.alpha, "beta": settings.beta, "start": 0.0}
+    alpha, beta = settings.prior
+    return {"alpha": alpha, "beta": beta, "start": 0.0, **dict.fromkeys(NO_COUNT.values(), 0.0)}
 
 
 def value_columns(names: Iterable[str]) -> list[str]:

@@ -14,7 +14,7 @@ from choicerank_spark.core.engine import EdgeFormula, EdgeView, Engine, Exported
 from choicerank_spark.core.feasibility import empty_edges
 from choicerank_spark.core.solver.loop import Progress
 from choicerank_spark.core.uncertainty import count_intervals
-from choicerank_spark.core.weights import edge_effects
+from choicerank_spark.core.weights import edge_effects, remote_targets
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import Summary
 
@@ -28,29 +28,29 @@ def export_flows(
     """
     level, learnt = settings.count_interval, progress.learnt
     if level is None:
-        # Only the engine knows the graph's structure, and which edges are empty.
+        # Only the engine knows the graph's structure, which edges are empty and which nodes remote.
         is_needed = engine.neighbour_limit or empty_edges.has_empty_edges(engine)
+        is_needed = is_needed or remote_targets.has_remote_targets(engine)
         return engine.export_edges(model.edge_flows) if is_needed else None
     is_sampled = "range_shape" in learnt
     shape = learnt.get("range_shape", edge_effects.DEFAULT_SHAPE)
     summary["count_intervals"] = {"level": level, "scatter": shape, "from_sample": is_sampled}
-    variance_terms, formula = count_interval_formulas(settings, summary)
+    variance_terms, formula = count_interval_formulas(summary)
     engine.sum_edges(variance_terms, "src")
     return engine.export_edges(formula)
 
 
-def count_interval_formulas(
-    settings: Settings, summary: Summary
-) -> tuple[EdgeFormula, EdgeFormula]:
+def count_interval_formulas(summary: Summary) -> tuple[EdgeFormula, EdgeFormula]:
     """Return the terms to sum at each source, and the formula for the flows and intervals."""
     asked = summary["count_intervals"]
     shape, is_sampled = asked["scatter"], asked["from_sample"]
     z = float(ndtri((1 + asked["level"]) / 2))
-    is_counted = "arrivals" in summary["counted"] and settings.missing_traffic != "estimate"
+    is_estimated = any(x["kind"].endswith("_estimated") for x in summary["adjustments"])
+    is_counted, unit = "arrivals" in summary["counted"] and not is_estimated, summary["count_unit"]
     are_exact = is_counted and summary["traffic_trust"] >= 1
 
     def formula(edge: EdgeView) -> dict[str, Floats]:
-        interval = count_intervals.count_interval(shape, is_sampled, z, edge)
+        interval = count_intervals.count_interval(shape, is_sampled, z, unit, edge)
         if are_exact:
             interval = count_intervals.within_arrivals(interval, edge)
         return {**model.edge_flows(edge), **interval}

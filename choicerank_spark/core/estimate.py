@@ -33,10 +33,10 @@ from choicerank_spark.core.solver.loop import (
     rescale_start,
 )
 from choicerank_spark.core.solver.steps import MinoriseMaximise
-from choicerank_spark.core.traffic import adjustments, fitted_arrivals, page_views
+from choicerank_spark.core.traffic import adjustments, changed_shares, fitted_arrivals, page_views
 from choicerank_spark.core.traffic.adjustments import carried_traffic
 from choicerank_spark.core.traffic.fitted_arrivals import assign_inflow
-from choicerank_spark.core.weights import cost_decay, sample_learning, structure
+from choicerank_spark.core.weights import cost_decay, default_decay, sample_learning, structure
 from choicerank_spark.core.weights.coefficient_search import CoefficientSearch, OutOfRounds
 from choicerank_spark.errors import InputError, NotConvergedError, amount, counted
 from choicerank_spark.options.settings import Settings
@@ -68,10 +68,12 @@ def estimate(
     reason, if any, that a maximum flow cannot be run on the driver.
     """
     counted_sides = page_views.counted_sides(engine)
-    traffic_totals = adjustments.adjust(engine, settings, notes)
+    traffic_totals = adjustments.adjust(engine, settings, notes, has_parts)
+    unit = traffic_totals["unit"]
+    settings = settings.with_prior_for(unit)
     asked, given_notes = settings, notes
     if has_parts and not settings.has_prior:
-        settings, notes = _with_default_prior(engine, settings), Notes(quiet=True)
+        settings, notes = _with_default_prior(engine, settings, unit), Notes(quiet=True)
 
     engine.assign(lambda v: {"next_strength": initial_strength(v, settings)})
     if settings.solver == "accelerated" and not progress.history:
@@ -107,6 +109,8 @@ def estimate(
         "parameters": asked.parameters,
         "traffic_trust": solver.trust if asked.has_prior else 1.0,
         "counted": counted_sides,
+        "count_unit": unit,
+        **({} if has_parts else {"traffic_changed": changed_shares.report(notes)}),
         "arrivals_missed": missed,
         **of_weights,
         "sizes": adjustments.sizes(traffic_totals),
@@ -128,12 +132,12 @@ def decay_of(summary: Summary) -> float:
     return summary["costs"]["decay"] if summary["costs"] else 0.0
 
 
-def _with_default_prior(engine: Engine, settings: Settings) -> Settings:
+def _with_default_prior(engine: Engine, settings: Settings, unit: float) -> Settings:
     """Give the whole of parts without a prior the default one, so that it has an estimate.
 
     The whole's strengths cancel in such parts, so how it meets its traffic is not reported.
     """
-    alpha, beta = Settings.alpha, Settings.beta
+    alpha, beta = Settings().with_prior_for(unit).prior
     engine.assign(
         lambda v: {"alpha": alpha, "beta": beta, "posterior_count": v.arrivals + (alpha - 1)}
     )
@@ -233,12 +237,12 @@ def solve_weighted(
     """
     engine, settings = solver.engine, solver.settings
     has_costs = "cost" in engine.edge_columns
-    if settings.log_cost and not has_costs:
+    if settings.log_cost and not (has_costs and (settings.uses_costs or sample_sizes)):
         raise InputError(
             "--log-cost is for costs: add --cost-decay K, or --mean-cost X to find it."
         )
     coefficients = dict(structure.DEFAULT_COEFFICIENTS) if settings.structure else {}
-    if settings.uses_costs:
+    if settings.uses_costs and has_costs:
         coefficients["cost"] = -(settings.cost_decay or 0.0)
     names = _feature_names(features, learns_decay=has_costs and not settings.uses_costs)
     summary: Summary = {"costs": None, "structure": None, "sample": None}
@@ -247,18 +251,17 @@ def solve_weighted(
 
     search = CoefficientSearch(solver, coefficients)
     with contextlib.suppress(OutOfRounds):
-        if sample_sizes:
-            sample_learning.learn(search, names, notes)
+        if sample_sizes and sample_learning.learn(search, names, notes):
+            solver.solve()
         else:
             if settings.mean_cost is not None:
                 cost_decay.find_decay(search, settings.mean_cost, notes)
-            search.apply_weights()
-        solver.solve()
-
+            elif has_costs and settings.cost_decay is None and not settings.log_cost:
+                default_decay.choose(search, notes)
+            search.solve()
     if has_costs:
         search.assign_last_fit()
-        decay = 0.0 - search.coefficients.get("cost", 0.0)
-        summary["costs"] = {"decay": decay, "mean_cost": cost_decay.mean_cost(solver)}
+        summary["costs"] = {"decay": search.decay, "mean_cost": cost_decay.mean_cost(solver)}
     if sample_sizes:
         summary["sample"] = sample_sizes | sample_learning.describe(solver.progress.learnt, names)
     return summary

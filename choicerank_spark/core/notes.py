@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, field
+from pathlib import PureWindowsPath
 from typing import TYPE_CHECKING
 
+from choicerank_spark.errors import safe_to_print
 from choicerank_spark.summary import Adjustment, AdjustmentDetails, Round
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+
+def _made_safe(record: logging.LogRecord) -> bool:
+    record.msg, record.args = safe_to_print(record.getMessage()), None
+    return True
+
+
 log = logging.getLogger("choicerank_spark")
+log.addFilter(_made_safe)
 
 
 @dataclass
@@ -21,18 +30,26 @@ class Notes:
     adjustments: list[Adjustment] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     quiet: bool = False  # for a pass that repeats what another one reports
+    # The paths of the inputs. A summary is passed on to others, so it has only their last names.
+    paths: set[str] = field(default_factory=set)
 
     def adjusted(self, kind: str, message: str, **details: Unpack[AdjustmentDetails]) -> None:
         """Record a change to the input, once even if the step that made it runs again."""
+        message = self._to_keep(message)
         if all(known["message"] != message for known in self.adjustments):
             self.adjustments.append({"kind": kind, "message": message, **details})
             log.log(logging.DEBUG if self.quiet else logging.INFO, "%s", message)
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, is_first: bool = False) -> None:
         """Record a warning about the result, once."""
-        if message not in self.warnings:
-            self.warnings.append(message)
+        if (message := self._to_keep(message)) not in self.warnings:
+            self.warnings.insert(0 if is_first else len(self.warnings), message)
             log.log(logging.DEBUG if self.quiet else logging.WARNING, "%s", message)
+
+    def _to_keep(self, message: str) -> str:
+        for path in sorted((x for x in self.paths if x in message), key=len, reverse=True):
+            message = message.replace(path, PureWindowsPath(path).name or "the input")
+        return safe_to_print(message)
 
 
 def log_round(entry: Round) -> None:

@@ -15,6 +15,7 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, cast
 
 from choicerank_spark import plots
+from choicerank_spark.core.traffic import changed_shares
 from choicerank_spark.display import formatting, lookup, wording
 from choicerank_spark.display.formatting import (
     Chapter,
@@ -132,10 +133,13 @@ def _answer(busiest: list[Row], summary: Summary) -> str:
             f"{lookup.format_count(sizes['departures'])} departures were spread over {graph}. Each "
             "node's traffic was given; the traffic on each edge is an estimate."
         )
+        lead = " ".join(filter(None, [lead, changed_shares.sentence(summary["adjustments"])]))
     (table,) = lookup.busiest_chapter(
         busiest[:LEADING], summary["sizes"]["edges"], summary
     ).sections
-    return html_section(table._replace(sentence=f"{lead} These edges carry the most:"))
+    return html_section(
+        table._replace(sentence=f"{shortened(lead, LONGEST_TEXT)} These edges carry the most:")
+    )
 
 
 def _scope(excerpt: Excerpt, sizes: Sizes) -> str:

@@ -20,6 +20,7 @@ from choicerank_spark.options.column_names import (
     GraphColumns,
     RawColumns,
     TargetColumns,
+    TrafficColumns,
     WeightColumns,
 )
 from choicerank_spark.options.declare import OptionGroup, parse_names
@@ -88,12 +89,17 @@ class Call:
         own = {x.name: getattr(self, x.name) for x in fields(group) if hasattr(self, x.name)}
         return group(**(own | changes))
 
-    def graph_options(self, settings: Settings, for_map: bool = False) -> GraphOptions:
+    def settings(self, **changes: object) -> Settings:
+        """Return the options of the model. A column of α or of β counts as a given prior."""
+        settings, names = self.part(Settings, **changes), self.part(TrafficColumns)
+        return settings.with_prior_for(1.0) if names.alpha_column or names.beta_column else settings
+
+    def graph_options(self, settings: Settings) -> GraphOptions:
         """Return the options that say how this call's graph is read."""
         columns, tables = self.part(GraphColumns), self.part(TableOptions)
         learning, traffic = self.part(SampleOptions), self.part(TrafficTables)
         by = parse_names(self.part(PartOptions).by) if isinstance(self, PartOptions) else None
-        return GraphOptions(settings, columns, tables, learning, by, traffic, for_map)
+        return GraphOptions(settings, columns, tables, learning, by, traffic)
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,11 @@ class GraphOptions:
     # The user's names for the key columns, or None if the command has no --by.
     by: Sequence[str] | None
     traffic: TrafficTables
-    for_map: bool = False  # whether coordinates that are named are read for the report's map
+
+    @property
+    def is_inversion(self) -> bool:
+        """Tell whether the graph is for `invert`, which reads only the columns that it names."""
+        return self.by is None
 
 
 @dataclass(frozen=True)
@@ -239,8 +249,8 @@ class MemoryCall(
     decimal: DecimalMark | None = None
     features: Mapping[str, Matrix] | Sequence[str] | None = None
     warm_start: PerNode | None = None
-    alpha: float | PerNode = Settings.alpha  # type: ignore[assignment]
-    beta: float | PerNode = Settings.beta  # type: ignore[assignment]
+    alpha: float | PerNode | None = None  # type: ignore[assignment]
+    beta: float | PerNode | None = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         """Check nothing yet, since `Settings` would refuse a prior that is given by node."""

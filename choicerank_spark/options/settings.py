@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Literal, get_args
 
 from choicerank_spark.errors import InputError
@@ -54,13 +54,16 @@ class StoppingOptions(OptionGroup):
 class Settings(StoppingOptions):
     """The options of the model and the solver: what to estimate, and how precisely."""
 
-    alpha: float = option(
-        2.0,
+    alpha: float | None = option(
+        None,
         float,
         Topic.SOLVER,
         "Set the shape of the Gamma prior, above 1. `--alpha 1 --beta 0` fits without a prior.",
+        if_unset="2 for whole counts",
     )
-    beta: float = option(1.0, float, Topic.SOLVER, "Set the rate of the Gamma prior.")
+    beta: float | None = option(
+        None, float, Topic.SOLVER, "Set the rate of the Gamma prior.", if_unset="1 for whole counts"
+    )
     solver: SolverName = option(
         "accelerated",
         get_args(SolverName),
@@ -71,7 +74,7 @@ class Settings(StoppingOptions):
         1.0,
         float,
         Topic.TRAFFIC,
-        "Multiply all traffic by this, as when it is given as shares of a total.",
+        "Multiply all traffic by this, as to turn shares of a total into counts.",
     )
     set_aside: bool = option(
         True,
@@ -90,7 +93,7 @@ class Settings(StoppingOptions):
         get_args(Side),
         Topic.TRAFFIC,
         "Keep this side's total, and scale the other.",
-        if_unset="`arrivals`, unless only the departures were counted",
+        if_unset="the counted side, or the larger of two; with `--by`, `departures`",
     )
     entry_share: float | None = option(
         None,
@@ -104,7 +107,7 @@ class Settings(StoppingOptions):
         get_args(MissingTraffic),
         Topic.TRAFFIC,
         "Give nodes without a row or a count no traffic, or estimate it from their degree.",
-        if_unset="`zero`, with a warning",
+        if_unset="`estimate`, unless the table evidently lists all that had traffic",
     )
     traffic_trust: float | Literal["auto"] | None = option(
         None,
@@ -116,7 +119,12 @@ class Settings(StoppingOptions):
         if_unset=f"`auto`, or {SOFT_TRUST} with `--entry-share`",
     )
     cost_decay: float | None = option(
-        None, float, Topic.COSTS, "Multiply each edge's weight by `exp(-K * cost)`.", value_name="K"
+        None,
+        float,
+        Topic.COSTS,
+        "Multiply each edge's weight by `exp(-K * cost)`. 0 turns distance off.",
+        value_name="K",
+        if_unset="chosen from the costs or the coordinates, if there are any",
     )
     mean_cost: float | None = option(
         None,
@@ -163,8 +171,9 @@ class Settings(StoppingOptions):
             alone = "(or fit without a prior: --alpha 1 --beta 0)"
             low, high = 1 / MAX_PRIOR, MAX_PRIOR
             up_to = f"to {high:g} {alone}".replace("+", "")
-            require(1 < self.alpha <= high, "alpha", self.alpha, f"above 1, up {up_to}")
-            require(low <= self.beta <= high, "beta", self.beta, f"from {low:g} {up_to}")
+            alpha, beta = self.prior
+            require(1 < alpha <= high, "alpha", alpha, f"above 1, up {up_to}")
+            require(low <= beta <= high, "beta", beta, f"from {low:g} {up_to}")
         require(self.tol > 0, "tol", self.tol, "positive")
         require(self.round_limit > 0, "max_rounds", self.max_rounds, "at least 1")
         require(self.traffic_scale > 0, "traffic_scale", self.traffic_scale, "positive")
@@ -207,13 +216,28 @@ class Settings(StoppingOptions):
         return asdict(self) | {"traffic_trust": self.trust}
 
     @property
+    def prior(self) -> tuple[float, float]:
+        """Return α and β, with the paper's value for one that is not set."""
+        return 2.0 if self.alpha is None else self.alpha, 1.0 if self.beta is None else self.beta
+
+    @property
+    def is_prior_given(self) -> bool:
+        """Tell whether the prior is set, and so does not follow the traffic's unit."""
+        return self.alpha is not None or self.beta is not None
+
+    def with_prior_for(self, unit: float) -> Settings:
+        """Set the prior. Unless one is given, it adds one transition of this size to each node."""
+        alpha, beta = self.prior if self.is_prior_given else (1 + unit, (1 + unit) - 1)
+        return replace(self, alpha=alpha, beta=beta)
+
+    @property
     def has_prior(self) -> bool:
         """Tell whether the fit has a prior. Without one it finds the maximum likelihood."""
         return (self.alpha, self.beta) != (1, 0)
 
     @property
     def uses_costs(self) -> bool:
-        """Tell whether the weights fall with the edges' costs."""
+        """Tell whether a decay is given, or a mean cost from which to find it."""
         return self.cost_decay is not None or self.mean_cost is not None
 
     @property

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from choicerank_spark.options.data import HasTables, Source
 
 RawFormat = Literal["counts", "clickstream", "sessions", "trips", "matrix"]
+MatrixValues = Literal["weights", "costs"]
 DecimalMark = Literal["point", "comma"]
 FORMATS = get_args(RawFormat)
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -38,6 +39,13 @@ class TableOptions(OptionGroup):
     round_trips: bool = option(
         False, bool, Topic.PAIRS, "With `--all-pairs`, also join each node to itself."
     )
+    values: MatrixValues | None = option(
+        None,
+        get_args(MatrixValues),
+        Topic.TABLES,
+        "Say what the cells are if `--edges` is a wide matrix.",
+        if_unset="`costs` with a decay or a mean cost; otherwise it must be given",
+    )
     url_ids: bool = option(
         False,
         bool,
@@ -48,8 +56,9 @@ class TableOptions(OptionGroup):
         None,
         str,
         Topic.TABLES,
-        "With `--url-ids`, keep these parameters of the query, since they tell pages apart.",
+        "With `--url-ids`, keep these parameters of the query on every page.",
         value_name="NAMES",
+        if_unset="those by which both tables tell a page's URLs apart",
     )
     sum_repeats: bool = option(
         False, bool, Topic.TABLES, "Add up the rows that a node has in the vertices."
@@ -122,6 +131,7 @@ class TrafficTables(OptionGroup):
         Topic.PAIRS,
         "With `--all-pairs`, let trips run only forwards, in the order of this column of stop "
         "numbers.",
+        if_unset="a column such as `stop_sequence`, if the counts run one way",
     )
     nodes_as_columns: bool = option(
         False, bool, Topic.TABLES, "Read counts that have a column for each node."

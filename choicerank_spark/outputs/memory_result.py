@@ -16,7 +16,7 @@ from choicerank_spark.core.engine import DriverEngine, EdgeArrays
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.queries import PartQueries
-from choicerank_spark.inputs.edges.edge_table import COORDINATES
+from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.memory.argument_kinds import Axes
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
 from choicerank_spark.options.data import EDGES_BY

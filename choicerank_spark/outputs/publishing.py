@@ -217,6 +217,7 @@ class Output:
         if waiting is not None:
             self._finish(waiting)
         self._discard_unfinished()
+        self.sink.clear_work()
 
     def _finish(self, waiting: Summary) -> None:
         """Put in place the result that an interrupted run left, or discard it if damaged."""

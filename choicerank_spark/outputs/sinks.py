@@ -2,6 +2,10 @@
 
 A *part* of an output is one of its tables, the report or the summary. It waits in a *work area*,
 such as `new`, until it takes its final location.
+
+A run may stall inside one operation, and finish it after another run has taken over. In a folder
+that harms nothing: each run's waiting areas have names of their own, which the next run removes. A
+move from or to them then fails, and the only files that are deleted are those listed before.
 """
 
 from __future__ import annotations
@@ -9,6 +13,7 @@ from __future__ import annotations
 import contextlib
 import os
 import posixpath
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -29,7 +34,7 @@ from choicerank_spark.storage.parquet import (
     rows_at_once,
     write_parquet,
 )
-from choicerank_spark.storage.paths import StoragePath, locate
+from choicerank_spark.storage.paths import StoragePath, fresh_name, locate
 from choicerank_spark.storage.workspace import Workspace, require_shared_folder
 
 if TYPE_CHECKING:
@@ -38,6 +43,7 @@ if TYPE_CHECKING:
 
 _INNER_WORK_FOLDER = "_.work"  # Spark skips `_` names
 _TRIAL = "_trial"
+_RUN_AREA = re.compile(r"(new|ready|old)(-[0-9a-f]+)?")  # format 1 has no run's name in them
 
 
 class WorkFolder:
@@ -71,10 +77,13 @@ class FolderSink(WorkFolder):
         self._spark, self.root = spark, root
         self._inside = root / _INNER_WORK_FOLDER
         is_top = root.is_root or os.path.ismount(root.path)
+        self._own = self._run = fresh_name("")  # the second names the result that is waiting
         super().__init__(self._inside if is_top else root.parent / f"_{root.name}.work")
 
     def part(self, name: str, area: str | None = None) -> StoragePath:
         """Return the path of a part, in its final location or in a work area."""
+        if area in ("new", "ready"):
+            area += self._run
         return super().part(name, area) if area else self.root / name
 
     def read(self, name: str, area: str | None = None) -> DataFrame:
@@ -95,13 +104,24 @@ class FolderSink(WorkFolder):
         return [self.root.path, self.work.path]
 
     def find_work(self) -> None:
-        """Choose the work folder that an earlier run used, or else one that can be listed."""
+        """Choose the work folder that an earlier run used, and find any result that waits there."""
         try:
             self.work.children()
         except OSError:
             self.work = self._inside
         if self.root.is_folder() and self._inside.exists():
             self.work = self._inside
+        for area, kind, run in self._run_areas():
+            if kind == "old":
+                area.delete()
+            elif (area / SUMMARY).exists():
+                self._run = run
+
+    def clear_work(self) -> None:
+        """Remove the waiting areas of earlier runs, and use this run's own from now on."""
+        for area, _, _ in self._run_areas():
+            area.delete()
+        self._run = self._own
 
     def is_occupied(self) -> bool:
         """Tell whether anything is here beside our own working files."""
@@ -115,7 +135,7 @@ class FolderSink(WorkFolder):
 
     def has_data(self, name: str) -> bool:
         """Tell whether replacing a part would lose anything."""
-        return self.part(name).exists()
+        return self.part(name).exists() and any(self.part(name).data_files())
 
     def try_writing(self, tables: Sequence[str], may_move: bool) -> None:
         """Write and move a file as a result would. If the parent forbids it, work in the output."""
@@ -131,8 +151,9 @@ class FolderSink(WorkFolder):
     def swap(self, tables: Sequence[str], verify: Callable[[], None]) -> None:
         """Put the waiting result in place. Renaming its summary records that the old is gone."""
         if self.part(SUMMARY, "new").exists():
+            self._copy_permissions(tables)
             for name in (SUMMARY, *tables, REPORT):
-                self.part(name).delete()
+                self._remove(self.part(name))
             self.part(SUMMARY, "ready").delete()
             self.part(SUMMARY, "new").move(self.part(SUMMARY, "ready"))
         for name in (*tables, REPORT):
@@ -144,12 +165,63 @@ class FolderSink(WorkFolder):
     def tidy(self) -> None:
         """Remove the work folder, unless it holds saved state or a result in transit."""
         with contextlib.suppress(OSError, ClaimError):  # this also follows either failure
+            (self.work / f"old{self._own}").delete()
+            children = self.work.children()
             if self.work.exists() and not any(self.work.data_files()):
-                self.work.delete()
+                for child in children:
+                    child.delete()
+                self.work.delete_if_empty()
+
+    def _run_areas(self) -> list[tuple[StoragePath, str, str]]:
+        """Return each waiting area, with its kind and the name of its run."""
+        found = ((x, _RUN_AREA.fullmatch(x.name)) for x in self.work.children())
+        return [(area, match[1], match[2] or "") for area, match in found if match]
+
+    def _copy_permissions(self, tables: Sequence[str]) -> None:
+        """Give each waiting part those of the old one, or of its like if there was none."""
+        for name in (SUMMARY, *tables, REPORT):
+            new, old = self.part(name, "new"), self.part(name)
+            old = old if old.exists() else self.part("edges" if name in tables else SUMMARY)
+            if not (new.exists() and old.exists()):
+                continue
+            if old_file := next((x for x in old.children() if not x.is_hidden()), None):
+                for file in new.children():
+                    self.root.files.copy_permissions(old_file.path, file.path)
+            new.take_permissions_of(old)
+
+    def _remove(self, old: StoragePath) -> None:
+        """Remove a part of the old result, and never a newer one that has taken its name."""
+        if not old.is_folder():
+            if old.exists():
+                self._move_aside(old)
+            return
+        children = old.children()
+        old.before_change()
+        for child in children:
+            if child.name.lstrip(".").startswith("part-"):  # which no later run's file is called
+                child.files.delete(child.path)
+            else:
+                self._remove(child)
+        old.delete_if_empty()
+
+    def _move_aside(self, file: StoragePath) -> None:
+        aside = self.work / f"old{self._own}" / fresh_name("file")
+        with file.open() as stream:
+            before = stream.read()
+        file.move(aside)
+        try:
+            file.before_change()
+        except ClaimError:
+            # An object store has no folders, so there a late move succeeds. It is undone.
+            with contextlib.suppress(OSError), aside.open() as stream:
+                if stream.read() != before and not file.exists():
+                    file.files.move(aside.path, file.path)
+            raise
 
     def _try_writing(self, tables: Sequence[str]) -> None:
         trial = self.work / _TRIAL
         try:
+            self.work.make_private(self._spark, like=self.root)
             trial.delete()
             require_shared_folder(self._spark, trial, str(self.root))
             # Old parts may belong to someone else, who alone could delete them.
@@ -213,6 +285,9 @@ class TableSink:
 
     def find_work(self) -> None:
         """Do nothing, since the waiting tables have fixed names."""
+
+    def clear_work(self) -> None:
+        """Do nothing, for the same reason."""
 
     def is_occupied(self) -> bool:
         """Tell whether any of the tables exists."""

@@ -111,7 +111,7 @@ class Run:
         """Read the sample of transitions that the options name, and put it on the edges."""
         assert options.learning.sample is not None
         source = self.transitions(options.learning.sample)
-        rows = sample.read(self.reader, source, sample.schema(options, count_column))
+        rows = sample.read(self.reader, source, options, count_column)
         return sample.with_sample(graph, rows, options.settings.seed, self.reader)
 
     def choose_engine(

@@ -144,6 +144,7 @@ def _solve(
     settings, notes, stages = request.settings, run.notes, run.workspace.stages
     graph, progress = saved.starting_point(graph)
     summary: Summary = {"engine": chosen.name, "engine_reason": chosen.reason}
+    summary["weighted"] = "weight" in graph.edges.columns
     summary["resumed_after"] = len(progress.history)
     summary["warm_start"] = graph.starts is not None and not progress.history
 

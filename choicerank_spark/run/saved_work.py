@@ -107,8 +107,7 @@ def estimate_of(graph: Graph, settings: Settings) -> Parameters:
     """Return all that must be the same for a run to resume from another's state."""
     inputs = [graph.digest, *graph.vertices.columns, *graph.edges.columns]
     model = {k: x for k, x in settings.parameters.items() if k not in CHANGEABLE_SETTINGS}
-    # Saying `zero` only silences a warning.
-    return {"inputs": inputs, **model, "missing_traffic": settings.missing_traffic or "zero"}
+    return {"inputs": inputs, **model}
 
 
 def resumed(graph: Graph, *saves: Save | None) -> tuple[Graph, Progress]:
@@ -146,6 +145,9 @@ def open_checkpoints(
     checkpoints = Checkpoints(folder, run.backend, estimate, options.checkpoint_seconds)
     if options.restart:
         checkpoints.clear()
+    if options.checkpoint_dir is not None:
+        folder.make_private(run.session, like=folder.parent)
+        run.cleanup.callback(folder.delete_if_empty)
     return checkpoints
 
 
@@ -157,7 +159,7 @@ def _claimed_state_folder(run: Run, checkpoint_dir: Path) -> StoragePath | None:
         run.cleanup.enter_context(claim.held())
     except ClaimError:
         run.notes.warn(
-            f"Another run is using --checkpoint-dir {given}, so this one goes on as if it had not "
+            "Another run is using --checkpoint-dir, so this one goes on as if it had not "
             "been given. Give each run a folder of its own."
         )
         return None
@@ -261,7 +263,7 @@ def with_warm_start(run: Run, graph: Graph, source: Source | HasTables) -> Graph
         if not is_being_written and stored.summary() == before:
             raise
     run.notes.warn(
-        f"--warm-start {stored} was being written by another run, so this fit started without "
+        "--warm-start was being written by another run, so this fit started without "
         "it. That takes more rounds, and gives the same result."
     )
     return graph

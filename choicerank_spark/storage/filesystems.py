@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # Hadoop's names for stores that pyarrow knows by another.
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3", "wasb": "abfs", "wasbs": "abfss"}
+_SCHEMES_WITH_MODES = ("hdfs", "viewfs", "webhdfs", "swebhdfs")
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,18 @@ class LocalFiles:
 
     def delete_empty_folder(self, path: str) -> None:
         os.rmdir(path)
+
+    def make_private(self, path: str) -> None:
+        os.makedirs(path, stat.S_IRWXU, exist_ok=True)
+        with contextlib.suppress(OSError):  # some mounts have no modes
+            os.chmod(path, os.stat(path).st_mode & ~(stat.S_IRWXG | stat.S_IRWXO))
+
+    def copy_permissions(self, path: str, target: str) -> None:
+        with contextlib.suppress(OSError, AttributeError):  # a group of others, or Windows
+            os.chown(target, -1, os.stat(path).st_gid)
+        with contextlib.suppress(OSError):
+            shutil.copystat(path, target)  # which takes an access control list too
+            os.utime(target)
 
 
 @contextlib.contextmanager
@@ -154,6 +167,21 @@ class HadoopFiles:
     @_as_os_error()
     def delete_empty_folder(self, path: str) -> None:
         self._fs.delete(self._path(path), False)
+
+    @_as_os_error()
+    def make_private(self, path: str) -> None:
+        if self.scheme in _SCHEMES_WITH_MODES:
+            self._fs.mkdirs(self._path(path))
+            mode = self._jvm.org.apache.hadoop.fs.permission.FsPermission("700")
+            self._fs.setPermission(self._path(path), mode)
+
+    @_as_os_error()
+    def copy_permissions(self, path: str, target: str) -> None:
+        if self.scheme in _SCHEMES_WITH_MODES:
+            status = self._fs.getFileStatus(self._path(path))
+            self._fs.setPermission(self._path(target), status.getPermission())
+            with contextlib.suppress(OSError), _as_os_error():  # a group of others
+                self._fs.setOwner(self._path(target), None, status.getGroup())
 
     @staticmethod
     def _entry(status: Any) -> Entry:
@@ -260,6 +288,12 @@ class ArrowFiles:
 
     def delete_empty_folder(self, path: str) -> None:
         """Leave it, since pyarrow can only delete a folder with all that is in it."""
+
+    def make_private(self, path: str) -> None:
+        """Do nothing, since an object store grants access by prefix."""
+
+    def copy_permissions(self, path: str, target: str) -> None:
+        """Do nothing, for the same reason."""
 
     def _is_folder(self, path: str) -> bool:
         return bool((entry := self.entry(path)) and entry.is_folder)

@@ -14,7 +14,7 @@ from typing import IO, TYPE_CHECKING
 
 from choicerank_spark.errors import SetupError
 from choicerank_spark.options.data import is_remote, resolve_local_path
-from choicerank_spark.spark.platforms import is_classic, on_databricks
+from choicerank_spark.spark.platforms import is_classic, is_local, on_databricks
 from choicerank_spark.storage.filesystems import ArrowFiles, Entry, HadoopFiles, LocalFiles
 
 if TYPE_CHECKING:
@@ -144,6 +144,7 @@ class StoragePath:
         self.parent.make_folder()
         with self.files.create(partial.path) as stream:
             yield stream
+        partial.take_permissions_of(self)
         self.delete()
         partial.move(self)
 
@@ -161,6 +162,23 @@ class StoragePath:
                 f"Cannot create the folder {self}: {error.strerror or error}. "
                 "Choose a place that you can write to."
             ) from None
+
+    def make_private(self, spark: SparkSession | None, like: StoragePath | None = None) -> None:
+        """Create a work folder that only this user can open.
+
+        Executors or a Connect server may be other users of a mounted folder. It is then as open as
+        the folder that it is `like`.
+        """
+        if spark is None or is_local(spark) or not isinstance(self.files, LocalFiles):
+            self.files.make_private(self.path)
+        elif like is not None:
+            self.make_folder()
+            self.take_permissions_of(like)
+
+    def take_permissions_of(self, other: StoragePath) -> None:
+        """Take the mode and the group of another file or folder, if it exists."""
+        if other.exists():
+            self.files.copy_permissions(other.path, self.path)
 
     def move(self, target: StoragePath) -> None:
         """Rename this to a path that does not exist yet."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from choicerank_spark.errors import SetupError, cannot_write
+from choicerank_spark.errors import SetupError, cannot_write, writing_to
 from choicerank_spark.options.data import Path
 from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.relations.on_spark import frame_of
@@ -81,6 +81,9 @@ class Workspace:
         if self._shared is not None:
             return
         try:
+            if self._folder is not None:
+                with writing_to(self._folder):
+                    self._folder.make_private(self.session)
             self._shared = self._folder is not None and spark_sees(self.session, self._folder)
         except (SetupError, OSError):
             if self._chosen:
@@ -182,7 +185,7 @@ def _new_entry(entries: StoragePath, name: str, root: StoragePath | None) -> Sto
         if root and earlier.name.startswith("choicerank-"):
             earlier.before_change()
             (root / earlier.name).delete()
-    entries.delete()
+        earlier.delete()
     # No other run has this name, so it may be deleted even after the claim is lost.
     entry = StoragePath(entries.path, entries.files) / name
     if root:

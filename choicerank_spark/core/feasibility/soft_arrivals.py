@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import NodeColumns, Values
+from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.model import THETA_LIMIT
 from choicerank_spark.core.notes import Notes
@@ -68,7 +68,7 @@ def find_overloads(engine: Engine) -> list[Overload]:
     )
     engine.gather("theta_bin", "max_target_bin", "max")
     capacity_at = engine.histogram(
-        lambda v: {"bin": v.theta_bin, "mass": np.where(v.in_degree > 0, v.posterior_count, 0.0)}
+        lambda v: {"bin": v.theta_bin, "mass": np.where(v.in_degree > 0, _capacity(v), 0.0)}
     )
     load_at = engine.histogram(lambda v: {"bin": v.max_target_bin, "mass": v.departures})
     capacity = load = 0.0
@@ -118,7 +118,7 @@ def soften_overloaded_nodes(engine: Engine) -> None:
     """
     engine.assign(lambda v: {"strength": 1.0})
     assign_inflow(engine, "load", lambda v: np.where(v.out_degree > 1, 0.0, v.departures))
-    engine.assign(lambda v: {"is_overloaded": np.where(v.load > v.posterior_count, 1.0, 0.0)})
+    engine.assign(lambda v: {"is_overloaded": np.where(v.load > _capacity(v), 1.0, 0.0)})
     if engine.node_totals(lambda v: {"nodes": v.is_overloaded})["nodes"]:
         _soften_marked_groups(engine)
     engine.drop("is_overloaded", "load")
@@ -137,6 +137,11 @@ def report_softening(engine: Engine, trust: float, notes: Notes) -> None:
         nodes=int(soft),
         examples=examples,
     )
+
+
+def _capacity(v: NodeColumns) -> Floats:
+    """Return c⁻ + α − 1, raised where rounding hides the prior, since a load of c⁻ always fits."""
+    return np.maximum(v.posterior_count, v.arrivals * (1 + 1e-12))
 
 
 def _soften_marked_groups(engine: Engine) -> None:
@@ -168,7 +173,7 @@ def _restrict_to_overloaded_groups(engine: Engine) -> bool:
     _sum_by_group(
         engine,
         lambda v: v.is_confined * v.departures,
-        lambda v: v.is_overloaded * v.posterior_count,
+        lambda v: v.is_overloaded * _capacity(v),
     )
     engine.assign(
         lambda v: {"load": np.where(v.load > v.capacity * (1 - 1e-13), v.is_overloaded, 0.0)}

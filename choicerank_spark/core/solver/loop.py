@@ -59,6 +59,7 @@ class Progress:
     overload: tuple[float, float] | None = None  # the load and the capacity of an `Overload`
     converged: bool = False
     decay_trials: list[tuple[float, float]] = field(default_factory=list)  # decay, mean cost
+    chosen_decay: float | None = None  # by `default_decay`
     learnt: LearningProgress = field(default_factory=LearningProgress)
 
 

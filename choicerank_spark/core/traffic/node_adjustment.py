@@ -11,6 +11,7 @@ from choicerank_spark.core.columns import NodeColumns, Values
 from choicerank_spark.core.engine import Engine
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, amount, counted, listing
+from choicerank_spark.summary import AdjustmentDetails
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,15 @@ class NodeAdjustment:
         """Return the ids of the nodes with the largest amounts."""
         return [node for node, _ in engine.top_nodes(self.amount_at_node, count)]
 
-    def report(self, engine: Engine, sums: Mapping[str, float], notes: Notes) -> None:
-        """Record the adjustment, if it affects any node."""
+    def report(
+        self, engine: Engine, sums: Mapping[str, float], notes: Notes, given: float | None = None
+    ) -> None:
+        """Record the adjustment if it affects any node, with its share of any `given` total."""
         if nodes := int(sums[f"{self.kind}_nodes"]):
             total, examples = sums[self.kind], self.examples(engine)
             text = self.sentence.format(nodes=counted(nodes, "node"), amount=amount(total))
             message = f"{text} (e.g. {listing(examples)})."
-            notes.adjusted(self.kind, message, nodes=nodes, amount=total, examples=examples)
+            details: AdjustmentDetails = {"nodes": nodes, "amount": total, "examples": examples}
+            notes.adjusted(
+                self.kind, message, **(details | {"share": total / given} if given else details)
+            )

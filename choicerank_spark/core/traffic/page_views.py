@@ -100,8 +100,8 @@ def report_entry_share(sums: dict[str, float], entry_share: float, notes: Notes)
             "counts total that. Check --entry-share, and that no edges are missing."
         )
     if sums["isolated_views"] > MAX_ISOLATED_SHARE * views:
-        notes.warn(
-            f"Nodes with no edge have {sums['isolated_views'] / views:.0%} of the views, and their "
-            "share of the transitions is counted on the edges. If they lie outside the graph, or "
-            "are totals, remove their rows."
+        raise InputError(
+            f"Nodes with no edge have {sums['isolated_views'] / views:.0%} of the views, and "
+            "--entry-share would put their clicks on other pages' edges. Add their edges, or leave "
+            "out their rows with --vertices-where."
         )

@@ -21,6 +21,9 @@ COUNT_INTERVAL_COLUMNS = ["count_low", "count_high"]
 
 # The expected count from which coverage is measured. Nearly any interval holds a 0 or a 1.
 MIN_SCORED_COUNT = 20
+# Without a sample nothing shows which edges hardly anyone takes, as between two cities. Real counts
+# have more of those than the effects' law has, so the lower end takes this many times its variance.
+LOWER_END_VARIANCE = 2.0
 
 
 def normaliser_variance_terms(shape: float, is_sampled: bool, edge: EdgeView) -> dict[str, Floats]:
@@ -31,12 +34,15 @@ def normaliser_variance_terms(shape: float, is_sampled: bool, edge: EdgeView) ->
     }
 
 
-def count_interval(shape: float, is_sampled: bool, z: float, edge: EdgeView) -> dict[str, Floats]:
+def count_interval(
+    shape: float, is_sampled: bool, z: float, unit: float, edge: EdgeView
+) -> dict[str, Floats]:
     """Return the central interval of the true count, as wide as `z` standard deviations.
 
     A source's counts add up, so the edge's share is a Beta: one Gamma over itself and another. Its
     mean is the estimate, and its log odds vary as the edge's effect and the others' make them. The
-    two Gammas' distances from median to quantile, in logarithms, add as deviations do.
+    two Gammas' distances from median to quantile, in logarithms, add as deviations do. The
+    `unit` is the traffic of one transition.
     """
     share, departures = model.probability(edge), edge("src_placed")
     rest = np.maximum(1 - share, 1e-12)
@@ -45,14 +51,18 @@ def count_interval(shape: float, is_sampled: bool, z: float, edge: EdgeView) -> 
     others = np.minimum(
         np.maximum(edge("src_normaliser_variance") - share**2 * own, 0.0) / rest**2, 1 / shape
     )
-    own_low, own_mid, own_high = _log_quantiles((own + others) * rest, share * departures, z)
-    low, mid, high = _log_quantiles((own + others) * share, rest * departures, z)
-    odds = np.log(np.maximum(share, 1e-300) / rest) + own_mid - mid
-    least = odds - np.sqrt((own_mid - own_low) ** 2 + (high - mid) ** 2)
-    most = odds + np.sqrt((own_high - own_mid) ** 2 + (mid - low) ** 2)
-    lower, upper = (
-        np.floor(departures / (1 + np.exp(-model.clip_theta(x))) + 0.5) for x in (least, most)
-    )
+    transitions = departures / unit
+
+    def end(side: float, widening: float) -> Floats:
+        variance = (own + others) * widening
+        own_mid, own_end = _log_quantiles(variance * rest, share * transitions, side * z)
+        mid, other_end = _log_quantiles(variance * share, rest * transitions, -side * z)
+        odds = np.log(np.maximum(share, 1e-300) / rest) + own_mid - mid
+        odds = odds + side * np.sqrt((own_end - own_mid) ** 2 + (other_end - mid) ** 2)
+        count: Floats = np.floor(transitions / (1 + np.exp(-model.clip_theta(odds))) + 0.5)
+        return unit * count
+
+    lower, upper = end(-1.0, 1.0 if is_sampled else LOWER_END_VARIANCE), end(1.0, 1.0)
     expected, has_others = share * departures, edge("src_out_degree") > 1
     return {
         "count_low": np.where(has_others, np.minimum(lower, expected), expected),
@@ -77,14 +87,12 @@ def _posterior_shape(shape: float, is_sampled: bool, edge: EdgeView) -> Values:
     return shape + edge("sample_count") if is_sampled else shape
 
 
-def _log_quantiles(variance: Values, mean: Floats, z: float) -> tuple[Floats, Floats, Floats]:
-    """Return the logs of the low, middle and high quantiles of a count divided by its mean.
+def _log_quantiles(variance: Values, mean: Floats, z: float) -> tuple[Floats, Floats]:
+    """Return the logs of the median and of the quantile at `z` of a count divided by its mean.
 
     The ratio is taken to be a Gamma, with Wilson and Hilferty's approximation.
     """
     # The second term is Poisson's. Past a variance of 4 the cube root fails.
     ninth = np.minimum(variance + 1 / np.maximum(mean, 1e-9), 4.0) / 9
-    low, mid, high = (
-        3 * np.log(np.maximum(1 - ninth + x * np.sqrt(ninth), 0.02)) for x in (-z, 0.0, z)
-    )
-    return low, mid, high
+    mid, end = (3 * np.log(np.maximum(1 - ninth + x * np.sqrt(ninth), 0.02)) for x in (0.0, z))
+    return mid, end

@@ -25,6 +25,7 @@ from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import EdgeView, End, Engine, LogWeight
 from choicerank_spark.core.feasibility import empty_edges
 from choicerank_spark.core.solver.loop import Solver
+from choicerank_spark.core.weights import remote_targets
 
 SWEEPS = 2
 MAX_SWEEPS = 50
@@ -86,6 +87,8 @@ class Centring:
 
         def moved(v: NodeColumns) -> dict[str, Floats]:
             shift = sum(x * v[f"to_{k}"] for k, x in zip(self._columns, step, strict=True))
+            if "cost" in self._columns and remote_targets.has_remote_targets(self._engine):
+                shift = shift - step[self._columns.index("cost")] * v.remoteness
             # The prior holds a node that has few arrivals.
             shift = (
                 shift * model.safe_divide(v.arrivals, v.arrivals + (v.alpha - 1)) / (1 + v.softness)
@@ -150,11 +153,37 @@ class CoefficientSearch:
 
     def apply_weights(self, log_weight: LogWeight | None = None) -> None:
         """Set the edges' weights from this formula or, by default, from the coefficients."""
-        wanted = None if log_weight else {k: x for k, x in self.coefficients.items() if x}
+        engine = self.solver.engine
+        wanted = None if log_weight else self.terms()
         if wanted is None or wanted != self._applied:
-            logs = log_weight or partial(model.log_weight, wanted or {})
-            empty_edges.set_weights(self.solver.engine, logs)
+            empty_edges.set_weights(engine, log_weight or partial(model.log_weight, wanted or {}))
+            if wanted and self.decay > 0 and remote_targets.find_by_weights(engine, self.decay):
+                wanted = self.terms()
+                empty_edges.set_weights(engine, partial(model.log_weight, wanted))
         self._applied = wanted
+
+    @property
+    def decay(self) -> float:
+        """Return the decay of the weights with cost."""
+        return 0.0 - self.coefficients.get("cost", 0.0)
+
+    def terms(self) -> dict[str, float]:
+        """Return the coefficients for `model.log_weight`, with remoteness taken off the cost."""
+        terms = {k: x for k, x in self.coefficients.items() if x}
+        is_remote = self.decay > 0 and remote_targets.has_remote_targets(self.solver.engine)
+        return terms | ({"dst_remoteness": self.decay} if is_remote else {})
+
+    def solve(self) -> None:
+        """Fit with the coefficients' weights, and again if their floor hid costs that matter."""
+        solver, is_done = self.solver, False
+        while not is_done:
+            self.apply_weights()
+            solver.solve()
+            is_done = self.decay <= 0 or not solver.progress.converged
+            if not is_done:
+                self.assign_last_fit()
+                departures, self._applied = solver.departures_column, None
+                is_done = not remote_targets.find_by_flows(solver.engine, self.decay, departures)
 
     def fit_trial(self, tol: float, log_weight: LogWeight | None = None) -> None:
         """Apply the weights, solve to this tolerance, and call `assign_last_fit`."""

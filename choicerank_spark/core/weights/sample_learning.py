@@ -47,22 +47,22 @@ MIN_HELD_OUT = 20  # held-out transitions, below which a score would be noise
 PAGERANK_TOL = 1e-2
 _BASELINES: dict[str, NodeFormula] = {
     # A sample of another period may reach a node that has no arrivals.
-    "traffic": lambda v: {"strength": v.arrivals + 1},
+    "traffic": lambda v: {"strength": v.arrivals + v.curvature_floor},
     "pagerank": lambda v: {"strength": v.pagerank},
     "uniform": lambda v: {"strength": 1.0},
 }
 
 
-def learn(search: CoefficientSearch, names: Mapping[str, str], notes: Notes) -> None:
-    """Set the edges' weights from the sample, and record what was found in `progress.learnt`.
+def learn(search: CoefficientSearch, names: Mapping[str, str], notes: Notes) -> bool:
+    """Set the edges' weights from the sample, or return False if it would not help.
 
-    `names` has the features to learn, each with its name in the summary.
+    What was found is recorded in `progress.learnt`. `names` has the features to learn, each with
+    its name in the summary.
     """
     engine, learnt = search.solver.engine, search.solver.progress.learnt
     defaults = {k: search.coefficients.setdefault(k, 0.0) for k in names}
     if not _is_enough(engine, notes):
-        search.apply_weights()
-        return
+        return False
     if "scales" not in learnt:  # else an interrupted run got this far
         learnt["held_out"] = score_baselines(search)
         if not learnt["held_out"] or any(search.coefficients.values()):
@@ -81,10 +81,16 @@ def learn(search: CoefficientSearch, names: Mapping[str, str], notes: Notes) -> 
         engine.assign(lambda v: {"next_strength": v.base_strength})
         search.apply_weights()
         search.assign_last_fit()
-    log.info("Learning from the whole sample.")
-    search.apply_weights(_learn_log_weight(search, defaults, "whole", notes))
+    if is_useful := not _is_worse(scores, notes):
+        log.info("Learning from the whole sample.")
+        search.apply_weights(_learn_log_weight(search, defaults, "whole", notes))
+    else:
+        search.coefficients.update(defaults)
+        learnt.pop("shape", None)
+        learnt.pop("range_shape", None)
+        learnt["scales"] = {}
     engine.drop("base_strength", "base_max_log_weight", "exposure", "sample_departures")
-    warn_if_worse(scores, notes)
+    return is_useful
 
 
 def describe(learnt: LearningProgress, names: Mapping[str, str]) -> Sample:
@@ -98,28 +104,16 @@ def describe(learnt: LearningProgress, names: Mapping[str, str]) -> Sample:
 
 
 def _is_enough(engine: Engine, notes: Notes) -> bool:
-    """Tell whether there is enough to learn from, and warn of counts that look edited."""
-    engine.sum_edges(lambda edge: {"sample_departures": edge("sample_count")}, "src")
+    """Tell whether there is enough to learn from, and warn if not."""
     sums = engine.edge_totals(
-        lambda edge: {
-            "edges": 1.0,
-            "eligible": np.where(edge("src_sample_departures") > 0, 1.0, 0.0),
-            "pairs": np.where(edge("sample_count") > 0, 1.0, 0.0),
-            "repeated": np.where(edge("sample_count") > 1, 1.0, 0.0),
-        }
+        lambda edge: {"edges": 1.0, "pairs": np.where(edge("sample_count") > 0, 1.0, 0.0)}
     )
-    engine.drop("sample_departures")
     if sums["pairs"] < min(MIN_PAIRS, sums["edges"] / 2):
         notes.warn(
             f"Learnt nothing from the sample: it has {counted(sums['pairs'], 'pair')}, and fewer "
             f"than {MIN_PAIRS} mislead as often as they help. Give a larger one."
         )
         return False
-    if sums["repeated"] == sums["pairs"] < sums["eligible"] / 2:
-        notes.warn(
-            "The sample misses most edges of its sources, yet has no count of 1. If it was scaled "
-            "up, or cut to its busiest rows, it is trusted too far: give the counts as observed."
-        )
     return True
 
 
@@ -148,7 +142,7 @@ def _learn_log_weight(
             "exposure": model.safe_divide(v.sample_departures, v.normaliser),
         }
     )
-    return partial(edge_effects.log_weight, dict(search.coefficients), part, learnt["shape"])
+    return partial(edge_effects.log_weight, search.terms(), part, learnt["shape"])
 
 
 def _report_fixed(names: Mapping[str, str], scales: Mapping[str, float], notes: Notes) -> None:
@@ -311,12 +305,14 @@ def log_loss(engine: Engine) -> float:
     return sums["loss"] / sums["held_out_count"]
 
 
-def warn_if_worse(scores: HeldOutScores | None, notes: Notes) -> None:
-    """Warn where learning from the sample lost to the paper's model by more than chance."""
-    if scores:
-        extra_loss = scores["log_loss"]["choicerank_sample"] - scores["log_loss"]["choicerank"]
-        if extra_loss > 0.02 + log_loss_noise(scores["transitions"]):
-            notes.warn(
-                f"On held-out transitions, learning from the sample did worse than the paper's "
-                f"model, by {extra_loss:.2g} nats. Check that it is a sample of this traffic."
-            )
+def _is_worse(scores: HeldOutScores | None, notes: Notes) -> bool:
+    """Tell whether learning from the sample lost to the paper's model by more than chance."""
+    if not scores:
+        return False
+    extra_loss = scores["log_loss"]["choicerank_sample"] - scores["log_loss"]["choicerank"]
+    if is_worse := extra_loss > 0.02 + log_loss_noise(scores["transitions"]):
+        notes.warn(
+            "Learnt nothing from the sample: on held-out transitions that did worse than the "
+            f"paper's model, by {extra_loss:.2g} nats. Check that it is a sample of this traffic."
+        )
+    return is_worse

@@ -12,7 +12,6 @@ from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids, total_rows
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import is_order_name
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
 from choicerank_spark.relations.relation import Relation, Row
@@ -22,14 +21,12 @@ _FIX = "Check the table, or give --edges with the pairs that are possible."
 
 
 def make(
-    vertices: Relation, parts: Parts | None, round_trips: bool, is_weighted: bool, reader: Reader
+    vertices: Relation, parts: Parts | None, round_trips: bool, reader: Reader
 ) -> tuple[Relation, Parts | None]:
     """Return the whole's edges, and the parts with their own if pairs are made within each."""
     notes = reader.notes
     sizes = vertices.select("id", size=total_rows.row_amount(vertices)).take(MAX_NODES + 1)
     _warn_of_spellings([row["id"] for row in sizes if isinstance(row["id"], str)], notes)
-    if not (parts and parts.are_routes):
-        _warn_of_missing_options(is_weighted, reader)
     if parts and (parts.are_routes or len(sizes) > MAX_NODES):
         return _within_parts(parts, round_trips, reader)
     nodes = len(sizes) if len(sizes) <= MAX_NODES else vertices.count()
@@ -106,18 +103,4 @@ def _warn_of_spellings(texts: list[str], notes: Notes) -> None:
         notes.warn(
             f"Some ids differ only in spelling, e.g. {listing(x for _, x in alike[:MAX_EXAMPLES])}"
             ". If they are one node, write them alike."
-        )
-
-
-def _warn_of_missing_options(is_weighted: bool, reader: Reader) -> None:
-    unused = (name for names in reader.unused.values() for name in names)
-    if order := next(filter(is_order_name, unused), None):
-        reader.notes.warn(
-            f"The traffic has a column {order!r}, and trips are placed in both directions. If its "
-            "rows are the stops of a route, name that column with --order-column."
-        )
-    elif not is_weighted:
-        reader.notes.warn(
-            "With --all-pairs alone, trips are spread by the nodes' sizes, near or far. For a "
-            "better answer add coordinates with --mean-cost or --cost-decay, or a --sample."
         )

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from choicerank_spark.core.columns import ENDS, Floats
+from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, WideMatrix, counted, listing
 from choicerank_spark.inputs.graph import schemas
 from choicerank_spark.inputs.sources import ids, number_parsing, validation
-from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.reader import Reader, filter_rows, report_found
 from choicerank_spark.inputs.sources.schema import AS_WRITTEN, Field, Schema, key_fields
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
@@ -23,6 +23,7 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, coalesce, col, formula, lit
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import is_number, is_text
+from choicerank_spark.storage.typed_tables import is_path
 
 MAX_TESTED_TARGETS = 200
 Pairs = Iterable[tuple[Hashable, Hashable]]
@@ -43,20 +44,20 @@ def read(
     reader: Reader,
     source: Source | None,
     options: GraphOptions,
-    has_costs: bool,
     read_nodes: Callable[[], dict[str, Relation]],
-) -> tuple[Relation | None, dict[str, str]]:
-    """Return the edges, or None for `--all-pairs`, and the user's name for each feature column.
+) -> Relation | None:
+    """Return the edges, or None for `--all-pairs`.
 
-    `read_nodes` is called only to tell whether a table's columns are named for nodes.
+    They still have any pairs that are no edge. `read_nodes` is called only to tell whether a
+    table's columns are named for nodes.
     """
     names, feature_names = options.columns, parse_names(options.learning.feature_columns)
-    values = (*schemas.weight_fields(names, has_costs), *feature_fields(feature_names))
+    values = (*_value_fields(options), *feature_fields(feature_names))
     where = parse_conditions(options.tables.edges_where, "edges_where")
     if source is None:
         if where or any(x.given for x in values):
             raise InputError("--all-pairs makes edges with no columns. To name one, give --edges.")
-        return None, {}
+        return None
     fields = (*schemas.edge_fields(names), *values)
     schema = Schema(
         "edges",
@@ -70,23 +71,69 @@ def read(
     except WideMatrix as found:
         if found.doubtful and not _are_nodes(found.doubtful, read_nodes()):
             raise
-        if flags := [*(x.flag for x in fields if x.given), *(x.flag for x in where)]:
+        if flags := [x.flag for x in fields if x.given]:
             raise InputError(
                 f"The edges are a wide matrix, which has no column to name: leave out {flags[0]}."
             ) from None
-        are_costs = options.settings.uses_costs and any(x.role == "cost" for x in values)
-        edges = _of_matrix(reader, source, "cost" if are_costs else "weight")
-    edges = without_absent_edges(edges, reader.notes)
-    return expand_features(edges, feature_names, reader.decimal, reader.notes)
+        role = _role_of_cells(options, is_path(source))
+        edges = _filtered(_of_matrix(reader, source, role), role, schema, reader.notes)
+    else:
+        if options.tables.values and not (names.weight_column or names.cost_column):
+            raise InputError(
+                "--values is for a wide matrix, and the edges are a list of pairs. Name their "
+                "column with --weight-column or --cost-column."
+            )
+        report_found(reader, schema, edges, {"weight": "weights", "cost": "costs"})
+    return edges
+
+
+def _value_fields(options: GraphOptions) -> list[Field]:
+    """Return the fields for the weight and the cost, which are found by their names if need be."""
+    names, settings = options.columns, options.settings
+    if options.is_inversion:
+        if schemas.has_cost_columns(names):
+            raise InputError("invert uses no costs. Give their effect as --weight-column.")
+        return list(schemas.weight_fields(names, costs=False))
+    fields = schemas.weight_fields(names, costs=True)
+    # With a decay, a column of another name would take the place of the kilometres it is meant for.
+    is_found = {"weight": True, "cost": not settings.uses_costs}
+    return [replace(x, pattern=schemas.PATTERNS[x.role]) if is_found[x.role] else x for x in fields]
+
+
+def _role_of_cells(options: GraphOptions, is_file: bool) -> str:
+    """Return whether a matrix has each pair's `weight` or its `cost`, or refuse to guess."""
+    if values := options.tables.values:
+        if values == "costs" and options.is_inversion:
+            raise InputError("invert uses no costs, so --values can only be weights.")
+        return values.removesuffix("s")
+    if options.settings.uses_costs:
+        return "weight" if options.columns.latitude_column else "cost"
+    if is_file and not options.is_inversion:
+        raise InputError(
+            "The edges are a wide matrix, whose cells may draw trips or deter them. Pass --values "
+            "weights if they are a seed, such as earlier trips, or --values costs if they are "
+            "times or distances."
+        )
+    return "weight"
+
+
+def _filtered(cells: Relation, role: str, schema: Schema, notes: Notes) -> Relation:
+    """Apply `--edges-where` to a matrix, whose columns go by their roles."""
+    tested = {f"where{k}": x.column for k, x in enumerate(schema.where)}
+    if other := next((x for x in tested.values() if x not in (*ENDS, role)), None):
+        raise InputError(
+            f"The edges are a wide matrix, which has no column {other!r}. --edges-where can test "
+            f"its src, dst and {role}."
+        )
+    cells = cells.with_columns(**{k: col(x) for k, x in tested.items()})
+    return filter_rows(cells, schema, "the matrix", notes)
 
 
 def for_prepared_matrix(options: GraphOptions, has_lost_zeros: bool) -> GraphOptions:
     """Name the `count` of a matrix that `prepare` has read as what the matrix itself would be."""
     names = options.columns
-    if options.settings.uses_costs and not (names.weight_column or names.latitude_column):
-        names = replace(names, cost_column=names.cost_column or "count")
-    elif not names.cost_column:
-        names = replace(names, weight_column=names.weight_column or "count")
+    if not (names.weight_column or names.cost_column):
+        names = replace(names, **{f"{_role_of_cells(options, is_file=True)}_column": "count"})
     if names.cost_column and has_lost_zeros:
         raise InputError(
             "prepare leaves out a matrix's cells of 0, which as costs are the cheapest edges. "
@@ -242,40 +289,3 @@ def limit_feature_count(features: int) -> None:
             f"The edges have {features} features, counting each category, and the limit is "
             f"{MAX_FEATURES}. Name fewer, or merge categories."
         )
-
-
-def vertex_coordinates(vertices: Relation, id_type: str) -> Relation:
-    """Return the vertices' coordinates, with ids of this type."""
-    if not set(COORDINATES) <= set(vertices.columns):
-        raise InputError(
-            "A map needs both latitude and longitude on the vertices. Name them with "
-            "--latitude-column and --longitude-column."
-        )
-    return ids.cast_to(vertices.select("id", *COORDINATES), id_type)
-
-
-def with_distances(edges: Relation, vertices: Relation) -> Relation:
-    """Add `cost`, the great-circle distance between an edge's ends in kilometres."""
-    if not set(COORDINATES) <= set(vertices.columns):
-        raise InputError(
-            "Costs need a cost column on the edges (--cost-column), or latitude and longitude "
-            "on the vertices (--latitude-column, --longitude-column); neither was found."
-        )
-    ends = ids.ends_of(edges)
-    if not ends.is_empty():
-        placed = ends.join(vertices, ["id"], "left").sort("id")
-        validation.verify(placed, "vertices", ["id"], COORDINATES)
-    for end in ("src", "dst"):
-        named = {end: col("id"), f"{end}_y": col("latitude"), f"{end}_x": col("longitude")}
-        edges = edges.join(vertices.select(**named), [end], "left")
-    degrees = "src_y", "src_x", "dst_y", "dst_x"
-    distance = formula(lambda column: kilometres(*map(column, degrees)))
-    return edges.with_columns(cost=distance).drop(*degrees)
-
-
-def kilometres(src_north: Floats, src_east: Floats, dst_north: Floats, dst_east: Floats) -> Floats:
-    """Return the great-circle distance between points that are given in degrees."""
-    y1, x1, y2, x2 = map(np.radians, (src_north, src_east, dst_north, dst_east))
-    haversine = np.sin((y2 - y1) / 2) ** 2 + np.cos(y1) * np.cos(y2) * np.sin((x2 - x1) / 2) ** 2
-    distance: Floats = 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1.0)))
-    return distance

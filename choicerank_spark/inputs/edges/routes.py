@@ -8,11 +8,14 @@ from __future__ import annotations
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs.sources import number_parsing, validation
+from choicerank_spark.inputs.graph.checking import Parts
+from choicerank_spark.inputs.graph.schemas import DIRECTIONS
+from choicerank_spark.inputs.sources import ids, number_parsing, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import Field, key_fields, key_roles
+from choicerank_spark.inputs.sources.schema import ORDER_NAME, Field, key_fields, key_roles
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.relations import aggregates
+from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import col, lit
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_number, is_text
@@ -20,13 +23,18 @@ from choicerank_spark.relations.types import is_number, is_text
 # Without `--by` the table is one route, which has this key under this name.
 ONLY_KEY, ONLY_NAME = "all", "route"
 MAX_TIED_SHARE = 0.5
+TWO_WAY_SHARE = 0.1  # at each end of a two-way line, the smaller count over the larger passes this
+# Of the boardings. A miscount alone can turn a route around that has a rider or two.
+MAX_BACKWARD_SHARE = 0.05
 
 
 def key_fields_with_order(options: GraphOptions) -> tuple[Field, ...]:
-    """Return the fields of `--by`, and after them that of any `--order-column`."""
+    """Return the fields of `--by`, and after them that of the order, which all pairs look for."""
     by, order = key_fields(options.by or ()), options.traffic.order_column
     if order is None:
-        return by
+        is_looked_for = options.tables.all_pairs and not options.is_inversion
+        found = Field(f"key{len(by)}", required=False, pattern=ORDER_NAME)
+        return (*by, found) if is_looked_for and not options.traffic.nodes_as_columns else by
     if not options.tables.all_pairs or options.traffic.nodes_as_columns:
         raise InputError(
             "--order-column makes the pairs that run forwards among a table's rows: give it with "
@@ -38,6 +46,41 @@ def key_fields_with_order(options: GraphOptions) -> tuple[Field, ...]:
             "place. With --order-column, use --missing-traffic zero."
         )
     return *by, Field(f"key{len(by)}", str(order), named_by="--order-column")
+
+
+def has_order(rows: Relation, options: GraphOptions, reader: Reader) -> bool:
+    """Tell whether the last key is the order of a route's stops, and report one that was found.
+
+    A line on which trips run both ways may number its stations too. At both its ends people then
+    get on and off.
+    """
+    role = f"key{len(options.by or ())}"
+    if options.traffic.order_column is not None or role not in rows.columns:
+        return role in rows.columns
+    if not set(DIRECTIONS) <= set(rows.columns):
+        return False
+    name, visits = reader.found(role), with_sequence(rows, reader)
+    keys = key_roles(visits.columns)
+    if options.tables.sum_repeats and visits.distinct(*keys, "sequence").count() < visits.count():
+        return False  # several routes, whose stops are to be added up
+    ends = visits.group_by(
+        *keys, first=aggregates.least("sequence"), last=aggregates.greatest("sequence")
+    )
+    visits, sides = visits.join(ends, keys, "inner"), {x: total(x) for x in DIRECTIONS}
+    at_ends = (
+        visits.where(col("sequence") == col(x)).aggregate(**sides) for x in ("first", "last")
+    )
+    if all(min(x.values()) > TWO_WAY_SHARE * max(x.values()) for x in at_ends):
+        reader.notes.adjusted(
+            "order_not_used",
+            f"Let trips run both ways along {name!r}, since people get on and off at both its "
+            "ends. --order-column lets them run only forwards.",
+            column=name,
+        )
+        return False
+    message = f"Took the column {name!r} as the order of the stops, so trips run only forwards."
+    reader.notes.adjusted("column_found", message, column=name)
+    return True
 
 
 def with_sequence(rows: Relation, reader: Reader) -> Relation:
@@ -65,8 +108,32 @@ def with_visits(traffic: Relation, notes: Notes) -> Relation:
         )
         notes.adjusted("tied_stops", message, rows=tied)
         if tied > MAX_TIED_SHARE * traffic.count():
-            notes.warn(
+            raise InputError(
                 "Most stops share their number with another. If the table has several routes, "
                 "directions or variants, name the columns that tell them apart with --by."
             )
     return traffic.with_row_number("visit", ["part"], "sequence", "id")
+
+
+def refuse_backward_rides(parts: Parts) -> None:
+    """Refuse routes on which people get off at an earlier stop, on average, than they get on."""
+    if not set(DIRECTIONS) <= set(parts.traffic.columns):
+        return
+    routes = parts.traffic.group_by(
+        "part",
+        on=total("traffic_out"),
+        off=total("traffic_in"),
+        on_at=total(col("traffic_out") * col("visit")),
+        off_at=total(col("traffic_in") * col("visit")),
+    )
+    backward = routes.where(col("off_at") * col("on") < col("on_at") * col("off") * (1 - 1e-9))
+    count, riders = backward.aggregate(count=aggregates.count(), on=total("on")).values()
+    if count and riders > MAX_BACKWARD_SHARE * routes.aggregate(on=total("on"))["on"]:
+        keys = ids.key_examples(parts.keys.join(backward, ["part"], "semi"))
+        which = f" in {count:,} of the {counted(parts.count, 'part')} (e.g. {keys})"
+        raise InputError(
+            f"People get off before they get on{'' if parts.is_implied else which}, so the two "
+            "counts are swapped or the stops are numbered backwards. The boardings are "
+            "--traffic-out-column and the alightings --traffic-in-column, and --order-column must "
+            "rise along the way."
+        )

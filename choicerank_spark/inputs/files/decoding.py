@@ -104,8 +104,8 @@ def _code_page(file: TextFile, foreign: list[bytes], notes: Notes) -> str:
         rb"[\x80-\xff]{4}|[A-Za-z][\xa3\xb3\xb9\xbf][a-z]", text
     ):
         notes.warn(
-            f"{file} is not UTF-8 and was read as Windows-1252, as in "
-            f"{invalid[0][:80].decode('cp1252')!r}. If that looks wrong, pass --encoding."
+            f"{file} is not UTF-8 and was read as Windows-1252. If the accents of its ids look "
+            "wrong, pass --encoding."
         )
         return "cp1252"
     best = from_bytes(text, cp_isolation=list(_CODE_PAGES)).best()

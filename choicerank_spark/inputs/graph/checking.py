@@ -6,14 +6,14 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from choicerank_spark.core.columns import ENDS, default_columns
+from choicerank_spark.core.columns import ENDS, NO_COUNT, default_columns
 from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted
-from choicerank_spark.inputs.edges import edge_table
+from choicerank_spark.inputs.edges import costs, edge_table
 from choicerank_spark.inputs.graph.schemas import (
+    BESIDE_TRAFFIC,
     DIRECTIONS,
-    NAMED_ONLY,
     PRIORS,
     TRAFFIC,
     traffic_columns,
@@ -96,11 +96,11 @@ def checked_graph(
     settings: Settings,
     reader: Reader,
     own_features: dict[str, str] | None = None,
-    needs_distances: bool = False,
+    distances: costs.Distances | None = None,
 ) -> Graph:
     """Check the two tables, and return their graph. Their columns must be named by role.
 
-    With `needs_distances`, the edges' costs are computed from the vertices' coordinates.
+    With `distances`, the edges' costs are computed from the vertices' coordinates.
     """
     reader.backend.workspace.stages.begin("checking")
     id_types = {"id": ids.id_type(vertices, "id", "vertices")}
@@ -110,8 +110,10 @@ def checked_graph(
     checked, of_vertices = checked_vertices(vertices, settings, reader.notes)
     # Distances are left out, since their last bits differ between Java and NumPy.
     terms = validation.digest_terms(edges.columns)
-    if needs_distances:
-        edges = edge_table.with_distances(edges, vertices)
+    if distances:
+        edges = costs.with_distances(
+            edges, vertices, None if distances == "required" else reader.notes
+        )
     kind = "int" if of_vertices["longest"] <= _DIGITS["int"] else "bigint"
     if of_vertices["numerals"] == of_vertices["rows"]:
         terms["numerals"] = aggregates.count_if(
@@ -148,7 +150,7 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
     found = validation.verify_nodes(
         vertices,
         "vertices",
-        [*traffic, *NAMED_ONLY],
+        [*traffic, *BESIDE_TRAFFIC],
         bytes=aggregates.total(length),
         longest=aggregates.greatest(length),
         numerals=aggregates.count_if(
@@ -157,7 +159,11 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
         **validation.digest_terms(vertices.columns),
     )
     roles = _traffic_roles(vertices.columns, notes) if traffic else {}
-    roles |= {name: name for name in (*NAMED_ONLY, "listed") if name in vertices.columns}
+    roles |= {
+        name: name
+        for name in (*BESIDE_TRAFFIC, "listed", *NO_COUNT.values())
+        if name in vertices.columns
+    }
     used = {role: col(own) for role, own in roles.items()}
     return vertices.select("id", *key_roles(vertices.columns), **used), found
 
@@ -171,7 +177,7 @@ def with_start_strengths(graph: Graph, strengths: Relation, name: str) -> Graph:
 
 def without_empty_zones(graph: Graph, notes: Notes) -> Graph:
     """Remove the edges of targets that have no traffic, as a fit without a prior needs."""
-    empty = {**dict.fromkeys(TRAFFIC, 0), "listed": 1}
+    empty = {**dict.fromkeys((*TRAFFIC, *NO_COUNT.values()), 0), "listed": 1}
     idle = [col(role) == value for role, value in empty.items() if role in graph.vertices.columns]
     if not idle:
         return graph

@@ -7,14 +7,16 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.edges.edge_table import COORDINATES
+from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.sources import ids, total_rows, validation
+from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import (
     MESSAGE_COLUMNS,
     ORIGIN,
     Schema,
     key_roles,
 )
+from choicerank_spark.options.data import Source
 from choicerank_spark.relations.expression import coalesce, col, concat, lit
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import common_type
@@ -46,7 +48,10 @@ def schema(name: str, main: Schema, present: Collection[str]) -> Schema:
     lacking = (
         replace(x, may_be_elsewhere=True)
         for x in main.fields
-        if x.role != "id" and not (x.numeric and x.role in present) and not x.is_by_position
+        if x.role != "id"
+        and not (x.numeric and x.role in present)
+        and not x.is_by_position
+        and (x.given or not set(x.unless) & set(present))
     )
     return replace(
         main, name=name, fields=(id_field, *lacking), one_of=(), roles_by_width={}, is_joined=True
@@ -73,6 +78,27 @@ def require_columns(main: Schema, tables: Mapping[str, Relation], notes: Notes) 
         raise InputError(
             f"Neither the {main.name} nor a table of --join-vertices has a column {names}. "
             f"Name the right one with {' or '.join(x.flag for x in lacking)}."
+        )
+
+
+def require_filters(reader: Reader, sources: Mapping[str, Source], main: Schema, name: str) -> None:
+    """Refuse a joined table of counts that lacks the column of a filter which splits some node."""
+    absent = [x for k, x in enumerate(main.where) if f"where{k}" not in reader.used[name]]
+    if not absent:
+        return
+    again = Reader(reader.backend, reader.options, Notes(quiet=True))
+    kept, unfiltered = (
+        again.table(sources[main.name], replace(lenient(main), where=where))
+        for where in (main.where, [x for x in main.where if x not in absent])
+    )
+    if (
+        ids.join_on_keys(unfiltered, kept, ["id", *key_roles(kept.columns)], "semi").count()
+        > kept.count()
+    ):
+        raise InputError(
+            f"--vertices-where keeps a part of some nodes' traffic, and {name} of --join-vertices "
+            f"has no column {listing(x.column for x in absent)}, so its counts are for all of it. "
+            "Export it with that column, or leave out the filter."
         )
 
 

@@ -7,27 +7,27 @@ import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from choicerank_spark.core.columns import NO_COUNT
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.edges import routes
-from choicerank_spark.inputs.graph import joined_tables, schemas
+from choicerank_spark.inputs.graph import joined_tables, missing_cells, schemas
 from choicerank_spark.inputs.graph.schemas import (
     DIRECTIONS,
     PRIORS,
-    TRAFFIC,
     coordinate_fields,
     traffic_columns,
 )
-from choicerank_spark.inputs.sources import ids, number_parsing, total_rows, validation
-from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources import ids, total_rows, validation
+from choicerank_spark.inputs.sources.reader import Reader, report_found
 from choicerank_spark.inputs.sources.schema import (
-    AS_WRITTEN,
     MESSAGE_COLUMNS,
     ORIGIN,
     Field,
     Schema,
     entry_and_exit,
+    is_count_of_one_side,
     is_order_name,
     is_time,
     key_roles,
@@ -39,9 +39,7 @@ from choicerank_spark.options.declare import parse_conditions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import (
-    Expression,
     all_of,
-    any_of,
     coalesce,
     col,
     lit,
@@ -51,6 +49,13 @@ from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import common_type
 
 TRAFFIC_TABLES = {"departures": "traffic_out", "arrivals": "traffic_in"}
+_FOUND = {
+    "traffic_in": "arrivals",
+    "traffic_out": "departures",
+    "entries": "views that began a visit",
+    "exits": "views that ended a visit",
+}
+MAX_BEYOND = 0.1  # the share of the rows whose entries or exits may exceed their views
 
 
 def read_nodes(
@@ -68,7 +73,9 @@ def read_nodes(
         if name in sources
     ]
     if "vertices" in sources:
-        wanted.append(schemas.vertex_schema(names, settings, has_coordinates))
+        wanted.append(
+            schemas.vertex_schema(names, settings, has_coordinates, not options.is_inversion)
+        )
     where = parse_conditions(options.tables.vertices_where, "vertices_where")
     by, joined = routes.key_fields_with_order(options), joined_tables.names_among(sources)
     wanted = [replace(x, fields=(*x.fields, *by), where=where) for x in wanted]
@@ -80,19 +87,55 @@ def read_nodes(
         if is_wide:
             role = TRAFFIC_TABLES.get(schema.name, "traffic")
             wide = replace(own, fields=by, one_of=(), roles_by_width={})
-            rows = reader.node_columns(source, wide, role, edges)
+            rows = reader.node_columns(source, wide, role, missing_cells.of_wide_table, edges)
         else:
             rows = reader.table(source, joined_tables.lenient(own) if joined else own, edges=edges)
-        nodes[schema.name] = fill_missing_counts(rows, schema.name, settings, reader.notes)
+            report_found(reader, own, rows, _FOUND)
+        nodes[schema.name] = missing_cells.with_marks_taken(
+            rows, schema.name, settings, reader.notes
+        )
     present = {role for rows in nodes.values() for role in rows.columns}
     for name in joined:
-        rows = reader.table(
-            sources[name], joined_tables.schema(name, wanted[0], present), edges=edges
+        schema = joined_tables.schema(name, wanted[0], present)
+        rows = reader.table(sources[name], schema, edges=edges)
+        report_found(reader, schema, rows, _FOUND)
+        if total_rows.amount_roles(rows.columns):
+            joined_tables.require_filters(reader, sources, wanted[0], name)
+        nodes[name] = missing_cells.with_marks_taken(rows, name, settings, reader.notes).drop(
+            "listed"
         )
-        nodes[name] = fill_missing_counts(rows, name, settings, reader.notes).drop("listed")
     for schema in wanted if joined or is_wide else ():
         joined_tables.require_columns(schema, nodes, reader.notes)
+    if not (is_wide or options.is_inversion):
+        _refuse_misread_counts(nodes, options, reader)
     return nodes
+
+
+def _refuse_misread_counts(
+    nodes: dict[str, Relation], options: GraphOptions, reader: Reader
+) -> None:
+    """Refuse one count for both directions, if other columns seem to count who comes and goes."""
+    roles = {role for rows in nodes.values() for role in rows.columns}
+    if len(traffic_columns(roles)) != 1 or options.settings.entry_share is not None:
+        return
+    ends = [role for role in ("entries", "exits") if role in roles]
+    doubtful = (
+        [] if ends else [x for k in nodes for x in reader.unused[k] if is_count_of_one_side(x)]
+    )
+    for rows in (x for x in nodes.values() if "traffic" in x.columns):
+        for role in (x for x in ends if x in rows.columns):
+            beyond = when(col(role) > col("traffic"), 1.0, 0.0)
+            is_named = getattr(options.columns, f"{role}_column")
+            if not is_named and (rows.aggregate(x=aggregates.mean(beyond))["x"] or 0) > MAX_BEYOND:
+                doubtful.append(reader.found(role))
+    if doubtful:
+        raise InputError(
+            f"One count would stand for both arrivals and departures, but the traffic also has "
+            f"{listing(doubtful[:MAX_EXAMPLES])}. For people who set out and arrive, as at gates, "
+            "name the two columns with --traffic-out-column and --traffic-in-column. For the views "
+            "that began and ended a visit, use --entries-column and --exits-column. To use no such "
+            "column, give --entry-share."
+        )
 
 
 def combine_node_tables(
@@ -166,53 +209,6 @@ def _advice(
     )
 
 
-def fill_missing_counts(rows: Relation, name: str, settings: Settings, notes: Notes) -> Relation:
-    """Put 0 for each missing count, and mark a node that has no traffic left as not `listed`."""
-    traffic = traffic_columns(rows.columns)
-    others = [role for role in total_rows.amount_roles(rows.columns) if role not in TRAFFIC]
-    if not (settings.missing_traffic and (traffic or others)):
-        return rows
-    is_missing = {role: number_parsing.is_missing(rows, role) for role in (*traffic, *others)}
-    cells = rows.aggregate(
-        rows=aggregates.count(),
-        affected=aggregates.count_if(any_of(is_missing.values())),
-        **{role: aggregates.count_if(test) for role, test in is_missing.items()},
-    )
-    size, affected = cells.pop("rows"), cells.pop("affected")
-    if not affected:
-        return rows
-    marks = _marks(rows, is_missing)
-    shown = f" (e.g. {listing(marks)})" if marks else ""
-    if marks and (empty := [role for role, count in cells.items() if count == size]):
-        raise InputError(
-            f"{name}: {empty[0]} has no number in any row{shown}. Name another column."
-        )
-    notes.adjusted(
-        "blank_traffic",
-        f"Took {counted(sum(cells.values()), 'count')} in {counted(affected, 'row')} of the {name} "
-        f"as missing, being blank or a mark{shown}.",
-        amount=sum(cells.values()),
-        rows=affected,
-        examples=marks,
-    )
-    columns = {role: when(test, 0.0, col(role)) for role, test in is_missing.items()}
-    if traffic:
-        columns["listed"] = when(all_of(is_missing[role] for role in traffic), 0.0, 1.0)
-    return rows.with_columns(**columns)
-
-
-def _marks(rows: Relation, is_missing: dict[str, Expression]) -> list[str]:
-    texts = [
-        {"mark": when(test, col(AS_WRITTEN[role]))}
-        for role, test in is_missing.items()
-        if AS_WRITTEN[role] in rows.columns
-    ]
-    if not texts:
-        return []
-    found = rows.stack(*texts).where(col("mark").trim() != "").distinct("mark")
-    return found.sort("mark").first("mark", MAX_EXAMPLES)
-
-
 def traffic_table_schema(
     name: str, names: GraphColumns, settings: Settings, has_coordinates: bool
 ) -> Schema:
@@ -237,60 +233,48 @@ def traffic_table_schema(
 
 
 def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
-    """Make one table of departures and arrivals. A node that one of them lacks has 0 there."""
+    """Make one table of departures and arrivals. A node that one lacks has no count there."""
     common = common_type([ids.id_type(rows, "id", name) for name, rows in sides.items()])
     for name, rows in sides.items():
         validation.verify_nodes(rows, name, [TRAFFIC_TABLES[name]])
     out, into = (ids.cast_to(rows, common) for rows in sides.values())
-    if is_partly_listed := "listed" in out.columns or "listed" in into.columns:
-        out, into = (
-            x if "listed" in x.columns else x.with_columns(listed=lit(1.0)) for x in (out, into)
-        )
+    out, into = (
+        x.with_columns(
+            **{NO_COUNT[role]: lit(1.0) - col("listed") if "listed" in x.columns else lit(0.0)}
+        ).drop("listed")
+        for x, role in ((out, "traffic_out"), (into, "traffic_in"))
+    )
     on = ["id", *key_roles(out.columns)]
     shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x not in on}
     both = ids.join_on_keys(out, into.rename(**shared), on, "full")
-    if on[1:]:  # a node is reported only if one table lacks it in every part
+    if on[1:]:
         ids.require_shared_part(sides, on[1:])
-        _report_absent(both.group_by("id", **{x: aggregates.total(x) for x in DIRECTIONS}), notes)
-    else:
-        _report_absent(both, notes)
-    if is_partly_listed:
-        both = both.with_columns(listed=when(col("listed_too") > 0, 1.0, col("listed")))
-    rest = [x for x in both.columns if x not in (*on, *DIRECTIONS, *shared.values())]
+    if out.join(into, ["id"], "semi").is_empty():
+        examples = into.distinct("id").sort("id").first("id", MAX_EXAMPLES)
+        raise InputError(
+            f"The departures and the arrivals share no id: the departures lack "
+            f"{listing(examples)}. Check --id-column, and that both write ids the same way."
+        )
+    no_count = {name: coalesce(col(name), 1.0) for name in NO_COUNT.values()}
+    rest = [x for x in both.columns if x not in (*on, *DIRECTIONS, *no_count, *shared.values())]
     return both.select(
         *on,
         **{role: coalesce(col(role), 0.0) for role in DIRECTIONS},
+        **no_count,
+        listed=when(all_of(x > 0 for x in no_count.values()), 0.0, 1.0),
         **{x: coalesce(col(x), col(shared.get(x, x))) for x in rest},
     )
-
-
-def _report_absent(both: Relation, notes: Notes) -> None:
-    """Report the nodes that only the departures or only the arrivals have."""
-    lacking = {name: col(role).is_null() for name, role in TRAFFIC_TABLES.items()}
-    absent = both.aggregate(
-        **{k: aggregates.count_if(x) for k, x in lacking.items()}, all=aggregates.count()
-    )
-    for name in (name for name in TRAFFIC_TABLES if absent[name]):
-        examples = both.where(lacking[name]).sort("id").first("id", MAX_EXAMPLES)
-        if sum(absent[side] for side in TRAFFIC_TABLES) == absent["all"]:
-            raise InputError(
-                f"The departures and the arrivals share no id: the {name} lack "
-                f"{listing(examples)}. Check --id-column, and that both write ids the same way."
-            )
-        message = f"Counted 0 {name} at {counted(absent[name], 'node')} with no row there"
-        notes.adjusted(
-            f"no_{name}",
-            f"{message} (e.g. {listing(examples)}).",
-            amount=absent[name],
-            examples=examples,
-        )
 
 
 def summed(rows: Relation) -> Relation:
     """Add up the `copies` of each node in each part. Its coordinates and prior are their means."""
     on = ["id", *key_roles(rows.columns)]
-    ways = {ORIGIN: aggregates.least, "listed": aggregates.greatest}
-    ways |= dict.fromkeys(total_rows.amount_roles(rows.columns), aggregates.total)
+    ways = {
+        **dict.fromkeys((ORIGIN, *NO_COUNT.values()), aggregates.least),
+        "listed": aggregates.greatest,
+    }
+    amounts = (*total_rows.amount_roles(rows.columns), *missing_cells.ESTIMATES.values())
+    ways |= dict.fromkeys(amounts, aggregates.total)
     kept = (x for x in rows.columns if x == ORIGIN or x not in (*on, *MESSAGE_COLUMNS))
     values = {role: ways.get(role, aggregates.mean)(role) for role in kept}
     return rows.group_by(*on, **values, copies=aggregates.count())

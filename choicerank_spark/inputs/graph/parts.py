@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from choicerank_spark.core.columns import ENDS, value_columns
+from choicerank_spark.core.columns import ENDS, NO_COUNT, value_columns
 from choicerank_spark.errors import InputError, counted, listing
 from choicerank_spark.inputs.edges import edge_table, routes
 from choicerank_spark.inputs.graph.checking import (
@@ -58,13 +58,17 @@ def split_traffic(
     numbered = backend.materialize(numbered, keep=True)
     listed = checked.where(col("listed") > 0) if "listed" in checked.columns else checked
     traffic = listed.join(numbered, roles, "inner")
-    kept = (*total_rows.amount_roles(traffic.columns), *(["sequence"] if are_routes else []))
+    others = (x for x in ("sequence", *NO_COUNT.values()) if x in traffic.columns)
+    kept = (*total_rows.amount_roles(traffic.columns), *others)
     traffic = traffic.select("part", "id", *kept)
     if are_routes:
         traffic = backend.materialize(routes.with_visits(traffic, reader.notes), keep=True)
     whole = backend.materialize(summed(rows).drop("copies"), keep=True)
     digest = validation.digest(found)
-    return whole, Parts(names, numbered, count, traffic, digest, is_implied=is_implied)
+    parts = Parts(names, numbered, count, traffic, digest, is_implied=is_implied)
+    if are_routes:
+        routes.refuse_backward_rides(parts)
+    return whole, parts
 
 
 def split_edges(
@@ -108,6 +112,16 @@ def with_parts(graph: Graph, parts: Parts) -> Graph:
     # The digest leaves the sums out, since their last bits depend on the order of the rows.
     digest = parts.digest if parts.edges else f"{parts.digest}/{graph.digest.partition('/')[2]}"
     return replace(graph, parts=with_id_type(parts, graph.id_type), digest=digest)
+
+
+def with_route_defaults(settings: Settings, parts: Parts | None) -> Settings:
+    """Fit routes without a prior unless one is asked for, so that the flows meet their counts.
+
+    The prior would let more people get off at a stop than the bus has on board.
+    """
+    needs_prior = settings.is_prior_given or settings.initial_trust < 1
+    is_route = parts is not None and parts.are_routes
+    return replace(settings, alpha=1.0, beta=0.0) if is_route and not needs_prior else settings
 
 
 def with_id_type(parts: Parts, id_type: str) -> Parts:

@@ -7,18 +7,25 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar, cast
 
-from choicerank_spark.core.columns import ENDS
+from choicerank_spark.core.columns import ENDS, NO_COUNT
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.edges import all_pairs, edge_table
-from choicerank_spark.inputs.edges.edge_table import COORDINATES
-from choicerank_spark.inputs.graph import joined_tables, node_tables, parts, sample, schemas, urls
-from choicerank_spark.inputs.graph.checking import Graph, checked_graph, without_empty_zones
+from choicerank_spark.inputs.edges import all_pairs, costs, edge_table, routes
+from choicerank_spark.inputs.graph import (
+    joined_tables,
+    missing_cells,
+    node_tables,
+    parts,
+    sample,
+    urls,
+)
+from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph, without_empty_zones
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.table_options import TableOptions, TrafficTables
+from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.typed_tables import is_frame
 
 T = TypeVar("T")
@@ -76,28 +83,58 @@ def read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions
 
 
 def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOptions) -> Graph:
-    names, settings, tables = options.columns, options.settings, options.tables
-    is_sampled = options.learning.sample is not None
-    sample.require_sample(settings, is_sampled, bool(parse_names(options.learning.feature_columns)))
-    has_costs = settings.uses_costs or (is_sampled and schemas.has_cost_columns(names))
-    names_coordinates = bool(names.latitude_column or names.longitude_column)
-    is_map_only = options.for_map and names_coordinates and not has_costs
+    names, settings, tables, notes = options.columns, options.settings, options.tables, reader.notes
+    feature_names = parse_names(options.learning.feature_columns)
+    sample.require_sample(settings, options.learning.sample is not None, bool(feature_names))
 
     # Read each table.
-    of_edges = replace(names, latitude_column=None, longitude_column=None) if is_map_only else names
-    edges, own_features = edge_table.read(
-        reader,
-        sources.get("edges"),
-        replace(options, columns=of_edges),
-        has_costs,
-        partial(node_tables.read_nodes, reader, sources, options),
-    )
-    needs_distances = has_costs and (edges is None or "cost" not in edges.columns)
-    has_coordinates = needs_distances or is_map_only
-    nodes = node_tables.read_nodes(reader, sources, options, has_coordinates, edges)
+    read_nodes = partial(node_tables.read_nodes, reader, sources, options)
+    edges = edge_table.read(reader, sources.get("edges"), options, read_nodes)
+    has_cost_column = edges is not None and "cost" in edges.columns
+    wants_distances = costs.are_wanted(options, edges) and not has_cost_column
+    names_coordinates = bool(names.latitude_column or names.longitude_column)
+    nodes = read_nodes(wants_distances or names_coordinates, edges)
     reader.require_sheet()
+    own_features: dict[str, str] = {}
+    if edges is not None:
+        if has_cost_column and nodes and costs.are_wanted(options, edges):
+            costs.refuse_half_a_matrix(edges, next(iter(nodes.values())))
+        edges = costs.without_unwanted(
+            edge_table.without_absent_edges(edges, notes), options, notes
+        )
+        edges, own_features = edge_table.expand_features(
+            edges, feature_names, reader.decimal, notes
+        )
+    spelling, edges, nodes = _spelled_alike(reader, edges, nodes, tables)
 
-    # Make the tables spell their ids alike.
+    # Make whichever of the two tables was not given.
+    if nodes or edges is None:
+        table, split = vertices_and_parts(reader, nodes, options, edges)
+    else:
+        validation.verify(edges, "edges", ENDS, [])
+        table, split = ids.ends_of(ids.with_one_type(edges, "edges")), None
+    if edges is None:
+        validation.verify_nodes(table, "vertices")
+        edges, split = all_pairs.make(table, split, tables.round_trips, reader)
+    elif split:
+        edges, split = parts.split_edges(edges, split, settings.log_cost, reader)
+
+    # Check them.
+    distances = costs.kind_of_distances(table, split, options) if wants_distances else None
+    traffic = table if distances else table.drop(*costs.COORDINATES)
+    graph = checked_graph(traffic, edges, settings, reader, own_features, distances)
+    graph = replace(parts.with_parts(graph, split) if split else graph, url_spelling=spelling)
+    if names_coordinates or costs.has_coordinates(table):
+        graph = replace(graph, coordinates=costs.vertex_coordinates(table, graph.id_type))
+    # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
+    keeps_all_nodes = settings.has_prior or split or not settings.set_aside
+    return graph if keeps_all_nodes else without_empty_zones(graph, notes)
+
+
+def _spelled_alike(
+    reader: Reader, edges: Relation | None, nodes: dict[str, Relation], tables: TableOptions
+) -> tuple[urls.UrlSpelling | None, Relation | None, dict[str, Relation]]:
+    """Make the tables spell their ids alike. Also return the spelling of `--url-ids`."""
     spelling = None
     if tables.url_ids:
         # Rows that are already spelled alike may be for two periods.
@@ -105,33 +142,26 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
             validation.verify_nodes(rows, name)
         kept = parse_names(tables.keep_query)
         spelling, edges, nodes = urls.match_tables(edges, nodes, kept, reader.backend, reader.notes)
-    nodes |= {} if edges is None else {"edges": edges}
+    nodes = nodes | ({} if edges is None else {"edges": edges})
     nodes = ids.unify_spellings(nodes, reader.backend, reader.notes)
-    edges = nodes.pop("edges", None)
+    return spelling, nodes.pop("edges", None), nodes
 
-    # Make whichever of the two tables was not given.
-    if nodes or edges is None:
-        table = node_tables.combine_node_tables(
-            reader, nodes, tables.url_ids or tables.sum_repeats, edges
-        )
+
+def vertices_and_parts(
+    reader: Reader, nodes: dict[str, Relation], options: GraphOptions, edges: Relation | None = None
+) -> tuple[Relation, Parts | None]:
+    """Turn the tables of `read_nodes` into the whole's vertices, and any parts."""
+    sums_repeats = options.tables.url_ids or options.tables.sum_repeats
+    order = f"key{len(options.by or ())}"
+    if not all(order in x.columns for k, x in nodes.items() if not joined_tables.names_among([k])):
+        nodes = {name: rows.drop(order) for name, rows in nodes.items()}
+    table = node_tables.combine_node_tables(reader, nodes, sums_repeats, edges)
+    if are_routes := routes.has_order(table, options, reader):
+        # A stop's number of edges tells only its place, and the first has no alightings to list.
+        table = table.drop(*NO_COUNT.values())
     else:
-        validation.verify(edges, "edges", ENDS, [])
-        table = ids.ends_of(ids.with_one_type(edges, "edges"))
-    are_routes = options.traffic.order_column is not None
-    table, split = parts.split_traffic(table, options.by, settings, reader, are_routes)
-    if edges is None:
-        validation.verify_nodes(table, "vertices")
-        is_weighted = has_costs or is_sampled
-        edges, split = all_pairs.make(table, split, tables.round_trips, is_weighted, reader)
-    elif split:
-        edges, split = parts.split_edges(edges, split, settings.log_cost, reader)
-
-    # Check them.
-    traffic = table.drop(*COORDINATES) if is_map_only else table
-    graph = checked_graph(traffic, edges, settings, reader, own_features, needs_distances)
-    graph = replace(parts.with_parts(graph, split) if split else graph, url_spelling=spelling)
-    if has_coordinates:
-        graph = replace(graph, coordinates=edge_table.vertex_coordinates(table, graph.id_type))
-    # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
-    keeps_all_nodes = settings.has_prior or split or not settings.set_aside
-    return graph if keeps_all_nodes else without_empty_zones(graph, reader.notes)
+        if order in table.columns:
+            table = table.drop(order)
+            table = node_tables.summed(table).drop("copies") if sums_repeats else table
+        table = missing_cells.filled(table, options.settings, reader.notes)
+    return parts.split_traffic(table, options.by, options.settings, reader, are_routes)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import shlex
 from collections.abc import Hashable, Sequence
 
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.weights import sample_learning
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
-from choicerank_spark.inputs.graph import urls
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted
+from choicerank_spark.inputs.graph import sample_size, urls
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources.number_parsing import numeric_share
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.inputs.sources.schema import Field, Schema, is_time
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_names
@@ -22,9 +24,11 @@ from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import coalesce, col, lit
 from choicerank_spark.relations.hashing import thinned
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import is_number, is_text
 from choicerank_spark.summary import Sample
 
 ROLES = ("src", "dst", "count")
+MIN_REVERSED_SHARE = 0.02  # of the pairs, which swapping the ends must bring onto the graph
 
 
 def schema(options: GraphOptions, count_column: str | None = None) -> Schema:
@@ -46,19 +50,33 @@ def schema(options: GraphOptions, count_column: str | None = None) -> Schema:
     return Schema("sample", tuple(fields), roles_by_width={2: ENDS, 3: ROLES})
 
 
-def read(reader: Reader, source: Source, wanted: Schema) -> Relation:
+def read(
+    reader: Reader, source: Source, options: GraphOptions, count_column: str | None = None
+) -> Relation:
     """Return the sample's rows. If it has no counts, each row is one transition."""
-    rows = reader.table(source, wanted)
+    rows = reader.table(source, schema(options, count_column))
     if "count" in rows.columns:
         return rows
+    if not options.learning.sample_columns:
+        _refuse_unnamed_numbers(reader, source)
     message = "The sample has no column 'count', so each row is one transition."
-    reader.notes.adjusted("sample_rows_counted", f"{message} --sample-columns names another.")
-    if others := reader.unused[wanted.name]:
-        reader.notes.warn(
-            f"{message} If the counts are among {listing(others[:12])}, name the source, the "
-            "target and the count with --sample-columns."
-        )
+    reader.notes.adjusted("sample_rows_counted", message)
     return rows.with_columns(count=lit(1.0))
+
+
+def _refuse_unnamed_numbers(reader: Reader, source: Source) -> None:
+    ends = ",".join(reader.used["sample"][end] for end in ENDS)
+    rows, names = reader.unused_columns(source, "sample")
+    for role, name in names.items() if rows else ():
+        assert rows is not None
+        kind = rows.types[role]
+        has_numbers = is_number(kind) or (is_text(kind) and numeric_share(rows, role) > 0.5)
+        if has_numbers and not is_time(rows, role, name):
+            raise InputError(
+                f"The sample has no column 'count', and has numbers in {name!r}. If those are its "
+                f"counts, pass --sample-columns {shlex.quote(f'{ends},{name}')}. If each row is "
+                f"one transition, pass --sample-columns {shlex.quote(ends)}."
+            )
 
 
 def counts_by_pair(rows: Relation) -> tuple[Relation, str]:
@@ -78,9 +96,8 @@ def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Grap
         rows = urls.match_sample(rows, graph.url_spelling, graph.edges, notes)
     rows = ids.unify_spellings({"sample": rows}, backend, notes, graph.vertices)["sample"]
     pairs, digest = counts_by_pair(rows)
-    matched = ids.cast_losslessly(pairs, graph.id_type).join(graph.edges, ENDS, "semi")
-    drawn = thinned("sample_count", sample_learning.HELD_OUT_SHARE, f"held {seed}")
-    matched = backend.materialize(matched.with_columns(held_out_count=drawn))
+    typed = ids.cast_losslessly(pairs, graph.id_type)
+    matched = backend.materialize(typed.join(graph.edges, ENDS, "semi"))
     sizes = {"pairs": aggregates.count(), "sample_count": aggregates.total("sample_count")}
     given, used = (tuple(x.aggregate(**sizes).values()) for x in (pairs, matched))
     stray, examples = (given[0] - used[0], 0.0), []
@@ -89,12 +106,19 @@ def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Grap
         busiest = rest.sort(*ENDS, descending="sample_count").take(MAX_EXAMPLES)
         examples = [(row["src"], row["dst"]) for row in busiest]
         stray = stray[0], given[1] - (used[1] or 0.0)
+        turned = typed.rename(src="dst", dst="src").join(graph.edges, ENDS, "semi")
+        refuse_reversed(given[0], used[0], turned.count())
+    described = describe_sample((used[0], used[1]), stray, examples, notes)
+    eligible = graph.edges.join(matched, ["src"], "semi").count()
+    matched, described["transitions"] = sample_size.as_observed(matched, eligible, notes)
+    drawn = thinned("sample_count", sample_learning.HELD_OUT_SHARE, f"held {seed}")
+    matched = backend.materialize(matched.with_columns(held_out_count=drawn))
     counts = {name: coalesce(col(name), 0.0) for name in ("sample_count", "held_out_count")}
     return dataclasses.replace(
         graph,
         edges=graph.edges.join(matched, ENDS, "left").with_columns(**counts),
         digest=f"{graph.digest}/{digest}/{seed}/{list(graph.features.values())}",
-        sample=describe_sample((used[0], used[1]), stray, examples, notes),
+        sample=described,
     )
 
 
@@ -104,6 +128,17 @@ def require_sample(settings: Settings, has_sample: bool, has_features: bool) -> 
         raise InputError("The effect of the edges' features is learnt from a sample: add --sample.")
     if has_sample and settings.mean_cost is not None:
         raise InputError("--sample and --mean-cost each find the decay: give one of them.")
+
+
+def refuse_reversed(pairs: int, on_edges: int, on_reversed_edges: int) -> None:
+    """Refuse a sample of which far more pairs are edges when its two ends are swapped."""
+    gain = on_reversed_edges - on_edges
+    if gain >= max(MIN_REVERSED_SHARE * pairs, (pairs - on_edges) / 2, min(pairs, 3)):
+        raise InputError(
+            f"Only {on_edges:,} of the sample's {counted(pairs, 'pair')} are edges, and "
+            f"{on_reversed_edges:,} would be with their ends swapped. Name the source and then the "
+            "target with --sample-columns, or check the direction of the edges."
+        )
 
 
 def describe_sample(

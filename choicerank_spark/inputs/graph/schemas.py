@@ -13,8 +13,22 @@ from choicerank_spark.options.settings import Settings
 DIRECTIONS = ("traffic_in", "traffic_out")
 TRAFFIC = (*DIRECTIONS, "traffic")
 PRIORS = ("alpha", "beta")
-# Never looked for by default. In a transit table, for one, "entries" are departures.
-NAMED_ONLY = ("entries", "exits", *PRIORS)
+BESIDE_TRAFFIC = ("entries", "exits", *PRIORS)
+
+# The normalised names of the columns that plainly have a role, and so need no flag. At a station's
+# gates "entries" are departures, so that name counts only beside one count for both directions.
+_TOTAL = "(total|sum|num|numberof)?({})(total|count)?".format
+_PLACE = "(stop|station|zone|centroid)?({})(deg|degrees)?".format
+PATTERNS = {
+    "traffic_in": _TOTAL("arrivals|alightings|offs|attractions"),
+    "traffic_out": _TOTAL("departures|boardings|ons|productions"),
+    "entries": _TOTAL("entries|entrances"),
+    "exits": _TOTAL("exits"),
+    "latitude": _PLACE("lat|latitude"),
+    "longitude": _PLACE("lon|lng|long|longitude"),
+    "weight": "probability",  # of an earlier fit
+    "cost": "(dist|distance)(km|m|miles)?|km|miles|minutes|(travel|drive|walk)time(min|minutes)?",
+}
 
 
 def traffic_columns(columns: Collection[str]) -> list[str]:
@@ -29,19 +43,19 @@ def edge_fields(ends: EdgeColumns) -> tuple[Field, Field]:
 
 def weight_fields(names: WeightColumns, costs: bool) -> tuple[Field, ...]:
     """Return the optional fields for an edge's weight and, if `costs` are used, its cost."""
-    if not costs and has_cost_columns(names):
-        raise InputError(
-            "Costs need a decay: add --cost-decay K, or --mean-cost X or --sample to find it. "
-            "With fit --report, coordinates alone draw the map."
-        )
     weight = Field("weight", names.weight_column, numeric=True, required=False)
     cost = Field("cost", names.cost_column, numeric=True, required=False)
     return (weight, cost) if costs and not names.latitude_column else (weight,)
 
 
-def vertex_schema(names: GraphColumns, settings: Settings, has_coordinates: bool) -> Schema:
-    """Return the schema of a table of vertices, with coordinates if they are wanted."""
-    given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *NAMED_ONLY)}
+def vertex_schema(
+    names: GraphColumns, settings: Settings, has_coordinates: bool, finds_columns: bool = False
+) -> Schema:
+    """Return the schema of a table of vertices, with coordinates if they are wanted.
+
+    If it `finds_columns`, those of the `PATTERNS` are read without being named.
+    """
+    given = {role: getattr(names, f"{role}_column") for role in (*TRAFFIC, *BESIDE_TRAFFIC)}
     directed = bool(given["traffic_in"] or given["traffic_out"])
     if given["traffic"] and directed:
         raise InputError("--traffic-column stands for both directions: give it alone.")
@@ -49,10 +63,20 @@ def vertex_schema(names: GraphColumns, settings: Settings, has_coordinates: bool
     page_views.require_views(settings, not directed, subtracts)
     are_views = subtracts or settings.entry_share is not None
     roles = ["traffic"] if given["traffic"] or are_views else list(TRAFFIC)
-    roles += [role for role in NAMED_ONLY if given[role]]
+    roles += [role for role in BESIDE_TRAFFIC if given[role]]
+    if finds_columns and not directed and settings.entry_share is None:
+        roles += [role for role in ("entries", "exits") if not given[role]]
     aliases = {"traffic": ("views",)} if are_views else {}
     numbers = (
-        Field(role, given[role], numeric=True, required=False, aliases=aliases.get(role, ()))
+        Field(
+            role,
+            given[role],
+            numeric=True,
+            required=False,
+            aliases=aliases.get(role, ()),
+            pattern=PATTERNS.get(role, "") if finds_columns else "",
+            unless=DIRECTIONS if role in BESIDE_TRAFFIC else (),
+        )
         for role in roles
     )
     fields = (
@@ -70,10 +94,11 @@ def has_cost_columns(names: WeightColumns) -> bool:
 
 def coordinate_fields(names: WeightColumns) -> tuple[Field, Field]:
     """Return the fields for a vertex's latitude and longitude."""
-    return (
-        Field("latitude", names.latitude_column, True, required=False, aliases=("lat",)),
-        Field("longitude", names.longitude_column, True, required=False, aliases=("lon", "lng")),
+    north, east = (
+        Field(role, getattr(names, f"{role}_column"), True, required=False, pattern=PATTERNS[role])
+        for role in ("latitude", "longitude")
     )
+    return north, east
 
 
 def transition_schema(

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-import shlex
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from urllib.parse import parse_qsl
+
+import pyarrow as pa
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, counted, listing
@@ -25,10 +26,13 @@ _SITE = (
 )
 
 
-_INDEX = r"(?s)^([^?]*)/index(?:\.(?:html?|php|aspx?))?(\?.*)?$"
+_INDEX = r"(?s)^([^?#]*)/index(?:\.(?:html?|php|aspx?))?([?#].*)?$"
+# A fragment such as `#/cart` or `#!/cart`, by which a one-page app names its pages.
+_ROUTE = r"(?s)^[^#]*#!?(/[^?]*[^?/])"
 # Parameters that say how a visitor came, and not which page it is.
 _TRACKING = re.compile(r"(?i)(utm|mtm|pk|mc)_\w+|(g|d|fb|ms|y|tt)cl(k?id)|_ga|_gl|[gw]braid")
 MAX_COMPARED = 200_000  # URLs of each table whose queries are compared on the driver
+MAX_PARAMETERS = 20  # of those that tell pages apart, the commonest are kept
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,12 @@ class UrlSpelling:
     """How a run spells URLs."""
 
     host: str  # the site's own, whose URLs become paths
-    kept: Sequence[str]  # the parameters of a query that are part of a page's id
+    kept: Sequence[str]  # the parameters of a query that are part of every page's id
+    has_routes: bool = False  # whether a `#/route` is part of it
+    # The parameters that are part of some pages' ids, and a table of each such `page` with a
+    # column `keeps<k>` for the k-th of them.
+    telling: Sequence[str] = ()
+    told_apart: Relation | None = None
 
 
 def match_tables(
@@ -49,7 +58,12 @@ def match_tables(
     """Return the spelling, and the edges and the tables of nodes with their URLs in it."""
     sources = [] if edges is None else [(edges, "src")]
     host = _site_host([*sources, *((x, "id") for x in nodes.values())], notes)
-    spelling = UrlSpelling(host, kept)
+    sides = [x for x in ([] if edges is None else [edges], list(nodes.values())) if x]
+    texts = [
+        backend.materialize(union([ids.stacked(x) for x in side]).distinct("id")) for side in sides
+    ]
+    has_routes = not any(x.where(col("id").matches(_ROUTE)).is_empty() for x in texts)
+    spelling = UrlSpelling(host, kept, has_routes)
     if not nodes or edges is None:
         nodes = {name: _respelled(x, _pages([x], spelling)) for name, x in nodes.items()}
         return (
@@ -57,11 +71,8 @@ def match_tables(
             edges and _respelled_edges(edges, _pages([edges], spelling), backend, notes),
             nodes,
         )
-    linked, listed = (
-        backend.materialize(_pages(tables, spelling), keep=True)
-        for tables in ([edges], list(nodes.values()))
-    )
-    _warn_of_merged_queries(linked, listed, kept, notes)
+    spelling = _with_telling_parameters(spelling, texts, backend, notes)
+    linked, listed = (backend.materialize(_pages([x], spelling), keep=True) for x in texts)
     linked, listed = _with_folders(linked, listed, notes), _with_folders(listed, linked, notes)
     nodes = {name: _respelled(x, listed) for name, x in nodes.items()}
     return spelling, _respelled_edges(edges, linked, backend, notes), nodes
@@ -90,7 +101,15 @@ def _site_host(tables: list[tuple[Relation, str]], notes: Notes) -> str:
 def _pages(tables: Sequence[Relation], spelling: UrlSpelling) -> Relation:
     """Return each `id` of the tables once, with its `page`. A page is on dozens of edges."""
     distinct = union([ids.stacked(rows) for rows in tables]).distinct("id")
-    return distinct.with_columns(page=_page(col("id"), spelling))
+    pages = distinct.with_columns(page=_page(col("id"), spelling))
+    is_kept = dict.fromkeys(spelling.kept, lit(True))
+    if spelling.told_apart is not None:
+        pages = pages.join(spelling.told_apart, ["page"], "left", "broadcast")
+        is_kept |= {x: col(f"keeps{k}").is_true() for k, x in enumerate(spelling.telling)}
+    if not is_kept:
+        return pages
+    query = when(_is_page(col("id")), _query(col("id"), is_kept), "")
+    return pages.select("id", page=concat(col("page"), query))
 
 
 def _respelled(rows: Relation, pages: Relation) -> Relation:
@@ -140,31 +159,40 @@ def _with_folders(own: Relation, other: Relation, notes: Notes, is_fixed: bool =
     return own.join(moves, ["page"], "left").select("id", page=coalesce(col("folder"), col("page")))
 
 
-def _warn_of_merged_queries(
-    linked: Relation, listed: Relation, kept: Sequence[str], notes: Notes
-) -> None:
-    """Warn of parameters of which both tables have the same two values or more for one page."""
+def _with_telling_parameters(
+    spelling: UrlSpelling, texts: list[Relation], backend: Backend, notes: Notes
+) -> UrlSpelling:
+    """Keep the parameters of which both tables have the same two values or more for one page."""
+    linked, listed = (x.with_columns(page=_page(col("id"), spelling)) for x in texts)
     with_query = linked.where(col("id").contains("?")).distinct("page")
     shared = with_query.join(listed.where(col("id").contains("?")), ["page"], "semi")
     if shared.is_empty():
-        return
+        return spelling
     ours, theirs = (_parameter_values(x.join(shared, ["page"], "semi")) for x in (linked, listed))
-    merged = sorted(key for key, values in ours.items() if len(values & theirs[key]) > 1)
-    if merged:
-        names = [name for name, _ in Counter(name for _, name in merged).most_common(MAX_EXAMPLES)]
-        pages = list(dict.fromkeys(page for page, _ in merged))
-        notes.warn(
-            f"--url-ids merged URLs that both tables tell apart by their query, into "
-            f"{counted(len(pages), 'page')} (e.g. {listing(pages[:MAX_EXAMPLES])}). If they are "
-            f"different pages, pass --keep-query {shlex.quote(','.join([*kept, *names]))}."
-        )
+    telling = {
+        x for x, values in ours.items() if len(values & theirs[x]) > 1 and x[1] not in spelling.kept
+    }
+    if not telling:
+        return spelling
+    by_use = Counter(sorted(name for _, name in telling)).most_common(MAX_PARAMETERS)
+    names, pages = sorted(name for name, _ in by_use), sorted({page for page, _ in telling})
+    notes.adjusted(
+        "queries_kept",
+        f"Kept {listing(names)} in the query of {counted(len(pages), 'page')} (e.g. "
+        f"{listing(pages[:MAX_EXAMPLES])}), since both tables tell URLs apart by that.",
+        amount=len(pages),
+        examples=pages[:MAX_EXAMPLES],
+    )
+    keeps = {f"keeps{k}": [(x, name) in telling for x in pages] for k, name in enumerate(names)}
+    told_apart = backend.relation(pa.table({"page": pages, **keeps}))
+    return replace(spelling, telling=names, told_apart=told_apart)
 
 
 def _parameter_values(pages: Relation) -> defaultdict[tuple[str, str], set[str | None]]:
     """Return the values of each page and parameter, with None if some URL lacks the parameter."""
     queries = defaultdict(list)
     for row in pages.sort("page", "id").take(MAX_COMPARED):
-        queries[row["page"]].append(dict(parse_qsl(row["id"].partition("#")[0].partition("?")[2])))
+        queries[row["page"]].append(dict(parse_qsl(row["id"].partition("?")[2].partition("#")[0])))
     values: defaultdict[tuple[str, str], set[str | None]] = defaultdict(set)
     for page, found in queries.items():
         given = [x for query in found for x in query.items() if not _TRACKING.fullmatch(x[0])]
@@ -191,17 +219,19 @@ def _page(text: Expression, spelling: UrlSpelling) -> Expression:
     decoded = path.replace("%2[fF]", "%252F").url_decode()  # %2F is no separator
     path = when(path.contains("%") & ~decoded.contains("\ufffd"), decoded, path)
     page = when(host.is_in(["", own]), when(path == "", "/", path), concat(host, path))
-    page = concat(page, _query(text, spelling.kept)) if spelling.kept else page
+    if spelling.has_routes:
+        (route,) = text.groups(_ROUTE, 1)
+        page = when(route == "", page, concat(page, "#", route))
     return when(_is_page(text), page, when(text.lower().replace(r"^www\.", "") == own, "/", text))
 
 
-def _query(text: Expression, names: Sequence[str]) -> Expression:
-    """Return a URL's query with only these parameters, in their order here."""
+def _query(text: Expression, is_kept: Mapping[str, Expression]) -> Expression:
+    """Return a URL's query with only the parameters that are kept, in their order here."""
     pairs = []
-    for name in names:
+    for name, test in is_kept.items():
         literal = "".join(f"\\x{{{ord(char):x}}}" for char in name)
-        (value,) = text.groups(rf"^[^?#]*\?(?:[^#]*?&)??{literal}=([^&#]*)", 1)
+        (value,) = text.groups(rf"^[^?#]*(?:#!?/[^?]*)?\?(?:[^#]*?&)??{literal}=([^&#]*)", 1)
         decoded = value.translate("+", " ").url_decode()
         value = when(decoded.contains("\ufffd"), value, decoded)
-        pairs.append(when(value != "", concat(f"&{name}=", value), lit("")))
+        pairs.append(when(test & (value != ""), concat(f"&{name}=", value), lit("")))
     return concat(*pairs).replace("^&", "?")

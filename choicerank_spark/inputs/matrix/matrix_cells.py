@@ -164,7 +164,7 @@ def _table(row: Ints | int, column: Ints | int, counts: pa.Array) -> pa.Table:
 def _report(found: _Found, where: str, notes: Notes) -> None:
     if count := found.lines.lines:
         message = f"Left out {counted(count, 'line')} around the matrix in {where}"
-        notes.adjusted("lines_left_out", f"{message}, e.g. {found.lines.example!r}.", amount=count)
+        notes.adjusted("lines_left_out", f"{message}.", amount=count)
     if names := list(found.columns.values()):
         notes.adjusted(
             "columns_left_out",

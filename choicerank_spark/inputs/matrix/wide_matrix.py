@@ -202,15 +202,6 @@ def _report_empty_cells(cells: Cells, are_costs: bool, notes: Notes) -> None:
             f"Left out {counted(zeros, 'cell')} of 0 in {cells.where}: those pairs have no edge."
         )
         notes.adjusted("zero_cells", message, amount=zeros)
-    if are_costs and cells.sources == cells.targets and blanks >= (size - len(cells.sources)) / 2:
-        sides = (
-            cells.rows.where(x) for x in (col("row") < col("column"), col("row") > col("column"))
-        )
-        if any(side.is_empty() for side in sides):
-            notes.warn(
-                f"{cells.where} has costs on one side of its diagonal only, so edges run one way. "
-                "If the costs hold both ways, fill in the other side."
-            )
 
 
 def _named(names: Sequence[str], positions: Collection[int], most: int = MAX_EXAMPLES) -> str:

@@ -159,11 +159,8 @@ def as_graph(call: MemoryCall, notes: Notes) -> tuple[MemoryCall, Axes | None]:
         "traffic_in": per_node("traffic_in", columns, 0.0),
         "traffic_out": per_node("traffic_out", rows, 0.0),
     }
-    for role, otherwise in (
-        ("alpha", Settings.alpha),
-        ("beta", Settings.beta),
-        ("warm_start", 0.0),
-    ):
+    alpha, beta = Settings().prior
+    for role, otherwise in (("alpha", alpha), ("beta", beta), ("warm_start", 0.0)):
         if not (getattr(call, role) is None or np.isscalar(getattr(call, role))):
             changes[role] = per_node(role, columns, otherwise)
     for role, otherwise in (("cost", np.nan), ("sample", 0.0)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
 from choicerank_spark.relations.libraries import is_default_index, is_series, library_of, text_of
 
 NodeIds = Sequence[Hashable]
@@ -55,6 +56,8 @@ class NodeLabels:
         else:
             return given
         numbers = self._matched(role, keys, is_needed)
+        if is_needed and -1 in numbers:
+            self._report_share(role, keys, numbers, values)
         return {k: value for k, value in zip(numbers, values, strict=True) if k >= 0}
 
     def per_pair(self, role: str, given: Any, otherwise: float) -> Any:
@@ -66,6 +69,21 @@ class NodeLabels:
         if self._is_by_position(role, index):
             return np.arange(len(self.ids))
         return np.array(self._matched(role, list(index)))
+
+    def _report_share(
+        self, role: str, keys: list[Hashable], numbers: list[int], values: Any
+    ) -> None:
+        """Record how much traffic the keys that are no node have."""
+        counts = np.nan_to_num([x if isinstance(x, Real) else 0.0 for x in values])
+        stray = np.flatnonzero(np.array(numbers) < 0)
+        if lost := float(counts[stray].sum()):
+            self._notes.adjusted(
+                "unmatched_keys",
+                f"Set aside {amount(lost)} of {role}, whose keys are no node.",
+                amount=lost,
+                share=lost / counts.sum(),
+                examples=[keys[k] for k in stray[:MAX_EXAMPLES]],
+            )
 
     def _is_by_position(self, role: str, index: Any) -> bool:
         if not self.are_given:

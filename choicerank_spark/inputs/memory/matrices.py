@@ -7,18 +7,21 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
-from choicerank_spark.core.columns import Floats, Ints, Values
+from choicerank_spark.core.columns import NO_COUNT, Floats, Ints, Values
 from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.weights import sample_learning
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.edges import edge_table
-from choicerank_spark.inputs.graph.sample import describe_sample
+from choicerank_spark.inputs.edges import costs, edge_table
+from choicerank_spark.inputs.graph.sample import describe_sample, refuse_reversed
+from choicerank_spark.inputs.graph.sample_size import as_observed
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds
 from choicerank_spark.inputs.sources.schema import ALLOWED_VALUES, LARGEST_FLOAT, SMALLEST_FLOAT
 from choicerank_spark.options.settings import Settings
+from choicerank_spark.relations.on_arrow import ArrowRelation
 from choicerank_spark.summary import Sample
 
 if TYPE_CHECKING:
@@ -89,6 +92,17 @@ def with_values(
     return edges
 
 
+def refuse_half_a_matrix(edges: EdgeArrays, departures: Values, ids: NodeIds) -> None:
+    """Refuse a matrix of costs with zeros in one triangle, as `costs.refuse_half_a_matrix` does."""
+    is_pair = (edges["src"] != edges["dst"]) & (edges["cost"] > 0)
+    if costs.nodes_of_half(int(np.count_nonzero(is_pair))) == len(ids):
+        ways = np.bincount(edges["src"][is_pair], minlength=len(ids))
+        last = int(ways.argmin())
+        has_zeros = np.count_nonzero(edges["src"] == last) > 1
+        if len(set(ways)) == len(ids) and has_zeros and np.broadcast_to(departures, len(ids))[last]:
+            raise costs.half_a_matrix(ids[last])
+
+
 def _without_absent_edges(edges: EdgeArrays, ids: NodeIds, notes: Notes) -> EdgeArrays:
     for role, (value, words) in edge_table.NO_EDGE.items():
         if role in edges and (is_absent := edges[role] == value).any():
@@ -121,18 +135,28 @@ def add_sample(
     pairs = matrix.tocoo(copy=True)
     pairs.sum_duplicates()
     checked("sample", pairs.data, ids, pairs.row)
-    edges["sample_count"] = edge_counts = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
-    whole = np.minimum(edge_counts, 2.0**62).astype(np.int64)
-    edges["held_out_count"] = (
-        np.random.default_rng(seed).binomial(whole, sample_learning.HELD_OUT_SHARE) * 1.0
-    )
+    edge_counts = np.asarray(matrix[edges["src"], edges["dst"]]).ravel()
     on_edges = (edges["src"].astype(np.int64) * len(ids) + edges["dst"])[edge_counts > 0]
     is_stray = ~np.isin(pairs.row.astype(np.int64) * len(ids) + pairs.col, on_edges)
     stray = np.flatnonzero(is_stray & (pairs.data > 0))
     busiest = stray[np.argsort(-pairs.data[stray], kind="stable")[:MAX_EXAMPLES]]
     examples = [(ids[pairs.row[k]], ids[pairs.col[k]]) for k in busiest]
     sizes = (len(on_edges), float(edge_counts.sum())), (len(stray), float(pairs.data[stray].sum()))
-    return describe_sample(*sizes, examples, notes)
+    if len(stray):
+        turned = np.count_nonzero(matrix[edges["dst"], edges["src"]])
+        refuse_reversed(len(on_edges) + len(stray), len(on_edges), int(turned))
+    described = describe_sample(*sizes, examples, notes)
+
+    seen = np.flatnonzero(edge_counts)
+    table = pa.table({"src": edges["src"][seen], "edge": seen, "sample_count": edge_counts[seen]})
+    eligible = int(np.isin(edges["src"], edges["src"][seen]).sum())
+    observed, described["transitions"] = as_observed(ArrowRelation.of(table), eligible, notes)
+    table = observed.to_arrow()
+    edge_counts[table["edge"].to_numpy()] = table["sample_count"].to_numpy()
+    whole = np.minimum(edge_counts, 2.0**62).astype(np.int64)
+    held_out = np.random.default_rng(seed).binomial(whole, sample_learning.HELD_OUT_SHARE)
+    edges["sample_count"], edges["held_out_count"] = edge_counts, held_out * 1.0
+    return described
 
 
 def read_traffic(
@@ -148,6 +172,8 @@ def read_traffic(
             absent |= np.array([k not in given for k in range(len(ids))])
         columns[role] = checked(name, np.where(absent, 0.0, values), ids, np.arange(len(ids)))
         listed |= ~absent
+        if role in NO_COUNT and len(traffic) > 1 and absent.any():
+            columns[NO_COUNT[role]] = absent.astype(np.float64)
     if listed.all():
         return {**columns, "listed": 1.0}
     # As with tables, only a node on an edge can lack its row.

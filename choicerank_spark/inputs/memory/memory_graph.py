@@ -18,10 +18,12 @@ from choicerank_spark.core.feasibility import existence
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError
-from choicerank_spark.inputs.edges.edge_table import COORDINATES, limit_feature_count
-from choicerank_spark.inputs.graph import node_tables, parts, reading, sample
+from choicerank_spark.inputs.edges import costs
+from choicerank_spark.inputs.edges.costs import COORDINATES
+from choicerank_spark.inputs.edges.edge_table import limit_feature_count, with_log_costs
+from choicerank_spark.inputs.graph import node_tables, reading, sample
 from choicerank_spark.inputs.graph.checking import Parts, checked_vertices, merge_repeats
-from choicerank_spark.inputs.graph.schemas import NAMED_ONLY, TRAFFIC, has_cost_columns
+from choicerank_spark.inputs.graph.schemas import BESIDE_TRAFFIC, TRAFFIC
 from choicerank_spark.inputs.memory import argument_kinds, matrices
 from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separate_tables, with_ids
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
@@ -81,11 +83,13 @@ def read(call: MemoryCall, settings: Settings, notes: Notes) -> MemoryGraph:
         else:
             given, split = (given, None) if given else _by_id(sources, options, reader)
             found, labels = _from_matrix(call, graph, bool(tables), settings, notes)
-            found = replace(found, parts=split)
+            found = _with_distances(replace(found, parts=split), given, labels, options, notes)
         if found.parts:
             found = replace(found, parts=_with_numbers(found.parts, labels))
         ids, edges, sizes = found.ids, found.edges, found.sample
         nodes = _nodes(call, given, found.nodes, labels, edges, settings)
+        if "cost" in edges and not settings.log_cost:
+            matrices.refuse_half_a_matrix(edges, nodes.get("traffic_out", 0.0), ids)
         if not (settings.has_prior or found.parts) and settings.set_aside:
             edges = _without_empty_zones(edges, nodes, ids, notes)
         if call.sample is not None and sizes is None:
@@ -118,8 +122,7 @@ def _from_tables(
     )
     has_cost_matrix = not isinstance(call.cost, str | None)
     if has_cost_matrix:
-        _require_costs(call, settings, True)
-        settings = replace(settings, cost_decay=None, mean_cost=None)
+        settings = replace(settings, cost_decay=0.0, mean_cost=None)
     learning = call.part(SampleOptions, feature_columns=list(named.values()))
     graph = reading.read_graph(
         reader, sources, replace(options, settings=settings, columns=names, learning=learning)
@@ -134,6 +137,8 @@ def _from_tables(
         arrays = GraphArrays.of(merge_repeats(graph, repeats, reader.notes))
     ids = _plain_ids(arrays.ids.to_pylist())
     edges = {name: np.concatenate([x[name] for x in arrays.pieces]) for name in arrays.pieces[0]}
+    if has_cost_matrix and "weight" in graph.edges.columns:
+        _require_decay(call, options.settings)
     labels, renamed = NodeLabels(ids, True, reader.notes), {x: label for label, x in named.items()}
     features = {column: renamed.get(name, name) for column, name in graph.features.items()}
     added = {f"feature{len(features) + k}": label for k, label in enumerate(values)}
@@ -167,11 +172,11 @@ def _from_matrix(
     described, cost = _features(call), call.cost_column if call.cost is None else call.cost
     sample.require_sample(settings, call.sample is not None, bool(described))
     limit_feature_count(len(described))
-    has_costs = cost is not None or has_cost_columns(call)
-    _require_costs(call, settings, has_costs)
+    if call.values == "costs":
+        raise InputError("The graph's matrix holds weights. Give a matrix of costs as `cost`.")
     features = {f"feature{k}": label for k, label in enumerate(described)}
     values = {column: described[label] for column, label in features.items()}
-    values |= {"cost": cost} if has_costs else {}
+    values |= {} if cost is None else {"cost": cost}
     if isinstance(graph, LabelledMatrix):
         labelled = graph
     elif hasattr(type(graph), "is_directed"):
@@ -187,8 +192,37 @@ def _from_matrix(
     edges = matrices.with_values(
         matrices.edges_of(matrix, ids), ids, {**paired, **labelled.values}, settings.log_cost, notes
     )
+    if "weight" in edges and "cost" in edges:
+        _require_decay(call, settings)
     nodes: dict[str, Values] = {**columns.default_columns(settings)}
     return MemoryGraph(ids, nodes, edges, features, is_sorted=True), labels
+
+
+def _with_distances(
+    graph: MemoryGraph,
+    given: dict[str, Any],
+    labels: NodeLabels,
+    options: GraphOptions,
+    notes: Notes,
+) -> MemoryGraph:
+    """Give a matrix's edges the distances between the coordinates that a table of vertices has."""
+    edges, places = graph.edges, {x: given.pop(x) for x in COORDINATES if x in given}
+    if "cost" in edges or not (places or costs.are_required(options)):
+        return graph
+    if not places:
+        raise InputError("A decay needs `cost`, or a table of vertices that has coordinates.")
+    numbered = {x: labels.per_node(x, by_id) for x, by_id in places.items()}
+    columns = {x: matrices.numbers(x, values, graph.ids, np.nan) for x, values in numbered.items()}
+    vertices = ArrowRelation.of(
+        pa.table({"id": np.arange(len(graph.ids), dtype=np.int32), **columns})
+    )
+    rows: Relation = ArrowRelation.of(pa.table(edges))
+    kind = costs.kind_of_distances(vertices, None, options)
+    if kind and costs.are_wanted(options, rows):
+        rows = costs.with_distances(rows, vertices, None if kind == "required" else notes)
+        rows = with_log_costs(rows) if options.settings.log_cost else rows
+        edges = edges | {"cost": rows.to_arrow()["cost"].to_numpy()}
+    return replace(graph, edges=edges, coordinates=columns if kind else {})
 
 
 def _by_id(
@@ -196,11 +230,11 @@ def _by_id(
 ) -> tuple[dict[str, PerNode], Parts | None]:
     """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
     with node_tables.explaining_repeats(reader, sources, options.by):
-        nodes = node_tables.read_nodes(reader, sources, options)
-        rows = node_tables.combine_node_tables(reader, nodes, options.tables.sum_repeats)
-        rows, split = parts.split_traffic(rows, options.by, options.settings, reader)
-        rows, _ = checked_vertices(rows, options.settings, reader.notes)
-    table = rows.to_arrow().to_pydict()
+        nodes = node_tables.read_nodes(reader, sources, options, has_coordinates=True)
+        whole, split = reading.vertices_and_parts(reader, nodes, options)
+        rows, _ = checked_vertices(whole, options.settings, reader.notes)
+    places = whole.select(*(x for x in whole.columns if x in ("id", *COORDINATES)))
+    table = rows.join(places, ["id"], "inner").to_arrow().to_pydict()
     ids, listed = _plain_ids(table.pop("id")), table.pop("listed", None)
     kept = range(len(ids)) if listed is None else np.flatnonzero(listed)
     return {role: {ids[k]: values[k] for k in kept} for role, values in table.items()}, split
@@ -235,9 +269,9 @@ def _features(call: MemoryCall) -> Mapping[str, Any]:
     return given if isinstance(given, Mapping) else {name: name for name in parse_names(given)}
 
 
-def _require_costs(call: MemoryCall, settings: Settings, has_costs: bool) -> None:
-    if settings.uses_costs != has_costs and (settings.uses_costs or call.sample is None):
-        raise InputError("Give `cost` together with one of `cost_decay`, `mean_cost` and `sample`.")
+def _require_decay(call: MemoryCall, settings: Settings) -> None:
+    if not settings.uses_costs and call.sample is None:
+        raise costs.needs_decay()
 
 
 def _nodes(
@@ -249,7 +283,7 @@ def _nodes(
     settings: Settings,
 ) -> dict[str, Values]:
     """Return the `known` node columns, with those that are given as arrays or mappings."""
-    others = {k: getattr(call, k) for k in (*NAMED_ONLY, "warm_start")}
+    others = {k: getattr(call, k) for k in (*BESIDE_TRAFFIC, "warm_start")}
     given = given | {k: x for k, x in others.items() if not (x is None or np.isscalar(x))}
     present, nodes = [role for role in TRAFFIC if role in given], dict(known)
     has_views = "traffic" in nodes or len(present) == 1
@@ -258,6 +292,8 @@ def _nodes(
         by_number = {role: labels.per_node(role, given[role], is_needed=True) for role in present}
         nodes |= matrices.read_traffic(by_number, labels.ids, edges, settings)
     defaults = columns.default_columns(settings)
+    for name in (x for x in columns.NO_COUNT.values() if x in given):  # from a table of vertices
+        nodes[name] = matrices.numbers(name, labels.per_node(name, given[name]), labels.ids, 0.0)
     for role in (role for role in others if role in given):
         values, otherwise = labels.per_node(role, given[role]), defaults.get(role, 0.0)
         column = "start" if role == "warm_start" else role
@@ -270,6 +306,7 @@ def _without_empty_zones(
     edges: EdgeArrays, nodes: dict[str, Values], ids: NodeIds, notes: Notes
 ) -> EdgeArrays:
     traffic = sum(nodes[role] for role in TRAFFIC if role in nodes)
+    traffic = traffic + sum(nodes[name] for name in columns.NO_COUNT.values())
     is_empty = (np.asarray(traffic) == 0) & (np.asarray(nodes["listed"]) > 0)
     if not is_empty.any():
         return edges
@@ -288,7 +325,7 @@ def _sample_rows(call: MemoryCall, options: GraphOptions, reader: Reader) -> Rel
     is_named = call.sample_columns and column_names(given) is not None
     if not (is_named or is_edge_table(given, call) or is_edge_table(given, EdgeColumns())):
         return None
-    return sample.read(reader, with_index(given), sample.schema(options))
+    return sample.read(reader, with_index(given), options)
 
 
 def _sample(call: MemoryCall, options: GraphOptions, labels: NodeLabels, reader: Reader) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.edges.edge_table import COORDINATES
+from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.raw import times
 from choicerank_spark.inputs.raw.formats import is_kept, lacks_an_end, with_drop_reason
 from choicerank_spark.inputs.raw.times import SECONDS_PER_DAY

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Sequence
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
@@ -16,14 +17,16 @@ from choicerank_spark.relations.types import is_number, is_text
 
 # The names that pandas gives to an index without one, in CSV and in Parquet.
 _INDEX_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+Fill = Callable[[Relation, str, Sequence[str]], Relation]
 
 
 def cells(
-    rows: Relation, role: str, is_filtered: bool, notation: Notation, notes: Notes
+    rows: Relation, role: str, is_filtered: bool, notation: Notation, fill: Fill, notes: Notes
 ) -> tuple[Relation, list[str]]:
-    """Return the keys, the `id` and, as `role`, the count of each cell that is not blank.
+    """Return the keys, the `id` and, as `role`, the count of each cell.
 
-    Also return the names of the columns that describe the rows, and so are no nodes.
+    Also return the names of the columns that describe the rows, and so are no nodes. `fill` deals
+    with the blank cells, given the columns that tell one row from another.
     """
     names, keys, where = other_columns(rows.columns), key_roles(rows.columns), notation.where
     labels = [x for x, name in names.items() if _describes_rows(rows, x, name)]
@@ -48,13 +51,18 @@ def cells(
             some = rows.stack(
                 *({**kept, "id": lit(nodes[x]), role: col(x).cast(kind)} for x in columns)
             )
-            some = some.where(col(role).is_not_null())
             found.append(parse_numbers(some, [role] if are_texts else [], notation, notes))
     filled = union(found)
-    _report(filled, rows.count(), list(nodes.values()), [names[x] for x in labels], where, notes)
+    _report(
+        filled.where(col(role).is_null()).count(),
+        list(nodes.values()),
+        [names[x] for x in labels],
+        where,
+        notes,
+    )
     for label in labels:
         filled = total_rows.without_totals_of(filled, label, where, notes)
-    return filled.drop(*labels), [names[x] for x in labels]
+    return fill(filled, role, [*keys, *labels]).drop(*labels), [names[x] for x in labels]
 
 
 def _describes_rows(rows: Relation, role: str, name: str) -> bool:
@@ -77,14 +85,11 @@ def _with_lone_blank_named(rows: Relation, labels: list[str]) -> Relation:
     return rows.with_columns(**{labels[0]: when(is_blank, "(all)", col(labels[0]).cast("string"))})
 
 
-def _report(
-    filled: Relation, rows: int, nodes: list[str], labels: list[str], where: str, notes: Notes
-) -> None:
-    blanks = rows * len(nodes) - filled.count()
+def _report(blanks: int, nodes: list[str], labels: list[str], where: str, notes: Notes) -> None:
     message = f"Took {counted(len(nodes), 'column')} of {where} as nodes"
     message += f" (e.g. {listing(nodes[:MAX_EXAMPLES])})"
     message += f", and not {listing(labels)}" if labels else ""
-    message += f"; {counted(blanks, 'blank cell')} counted as no traffic" if blanks else ""
+    message += f"; it has {counted(blanks, 'blank cell')}" if blanks else ""
     notes.adjusted(
         "nodes_as_columns", f"{message}.", nodes=len(nodes), amount=blanks, examples=labels
     )

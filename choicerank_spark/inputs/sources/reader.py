@@ -7,7 +7,7 @@ SQL.
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
@@ -24,6 +24,7 @@ from choicerank_spark.inputs.sources.schema import (
     Schema,
     key_fields,
     key_roles,
+    normalised_name,
 )
 from choicerank_spark.inputs.sources.total_rows import TotalCandidates
 from choicerank_spark.inputs.text.text_reader import TextReader
@@ -50,6 +51,8 @@ class Reader:
     def __init__(self, backend: Backend, options: TextOptions, notes: Notes) -> None:
         self.backend, self.decimal, self.notes = backend, options.decimal, notes
         self.unused: dict[str, list[str]] = {}  # the other columns of each table that was read
+        self.used: dict[str, dict[str, str]] = {}  # the name of each role's column there
+        self.options = options
         self._text = TextReader(backend, options, notes)
 
     def table(
@@ -67,7 +70,12 @@ class Reader:
         return self._without_totals(rows, has_blank_ids, schema.name, edges)
 
     def node_columns(
-        self, source: Source, schema: Schema, role: str, edges: Relation | None = None
+        self,
+        source: Source,
+        schema: Schema,
+        role: str,
+        fill: node_columns.Fill,
+        edges: Relation | None = None,
     ) -> Relation:
         """Return what `table` would for `id` and `role`, from a column for each node.
 
@@ -81,14 +89,19 @@ class Reader:
             role,
             bool(schema.where),
             Notation(where, self.decimal),
+            fill,
             self.notes,
         )
         rows = self.backend.materialize(rows, keep=True)
         return self._without_totals(rows, False, schema.name, edges)
 
+    def found(self, role: str) -> str:
+        """Return the name of the column that was last read for a role."""
+        return next(x[role] for x in reversed(self.used.values()) if role in x)
+
     def unused_columns(self, source: Source, name: str) -> tuple[Relation | None, dict[str, str]]:
         """Read the columns that were not read from a table. Also return their names by role."""
-        unused = list(dict.fromkeys(self.unused[name]))[:MAX_UNUSED_COLUMNS]
+        unused = self.unused[name][:MAX_UNUSED_COLUMNS]
         fields = key_fields([x for x in unused if not x.isdecimal()])
         rows = self._rows(source, Schema(name, fields), lenient=True)[0] if fields else None
         return rows, {x.role: str(x.given) for x in fields}
@@ -141,24 +154,34 @@ class Reader:
     def _rows(self, source: Source, schema: Schema, lenient: bool) -> tuple[Relation, bool]:
         """Return the schema's columns from all of a source's files, and whether any id is blank."""
         found, has_blank_ids = self._find(source, schema.name), False
-        unused = self.unused[schema.name] = []
+        self.unused[schema.name], self.used[schema.name] = [], {}
         with errors_naming_file(source if is_path(source) else ""):
             typed = self._typed(source, found, schema)
             tables = [_with_origin(self._select(x, schema, source), source) for x in typed]
         if found and found.files and len(typed) == len(found.delta):
-            text, has_blank_ids, others = self._text.table(found, schema, lenient)
+            text, has_blank_ids, layouts = self._text.table(found, schema, lenient)
             tables.append(text)
-            unused += others
+            for layout in layouts:
+                self._record_names(schema, layout.names, dict(layout.positions))
         rows = union([ids.with_parts_joined(x) for x in tables])
         has_blank_ids |= not lenient and any(map(ids.lacks_a_part, tables))
         return ids.checked_keys(rows, schema.name), has_blank_ids
+
+    def _record_names(
+        self, schema: Schema, names: Sequence[str], positions: dict[str, int]
+    ) -> None:
+        others = (x for at, x in enumerate(names) if x and at not in positions.values())
+        self.unused[schema.name] = list(dict.fromkeys([*self.unused[schema.name], *others]))
+        self.used[schema.name] |= {role: names[at] for role, at in positions.items()}
 
     def _find(self, source: Source, name: str) -> typed_tables.FoundFiles | None:
         """Return what lies at a path; None for any other source."""
         if not is_path(source) or is_table(source):
             return None
         path, sheet = workbooks.without_sheet(os.fspath(source))
-        return replace(find(self.backend.workspace.session, path, name), sheet=sheet)
+        found = find(self.backend.workspace.session, path, name)
+        self.notes.paths |= {path, *map(str, found.files)}
+        return replace(found, sheet=sheet)
 
     def _typed(
         self, source: Source, found: typed_tables.FoundFiles | None, schema: Schema
@@ -179,9 +202,7 @@ class Reader:
             if schema.may_be_matrix:
                 matrix_cells.refuse_table(table, _named(source, schema), error)
             raise
-        self.unused[schema.name] += (
-            x for k, x in enumerate(table.names) if k not in positions.values()
-        )
+        self._record_names(schema, table.names, positions)
         rows, texts = table.select(positions), []
         for role in (role for role in positions if role in (*ID_ROLES, "trip")):
             if schema.has_mixed_files:  # its files may differ in their types
@@ -234,12 +255,6 @@ def in_words(conditions: Iterable[Condition]) -> str:
 def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Relation:
     """Keep the rows that meet each of the schema's conditions."""
     tested = {f"where{k}": x for k, x in enumerate(schema.where) if f"where{k}" in rows.columns}
-    if len(tested) < len(schema.where) and total_rows.amount_roles(rows.columns):
-        absent = listing(x.column for x in schema.where if x not in tested.values())
-        notes.warn(
-            f"The counts of {where} are not filtered by {absent}, since it has no such column. "
-            "Check that they cover the same traffic as the vertices that were kept."
-        )
     if not tested:
         return rows
     texts = {role: coalesce(ids.as_text(rows, role), "") for role in tested}
@@ -263,7 +278,7 @@ def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Rel
                 f"out changes nothing. It has: {_commonest(rows, {role: texts[role]})}."
             )
     for role, condition in tested.items() if "id" in rows.columns else ():
-        _warn_of_spellings(rows.select(text=texts[role]), condition, where, notes)
+        _refuse_other_spellings(rows.select(text=texts[role]), condition, where)
     notes.adjusted(
         "rows_selected",
         f"Kept {used:,} of the {counted(size, 'row')} of {where}: those whose {asked}.",
@@ -272,15 +287,16 @@ def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Rel
     return rows.where(passes).drop(*tested)
 
 
-def _warn_of_spellings(texts: Relation, condition: Condition, where: str, notes: Notes) -> None:
-    """Warn of traffic that a filter misses only because its value is spelt in another way."""
+def _refuse_other_spellings(texts: Relation, condition: Condition, where: str) -> None:
+    """Refuse a filter that misses traffic only because its value is spelt in another way."""
     named = {*condition.wanted, *condition.unwanted}
     found = set(texts.distinct("text").first("text", MAX_COMPARED)) - named
     plain = set(map(plain_spelling, named)) - {""}
     if alike := sorted(x for x in found if plain_spelling(x) in plain):
-        notes.warn(
+        raise InputError(
             f"In {where}, {condition.column} is also spelt {listing(alike[:MAX_SHOWN])}, which "
-            f"{condition.flag} does not match. If that means the same, repeat the flag with it."
+            f"{condition.flag} does not match. Repeat the flag with each spelling: after = to keep "
+            "its rows, or after != to leave them out."
         )
 
 
@@ -290,3 +306,13 @@ def _commonest(rows: Relation, texts: dict[str, Expression]) -> str:
     return listing(
         tuple(row.values()) if len(row) > 1 else row[next(iter(texts))] for row in common
     )
+
+
+def report_found(reader: Reader, schema: Schema, rows: Relation, words: Mapping[str, str]) -> None:
+    """Report the columns that were taken for these roles by their names alone."""
+    for wanted in schema.fields:
+        if wanted.pattern and not wanted.given and wanted.role in words.keys() & rows.columns:
+            name = reader.used[schema.name].get(wanted.role)
+            if name and (wanted.unless or normalised_name(name) != normalised_name(wanted.role)):
+                message = f"Took the column {name!r} as the {words[wanted.role]}."
+                reader.notes.adjusted("column_found", message, column=name)

@@ -28,7 +28,11 @@ _TIME_WORDS = {
 # These may stand beside a word for a time. Others make a measure of it, as in "Time on page".
 _QUALIFIERS = {"of", "start", "service", "local", "utc", "iso", "band", "slot", "bin", "name", "id"}
 _DATE = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?.*)?|\d\d?[-/.]\d\d?[-/.]\d{2,4}( .*)?")
-_ORDER_WORDS = {"sequence", "seq", "stopsequence", "stopseq", "stoporder"}
+ORDER_NAME = (
+    "(route|trip|pattern)?((stop|station)?(sequence|seq)|(stop|station)order)(n[or]|num(ber)?|id)?"
+)
+_COUNT_WORDS = {"count", "visits", "riders", "passengers"}
+_RATE_WORDS = {"rate", "share", "percent", "pct", "per", "ratio"}
 MAX_DIRECTIONS = 6  # a column of entries and exits may have interchanges and totals too
 _ENTRY = re.compile(
     "entr(y|ies|ances?|adas?|[ée]es?)|enter(s|ed|ing)?|(tap|check)?(in|on)s?|board(s|ed|ings?)?"
@@ -62,7 +66,10 @@ _TRAFFIC = replace(
     "--missing-traffic estimate.",
 )
 _PRIOR_FIX = "Mend it, or give one number for all nodes."
-_COORDINATE_FIX = "Give every node on an edge its coordinates in degrees, or remove its edges."
+_COORDINATE_FIX = (
+    "Give every node on an edge its coordinates in degrees, or turn distance off with "
+    "--cost-decay 0."
+)
 
 ALLOWED_VALUES = {
     **dict.fromkeys(("traffic_in", "traffic_out", "traffic", "entries", "exits"), _TRAFFIC),
@@ -74,10 +81,11 @@ ALLOWED_VALUES = {
         "Write 0 for an edge that cannot be taken.",
     ),
     "cost": AllowedValues(
-        -1e100,
+        0.0,
         1e100,
-        "missing or not a finite number",
-        "Give every edge a cost, or inf if it cannot be taken.",
+        "negative, missing or not a finite number",
+        "Give every edge a cost of 0 or more, or inf if it cannot be taken. If a code such as -1 "
+        "stands for no route, leave those pairs out, as with --edges-where 'cost!=-1'.",
     ),
     "feature": AllowedValues(
         -1e100, 1e100, "missing or not a finite number", "Give every edge a value."
@@ -117,6 +125,9 @@ class Field:
     named_by: str | None = None  # the flag, if it is another
     per_file: bool = False  # whether a file that lacks the given name may use the usual ones
     may_be_elsewhere: bool = False  # whether the table may lack it even if its name is given
+    # If the user names none: what the normalised name of a column that plainly has this role is.
+    pattern: str = ""
+    unless: tuple[str, ...] = ()  # roles beside which it is not looked for, unless it is named
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -157,11 +168,17 @@ class Schema:
     def find(self, found: Sequence[str]) -> dict[str, int]:
         """Return the position of each role that has a column among these names."""
         positions: dict[str, int] = {}
-        for wanted in self.fields:
+        looked_for = [x for x in self.fields if x.pattern and not x.given]
+        for wanted in (x for x in self.fields if not (x in looked_for and x.unless)):
             for name in wanted.names:
                 if own := self._columns_named(wanted.role, name, found):
                     positions |= own
                     break
+        for wanted in looked_for:
+            free = (at for at in range(len(found)) if at not in positions.values())
+            alike = [at for at in free if re.fullmatch(wanted.pattern, normalised_name(found[at]))]
+            if alike and not positions.keys() & {wanted.role, *wanted.unless}:
+                positions[wanted.role] = alike[0]
         if self.has_other_columns:
             others = [x for at, x in enumerate(found) if x and at not in positions.values()]
             if len(set(others)) < len(others):
@@ -268,7 +285,15 @@ def is_time_name(name: str) -> bool:
 
 def is_order_name(name: str) -> bool:
     """Tell whether a column is named for the order of a route's stops."""
-    return bool(_words(name) & _ORDER_WORDS) or _words(name) == {"stop", "order"}
+    return bool(re.fullmatch(ORDER_NAME, normalised_name(name)))
+
+
+def is_count_of_one_side(name: str) -> bool:
+    """Tell whether a column is named for a count of people who come or go, and not for a rate."""
+    words = _words(name)
+    sides = {x for x in words if _ENTRY.fullmatch(x) or _EXIT.fullmatch(x)}
+    is_count = any(x.endswith("s") for x in sides) or bool(sides and words & _COUNT_WORDS)
+    return is_count and "%" not in name and not words & _RATE_WORDS
 
 
 def is_time(rows: Relation, role: str, name: str) -> bool:

@@ -25,6 +25,7 @@ from choicerank_spark.relations.expression import (
 )
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_text
+from choicerank_spark.summary import AdjustmentDetails
 
 _WORDS = (
     "(grand |overall |row |column )?totals?|total général|total general|totaal|totale|totalt|sum"
@@ -179,17 +180,20 @@ def _report(rows: Relation, name: str, notes: Notes) -> None:
             f"{blank['file']}, which is most of them. Name the column that has the ids, or "
             "fill in merged cells."
         )
+    given = rows.where(col("kind").is_null() | (col("kind") == "blank"))
     for kind, row in sorted(found.items()):
         labelled = dropped.where((col("kind") == kind) & col("label").is_not_null())
         labels = labelled.distinct("label").sort("label").first("label", MAX_EXAMPLES)
         sizes = {role: row[role] or 0.0 for role in roles}
         what = f"of totals ({listing(labels)})" if kind == "total" else "with a blank id"
         amounts = " and ".join(f"{role} {amount(x)}" for role, x in sizes.items())
+        details: AdjustmentDetails = {"rows": row["rows"], "examples": labels}
+        if kind == "blank" and roles and "id" in rows.columns:
+            of_all = given.aggregate(**sums)
+            details["share"] = max(x / (of_all[role] or 1.0) for role, x in sizes.items())
         notes.adjusted(
             "total_rows" if kind == "total" else "blank_ids",
             f"Left out {counted(row['rows'], 'row')} {what} in {row['file']}"
             f"{', with ' if amounts else ''}{amounts}.",
-            rows=row["rows"],
-            amount=next(iter(sizes.values()), row["rows"]),
-            examples=labels,
+            **(details | {"amount": next(iter(sizes.values()), row["rows"])}),
         )

@@ -13,7 +13,7 @@ from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.errors import InputError, NeedsSpark, counted, errors_naming_file, listing
 from choicerank_spark.inputs.files.decoding import lines_of
 from choicerank_spark.inputs.matrix import matrix_axes, matrix_cells
-from choicerank_spark.inputs.sources import ids, total_rows
+from choicerank_spark.inputs.sources import ids
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
 from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema
 from choicerank_spark.inputs.text import arrow_parser
@@ -64,13 +64,18 @@ class TextReader:
 
     def table(
         self, found: FoundFiles, schema: Schema, lenient: bool
-    ) -> tuple[Relation, bool, list[str]]:
-        """Return the schema's columns, whether some rows have no id, and the columns not read.
+    ) -> tuple[Relation, bool, list[TableLayout]]:
+        """Return the schema's columns, whether some rows have no id, and the files' layouts.
 
         If `lenient`, bad rows are marked `malformed`.
         """
         so_far, is_large = _TableSoFar(schema, lenient), self._is_large(found)
-        large, headers, has_integers, unused = defaultdict(list), {}, False, dict[str, None]()
+        large, headers, has_integers, layouts = (
+            defaultdict(list),
+            {},
+            False,
+            dict[TableLayout, None](),
+        )
         for text, layout in self.selector.texts(found, schema, lambda x: _layout(x, schema)):
             if not layout.named and layout.names not in headers:
                 log.info(
@@ -78,10 +83,7 @@ class TextReader:
                 )
             headers[layout.names] = text.file
             has_integers |= layout.has_integers
-            used = dict(layout.positions).values()
-            unused |= {
-                name: None for at, name in enumerate(layout.names) if name and at not in used
-            }
+            layouts[layout] = None
             if is_large and len(layout.above) <= HEADER_SEARCH_LINES and self._is_for_spark(text):
                 del text.lines  # there may be thousands of files
                 large[layout].append((text, layout))
@@ -97,7 +99,7 @@ class TextReader:
             read.append((layout, buffer.parsed(numeric, decimal, layout.dialect.delimiter)))
         self._report(so_far)
         rows = union([self._with_whole_ids(x, layout) if has_integers else x for layout, x in read])
-        return rows if lenient else rows.drop("malformed"), so_far.has_blank_ids, list(unused)
+        return rows if lenient else rows.drop("malformed"), so_far.has_blank_ids, list(layouts)
 
     def lines(self, found: FoundFiles, name: str) -> tuple[Relation, list[str]]:
         """Return every line as `value`, and the first file's first lines."""
@@ -197,7 +199,7 @@ class TextReader:
 
     def _report(self, so_far: _TableSoFar) -> None:
         for kind, found in so_far.left_out.items():
-            (where, first), lines = found[0], sum(line_count.lines for _, line_count in found)
+            where, lines = found[0][0], sum(line_count.lines for _, line_count in found)
             if len(found) > 1:
                 where += f" and {counted(len(found) - 1, 'other file')}"
             if kind == "parts":
@@ -207,9 +209,7 @@ class TextReader:
                 )
                 continue
             message = f"Left out {counted(lines, 'line')} {_LEFT_OUT[kind]} in {where}"
-            self._notes.adjusted(
-                "lines_left_out", f"{message}, e.g. {first.example!r}.", amount=lines, place=kind
-            )
+            self._notes.adjusted("lines_left_out", f"{message}.", amount=lines, place=kind)
 
 
 def _layout(text: OpenedText, schema: Schema) -> TableLayout:
@@ -228,13 +228,12 @@ def _layout(text: OpenedText, schema: Schema) -> TableLayout:
 
 
 def _above(layout: TableLayout) -> LineCount:
-    """Count the lines above the header, except blanks and comments, with a total as example."""
+    """Count the lines above the header, except blanks and comments."""
     lines = layout.above[: len(layout.above) - layout.header_rows]
     said = [
         x for x in lines if not (is_comment(x) or layout.dialect.is_blank(x) or x[:4] == "sep=")
     ]
-    sums = (x for x in said if any(map(total_rows.TOTAL.fullmatch, layout.dialect.values(x))))
-    return LineCount(len(said), next(sums, said[0] if said else "")[:200])
+    return LineCount(len(said))
 
 
 def _malformed(where: str, layout: TableLayout, kind: str, found: LineCount) -> InputError:

@@ -204,7 +204,7 @@ class BatchFitter:
                 batch.first,
                 batch.end,
                 flows.with_columns(part=col("part").cast("int"), edge=col("edge").cast("bigint")),
-                _fit_of_each_part(nodes, settings.alpha),
+                _fit_of_each_part(nodes, settings.prior[0]),
                 len(progress.history),
                 failing,
                 progress if failing else None,

@@ -25,7 +25,7 @@ from choicerank_spark.core.columns import ENDS, Floats
 from choicerank_spark.core.engine import DriverEngine, EdgeFormula, EdgeView
 from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.core.notes import Notes, log
-from choicerank_spark.core.traffic import fitted_arrivals
+from choicerank_spark.core.traffic import changed_shares, fitted_arrivals
 from choicerank_spark.core.uncertainty.count_intervals import COUNT_INTERVAL_COLUMNS
 from choicerank_spark.engines.choose import EngineChoice
 from choicerank_spark.errors import NeedsSpark, SetupError, counted
@@ -115,7 +115,12 @@ def fit_parts(
         edges = backend.materialize(
             _numbered(edges, "edge", [*NUMBERS.values()], summary["sizes"]["edges"])
         )
-        traffic = adjust_parts(parts, vertices, summary["counted"], settings, backend, notes)
+        traffic = adjust_parts(
+            parts, vertices, summary["counted"], settings, backend, notes, summary["adjustments"]
+        )
+        settings = settings.with_prior_for(traffic.unit)
+        request = replace(request, settings=settings)
+        summary = summary | {"count_unit": traffic.unit, "parameters": settings.parameters}
         rows = traffic.rows.join(vertices.select("id", "number"), ["id"], "inner").drop("id")
         rows = rows if parts.are_routes else rows.with_columns(visit=col("number"))
         traffic = replace(traffic, rows=backend.materialize(rows))
@@ -151,8 +156,10 @@ def fit_parts(
         del tables[EDGES_BY], summary["parts"]
     # A whole that an earlier run fitted has notes that this run did not make.
     known = {item["message"]: item for item in [*summary["adjustments"], *notes.adjustments]}
+    notes.adjustments[:] = known.values()
+    summary["traffic_changed"] = changed_shares.report(notes)
     return FitOutput(
-        tables, summary | {"adjustments": [*known.values()], "warnings": notes.warnings}
+        tables, summary | {"adjustments": notes.adjustments, "warnings": notes.warnings}
     )
 
 
@@ -272,7 +279,7 @@ def edge_table(
     if settings.count_interval is None:
         return edges.select(*ENDS, "probability", "expected_count")
 
-    variance, interval = edge_flows.count_interval_formulas(settings, summary)
+    variance, interval = edge_flows.count_interval_formulas(summary)
     terms = _on_flows(variance, "normaliser_variance")
     sums = edges.group_by("source", src_normaliser_variance=total(terms))
     at_target = vertices.select(

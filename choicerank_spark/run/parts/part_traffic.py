@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from choicerank_spark.core.columns import NodeColumns, Values
-from choicerank_spark.core.feasibility.empty_edges import MAX_IMBALANCE
+from choicerank_spark.core.columns import NO_COUNT, NodeColumns, Values
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import adjustments, page_views
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, part_names
+from choicerank_spark.core.traffic.adjustments import SIDES
+from choicerank_spark.core.traffic.unit import terms as unit_terms
+from choicerank_spark.core.traffic.unit import unit_of
+from choicerank_spark.errors import InputError, amount, counted
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import Expression, coalesce, col, formula, when
+from choicerank_spark.relations.expression import Expression, coalesce, col, formula, lit, when
 from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.run.parts import route_loads
 from choicerank_spark.storage.backends import Backend
-from choicerank_spark.summary import PartsSummary
+from choicerank_spark.summary import Adjustment, PartsSummary
 
-_SIDES = ("arrivals", "departures")
 _DEGREES = {"in_degree": "dst", "out_degree": "src"}
-MAX_PRIOR_SHARE = 0.02  # of the arrivals
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class PartTraffic:
     rows: Relation
     totals: Relation  # part, and its `rows` and `edges`: those of the sources with departures
     sizes: PartsSummary  # the keys that need no fit
+    unit: float  # the traffic of one transition
 
 
 def adjust_parts(
@@ -44,6 +46,7 @@ def adjust_parts(
     settings: Settings,
     backend: Backend,
     notes: Notes,
+    of_whole: Sequence[Adjustment],
 ) -> PartTraffic:
     """Return each part's traffic. `whole` has the whole's adjusted traffic and its degrees."""
     rows = parts.traffic
@@ -52,26 +55,31 @@ def adjust_parts(
         rows = _assign(rows, partial(page_views.directions, given), "traffic_in", "traffic_out")
     scaled = {x: col(x) * settings.traffic_scale for x in ("traffic_in", "traffic_out")}
     of_routes = ["visit", "sequence"] if parts.are_routes else []
-    rows = rows.select("part", "id", *of_routes, **scaled)
-    if settings.missing_traffic == "estimate":
+    no_count = [name for name in NO_COUNT.values() if name in rows.columns]
+    rows = rows.select("part", "id", *of_routes, *no_count, **scaled)
+    unit = _unit(rows)
+    if unit != 1 and not settings.is_prior_given:
+        adjustments.report_unit(unit, notes)
+    if any(x["kind"] == "traffic_estimated" for x in of_whole):
         rows = _with_estimated_nodes(rows, whole)
     rows = _with_degrees(rows, parts, whole)
-    rows = _assign(rows, partial(adjustments.carried_traffic, settings.set_aside), *_SIDES)
+    rows = _assign(rows, partial(adjustments.carried_traffic, settings.set_aside), *SIDES)
     rows = backend.materialize(rows)
 
     totals = rows.group_by(
         "part",
-        **{side: total(side) for side in _SIDES},
+        **{side: total(side) for side in SIDES},
         given=total("traffic_in"),
+        given_departures=total("traffic_out"),
         rows=aggregates.count(),
         edges=total(when(col("departures") > 0, col("out_degree"), 0)),
     )
-    totals = backend.materialize(_with_factors(totals, counted_sides, settings))
-    edge_count = _report(totals, parts, settings, notes)
+    totals = backend.materialize(_with_factors(totals, counted_sides, settings, parts))
+    edge_count = _report(totals, parts, notes)
     if parts.edges:
         _report_set_aside(rows, notes)
     factors = totals.select("part", "arrivals_factor", "departures_factor", "has_arrivals")
-    balanced = {side: col(side) * col(f"{side}_factor") for side in _SIDES}
+    balanced = {side: col(side) * col(f"{side}_factor") for side in SIDES}
     adjusted = rows.join_by_number(factors, "part").select(
         "part",
         "id",
@@ -84,9 +92,9 @@ def adjust_parts(
     )
     if parts.are_routes:
         adjusted = backend.materialize(adjusted)
-        report_route_loads(adjusted, parts, settings, notes)
+        route_loads.report_negative_loads(adjusted, parts, notes)
     sizes: PartsSummary = {"by": list(parts.names), "count": parts.count, "edges": edge_count}
-    return PartTraffic(adjusted, totals.select("part", "rows", "edges"), sizes)
+    return PartTraffic(adjusted, totals.select("part", "rows", "edges"), sizes, unit)
 
 
 def _assign(
@@ -98,21 +106,27 @@ def _assign(
     return rows.with_columns(**{name: result(name) for name in names})
 
 
-def _with_estimated_nodes(rows: Relation, whole: Relation) -> Relation:
-    """Spread the estimate for a node with no row in any part as the other nodes' traffic is."""
-    degrees = {"traffic_in": "in_degree", "traffic_out": "out_degree"}
-    listed = rows.join(whole.select("id", *degrees.values()), ["id"], "inner")
-    of_whole = whole.join(rows, ["id"], "semi").aggregate(**{x: total(x) for x in degrees})
-    shares = listed.group_by(
-        "part",
-        **{
-            f"{x}_share": total(when(col(degree) > 0, col(x) / (of_whole[x] or 1.0), 0.0))
-            for x, degree in degrees.items()
-        },
+def _unit(rows: Relation) -> float:
+    terms = _assign(rows, unit_terms, "fractions", "bin", "mass")
+    if terms.where(col("fractions") > 0).is_empty():
+        return 1.0
+    return unit_of(
+        {x["bin"]: x["rows"] for x in terms.group_by("bin", rows=total("mass")).collect()}
     )
-    unlisted = whole.join(rows, ["id"], "anti").join(shares, [], "cross")
-    estimates = {x: col(x) * col(f"{x}_share") for x in degrees}
-    return union([rows, unlisted.select("part", "id", **estimates)])
+
+
+def _with_estimated_nodes(rows: Relation, whole: Relation) -> Relation:
+    """Spread an estimate for a node that no part has a count of as the other nodes' traffic is."""
+    tables = [rows.select("part", "id", *NO_COUNT)]
+    for side, degree in zip(NO_COUNT, _DEGREES, strict=True):
+        known = rows.where(col(NO_COUNT[side]) == 0) if NO_COUNT[side] in rows.columns else rows
+        known = known.join(whole.where(col(degree) > 0), ["id"], "semi")
+        of_whole = whole.join(known, ["id"], "semi").aggregate(x=total(side))["x"] or 1.0
+        shares = known.group_by("part", share=total(col(side) / of_whole))
+        estimated = whole.where(col(side) > 0).join(known, ["id"], "anti")
+        estimates = dict.fromkeys(NO_COUNT, lit(0.0)) | {side: col(side) * col("share")}
+        tables.append(estimated.join(shares, [], "cross").select("part", "id", **estimates))
+    return union(tables).group_by("part", "id", **{side: total(side) for side in NO_COUNT})
 
 
 def _with_degrees(rows: Relation, parts: Parts, whole: Relation) -> Relation:
@@ -126,29 +140,35 @@ def _with_degrees(rows: Relation, parts: Parts, whole: Relation) -> Relation:
     return rows.with_columns(**{x: coalesce(col(x), 0) for x in _DEGREES})
 
 
-def _with_factors(totals: Relation, counted_sides: Collection[str], settings: Settings) -> Relation:
+def _with_factors(
+    totals: Relation, counted_sides: Collection[str], settings: Settings, parts: Parts
+) -> Relation:
     """Add the factors that balance each part. One that lacks a side stays as it is."""
-    common = formula(lambda sums: adjustments.common_total(sums, counted_sides, settings))
+    common = formula(
+        lambda sums: adjustments.common_total(sums, counted_sides, settings, not parts.is_implied)
+    )
     is_balanced = (col("arrivals") > 0) & (col("departures") > 0)
     is_asked = bool(settings.balance or settings.entry_share)
     return totals.with_columns(
         **{
             f"{x}_factor": when(is_balanced, common / col(x) if is_asked else 1.0, 1.0)
-            for x in _SIDES
+            for x in SIDES
         },
         has_arrivals=col("arrivals") > 0,
     )
 
 
-def _report(totals: Relation, parts: Parts, settings: Settings, notes: Notes) -> int:
+def _report(totals: Relation, parts: Parts, notes: Notes) -> int:
     """Record what was done to the parts, one adjustment for each kind, and count their edges."""
-    # The gap is what is left once `--entry-share` has scaled both sides.
-    gap = abs(col("departures") * (col("departures_factor") - col("arrivals_factor")))
+    gap = abs(col("departures") - col("arrivals")) * when(
+        col("arrivals_factor") != col("departures_factor"), 1.0, 0.0
+    )
     is_scaled = gap > col("departures") * 1e-12
     lacks_arrivals = (col("departures") > 0) & ~col("has_arrivals")
     found = totals.aggregate(
         edges=total("edges"),
-        departures=total("departures"),
+        given=total("given_departures"),
+        moved=total(abs(col("departures") * (col("departures_factor") - 1))),
         scaled=aggregates.count_if(is_scaled),
         gap=total(gap),
         lacking=aggregates.count_if(lacks_arrivals),
@@ -160,14 +180,13 @@ def _report(totals: Relation, parts: Parts, settings: Settings, notes: Notes) ->
             "out. Check the traffic columns, and that the tables write ids and keys the same way."
         )
     if found["scaled"]:
-        advice = " With --no-balance the departures are shared out as they were counted."
-        if settings.balance_to or settings.entry_share:  # it is refused or has no effect then
-            advice = ""
+        share = found["gap"] / max(found["given"], found["gap"])
+        kept = "" if found["moved"] else " Each keeps its departures."
         notes.adjusted(
             "parts_balanced",
             f"Balanced the traffic of {counted(found['scaled'], 'part')}, in which the arrivals "
-            f"and the departures differed by {found['gap'] / found['departures']:.1%} in all."
-            + advice,
+            f"and the departures differed by {share:.1%} in all.{kept}",
+            share=share,
             amount=found["gap"],
             parts=found["scaled"],
         )
@@ -189,58 +208,15 @@ def _report_set_aside(rows: Relation, notes: Notes) -> None:
     left = rows.aggregate(
         departures=total(col("traffic_out") - col("departures")),
         arrivals=total(col("traffic_in") - col("arrivals")),
+        given_departures=total("traffic_out"),
+        given_arrivals=total("traffic_in"),
     )
-    if any(left.values()):
+    if share := max(left[side] / (left[f"given_{side}"] or 1.0) for side in SIDES):
         notes.adjusted(
             "set_aside_in_parts",
             f"Set aside {amount(left['departures'])} departures and {amount(left['arrivals'])} "
             "arrivals at nodes that have no edge for them in their part.",
             amount=left["departures"],
             arrivals=left["arrivals"],
+            share=share,
         )
-
-
-def report_route_loads(visits: Relation, parts: Parts, settings: Settings, notes: Notes) -> None:
-    """Check the routes' adjusted traffic."""
-    _report_negative_loads(visits, parts, notes)
-    rows, arrivals = visits.aggregate(rows=aggregates.count(), x=total("traffic_in")).values()
-    if (settings.alpha - 1) * rows > MAX_PRIOR_SHARE * arrivals:
-        notes.warn(
-            f"The prior adds {settings.alpha - 1:g} to the arrivals of each stop, which average "
-            f"{amount(arrivals / rows)}, so the flows will not meet the counts closely. For flows "
-            "that do, pass --alpha 1 --beta 0."
-        )
-
-
-def _report_negative_loads(visits: Relation, parts: Parts, notes: Notes) -> None:
-    """Name the routes on which more people get off than are on board."""
-    places = visits.group_by("part", "sequence", on=total("traffic_out"), off=total("traffic_in"))
-    places = places.with_columns(change=col("on") - col("off"))
-    loads = places.with_running_total("load", "part", "sequence", "change")
-    # People get off before others get on.
-    loads = loads.with_columns(deficit=col("on") - col("load"))
-    routes = loads.group_by("part", deficit=aggregates.greatest("deficit"), riders=total("off"))
-    faulty = routes.where((col("deficit") > col("riders") * MAX_IMBALANCE) & (col("riders") > 0))
-    if not (count := faulty.count()):
-        return
-    at = faulty.join(loads, ["part", "deficit"], "inner").group_by(
-        "part", "deficit", "riders", sequence=aggregates.least("sequence")
-    )
-    named = at.join(parts.keys, ["part"], "inner")
-    worst = (
-        named.with_columns(**ids.keys_as_text(named))
-        .sort("part", descending="deficit")
-        .take(MAX_EXAMPLES)
-    )
-    examples = [parts.key_of(row) for row in worst]
-    shown = (
-        f"{'' if parts.is_implied else part_names([key]) + ' with '}a load of "
-        f"-{amount(row['deficit'])} at number {row['sequence']:g} "
-        f"(of {amount(row['riders'])} riders)"
-        for key, row in zip(examples, worst, strict=True)
-    )
-    which = "" if parts.is_implied else f" in {count:,} of the {counted(parts.count, 'part')}"
-    notes.warn(
-        f"More people get off than are on board{which}, so the flows there keep the departures and "
-        f"miss some arrivals. The worst: {'; '.join(shown)}."
-    )
