@@ -69,7 +69,9 @@ def _check(call: CheckCall, sources: dict[str, Source], run: Run) -> Summary:
     choice = run.choose_engine(call, graph)
     with open_engine(choice, graph, run.workspace, notes, call.partitions) as (engine, graph):
         counted_sides = page_views.counted_sides(engine)
-        sizes = adjustments.sizes(adjustments.adjust(engine, settings, notes, bool(graph.parts)))
+        sizes = adjustments.sizes(
+            adjustments.adjust(engine, settings, notes, graph.parts.unit if graph.parts else None)
+        )
         engine.find_groups()
         groups = _groups(materialize_export(run.backend, engine.export(["group", "in_degree"])))
         by_part: Summary = {}

@@ -97,7 +97,7 @@ def fit_in_memory(call: MemoryCall) -> MemoryResult:
             on_round=lambda progress: log_round(progress.history[-1]),
             features=graph.features,
             sample_sizes=graph.sample,
-            has_parts=graph.parts is not None,
+            unit_of_parts=graph.parts.unit if graph.parts else None,
         )
         flows = export_flows(engine, settings, progress, summary)
         edges_by = None

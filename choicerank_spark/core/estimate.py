@@ -57,19 +57,20 @@ def estimate(
     features: Mapping[str, str],
     sample_sizes: Sample | None,
     groups: bool = False,
-    has_parts: bool = False,
+    unit_of_parts: float | None = None,
     is_inversion: bool = False,
     why_too_large: str | None = None,
 ) -> Summary:
     """Fit the model to the engine's graph, and return the fit's part of the summary.
 
     The estimate is left in the node table. `features` gives the user's name for each of the edges'
-    feature columns. With `groups`, the node table also gets its `group`. `why_too_large` is the
-    reason, if any, that a maximum flow cannot be run on the driver.
+    feature columns. With `groups`, the node table also gets its `group`. A graph with parts has
+    their `unit_of_parts`. `why_too_large` is the reason, if any, that a maximum flow cannot be run
+    on the driver.
     """
     counted_sides = page_views.counted_sides(engine)
-    traffic_totals = adjustments.adjust(engine, settings, notes, has_parts)
-    unit = traffic_totals["unit"]
+    traffic_totals = adjustments.adjust(engine, settings, notes, unit_of_parts)
+    unit, has_parts = traffic_totals["unit"], unit_of_parts is not None
     settings = settings.with_prior_for(unit)
     asked, given_notes = settings, notes
     if has_parts and not settings.has_prior:

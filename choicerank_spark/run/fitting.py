@@ -172,7 +172,7 @@ def _solve(
             features=graph.features,
             sample_sizes=graph.sample,
             groups=request.groups,
-            has_parts=graph.parts is not None,
+            unit_of_parts=graph.parts.unit if graph.parts else None,
             is_inversion=request.is_inversion,
             why_too_large=too_large,
         )

@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from choicerank_spark import fit_in_memory
 from choicerank_spark.core.columns import NodeColumns
 from choicerank_spark.engines.arrays.local import LocalEngine
@@ -29,5 +31,7 @@ def test_the_list_is_what_the_solver_uses(monkeypatch):
     fit_in_memory(*crowded().args)
     fit_in_memory(case.weights, case.arrivals, entries=[1] * 8, exits=[2] * 8)
     fit_in_memory(*case.args, sample=case.counts, count_interval=0.9)
-    numbered = "[sy][0-7]|(from|to|sum)_(overlap|returned|loop)"
+    fit_in_memory(*case.args, cost=case.weights * np.arange(8) ** 4)
+    fit_in_memory(*case.args, cost=case.weights * np.arange(8) * 100, cost_decay=1)
+    numbered = "[sy][0-7]|below[0-6]|(from|to|sum)_(overlap|returned|loop)"
     assert {x for x in seen if not re.fullmatch(numbered, x)} == set(NodeColumns.__annotations__)

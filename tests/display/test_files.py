@@ -85,10 +85,10 @@ def test_a_report_stays_under_five_megabytes_and_says_what_it_kept(tmp_path, nam
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("sql", marks=pytest.mark.slow)])
-def test_named_coordinates_reach_the_map_and_change_no_flow(spark, tmp_path, engine):
+def test_named_coordinates_reach_the_map_and_with_no_decay_change_no_flow(spark, tmp_path, engine):
     case = ref.planted(1, nodes=4)
     tables = case.write(tmp_path, y=[50, 51, 52, None], x=[10, 11, 12, 13])
-    names = {"latitude_column": "y", "longitude_column": "x"}
+    names = {"latitude_column": "y", "longitude_column": "x", "cost_decay": 0}
     model = fit(*tables, output=tmp_path / "out", report=True, engine=engine, **names)
     assert ref.matrix(model.edges, 4) == pytest.approx(
         ref.shares(case.weights, ref.newton(case)), abs=1e-6

@@ -83,6 +83,7 @@ def test_awkward_nodes_solved_by_hand(spark, engine):
     assert {item["kind"]: item["examples"] for item in model.summary["adjustments"]} == {
         "repeated_edges": [["hub", "b"]],
         "missing_vertices": ["unlisted"],
+        "missing_as_zero": ["unlisted"],
         "isolated_vertices": ["alone"],
     }
     assert (model.summary["engine"], cached(spark)) == (engine, 0)
@@ -140,6 +141,7 @@ def test_views_with_an_overloaded_group_and_a_node_without_a_row(fit_on_engine, 
     exact = [*ref.newton(case, trust=0.9), 1, 0.6, 1.4, 1, 1]
     start = ref.write(tmp_path / "start", {"id": np.arange(9), "strength": exact})
     options = {"entries_column": "first", "exits_column": "last", "missing_traffic": "estimate"}
+    options["alpha"] = 2  # which the fractions would otherwise lower
     model = fit_on_engine(*tables, warm_start=start, **options)
     assert ref.by_id(model.vertices) == pytest.approx(dict(enumerate(exact)), rel=1e-6)
     # The listed nodes have 108 arrivals on 11 edges.

@@ -157,7 +157,7 @@ def test_an_interrupted_fit_goes_on_with_what_it_had_learnt(spark, tmp_path, rou
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"sample_columns": "dst,src"}, r"None of the sample's pairs is an edge \(e.g. '1' → '0'"),
+        ({"sample_columns": "dst,src"}, "2 would be with their ends swapped"),
         ({"sample_columns": "a,b"}, "sample has no column 'a'.* --sample-columns"),
         ({"feature_columns": "rank"}, "edges has no column 'rank'.* --feature-columns"),
         ({"feature_columns": "gap"}, r"edges, column 'gap': feature is missing .* 0 → 2"),
@@ -166,6 +166,7 @@ def test_an_interrupted_fit_goes_on_with_what_it_had_learnt(spark, tmp_path, rou
 def test_check_refuses_what_fit_would(on_either, tmp_path, options, message):
     vertices = ref.write(tmp_path / "v", {"id": [0, 1, 2], "traffic": [8, 2, 6]})
     edges = ref.write(tmp_path / "e", {"src": [0, 0], "dst": [1, 2], "gap": [1.5, None]})
+    options = {"sample_columns": "src,dst", **options}
     with pytest.raises(InputError, match=message):
         on_either.check(vertices, edges, sample=edges, **options)
 
@@ -174,7 +175,7 @@ def test_categories_that_look_alike_are_warned_of(on_either, tmp_path):
     vertices = ref.write(tmp_path / "v", {"id": [0, 1, 2], "traffic": [8, 2, 6]})
     edges = ref.write(tmp_path / "e", {"src": [0, 0], "dst": [1, 2], "kind": ["Menu", "menu"]})
     found = on_either.check(vertices, edges, sample=edges, feature_columns="kind")
-    assert "look alike, 'Menu', 'menu'" in found["warnings"][0]
+    assert "look alike, 'Menu', 'menu'" in " ".join(found["warnings"])
 
 
 def test_formulas_on_edges_need_no_package_on_the_executors(monkeypatch, tmp_path):

@@ -95,7 +95,7 @@ GOOD = {
     ),
     "decimal commas": (
         {"vertices": 'id,traffic_in,traffic_out\nh,0,"1 000,0"\na,"299,6",0\nb,"700,4",0\n'},
-        {},
+        {"alpha": 2},
         {("h", "a"): 0.3, ("h", "b"): 0.7},
         {},
     ),
@@ -176,7 +176,7 @@ GOOD = {
         },
         {},
         STAR,
-        {"no_departures": 2},
+        {},
     ),
     "all pairs": (
         {"edges": None, "vertices": "id,traffic_in,traffic_out\nh,0,8\na,2,0\nb,6,0\n"},
@@ -189,7 +189,7 @@ GOOD = {
         {"edges": EDGES + "h,c\n", "vertices": VERTICES + "c,,\n"},
         {"missing_traffic": "zero"},
         {("h", "a"): 3 / 11, ("h", "b"): 7 / 11, ("h", "c"): 1 / 11},
-        {"blank_traffic": 2, "missing_vertices": None},
+        {"blank_traffic": 2, "missing_vertices": None, "missing_as_zero": None},
     ),
     "an empty zone": (
         {"edges": EDGES + "h,c\n", "vertices": VERTICES + "c,0,0\n"},
@@ -261,7 +261,7 @@ BAD = {
         {"vertices": "id,traffic,lat,lon\nh,8,1,1\na,2,1,2\n"},
         {"cost_decay": 1},
         "vertices: latitude is missing or outside ±90 in 1 row, e.g. 'b' (None). Give every node "
-        "on an edge its coordinates in degrees, or remove its edges.",
+        "on an edge its coordinates in degrees, or turn distance off with --cost-decay 0.",
     ),
 }
 
@@ -282,12 +282,11 @@ def test_an_empty_zone_stays_if_nothing_is_set_aside(fitted):
     assert ref.by_edge(edges) == pytest.approx({("h", "a"): 0.25, ("h", "b"): 0.75, ("h", "c"): 0})
 
 
-@pytest.mark.parametrize("column", ["count", "trips"])
-def test_a_samples_counts_under_another_name_are_not_passed_over(fitted, column):
-    summary, *_ = fitted(tables({"sample": f"src,dst,{column}\nh,a,30\nh,b,70\n"}))
-    warned = [x for x in summary["warnings"] if "'trips'" in x and "--sample-columns" in x]
-    expected = (100, 0) if column == "count" else (2, 1)
-    assert (summary["sample"]["transitions"], len(warned)) == expected
+def test_a_samples_counts_under_another_name_are_not_passed_over(fitted):
+    given = tables({"sample": "src,dst,trips\nh,a,30\nh,b,70\n"})
+    with pytest.raises(InputError, match="--sample-columns src,dst,trips"):
+        fitted(given)
+    assert fitted(given, sample_columns="src,dst,trips")[0]["sample"]["transitions"] == 100
 
 
 def written(rows):

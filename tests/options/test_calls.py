@@ -23,7 +23,7 @@ def test_a_function_lists_every_flag_of_its_command_as_a_keyword(command):
 def test_only_the_tables_are_positional():
     parameters = inspect.signature(cr.fit).parameters
     assert [k for k, x in parameters.items() if x.kind != x.KEYWORD_ONLY] == ["vertices", "edges"]
-    assert (parameters["alpha"].default, parameters["engine"].default) == (2, "auto")
+    assert (parameters["draws"].default, parameters["engine"].default) == (1000, "auto")
     assert (cr.fit.__name__, cr.fit.__doc__.split()[0]) == ("fit", "Estimate")
 
 

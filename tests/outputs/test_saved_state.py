@@ -70,7 +70,7 @@ def test_a_checkpoint_resumes_exactly_and_refuses_another_fit(on_arrow, tables, 
     other = CASE.but(arrivals=CASE.arrivals[::-1]).write(tmp_path / "other")
     with pytest.raises(InputError, match="other inputs"):
         on_arrow.fit(*other, **options)
-    same = {"missing_traffic": "zero", "traffic_trust": "auto"}  # which only spell the defaults out
+    same = {"traffic_trust": "auto"}  # which only spells the default out
     model = on_arrow.fit(*tables, max_rounds=5, accept_unconverged=True, **same, **options)
     assert [model.summary[x] for x in ("resumed_after", "rounds", "warm_start")] == [3, 5, False]
     assert ref.by_id(model.vertices) == pytest.approx(

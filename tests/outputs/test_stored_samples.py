@@ -89,7 +89,7 @@ def test_one_part_of_an_output():
 
 def test_outputs_serve_as_inputs_and_can_be_replaced(on_arrow, tmp_path):
     stored = DATA / "format-1-commands"
-    model = on_arrow.fit(stored / "matrix", stored / "matrix", alpha=1, beta=0)
+    model = on_arrow.fit(stored / "matrix", stored / "matrix", values="weights", alpha=1, beta=0)
     assert ref.by_edge(model.edges, "expected_count")["c", "a"] == pytest.approx(3)
     scores = shutil.copytree(stored / "scores", tmp_path / "scores")
     output = DATA / "format-1/output"

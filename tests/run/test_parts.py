@@ -97,7 +97,7 @@ def test_each_part_is_balanced_on_its_own_and_one_without_arrivals_has_the_whole
     departures[0] *= 3
     arrivals[1] = departures[2] = 0
     case = replace(CASE, arrivals=arrivals, departures=departures)
-    result = in_memory(case)
+    result = in_memory(case, balance_to="arrivals")
     flows = by_hour(result.edges_by, SHAPE)
     assert_allclose(flows, case.flows(), **CLOSE)
     assert_allclose(flows[1], departures[1][:, None] * case.whole_shares(), **CLOSE)
@@ -109,10 +109,8 @@ def test_each_part_is_balanced_on_its_own_and_one_without_arrivals_has_the_whole
     )
     worst = {x["key"]["hour"]: x["arrivals_missed"] for x in result.summary["parts"]["worst"][:2]}
     assert worst == {"1": 1.0, "2": 1.0}
-    assert "--no-balance" in kinds(result)["parts_balanced"]["message"]
-    kept = in_memory(case, balance_to="departures")  # which cannot be given with that flag
-    assert "--no-balance" not in kinds(kept)["parts_balanced"]["message"]
-    (warning,) = [x for x in result.summary["warnings"] if "part" in x]
+    assert_allclose(by_hour(in_memory(case).edges_by, SHAPE).sum(axis=2), departures)
+    (warning,) = [x for x in result.summary["warnings"] if "parts the flows" in x]
     assert warning.startswith("In 2 parts the flows miss") and "hour='2'" in warning
     counted = by_hour(in_memory(case, balance=False).edges_by, SHAPE)
     assert_allclose(counted.sum(axis=2), departures)
@@ -220,6 +218,7 @@ def test_departures_with_no_edge_in_their_part_are_set_aside():
     assert_allclose(result.edges.expected_count, [9, 3])
     assert kinds(result)["set_aside_in_parts"]["amount"] == 7
     warnings = fit_in_memory(edges[:2], vertices, by="day").summary["warnings"]
+    assert "58% was set aside" in warnings.pop(0)
     assert "The edges have no row for 1 key of the traffic (e.g. '2')" in warnings[0]
 
 
@@ -310,7 +309,8 @@ def test_the_parts_that_did_not_converge_are_named_in_one_message():
         (lambda x: x.assign(hour=x.hour // 2), {}, "more than one row for 12 ids in one part"),
         (lambda x: x.assign(hour=[[1]] * len(x)), {}, "a column of --by is list"),
         (lambda x: x.drop(columns="hour"), {}, "no column 'hour'.* with --by"),
-        (lambda x: x.assign(traffic_out=0), {}, "No part has departures"),
+        (lambda x: x.assign(traffic_out=0), {}, "nothing to estimate from"),
+        (lambda x: x.assign(traffic_out=x.traffic_out * 2), {}, r"differ 2\.0-fold"),
         (lambda x: x, {"interval": 0.9}, "Use --count-interval"),
         (lambda x: x, {"by": "hour,src"}, "not named like those of the output"),
         (lambda x: x, {"entries": [0] * 12}, "counted in each part"),

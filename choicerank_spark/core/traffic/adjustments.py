@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from urllib.parse import unquote
 
@@ -17,7 +17,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import missing_counts, page_views
 from choicerank_spark.core.traffic.missing_counts import UNLISTED
 from choicerank_spark.core.traffic.node_adjustment import NodeAdjustment
-from choicerank_spark.core.traffic.unit import find_unit
+from choicerank_spark.core.traffic.unit import find_unit, report_prior
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, listing
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.summary import Sizes
@@ -73,11 +73,12 @@ _SET_ASIDE = {
 
 
 def adjust(
-    engine: Engine, settings: Settings, notes: Notes, has_parts: bool = False
+    engine: Engine, settings: Settings, notes: Notes, unit_of_parts: float | None = None
 ) -> dict[str, float]:
     """Assign `arrivals`, `departures`, the prior and `posterior_count`.
 
-    Return the traffic's totals and its `unit`. If it `has_parts`, those report their own scaling.
+    Return the traffic's totals and its `unit`. Parts show the unit better than their sums do, and
+    report their own scaling.
     """
     scale, counted_sides = settings.traffic_scale, page_views.counted_sides(engine)
     if engine.has("traffic"):
@@ -87,9 +88,9 @@ def adjust(
         notes.adjusted("traffic_scaled", f"Multiplied all traffic by {scale:g}.", factor=scale)
     given = engine.node_totals(_given_terms)
     _refuse_unusable(engine, given, settings)
-    unit = find_unit(engine)
+    unit, has_parts = unit_of_parts or find_unit(engine), unit_of_parts is not None
     if unit != 1 and not settings.is_prior_given:
-        _assign_prior(engine, settings, unit, Notes(quiet=True) if has_parts else notes)
+        _assign_prior(engine, settings, unit, notes)
     for finding in (UNLISTED, _ISOLATED):
         finding.report(engine, given, notes)
     missing_counts.fill(engine, settings.missing_traffic, unit, notes)
@@ -98,7 +99,8 @@ def adjust(
     sums = given | engine.node_totals(_carried_terms) | {"unit": unit}
     for side, finding in _SET_ASIDE.items():
         finding.report(engine, sums, notes, given[f"given_{side}"])
-    _require_like_totals(sums, counted_sides, settings)
+    # Parts may have edges of their own, and so compare the totals themselves.
+    require_like_totals(sums, [] if has_parts else counted_sides, settings)
     total = float(common_total(sums.__getitem__, counted_sides, settings))
     if settings.entry_share:
         page_views.report_entry_share(sums, settings.entry_share, notes)
@@ -133,15 +135,6 @@ def common_total(
         return sums(settings.balance_to or next(iter(counted_sides), "arrivals"))
     # A trip belongs to the part in which it began. Counters miss people, and seldom invent them.
     return sums("departures") if is_part else np.maximum(sums("departures"), sums("arrivals"))
-
-
-def report_unit(unit: float, notes: Notes) -> None:
-    """Report that the prior follows the unit of traffic that is not whole counts."""
-    notes.adjusted(
-        "prior_scaled",
-        f"The traffic is not whole counts, so the prior adds {unit:g} to each node in place of 1.",
-        factor=unit,
-    )
 
 
 def sizes(sums: dict[str, float]) -> Sizes:
@@ -180,7 +173,7 @@ def _assign_prior(engine: Engine, settings: Settings, unit: float, notes: Notes)
         )
     alpha, beta = settings.with_prior_for(unit).prior
     engine.assign(lambda v: {"alpha": alpha, "beta": beta})
-    report_unit(unit, notes)
+    report_prior(unit, notes)
 
 
 def _refuse_unusable(engine: Engine, sums: dict[str, float], settings: Settings) -> None:
@@ -216,8 +209,8 @@ def _refuse_similar_ids(engine: Engine) -> None:
             )
 
 
-def _require_like_totals(
-    sums: dict[str, float], counted_sides: Collection[str], settings: Settings
+def require_like_totals(
+    sums: Mapping[str, float], counted_sides: Collection[str], settings: Settings
 ) -> None:
     """Refuse totals that cannot be two counts of the same trips."""
     totals = f"{amount(sums['departures'])} departures and {amount(sums['arrivals'])} arrivals"

@@ -53,7 +53,7 @@ def fill(engine: Engine, asked: MissingTraffic | None, unit: float, notes: Notes
         most = _truncation_threshold(engine, sums)
 
     def is_estimated(v: NodeColumns) -> Floats:
-        return np.where(min(least_degree, 1e300) > v.in_degree, 0.0, _lacks_a_count(v))
+        return np.where(v.in_degree + 0.5 > min(least_degree, 1e300), _lacks_a_count(v), 0.0)
 
     which, details = _described(engine, lambda v: _lacks_a_count(v) - is_estimated(v))
     if details["nodes"]:
@@ -115,7 +115,7 @@ def _estimate(v: NodeColumns, side: str, sums: dict[str, float], most: float | N
     other = _OTHER[side]
     if sums[f"paired_{other}"]:
         by_other = v[other] * (sums[f"paired_{side}"] / sums[f"paired_{other}"])
-        guess = np.where(v[other] > 0, by_other, guess)
+        guess = np.where(_has_count(v, other) * v[_DEGREE[other]] + v[other] > 0, by_other, guess)
     return _lacks(v, side) * guess
 
 

@@ -7,15 +7,17 @@ Where it shows none, the nodes are busy, and any prior that is small beside them
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import Engine
+from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError
 
+MAX_FRACTION_SHARE = 0.2  # of whole counts may be estimates
+ROUNDING = 1e-6  # of a total of `fractions`, so that a tie goes the same way on every engine
 BINS_PER_NAT = 1000
 # The least value is that of one transition if so many rows have it, and such a share of them.
 MIN_TIED_ROWS, MIN_TIED_SHARE = 10, 0.02
@@ -27,7 +29,8 @@ MIN_UNIT = 1e-14  # α is 1 + the unit, so a smaller one would be lost in roundi
 def terms(v: NodeColumns) -> dict[str, Values]:
     """Return a row's terms for finding the unit."""
     return {
-        "fractions": _is_fraction(v.traffic_in) + _is_fraction(v.traffic_out),
+        # Its total is above 0 unless the traffic is whole counts.
+        "fractions": _excess_fraction(v.traffic_in) + _excess_fraction(v.traffic_out),
         "bin": np.floor(np.log(np.maximum(v.traffic_in, 1e-300)) * BINS_PER_NAT + 0.5),
         "mass": np.where(v.traffic_in > 0, 1.0, 0.0),
     }
@@ -35,7 +38,7 @@ def terms(v: NodeColumns) -> dict[str, Values]:
 
 def find_unit(engine: Engine) -> float:
     """Return the unit of the node table's traffic, which is 1 for whole counts."""
-    if not engine.node_totals(lambda v: {"fractions": terms(v)["fractions"]})["fractions"]:
+    if engine.node_totals(lambda v: {"fractions": terms(v)["fractions"]})["fractions"] < ROUNDING:
         return 1.0
     return unit_of(engine.histogram(lambda v: {k: terms(v)[k] for k in ("bin", "mass")}))
 
@@ -53,13 +56,24 @@ def unit_of(rows_by_bin: Mapping[int, float]) -> float:
         ratios = values / values[least]
         twos = values[(ratios > 1.4) & (ratios < 3.1) & (10 * rows >= rows[least])]
         unit = (values[least] + twos[0]) / 3 if len(twos) else unit
-    if unit < MIN_UNIT:
+    return max(float(f"{unit:.3g}"), MIN_UNIT)
+
+
+def report_prior(unit: float, notes: Notes) -> None:
+    """Report that the prior follows this unit, or refuse one that is too small for that."""
+    if unit <= MIN_UNIT:
         raise InputError(
-            f"The traffic is too small to compute with: at most {values[-1]:.3g} at a node. "
-            f"Bring it up with --traffic-scale 1e{-math.floor(math.log10(unit))}."
+            "The traffic is too small to compute with. Bring it up with --traffic-scale, as to its "
+            "true total."
         )
-    return float(f"{unit:.3g}")
+    notes.adjusted(
+        "prior_scaled",
+        f"The traffic is not whole counts, so the prior adds {unit:g} to each node in place of 1.",
+        factor=unit,
+    )
 
 
-def _is_fraction(count: Floats) -> Floats:
-    return np.where(np.abs(count - np.floor(count + 0.5)) > 1e-9 * count, 1.0, 0.0)
+def _excess_fraction(count: Floats) -> Floats:
+    count = np.minimum(count, 2.0**53)  # SQL rounds only as far as its integers go
+    is_fraction = np.where(np.abs(count - np.floor(count + 0.5)) > 1e-9 * count, 1.0, 0.0)
+    return np.where(count > 0, is_fraction - MAX_FRACTION_SHARE, 0.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -30,7 +31,7 @@ def are_required(options: GraphOptions) -> bool:
     settings, is_sampled = options.settings, options.learning.sample is not None
     if settings.cost_decay or settings.mean_cost is not None:
         return True
-    return schemas.has_cost_columns(options.columns) and (is_sampled or settings.uses_costs)
+    return schemas.has_cost_columns(options.columns) and is_sampled and not settings.uses_costs
 
 
 def are_wanted(options: GraphOptions, edges: Relation | None) -> bool:
@@ -38,8 +39,7 @@ def are_wanted(options: GraphOptions, edges: Relation | None) -> bool:
     if are_required(options) or options.is_inversion:
         return are_required(options)
     is_weighted = edges is not None and "weight" in edges.columns
-    is_sampled = options.learning.sample is not None
-    return options.settings.cost_decay is None and (is_sampled or not is_weighted)
+    return options.learning.sample is not None or options.settings.uses_costs or not is_weighted
 
 
 def kind_of_distances(
@@ -49,22 +49,33 @@ def kind_of_distances(
     if are_required(options):
         return "required"
     # On a route the counts fix the mean length of a ride.
-    return "if known" if has_coordinates(vertices) and not (parts and parts.are_routes) else None
+    if not has_coordinates(vertices) or (parts and parts.are_routes):
+        return None
+    return (
+        None if _are_turned_off(_with_coordinates(vertices), COORDINATES, options) else "if known"
+    )
 
 
 def without_unwanted(edges: Relation, options: GraphOptions, notes: Notes) -> Relation:
     """Drop a column of costs that the fit will not use, and say why."""
-    if "cost" not in edges.columns or are_wanted(options, edges):
+    if "cost" not in edges.columns:
         return edges
-    if options.settings.cost_decay is None:
-        if options.columns.cost_column:
-            raise needs_decay()
-        notes.adjusted(
-            "costs_not_used",
-            "The edges have weights, so their costs get no decay. To use both, give --mean-cost or "
-            "--cost-decay.",
-        )
+    if are_wanted(options, edges):
+        return edges.drop("cost") if _are_turned_off(edges, ["cost"], options) else edges
+    if options.columns.cost_column:
+        raise needs_decay()
+    notes.adjusted(
+        "costs_not_used",
+        "The edges have weights, so their costs get no decay. To use both, give --mean-cost or "
+        "--cost-decay.",
+    )
     return edges.drop("cost")
+
+
+def _are_turned_off(rows: Relation, roles: Sequence[str], options: GraphOptions) -> bool:
+    """Tell whether the decay is 0 and the columns are faulty. Sound ones give the mean cost."""
+    is_off = options.settings.cost_decay == 0 and not are_required(options)
+    return is_off and not rows.where(~all_of(map(validation.is_valid, roles))).is_empty()
 
 
 def needs_decay() -> InputError:

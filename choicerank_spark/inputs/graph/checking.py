@@ -42,6 +42,7 @@ class Parts:
     count: int
     traffic: Relation  # part, id, and the traffic as the whole's vertices have it
     digest: str
+    unit: float  # the traffic of one transition, once `--traffic-scale` is applied
     # Only if edges exist in some parts: edge_set, src, dst, `weight` as a multiple of the whole's,
     # and perhaps `cost` less the whole's. Parts that agree in the edges' keys share an edge set.
     edges: Relation | None = None

@@ -58,15 +58,11 @@ def schema(name: str, main: Schema, present: Collection[str]) -> Schema:
     )
 
 
-def require_columns(main: Schema, tables: Mapping[str, Relation], notes: Notes) -> None:
-    """Refuse a column that no table has or that two joined tables have, and warn of an idle one."""
+def require_columns(main: Schema, tables: Mapping[str, Relation]) -> None:
+    """Refuse a column that no table has or that two joined tables have, and an idle table."""
     owners: dict[str, str] = {}
     for name in names_among(tables):
-        if not (added := _added(tables[name])):
-            notes.warn(
-                f"Took nothing from {name} of --join-vertices: it has no column that this fit uses "
-                "and the vertices lack. Name its columns with the flags for them."
-            )
+        added = _added(tables[name])
         for role in added:
             if owners.setdefault(role, name) != name:
                 raise InputError(
@@ -78,6 +74,11 @@ def require_columns(main: Schema, tables: Mapping[str, Relation], notes: Notes) 
         raise InputError(
             f"Neither the {main.name} nor a table of --join-vertices has a column {names}. "
             f"Name the right one with {' or '.join(x.flag for x in lacking)}."
+        )
+    if idle := next((x for x in names_among(tables) if x not in owners.values()), None):
+        raise InputError(
+            f"{idle.capitalize()} of --join-vertices has no column that this fit uses and the "
+            "vertices lack. Name its columns with the flags for them, or leave it out."
         )
 
 

@@ -105,7 +105,7 @@ def read_nodes(
             "listed"
         )
     for schema in wanted if joined or is_wide else ():
-        joined_tables.require_columns(schema, nodes, reader.notes)
+        joined_tables.require_columns(schema, nodes)
     if not (is_wide or options.is_inversion):
         _refuse_misread_counts(nodes, options, reader)
     return nodes

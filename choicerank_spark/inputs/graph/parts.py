@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from choicerank_spark.core.columns import ENDS, NO_COUNT, value_columns
+from choicerank_spark.core.columns import ENDS, NO_COUNT, Floats, NodeColumns, Values, value_columns
+from choicerank_spark.core.traffic import unit
 from choicerank_spark.errors import InputError, counted, listing
 from choicerank_spark.inputs.edges import edge_table, routes
 from choicerank_spark.inputs.graph.checking import (
@@ -20,7 +21,7 @@ from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, key_roles
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import col
+from choicerank_spark.relations.expression import Expression, col, formula
 from choicerank_spark.relations.relation import Relation
 
 MIN_ROWS_PER_PART = 1.5  # on average
@@ -65,7 +66,9 @@ def split_traffic(
         traffic = backend.materialize(routes.with_visits(traffic, reader.notes), keep=True)
     whole = backend.materialize(summed(rows).drop("copies"), keep=True)
     digest = validation.digest(found)
-    parts = Parts(names, numbered, count, traffic, digest, is_implied=is_implied)
+    parts = Parts(
+        names, numbered, count, traffic, digest, _unit(traffic, settings), is_implied=is_implied
+    )
     if are_routes:
         routes.refuse_backward_rides(parts)
     return whole, parts
@@ -128,6 +131,25 @@ def with_id_type(parts: Parts, id_type: str) -> Parts:
     """Give the parts' tables the type of id that the whole's graph has."""
     edges = parts.edges and ids.cast_to(parts.edges, id_type)
     return replace(parts, traffic=ids.cast_to(parts.traffic, id_type), edges=edges)
+
+
+def _unit(traffic: Relation, settings: Settings) -> float:
+    def term(name: str) -> Expression:
+        def compute(column: Callable[[str], Floats]) -> Values:
+            def scaled(side: str) -> Floats:
+                own = side if side in traffic.columns else "traffic"
+                return column(own) * settings.traffic_scale
+
+            return unit.terms(NodeColumns(scaled))[name]
+
+        return formula(compute)
+
+    if (traffic.aggregate(x=aggregates.total(term("fractions")))["x"] or 0.0) < unit.ROUNDING:
+        return 1.0
+    bins = traffic.with_columns(bin=term("bin")).group_by(
+        "bin", rows=aggregates.total(term("mass"))
+    )
+    return unit.unit_of({row["bin"]: row["rows"] for row in bins.collect()})
 
 
 def _require_settings(settings: Settings) -> None:

@@ -93,7 +93,8 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     has_cost_column = edges is not None and "cost" in edges.columns
     wants_distances = costs.are_wanted(options, edges) and not has_cost_column
     names_coordinates = bool(names.latitude_column or names.longitude_column)
-    nodes = read_nodes(wants_distances or names_coordinates, edges)
+    has_joined_tables = bool(joined_tables.names_among(sources))
+    nodes = read_nodes(wants_distances or names_coordinates or has_joined_tables, edges)
     reader.require_sheet()
     own_features: dict[str, str] = {}
     if edges is not None:

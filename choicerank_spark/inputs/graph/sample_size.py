@@ -35,13 +35,15 @@ def as_observed(pairs: Relation, eligible: int, notes: Notes) -> tuple[Relation,
     factor, is_even = _expansion(values, sizes, eligible - sizes.sum())
     if factor == 1:
         return pairs, given
-    # A survey is often expanded stop by stop, each to its own boardings.
-    least = pairs.group_by("src", least=aggregates.least("sample_count"))
-    own = factor if is_even else when(col("least") > factor, col("least"), factor)
-    count = (col("sample_count") / own).round()
-    pairs = pairs.join(least, ["src"], "inner").with_columns(
-        sample_count=when(count > 1, count, 1.0)
-    )
+    if is_even:
+        count = (col("sample_count") / factor).round()
+    else:
+        # A survey is often expanded stop by stop, each to its own boardings.
+        pairs = pairs.join(
+            pairs.group_by("src", least=aggregates.least("sample_count")), ["src"], "inner"
+        )
+        count = col("sample_count") / when(col("least") > factor, col("least"), factor)
+    pairs = pairs.with_columns(sample_count=count)
     observed = float(pairs.aggregate(x=aggregates.total("sample_count"))["x"])
     notes.adjusted(
         "sample_rescaled",
@@ -68,5 +70,6 @@ def _expansion(values: Floats, pairs: Floats, missed: float) -> tuple[float, boo
     if missed < MIN_MISSED_EDGES:
         return min(float(values[0]), 1.0), True
     # About as large a share of the seen pairs is seen once as of all edges is missed.
-    singles = missed / (missed + pairs.sum())
-    return float(values[np.searchsorted(np.cumsum(share), singles / 2)]), False
+    singles = slice(int(np.searchsorted(np.cumsum(share), missed / (missed + pairs.sum()))) + 1)
+    # Divided by Kish's mean of their factors, the counts vary as much as observed ones do.
+    return float(np.average(values[singles], weights=(values * pairs)[singles])), False

@@ -90,9 +90,9 @@ class NodeLabels:
             if not is_default_index(index):
                 self._first_index = self._first_index or list(index)
                 if list(index) != self._first_index or set(index) == set(self.ids):
-                    self._notes.warn(
-                        f"The matrix has no labels, so {role} was matched by position, though its "
-                        "index is in another order. Sort it, or give the graph as a DataFrame."
+                    raise InputError(
+                        f"The matrix has no labels, so {role} would be matched by position, but "
+                        "its index is in another order. Sort it, or give the graph as a DataFrame."
                     )
             return True
         if (
@@ -123,6 +123,8 @@ class NodeLabels:
             found = f"{role} has {keys_that} no node, e.g. {listing(stray[:MAX_EXAMPLES])}{other}."
             if is_needed and len(stray) == len(keys):
                 raise InputError(f"{found} The graph and {role} share no id: write them alike.")
+            if is_needed and lacking and text_of(lacking[0]).strip().casefold() in alike:
+                raise InputError(f"{found} They differ only in case or spacing: write them alike.")
             self._notes.warn(f"{found} Such keys were left out.")
         return numbers
 

@@ -118,9 +118,8 @@ def fit_parts(
         traffic = adjust_parts(
             parts, vertices, summary["counted"], settings, backend, notes, summary["adjustments"]
         )
-        settings = settings.with_prior_for(traffic.unit)
+        settings = settings.with_prior_for(parts.unit)
         request = replace(request, settings=settings)
-        summary = summary | {"count_unit": traffic.unit, "parameters": settings.parameters}
         rows = traffic.rows.join(vertices.select("id", "number"), ["id"], "inner").drop("id")
         rows = rows if parts.are_routes else rows.with_columns(visit=col("number"))
         traffic = replace(traffic, rows=backend.materialize(rows))

@@ -10,8 +10,6 @@ from choicerank_spark.core.columns import NO_COUNT, NodeColumns, Values
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import adjustments, page_views
 from choicerank_spark.core.traffic.adjustments import SIDES
-from choicerank_spark.core.traffic.unit import terms as unit_terms
-from choicerank_spark.core.traffic.unit import unit_of
 from choicerank_spark.errors import InputError, amount, counted
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids
@@ -36,7 +34,6 @@ class PartTraffic:
     rows: Relation
     totals: Relation  # part, and its `rows` and `edges`: those of the sources with departures
     sizes: PartsSummary  # the keys that need no fit
-    unit: float  # the traffic of one transition
 
 
 def adjust_parts(
@@ -57,9 +54,6 @@ def adjust_parts(
     of_routes = ["visit", "sequence"] if parts.are_routes else []
     no_count = [name for name in NO_COUNT.values() if name in rows.columns]
     rows = rows.select("part", "id", *of_routes, *no_count, **scaled)
-    unit = _unit(rows)
-    if unit != 1 and not settings.is_prior_given:
-        adjustments.report_unit(unit, notes)
     if any(x["kind"] == "traffic_estimated" for x in of_whole):
         rows = _with_estimated_nodes(rows, whole)
     rows = _with_degrees(rows, parts, whole)
@@ -76,6 +70,8 @@ def adjust_parts(
     )
     totals = backend.materialize(_with_factors(totals, counted_sides, settings, parts))
     edge_count = _report(totals, parts, notes)
+    sides = totals.aggregate(**{side: total(side) for side in SIDES})
+    adjustments.require_like_totals(sides, counted_sides, settings)
     if parts.edges:
         _report_set_aside(rows, notes)
     factors = totals.select("part", "arrivals_factor", "departures_factor", "has_arrivals")
@@ -94,7 +90,7 @@ def adjust_parts(
         adjusted = backend.materialize(adjusted)
         route_loads.report_negative_loads(adjusted, parts, notes)
     sizes: PartsSummary = {"by": list(parts.names), "count": parts.count, "edges": edge_count}
-    return PartTraffic(adjusted, totals.select("part", "rows", "edges"), sizes, unit)
+    return PartTraffic(adjusted, totals.select("part", "rows", "edges"), sizes)
 
 
 def _assign(
@@ -104,15 +100,6 @@ def _assign(
         return formula(lambda column: node_formula(NodeColumns(column))[name])
 
     return rows.with_columns(**{name: result(name) for name in names})
-
-
-def _unit(rows: Relation) -> float:
-    terms = _assign(rows, unit_terms, "fractions", "bin", "mass")
-    if terms.where(col("fractions") > 0).is_empty():
-        return 1.0
-    return unit_of(
-        {x["bin"]: x["rows"] for x in terms.group_by("bin", rows=total("mass")).collect()}
-    )
 
 
 def _with_estimated_nodes(rows: Relation, whole: Relation) -> Relation:

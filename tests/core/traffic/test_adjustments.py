@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from choicerank_spark import NotConvergedError, fit_in_memory
+from choicerank_spark import InputError, NotConvergedError, fit_in_memory
 from tests import reference as ref
 
 
@@ -29,7 +29,7 @@ def crowded():
 
 def test_halved_departures_give_the_same_estimate():
     case = ref.planted(1)
-    model = fit_in_memory(case.weights, case.arrivals, case.departures / 2)
+    model = fit_in_memory(case.weights, case.arrivals, case.departures / 2, balance_to="arrivals")
     assert adjustments(model)["departures_scaled"]["factor"] == 2
     assert_allclose(model.strengths, ref.newton(case), rtol=1e-6)
 
@@ -70,6 +70,10 @@ def test_a_remedy_is_taken_exactly_when_no_maximiser_exists(seed):
     assert ("overload" not in adjustments(fit_in_memory(weights, arrivals, departures))) == exists
 
 
+def can_be_carried(weights, arrivals, departures):
+    return arrivals[weights.any(axis=0)].any() and departures[weights.any(axis=1)].any()
+
+
 def any_traffic(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 40))
@@ -89,18 +93,57 @@ def any_traffic(seed):
 @pytest.mark.parametrize("seed", [*range(150), 782])
 def test_any_traffic_gives_finite_strengths_and_probabilities(seed):
     weights, *traffic = any_traffic(seed)
-    model = fit_in_memory(weights, *traffic)
+    options = {"alpha": 2, "balance_to": "arrivals"}
+    if not can_be_carried(weights, *traffic):
+        with pytest.raises(InputError, match="nothing to estimate from"):
+            fit_in_memory(weights, *traffic, **options)
+        return
+    model = fit_in_memory(weights, *traffic, **options)
     assert np.isfinite(model.strengths).all()
     assert model.strengths.min() > 0
     assert_allclose(model.probabilities.toarray().sum(axis=1), weights.any(axis=1), atol=1e-9)
 
 
-@pytest.mark.parametrize("whole", [1, 100])
-def test_shares_are_noticed(whole):
-    case = ref.planted(2)
-    factor = whole / case.arrivals.sum()
-    shares = case.weights, case.arrivals * factor, case.departures * factor
-    assert "--traffic-scale" in fit_in_memory(*shares).summary["warnings"][0]
-    mended = fit_in_memory(*shares, traffic_scale=1 / factor)
-    assert mended.summary["warnings"] == []
-    assert_allclose(mended.strengths, ref.newton(case), rtol=1e-6)
+STAR = [[0, 1, 1], [0, 0, 0], [0, 0, 0]]
+
+
+@pytest.mark.parametrize(("arrivals", "departures"), [([0, 300, 900], 1000), ([0, 250, 750], 1200)])
+def test_the_larger_of_two_counted_totals_is_kept_and_the_change_is_told(arrivals, departures):
+    model = fit_in_memory(STAR, arrivals, [departures, 0, 0])
+    assert model.expected_counts.sum() == pytest.approx(1200)
+    assert model.summary["traffic_changed"] == pytest.approx(
+        {"set_aside": 0, "scaled": 0.2, "estimated": 0}
+    )
+    assert "20% was scaled" in model.summary["warnings"][0]
+
+
+def test_a_change_of_two_percent_or_less_is_no_warning():
+    assert fit_in_memory(STAR, [0, 250, 750], [1015, 0, 0]).summary["warnings"] == []
+
+
+@pytest.mark.parametrize(("side", "total"), [("arrivals", 1000), ("departures", 1501)])
+def test_totals_that_differ_by_over_a_half_are_refused_unless_one_is_chosen(side, total):
+    traffic = [0, 250, 750], [1501, 0, 0]
+    with pytest.raises(InputError, match=r"1,501 departures and 1,000 arrivals.*--balance-to"):
+        fit_in_memory(STAR, *traffic)
+    assert fit_in_memory(STAR, *traffic, balance_to=side).expected_counts.sum() == pytest.approx(
+        total
+    )
+
+
+def test_traffic_that_no_edge_can_carry_is_told_with_its_share_and_its_node():
+    graph = np.pad(1 - np.eye(3), (0, 1))
+    model = fit_in_memory(graph, *[[1000, 1000, 1000, 1500]] * 2)
+    assert model.summary["traffic_changed"]["set_aside"] == pytest.approx(1 / 3)
+    assert (
+        "33% was set aside, since no edge can carry it (e.g. at 3)" in model.summary["warnings"][0]
+    )
+    assert "33% was set aside" in " ".join(str(model.look_up()).split())
+
+
+@pytest.mark.parametrize("scale", [1e10, 1e12, 1e16])
+def test_consistent_counts_are_no_overload_however_large(scale):
+    arrivals, departures = np.array([[0.01, 0.99], [0.99, 0.01]]) * scale
+    model = fit_in_memory(np.ones((2, 2)), arrivals, departures, alpha=1.001, beta=0.001)
+    assert "overload" not in adjustments(model)
+    assert_allclose(model.probabilities.toarray(), [[0.01, 0.99]] * 2, atol=1e-6)

@@ -52,9 +52,9 @@ def test_the_entry_share_counts_the_views_of_pages_that_no_link_reaches():
     )
     too_low = fit_in_memory(STAR, [10, 2, 8], entry_share=0.2)
     assert too_low.expected_counts.sum() == pytest.approx(10)
-    assert "have only 10 views" in too_low.summary["warnings"][0]
-    stray = fit_in_memory(np.pad(STAR, (0, 1)), [10, 2, 8, 20], entry_share=0.6)
-    assert "no edge have 50% of the views" in stray.summary["warnings"][1]
+    assert "have only 10 views" in too_low.summary["warnings"][-1]
+    with pytest.raises(InputError, match="no edge have 50% of the views"):
+        fit_in_memory(np.pad(STAR, (0, 1)), [10, 2, 8, 20], entry_share=0.6)
 
 
 def test_views_alone_get_one_line_that_names_the_flags():

@@ -27,8 +27,12 @@ def test_equal_edges_against_the_beta_binomial(edges, level):
     star[0, 1:] = 1
     options = {"count_interval": level, "traffic_trust": 0.9}  # or the arrivals would tell all
     model = fit_in_memory(star, [0] + [500] * edges, [trips] + [0] * edges, **options)
-    found = stats.betabinom(trips, 1, edges - 1).cdf([x[0, 1] for x in model.count_interval])
-    assert_allclose(found, [(1 - level) / 2, (1 + level) / 2], atol=0.025)
+    low, high = (x[0, 1] for x in model.count_interval)
+    tail = (1 - level) / 2
+    assert stats.betabinom(trips, 1, edges - 1).cdf(high) == pytest.approx(1 - tail, abs=0.025)
+    # The lower end is that of effects with twice the variance.
+    wider = stats.betabinom(trips, 0.5, 0.5 * (edges - 1)).ppf(tail)
+    assert low == pytest.approx(wider, abs=0.06 * 500)
 
 
 def test_an_only_edge_has_no_width_and_an_idle_source_no_count():
@@ -67,3 +71,20 @@ def test_flights_where_a_sample_narrows_the_ranges():
     assert 0.8 < alone[0] < 0.97
     assert 0.8 < sampled[0] < 0.97
     assert sampled[1] < alone[1] / 2
+
+
+def test_ranges_on_all_pairs_allow_for_two_cities():
+    counts = np.kron(np.eye(2), 1000 * (1 - np.eye(4)))
+    case = ref.Case(1 - np.eye(8), counts, counts.sum(axis=0), counts.sum(axis=1))
+    assert judged(case, fit_in_memory(*case.args, count_interval=0.9))[0] == 1
+
+
+def test_ranges_follow_the_unit():
+    case = ref.flights()
+    counts, shares = (
+        fit_in_memory(case.weights, case.arrivals * x, case.departures * x, count_interval=0.9)
+        for x in (1, 1e-7)
+    )
+    busy = counts.expected_counts.toarray() > 1000
+    highs = (x.count_interval[1].toarray()[busy] for x in (counts, shares))
+    assert_allclose(next(highs) * 1e-7, next(highs), rtol=0.03)

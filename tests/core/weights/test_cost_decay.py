@@ -46,8 +46,8 @@ def test_costs_far_apart_do_not_underflow():
     # Each weight is below the least double, and the second 10⁻⁴³ of the first.
     star, costs = [[0, 1, 1], [0, 0, 0], [0, 0, 0]], [[0, 5000, 5100], [0, 0, 0], [0, 0, 0]]
     model = fit_in_memory(star, [0, 200, 600], [800, 0, 0], cost=costs, cost_decay=1)
-    # The near node's strength is next to nothing, so only its α − 1 is left of its prior.
-    assert model.probabilities[0, 1] == pytest.approx(201 / 800, rel=1e-6)
+    # What a node's edges all cost is no part of its strength, which goes as its arrivals + 1.
+    assert model.probabilities[0, 1] == pytest.approx(201 / 802, rel=1e-6)
 
 
 def least_mean(case, costs):
@@ -116,5 +116,3 @@ def test_costs_from_coordinates(spark, tmp_path):
     tables = case.write(tmp_path / "gap", latitude=[0.0, None, 90], longitude=[0.0, 90, 12])
     with pytest.raises(InputError, match=r"latitude is missing .* in 1 row, e.g. 1 "):
         fit(*tables, cost_decay=1)
-    with pytest.raises(InputError, match="--cost-decay K, or --mean-cost X"):
-        fit(*tables, cost_column="km")

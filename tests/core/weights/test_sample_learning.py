@@ -126,11 +126,30 @@ def test_ten_rows_do_no_harm(structure):
     assert "Learnt nothing from the sample: it has 10 pairs" in model.summary["warnings"][0]
 
 
-def test_counts_that_were_scaled_up_are_warned_of():
+@pytest.mark.parametrize("factor", [250, 7.3, 1e-3])
+def test_counts_that_were_scaled_are_brought_back(factor):
     case = ref.flights()
-    seen = ref.thin(case.counts, 1e-4)
-    assert fit_in_memory(*case.args, sample=seen).summary["warnings"] == []
-    assert "no count of 1" in fit_in_memory(*case.args, sample=100 * seen).summary["warnings"][0]
+    seen = ref.thin(case.counts, 1e-3)
+    observed, scaled = (fit_in_memory(*case.args, sample=x * seen) for x in (1, factor))
+    assert scaled.summary["sample"]["transitions"] == seen.sum()
+    assert_allclose(scaled.probabilities.toarray(), observed.probabilities.toarray(), atol=1e-9)
+
+
+@pytest.mark.parametrize("share", [1e-4, 1e-3])
+@pytest.mark.parametrize("by", ["source", "respondent"])
+def test_a_survey_with_uneven_factors_beats_no_sample(by, share):
+    case, rng = ref.flights(), np.random.default_rng(0)
+    seen = ref.thin(case.counts, share)
+    survey = seen * rng.lognormal(6, 1, (305, 1)) if by == "source" else rng.gamma(2 * seen, 200)
+    fits = fit_in_memory(*case.args, sample=survey), fit_in_memory(*case.args)
+    sampled, plain = (ref.kl(case, x.probabilities.toarray()) for x in fits)
+    assert sampled < plain
+
+
+def test_a_sample_whose_ends_are_swapped_is_refused():
+    case = ref.planted(1, nodes=40)
+    with pytest.raises(InputError, match="would be with their ends swapped"):
+        fit_in_memory(*case.args, sample=ref.thin(case.counts, 0.1).T)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +190,7 @@ def test_networkx_with_pairs_that_are_no_edges():
         ({"sample": np.ones((2, 2))}, r"sample has the shape \(2, 2\)"),
         ({"sample": -np.ones((3, 3))}, "sample is negative"),
         ({"sample": {0: 1}}, "must map pairs"),
-        ({"sample": {(1, 0): 4}}, r"None of the sample's pairs is an edge \(e.g. 1 → 0\)"),
+        ({"sample": {(1, 2): 4}}, r"None of the sample's pairs is an edge \(e.g. 1 → 2\)"),
         ({"sample": np.zeros((3, 3))}, "has no transitions"),
         ({"sample": np.ones((3, 3)), "features": ["x"]}, "Only tables and NetworkX"),
         ({"sample": np.ones((3, 3)), "features": {"x": np.full((3, 3), np.nan)}}, "missing"),

@@ -78,8 +78,8 @@ def test_no_trip_runs_between_stops_that_share_a_number():
 def test_a_forgotten_key_is_pointed_out():
     north = table((1, "a", 4, 0), (2, "b", 2, 3), (3, "c", 0, 3))
     both = pd.concat([north, north.assign(stop=["x", "y", "z"])])
-    (warning,) = fit_in_memory(None, both, **ROUTES).summary["warnings"]
-    assert "name the columns that tell them apart with --by" in warning
+    with pytest.raises(InputError, match="name the columns that tell them apart with --by"):
+        fit_in_memory(None, both, **ROUTES)
 
 
 def test_negative_loads_get_an_answer_and_the_worst_are_named():
@@ -122,8 +122,6 @@ def test_a_thousand_routes_with_small_unbalanced_counts(on_arrow, prior):
             assert_allclose(found[1::2, :, stop], on_board * share[:, None], atol=1e-6)
             on_board *= 1 - share[:, None]
             on_board[:, stop] = ons[1::2, stop]
-    else:
-        assert any("pass --alpha 1 --beta 0" in x for x in model.summary["warnings"])
 
 
 def test_the_limit_of_all_pairs_holds_for_a_part(monkeypatch):
@@ -135,11 +133,37 @@ def test_the_limit_of_all_pairs_holds_for_a_part(monkeypatch):
         fit_in_memory(None, towns.assign(town=[*"pqqq"]), all_pairs=True, by="town")
 
 
-def test_a_column_of_the_order_that_is_not_named_is_warned_of(on_arrow, tmp_path):
-    tables = saved(tmp_path, vertices="id,stop_sequence,traffic\na,1,4\nb,2,5\nc,3,6\n")
-    (warning,) = on_arrow.fit(**tables, all_pairs=True, entry_share=0).summary["warnings"]
-    assert "'stop_sequence'" in warning
-    assert "--order-column" in warning
+ONE_WAY = "id,{},{},{}\na,1,100,0\nb,2,50,40\nc,3,0,110\n"
+
+
+@pytest.mark.parametrize("order", ["stop_sequence", "Stop Seq", "SEQUENCE_NO"])
+def test_the_order_is_found_and_the_flows_meet_the_counts_with_no_flag(on_either, tmp_path, order):
+    model = on_either.fit(
+        **saved(tmp_path, vertices=ONE_WAY.format(order, "ons", "offs")), all_pairs=True
+    )
+    flows = {("a", "b"): 40, ("a", "c"): 60, ("b", "c"): 50}
+    assert ref.by_edge(model.edges, "expected_count") == pytest.approx(flows)
+
+
+def test_swapped_counts_are_refused(on_either, tmp_path):
+    tables = saved(tmp_path, vertices=ONE_WAY.format("seq", "offs", "ons"))
+    with pytest.raises(
+        InputError, match="two counts are swapped or the stops are numbered backwards"
+    ):
+        on_either.fit(**tables, all_pairs=True)
+
+
+def test_a_direction_that_is_numbered_backwards_is_named():
+    out = table((1, "a", 4, 0), (2, "b", 2, 3), (3, "c", 0, 3)).assign(way="out")
+    back = table((3, "c", 4, 0), (2, "b", 2, 3), (1, "a", 0, 3)).assign(way="back")
+    with pytest.raises(InputError, match=r"in 1 of the 2 parts \(e.g. 'back'\)"):
+        fit_in_memory(None, pd.concat([out, back]), by="way", **ROUTES)
+
+
+def test_a_line_that_runs_both_ways_keeps_all_pairs(on_arrow, tmp_path):
+    tables = saved(tmp_path, vertices="id,seq,ons,offs\na,1,60,60\nb,2,60,60\nc,3,60,60\n")
+    flows = ref.by_edge(on_arrow.fit(**tables, all_pairs=True).edges, "expected_count")
+    assert list(flows.values()) == pytest.approx([30] * 6)
 
 
 @pytest.mark.parametrize(

@@ -55,8 +55,15 @@ def test_a_matrix_is_costs_with_a_decay_and_keeps_its_zeros(on_arrow, saved_matr
     assert said(model)["matrix_as_edges"]["column"] == "cost"
 
 
-def test_a_matrix_is_otherwise_weights_and_its_zeros_are_no_edges(on_arrow, saved_matrix):
-    model = on_arrow.fit(ZONES, saved_matrix(MINUTES), **NO_PRIOR)
+def test_a_matrix_with_no_decay_is_what_values_says(on_arrow, saved_matrix):
+    matrix = saved_matrix(MINUTES)
+    with pytest.raises(InputError, match=r"--values weights .* --values costs"):
+        on_arrow.fit(ZONES, matrix, **NO_PRIOR)
+    as_costs = on_arrow.fit(ZONES, matrix, values="costs", **NO_PRIOR)
+    decay = as_costs.summary["costs"]["decay"]
+    assert decay > 0
+    assert_flows(as_costs, np.exp(-decay * MINUTES))
+    model = on_arrow.fit(ZONES, matrix, values="weights", **NO_PRIOR)
     assert_flows(model, MINUTES)
     assert said(model)["zero_cells"]["amount"] == 4
 
@@ -79,7 +86,7 @@ def test_a_matrix_from_some_nodes_to_others_is_told_by_the_vertices(on_arrow, tm
     (tmp_path / "seed.csv").write_text("home,Cedar,Elm\nAsh,1,2\nBirch,3,1\n")
     sent, received = np.array([[6, 4, 0, 0.0], [0, 0, 5, 5]])
     zones = ZONES.assign(traffic_out=sent, traffic_in=received)
-    model = on_arrow.fit(zones, tmp_path / "seed.csv", **NO_PRIOR)
+    model = on_arrow.fit(zones, tmp_path / "seed.csv", values="weights", **NO_PRIOR)
     assert_flows(model, np.pad([[1, 2], [3, 1]], [(0, 2), (2, 0)]), sent, received)
     (tmp_path / "seed.csv").write_text("home,rooms,age\nAsh,1,2\nBirch,3,1\n")
     with pytest.raises(InputError, match="--src-column"):
@@ -95,7 +102,7 @@ def test_a_matrix_has_no_column_to_name(on_arrow, tmp_path):
 def test_the_output_of_prepare_as_edges(on_either, tmp_path):
     wide(MINUTES).to_csv(tmp_path / "seed.csv")
     on_either.prepare(tmp_path / "seed.csv", format="matrix", output=(folder := tmp_path / "s"))
-    for options in ({}, {"weight_column": "count"}):
+    for options in ({"values": "weights"}, {"weight_column": "count"}):
         assert_flows(on_either.fit(ZONES, folder, engine="local", **options, **NO_PRIOR), MINUTES)
     with pytest.raises(InputError, match="Give the matrix itself as --edges"):
         on_either.fit(ZONES, folder, cost_decay=0.1)

@@ -147,20 +147,21 @@ def test_empty_missing_and_unusable_inputs(spark, tmp_path):
         fit(vertices, edges, alpha_column="a")
 
 
-def test_ids_in_two_spellings_are_warned_of(on_either, tmp_path):
-    twins = {  # by what the warning says
+def test_ids_in_two_spellings_are_refused(on_either, tmp_path):
+    twins = {  # by what the message says
         "Unicode forms": ("\u212bre", "\xc5re"),  # the ångström sign
         "--no-quoted": ('"Song"', "Song"),
         "--url-ids": ("/a/", "/a"),
         "case, spacing": ("New York", "new\xa0york"),
     }
-    on_edges, listed = zip(*twins.values(), strict=True)
-    vertices = ref.write(tmp_path / "v", {"id": ["hub", "b", *listed], "traffic": [8] * 6})
-    edges = ref.write(tmp_path / "e", {"src": ["hub"] * 5, "dst": ["b", *on_edges]})
-    warnings = on_either.fit(vertices, edges).summary["warnings"]
-    for words, (node, _) in twins.items():
-        (warning,) = (x for x in warnings if x.startswith("The two tables") and repr(node) in x)
-        assert words in warning
+    for k, (words, (on_edge, listed)) in enumerate(twins.items()):
+        vertices = ref.write(tmp_path / f"v{k}", {"id": ["hub", "b", listed], "traffic": [8] * 3})
+        edges = ref.write(tmp_path / f"e{k}", {"src": ["hub"] * 2, "dst": ["b", on_edge]})
+        with pytest.raises(InputError, match=words) as caught:
+            on_either.fit(vertices, edges)
+        assert repr(on_edge) in str(caught.value)
+    apart = on_either.fit(vertices, edges, missing_traffic="zero")
+    assert ref.by_edge(apart.edges)["hub", "b"] == pytest.approx(0.9)
 
 
 @pytest.mark.parametrize(
@@ -173,6 +174,6 @@ def test_ids_in_two_spellings_are_warned_of(on_either, tmp_path):
 def test_text_that_spells_integers_stays_text(on_either, tmp_path, idle, other):
     vertices = ref.write(tmp_path / "v", {"id": ["0", idle, "3"], "traffic": [6, 0, 6]})
     edges = ref.write(tmp_path / "e", {"src": ["0", "0"], "dst": [other, "3"]})
-    model = on_either.fit(vertices, edges)
+    model = on_either.fit(vertices, edges, missing_traffic="zero")
     assert ref.by_edge(model.edges) == pytest.approx({("0", other): 1 / 8, ("0", "3"): 7 / 8})
     assert model.summary["strongest"][0]["id"] == "3"

@@ -87,14 +87,16 @@ def test_a_join_that_could_mislead_is_refused(joined, message):
 
 def test_a_filter_and_sums_apply_to_a_joined_table_that_has_their_columns():
     options = {"entries_column": "began", "vertices_where": "day=2"}
-    result = fit_in_memory(LINKS, PAGES, join_vertices=[BEGAN, PLACES], **options)
+    result = fit_in_memory(LINKS, PAGES, join_vertices=BEGAN, **options)
     assert result.vertices.traffic_in.tolist() == [45] * 3
-    assert [x[:35] for x in result.summary["warnings"]] == ["Took nothing from joined table 2 of"]
-    result = fit_in_memory(
-        LINKS, PAGES, join_vertices=BEGAN.drop(columns="day"), sum_repeats=True, **options
-    )
+    with pytest.raises(InputError, match="Joined table 2 of --join-vertices has no column that"):
+        fit_in_memory(LINKS, PAGES, join_vertices=[BEGAN, BEGAN[["id", "day"]]], **options)
+    for_all_days = {"join_vertices": BEGAN.drop(columns="day"), "sum_repeats": True}
+    with pytest.raises(InputError, match="has no column 'day', so its counts are for all"):
+        fit_in_memory(LINKS, PAGES, **for_all_days, **options)
+    # A filter that keeps or drops whole nodes needs no such column.
+    result = fit_in_memory(LINKS, PAGES[PAGES.day == 2], **for_all_days, **options)
     assert result.vertices.traffic_in.tolist() == [40] * 3
-    assert "are not filtered by 'day'" in result.summary["warnings"][0]
 
 
 WIDE = {

@@ -101,11 +101,11 @@ def test_entries_and_exits_are_not_to_be_added_up(on_arrow, tmp_path, names):
     assert "--sum-repeats" not in str(error.value)
 
 
-def test_a_value_that_is_spelt_in_another_way_is_warned_of(on_arrow, tmp_path):
+def test_a_value_that_is_spelt_in_another_way_is_refused(on_arrow, tmp_path):
     path = saved(tmp_path, x=GATES.replace("Mill,Entry", "Mill,ENTRY"))["x"]
     sides = {"departures_where": "kind=Entry", "arrivals_where": "kind=Exit"}
-    warning = on_arrow.fit(path, **sides, **OF_GATES).summary["warnings"][0]
-    assert "kind is also spelt 'ENTRY', which --departures-where does not match" in warning
+    with pytest.raises(InputError, match="also spelt 'ENTRY', which --departures-where does not"):
+        on_arrow.fit(path, **sides, **OF_GATES)
 
 
 def test_several_values_left_out_and_a_blank_one_kept(on_either, tmp_path):

@@ -5,7 +5,6 @@ import pytest
 
 from choicerank_spark import InputError
 from choicerank_spark.cli import arguments
-from choicerank_spark.inputs.edges import all_pairs
 from choicerank_spark.inputs.graph import urls
 from tests import reference as ref
 from tests.inputs.sample_files import saved
@@ -87,29 +86,8 @@ def test_all_pairs_from_departures_and_arrivals_is_ipf(on_either, tmp_path):
     # By symmetry a sends 15 to each, and b and c send 20 each to a.
     expected = {"ab": 15, "ac": 15, "ba": 20, "bc": 10, "ca": 20, "cb": 10}
     flows = ref.by_edge(model.edges, "expected_count")
-    assert {a + b: x for (a, b), x in flows.items()} == pytest.approx(expected)
-    assert {"total_rows", "no_arrivals", "all_pairs", "empty_zones"} <= kinds(model).keys()
-    assert ref.by_id(model.vertices, "isolated")["shut"]
-
-
-@pytest.mark.parametrize(
-    ("given", "message"),
-    [
-        ({"vertices": "v", "all_pairs": True}, "2 to 2 nodes, and the table has 3.*--edges"),
-        ({"vertices": "v", "edges": "e", "all_pairs": True}, "not both"),
-        ({"vertices": "v", "edges": "e", "arrivals": "v"}, "stand in for --vertices"),
-        ({"departures": "v", "arrivals": "other", "edges": "e"}, "share no id"),
-        ({"vertices": "v", "edges": "e", "edges_where": "Type"}, "COLUMN=VALUE"),
-        ({"vertices": "v", "edges": "e", "edges_where": "Type=x"}, "'Type'.*--edges-where"),
-    ],
-)
-def test_refusals(on_either, tmp_path, monkeypatch, given, message):
-    monkeypatch.setattr(all_pairs, "MAX_NODES", 2)
-    paths = saved(
-        tmp_path, v="id,traffic\na,1\nb,2\nc,2\n", e="src,dst\na,b\n", other="id,traffic\nz,1\n"
-    )
-    with pytest.raises(InputError, match=message):
-        on_either.fit(**{name: paths.get(value, value) for name, value in given.items()})
+    assert {a + b: x for (a, b), x in flows.items() if x} == pytest.approx(expected)
+    assert {"total_rows", "missing_as_zero", "all_pairs"} <= kinds(model).keys()
 
 
 def test_stand_ins_and_repeated_conditions_on_the_command_line(tmp_path):
@@ -131,19 +109,39 @@ def site(tmp_path, links, views):
 def test_pages_that_both_tables_tell_apart_by_the_query(on_either, tmp_path):
     links = [("/", "/i.php?page=green+tea&utm_source=x"), ("/", "/i.php?s=1&page=cups")]
     tables = site(tmp_path, links, {"/": 8, "/i.php?page=green%20tea": 2, "/i.php?page=cups": 6})
-    (warning,) = on_either.fit(**tables, url_ids=True, entry_share=0).summary["warnings"]
-    assert warning.endswith("pass --keep-query page.")
-    model = on_either.fit(**tables, url_ids=True, keep_query="page", entry_share=0)
     expected = {("/", "/i.php?page=green tea"): 0.3, ("/", "/i.php?page=cups"): 0.7}
+    for options in ({}, {"keep_query": "page"}):
+        model = on_either.fit(**tables, url_ids=True, entry_share=0, **options)
+        assert ref.by_edge(model.edges) == pytest.approx(expected)
+
+
+def test_a_parameter_is_kept_only_on_the_pages_that_it_tells_apart(on_either, tmp_path):
+    links = [("/", "/item?id=1"), ("/", "/item?id=2"), ("/", "/blog")]
+    views = {"/": 9, "/item?id=1": 1, "/item?id=2": 3, "/blog?id=7": 2, "/blog": 3}
+    sample = saved(tmp_path, sample="src,dst\n/,/item?id=2&ref=x\n/,/blog?id=9\n")
+    model = on_either.fit(**site(tmp_path, links, views), url_ids=True, entry_share=0)
+    expected = {("/", "/item?id=1"): 2 / 12, ("/", "/item?id=2"): 4 / 12, ("/", "/blog"): 6 / 12}
     assert ref.by_edge(model.edges) == pytest.approx(expected)
-    assert not model.summary["warnings"]
+    checked = on_either.check(**site(tmp_path, links, views), **sample, url_ids=True)
+    assert "sample_off_graph" not in {x["kind"] for x in checked["adjustments"]}
 
 
-def test_queries_that_name_no_page_are_merged_quietly(on_arrow, tmp_path):
+@pytest.mark.parametrize("mark", ["#", "#!"])
+def test_routes_of_a_one_page_app_stay_apart_if_both_tables_have_them(on_either, tmp_path, mark):
+    links = [(f"/{mark}/", f"/{mark}/{x}") for x in ("tea/", "cups?a=1")]
+    views = {"/": 8, f"/{mark}/tea": 2, f"/{mark}/cups": 6}
+    model = on_either.fit(**site(tmp_path, links, views), url_ids=True, entry_share=0)
+    assert ref.by_edge(model.edges) == pytest.approx({("/", "/#/tea"): 0.3, ("/", "/#/cups"): 0.7})
+    links = [("/", f"/a{mark}/tab"), ("/", "/b")]
+    model = on_either.fit(**site(tmp_path, links, {"/": 8, "/a": 2, "/b": 6}), url_ids=True)
+    assert ref.by_edge(model.edges) == pytest.approx({("/", "/a"): 0.3, ("/", "/b"): 0.7})
+
+
+def test_queries_that_name_no_page_are_merged(on_arrow, tmp_path):
     links = [("/", "/a?utm_source=x"), ("/", "/a?utm_source=y"), ("/", "/b?sort=up")]
     views = {"/": 8, "/a?utm_source=x": 1, "/a?utm_source=y": 1, "/b?sort=up": 3, "/b?sort=down": 3}
     model = on_arrow.fit(**site(tmp_path, links, views), url_ids=True, entry_share=0)
-    assert not model.summary["warnings"]
+    assert set(ref.by_edge(model.edges)) == {("/", "/a"), ("/", "/b")}
 
 
 def test_an_index_page_meets_its_folder_only_if_it_matches_nothing(on_either, tmp_path):

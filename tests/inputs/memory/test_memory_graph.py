@@ -152,8 +152,11 @@ def test_whole_floats_are_ids():
 
 @pytest.mark.parametrize("kind", [dict, pd.Series])
 def test_keys_that_are_no_node_are_named(kind):
-    model = fit_in_memory(STAR, kind({"hub": 8, "A": 2, "b": 6}))
-    assert "no node, e.g. 'A', and none for 'a'" in model.summary["warnings"][0]
+    summary = fit_in_memory(STAR, kind({"hub": 8, "z": 16, "a": 2, "b": 6})).summary
+    assert "no node, e.g. 'z'" in summary["warnings"][1]
+    assert summary["traffic_changed"]["set_aside"] == pytest.approx(0.5)
+    with pytest.raises(InputError, match=r"no node, e\.g\. 'A', and none for 'a'.* only in case"):
+        fit_in_memory(STAR, kind({"hub": 8, "A": 2, "b": 6}))
     with pytest.raises(InputError, match="share no id"):
         fit_in_memory(STAR, kind({"x": 8, "y": 2}))
     with pytest.raises(InputError, match="share no id"):
@@ -162,8 +165,8 @@ def test_keys_that_are_no_node_are_named(kind):
 
 def test_labels_that_cannot_be_matched_are_not_passed_over_in_silence():
     views = pd.Series([8, 2, 6], ["hub", "a", "b"])
-    model = fit_in_memory(nx.to_numpy_array(STAR), views, views.sort_index())
-    assert "matched by position" in model.summary["warnings"][0]
+    with pytest.raises(InputError, match="matched by position"):
+        fit_in_memory(nx.to_numpy_array(STAR), views, views.sort_index())
     with pytest.raises(InputError, match="more than one value for 'a'"):
         fit_in_memory(STAR, pd.Series([8, 2, 6], ["hub", "a", "a"]))
 
