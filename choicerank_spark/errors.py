@@ -49,7 +49,7 @@ class NeedsSpark(Exception):
 
 MAX_EXAMPLES = 5
 # After the user's name in a URL. A port before a path is none.
-_PASSWORD = re.compile(r"(://[^\s/:@]*:)(?!\d+[/?#])[^\s]*?(?=@[^\s@/]*(?:[/\s'\"]|$))")
+_PASSWORD = re.compile(r"(://[^\s/:@]*:)(?!\d+[/?#])[^\s'\"]*(?=@)")
 _SIGNATURE = re.compile(
     r"(?i)([?&;][\w.-]*(?:sig|signature|token|credential|secret|password|pwd|key|keyid)=)[^\s&'\"]+"
 )

@@ -22,28 +22,29 @@ DENSE_SHARE, DENSE_NODES = 0.2, 100
 # What was measured on public data, in per cent. tests/display/test_trust.py works these figures out
 # from the tables of docs/reference/accuracy.md, and holds this module and the README to them.
 MEASURED = {
-    "common_part": "48 to 71%",
-    "uniform_common_part": "46 to 62%",
     "entries": "30%",
-    "distances": "40%",
+    "distances": "36 to 64%",
     "structure": "9 to 51%",
     "sample": "24 to 90%",
 }
+# For each kind of fit that was measured: the data, its common part, and that of an even split.
+COMMON_PARTS = {
+    "links": ("six public data sets", "48 to 71%", "46 to 62%"),
+    "structure": ("six public data sets", "51 to 74%", "46 to 62%"),
+    "all_pairs": ("all pairs of five transport systems", "40 to 75%", "20 to 61%"),
+    "distances": ("all pairs of three transport systems", "59 to 73%", "20 to 39%"),
+    "route": ("one real bus route", "75%", "46%"),
+}
 
-UNTESTED = (
-    "Nothing here tests the estimate against real transitions, and single edges are often off by a "
-    "factor of 2 or more."
-)
-PUBLIC_DATA_ACCURACY = (
-    "On six public data sets the plain model put {common_part} of the traffic on the right edge, "
-    "and an even split {uniform_common_part}."
-).format(**MEASURED)
+UNTESTED = "Nothing here tests the estimate against real transitions"
 ADVICE = {
     "rounds": "Let the solver finish: raise --max-rounds.",
     "entries": "If the counts are page views, say how many began and ended a visit on each page: "
     "--entries-column and --exits-column. On real sessions that cut the error by {entries}.",
-    "distances": "If the nodes are places, give the mean trip in km as --mean-cost, with latitude "
-    "and longitude on the vertices. On bike trips and flights that cut the error by {distances}.",
+    "distances": "If the nodes are places, give the vertices a latitude and a longitude. On all "
+    "pairs of bike stations and of airports that cut the error by {distances}.",
+    "mean_cost": "Give the mean cost of a trip as --mean-cost, in km if the costs come from "
+    "coordinates. The decay here was chosen from the spacing of the nodes alone.",
     "structure": "Add --structure, which needs no more data. On six public data sets it cut the "
     "error by {structure}.",
     "sample": "Add some observed transitions with --sample, which also tests the answer. On six "
@@ -79,6 +80,8 @@ def improvement(summary: Summary) -> str | None:
         return None
     kinds = {item["kind"] for item in summary["adjustments"]}
     sample, nodes = summary.get("sample"), summary["sizes"]["nodes"]
+    if "decay_chosen" in kinds and not sample:
+        return "mean_cost"
     if "forward_pairs" in kinds and not sample:  # on a route the counts fix the mean trip
         return "sample"
     has_costs = bool(summary["costs"] or (sample and "cost" in sample["coefficients"]))
@@ -88,11 +91,12 @@ def improvement(summary: Summary) -> str | None:
     are_views = not summary.get("counted", "traffic_shared" not in kinds)
     if are_views and not (are_places or has_costs or nobody_enters):
         return "entries"
-    if are_places and not (has_costs or sample):
+    has_weights = has_costs or summary.get("weighted")
+    if are_places and not (has_weights or sample):
         return "distances"
     if sample:
         return None if sample["held_out"] else "larger_sample"
-    return "sample" if has_costs or summary.get("structure") else "structure"
+    return "sample" if has_weights or summary.get("structure") else "structure"
 
 
 def _reliability(summary: Summary) -> Iterator[Section]:
@@ -106,10 +110,7 @@ def _reliability(summary: Summary) -> Iterator[Section]:
             [[method, f"{x:.3f}", f"{x - losses[0][1]:.3f}"] for method, x in losses],
         )
     else:
-        is_usual = summary["command"] == "fit" and summary["converged"]
-        yield Section(
-            f"{_assessment(summary)} {PUBLIC_DATA_ACCURACY}" if is_usual else _assessment(summary)
-        )
+        yield Section(" ".join([_assessment(summary), *_accuracy_of_like_fits(summary)]))
     yield from map(Section, _interval_sentences(summary))
     warnings = summary["warnings"]
     yield from (Section(f"Warning: {text}") for text in warnings[:MAX_WARNINGS])
@@ -125,6 +126,31 @@ def _reliability(summary: Summary) -> Iterator[Section]:
         yield Section(parts_outcome(summary))
 
 
+def _accuracy_of_like_fits(summary: Summary) -> Iterator[str]:
+    if kind := _measured_kind(summary):
+        yield (
+            "On {} a fit like this one put {} of the traffic on the right edge, and an even split "
+            "{}."
+        ).format(*COMMON_PARTS[kind])
+
+
+def _measured_kind(summary: Summary) -> str | None:
+    """Return the key of `COMMON_PARTS` for fits like this one, or None if none was measured."""
+    is_usual = summary["command"] == "fit" and summary["converged"]
+    # An older summary does not say whether the edges had weights.
+    if not is_usual or summary.get("weighted", True) or len(summary["counted"]) < 2:
+        return None
+    kinds, sizes = {item["kind"] for item in summary["adjustments"]}, summary["sizes"]
+    has_decay = bool(summary["costs"] and summary["costs"]["decay"])
+    if "forward_pairs" in kinds:
+        return "route"
+    if "all_pairs" in kinds or sizes["edges"] >= sizes["nodes"] * (sizes["nodes"] - 1):
+        return "distances" if has_decay else "all_pairs"
+    if has_decay:
+        return None
+    return "structure" if summary["structure"] else "links"
+
+
 def _held_out(summary: Summary) -> HeldOutScores | None:
     sample = summary.get("sample")
     return sample["held_out"] if sample else None
@@ -136,7 +162,9 @@ def _assessment(summary: Summary) -> str:
     if summary["command"] == "invert":
         return "These probabilities have the given stationary distribution; others may have it too."
     if not (tested := _held_out(summary)):
-        return UNTESTED
+        if summary.get("weighted"):
+            return f"{UNTESTED}. It follows the given weights, and is only as good as they are."
+        return f"{UNTESTED}, and single edges are often off by a factor of 2 or more."
     losses = tested["log_loss"]
     return (
         f"Tested on {amount(tested['transitions'])} transitions that were held out: the estimate "

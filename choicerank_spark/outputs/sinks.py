@@ -158,9 +158,9 @@ class FolderSink(WorkFolder):
             self.part(SUMMARY, "new").move(self.part(SUMMARY, "ready"))
         for name in (*tables, REPORT):
             if self.part(name, "new").exists():
-                _move_rest(self.part(name, "new"), self.part(name))
+                self._move_rest(self.part(name, "new"), self.part(name))
         verify()
-        _move_rest(self.part(SUMMARY, "ready"), self.part(SUMMARY))
+        self._move_rest(self.part(SUMMARY, "ready"), self.part(SUMMARY))
 
     def tidy(self) -> None:
         """Remove the work folder, unless it holds saved state or a result in transit."""
@@ -188,6 +188,16 @@ class FolderSink(WorkFolder):
                 for file in new.children():
                     self.root.files.copy_permissions(old_file.path, file.path)
             new.take_permissions_of(old)
+
+    def _move_rest(self, source: StoragePath, target: StoragePath) -> None:
+        """Move a part, or what an interrupted move on an object store left of it."""
+        if target.is_folder():
+            for child in source.children():
+                self._move_rest(child, target / child.name)
+            source.delete()
+        else:
+            self._remove(target)
+            source.move(target)
 
     def _remove(self, old: StoragePath) -> None:
         """Remove a part of the old result, and never a newer one that has taken its name."""
@@ -348,14 +358,3 @@ class TableSink:
 
 
 Sink = FolderSink | TableSink
-
-
-def _move_rest(source: StoragePath, target: StoragePath) -> None:
-    """Move a part, or what an interrupted move on an object store left of it."""
-    if target.is_folder():
-        for child in source.children():
-            _move_rest(child, target / child.name)
-        source.delete()
-    else:
-        target.delete()
-        source.move(target)

@@ -14,6 +14,8 @@ from choicerank_spark.cli import main
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.run import fitting
 from choicerank_spark.storage.catalog import Table
+from choicerank_spark.storage.filesystems import ArrowFiles
+from choicerank_spark.storage.paths import StoragePath
 from tests import reference as ref
 from tests.outputs import two_runs
 from tests.outputs.two_runs import FIRST, OLD, SECOND, Runs
@@ -59,6 +61,25 @@ def test_a_live_run_keeps_its_output(runs, tmp_path):
 def test_a_run_that_lost_its_claim_goes_no_further(runs, tmp_path, second_succeeds):
     two_runs.check_a_run_that_lost_its_claim_goes_no_further(runs, second_succeeds)
     assert only_the_output(tmp_path / "results")
+
+
+@pytest.mark.parametrize("renames_folders", [True, False])
+def test_a_run_that_stalls_inside_one_request_harms_nothing(runs, monkeypatch, renames_folders):
+    """Also where, as on an object store, files move one at a time and need no folder to go to."""
+
+    def locate(_, path):
+        uri = f"file://{str(path).removeprefix('file:')}"
+        return StoragePath(uri, ArrowFiles(uri))
+
+    def move(files, path, target, real=ArrowFiles.move):
+        if files.entry(path):
+            files.make_folder(target.rpartition("/")[0])
+        real(files, path, target)
+
+    if not renames_folders:
+        monkeypatch.setattr("choicerank_spark.outputs.publishing.locate", locate)
+        monkeypatch.setattr(ArrowFiles, "move", move)
+    two_runs.check_a_run_that_lost_its_claim_goes_no_further(runs, True, two_runs.REQUESTS)
 
 
 def test_a_stopped_process_holds_its_output_and_a_killed_one_does_not(runs, tmp_path, capsys):

@@ -20,6 +20,7 @@ from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage import catalog, claim
 from choicerank_spark.storage.catalog import Table
 from choicerank_spark.storage.claim_records import ProcessLock
+from choicerank_spark.storage.filesystems import ArrowFiles, HadoopFiles, LocalFiles
 from choicerank_spark.storage.paths import StoragePath
 from tests import reference as ref
 
@@ -29,6 +30,12 @@ CHANGES = (
     *((Table, name) for name in ("write", "delete")),
     (catalog, "overwrite"),
     (sinks, "write_parquet"),
+)
+# The same changes, after the claim has been checked for them.
+REQUESTS = tuple(
+    itertools.product(
+        (LocalFiles, HadoopFiles, ArrowFiles), ("create", "move", "delete", "delete_empty_folder")
+    )
 )
 
 
@@ -73,13 +80,13 @@ class Runs:
 
 
 @contextlib.contextmanager
-def paused(meanwhile, during="publish"):
+def paused(meanwhile, during="publish", changes=CHANGES):
     """Call `meanwhile` before each change that a run makes in `publish`, or under its claim."""
     state = {"is_inside": False, "is_paused": False}
 
     def pausing(name, real):
         def change(*args, **options):
-            is_nothing = name == "delete" and not args[0].exists()
+            is_nothing = name == "delete" and changes is CHANGES and not args[0].exists()
             if state["is_inside"] and not (state["is_paused"] or is_nothing):
                 state["is_paused"] = True
                 try:
@@ -104,7 +111,7 @@ def paused(meanwhile, during="publish"):
             yield
 
     with pytest.MonkeyPatch.context() as patch:
-        for owner, name in CHANGES:
+        for owner, name in changes:
             patch.setattr(owner, name, pausing(name, getattr(owner, name)))
         if during == "publish":
             patch.setattr(Output, "publish", inside()(Output.publish))
@@ -141,7 +148,7 @@ def check_a_live_run_keeps_its_output(runs, state=lambda: None):
     assert runs.owner() == FIRST
 
 
-def check_a_run_that_lost_its_claim_goes_no_further(runs, second_succeeds):
+def check_a_run_that_lost_its_claim_goes_no_further(runs, second_succeeds, changes=CHANGES):
     """The first run is silent for too long at one step, and wakes when the second has ended."""
     owners = []
     runs.fit(OLD)
@@ -158,7 +165,7 @@ def check_a_run_that_lost_its_claim_goes_no_further(runs, second_succeeds):
                     runs.fail()
             owners.append(runs.owner())
 
-        with pytest.MonkeyPatch.context() as patch, paused(second_run):
+        with pytest.MonkeyPatch.context() as patch, paused(second_run, changes=changes):
             as_from_another_machine(patch, renew_seconds=3600, lapse_seconds=0.1)
             try:
                 runs.fit(FIRST)
@@ -193,5 +200,5 @@ if __name__ == "__main__":
         on_store = Runs(SparkSession.builder.getOrCreate(), sys.argv[1], Path(inputs))
         check_a_live_run_keeps_its_output(on_store)
         check_renewals_keep_the_claim(on_store)
-        for succeeds in (True, False):
-            check_a_run_that_lost_its_claim_goes_no_further(on_store, succeeds)
+        check_a_run_that_lost_its_claim_goes_no_further(on_store, False)
+        check_a_run_that_lost_its_claim_goes_no_further(on_store, True, REQUESTS)

@@ -28,7 +28,7 @@ def test_the_same_command_resumes_after_sigkill(tmp_path):
         lambda: "Engine:" in log.read_text(),  # while the edges are laid out
         lambda: "round   3" in log.read_text() and is_saving(),
         lambda: "round   8" in log.read_text(),
-        lambda: (work / "new" / "vertices").exists(),  # while the output is written
+        lambda: any(work.glob("new-*/vertices")),  # while the output is written
     ]
     for moment in moments:
         with tools.started(*command, log=log) as process:

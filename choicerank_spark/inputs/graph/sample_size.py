@@ -19,6 +19,7 @@ from choicerank_spark.relations.relation import Relation
 BINS_PER_NAT = 1000
 MIN_MISSED_EDGES = 10  # so many show that some pairs must have been seen once
 MIN_SINGLE_SHARE = 0.01  # of the pairs of a sample as it was observed
+MAX_FACTOR_SPREAD = 8  # from the tenth percentile of a survey's factors to the largest
 
 
 def as_observed(pairs: Relation, eligible: int, notes: Notes) -> tuple[Relation, float]:
@@ -69,7 +70,9 @@ def _expansion(values: Floats, pairs: Floats, missed: float) -> tuple[float, boo
         return float(values[0]), True
     if missed < MIN_MISSED_EDGES:
         return min(float(values[0]), 1.0), True
-    # About as large a share of the seen pairs is seen once as of all edges is missed.
-    singles = slice(int(np.searchsorted(np.cumsum(share), missed / (missed + pairs.sum()))) + 1)
+    # About as large a share of the seen pairs is seen once as of all edges is missed. That is too
+    # many where most edges are never taken, so the spread of the factors is limited too.
+    low, high = values[np.searchsorted(np.cumsum(share), [0.1, missed / (missed + pairs.sum())])]
+    singles = values <= min(high, MAX_FACTOR_SPREAD * low)
     # Divided by Kish's mean of their factors, the counts vary as much as observed ones do.
     return float(np.average(values[singles], weights=(values * pairs)[singles])), False
