@@ -78,7 +78,7 @@ def improvement(summary: Summary) -> str | None:
         return "rounds"
     if summary["command"] != "fit":
         return None
-    kinds = {item["kind"] for item in summary["adjustments"]}
+    kinds = _kinds(summary)
     sample, nodes = summary.get("sample"), summary["sizes"]["nodes"]
     if "decay_chosen" in kinds and not sample:
         return "mean_cost"
@@ -86,7 +86,7 @@ def improvement(summary: Summary) -> str | None:
         return "sample"
     has_costs = bool(summary["costs"] or (sample and "cost" in sample["coefficients"]))
     is_dense = nodes >= DENSE_NODES and summary["sizes"]["edges"] > DENSE_SHARE * nodes**2
-    are_places = is_dense or "all_pairs" in kinds or summary.get("coordinates")
+    are_places = is_dense or _has_all_pairs(summary) or summary.get("coordinates")
     nobody_enters = summary["parameters"].get("entry_share") == 0
     are_views = not summary.get("counted", "traffic_shared" not in kinds)
     if are_views and not (are_places or has_costs or nobody_enters):
@@ -140,15 +140,23 @@ def _measured_kind(summary: Summary) -> str | None:
     # An older summary does not say whether the edges had weights.
     if not is_usual or summary.get("weighted", True) or len(summary["counted"]) < 2:
         return None
-    kinds, sizes = {item["kind"] for item in summary["adjustments"]}, summary["sizes"]
     has_decay = bool(summary["costs"] and summary["costs"]["decay"])
-    if "forward_pairs" in kinds:
+    if "forward_pairs" in _kinds(summary):
         return "route"
-    if "all_pairs" in kinds or sizes["edges"] >= sizes["nodes"] * (sizes["nodes"] - 1):
+    if _has_all_pairs(summary):
         return "distances" if has_decay else "all_pairs"
     if has_decay:
         return None
     return "structure" if summary["structure"] else "links"
+
+
+def _kinds(summary: Summary) -> set[str]:
+    return {item["kind"] for item in summary["adjustments"]}
+
+
+def _has_all_pairs(summary: Summary) -> bool:
+    nodes, edges = summary["sizes"]["nodes"], summary["sizes"]["edges"]
+    return "all_pairs" in _kinds(summary) or edges >= nodes * (nodes - 1)
 
 
 def _held_out(summary: Summary) -> HeldOutScores | None:

@@ -283,10 +283,13 @@ def test_an_empty_zone_stays_if_nothing_is_set_aside(fitted):
 
 
 def test_a_samples_counts_under_another_name_are_not_passed_over(fitted):
-    given = tables({"sample": "src,dst,trips\nh,a,30\nh,b,70\n"})
-    with pytest.raises(InputError, match="--sample-columns src,dst,trips"):
+    given = tables({"sample": "src,dst,Trips\nh,a,30\nh,b,70\n"})
+    assert fitted(given)[0]["sample"]["transitions"] == 100
+    assert fitted(given, sample_columns="src,dst")[0]["sample"]["transitions"] == 2
+    given = tables({"sample": "src,dst,n\nh,a,30\nh,b,70\n"})
+    with pytest.raises(InputError, match="--sample-columns src,dst,n"):
         fitted(given)
-    assert fitted(given, sample_columns="src,dst,trips")[0]["sample"]["transitions"] == 100
+    assert fitted(given, sample_columns="src,dst,n")[0]["sample"]["transitions"] == 100
 
 
 def written(rows):

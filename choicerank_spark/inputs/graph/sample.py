@@ -12,9 +12,10 @@ from choicerank_spark.core.weights import sample_learning
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted
 from choicerank_spark.inputs.graph import sample_size, urls
 from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.inputs.graph.schemas import PATTERNS
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.number_parsing import numeric_share
-from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.reader import Reader, report_found
 from choicerank_spark.inputs.sources.schema import Field, Schema, is_time
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
@@ -44,6 +45,7 @@ def schema(options: GraphOptions, count_column: str | None = None) -> Schema:
             required=role != "count",
             aliases=(str(others[role]),) if others[role] else (),
             named_by="--sample-columns",
+            pattern="" if given else PATTERNS.get(role, ""),
         )
         for role in ROLES
     )
@@ -54,8 +56,10 @@ def read(
     reader: Reader, source: Source, options: GraphOptions, count_column: str | None = None
 ) -> Relation:
     """Return the sample's rows. If it has no counts, each row is one transition."""
-    rows = reader.table(source, schema(options, count_column))
+    wanted = schema(options, count_column)
+    rows = reader.table(source, wanted)
     if "count" in rows.columns:
+        report_found(reader, wanted, rows, {"count": "sample's counts"})
         return rows
     if not options.learning.sample_columns:
         _refuse_unnamed_numbers(reader, source)

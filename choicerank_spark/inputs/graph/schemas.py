@@ -26,6 +26,7 @@ PATTERNS = {
     "exits": _TOTAL("exits"),
     "latitude": _PLACE("lat|latitude"),
     "longitude": _PLACE("lon|lng|long|longitude"),
+    "count": _TOTAL("trips|clicks|riders|rides|journeys|transitions"),  # of a sample
     "weight": "probability",  # of an earlier fit
     "cost": "(dist|distance)(km|m|miles)?|km|miles|minutes|(travel|drive|walk)time(min|minutes)?",
 }
