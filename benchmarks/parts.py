@@ -74,12 +74,6 @@ def accuracy(data, folder):
         "With entries and exits": (clicks, views, *VIEWS, "--structure"),
         "Globo by the day": (clicks, folder / "days.parquet", *VIEWS),
         "Bay Area": (folder / "pairs.parquet", counts, "--traffic-in-column=traffic_in"),
-        "Bay Area, not balanced": (
-            folder / "pairs.parquet",
-            counts,
-            "--traffic-in-column=traffic_in",
-            "--no-balance",
-        ),
     }.items():
         given = f"--transitions={true}", f"--vertices={traffic}", "--by=hour", *flags
         summary = command(folder, "evaluate", *given)[0]

@@ -29,7 +29,9 @@ def said(tables, **options):
         (VIEWS, {"entry_share": 0}, "Add --structure"),
         (VIEWS, {"entries": SITE.entries}, "Add --structure"),
         (SITE.args, {"structure": True}, "with --sample"),
-        (TRIPS.args, {}, "--mean-cost"),
+        (TRIPS.args, {}, "a latitude and a longitude"),
+        (TRIPS.args, {"cost": COSTS}, "--mean-cost"),
+        ((TRIPS.weights * COSTS, *TRIPS.args[1:]), {}, "with --sample"),
         (TRIPS.args, {"cost": COSTS, "cost_decay": 1}, "with --sample"),
         (SITE.args, {"sample": ref.thin(SITE.counts, 0.003)}, "a larger --sample"),
         (SITE.args, {"max_rounds": 2, "accept_unconverged": True}, "--max-rounds"),
@@ -37,6 +39,41 @@ def said(tables, **options):
 )
 def test_one_thing_to_improve(tables, options, advice):
     assert advice in said(tables, **options).split("To improve it")[1]
+
+
+PAIRS = 1 - np.eye(100), *TRIPS.args[1:]
+STOPS = pd.DataFrame({"id": list("abc"), "seq": [1, 2, 3], "ons": [5, 2, 0], "offs": [0, 3, 4]})
+
+
+@pytest.mark.parametrize(
+    ("tables", "options", "kind"),
+    [
+        (SITE.args, {}, "links"),
+        (SITE.args, {"structure": True}, "structure"),
+        (PAIRS, {}, "all_pairs"),
+        (PAIRS, {"cost": COSTS, "cost_decay": 0}, "all_pairs"),
+        (PAIRS, {"cost": COSTS}, "distances"),
+        ((None, STOPS), {"all_pairs": True}, "route"),
+        (VIEWS, {}, None),
+        (TRIPS.args, {"cost": COSTS}, None),
+        ((PAIRS[0] * COSTS, *PAIRS[1:]), {}, None),
+    ],
+)
+def test_accuracy_is_quoted_only_from_like_fits(tables, options, kind):
+    pattern = r"On (.*) a fit like this one put (.*) of the traffic .* an even split (.*?%)"
+    quoted = re.search(pattern, said(tables, **options))
+    assert (quoted and quoted.groups()) == wording.COMMON_PARTS.get(kind)
+
+
+def test_the_ending_and_the_reports_first_screen_say_how_much_traffic_was_changed(tmp_path):
+    links = pd.DataFrame({"src": list("abbc"), "dst": list("bacb")})
+    counts = pd.DataFrame({"id": list("abcd"), "traffic_in": [10, 20, 10, 20]})
+    model = fit_in_memory(links, counts.assign(traffic_out=counts.traffic_in))
+    sentence = "Of the traffic that was given, 33% was set aside"
+    assert model.summary["warnings"][0].startswith(sentence)
+    assert f"Warning: {sentence}" in str(model.look_up())
+    model.to_report(tmp_path / "report.html")
+    assert sentence in (tmp_path / "report.html").read_text().split("These edges carry the most")[0]
 
 
 def test_only_a_sample_tests_the_answer():
@@ -61,23 +98,34 @@ def table(first_heading, second_heading):
 
 def test_the_figures_that_are_quoted_follow_from_the_measurements():
     def span(percentages):
-        return f"{percentages.min():.0f} to {percentages.max():.0f}%"
+        ends = dict.fromkeys(f"{x:.0f}" for x in (percentages.min(), percentages.max()))
+        return " to ".join(ends) + "%"
 
     def fall(before, after):
         return 100 * (1 - after / before)
 
     flows, learning = table("Data", "An even split"), table("Data", "Paper | `--structure`")
-    views, distances = table("Given", "Mean KL")["Mean KL"], table("Data", "Mean cost")
+    views, route = table("Given", "Mean KL")["Mean KL"], table("Route", "An even split")
+    pairs, errors = table("All pairs of", "An even split"), table("All pairs of", "No distance")
     counted = views["`--entries-column entries --exits-column exits`"]
     derived = {
-        "common_part": span(flows["ChoiceRank"]),
-        "uniform_common_part": span(flows["An even split"]),
         "entries": f"{fall(views['`--traffic-column views`'], counted):.0f}%",
-        "distances": f"{fall(distances['KL without'], distances['KL with']).mean():.0f}%",
+        "distances": span(fall(errors["No distance"], errors["The default decay"])),
         "structure": span(fall(learning["Paper"], learning["`--structure`"])),
         "sample": span(fall(learning["Paper"], learning["`--sample`"])),
     }
     assert derived == wording.MEASURED
-    assert len(flows) == len(learning) == 6
+    measured = {
+        "links": (flows, "ChoiceRank"),
+        "structure": (flows, "`--structure`"),
+        "all_pairs": (pairs, "No distance"),
+        "distances": (pairs.dropna(), "The default decay"),
+        "route": (route, "ChoiceRank"),
+    }
+    for kind, (rows, column) in measured.items():
+        data, *figures = wording.COMMON_PARTS[kind]
+        assert figures == [span(rows[column]), span(rows["An even split"])]
+        assert {1: "one", 3: "three", 5: "five", 6: "six"}[len(rows)] in data
+        derived[kind + " in the README"] = " | ".join(figures) if kind != "structure" else ""
     readme = (ROOT / "README.md").read_text()
     assert [figure for figure in derived.values() if figure not in readme] == []
