@@ -13,6 +13,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph import schemas
 from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources.number_parsing import is_missing
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import all_of, coalesce, col, formula, when
@@ -118,6 +119,12 @@ def half_a_matrix(last: object) -> InputError:
     )
 
 
+def with_missing_coordinates_null(rows: Relation) -> Relation:
+    """Make a blank or a mark null. A misspelt number stays NaN, and so is refused if it is used."""
+    present = (role for role in COORDINATES if role in rows.columns)
+    return rows.with_columns(**{x: when(~is_missing(rows, x), col(x)) for x in present})
+
+
 def has_coordinates(vertices: Relation) -> bool:
     """Tell whether any vertex has both coordinates."""
     if not set(COORDINATES) <= set(vertices.columns):
@@ -171,7 +178,7 @@ def with_distances(edges: Relation, vertices: Relation, notes: Notes | None = No
 
 
 def _with_coordinates(vertices: Relation) -> Relation:
-    return vertices.where(all_of(col(x).without_nan().is_not_null() for x in COORDINATES))
+    return vertices.where(all_of(col(x).is_not_null() for x in COORDINATES))
 
 
 def kilometres(src_north: Floats, src_east: Floats, dst_north: Floats, dst_east: Floats) -> Floats:

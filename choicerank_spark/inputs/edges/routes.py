@@ -16,7 +16,7 @@ from choicerank_spark.inputs.sources.schema import ORDER_NAME, Field, key_fields
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import col, lit
+from choicerank_spark.relations.expression import coalesce, col, lit
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_number, is_text
 
@@ -66,7 +66,8 @@ def has_order(rows: Relation, options: GraphOptions, reader: Reader) -> bool:
     ends = visits.group_by(
         *keys, first=aggregates.least("sequence"), last=aggregates.greatest("sequence")
     )
-    visits, sides = visits.join(ends, keys, "inner"), {x: total(x) for x in DIRECTIONS}
+    visits = visits.join(ends, keys, "inner")
+    sides = {x: total(coalesce(col(x), 0.0)) for x in DIRECTIONS}  # a blank is refused later
     at_ends = (
         visits.where(col("sequence") == col(x)).aggregate(**sides) for x in ("first", "last")
     )

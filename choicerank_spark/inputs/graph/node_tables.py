@@ -11,7 +11,7 @@ from choicerank_spark.core.columns import NO_COUNT
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.edges import routes
+from choicerank_spark.inputs.edges import costs, routes
 from choicerank_spark.inputs.graph import joined_tables, missing_cells, schemas
 from choicerank_spark.inputs.graph.schemas import (
     DIRECTIONS,
@@ -108,7 +108,7 @@ def read_nodes(
         joined_tables.require_columns(schema, nodes)
     if not (is_wide or options.is_inversion):
         _refuse_misread_counts(nodes, options, reader)
-    return nodes
+    return {name: costs.with_missing_coordinates_null(rows) for name, rows in nodes.items()}
 
 
 def _refuse_misread_counts(

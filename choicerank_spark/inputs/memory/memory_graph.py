@@ -213,9 +213,8 @@ def _with_distances(
         raise InputError("A decay needs `cost`, or a table of vertices that has coordinates.")
     numbered = {x: labels.per_node(x, by_id) for x, by_id in places.items()}
     columns = {x: matrices.numbers(x, values, graph.ids, np.nan) for x, values in numbered.items()}
-    vertices = ArrowRelation.of(
-        pa.table({"id": np.arange(len(graph.ids), dtype=np.int32), **columns})
-    )
+    table = pa.table({"id": np.arange(len(graph.ids), dtype=np.int32), **columns})
+    vertices = costs.with_missing_coordinates_null(ArrowRelation.of(table))
     rows: Relation = ArrowRelation.of(pa.table(edges))
     kind = costs.kind_of_distances(vertices, None, options)
     if kind and costs.are_wanted(options, rows):

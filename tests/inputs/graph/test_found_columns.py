@@ -131,3 +131,21 @@ def test_a_row_that_one_side_lacks_is_estimated_in_each_part(on_either, tmp_path
     )
     model = on_either.fit(**tables, all_pairs=True, by="day")
     assert [x["expected_count"] for x in ref.rows_of(model.edges_by)] == pytest.approx([450] * 12)
+
+
+def test_a_blank_at_the_end_of_a_route_is_refused_as_any_blank_is(on_arrow, tmp_path):
+    stops = saved(tmp_path, vertices="id,seq,ons,offs\na,1,,0\nb,2,3,2\nc,3,0,6\n")
+    with pytest.raises(InputError, match=r"traffic_out is negative, missing.* 'a'"):
+        on_arrow.fit(**stops, all_pairs=True)
+
+
+@pytest.mark.parametrize("by", [None, "day"])
+def test_a_misspelt_coordinate_is_refused_and_a_mark_is_none(on_either, tmp_path, by):
+    def fitted(north):
+        rows = "".join(f"{x},1,90,{y},9\n" for x, y in zip("abc", (north, 50, 51), strict=True))
+        tables = saved(tmp_path, vertices=f"id,day,traffic,lat,lon\n{rows}")
+        return on_either.fit(**tables, all_pairs=True, by=by).summary
+
+    assert "no_coordinates" in {x["kind"] for x in fitted("n/a")["adjustments"]}
+    with pytest.raises(InputError, match=r"latitude is missing or outside .* 'a'"):
+        fitted("50°01'N")
