@@ -48,7 +48,7 @@ class Notes:
 
     def _to_keep(self, message: str) -> str:
         for path in sorted((x for x in self.paths if x in message), key=len, reverse=True):
-            message = message.replace(path, PureWindowsPath(path).name or "the input")
+            message = message.replace(path, PureWindowsPath(path).name or path)
         return safe_to_print(message)
 
 
