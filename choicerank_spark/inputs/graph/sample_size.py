@@ -28,8 +28,8 @@ def as_observed(pairs: Relation, eligible: int, notes: Notes) -> tuple[Relation,
     `eligible` is the number of edges from the sample's sources.
     """
     level = formula(lambda column: np.floor(np.log(column("sample_count")) * BINS_PER_NAT))
-    bins = pairs.with_columns(level=level).group_by(
-        "level", value=aggregates.least("sample_count"), pairs=aggregates.count()
+    bins = pairs.with_columns(bin=level).group_by(
+        "bin", value=aggregates.least("sample_count"), pairs=aggregates.count()
     )
     values, sizes = np.array(sorted((x["value"], x["pairs"]) for x in bins.collect())).T
     given = float(pairs.aggregate(x=aggregates.total("sample_count"))["x"])
