@@ -35,9 +35,6 @@ MAX_CATEGORIES = 12
 MIN_NUMERIC_SHARE = 0.9
 
 MAX_FEATURES = 40  # each trial sums over every pair of them
-COORDINATES = ("latitude", "longitude")
-
-EARTH_RADIUS_KM = 6371.0088
 
 
 def read(
