@@ -79,13 +79,9 @@ def test_the_wheel_task_returns_or_raises(spark, flags, capsys):
 def test_flags_override_the_example_job_file():
     config = ["fit", "--config", str(tools.ROOT / "conf" / "job.toml")]
     _, stored = arguments.parse(config)
-    _, given = arguments.parse([*config, "--alpha", "3", "--no-overwrite"])
-    assert (stored["alpha"], stored["overwrite"], given["alpha"], given["overwrite"]) == (
-        2,
-        True,
-        3,
-        False,
-    )
+    _, given = arguments.parse([*config, "--count-interval", "0.8", "--no-overwrite"])
+    assert (stored["count_interval"], stored["overwrite"]) == (0.9, True)
+    assert (given["count_interval"], given["overwrite"]) == (0.8, False)
     assert given["edges"] == stored["edges"]
 
 
