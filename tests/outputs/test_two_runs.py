@@ -126,7 +126,7 @@ def test_runs_to_two_outputs_leave_each_others_scratch_and_state_alone(runs, tmp
         before = files(tmp_path / "both")
         assert any(path.name == "state.json" for path in before)
         model = runs.fit(SECOND, output=tmp_path / "other", restart=True, **shared)
-        assert "Another run is using --checkpoint-dir" in model.summary["warnings"][0]
+        assert any("Another run is using --checkpoint-dir" in x for x in model.summary["warnings"])
         assert files(tmp_path / "both") == before
 
     during_the_fit(monkeypatch, second_run)
