@@ -30,9 +30,9 @@ METHODS = {
 def run(spark: SparkSession, options: Arguments, compares: bool) -> tuple[Summary, str]:
     """Return the summary of the fit, and the text for people."""
     (airports, routes), coordinates = demo.flights(spark), demo.places(spark)
-    if options.get("report"):  # for its map
+    if options.get("report"):  # for its map alone, since the first fit is the paper's
         airports = airports.join(coordinates, on="id", how="left")
-        options = {**options, "latitude_column": "latitude"}
+        options = {**options, "latitude_column": "latitude", "cost_decay": 0.0}
     with fit(airports, routes.select("src", "dst"), **options) as model:
         if not compares:
             return model.summary, ""
