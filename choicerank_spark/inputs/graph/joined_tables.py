@@ -62,8 +62,7 @@ def require_columns(main: Schema, tables: Mapping[str, Relation]) -> None:
     """Refuse a column that no table has or that two joined tables have, and an idle table."""
     owners: dict[str, str] = {}
     for name in names_among(tables):
-        added = _added(tables[name])
-        for role in added:
+        for role in _added(tables[name]):
             if owners.setdefault(role, name) != name:
                 raise InputError(
                     f"{owners[role].capitalize()} and {name} of --join-vertices both have a column "

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from choicerank_spark.core.columns import ENDS, NO_COUNT, Floats, NodeColumns, Values, value_columns
+from choicerank_spark.core.columns import ENDS, NO_COUNT, NodeColumns, value_columns
 from choicerank_spark.core.traffic import unit
 from choicerank_spark.errors import InputError, counted, listing
 from choicerank_spark.inputs.edges import edge_table, routes
@@ -16,6 +16,7 @@ from choicerank_spark.inputs.graph.checking import (
     merged_edges,
 )
 from choicerank_spark.inputs.graph.node_tables import summed
+from choicerank_spark.inputs.graph.schemas import DIRECTIONS
 from choicerank_spark.inputs.sources import ids, total_rows, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import MESSAGE_COLUMNS, key_roles
@@ -135,20 +136,13 @@ def with_id_type(parts: Parts, id_type: str) -> Parts:
 
 def _unit(traffic: Relation, settings: Settings) -> float:
     def term(name: str) -> Expression:
-        def compute(column: Callable[[str], Floats]) -> Values:
-            def scaled(side: str) -> Floats:
-                own = side if side in traffic.columns else "traffic"
-                return column(own) * settings.traffic_scale
+        return formula(lambda column: unit.terms(NodeColumns(column))[name])
 
-            return unit.terms(NodeColumns(scaled))[name]
-
-        return formula(compute)
-
-    if (traffic.aggregate(x=aggregates.total(term("fractions")))["x"] or 0.0) < unit.ROUNDING:
+    own = {side: side if side in traffic.columns else "traffic" for side in DIRECTIONS}
+    rows = traffic.select(**{side: col(x) * settings.traffic_scale for side, x in own.items()})
+    if (rows.aggregate(x=aggregates.total(term("fractions")))["x"] or 0.0) < unit.ROUNDING:
         return 1.0
-    bins = traffic.with_columns(bin=term("bin")).group_by(
-        "bin", rows=aggregates.total(term("mass"))
-    )
+    bins = rows.with_columns(bin=term("bin")).group_by("bin", rows=aggregates.total(term("mass")))
     return unit.unit_of({row["bin"]: row["rows"] for row in bins.collect()})
 
 
