@@ -26,6 +26,7 @@ class WideMatrix(InputError):
     def __init__(self, message: str, doubtful: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.doubtful = doubtful
+        self.has_percentages = False
 
 
 class SetupError(ChoiceRankError):
@@ -80,7 +81,9 @@ def as_one_error(errors: Sequence[InputError]) -> InputError:
     matrices = [x for x in errors if isinstance(x, WideMatrix)]
     if not matrices:
         return InputError(message)
-    return WideMatrix(message, min((x.doubtful for x in matrices), key=len))
+    likeliest = min(matrices, key=lambda x: len(x.doubtful))
+    likeliest.args = (message,)
+    return likeliest
 
 
 def cannot_write(where: object, error: Exception) -> SetupError:

@@ -165,7 +165,9 @@ def _read(
         run.transitions(call.transitions), transition_schema(call, call.count_column, fields)
     )
     rows = edge_table.without_absent_edges(rows, run.notes)
-    rows, own = edge_table.expand_features(rows, feature_names, call.decimal, run.notes)
+    rows, own = edge_table.expand_features(
+        rows, feature_names, run.reader.notations["transitions"], run.notes
+    )
     tables, needs_distances = {"transitions": rows}, has_costs and "cost" not in rows.columns
     if own_traffic:
         vertices = run.part_of(call.transitions, "vertices") if vertices is None else vertices
@@ -199,9 +201,9 @@ def _given_traffic(
             "or the output of prepare as --transitions."
         )
     schema = vertex_schema(names, settings, has_coordinates=False)
-    rows = run.reader.table(
-        vertices, dataclasses.replace(schema, fields=(*schema.fields, *by)), edges=edges
-    )
+    schema = dataclasses.replace(schema, fields=(*schema.fields, *by))
+    rows = run.reader.table(vertices, schema, keeps_totals=True)
+    rows = run.reader.without_totals({"vertices": rows, "edges": edges})["vertices"]
     return missing_cells.with_marks_taken(rows, "vertices", settings, run.notes)
 
 

@@ -72,6 +72,10 @@ def find(spark: SparkSession | None, address: str, name: str) -> FoundFiles:
             f"{name}: there is nothing at {path}. Check the path; for a catalog table, "
             f"write table:<name>.{remote if is_connect else ''}"
         )
+    for folder in {
+        x.parent for x in paths if x != path and x.name.startswith("part-")
+    }:  # of a glob
+        _require_finished(folder, folder.children())
     found = classify_paths(paths, name)
     if not found.files and not found.delta:
         raise InputError(f"{name} is empty: {paths[0]} holds no data file. Check the path.")
@@ -264,10 +268,20 @@ def _walk(
             logs = {child.name: child for child in children if child.name in _LOGS}
             if kind := next((_LOGS[x] for x in _LOGS if x in logs and _is_log(logs[x])), None):
                 return [], (folder, kind)
+            _require_finished(folder, children)
             shown = [child for child in children if not child.is_hidden()]
             level += shown
             sizes[folder] = len(shown)
     return sorted(files, key=lambda file: file.path.split("/")), None
+
+
+def _require_finished(folder: StoragePath, children: list[StoragePath]) -> None:
+    names = {child.name for child in children}
+    if "_temporary" in names and "_SUCCESS" not in names:
+        raise InputError(
+            f"{folder} has _temporary and no _SUCCESS, so Spark has not finished writing it. "
+            "Wait for that job, or run it again."
+        )
 
 
 def _table_around(

@@ -19,7 +19,7 @@ def test_a_yearly_archive_with_copies_and_other_members(on_either, tmp_path):
     resaved = f"{ENDS},starttime,stoptime\n1,3,3/31/2031 23:55:00,4/1/2031 00:05:00\n"
     members = {
         "2031/03.csv": march,
-        "2031/3_March.zip": archive({"03_1.csv": march}),
+        "2031/3_March/03_1.csv": march,
         "2031/04.csv": resaved + "1,2,4/2/2031 08:00:00,4/2/2031 08:10:00\n",
         "stations.csv": "id,name,latitude\n1,Pier,40.1\n",
         "README.txt": "Each row is a trip, with its duration.\n",

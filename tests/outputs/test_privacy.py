@@ -29,11 +29,12 @@ def mode(path):
     return stat.S_IMODE(path.stat().st_mode)
 
 
-@pytest.mark.parametrize("flags", [[], ["--encoding=cp1252"]])
-def test_a_fit_holds_no_line_unused_value_or_folder(tmp_path, flags):
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_fit_holds_no_line_unused_value_or_folder(tmp_path, encoding):
+    flags = [f"--encoding={encoding}"]
     header, *rows = COUNTS.splitlines()
     lines = "".join([f"{header},owner\n", *(f"{x},Ren\u00e9 SECRET\n" for x in rows)])
-    given = tables(tmp_path / "SECRET", TITLE + lines + FOOTER, "cp1252")
+    given = tables(tmp_path / "SECRET", TITLE + lines + FOOTER, encoding)
     state = f"--checkpoint-dir={tmp_path / 'SECRET-state'}"
     main(["fit", *given, *flags, state, "--report", f"--output={tmp_path / 'SECRET-out'}"])
     text = passed_on(tmp_path / "SECRET-out")

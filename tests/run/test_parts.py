@@ -205,7 +205,7 @@ def test_an_edge_with_keys_exists_only_in_its_parts(on_either):
     assert len(frame(result.edges_by)) == np.count_nonzero(own)
     assert frame(result.edges_by).line.dtype == np.int64
     assert result.summary["sizes"]["edges"] == np.count_nonzero(means)
-    with pytest.raises(InputError, match=r"share no part: the one has '0', '1' and the other 'L0'"):
+    with pytest.raises(InputError, match=r"lack 2 keys.* e.g. '0', '1'; they have 'L0'"):
         on_either.fit(vertices, edges.assign(line="L" + edges.line), by="hour,line")
 
 
@@ -217,9 +217,8 @@ def test_departures_with_no_edge_in_their_part_are_set_aside():
     assert result.vertices.unplaced_departures.tolist() == [0, 7]
     assert_allclose(result.edges.expected_count, [9, 3])
     assert kinds(result)["set_aside_in_parts"]["amount"] == 7
-    warnings = fit_in_memory(edges[:2], vertices, by="day").summary["warnings"]
-    assert "58% was set aside" in warnings.pop(0)
-    assert "The edges have no row for 1 key of the traffic (e.g. '2')" in warnings[0]
+    with pytest.raises(InputError, match=r"The edges lack 1 key of --by .*e.g. '2'"):
+        fit_in_memory(edges[:2], vertices, by="day")
 
 
 KEYS = {

@@ -15,7 +15,7 @@ NOTABLE_SHARE = 0.02
 _KINDS = {
     "set_aside": (
         *("departures_set_aside", "arrivals_set_aside", "set_aside_in_parts"),
-        *("blank_ids", "unmatched_keys"),
+        *("blank_ids", "unnumbered_stops", "unmatched_keys"),
     ),
     "scaled": ("arrivals_scaled", "departures_scaled", "parts_balanced"),
     "estimated": ("traffic_estimated", "cells_estimated"),

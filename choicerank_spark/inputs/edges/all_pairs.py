@@ -10,11 +10,11 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic.adjustments import plain_spelling
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.checking import Parts
-from choicerank_spark.inputs.sources import ids, total_rows
+from choicerank_spark.inputs.sources import ids
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, lit
-from choicerank_spark.relations.relation import Relation, Row
+from choicerank_spark.relations.relation import Relation
 
 MAX_NODES = 5000  # 25 million edges
 _FIX = "Check the table, or give --edges with the pairs that are possible."
@@ -25,16 +25,15 @@ def make(
 ) -> tuple[Relation, Parts | None]:
     """Return the whole's edges, and the parts with their own if pairs are made within each."""
     notes = reader.notes
-    sizes = vertices.select("id", size=total_rows.row_amount(vertices)).take(MAX_NODES + 1)
-    _warn_of_spellings([row["id"] for row in sizes if isinstance(row["id"], str)], notes)
-    if parts and (parts.are_routes or len(sizes) > MAX_NODES):
+    listed = vertices.first("id", MAX_NODES + 1)
+    _warn_of_spellings([x for x in listed if isinstance(x, str)], notes)
+    if parts and (parts.are_routes or len(listed) > MAX_NODES):
         return _within_parts(parts, round_trips, reader)
-    nodes = len(sizes) if len(sizes) <= MAX_NODES else vertices.count()
+    nodes = len(listed) if len(listed) <= MAX_NODES else vertices.count()
     if not 2 <= nodes <= MAX_NODES:
         raise InputError(
             f"--all-pairs takes 2 to {MAX_NODES:,} nodes, and the table has {nodes:,}. {_FIX}"
         )
-    _warn_of_a_total(sizes, notes)
     count, itself = nodes * (nodes - (not round_trips)), " and to itself" if round_trips else ""
     message = f"Made {count:,} edges, from each node to each other{itself}."
     notes.adjusted("all_pairs", message, amount=count)
@@ -85,15 +84,6 @@ def _within_parts(parts: Parts, round_trips: bool, reader: Reader) -> tuple[Rela
     numbered = backend.materialize(parts.keys.with_columns(edge_set=col("part")), keep=True)
     whole = backend.materialize(pairs.distinct(*ENDS), keep=True)
     return whole, replace(parts, keys=numbered, edges=pairs, digest=f"{parts.digest}/{count}")
-
-
-def _warn_of_a_total(sizes: list[Row], notes: Notes) -> None:
-    busiest, most = max(sizes, key=lambda row: row["size"]).values()
-    total = sum(row["size"] for row in sizes)
-    if len(sizes) > 3 and most and abs(2 * most - total) <= total_rows.SUM_TOLERANCE * most:
-        notes.warn(
-            f"{busiest!r} has as much traffic as the rest. If it is a total, remove its row."
-        )
 
 
 def _warn_of_spellings(texts: list[str], notes: Notes) -> None:

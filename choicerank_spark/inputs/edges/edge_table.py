@@ -30,6 +30,7 @@ Pairs = Iterable[tuple[Hashable, Hashable]]
 
 # The value that stands for no edge in each column, and the words for it.
 NO_EDGE = {"weight": (0.0, "a weight of 0"), "cost": (math.inf, "an infinite cost")}
+BLANK_COST = "a blank or a mark for its cost"
 MAX_CATEGORIES = 12
 # Text in which this share of the values are numbers is numbers, with faults.
 MIN_NUMERIC_SHARE = 0.9
@@ -45,8 +46,8 @@ def read(
 ) -> Relation | None:
     """Return the edges, or None for `--all-pairs`.
 
-    They still have any pairs that are no edge. `read_nodes` is called only to tell whether a
-    table's columns are named for nodes.
+    They still have any totals, and pairs that are no edge. `read_nodes` is called only to tell
+    whether a table's columns are named for nodes.
     """
     names, feature_names = options.columns, parse_names(options.learning.feature_columns)
     values = (*_value_fields(options), *feature_fields(feature_names))
@@ -64,7 +65,7 @@ def read(
         may_be_matrix=True,
     )
     try:
-        edges = reader.table(source, schema)
+        edges = reader.table(source, schema, keeps_totals=True)
     except WideMatrix as found:
         if found.doubtful and not _are_nodes(found.doubtful, read_nodes()):
             raise
@@ -72,7 +73,8 @@ def read(
             raise InputError(
                 f"The edges are a wide matrix, which has no column to name: leave out {flags[0]}."
             ) from None
-        role = _role_of_cells(options, is_path(source))
+        is_plain = found.has_percentages and not options.tables.values
+        role = "weight" if is_plain else _role_of_cells(options, is_path(source))
         edges = _filtered(_of_matrix(reader, source, role), role, schema, reader.notes)
     else:
         if options.tables.values and not (names.weight_column or names.cost_column):
@@ -145,7 +147,7 @@ def _of_matrix(reader: Reader, source: Source, role: str) -> Relation:
         f"Took the edges for a wide matrix of {role}s, with a row for each source.",
         column=role,
     )
-    cells = reader.matrix(source, are_costs=role == "cost")
+    cells = reader.matrix(source, are_costs=role == "cost", name="edges")
     is_mark = number_parsing.is_missing(cells, "count")
     cells = left_out(cells, {"a mark in place of a number": is_mark}, reader.notes)
     cells = cells.rename(**{"count": role, AS_WRITTEN["count"]: AS_WRITTEN[role]})
@@ -161,13 +163,15 @@ def _are_nodes(labels: Sequence[str], tables: dict[str, Relation]) -> bool:
     return 2 * listed.where(col("id").is_in(tested)).distinct("id").count() > len(tested)
 
 
-def without_absent_edges(edges: Relation, notes: Notes) -> Relation:
-    """Leave out the rows that have a weight of 0 or an infinite cost, and report them."""
+def without_absent_edges(edges: Relation, notes: Notes, uses_costs: bool = False) -> Relation:
+    """Leave out the rows that have a weight of 0, or an infinite or blank cost, and report them."""
     tests = {
         words: (col(role) == value).is_true()
         for role, (value, words) in NO_EDGE.items()
         if role in edges.columns
     }
+    if uses_costs and "cost" in edges.columns:
+        tests[BLANK_COST] = number_parsing.is_missing(edges, "cost")
     return left_out(edges, tests, notes) if tests else edges
 
 
@@ -228,7 +232,7 @@ def feature_fields(names: Sequence[str]) -> tuple[Field, ...]:
 
 
 def expand_features(
-    edges: Relation, names: Sequence[str], decimal: str | None, notes: Notes
+    edges: Relation, names: Sequence[str], notation: number_parsing.Notation, notes: Notes
 ) -> tuple[Relation, dict[str, str]]:
     """Replace those fields by `feature0` and so on, and return the user's name for each."""
     features: dict[str, str] = {}
@@ -239,9 +243,7 @@ def expand_features(
             is_text(edges.types["feature"])
             and number_parsing.numeric_share(edges, "feature") >= MIN_NUMERIC_SHARE
         ):
-            edges = number_parsing.parse_numbers(
-                edges, ["feature"], number_parsing.Notation(where, decimal), notes
-            )
+            edges = number_parsing.parse_numbers(edges, ["feature"], notation)
         if is_number(edges.types["feature"]) or edges.types["feature"] == "boolean":
             edges = edges.with_columns(feature=col("feature").cast("double"))
             validation.verify(edges, where, ["src", "dst"], ["feature"])

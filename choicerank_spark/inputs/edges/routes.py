@@ -7,22 +7,23 @@ up by stop afterwards. Until its rows are checked, the order is read as one more
 from __future__ import annotations
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import InputError, counted
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS
-from choicerank_spark.inputs.sources import ids, number_parsing, validation
+from choicerank_spark.inputs.sources import ids, number_parsing, total_rows, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import ORDER_NAME, Field, key_fields, key_roles
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import coalesce, col, lit
+from choicerank_spark.relations.expression import coalesce, col, lit, when
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_number, is_text
 
 # Without `--by` the table is one route, which has this key under this name.
 ONLY_KEY, ONLY_NAME = "all", "route"
 MAX_TIED_SHARE = 0.5
+MAX_UNNUMBERED_SHARE = 0.1  # of the counts
 TWO_WAY_SHARE = 0.1  # at each end of a two-way line, the smaller count over the larger passes this
 # Of the boardings. A miscount alone can turn a route around that has a rider or two.
 MAX_BACKWARD_SHARE = 0.05
@@ -84,13 +85,33 @@ def has_order(rows: Relation, options: GraphOptions, reader: Reader) -> bool:
     return True
 
 
+def without_unnumbered(rows: Relation, name: str, role: str, notes: Notes) -> Relation:
+    """Leave out a few stops that have no number, as an agency lists those of a detour."""
+    has_none = coalesce(ids.as_text(rows, role), "").matches(
+        f"^({number_parsing.NO_VALUE.pattern})$"
+    )
+    if not total_rows.amount_roles(rows.columns) or rows.where(has_none).is_empty():
+        return rows
+    size = total_rows.row_amount(rows)
+    lacking, whole = rows.aggregate(x=total(when(has_none, size)), all=total(size)).values()
+    if (share := lacking / (whole or 1.0)) > MAX_UNNUMBERED_SHARE:
+        raise InputError(
+            f"{name}: stops that have no number have {share:.0%} of the counts, which is too much "
+            "to leave out. Number them, or name another column with --order-column."
+        )
+    dropped = rows.where(has_none)
+    examples = dropped.distinct("id").sort("id").first("id", MAX_EXAMPLES)
+    what = f"whose stop has no number (e.g. {listing(examples)})"
+    total_rows.report(dropped, "unnumbered_stops", what, name, notes, examples, share=share)
+    return rows.where(~has_none)
+
+
 def with_sequence(rows: Relation, reader: Reader) -> Relation:
     """Turn the last key into the number `sequence`, and give a lone route its key."""
     *by, order = key_roles(rows.columns)
     rows, kind = rows.rename(**{order: "sequence"}), rows.types[order]
     if is_text(kind):
-        notation = number_parsing.Notation("--order-column", reader.decimal)
-        rows = number_parsing.parse_numbers(rows, ["sequence"], notation, reader.notes)
+        rows = number_parsing.parse_numbers(rows, ["sequence"], reader.notation_of(order))
     elif not is_number(kind):
         raise InputError(f"--order-column must hold numbers, and is {kind}. Number the stops.")
     rows = rows.with_columns(sequence=col("sequence").cast("double"))

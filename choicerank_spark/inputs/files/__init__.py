@@ -1,4 +1,4 @@
-"""Turn a file into lines of UTF-8, whatever its archive, compression, encoding or workbook format.
+"""Open files, archives and workbooks, and choose among their members and sheets.
 
-Read `archives` first.
+Read `selection` first.
 """

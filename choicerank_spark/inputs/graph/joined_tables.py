@@ -144,8 +144,6 @@ def _require_shared_rows(vertices: Relation, other: Relation, name: str) -> None
             f"The vertices and {name} share no id: the one has {ours} and the other {theirs}. "
             "Check --id-column, and that both write ids the same way."
         )
-    if own_keys := key_roles(other.columns):
-        ids.require_shared_part({"vertices": vertices, name: other}, own_keys)
 
 
 def _report_unmatched(unmatched: Relation, name: str, notes: Notes) -> None:

@@ -6,6 +6,7 @@ import contextlib
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import permutations
 
 from choicerank_spark.core.columns import NO_COUNT
 from choicerank_spark.core.notes import Notes
@@ -30,6 +31,7 @@ from choicerank_spark.inputs.sources.schema import (
     is_count_of_one_side,
     is_order_name,
     is_time,
+    key_fields,
     key_roles,
 )
 from choicerank_spark.options.calls import GraphOptions
@@ -55,6 +57,7 @@ _FOUND = {
     "entries": "views that began a visit",
     "exits": "views that ended a visit",
 }
+MAX_SUMMED_COLUMNS = 12
 MAX_BEYOND = 0.1  # the share of the rows whose entries or exits may exceed their views
 
 
@@ -63,9 +66,11 @@ def read_nodes(
     sources: dict[str, Source],
     options: GraphOptions,
     has_coordinates: bool = False,
-    edges: Relation | None = None,
 ) -> dict[str, Relation]:
-    """Read whichever of the vertices, departures, arrivals and joined tables are given, by name."""
+    """Read whichever of the vertices, departures, arrivals and joined tables are given, by name.
+
+    They still have any totals, for `Reader.without_totals`.
+    """
     names, settings = options.columns, options.settings
     wanted = [
         traffic_table_schema(name, names, settings, has_coordinates)
@@ -87,17 +92,21 @@ def read_nodes(
         if is_wide:
             role = TRAFFIC_TABLES.get(schema.name, "traffic")
             wide = replace(own, fields=by, one_of=(), roles_by_width={})
-            rows = reader.node_columns(source, wide, role, missing_cells.of_wide_table, edges)
+            rows = reader.node_columns(source, wide, role, missing_cells.of_wide_table)
         else:
-            rows = reader.table(source, joined_tables.lenient(own) if joined else own, edges=edges)
+            rows = reader.table(
+                source, joined_tables.lenient(own) if joined else own, keeps_totals=True
+            )
             report_found(reader, own, rows, _FOUND)
+            if options.tables.sum_repeats:
+                _refuse_summed_totals(reader, source, joined_tables.lenient(own))
         nodes[schema.name] = missing_cells.with_marks_taken(
             rows, schema.name, settings, reader.notes
         )
     present = {role for rows in nodes.values() for role in rows.columns}
     for name in joined:
         schema = joined_tables.schema(name, wanted[0], present)
-        rows = reader.table(sources[name], schema, edges=edges)
+        rows = reader.table(sources[name], schema, keeps_totals=True)
         report_found(reader, schema, rows, _FOUND)
         if total_rows.amount_roles(rows.columns):
             joined_tables.require_filters(reader, sources, wanted[0], name)
@@ -109,6 +118,45 @@ def read_nodes(
     if not (is_wide or options.is_inversion):
         _refuse_misread_counts(nodes, options, reader)
     return {name: costs.with_missing_coordinates_null(rows) for name, rows in nodes.items()}
+
+
+def _refuse_summed_totals(reader: Reader, source: Source, schema: Schema) -> None:
+    """Refuse to add up the rows of a node if a column that is not read calls some their sum."""
+    again, names = (
+        Reader(reader.backend, reader.options, Notes(quiet=True)),
+        reader.unused[schema.name],
+    )
+    # A column that is filtered may still have a total among the values that are left.
+    names = [x for x in [*names, *(x.column for x in schema.where)] if not x.isdecimal()]
+    fields = [x for x in schema.fields if not key_roles([x.role])]
+    keys = key_fields(list(dict.fromkeys(names))[:MAX_SUMMED_COLUMNS])
+    if not keys:
+        return
+    rows = again.table(source, replace(schema, fields=(*fields, *keys)), keeps_totals=True)
+    for key in keys:
+        found, labels = (
+            again.totals_of(schema.name, key.role),
+            rows.select(x=ids.as_text(rows, key.role)),
+        )
+        if found and (totals := labels.where(col("x").is_in(found)).distinct("x").first("x", 20)):
+            filters = (f"--vertices-where {shlex.quote(f'{key.given}!={x}')}" for x in totals)
+            raise InputError(
+                f"In the {schema.name}, the rows whose {key.given} is {listing(totals)} are sums "
+                f"of others, so --sum-repeats would count them twice. Pass {' '.join(filters)}."
+            )
+
+
+def require_matching_keys(nodes: dict[str, Relation], options: GraphOptions) -> None:
+    """Refuse a key of `--by` that one table lacks, unless it may lack counts and has some key."""
+    by = [f"key{k}" for k in range(len(options.by or ()))]
+    fix = "If nothing was counted then, pass --missing-traffic zero."
+    for (name, rows), (other, theirs) in permutations(nodes.items(), 2):
+        keys = [x for x in by if x in theirs.columns]
+        if keys and not joined_tables.names_among([name]):
+            ours, theirs = rows.distinct(*keys), theirs.distinct(*keys)
+            is_excused = options.settings.missing_traffic
+            if not is_excused or ids.join_on_keys(ours, theirs, keys, "semi").is_empty():
+                ids.require_keys_in(ours, theirs, (f"the {name}", f"the rows of the {other}"), fix)
 
 
 def _refuse_misread_counts(
@@ -247,8 +295,6 @@ def join_traffic_tables(sides: dict[str, Relation], notes: Notes) -> Relation:
     on = ["id", *key_roles(out.columns)]
     shared = {x: f"{x}_too" for x in out.columns if x in into.columns and x not in on}
     both = ids.join_on_keys(out, into.rename(**shared), on, "full")
-    if on[1:]:
-        ids.require_shared_part(sides, on[1:])
     if out.join(into, ["id"], "semi").is_empty():
         examples = into.distinct("id").sort("id").first("id", MAX_EXAMPLES)
         raise InputError(

@@ -87,12 +87,12 @@ def split_edges(
     backend, edges = reader.backend, ids.with_one_type(edges, "edges")
     terms = validation.digest_terms(edges.columns)
     found = validation.verify(edges, "edges", [*ENDS, *roles], ["weight", "cost"], **terms)
-    ids.require_shared_part({"vertices": parts.keys, "edges": edges}, roles)
+    fix = "If the edges exist in every part, remove or rename their columns that --by names."
+    ids.require_keys_in(parts.keys, edges, ("the vertices", "the edges"), fix)
     sets = parts.keys.group_by(*roles, edge_set=aggregates.least("part"))
     in_sets = ids.join_on_keys(edges, sets, roles, "inner").drop(*roles, *MESSAGE_COLUMNS)
     in_sets = backend.materialize(merged_edges(in_sets, "edge_set"), keep=True)
     _report_edges(in_sets, found["rows"], [parts.names[int(x[3:])] for x in roles], reader)
-    _warn_of_parts_without_edges(sets.join(in_sets, ["edge_set"], "anti"), reader)
     in_sets = in_sets.drop("copies")
     means = {x: aggregates.mean(x) for x in value_columns(in_sets.columns) if x != "edge_set"}
     whole = backend.materialize(in_sets.group_by(*ENDS, **means), keep=True)
@@ -179,12 +179,3 @@ def _report_edges(in_sets: Relation, given: int, names: list[str], reader: Reade
     if used > merged:
         message += f" Merged {counted(used - merged, 'repeated edge')}, adding their weights."
     reader.notes.adjusted("edges_by_part", message, amount=given - merged)
-
-
-def _warn_of_parts_without_edges(keys_without: Relation, reader: Reader) -> None:
-    if count := keys_without.count():
-        reader.notes.warn(
-            f"The edges have no row for {counted(count, 'key')} of the traffic "
-            f"(e.g. {ids.key_examples(keys_without)}), so those parts get no flows. If the edges "
-            "exist in every part, remove or rename their columns that --by names."
-        )

@@ -94,17 +94,19 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
     wants_distances = costs.are_wanted(options, edges) and not has_cost_column
     names_coordinates = bool(names.latitude_column or names.longitude_column)
     has_joined_tables = bool(joined_tables.names_among(sources))
-    nodes = read_nodes(wants_distances or names_coordinates or has_joined_tables, edges)
+    nodes = read_nodes(wants_distances or names_coordinates or has_joined_tables)
     reader.require_sheet()
+    nodes = reader.without_totals(nodes | ({} if edges is None else {"edges": edges}))
+    edges = nodes.pop("edges", None)
     own_features: dict[str, str] = {}
     if edges is not None:
         if has_cost_column and nodes and costs.are_wanted(options, edges):
             costs.refuse_half_a_matrix(edges, next(iter(nodes.values())))
-        edges = costs.without_unwanted(
-            edge_table.without_absent_edges(edges, notes), options, notes
-        )
+        uses_costs = costs.are_wanted(options, edges) and settings.cost_decay != 0
+        edges = edge_table.without_absent_edges(edges, notes, uses_costs)
+        edges = costs.without_unwanted(edges, options, notes)
         edges, own_features = edge_table.expand_features(
-            edges, feature_names, reader.decimal, notes
+            edges, feature_names, reader.notations["edges"], notes
         )
     spelling, edges, nodes = _spelled_alike(reader, edges, nodes, tables)
 
@@ -156,6 +158,11 @@ def vertices_and_parts(
     order = f"key{len(options.by or ())}"
     if not all(order in x.columns for k, x in nodes.items() if not joined_tables.names_among([k])):
         nodes = {name: rows.drop(order) for name, rows in nodes.items()}
+    nodes = {
+        name: routes.without_unnumbered(x, name, order, reader.notes) if order in x.columns else x
+        for name, x in nodes.items()
+    }
+    node_tables.require_matching_keys(nodes, options)
     table = node_tables.combine_node_tables(reader, nodes, sums_repeats, edges)
     if are_routes := routes.has_order(table, options, reader):
         # A stop's number of edges tells only its place, and the first has no alightings to list.

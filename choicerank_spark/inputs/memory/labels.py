@@ -13,6 +13,7 @@ from scipy import sparse
 from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
+from choicerank_spark.inputs.sources.ids import same_ids
 from choicerank_spark.relations.libraries import is_default_index, is_series, library_of, text_of
 
 NodeIds = Sequence[Hashable]
@@ -35,14 +36,21 @@ class NodeLabels:
         self._first_index: list[Hashable] | None = None
 
     def numbers(self, keys: Sequence[Hashable]) -> list[int]:
-        """Return the number of each key's node, or −1. As in tables, 11 and "11" are one id."""
+        """Return the number of each key's node, or −1. Spellings meet as those of tables do."""
         self._numbers = self._numbers or {node: k for k, node in enumerate(self.ids)}
         found = [self._numbers.get(key, -1) for key in keys]
         if -1 not in found:
             return found
         by_text = {text_of(node): k for k, node in enumerate(self.ids)}
+        texts = list(map(text_of, keys))
+        found = [k if k >= 0 else by_text.get(x, -1) for x, k in zip(texts, found, strict=True)]
+        if -1 not in found:
+            return found
+        spelling = same_ids([list(by_text), texts])
+        by_text = {spelling.get(x, x): k for x, k in by_text.items()}
         return [
-            k if k >= 0 else by_text.get(text_of(x), -1) for x, k in zip(keys, found, strict=True)
+            k if k >= 0 else by_text.get(spelling.get(x, x), -1)
+            for x, k in zip(texts, found, strict=True)
         ]
 
     def per_node(self, role: str, given: Any, is_needed: bool = False) -> Any:
@@ -140,6 +148,7 @@ def reindexed(
     src, dst = rows.positions(role, given.index), columns.positions(role, given.columns)
     if values.shape != (len(src), len(dst)):  # an axis without labels has another length
         return given
+    values = np.where(np.isnan(values), np.inf, values) if role == "cost" else values  # no edge
     matrix[np.ix_(src[src >= 0], dst[dst >= 0])] = values[src >= 0][:, dst >= 0]
     return matrix if np.isnan(otherwise) else np.where(np.isnan(matrix), otherwise, matrix)
 

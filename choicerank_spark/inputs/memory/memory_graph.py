@@ -28,6 +28,7 @@ from choicerank_spark.inputs.memory import argument_kinds, matrices
 from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separate_tables, with_ids
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
+from choicerank_spark.inputs.sources.ids import unify_spellings
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import GraphOptions, MemoryCall
 from choicerank_spark.options.column_names import EdgeColumns, GraphColumns
@@ -230,6 +231,7 @@ def _by_id(
     """Return the columns of a table of vertices as mappings, to match with a matrix's nodes."""
     with node_tables.explaining_repeats(reader, sources, options.by):
         nodes = node_tables.read_nodes(reader, sources, options, has_coordinates=True)
+        nodes = unify_spellings(reader.without_totals(nodes), reader.backend, reader.notes)
         whole, split = reading.vertices_and_parts(reader, nodes, options)
         rows, _ = checked_vertices(whole, options.settings, reader.notes)
     places = whole.select(*(x for x in whole.columns if x in ("id", *COORDINATES)))

@@ -13,13 +13,12 @@ from choicerank_spark.inputs.graph.schemas import transition_schema
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import Field, Schema
-from choicerank_spark.inputs.text.dialect import is_comment
 from choicerank_spark.options.calls import PrepareCall
 from choicerank_spark.relations.expression import Expression, coalesce, col, lit, when
 from choicerank_spark.relations.relation import Relation
 
 REASONS = {
-    "malformed": "with too many values or an unclosed quote",
+    "malformed": "with too many values",
     "no_id": "with no source or no target",
     "bad_count": "whose count is negative, missing or not a number",
     "external": "from outside the wiki, such as search engines",
@@ -94,7 +93,9 @@ def sessions(reader: Reader, call: PrepareCall) -> Relation:
     """Read one visit a line. Each pair of consecutive items is a transition."""
     lines, first = reader.lines(call.input, "sessions")
     filled = [line for line in first if line.strip()]
-    body = next((at for at, line in enumerate(filled) if not is_comment(line)), len(filled))
+    body = next(
+        (at for at, line in enumerate(filled) if not line.lstrip().startswith("#")), len(filled)
+    )
     mark = call.delimiter_mark or _session_delimiter(filled[body:])
     between = r"[\s\xa0]+" if mark == " " else rf"[ \xa0]*\x{{{ord(mark):x}}}[ \xa0]*"
     trimmed = col("value").replace(r"^[\s\xa0]+", "").replace(r"[\s\xa0\x1a]+$", "")
@@ -119,6 +120,12 @@ def sessions(reader: Reader, call: PrepareCall) -> Relation:
 
 
 def _session_delimiter(lines: list[str]) -> str:
+    paths = sum(bool(re.search(r"\S\s*(->|>|→)\s*\S", line)) for line in lines)
+    if paths > 0.3 * len(lines):
+        raise InputError(
+            "The sessions seem to separate their items by '>' or an arrow. Say so with --delimiter "
+            "'>', and keep only the paths: one visit a line, with no header and no counts."
+        )
     several = [line.strip() for line in lines if re.search(r"[\s,;|]", line.strip())]
     for mark in "\t;|,":
         share = sum(mark in line for line in several) / max(len(several), 1)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 
 import pyarrow as pa
 
@@ -11,14 +14,24 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.sources.schema import ID_ROLES, id_parts, key_roles
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import Expression, any_of, coalesce, col, concat, when
+from choicerank_spark.relations.expression import (
+    Expression,
+    any_of,
+    coalesce,
+    col,
+    concat,
+    lit,
+    when,
+)
 from choicerank_spark.relations.relation import JoinType, Relation, union
 from choicerank_spark.relations.types import common_type, is_text, is_whole
 from choicerank_spark.storage.backends import Backend
 
 PART_SEPARATOR = ", "
-MAX_COMPOSED = 500_000  # Spark has no function for it, so these ids pass through the driver
+MAX_RESPELT = 500_000  # these ids pass through the driver
 _COMBINING = r"[\p{M}\x{1160}-\x{11ff}]"  # accents, and the later letters of a Korean syllable
+# What is left out of an id in lower case to compare it: leading zeros, `.0` and a trailing slash.
+_SPELLING = ((r"^0+(\d)", r"\1"), (r"^(\d+)\.0$", r"\1"), (r"(.)/$", r"\1"))
 _EXACT = {"double": 2**53, "float": 2**24}
 _NESTED_TYPES = ("array", "list", "large_list", "fixed_size_list", "map", "struct", "extension")
 
@@ -106,12 +119,87 @@ def without_point_zero(rows: Relation, role: str, where: str, notes: Notes) -> R
     return rows.with_columns(**{role: _whole(role)})
 
 
+def plain_id(text: str) -> str:
+    """Return what is the same in all the spellings of an id that may meet."""
+    text = text.lower()
+    for pattern, replacement in _SPELLING:
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def same_ids(tables: Sequence[Iterable[str]], keeps_first: bool = False) -> dict[str, str]:
+    """Return a new spelling for ids that have the same `plain_id`, if no table has two of them.
+
+    It is the one with most leading zeros, or else or if it `keeps_first`, that of the first table.
+    """
+    groups: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    for k, table in enumerate(tables):
+        for x in dict.fromkeys(table):
+            groups[plain_id(x)].append((k, x))
+    spellings: dict[str, str] = {}
+    for group in (x for x in groups.values() if len(dict(x)) == len(x)):
+        chosen = max((x for _, x in group), key=lambda x: len(x) - len(x.lstrip("0")))
+        chosen = dict(group).get(0, chosen) if keeps_first else chosen
+        spellings |= {x: chosen for _, x in group if x != chosen}
+    return spellings
+
+
 def unify_spellings(
     tables: Mapping[str, Relation], backend: Backend, notes: Notes, fixed: Relation | None = None
 ) -> dict[str, Relation]:
-    """Respell ids where that makes the tables match each other, or the `fixed` nodes."""
+    """Respell ids and keys where that makes the tables match each other, or the `fixed` nodes."""
     others = [] if fixed is None else [fixed]
-    return _unify_accents(_unify_point_zero(tables, others, notes), others, backend, notes)
+    result = _unify_accents(_unify_point_zero(tables, others, notes), others, backend, notes)
+    for key in key_roles({x for rows in tables.values() for x in rows.columns}):
+        result = _unify_plain(result, [], [key], backend, notes)
+    return _unify_plain(result, others, ID_ROLES, backend, notes)
+
+
+def _unify_plain(
+    tables: dict[str, Relation],
+    fixed: Sequence[Relation],
+    roles: Sequence[str],
+    backend: Backend,
+    notes: Notes,
+) -> dict[str, Relation]:
+    """Give one spelling to the `same_ids`: that of the fixed nodes, or else of the edges."""
+    ranked = [*fixed, *sorted(tables.values(), key=lambda rows: "src" not in rows.columns)]
+    ranked = [rows for rows in ranked if set(roles) & set(rows.columns)]
+    values = [
+        rows.stack(*({"id": as_text(rows, x)} for x in roles if x in rows.columns))
+        for rows in ranked
+    ]
+    texts = (
+        x
+        for x, rows in zip(values, ranked, strict=True)
+        if any(is_text(rows.types.get(role, "")) for role in roles)
+    )
+    if len(ranked) < 2 or all(x.where(~col("id").is_numeral(18)).is_empty() for x in texts):
+        return tables
+    listed = union([x.distinct("id").with_columns(table=lit(k)) for k, x in enumerate(values)])
+    listed = backend.materialize(listed.where(col("id").is_not_null()))
+    lacking = listed.group_by("id", n=aggregates.count()).where(col("n") < len(ranked))
+    plain = reduce(lambda text, step: text.replace(*step), _SPELLING, col("id").lower())
+    alike = lacking.select(plain=plain).group_by("plain", n=aggregates.count()).where(col("n") > 1)
+    if (alike := backend.materialize(alike.select("plain"))).is_empty():
+        return tables
+    found = listed.with_columns(plain=plain).join(alike, ["plain"], "semi").sort("plain")
+    some = found.take(MAX_RESPELT)
+    by_table = [[row["id"] for row in some if row["table"] == k] for k in range(len(ranked))]
+    spellings = same_ids(by_table, keeps_first=bool(fixed))
+    if not spellings:
+        return tables
+    examples, noun = sorted(spellings)[:MAX_EXAMPLES], "id" if "id" in roles else "key"
+    notes.adjusted(
+        "respelt_ids",
+        f"Matched {counted(len(spellings), noun)} that the tables write in another case, with "
+        f"other leading zeros or with a trailing slash (e.g. {examples[0]!r} as "
+        f"{spellings[examples[0]]!r}).",
+        amount=len(spellings),
+        examples=examples,
+    )
+    changes = backend.relation(pa.table({"id": [*spellings], "spelling": [*spellings.values()]}))
+    return {name: _respelt(rows, roles, changes) for name, rows in tables.items()}
 
 
 def _unify_point_zero(
@@ -153,7 +241,7 @@ def _unify_accents(
         return tables
     marked = union([ids.where(col("id").matches(_COMBINING)).distinct("id") for ids in foreign])
     lacking = marked.group_by("id", tables=aggregates.count()).where(col("tables") < len(texts))
-    given = lacking.sort("id").first("id", MAX_COMPOSED)
+    given = lacking.sort("id").first("id", MAX_RESPELT)
     forms = {x: composed for x in given if (composed := unicodedata.normalize("NFC", x)) != x}
     if not forms:
         return tables
@@ -175,14 +263,20 @@ def _unify_accents(
         amount=count,
         examples=examples,
     )
-    return {name: _composed(rows, decomposed) for name, rows in tables.items()}
+    changes = decomposed.rename(composed="spelling")
+    return {name: _respelt(rows, ID_ROLES, changes) for name, rows in tables.items()}
 
 
-def _composed(rows: Relation, decomposed: Relation) -> Relation:
-    result = rows
-    for role in (role for role in _roles(rows) if is_text(rows.types[role])):
-        result = result.join(decomposed.rename(id=role), [role], "left", "broadcast")
-        result = result.with_columns(**{role: coalesce(col("composed"), col(role))})
+def _respelt(rows: Relation, roles: Sequence[str], changes: Relation) -> Relation:
+    """Replace each `id` of the changes by its `spelling`. A table that changes gets text."""
+    own = {role: changes.rename(id=role) for role in roles if role in rows.columns}
+    result = rows.with_columns(**{role: as_text(rows, role) for role in own})
+    has_text = any(is_text(rows.types[role]) for role in own)
+    if not has_text and all(result.join(x, [role], "semi").is_empty() for role, x in own.items()):
+        return rows
+    for role, x in own.items():
+        result = result.join(x, [role], "left", "broadcast")
+        result = result.with_columns(**{role: coalesce(col("spelling"), col(role))})
         result = result.select(*rows.columns)
     return result
 
@@ -225,14 +319,15 @@ def join_on_keys(left: Relation, right: Relation, on: Sequence[str], how: JoinTy
     return left.join(right, on, how).drop(*own.values()).rename(**own)
 
 
-def require_shared_part(tables: dict[str, Relation], keys: Sequence[str]) -> None:
-    """Refuse two tables that have no value of these keys in common."""
-    ours, theirs = (x.distinct(*keys) for x in tables.values())
-    if join_on_keys(ours, theirs, keys, "semi").is_empty():
-        first, second = tables
+def require_keys_in(ours: Relation, theirs: Relation, names: tuple[str, str], fix: str) -> None:
+    """Refuse the values of the second table's keys that the first has and the second lacks."""
+    keys = key_roles(theirs.columns)
+    lacking = join_on_keys(ours.distinct(*keys), theirs.distinct(*keys), keys, "anti")
+    if count := lacking.count():
         raise InputError(
-            f"The {first} and the {second} share no part: the one has {key_examples(ours)} and the "
-            f"other {key_examples(theirs)}. Write the columns of --by in the same way in both."
+            f"{names[1].capitalize()} lack {counted(count, 'key')} of --by that {names[0]} have, "
+            f"e.g. {key_examples(lacking)}; they have {key_examples(theirs.distinct(*keys))}. "
+            f"Write the keys alike in both, or leave those rows out with --vertices-where. {fix}"
         )
 
 

@@ -10,8 +10,7 @@ from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.sources import total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, numeric_share, parse_numbers
 from choicerank_spark.inputs.sources.schema import ORIGIN, is_time_name, key_roles, other_columns
-from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import all_of, col, lit, when
+from choicerank_spark.relations.expression import col, lit
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.relations.types import is_number, is_text
 
@@ -41,7 +40,6 @@ def cells(
             f"Every column of {where} has numbers, so {next(iter(nodes.values()))!r} may be a node "
             "or may name the rows. Name the column of days or hours with --by, or call it date."
         )
-    rows = _with_lone_blank_named(rows, labels) if labels and not keys else rows
     kept = {x: col(x) for x in (*keys, *labels, ORIGIN) if x in rows.columns}
     found = []
     for are_texts in (False, True):
@@ -51,7 +49,7 @@ def cells(
             some = rows.stack(
                 *({**kept, "id": lit(nodes[x]), role: col(x).cast(kind)} for x in columns)
             )
-            found.append(parse_numbers(some, [role] if are_texts else [], notation, notes))
+            found.append(parse_numbers(some, [role] if are_texts else [], notation))
     filled = union(found)
     _report(
         filled.where(col(role).is_null()).count(),
@@ -61,7 +59,10 @@ def cells(
         notes,
     )
     for label in labels:
-        filled = total_rows.without_totals_of(filled, label, where, notes)
+        totals = {label: total_rows.find(filled, [label])[label]}
+        filled = total_rows.leave_out(
+            {where: filled}, {where: total_rows.Findings(totals, where)}, notes
+        )[where]
     return fill(filled, role, [*keys, *labels]).drop(*labels), [names[x] for x in labels]
 
 
@@ -74,15 +75,6 @@ def _describes_rows(rows: Relation, role: str, name: str) -> bool:
         return not (is_number(kind) or kind == "void")
     first = rows.where(col(role).is_not_null()).first(role, 1)
     return bool(first) and not first[0].isdecimal() and not numeric_share(rows, role)
-
-
-def _with_lone_blank_named(rows: Relation, labels: list[str]) -> Relation:
-    """Name the only row with no label, so that it is left out if it is the sum of the others."""
-    is_blank = all_of(col(x).is_null() for x in labels)
-    sizes = rows.aggregate(rows=aggregates.count(), blank=aggregates.count_if(is_blank))
-    if sizes["blank"] != 1 or sizes["rows"] < 3:
-        return rows
-    return rows.with_columns(**{labels[0]: when(is_blank, "(all)", col(labels[0]).cast("string"))})
 
 
 def _report(blanks: int, nodes: list[str], labels: list[str], where: str, notes: Notes) -> None:

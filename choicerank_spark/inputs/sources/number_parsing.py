@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.sources.schema import AS_WRITTEN
 from choicerank_spark.relations.aggregates import count_if, least
@@ -20,57 +20,64 @@ _PLAIN = r"^-?\d+(\.\d+)?([eE][+-]?\d+)?$"
 _INFINITY = r"(?i)^\+?(inf|infinity|∞)$"
 _SPACES = " \u00a0\u202f\u2009'’"
 _SPACED = rf"^[^{_SPACES}]*\d([{_SPACES}]\d{{3}}){{1,99}}([^\d{_SPACES}][^{_SPACES}]*)?$"
-_ENOUGH_AMBIGUOUS = 50
+_NUMBER = re.compile(rf"[+-]?[\d.,{_SPACES}]{{0,99}}\d[.,]?([eE][+-]?\d+)?\s?%?")
+NO_VALUE = re.compile(r"(?i:|\\N|#?n/?a|n\.a\.|nan|null|none|[-–—.…:?x*]+|\[[a-z]\])")
+# These are often pasted into a table from elsewhere, so their points say nothing of the rest.
+_COORDINATES = ("latitude", "longitude")
 
 
 @dataclass(frozen=True)
 class Notation:
-    """What is known of how a table writes numbers, before its values are looked at."""
+    """What is known of how a table writes numbers, before the values to parse are looked at."""
 
     where: str
     decimal: str | None = None
     delimiter: str = ""  # of a text file
-    # The values that match `AMBIGUOUS_NUMBER` and are in quotes, or are text in a sheet.
-    quoted: Collection[str] = ()
+    typed_as_text: Collection[str] | None = None  # as `Grid` has it
+    columns: Sequence[Sequence[str]] = ()  # the first cells of its columns of numbers, used or not
 
 
-def parse_numbers(rows: Relation, roles: list[str], notation: Notation, notes: Notes) -> Relation:
+def is_number(text: str) -> bool:
+    """Tell whether a text is a number in some notation."""
+    return bool(_NUMBER.fullmatch(text))
+
+
+def parse_numbers(rows: Relation, roles: list[str], notation: Notation) -> Relation:
     """Turn text columns into doubles, with NaN for text that is no number.
 
     The text is kept in the column that `AS_WRITTEN` names, for messages.
     """
-    if not roles:
-        return rows
-    texts, x = rows.stack(*({"x": col(role)} for role in roles)), col("x")
-    tally = texts.aggregate(
-        others=count_if(~x.matches(_PLAIN)),
-        points=count_if(x.contains(".")),
-        either=count_if(x.contains(".") & x.matches(f"^{AMBIGUOUS_NUMBER}$")),
-    )
-    if style := notation.decimal:
-        for value in texts.where(x.is_in(notation.quoted)).first("x", 1) if notation.quoted else ():
-            _warn(value, style, notation, notes)
-    elif not tally["others"] and (not tally["either"] or tally["points"] > tally["either"]):
-        style = "point"
-    else:
-        style = _detect_decimal_mark(texts.select(x=_without_spaces(x)), notation, notes)
-    # Most numbers are written as programs write them, and a cast is far faster than the patterns.
-    is_plain = not tally["others"] and (style == "point" or not tally["points"])
+    # No coordinate reaches a thousand, so either mark in it is a decimal mark.
+    numbers = {x: _parsed(col(x).translate(",", "."), "point") for x in roles if x in _COORDINATES}
+    if others := [role for role in roles if role not in numbers]:
+        texts, x = rows.stack(*({"x": col(role)} for role in others)), col("x")
+        tally = texts.aggregate(
+            others=count_if(~x.matches(_PLAIN)),
+            points=count_if(x.contains(".")),
+            either=count_if(x.contains(".") & x.matches(f"^{AMBIGUOUS_NUMBER}$")),
+        )
+        is_point = not tally["either"] or tally["points"] > tally["either"]
+        if is_point and not (tally["others"] or notation.decimal or notation.typed_as_text):
+            style = "point"
+        else:
+            style = notation.decimal or _decimal_mark(texts.select(x=_bare(x)), notation)
+        # Most numbers are written as programs write them, and a cast is far faster than patterns.
+        is_plain = not tally["others"] and (style == "point" or not tally["points"])
+        numbers |= {
+            x: col(x).cast("double") if is_plain else _parsed(col(x), style) for x in others
+        }
     columns: dict[str, Expression] = {}
     for role in roles:
-        number = (
-            col(role).cast("double") if is_plain else _parsed(_without_spaces(col(role)), style)
-        )
         columns |= {AS_WRITTEN[role]: col(role)} if role in AS_WRITTEN else {}
-        columns[role] = number
-    return rows.select(*(name for name in rows.columns if name not in roles), **columns)
+        columns[role] = numbers[role]
+    return rows.select(*(x for x in rows.columns if x not in roles), **columns) if roles else rows
 
 
 def numeric_share(rows: Relation, role: str) -> float:
     """Return the share of a column's texts that are numbers, leaving blanks aside."""
-    text = _without_spaces(col(role))
-    is_number = text.matches(_pattern("point")) | text.matches(_pattern("comma"))
-    tally = rows.aggregate(numbers=count_if(is_number), filled=count_if(text != ""))
+    text = _bare(col(role))
+    is_parsed = text.matches(_pattern("point")) | text.matches(_pattern("comma"))
+    tally = rows.aggregate(numbers=count_if(is_parsed), filled=count_if(text != ""))
     return float(tally["numbers"] / max(tally["filled"], 1))
 
 
@@ -82,14 +89,18 @@ def is_missing(rows: Relation, role: str) -> Expression:
     return has_none
 
 
-def _parsed(text: Expression, style: str) -> Expression:
+def _parsed(written: Expression, style: str) -> Expression:
+    text = _bare(written)
     number = text.translate("".join(_MARKS[style]), ".").cast("double")
+    number = when(written.trim().ends_with("%"), number / 100, number)
     no_number = when(text.matches(_INFINITY), math.inf, math.nan)
-    return when(text.matches(_pattern(style)), number, when(text != "", no_number))
+    return when(text.matches(_pattern(style)), number, when(written.trim() != "", no_number))
 
 
-def _without_spaces(text: Expression) -> Expression:
+def _bare(text: Expression) -> Expression:
+    """Return a number without a percent sign, and without spaces between its thousands."""
     narrow = text.trim().translate("０１２３４５６７８９．，−", "0123456789.,-")
+    narrow = narrow.replace(f"[{_SPACES}]?%$", "")
     return when(narrow.matches(_SPACED), narrow.translate(_SPACES, ""), narrow)
 
 
@@ -100,56 +111,44 @@ def _pattern(style: str) -> str:
     return rf"^[+-]?(({grouped}|\d+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?$"
 
 
-def _detect_decimal_mark(texts: Relation, notation: Notation, notes: Notes) -> str:
-    """Return the decimal mark that the table's values show. If in doubt, warn or refuse."""
-    x, delimiter = col("x"), notation.delimiter
-    point, comma, either = map(
-        x.matches, (_pattern("point"), _pattern("comma"), f"^{AMBIGUOUS_NUMBER}$")
-    )
+def _decimal_mark(texts: Relation, notation: Notation) -> str:
+    """Return the decimal mark that the table's values show, or refuse it if they show none."""
+    x, typed = col("x"), notation.typed_as_text
+    point, comma = (x.matches(_pattern(style)) for style in _MARKS)
+    is_open = x.matches(f"^{AMBIGUOUS_NUMBER}$")
+    is_doubtful = is_open if typed is None else x.is_in(typed)
     kinds = {
-        "point": point & ~comma,
+        "point": (point & ~comma) | (is_open & ~is_doubtful),
         "comma": comma & ~point,
-        "open_point": either & x.contains("."),
-        "open_comma": either & x.contains(","),
-        "trailing_zero": either & x.ends_with("0"),
-        "quoted_point": x.is_in(text for text in notation.quoted if "." in text),
-        "small": x.matches(r"^\d{1,3}$"),
-        "large": x.matches(r"^\d{4,}$"),
+        "doubtful": is_doubtful,
+        "doubtful_point": is_doubtful & x.contains("."),
     }
-    examples = {kind: least(when(test, x)) for kind, test in kinds.items()}
-    tally = texts.aggregate(open=count_if(either), **examples)
-    if tally["point"] and tally["comma"]:
+    found = texts.aggregate(**{kind: least(when(test, x)) for kind, test in kinds.items()})
+    if found["point"] and found["comma"]:
         raise InputError(
-            f"{notation.where} writes numbers in two ways, {tally['point']!r} and "
-            f"{tally['comma']!r}. Mend the odd ones; --decimal point or --decimal comma will "
+            f"{notation.where} writes numbers in two ways, {found['point']!r} and "
+            f"{found['comma']!r}. Mend the odd ones; --decimal point or --decimal comma will "
             "list them."
         )
-    if tally["point"] or tally["comma"] or not tally["open"]:
-        return "comma" if tally["comma"] else "point"
-    open_point, open_comma = tally["open_point"], tally["open_comma"]
-    # Where a point separates thousands, a comma does not separate values unless they are quoted.
-    if delimiter == "," and open_point and not tally["quoted_point"]:
-        return "point"
-    # Decimals either all have three places or drop their trailing zeros. These do neither.
-    is_telling = tally["trailing_zero"] or tally["open"] >= _ENOUGH_AMBIGUOUS
-    if tally["small"] and not tally["large"] and is_telling and not (open_point and open_comma):
-        style = "comma" if open_point else "point"
-    elif delimiter in (",", "") or (delimiter != ";" and not open_comma and not tally["small"]):
-        style = "point"
-    else:
-        raise InputError(
-            f"In {notation.where}, {open_comma or open_point!r} may have a decimal mark or a "
-            "thousands separator. Say which with --decimal point or --decimal comma."
-        )
-    _warn(open_comma or open_point, style, notation, notes)
-    return style
-
-
-def _warn(text: str, style: str, notation: Notation, notes: Notes) -> None:
-    mark, thousands = _MARKS[style]
-    number, other = float(text.replace(thousands, "").replace(mark, ".")), {*_MARKS} - {style}
-    notes.warn(
-        f"In {notation.where}, {text!r} may have a decimal mark or a thousands separator, and was "
-        f"read as {number:g}. If that is wrong, pass --decimal {other.pop()}; if it is right, "
-        f"--decimal {style}."
+    if found["comma"] or not found["doubtful"]:
+        return "comma" if found["comma"] else "point"
+    # A sheet's own numbers are given with points, which says nothing of a point in its text.
+    if typed is None or not found["doubtful_point"]:
+        if style := "point" if found["point"] else _mark_in(notation.columns):
+            return style
+        # Where a comma is the decimal mark, it does not also separate the values.
+        if notation.delimiter == "," and not found["doubtful_point"]:
+            return "point"
+    raise InputError(
+        f"In {notation.where}, {found['doubtful_point'] or found['doubtful']!r} may have a decimal "
+        "mark or a thousands separator, and nothing else in the table tells which. Say so with "
+        "--decimal point or --decimal comma."
     )
+
+
+def _mark_in(columns: Sequence[Sequence[str]]) -> str | None:
+    """Return the decimal mark of a table's other columns, except those that may be coordinates."""
+    cells = (x for y in columns if not any(re.search(r"\.\d{4}", x) for x in y) for x in y)
+    fits = ([y for y in _MARKS if re.match(_pattern(y), x.rstrip("% "))] for x in cells)
+    styles = {found[0] for found in fits if len(found) == 1}
+    return styles.pop() if len(styles) == 1 else None

@@ -14,8 +14,8 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic.adjustments import plain_spelling
 from choicerank_spark.errors import InputError, counted, errors_naming_file, listing
 from choicerank_spark.inputs.files import workbooks
-from choicerank_spark.inputs.matrix import matrix_cells, wide_matrix
-from choicerank_spark.inputs.sources import ids, node_columns, total_rows
+from choicerank_spark.inputs.matrix import matrix_axes, matrix_cells
+from choicerank_spark.inputs.sources import blank_ids, ids, node_columns, total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
 from choicerank_spark.inputs.sources.schema import (
     ID_ROLES,
@@ -23,10 +23,9 @@ from choicerank_spark.inputs.sources.schema import (
     Field,
     Schema,
     key_fields,
-    key_roles,
     normalised_name,
 )
-from choicerank_spark.inputs.sources.total_rows import TotalCandidates
+from choicerank_spark.inputs.sources.total_rows import Findings, Verdict
 from choicerank_spark.inputs.text.text_reader import TextReader
 from choicerank_spark.options.data import Source, is_table
 from choicerank_spark.options.declare import Condition
@@ -43,6 +42,10 @@ from choicerank_spark.storage.typed_tables import TypedTable, find, is_path, ope
 MAX_UNUSED_COLUMNS = 50
 MAX_SHOWN = 12
 MAX_COMPARED = 1000
+_FILTERS = {
+    "edges": "--edges-where",
+    **dict.fromkeys(("vertices", "departures", "arrivals"), "--vertices-where"),
+}
 
 
 class Reader:
@@ -52,48 +55,72 @@ class Reader:
         self.backend, self.decimal, self.notes = backend, options.decimal, notes
         self.unused: dict[str, list[str]] = {}  # the other columns of each table that was read
         self.used: dict[str, dict[str, str]] = {}  # the name of each role's column there
+        self.notations: dict[str, Notation] = {}  # how each table writes its numbers
         self.options = options
         self._text = TextReader(backend, options, notes)
+        self._findings: dict[str, Findings] = {}  # the totals that tables may still have
 
     def table(
-        self, source: Source, schema: Schema, lenient: bool = False, edges: Relation | None = None
+        self, source: Source, schema: Schema, lenient: bool = False, keeps_totals: bool = False
     ) -> Relation:
         """Return the schema's columns, with numbers as doubles and, for files, `ORIGIN`.
 
-        If `lenient`, bad rows of text files are marked `malformed` and not refused. An id that is
-        on one of the `edges` is never taken for a total.
+        If `lenient`, bad rows of text files are marked `malformed` and not refused. If it
+        `keeps_totals`, it must go to `without_totals` with the run's other tables.
         """
-        rows, has_blank_ids = self._rows(source, with_filter_fields(schema), lenient)
-        rows = self._without_cell_errors(
-            filter_rows(rows, schema, _named(source, schema), self.notes)
-        )
-        return self._without_totals(rows, has_blank_ids, schema.name, edges)
+        name, where = schema.name, _named(source, schema)
+        whole, may_lack_ids = self._rows(source, with_filter_fields(schema), lenient)
+        rows = self._without_cell_errors(filter_rows(whole, schema, where, self.notes))
+        if may_lack_ids:
+            rows = blank_ids.leave_out(rows, name, self.notes)
+        totals = total_rows.find(rows)
+        if schema.where:  # a filter may take away some of the rows that a total sums
+            wanted = {x for condition in schema.where for x in condition.wanted}
+            for role, found in total_rows.find(whole).items():
+                sure = {x: y for x, y in found.items() if y == Verdict.TOTAL and x not in wanted}
+                totals[role] = totals.get(role, {}) | sure
+        self._findings[name] = Findings(totals, where, _FILTERS.get(name, ""), self.used[name])
+        return rows if keeps_totals else self.without_totals({name: rows})[name]
 
     def node_columns(
-        self,
-        source: Source,
-        schema: Schema,
-        role: str,
-        fill: node_columns.Fill,
-        edges: Relation | None = None,
+        self, source: Source, schema: Schema, role: str, fill: node_columns.Fill
     ) -> Relation:
-        """Return what `table` would for `id` and `role`, from a column for each node.
+        """Return `id` and `role` from a column for each node, as a `table` that keeps its totals.
 
         The schema names only the columns that are no nodes.
         """
-        wide = with_filter_fields(replace(schema, has_other_columns=True))
-        rows, where = self._rows(source, wide, False)[0], _named(source, schema)
+        name, where = schema.name, _named(source, schema)
+        rows = self._rows(
+            source, with_filter_fields(replace(schema, has_other_columns=True)), False
+        )[0]
         rows = filter_rows(self._without_cell_errors(rows), schema, where, self.notes)
-        rows, self.unused[schema.name] = node_columns.cells(
+        rows, self.unused[name] = node_columns.cells(
             self.backend.materialize(rows, keep=True),
             role,
             bool(schema.where),
-            Notation(where, self.decimal),
+            self.notations[name],
             fill,
             self.notes,
         )
         rows = self.backend.materialize(rows, keep=True)
-        return self._without_totals(rows, False, schema.name, edges)
+        self._findings[name] = Findings(
+            total_rows.find(rows), where, _FILTERS[name], self.used[name]
+        )
+        return rows
+
+    def without_totals(self, tables: Mapping[str, Relation]) -> dict[str, Relation]:
+        """Leave the totals out of tables that have kept them, by name."""
+        findings = {name: self._findings.pop(name) for name in tables if name in self._findings}
+        return total_rows.leave_out(tables, findings, self.notes)
+
+    def totals_of(self, name: str, role: str) -> list[str]:
+        """Return the labels in a column that are totals, for a table that has kept them."""
+        found = self._findings[name].totals.get(role, {})
+        return [label for label, verdict in found.items() if verdict == Verdict.TOTAL]
+
+    def notation_of(self, role: str) -> Notation:
+        """Return the notation of the first table that has a column for a role."""
+        return next(self.notations[name] for name, used in self.used.items() if role in used)
 
     def found(self, role: str) -> str:
         """Return the name of the column that was last read for a role."""
@@ -106,21 +133,33 @@ class Reader:
         rows = self._rows(source, Schema(name, fields), lenient=True)[0] if fields else None
         return rows, {x.role: str(x.given) for x in fields}
 
-    def matrix(self, source: Source, are_costs: bool = False) -> Relation:
-        """Return the cells of a wide matrix as `src`, `dst` and `count`, without its totals.
+    def matrix(self, source: Source, are_costs: bool = False, name: str = "") -> Relation:
+        """Return the cells of a wide matrix as `src`, `dst` and `count`.
 
-        Unless they `are_costs`, cells of 0 are left out.
+        Unless they `are_costs`, cells of 0 are left out. With a `name`, it keeps its totals.
         """
-        found = self._find(source, "matrix")
+        found, schema = self._find(source, "matrix"), Schema("matrix", ())
+        notation = self.notations[name] = Notation(_named(source, schema), self.decimal)
         if found and not found.delta and not typed_tables.is_parquet(found.files[0]):
-            matrices = self._text.matrices(found, are_costs)
+            matrices = [
+                matrix_cells.of_grid(axes, are_costs, self.decimal, self.backend, self.notes)
+                for axes in self._text.selector.tables(found, schema, matrix_axes.find)
+            ]
         else:
-            table = self._typed(with_index(source, unnamed="src"), found, Schema("matrix", ()))[0]
-            notation = Notation(str(source) if found else "the matrix", self.decimal or "point")
-            matrices = [matrix_cells.of_table(table, notation, self.backend, self.notes)]
-        for cells in matrices:
-            self._without_cell_errors(cells.rows)
-        return union([wide_matrix.pairs(cells, are_costs, self.notes) for cells in matrices])
+            table = self._typed(with_index(source, unnamed="src"), found, schema)[0]
+            matrices = [matrix_cells.of_table(table, notation, self.backend)]
+        rows = self._without_cell_errors(union([x.pairs(are_costs) for x in matrices]))
+        totals: dict[str, Verdict] = {}
+        for x in matrices:
+            totals |= total_rows.find_in_matrix(x.cells, x.sources, x.targets, are_costs)
+        ends = {end: end for end in ("src", "dst")}
+        self._findings[name] = Findings(
+            {"id": totals}, matrices[0].where, _FILTERS.get(name, ""), ends
+        )
+        rows = rows if name else self.without_totals({name: rows})[name]
+        for x in matrices:
+            x.report_empty_cells(are_costs, self.notes)
+        return rows
 
     def require_sheet(self) -> None:
         """Refuse a `--sheet` that none of the workbooks read so far has."""
@@ -134,38 +173,31 @@ class Reader:
             return lines, [line or "" for line in lines.first("value", 1000)]
         if found.delta:
             raise InputError(f"{name}: {source} is a Delta table, not text. Give table:<name>.")
-        lines, first = self._text.lines(found, name)
-        return self._without_cell_errors(lines), first
-
-    def _without_totals(
-        self, rows: Relation, has_blank_ids: bool, name: str, edges: Relation | None
-    ) -> Relation:
-        candidates = TotalCandidates(has_blank_ids, set(total_rows.candidate_labels(rows)))
-        rows = total_rows.leave_out(rows, candidates, name, edges, self.notes)
-        for key in key_roles(rows.columns) if "id" in rows.columns else ():
-            rows = total_rows.without_totals_of(rows, key, name, self.notes)
-        return rows
+        return self._text.lines(found)
 
     def _without_cell_errors(self, rows: Relation) -> Relation:
-        if self._text.selector.has_cell_errors and ORIGIN in rows.columns:
+        if self._text.selector.has_read_workbooks and ORIGIN in rows.columns:
             workbooks.refuse_cell_errors(rows)
         return rows
 
     def _rows(self, source: Source, schema: Schema, lenient: bool) -> tuple[Relation, bool]:
-        """Return the schema's columns from all of a source's files, and whether any id is blank."""
-        found, has_blank_ids = self._find(source, schema.name), False
+        """Return the schema's columns from all of a source, and whether ids may be blank."""
+        found, may_lack_ids = self._find(source, schema.name), False
+        self.notations[schema.name] = Notation(_named(source, schema), self.decimal)
         self.unused[schema.name], self.used[schema.name] = [], {}
         with errors_naming_file(source if is_path(source) else ""):
             typed = self._typed(source, found, schema)
             tables = [_with_origin(self._select(x, schema, source), source) for x in typed]
         if found and found.files and len(typed) == len(found.delta):
-            text, has_blank_ids, layouts = self._text.table(found, schema, lenient)
+            text, alike = self._text.table(found, schema, lenient)
             tables.append(text)
-            for layout in layouts:
-                self._record_names(schema, layout.names, dict(layout.positions))
+            may_lack_ids, self.notations[schema.name] = True, alike[0].notation
+            for files in alike:
+                self._record_names(schema, files.layout.names, files.layout.positions)
         rows = union([ids.with_parts_joined(x) for x in tables])
-        has_blank_ids |= not lenient and any(map(ids.lacks_a_part, tables))
-        return ids.checked_keys(rows, schema.name), has_blank_ids
+        may_lack_ids = not lenient and (may_lack_ids or any(map(ids.lacks_a_part, tables)))
+        has_ids = any(role in rows.columns for role in ID_ROLES)
+        return ids.checked_keys(rows, schema.name), may_lack_ids and has_ids
 
     def _record_names(
         self, schema: Schema, names: Sequence[str], positions: dict[str, int]
@@ -218,9 +250,7 @@ class Reader:
                     f"{schema.name}: {role} must hold numbers, and is {kind}. "
                     "Convert it, or name another column."
                 )
-        return parse_numbers(
-            rows, texts, Notation(_named(source, schema), self.decimal), self.notes
-        )
+        return parse_numbers(rows, texts, self.notations[schema.name])
 
 
 def _named(source: Source, schema: Schema) -> str:

@@ -104,9 +104,8 @@ ID_ROLES = ("id", "src", "dst")
 
 # Columns that only messages use. They are in no digest and no output.
 ORIGIN = "origin_text"  # the row's file
-REMARK = "remark_text"  # in a row with no id, a cell that calls the row a total
 AS_WRITTEN = {role: f"{role}_text" for role in ALLOWED_VALUES}  # a number's text, if it was text
-MESSAGE_COLUMNS = {ORIGIN, REMARK, *AS_WRITTEN.values()}
+MESSAGE_COLUMNS = {ORIGIN, *AS_WRITTEN.values()}
 
 _OTHER_COLUMN = "column_"  # and then its name in hexadecimal, since a role is written into SQL
 _SEPARATORS = re.compile(r"[\s_-]+")

@@ -1,57 +1,99 @@
-"""Leave out the rows that a report adds to its table: totals, margins, and rows with no id."""
+"""Leave out the totals that a report adds to a table or a matrix.
+
+`find` looks at one table. `leave_out` then decides for all of a run's tables together, since a
+label that another table has as an ordinary row is a node.
+"""
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import shlex
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import reduce
 from operator import add
+from typing import TypeVar
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy.sparse import csr_matrix
+
+from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
+from choicerank_spark.errors import InputError, amount, counted, listing
 from choicerank_spark.inputs.sources import ids
-from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, REMARK
-from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.aggregates import greatest, least, total
+from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, key_roles
+from choicerank_spark.inputs.sources.sums import (
+    LIKELY_BITS,
+    SURE_BITS,
+    TOLERANCE,
+    Hints,
+    Sum,
+    SumSearch,
+)
+from choicerank_spark.relations.aggregates import count, least, total
 from choicerank_spark.relations.expression import (
     Expression,
-    all_of,
     any_of,
     coalesce,
     col,
+    concat,
     lit,
     when,
 )
+from choicerank_spark.relations.hashing import high_bits, xxhash64
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.relations.types import is_text
-from choicerank_spark.summary import AdjustmentDetails
 
+# Words lower the evidence that a sum needs. The patterns are for Python, Java and RE2 alike.
 _WORDS = (
     "(grand |overall |row |column )?totals?|total général|total general|totaal|totale|totalt|sum"
     "|summe|gesamt|gesamtsumme|gesamtergebnis|insgesamt|итого|всего|合計|合计|总计|総計"
 )
-TOTAL = re.compile(f"(?i)({_WORDS}):?")
-MARGIN = re.compile(f"(?i)({_WORDS}|all|entries|exits):?")
-_SUBTOTAL = re.compile("(?i)(.* |sub-?)totals?:?")
-_MEAN = "average|mean|avg"
-_WHOLE = "system ?-?(wide)?|(whole |entire )?(network|site|system)|overall"
-# All that may be a total, if its amount says so. For Python, Java and RE2 alike.
-CANDIDATE_LABEL = (
-    rf"(?i)^(({_WORDS}|{_MEAN}|{_WHOLE}):?|\(?all\)?( .*)?"
-    r"|(sub-?)?totals? .*|(.* |sub-?)totals?:?)$"
-)
-MAX_LABELS = 1000
-SUM_TOLERANCE = 0.02  # totals are summed before their parts are rounded or withheld
+_TOTAL = f"(?i)^({_WORDS}):?$"
+_MARGIN = f"(?i)^({_WORDS}|all|entries|exits):?$"
+_SUBTOTAL = "(?i)^(.* |sub-?)totals?:?$"
+_MEAN = "(?i)^(average|mean|avg|median):?$"
+_WHOLE = r"system ?-?(wide)?|(whole |entire )?(network|site|system|week)|overall|\(?all\)?( .*)?"
+_LIKE_TOTAL = f"(?i)^(({_WORDS}|{_WHOLE}):?|(sub-?)?totals? .*|(.* |sub-?)totals?:?|)$"
 _AMOUNTS = ("traffic", "traffic_in", "traffic_out", "entries", "exits", "count", "weight")
+# A larger table is reduced to its largest and its labelled rows, and sums of the rest by hash.
+MAX_ROWS, MAX_LABELS, MAX_KEPT_LABELS = 200_000, 5000, 500
+MAX_NAMED = 20
+_REST = "\U0010ffff"  # begins the label of a sum of other labels, which so sorts last
+K = TypeVar("K")
 
 
-@dataclass
-class TotalCandidates:
-    """The rows of a table that may be totals, for `leave_out` to decide on."""
+class Verdict(IntEnum):
+    """What one table shows of a label."""
 
-    blank: bool = False  # a row with no id
-    labels: set[str] = field(default_factory=set)
+    NAMED = 0  # it is called a total, and is too small to be one
+    LIKELY = 1  # it adds up, as it may by chance
+    LAST = 2  # likewise, and it stands where a total does
+    BELOW = 3  # it follows the grand total
+    NO_SUM = 4  # it is called a total, and does not add up
+    TOTAL = 5
+
+
+# The verdicts by label, for each role. The ends of pairs have the role `id`.
+Totals = dict[str, dict[str, Verdict]]
+_DOUBTS = {
+    Verdict.LAST: "is last and is the sum of the others, which such round numbers may be by chance",
+    Verdict.BELOW: "stands below the total, and is no part of it",
+    Verdict.NO_SUM: "is called a total, but is not the sum of the others",
+}
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The possible totals of one table, and how to name them in a message."""
+
+    totals: Totals
+    where: str
+    flag: str = ""  # that filters its rows
+    columns: Mapping[str, str] = field(default_factory=dict)  # the names for that, by role
 
 
 def amount_roles(roles: Sequence[str]) -> list[str]:
@@ -59,141 +101,267 @@ def amount_roles(roles: Sequence[str]) -> list[str]:
     return [role for role in roles if role in _AMOUNTS]
 
 
-def candidate_labels(rows: Relation) -> list[str]:
-    """Return the ids that look like the label of a total, if the table has amounts."""
-    keys = [role for role in rows.columns if role in ID_ROLES]
-    if not (amount_roles(rows.columns) and keys and all(is_text(rows.types[key]) for key in keys)):
-        return []
-    found = rows.where(any_of(col(key).matches(CANDIDATE_LABEL) for key in keys))
-    labels = ids.stacked(found).where(col("id").matches(CANDIDATE_LABEL))
-    # The plain words for a total come first, in case there are more than can be judged.
-    ranked = labels.distinct("id").with_columns(other=~col("id").matches(f"(?i)^({_WORDS}):?$"))
-    return ranked.sort("other", "id").first("id", MAX_LABELS)
+def row_amount(rows: Relation) -> Expression:
+    """Return the sum of a row's amounts."""
+    return reduce(add, (_finite(col(role)) for role in amount_roles(rows.columns)))
+
+
+def find(rows: Relation, keys: Sequence[str] | None = None) -> Totals:
+    """Judge the ids of a table that has amounts, and in a table of nodes its keys too."""
+    if not (amount_roles(rows.columns) and set(ID_ROLES) & set(rows.columns)):
+        return {}
+    size = rows.count()
+    if "id" not in rows.columns:
+        is_labelled = any_of(_label(rows, end).matches(_LIKE_TOTAL) for end in ENDS)
+        if size > MAX_ROWS and rows.where(is_labelled).is_empty():
+            return {}
+        axes = [_axis(rows, size, *ends) for ends in (ENDS, ENDS[::-1])]
+        # Among the pages of a long list some are called so, and only a sum tells a total.
+        return {"id": {x: y for x, y in _of_pairs(*axes).items() if y == Verdict.TOTAL}}
+    found = {"id": _axis(rows, size, "id").verdicts()}
+    nodes = rows.where(~_label(rows, "id").is_in(_labels_with(found["id"], Verdict.TOTAL)))
+    for key in key_roles(rows.columns) if keys is None else keys:
+        found[key] = _axis(nodes, size, key, "id").verdicts()
+    return found
+
+
+def find_in_matrix(
+    cells: Relation, sources: list[str], targets: list[str], are_costs: bool
+) -> dict[str, Verdict]:
+    """Judge the labels of a matrix, from each cell's `row`, `column` and `count`."""
+    matrix = csr_matrix((len(sources), len(targets)))
+    if not are_costs:  # which add up to nothing, so that only a word marks their margins
+        counts, *places = map(np.asarray, cells.select("count", "row", "column").to_arrow().columns)
+        matrix = csr_matrix((counts, tuple(places)), shape=matrix.shape)
+    found = _of_pairs(
+        _Axis(sources, matrix, repeated=sources), _Axis(targets, matrix.T.tocsr(), repeated=targets)
+    )
+    for own, other in ((sources, targets), (targets, sources)) if are_costs else ():
+        for x in own[:1] + own[-1:]:
+            if re.match(_TOTAL if x in other else _MARGIN, x) or re.match(_MEAN, x):
+                found[x] = Verdict.TOTAL
+    return found
 
 
 def leave_out(
-    rows: Relation, candidates: TotalCandidates, name: str, edges: Relation | None, notes: Notes
-) -> Relation:
-    """Drop the totals and the rows with no id, and report them.
+    tables: Mapping[str, Relation], findings: Mapping[str, Findings], notes: Notes
+) -> dict[str, Relation]:
+    """Return the tables without their totals, or refuse a label that may or may not be one."""
+    own = {name: findings[name] for name in tables if name in findings}
+    suspects = {x for found in own.values() for x in found.totals.get("id", ())}
+    nodes: set[str] = set()
+    for name, rows in tables.items() if len(tables) > 1 else ():
+        others = suspects - set(own[name].totals.get("id", ()) if name in own else ())
+        if others and ("src" in rows.columns or amount_roles(rows.columns)):
+            listed = ids.stacked(rows).where(col("id").is_in(others))
+            nodes.update(listed.distinct("id").first("id", len(others)))
+    has_pairs = any("src" in rows.columns for rows in tables.values())
+    dropped: dict[str, set[str]] = {}
+    doubts = []
+    for name, found in own.items():
+        for role, verdicts in found.totals.items():
+            # A row of traffic that is on no edge has no flows, so nothing turns on what it is.
+            is_idle = has_pairs and role == "id" and "id" in tables[name].columns
+            for label, verdict in verdicts.items():
+                if role == "id" and label in nodes:
+                    continue
+                if verdict >= (Verdict.NO_SUM if is_idle else Verdict.TOTAL):
+                    dropped.setdefault(role, set()).add(label)
+                elif verdict >= Verdict.LIKELY and not is_idle:
+                    doubts.append((found, role, label, verdict))
+    for found, role, label, verdict in doubts:
+        if label not in dropped.get(role, ()):
+            _refuse_or_warn(found, role, label, verdict, notes)
+    return {name: without(rows, dropped, name, notes) for name, rows in tables.items()}
 
-    An id that is on one of the `edges` is a node, whatever its name.
-    """
-    keys = [role for role in rows.columns if role in ID_ROLES]
-    blank = any_of(col(key).is_null() for key in keys)
-    labelled: set[tuple[str, str]] = set()
-    if candidates.labels:
-        whole, labels = rows.where(~blank), sorted(candidates.labels)
-        labelled = _totals(whole, labels, edges) if keys == ["id"] else _margins(whole, labels)
-    if not (labelled or candidates.blank):
-        return rows.drop(REMARK)
-    is_total = any_of(
-        all_of(col(x) == label for x in (keys if key == "both" else [key]))
-        for key, label in sorted(labelled)
+
+def without(rows: Relation, labels: Mapping[str, set[str]], name: str, notes: Notes) -> Relation:
+    """Drop the rows that have one of these labels, by role, and report them."""
+    roles = {x: labels.get("id" if x in ID_ROLES else x) for x in rows.columns}
+    named = [when(_label(rows, x).is_in(y), _label(rows, x)) for x, y in roles.items() if y]
+    if not named:
+        return rows
+    label = coalesce(*named)
+    dropped = rows.with_columns(label=label).where(col("label").is_not_null())
+    if examples := dropped.distinct("label").sort("label").first("label", MAX_NAMED):
+        report(dropped, "total_rows", f"of totals ({listing(examples)})", name, notes, examples)
+    return rows.where(label.is_null())
+
+
+def report(
+    dropped: Relation,
+    kind: str,
+    what: str,
+    name: str,
+    notes: Notes,
+    examples: list[str],
+    **more: float,
+) -> None:
+    """Report rows that are left out, with their amounts."""
+    file = least(col(ORIGIN) if ORIGIN in dropped.columns else lit(f"the {name}"))
+    sums = {role: total(_finite(col(role))) for role in amount_roles(dropped.columns)}
+    sizes = dropped.aggregate(rows=count(), file=file, **sums)
+    rows, where = sizes.pop("rows"), sizes.pop("file")
+    amounts = " and ".join(f"{role} {amount(x)}" for role, x in sizes.items())
+    message = (
+        f"Left out {counted(rows, 'row')} {what} in {where}{', with ' * bool(sizes)}{amounts}."
     )
-    remark = col(REMARK) if REMARK in rows.columns else lit(None).cast("string")
-    is_blank = blank & lit(candidates.blank)
-    kind = when(is_total | (is_blank & remark.is_not_null()), "total", when(is_blank, "blank"))
-    named = (when(col(k).is_in(x for _, x in labelled), col(k).cast("string")) for k in keys)
-    file = col(ORIGIN) if ORIGIN in rows.columns else lit(f"the {name}")
-    _report(rows.with_columns(kind=kind, label=coalesce(*named, remark), file=file), name, notes)
-    return rows.where(kind.is_null()).drop(REMARK)
+    size = next(iter(sizes.values()), rows)
+    notes.adjusted(kind, message, rows=rows, examples=examples, amount=size, **more)  # type: ignore[arg-type]
 
 
-def without_totals_of(rows: Relation, role: str, name: str, notes: Notes) -> Relation:
-    """Drop the rows of a table of nodes that another column, such as the day, calls totals."""
-    labelled = rows.rename(**{"id": "node", role: "id"})
-    candidates = TotalCandidates(labels=set(candidate_labels(labelled)))
-    return leave_out(labelled, candidates, name, None, notes).rename(id=role, node="id")
-
-
-def row_amount(rows: Relation) -> Expression:
-    """Return the sum of a row's amounts."""
-    return reduce(
-        add, (coalesce(col(role).without_nan(), 0.0) for role in amount_roles(rows.columns))
+def _refuse_or_warn(found: Findings, role: str, label: str, verdict: Verdict, notes: Notes) -> None:
+    fix = "remove it"
+    roles = [x for x in found.columns if x == role or (x in ENDS and role == "id")]
+    if found.flag and roles:
+        filters = (f"{found.flag} {shlex.quote(f'{found.columns[x]}!={label}')}" for x in roles)
+        fix = f"leave it out with {' '.join(filters)}"
+    if verdict == Verdict.LIKELY:
+        notes.warn(
+            f"In {found.where}, {label!r} is the sum of some others. That may be chance, so it was "
+            f"kept. If it is a total, {fix}."
+        )
+        return
+    other = "rename it" if verdict == Verdict.NO_SUM else "move it up among the others"
+    raise InputError(
+        f"In {found.where}, {label!r} {_DOUBTS[verdict]}. If it is a total or a remark, {fix}. "
+        f"If not, {other}."
     )
 
 
-def _totals(rows: Relation, labels: list[str], edges: Relation | None) -> set[tuple[str, str]]:
-    """Return the labels of a table of nodes whose amounts show them to be totals."""
-    sizes = rows.select(label=when(col("id").is_in(labels), col("id")), size=row_amount(rows))
-    sums = sizes.group_by(
-        "label", all=total("size"), most=greatest("size"), rows=aggregates.count()
+@dataclass(frozen=True)
+class _Axis:
+    """The labels of one role, each with a row of amounts. NaN is a count that was withheld."""
+
+    labels: list[str]  # the matrix may have more rows, which are sums of the other labels
+    matrix: csr_matrix
+    is_ordered: bool = True
+    cells: float = 1.0  # how many of the table's cells each entry adds up, on average
+    repeated: Collection[str] = ()  # the labels that have several rows or cells
+
+    def sums(self, suspects: Collection[int] = ()) -> dict[int, Sum]:
+        """Find the rows that are sums, with and without the columns that have a count withheld."""
+        matrix, found = self._counts(), dict[int, Sum]()
+        known = np.setdiff1d(
+            np.arange(matrix.shape[1]), self.matrix.indices[np.isnan(self.matrix.data)]
+        )
+        totals = self.like(_LIKE_TOTAL) | (self.like(_MARGIN) & set(suspects))
+        hints = Hints(totals, self.like(_MEAN), suspects)
+        is_partial = matrix.shape[1] > len(known) >= max(matrix.shape[1] / 2, 2)
+        for columns in (matrix, matrix[:, known])[: 1 + is_partial]:
+            for row, x in SumSearch(columns, hints, self.cells).find(self.is_ordered).items():
+                found[row] = max(x, found.get(row, x), key=lambda x: x.bits)
+        return {row: x for row, x in found.items() if row < len(self.labels)}
+
+    def _counts(self) -> csr_matrix:
+        matrix = self.matrix.copy()
+        matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0).clip(0, 1e100)
+        return matrix
+
+    def like(self, pattern: str) -> set[int]:
+        """Return the rows whose labels match a pattern."""
+        return {k for k, x in enumerate(self.labels) if re.match(pattern, x)}
+
+    def verdicts(self, sums: dict[int, Sum] | None = None) -> dict[str, Verdict]:
+        """Judge the labels by these sums or else its own, and by their words."""
+        sums = self.sums() if sums is None else sums
+        found = {
+            k: Verdict.TOTAL if x.bits >= SURE_BITS else Verdict(Verdict.LIKELY + x.is_last)
+            for k, x in sums.items()
+            if x.bits >= LIKELY_BITS
+        }
+        totals, worded = _labels_with(found, Verdict.TOTAL), self.like(_TOTAL)
+        sizes = np.asarray(self._counts().sum(axis=1)).ravel()
+        like_totals, subtotals = self.like(_LIKE_TOTAL), self.like(_SUBTOTAL) - worded
+        for k in (
+            like_totals - totals if len(rest := np.delete(sizes, [*totals | like_totals])) else ()
+        ):
+            is_above_all = sizes[k] >= (1 - TOLERANCE) * rest.sum() > 0
+            # A margin may count more than is listed, and one word may serve several levels.
+            if k in worded and is_above_all and self.labels[k] in self.repeated:
+                found[k] = Verdict.TOTAL
+            elif k in subtotals or is_above_all or (k in worded and sizes[k] >= rest.max() > 0):
+                found[k] = Verdict.NO_SUM
+            elif k in worded:
+                found[k] = Verdict.NAMED
+        for k in totals & worded if self.is_ordered else ():
+            members = set(sums[k].members)
+            if members == {x for x in range(k) if sizes[x] and x not in totals}:
+                found |= {x: Verdict.BELOW for x in range(k, len(self.labels)) if x not in totals}
+        # A blank that is no sum is a missing id, and is reported as that.
+        return {self.labels[k]: x for k, x in found.items() if self.labels[k] or x == Verdict.TOTAL}
+
+
+def _of_pairs(sources: _Axis, targets: _Axis) -> dict[str, Verdict]:
+    """Judge both ends of pairs. A label of both must be a sum at both, and the evidence adds up."""
+    shared = set(sources.labels) & set(targets.labels)
+    sums, found = [], dict[str, Verdict]()
+    for axis in (sources, targets):
+        is_square = 2 * len(shared) > len(axis.labels)
+        lone = {k for k, x in enumerate(axis.labels) if is_square and x not in shared}
+        sums.append({axis.labels[k]: x for k, x in axis.sums(lone).items()})
+    for axis, own, other in zip((sources, targets), sums, sums[::-1], strict=True):
+        kept = {}
+        for k, label in enumerate(axis.labels):
+            if (x := own.get(label)) and (label not in shared or math.isinf(x.bits)):
+                kept[k] = x
+            elif x and label in other:
+                kept[k] = replace(x, bits=x.bits + other[label].agreement, is_last=False)
+        for label, verdict in axis.verdicts(kept).items():
+            if verdict == Verdict.BELOW and shared:  # a column of remarks beside a square matrix
+                verdict = Verdict.NAMED if label in shared else Verdict.TOTAL
+            found[label] = max(verdict, found.get(label, verdict))
+    return found
+
+
+def _axis(rows: Relation, size: int, role: str, across: str | None = None) -> _Axis:
+    """Return a role's labels, with a column for each amount and each label of `across`."""
+    roles = amount_roles(rows.columns)
+    column = _label(rows, across) if across else lit("")
+    rows = rows.select(*roles, label=_label(rows, role), column=column)
+    table = rows.to_arrow() if size <= MAX_ROWS else None
+    is_whole = table is not None and len(pc.unique(table["label"])) <= MAX_LABELS
+    if table is None or not is_whole:
+        table = _reduced(rows, is_key=role not in ID_ROLES)
+    labels, columns = (pc.unique(table[x]) for x in ("label", "column"))
+    row, at = (
+        np.asarray(pc.index_in(table[x], y)) for x, y in (("label", labels), ("column", columns))
     )
-    found = {row["label"]: (row["all"], row["most"], row["rows"]) for row in sums.collect()}
-    rest, most, others = found.pop(None, (0.0, 0.0, 0))
-    parts = [x for x in found if _SUBTOTAL.fullmatch(x) and not TOTAL.fullmatch(x)]
-
-    def is_sum(own: float, nodes: float) -> bool:
-        return others > 1 and abs(own - nodes) <= SUM_TOLERANCE * own
-
-    # A total of visitors is below the sum of its pages', and that of a top ten above it.
-    totals = {x for x in found if others and TOTAL.fullmatch(x) and found[x][1] >= most}
-    totals |= set(parts) if is_sum(sum(found[x][0] for x in parts), rest) else set()
-    means = (x for x in found if re.fullmatch(f"(?i)({_MEAN}):?", x))
-    totals |= {x for x in means if is_sum(found[x][0] * others, rest)}
-    nodes = rest + sum(own for x, (own, *_) in found.items() if x not in totals)
-    totals |= {x for x, (own, *_) in found.items() if is_sum(own, nodes - own)}
-    if totals and edges is not None:
-        ends = ids.stacked(edges)
-        totals -= set(ends.where(col("id").is_in(totals)).distinct("id").first("id", len(totals)))
-    return {("id", x) for x in totals}
+    values = np.concatenate([np.asarray(table[x].fill_null(0.0), float) for x in roles])
+    places = np.concatenate([at * len(roles) + k for k in range(len(roles))])
+    shape = len(labels), len(columns) * len(roles)
+    matrix = csr_matrix((values, (np.tile(row, len(roles)), places)), shape=shape)
+    names = [x for x in labels.to_pylist() if not x.startswith(_REST)]
+    times = np.bincount(row, np.asarray(table["rows"]) if "rows" in table.column_names else None)
+    repeated = {x for x, n in zip(names, times, strict=False) if n > 1}
+    return _Axis(names, matrix, is_whole, size * len(roles) / max(matrix.nnz, 1), repeated)
 
 
-def _margins(rows: Relation, labels: list[str]) -> set[tuple[str, str]]:
-    """Return the labels of a table of pairs whose cells are the sums of the other cells."""
-    rows, margins = rows.select("src", "dst", size=row_amount(rows)), set()
-    worded = [x for x in labels if TOTAL.fullmatch(x)]
-    for end, other in (("src", "dst"), ("dst", "src")):
-        part = when(~col(end).is_in(worded), col("size"), 0.0)
-        sums = rows.group_by(other, all=total(part), cells=aggregates.count())
-        cells = rows.where(col(end).is_in(labels))
-        own = cells.group_by(end, other, own=total("size"), part=total(part))
-        off = total(abs(col("own") - (col("all") - col("part"))))
-        fits = own.join(sums, [other], "inner").group_by(
-            end, off=off, own=total("own"), part=total("part"), cells=greatest("cells")
-        )
-        rest = rows.where(~col(other).is_in(labels)).aggregate(rest=total(part))["rest"] or 0.0
-        for x in fits.collect():
-            is_sum = x["off"] <= SUM_TOLERANCE * x["own"] and x["own"] >= (1 - SUM_TOLERANCE) * (
-                rest - x["part"]
-            )
-            if is_sum and x["cells"] > 2:
-                margins.add((end, x[end]))
-    if not worded:
-        return margins
-    corner = when((col("src") == col("dst")) & col("src").is_in(worded), col("src"))
-    sums = rows.with_columns(corner=corner).group_by("corner", all=total("size"))
-    found = {row["corner"]: row["all"] for row in sums.collect()}
-    rest = found.pop(None, 0.0)
-    return margins | {("both", k) for k, x in found.items() if abs(x - rest) <= SUM_TOLERANCE * x}
+def _reduced(rows: Relation, is_key: bool) -> pa.Table:
+    """Return the labels that may be totals, and 16 sums of the rest, in up to 64 columns."""
+    size, roles = row_amount(rows), amount_roles(rows.columns)
+    sizes = rows.group_by("label", size=total(size))
+    whole = sizes.aggregate(x=total("size"))["x"] or 0.0
+    is_labelled = col("label").matches(_LIKE_TOTAL) | col("label").matches(_MEAN)
+    chosen = sizes.where(is_labelled | (col("size") > whole / (MAX_KEPT_LABELS if is_key else 5)))
+    kept = chosen.sort("label", descending="size").first("label", MAX_KEPT_LABELS)
+
+    def hashed(name: str, bits: int) -> Expression:
+        return high_bits(xxhash64(col(name)), bits).cast("string")
+
+    label = when(col("label").is_in(kept), col("label"), concat(_REST, hashed("label", 4)))
+    rows = rows.with_columns(label=label, column=hashed("column", 6)).where(lit(bool(kept)))
+    sums = {role: total(_finite(col(role))) for role in roles}
+    return rows.group_by("label", "column", **sums, rows=count()).sort("label", "column").to_arrow()
 
 
-def _report(rows: Relation, name: str, notes: Notes) -> None:
-    roles, dropped = amount_roles(rows.columns), rows.where(col("kind").is_not_null())
-    sums = {role: total(col(role).without_nan()) for role in roles}
-    kinds = dropped.group_by("kind", rows=aggregates.count(), file=least("file"), **sums)
-    found = {row["kind"]: row for row in kinds.collect()}
-    kept = rows.count() - sum(row["rows"] for row in found.values())
-    if (blank := found.get("blank")) and blank["rows"] > max(kept, 3 * bool(kept)):
-        raise InputError(
-            f"{name}: an id is null or empty in {counted(blank['rows'], 'row')} of "
-            f"{blank['file']}, which is most of them. Name the column that has the ids, or "
-            "fill in merged cells."
-        )
-    given = rows.where(col("kind").is_null() | (col("kind") == "blank"))
-    for kind, row in sorted(found.items()):
-        labelled = dropped.where((col("kind") == kind) & col("label").is_not_null())
-        labels = labelled.distinct("label").sort("label").first("label", MAX_EXAMPLES)
-        sizes = {role: row[role] or 0.0 for role in roles}
-        what = f"of totals ({listing(labels)})" if kind == "total" else "with a blank id"
-        amounts = " and ".join(f"{role} {amount(x)}" for role, x in sizes.items())
-        details: AdjustmentDetails = {"rows": row["rows"], "examples": labels}
-        if kind == "blank" and roles and "id" in rows.columns:
-            of_all = given.aggregate(**sums)
-            details["share"] = max(x / (of_all[role] or 1.0) for role, x in sizes.items())
-        notes.adjusted(
-            "total_rows" if kind == "total" else "blank_ids",
-            f"Left out {counted(row['rows'], 'row')} {what} in {row['file']}"
-            f"{', with ' if amounts else ''}{amounts}.",
-            **(details | {"amount": next(iter(sizes.values()), row["rows"])}),
-        )
+def _label(rows: Relation, role: str) -> Expression:
+    return coalesce(ids.as_text(rows, role), "")
+
+
+def _finite(number: Expression) -> Expression:
+    return when(number.between(-1e100, 1e100), number, 0.0)
+
+
+def _labels_with(verdicts: Mapping[K, Verdict], wanted: Verdict) -> set[K]:
+    return {label for label, verdict in verdicts.items() if verdict == wanted}

@@ -7,17 +7,16 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
-from operator import or_
+from operator import add, or_
 from urllib.parse import unquote
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from choicerank_spark.inputs.files.archives import TextFile
-from choicerank_spark.inputs.files.decoding import MAX_LINE_BYTES
-from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN
-from choicerank_spark.inputs.text.dialect import PADDING
-from choicerank_spark.inputs.text.layout import TableLayout
+from choicerank_spark.inputs.files.input_file import MAX_LINE_SIZE, InputFile
+from choicerank_spark.inputs.sources.schema import ORIGIN
+from choicerank_spark.inputs.text.grid import PADDING, TextGrid
+from choicerank_spark.inputs.text.header import Layout
 from choicerank_spark.storage.paths import StoragePath, path_of
 
 
@@ -30,54 +29,64 @@ def lines(
     line = F.col("value")
     unmarked = F.when(line.startswith("\ufeff"), F.expr("substring(value, 2)")).otherwise(line)
     # Java reads bytes that are not UTF-8 as U+FFFD.
-    irregular = line.rlike("\ufffd") | (F.octet_length(line) > MAX_LINE_BYTES)
+    irregular = line.rlike("\ufffd") | (F.octet_length(line) > MAX_LINE_SIZE)
     origin = F.col("_metadata.file_path").alias(ORIGIN)
     return text.select(unmarked.alias("value"), origin, irregular.alias("irregular"))
 
 
-def rows(text: DataFrame, layout: TableLayout, above: list[str], lenient: bool) -> DataFrame:
-    """Parse `lines` into a column for each role. A parser may misread an `irregular` row."""
-    dialect, line = layout.dialect, F.col("value")
-    blank = F.btrim(line, F.lit(dialect.delimiter + PADDING + '"')) == ""
-    text = text.where(~line.isin(above) & ~blank)
-    irregular = [F.col("irregular"), F.col("cells.corrupt").isNotNull()]
-    if dialect.quoted:
-        is_standard = line.rlike(dialect.standard("+")) & F.lit(dialect.delimiter != " ")
+def rows(text: DataFrame, layout: Layout, above: list[str]) -> DataFrame:
+    """Parse `lines` into a column for each role. Mark those that are also `above` some table."""
+    grid, line = layout.grid, F.col("value")
+    assert isinstance(grid, TextGrid)
+    text = text.withColumn("above", line.isin(above))
+    irregular = [F.col("irregular"), F.col("cells.corrupt").isNotNull(), line.startswith("# ")]
+    if grid.quoted:
+        is_standard = line.rlike(rf"\A{grid.row_pattern('+')}\z")
         irregular.append(line.contains('"') & ~is_standard)
-    if dialect.delimiter == " ":
+    if grid.delimiter == " ":
         line = F.regexp_replace(F.btrim(line, F.lit(PADDING)), "[ \t]+", " ")
-    kinds = ", ".join(
-        f"{name} string" for name in (*map("c{}".format, range(layout.width)), "corrupt")
-    )
+    names = (*map("c{}".format, range(len(layout.names))), "corrupt")
     options = {
-        "sep": dialect.delimiter.replace("\\", "\\\\"),
-        "quote": '"' if dialect.quoted else "",
+        "sep": grid.delimiter.replace("\\", "\\\\"),
+        "quote": '"' if grid.quoted else "",
         "escape": '"',
         "columnNameOfCorruptRecord": "corrupt",
     }
-    text = text.withColumn("cells", F.from_csv(line, kinds, options))
-    values = {role: _cleaned(F.col(f"cells.c{at}")) for role, at in layout.positions}
-    irregular += [
-        value.isNull() for role, value in values.items() if role in ID_ROLES and not lenient
-    ]
-    named = (value.alias(role) for role, value in values.items())
-    return text.select(*named, ORIGIN, reduce(or_, irregular).alias("irregular"))
+    cells = F.from_csv(line, ", ".join(f"{name} string" for name in names), options)
+    raw = {role: F.col(f"cells.c{at}") for role, at in layout.positions.items()}
+    values = {role: _cleaned(x) for role, x in raw.items()}
+    filled = reduce(add, (x.isNotNull().cast("int") for x in values.values()))
+    irregular += [filled < min(2, len(values)), *(x.rlike('^[ =]+"') for x in raw.values())]
+    return text.withColumn("cells", cells).select(
+        *(value.alias(role) for role, value in values.items()),
+        ORIGIN,
+        "above",
+        (reduce(or_, irregular) & ~F.col("above")).alias("irregular"),
+    )
 
 
 def without_irregular_files(
-    frame: DataFrame, paths: Sequence[StoragePath]
+    frame: DataFrame, lines_above: Mapping[StoragePath, int]
 ) -> tuple[DataFrame, set[StoragePath]]:
-    """Return the rows of the files that have no `irregular` row, and the other files."""
-    origins = [row[0] for row in frame.where("irregular").select(ORIGIN).distinct().collect()]
-    by_path = {str(path): path for path in paths}
-    irregular = [by_path.get(path_of(unquote(x))) or by_path.get(path_of(x)) for x in origins]
-    if None in irregular:  # a store that spells its paths in another way
-        return frame.drop("irregular").limit(0), set(paths)
-    return frame.where(~F.col(ORIGIN).isin(origins)).drop("irregular"), set(filter(None, irregular))
+    """Return the rows of the files that are plain, and the other files.
+
+    A file is not plain if it has an `irregular` row, or repeats a line from above its table.
+    """
+    frame = frame if "above" in frame.columns else frame.withColumn("above", F.lit(False))
+    found = frame.groupBy(ORIGIN).agg(F.max("irregular"), F.count_if("above")).collect()
+    by_name, irregular = {str(path): path for path in lines_above}, {}
+    plain = frame.where(~F.col("above")).drop("irregular", "above")
+    for origin, is_irregular, above in found:
+        path = by_name.get(path_of(unquote(origin))) or by_name.get(path_of(origin))
+        if is_irregular or above not in ([lines_above[path]] if path else lines_above.values()):
+            if path is None:  # a store that spells its paths in another way
+                return plain.limit(0), set(lines_above)
+            irregular[origin] = path
+    return plain.where(~F.col(ORIGIN).isin(list(irregular))), set(irregular.values())
 
 
 @contextlib.contextmanager
-def naming_damage(files: Sequence[TextFile]) -> Iterator[None]:
+def naming_damage(files: Sequence[InputFile]) -> Iterator[None]:
     """If Spark fails to read a compressed file, unpack it here to say which and why."""
     try:
         yield

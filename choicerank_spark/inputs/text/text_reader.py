@@ -1,27 +1,26 @@
-"""Read text files and workbooks of any mix of encodings and layouts, with every id as text."""
+"""Read text files and workbooks of any mix of layouts, with every id as text."""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import pyarrow as pa
 
 from choicerank_spark.core.notes import Notes, log
-from choicerank_spark.errors import InputError, NeedsSpark, counted, errors_naming_file, listing
-from choicerank_spark.inputs.files.decoding import lines_of
-from choicerank_spark.inputs.matrix import matrix_axes, matrix_cells
+from choicerank_spark.errors import InputError, NeedsSpark, counted, errors_naming_file
+from choicerank_spark.inputs.files.input_file import InputFile
+from choicerank_spark.inputs.files.selection import FileSelector
+from choicerank_spark.inputs.matrix import matrix_axes
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
-from choicerank_spark.inputs.sources.schema import ID_ROLES, ORIGIN, Schema
-from choicerank_spark.inputs.text import arrow_parser
-from choicerank_spark.inputs.text.dialect import is_comment
-from choicerank_spark.inputs.text.file_selection import FileSelector, OpenedText
-from choicerank_spark.inputs.text.layout import HEADER_SEARCH_LINES, TableLayout, detect
-from choicerank_spark.inputs.text.line_classifier import LineClassifier, LineCount
+from choicerank_spark.inputs.sources.schema import ID_ROLES, Schema
+from choicerank_spark.inputs.text import header
+from choicerank_spark.inputs.text.grid import Grid, TextGrid, cell, grids_of, is_comment
+from choicerank_spark.inputs.text.header import Layout
 from choicerank_spark.inputs.text.row_buffer import RowBuffer
+from choicerank_spark.inputs.text.table_rows import TableRows
 from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.relations.expression import lit
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
@@ -42,17 +41,13 @@ _LEFT_OUT = {
 
 
 @dataclass
-class _TableSoFar:
-    """The rows and the findings from the files of one table that have been read so far."""
+class AlikeFiles:
+    """The files of a table that are written in one way, and so are parsed as one."""
 
-    schema: Schema
-    lenient: bool
-    buffers: dict[tuple[TableLayout, str | None], RowBuffer] = field(default_factory=dict)
-    has_blank_ids: bool = False
-    has_rows: bool = False
-    left_out: dict[str, list[tuple[str, LineCount]]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
+    layout: Layout  # of the first
+    notation: Notation
+    buffer: RowBuffer
+    for_spark: dict[InputFile, list[str]] = field(default_factory=dict)  # with their lines above
 
 
 class TextReader:
@@ -61,79 +56,90 @@ class TextReader:
     def __init__(self, backend: Backend, options: TextOptions, notes: Notes) -> None:
         self._backend, self._options, self._notes = backend, options, notes
         self.selector = FileSelector(options, notes)
+        self._left_out: dict[str, Counter[str]] = defaultdict(Counter)  # lines, by kind and file
 
     def table(
         self, found: FoundFiles, schema: Schema, lenient: bool
-    ) -> tuple[Relation, bool, list[TableLayout]]:
-        """Return the schema's columns, whether some rows have no id, and the files' layouts.
-
-        If `lenient`, bad rows are marked `malformed`.
-        """
-        so_far, is_large = _TableSoFar(schema, lenient), self._is_large(found)
-        large, headers, has_integers, layouts = (
-            defaultdict(list),
-            {},
-            False,
-            dict[TableLayout, None](),
-        )
-        for text, layout in self.selector.texts(found, schema, lambda x: _layout(x, schema)):
-            if not layout.named and layout.names not in headers:
-                log.info(
-                    "%s has no header; read as %s.", text.file, ", ".join(dict(layout.positions))
-                )
-            headers[layout.names] = text.file
-            has_integers |= layout.has_integers
-            layouts[layout] = None
-            if is_large and len(layout.above) <= HEADER_SEARCH_LINES and self._is_for_spark(text):
-                del text.lines  # there may be thousands of files
-                large[layout].append((text, layout))
+    ) -> tuple[Relation, list[AlikeFiles]]:
+        """Return the schema's columns. If `lenient`, rows that are too wide are `malformed`."""
+        groups: dict[object, AlikeFiles] = {}
+        is_large, has_integers = self._is_large(found), False
+        for layout in self.selector.tables(found, schema, lambda x: self._layout(x, schema)):
+            grid, floated = layout.grid, _id_roles_like(layout, r"\d+\.0")
+            has_integers |= bool(_id_roles_like(layout, r"\d+"))
+            dialect = (grid.delimiter, grid.quoted) if isinstance(grid, TextGrid) else str(grid)
+            if (key := (dialect, layout.names, floated)) not in groups:
+                groups[key] = AlikeFiles(layout, self._notation(layout), RowBuffer(self._backend))
+                if not layout.named:
+                    log.info("%s has no header; read as %s.", grid, ", ".join(layout.positions))
+            above = layout.top[: layout.start - layout.header_rows]
+            titles = [x for x in above if any(x) and not is_comment(x) and x[0][:4] != "sep="]
+            self._left_out["above"][str(grid)] += len(titles)
+            is_near = layout.start <= header.NEAR_THE_TOP
+            if (
+                is_large
+                and is_near
+                and isinstance(grid, TextGrid)
+                and self._is_for_spark(grid.file)
+            ):
+                groups[key].for_spark[grid.file.unopened()] = grid.lines_above(layout.start)
             else:
-                self._on_driver(text, layout, so_far)
-        with errors_naming_file(next(iter(headers.values()))):
-            schema.require_given(list(headers))
-            if not (large or so_far.has_rows):
+                self._on_driver(layout, schema, lenient, groups[key].buffer)
+        alike, tables = list(groups.values()), []
+        with errors_naming_file(alike[0].layout.grid):
+            schema.require_given([x.layout.names for x in alike])
+            for files in alike:
+                tables.append(self._parsed(files, found, schema, lenient, has_integers))
+            if (rows := union(tables)).is_empty():
                 raise InputError(f"{schema.name} is empty: it has no rows. Check the export.")
-        read = [(x, self._on_cluster(texts, found, so_far)) for x, texts in large.items()]
-        for (layout, decimal), buffer in so_far.buffers.items():
-            numeric = schema.numeric(list(dict(layout.positions)))
-            read.append((layout, buffer.parsed(numeric, decimal, layout.dialect.delimiter)))
-        self._report(so_far)
-        rows = union([self._with_whole_ids(x, layout) if has_integers else x for layout, x in read])
-        return rows if lenient else rows.drop("malformed"), so_far.has_blank_ids, list(layouts)
+        self._report()
+        return rows if lenient else rows.drop("malformed"), alike
 
-    def lines(self, found: FoundFiles, name: str) -> tuple[Relation, list[str]]:
-        """Return every line as `value`, and the first file's first lines."""
-        is_large, first, large = self._is_large(found), None, {}
-        buffer, read = RowBuffer(self._backend, self._notes), list[Relation]()
-
-        def small_or_irregular() -> Iterator[OpenedText]:
-            nonlocal first
-            for text, lines in self.selector.texts(found, Schema(name, ()), lambda x: x.lines):
-                first = first or lines
-                if is_large and self._is_for_spark(text):
-                    large[text.file.path] = text
-                else:
-                    yield text
-            if large:
-                from choicerank_spark.inputs.text import spark_parser
-
-                frame = spark_parser.lines(self._backend.workspace.spark, list(large), found.sizes)
-                with spark_parser.naming_damage([text.file for text in large.values()]):
-                    frame, irregular = spark_parser.without_irregular_files(frame, list(large))
-                read.append(SparkRelation(frame))
-                yield from (large[path] for path in irregular)
-
-        for text in small_or_irregular():
-            for block in text.blocks():
-                buffer.add(pa.table({"value": pa.array(lines_of(block), pa.string())}), text)
-        return union([*read, *([buffer.parsed()] if buffer.has_files else [])]), first or []
-
-    def matrices(self, found: FoundFiles, are_costs: bool) -> list[matrix_cells.Cells]:
-        """Return the cells of the wide matrix in each file."""
-        return [
-            matrix_cells.of_text(text, axes, are_costs, self._backend, self._notes)
-            for text, axes in self.selector.texts(found, Schema("matrix", ()), matrix_axes.detect)
+    def lines(self, found: FoundFiles) -> tuple[Relation, list[str]]:
+        """Return every line as `value`, and the first lines of the first file that has any."""
+        files = [
+            x for path in found.files for x in InputFile(path, self._options.encoding).members()
         ]
+        buffer, read = RowBuffer(self._backend), list[Relation]()
+        first = next((x.start.split("\n") for x in files if x.start.strip()), [])
+        if not first:
+            raise InputError(f"{found.files[0]} is empty: it has no lines. Check the export.")
+        if self._is_large(found) and (
+            large := [x for x in files if self._is_for_spark(x.unopened())]
+        ):
+            from choicerank_spark.inputs.text import spark_parser
+
+            paths = {x.path: 0 for x in large}
+            frame = spark_parser.lines(self._backend.workspace.spark, list(paths), found.sizes)
+            with spark_parser.naming_damage(large):
+                frame, irregular = spark_parser.without_irregular_files(frame, paths)
+            read.append(SparkRelation(frame))
+            files = [x for x in files if x.path in irregular or x.path not in paths]
+        for file in files:
+            for block in file.unopened().blocks():
+                lines = block.replace("\n\ufeff", "\n").split("\n")[:-1]
+                buffer.add(pa.table({"value": pa.array(lines, pa.string())}), str(file))
+        return union([*read, *([buffer.rows()] if buffer.files else [])]), first
+
+    def _layout(self, grids: list[Grid], schema: Schema) -> Layout:
+        """Find the header, unless the file is a matrix that would pass for a list of pairs."""
+        has_pairs = any(wanted.role == "src" for wanted in schema.fields)
+        try:
+            layout = header.find(grids, schema, self._options.header)
+        except InputError as error:
+            if has_pairs:
+                matrix_axes.refuse_matrix(grids, error)
+            raise
+        by_position = any(wanted.is_by_position for wanted in schema.fields)
+        if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
+            matrix_axes.refuse_matrix(grids, None)
+        return layout
+
+    def _notation(self, layout: Layout) -> Notation:
+        grid, id_columns = layout.grid, {layout.positions.get(role) for role in ID_ROLES}
+        columns = (k for k in layout.numeric_columns if k not in id_columns)
+        first = [[cell(row, k) for row in layout.first_rows] for k in columns]
+        return Notation(str(grid), self._options.decimal, grid.delimiter, grid.typed_as_text, first)
 
     def _is_large(self, found: FoundFiles) -> bool:
         size, workspace = sum(path.size() for path in found.files), self._backend.workspace
@@ -142,113 +148,72 @@ class TextReader:
         kind = "local" if is_local(workspace.session) else "cluster"
         return size > LARGE_BYTES[kind if workspace.is_shared else "no scratch"]
 
-    def _is_for_spark(self, text: OpenedText) -> bool:
+    def _is_for_spark(self, file: InputFile) -> bool:
         """Tell whether Spark's parser can read one of the files of a large table."""
-        is_direct = text.file.is_readable_by_spark and text.encoding == "utf-8"
-        if is_direct and isinstance(self._backend, ArrowBackend):
-            raise NeedsSpark(f"the text at {text.file} is large, and Spark parses it in parallel")
-        return is_direct
+        if file.is_readable_by_spark and isinstance(self._backend, ArrowBackend):
+            raise NeedsSpark(f"the text at {file} is large, and Spark parses it in parallel")
+        return file.is_readable_by_spark
 
-    def _on_driver(self, text: OpenedText, layout: TableLayout, so_far: _TableSoFar) -> None:
-        where, keys = str(text.file), [role for role, _ in layout.positions if role in ID_ROLES]
-        buffer = so_far.buffers.setdefault(
-            (layout, text.options.decimal), RowBuffer(self._backend, self._notes)
-        )
-        classifier = LineClassifier(layout, so_far.schema, so_far.lenient)
-        for table in arrow_parser.tables(text.blocks(), classifier):
-            so_far.has_blank_ids |= any(table[k].null_count for k in keys) and not so_far.lenient
-            buffer.add(table, text)
-            so_far.has_rows |= len(table) > 0
-        for kind in ("quote", "width"):
-            if kind in classifier.line_counts:
-                raise _malformed(where, layout, kind, classifier.line_counts[kind])
-        for kind, line_count in {**classifier.line_counts, "above": _above(layout)}.items():
-            if line_count.lines:
-                so_far.left_out[kind].append((where, line_count))
+    def _on_driver(self, layout: Layout, schema: Schema, lenient: bool, buffer: RowBuffer) -> None:
+        rows, where = TableRows(layout, schema, lenient), str(layout.grid)
+        for table in rows.tables():
+            buffer.add(table, where)
+        for kind, lines in rows.left_out.items():
+            self._left_out[kind][where] += lines
+        if rows.is_repeated:
+            self._notes.warn(
+                f"{where} has several tables with the same columns, which were read as one. "
+                "If they are for different periods or segments, keep only the one you want."
+            )
+
+    def _parsed(
+        self,
+        files: AlikeFiles,
+        found: FoundFiles,
+        schema: Schema,
+        lenient: bool,
+        has_integers: bool,
+    ) -> Relation:
+        """Return the rows of files that are alike, with their numbers parsed."""
+        tables = [self._on_cluster(files, found, schema, lenient)] if files.for_spark else []
+        rows = union([*tables, *([files.buffer.rows()] if files.buffer.files else [])])
+        # pandas writes `11.0` in a column that has a gap, beside files or columns that have `11`.
+        for role in _id_roles_like(files.layout, r"\d+\.0") if has_integers else ():
+            rows = ids.without_point_zero(rows, role, files.notation.where, self._notes)
+        return parse_numbers(rows, schema.numeric(rows.columns), files.notation)
 
     def _on_cluster(
-        self, texts: list[tuple[OpenedText, TableLayout]], found: FoundFiles, so_far: _TableSoFar
+        self, files: AlikeFiles, found: FoundFiles, schema: Schema, lenient: bool
     ) -> Relation:
         from choicerank_spark.inputs.text import spark_parser
 
-        (first, layout), paths = texts[0], [text.file.path for text, _ in texts]
-        above = list({line for _, own in texts for line in own.above})
-        lines = spark_parser.lines(self._backend.workspace.spark, paths, found.sizes)
-        parsed = SparkRelation(spark_parser.rows(lines, layout, above, so_far.lenient))
-        with spark_parser.naming_damage([text.file for text, _ in texts]):
+        sizes = {file.path: len(above) for file, above in files.for_spark.items()}
+        above = list({line for lines in files.for_spark.values() for line in lines})
+        lines = spark_parser.lines(self._backend.workspace.spark, list(sizes), found.sizes)
+        parsed = SparkRelation(spark_parser.rows(lines, files.layout, above))
+        with spark_parser.naming_damage(list(files.for_spark)):
             stored = frame_of(self._backend.materialize(parsed, keep=True))
-            frame, irregular = spark_parser.without_irregular_files(stored, paths)
-        for text, own in texts:
-            if text.file.path in irregular:
-                log.info("%s is more than plain rows, so the driver reads it.", text.file)
-                self._on_driver(text, own, so_far)
-            elif (line_count := _above(own)).lines:
-                so_far.left_out["above"].append((str(text.file), line_count))
-        rows = SparkRelation(frame).with_columns(malformed=lit(False))
-        notation = Notation(
-            str(first.file), self._options.decimal, layout.dialect.delimiter, first.quoted_numbers
-        )
-        return parse_numbers(rows, so_far.schema.numeric(rows.columns), notation, self._notes)
+            frame, irregular = spark_parser.without_irregular_files(stored, sizes)
+        for file in (x for x in files.for_spark if x.path in irregular):
+            log.info("%s is more than plain rows, so the driver reads it.", file)
+            grids = grids_of(file.unopened(), self._options, schema.bare_quotes)
+            self._on_driver(self._layout(grids, schema), schema, lenient, files.buffer)
+        return SparkRelation(frame).with_columns(malformed=lit(False))
 
-    def _with_whole_ids(self, rows: Relation, layout: TableLayout) -> Relation:
-        """Read `11.0` as `11` in files that pandas wrote so, beside files or columns with `11`."""
-        for role in layout.point_zero_roles:
-            for file in rows.first(ORIGIN, 1):
-                rows = ids.without_point_zero(rows, role, file, self._notes)
-        return rows
-
-    def _report(self, so_far: _TableSoFar) -> None:
-        for kind, found in so_far.left_out.items():
-            where, lines = found[0][0], sum(line_count.lines for _, line_count in found)
-            if len(found) > 1:
-                where += f" and {counted(len(found) - 1, 'other file')}"
-            if kind == "parts":
-                self._notes.warn(
-                    f"{where} has several tables with the same columns, which were read as one. "
-                    "If they are for different periods or segments, keep only the one you want."
-                )
-                continue
-            message = f"Left out {counted(lines, 'line')} {_LEFT_OUT[kind]} in {where}"
-            self._notes.adjusted("lines_left_out", f"{message}.", amount=lines, place=kind)
+    def _report(self) -> None:
+        for kind, words in _LEFT_OUT.items():
+            if by_file := +self._left_out.pop(kind, Counter()):
+                (where, *others), lines = by_file, by_file.total()
+                where += f" and {counted(len(others), 'other file')}" if others else ""
+                message = f"Left out {counted(lines, 'line')} {words} in {where}."
+                self._notes.adjusted("lines_left_out", message, amount=lines, place=kind)
 
 
-def _layout(text: OpenedText, schema: Schema) -> TableLayout:
-    """Detect the layout, unless the file is a matrix that would pass for a list of pairs."""
-    has_pairs = any(wanted.role == "src" for wanted in schema.fields)
-    try:
-        layout = detect(text, schema)
-    except InputError as error:
-        if has_pairs:
-            matrix_axes.refuse_matrix(text, error)
-        raise
-    by_position = any(wanted.is_by_position for wanted in schema.fields)
-    if has_pairs and (by_position or not layout.named or layout.names[0] == ""):
-        matrix_axes.refuse_matrix(text, None)
-    return layout
-
-
-def _above(layout: TableLayout) -> LineCount:
-    """Count the lines above the header, except blanks and comments."""
-    lines = layout.above[: len(layout.above) - layout.header_rows]
-    said = [
-        x for x in lines if not (is_comment(x) or layout.dialect.is_blank(x) or x[:4] == "sep=")
-    ]
-    return LineCount(len(said))
-
-
-def _malformed(where: str, layout: TableLayout, kind: str, found: LineCount) -> InputError:
-    mark = re.sub("^ $", "space", layout.dialect.delimiter)
-    cause, fix = {
-        "quote": (
-            "a quote that is never closed",
-            "Close it; or if no value in the file is enclosed in quotes, pass --no-quoted.",
-        ),
-        "width": (
-            f"more than {layout.width} values",
-            f"Put quotes around values that hold a {mark!r}, or name the --delimiter.",
-        ),
-    }[kind]
-    example = listing([found.example])
-    return InputError(
-        f"{where} has {counted(found.lines, 'row')} with {cause}, e.g. {example}. {fix}"
-    )
+def _id_roles_like(layout: Layout, pattern: str) -> tuple[str, ...]:
+    """Return the roles of the ids that all match a pattern in the first rows."""
+    found = {
+        role: [x for row in layout.first_rows if (x := cell(row, at))]
+        for role, at in layout.positions.items()
+        if role in ID_ROLES
+    }
+    return tuple(k for k, x in found.items() if x and all(re.fullmatch(pattern, y) for y in x))

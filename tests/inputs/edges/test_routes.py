@@ -170,7 +170,7 @@ def test_a_line_that_runs_both_ways_keeps_all_pairs(on_arrow, tmp_path):
     ("text", "options", "message"),
     [
         (COUNTS.replace("north,3,", "north,third,"), {}, "third"),
-        (COUNTS.replace("north,3,", "north,,"), {}, "--order-column is null or empty in 1 row"),
+        (COUNTS.replace("north,10,", "north,,"), {}, "stops that have no number have 15%"),
         (COUNTS + "7,south,2,Quay,0,5\n", {}, "--sum-repeats"),
         (COUNTS, {"by": "route,way,stop"}, "stop"),
         (COUNTS, {"order_column": "order"}, "no column 'order'"),

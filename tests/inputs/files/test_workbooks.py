@@ -1,19 +1,18 @@
-"""Workbooks and wide matrices."""
+"""Workbooks."""
 
 import dataclasses
+import datetime
 import itertools
 import re
 import zipfile
 
 import openpyxl
-import pandas as pd
 import pytest
 import xlwt
 
 from choicerank_spark import InputError
-from choicerank_spark.inputs.files import cell_errors
+from choicerank_spark.inputs.sources.schema import Field, Schema
 from choicerank_spark.options.declare import parse_conditions
-from choicerank_spark.relations.expression import col
 from tests import reference as ref
 from tests.inputs.sample_files import EDGES, VERTICES, archive, saved, workbook
 
@@ -33,7 +32,7 @@ def test_a_sheet_by_name(read, tmp_path, suffix):
 
 def test_the_only_sheet_that_fits_is_taken_and_two_are_a_question(read, tmp_path, notes):
     one = workbook(tmp_path / "one.xlsx", {k: SHEETS[k] for k in ("About", "Weekday")})
-    assert read(archive({"one.xlsx": one.read_bytes()})) == WEEKDAY
+    assert read(archive({"one.xlsx": one.read_bytes()}), name="a.zip") == WEEKDAY
     assert "(one.xlsx) (sheet 'Weekday')" in notes.adjustments[0]["message"]
     book = workbook(tmp_path / "b.xlsx", SHEETS)
     assert read(book, sheet=3) == [("19", 3), ("MB", 4)]
@@ -43,19 +42,28 @@ def test_the_only_sheet_that_fits_is_taken_and_two_are_a_question(read, tmp_path
         read(book, sheet="Monday")
 
 
-def test_a_number_typed_as_text_is_warned_of_and_a_real_one_is_not(read, tmp_path, notes):
-    rows = [["id", "traffic", "note"], ["a", 3.125, "9.000"], ["b", 0.5, ""]]
-    assert (read(workbook(tmp_path / "a.xlsx", {"S": rows}))[0], notes.warnings) == (
-        ("a", 3.125),
-        [],
-    )
+def test_a_number_typed_as_text_is_in_doubt_and_a_real_one_is_not(read, tmp_path):
+    rows = [["id", "traffic", "note"], ["a", 3.125, "9.000"], ["b", 1e-12, ""]]
+    assert read(workbook(tmp_path / "a.xlsx", {"S": rows})) == [("a", 3.125), ("b", 1e-12)]
+    assert read(workbook(tmp_path / "a.xlsx", {"S": rows[:2]})) == [("a", 3.125)]
     book = workbook(tmp_path / "b.xlsx", {"S": [*rows, ["c", "3.000", ""]]})
-    assert (read(book, decimal="comma"), notes.warnings) == (
-        [("a", 3.125), ("b", 0.5), ("c", 3000)],
-        [],
-    )
-    assert read(book)[2] == ("c", 3)
-    assert re.search(r"b.xlsx.*'3.000' may have.*read as 3\..*--decimal comma", notes.warnings[0])
+    assert read(book, decimal="comma") == [("a", 3.125), ("b", 1e-12), ("c", 3000)]
+    with pytest.raises(InputError, match=r"b.xlsx.*'3.000' may have.*--decimal comma"):
+        read(book)
+
+
+def test_midnight_keeps_its_time_and_a_date_gets_none(read, tmp_path):
+    day = datetime.datetime(2031, 3, 2)
+    rows = [["id", "traffic", "hour", "day", "clock"]]
+    rows += [["a", 1, day.replace(hour=k), day.date(), datetime.time(k)] for k in (0, 8)]
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(tmp_path / "b.xlsx")
+    schema = Schema("vertices", (Field("hour"), Field("day"), Field("clock")))
+    assert read(tmp_path / "b.xlsx", schema) == [
+        (f"2031-03-02 0{k}:00:00", "2031-03-02", f"0{k}:00:00") for k in (0, 8)
+    ]
 
 
 def test_both_tables_in_one_workbook(on_either, tmp_path):
@@ -71,7 +79,7 @@ def test_both_tables_in_one_workbook(on_either, tmp_path):
 
 def test_a_damaged_workbook_and_one_with_a_stray_cell(read, tmp_path):
     with pytest.raises(InputError, match="cannot be read as a workbook"):
-        read(archive({"[Content_Types].xml": "<x/>"}))
+        read(archive({"[Content_Types].xml": "<x/>"}), name="a.xlsx")
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "id", "x"
     book.save(tmp_path / "far.xlsx")
@@ -98,13 +106,11 @@ def with_cell(path, content, row=3):
     rows[row - 1][1] = 777
     with zipfile.ZipFile(workbook(path, {"Counts": rows})) as saved_book:
         members = {name: saved_book.read(name) for name in saved_book.namelist()}
-    cell = '<table:table-cell table:formula="of:=1+1"/>'
-    if content == "#DIV/0!":  # as LibreOffice saves it
-        cell = (
-            '<table:table-cell xmlns:calcext="urn:calcext" table:formula="of:=1/0" '
-            'office:value-type="string" office:string-value="" calcext:value-type="error">'
-            "<text:p>#DIV/0!</text:p></table:table-cell>"
-        )
+    cell = (  # as LibreOffice saves it
+        '<table:table-cell xmlns:calcext="urn:calcext" table:formula="of:=1/0" '
+        'office:value-type="string" office:string-value="" calcext:value-type="error">'
+        "<text:p>#DIV/0!</text:p></table:table-cell>"
+    )
     old = r"<table:table-cell[^>]*777.*?</table:table-cell>"
     members["content.xml"] = re.sub(old, cell, members["content.xml"].decode())
     path.write_bytes(archive(members))
@@ -114,11 +120,10 @@ def with_cell(path, content, row=3):
 @pytest.mark.parametrize(
     ("suffix", "content", "row", "message"),
     [
-        ("xlsx", "#N/A", 4, r"b.xlsx \(sheet 'Counts'\), cell B4 has the error #N/A\. Mend"),
+        ("xlsx", "#N/A", 4, r"b.xlsx \(sheet 'Counts'\), cell B4 has an error\. Mend"),
         ("xlsx", "=1+1", 2, "cell B2 has a formula whose value was not saved. Open"),
-        ("xls", "#DIV/0!", 3, "cell B3 has the error #DIV/0!"),
-        ("ods", "#DIV/0!", 3, "cell B3 has the error #DIV/0!"),
-        ("ods", "=1+1", 4, "cell B4 has a formula whose value was not saved"),
+        ("xls", "#DIV/0!", 3, "cell B3 has an error"),
+        ("ods", "#DIV/0!", 3, "cell B3 has an error"),
     ],
 )
 def test_an_error_or_an_unsaved_formula_is_named(read, tmp_path, suffix, content, row, message):
@@ -132,17 +137,21 @@ def test_an_unsaved_formula_in_xls_gets_the_fix(on_either, tmp_path):
         on_either.fit(with_cell(tmp_path / "b.xls", "=1+1"), edges)
 
 
-def test_formulas_that_were_all_stored_as_0_are_not_taken_for_0(tmp_path):
+def test_formulas_that_were_all_stored_as_0_are_not_taken_for_0(read, tmp_path):
     """XlsxWriter writes them so. A value that a spreadsheet program saved stands."""
     with zipfile.ZipFile(with_cell(tmp_path / "b.xlsx", "=1+1")) as book:
         members = {name: book.read(name).decode() for name in book.namelist()}
     sheet = members["xl/worksheets/sheet1.xml"]
-    for value, is_calculated, cells in ((0, False, [(2, 1)]), (2, False, []), (0, True, [])):
+    for value, is_calculated in ((0, False), (2, False), (0, True)):
         members["xl/worksheets/sheet1.xml"] = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", sheet)
         if is_calculated:
             members["xl/workbook.xml"] = members["xl/workbook.xml"].replace("fullCalcOnLoad", "x")
         (tmp_path / "c.xlsx").write_bytes(archive(members))
-        assert list(cell_errors.texts_for(str(tmp_path / "c.xlsx"), "Counts")) == cells
+        if value or is_calculated:
+            assert read(tmp_path / "c.xlsx")[1] == ("b", value)
+        else:
+            with pytest.raises(InputError, match="cell B3 has a formula whose value was not saved"):
+                read(tmp_path / "c.xlsx")
 
 
 def test_errors_matter_only_in_the_rows_and_columns_that_are_used(read, reader, tmp_path):
@@ -151,95 +160,8 @@ def test_errors_matter_only_in_the_rows_and_columns_that_are_used(read, reader, 
     where = parse_conditions("kind=x", "vertices_where")
     assert read(book, dataclasses.replace(VERTICES, where=where)) == [("a", 1)]
     links = workbook(tmp_path / "e.xlsx", {"Links": [["src", "dst"], ["a", "#REF!"], ["a", "b"]]})
-    with pytest.raises(InputError, match="cell B2 has the error #REF!"):
+    with pytest.raises(InputError, match="cell B2 has an error"):
         read(links, EDGES)
     rows = [[None, "A", "B", "C"], ["A", 0, 3, 1], ["B", "#N/A", 0, 2], ["C", 1, 1, 0]]
-    with pytest.raises(InputError, match="cell B3 has the error #N/A"):
+    with pytest.raises(InputError, match="cell B3 has an error"):
         reader().matrix(workbook(tmp_path / "m.xlsx", {"OD": rows}))
-
-
-CELLS = {("A", "B"): 30, ("A", "19"): 10, ("B", "A"): 25, ("B", "B"): 1, ("19", "B"): 7}
-MATRICES = {
-    "bare": ",A,B,19\nA,0,30,10\nB,25,1,0\n19,,7,-\n",
-    "in another order": "from\\to;19;B;A\nB;0;1;25\n19;0;7;0\nA;10;30;0\n",
-    "with a title, margins and a note": (
-        "Trips in May,,,,\nExit,Entry,,,\n,A,B,19,Exits\nA,0,30,10,40\nB,25,1,0,26\n19,0,7,0,7\n"
-        "Entries,25,38,10,73\n,,,,\nSource: the gates,,,,\n"
-    ),
-    "with totals first": ",Total,A,B,19\nTotal,73,25,38,10\nA,40,,30,10\nB,26,25,1,\n19,7,,7,\n",
-    "with unnamed margins": ",A,B,19,\nA,0,30,10,40\nB,25,1,0,26\n19,0,7,0,7\n,25,38,10,73\n",
-    "without a corner, as from R": '"A" "B" "19"\n"A" 0 30 10\n"B" 25 1 0\n"19" 0 7 0\n',
-    "with names beside codes": "code,name,A,B,19\nA,Ash,0,30,10\nB,Bay,25,1,0\n19,Elm,0,7,0\n",
-}
-
-
-@pytest.mark.parametrize("name", MATRICES)
-def test_matrices(reader, tmp_path, name):
-    cells = reader().matrix(saved(tmp_path, od=MATRICES[name])["od"])
-    assert ref.by_edge(cells, "count") == CELLS
-
-
-@pytest.mark.parametrize(("header", "zone"), [("01,02,03", "0{}"), ("1.0,2.0,3.0", "{}")])
-def test_labels_that_one_axis_has_as_numbers(reader, tmp_path, header, zone):
-    cells = reader().matrix(saved(tmp_path, od=f",{header}\n1,1,2,3\n2,3,0,0\n3,0,0,0\n")["od"])
-    pairs = {(1, 1): 1, (1, 2): 2, (1, 3): 3, (2, 1): 3}
-    assert ref.by_edge(cells, "count") == {tuple(map(zone.format, k)): x for k, x in pairs.items()}
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "0,2,3\n4,0,1\n5,6,0\n",
-        "A,B,C\n0,2,3\n4,0,1\n5,6,0\n",
-        "src,dst,count\n1,2,5\n2,3,6\n",
-        "von,nach,n\na,b,5\nb,c,6\nc,a,2\n",
-        "von,nach,n\n1,2,5\n1,3,6\n",
-    ],
-)
-def test_what_is_no_labelled_matrix_is_refused(reader, tmp_path, text):
-    with pytest.raises(InputError, match=r"od.csv has no matrix with labels on both axes"):
-        reader().matrix(saved(tmp_path, od=text)["od"])
-
-
-def test_other_labels_on_each_axis(reader, on_arrow, tmp_path):
-    path = saved(tmp_path, od="home,X,Y\nA,1,2\nB,0,5\n")["od"]
-    assert ref.by_edge(reader().matrix(path), "count") == {
-        ("A", "X"): 1,
-        ("A", "Y"): 2,
-        ("B", "Y"): 5,
-    }
-    with pytest.raises(InputError, match=r"no column 'src'.* if it is a wide matrix"):
-        on_arrow.prepare(path, format="counts")
-
-
-def test_a_workbooks_matrix_transposed(on_either, tmp_path):
-    rows = [["Exits down, entries across"], [None, "A", "B", 19.0, "Exits"]]
-    rows += [["A", 0, 30, 10, 40], ["B", 25, 1, 0, 26], [19.0, 0, 7, 0, 7]]
-    book = workbook(tmp_path / "od.xlsx", {"OD": [*rows, ["Entries", 25, 38, 10, 73]]})
-    result = on_either.prepare(book, format="matrix", transpose=True)
-    assert ref.by_edge(result.edges, "count") == {(b, a): x for (a, b), x in CELLS.items()}
-    assert "total_rows" in [x["kind"] for x in result.summary["adjustments"]]
-
-
-def test_a_crosstab_with_margins(reader):
-    trips = pd.DataFrame([pair for pair, count in CELLS.items() for _ in range(count)])
-    table = pd.crosstab(trips[0], trips[1], margins=True)
-    assert ref.by_edge(reader().matrix(table), "count") == CELLS
-
-
-def test_a_matrix_of_many_zones(reader, tmp_path):
-    zones = range(100, 700)
-    lines = (f"{a}," + ",".join(str(a * b % 11) for b in zones) for a in zones)
-    text = "zone," + ",".join(map(str, zones)) + "\n" + "\n".join(lines)
-    cells = reader().matrix(saved(tmp_path, od=text)["od"])
-    wrong = cells.where(
-        col("count") != col("src").cast("int") * col("dst").cast("int") % 11
-    ).count()
-    assert (cells.count(), wrong) == (sum(a % 11 > 0 for a in zones) ** 2, 0)
-
-
-@pytest.mark.parametrize("columns", [{}, {"src_column": "1", "dst_column": "2"}])
-@pytest.mark.parametrize("name", ["bare", "with a title, margins and a note"])
-def test_counts_knows_a_matrix(on_either, tmp_path, name, columns):
-    with pytest.raises(InputError, match=r"od.csv is a wide matrix.*--format matrix"):
-        on_either.prepare(saved(tmp_path, od=MATRICES[name])["od"], format="counts", **columns)

@@ -79,7 +79,7 @@ def test_one_direction_stands_for_both_with_wide_ids(spark, engine):
         ({}, {"weight": [-1.0, np.nan]}, "weight is not a positive finite number in 2 rows"),
         ({"id": ["hub", "a", "a"]}, {}, "more than one row for 1 id, e.g. 'a'"),
         ({"id": [1.0, 2.5, 3.0]}, {}, "ids must be integers or strings"),
-        ({"id": ["HUB", "A", "B"]}, {}, "share no id: the edges have 'hub'.* the vertices 'HUB'"),
+        ({"id": ["HQ", "x", "y"]}, {}, "share no id: the edges have 'hub'.* the vertices 'HQ'"),
     ],
 )
 def test_bad_tables(on_either, tmp_path, vertices, edges, message):
@@ -149,9 +149,9 @@ def test_empty_missing_and_unusable_inputs(spark, tmp_path):
 
 def test_ids_in_two_spellings_are_refused(on_either, tmp_path):
     twins = {  # by what the message says
-        "Unicode forms": ("\u212bre", "\xc5re"),  # the ångström sign
+        "Unicode forms": ("a\u037e", "a;"),  # the Greek question mark
         "--no-quoted": ('"Song"', "Song"),
-        "--url-ids": ("/a/", "/a"),
+        "--url-ids": ("https://example.org/a", "/a"),
         "case, spacing": ("New York", "new\xa0york"),
     }
     for k, (words, (on_edge, listed)) in enumerate(twins.items()):

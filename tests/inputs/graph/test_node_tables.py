@@ -75,8 +75,8 @@ BEGAN = PAGES.drop(columns="views").assign(began=5)
             [BEGAN.assign(id=[*"xyzxyz"])],
             "share no id: the one has 'a', 'b', 'c' and the other 'x'",
         ),
-        ([BEGAN.assign(day=BEGAN.day + 2)], "share no part"),
-        ([BEGAN.assign(day=1)], "joined table 1 has more than one row for 3 ids in one part"),
+        ([BEGAN.assign(day=BEGAN.day + 2)], "joined table 1 lack 2 keys of --by"),
+        ([pd.concat([BEGAN, BEGAN])], "joined table 1 has more than one row for 3 ids in one part"),
         ([BEGAN.assign(began=-1)], "joined table 1: entries is negative"),
     ],
 )

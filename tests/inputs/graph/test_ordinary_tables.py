@@ -44,8 +44,19 @@ def test_a_header_of_several_rows(on_arrow, tmp_path, header):
 
 def test_the_names_of_such_columns_are_offered(on_arrow, tmp_path):
     path = saved(tmp_path, x=",In,In,Out,Out\nStation,Weekday,Sunday,Weekday,Sunday\n" + BODY)["x"]
-    with pytest.raises(InputError, match="named by both: 'Station', 'In Weekday', 'In Sunday'"):
+    with pytest.raises(InputError, match="full names are: 'Station', 'In Weekday', 'In Sunday'"):
         on_arrow.fit(path, **NAMED | {"traffic_out_column": "Entries"})
+
+
+def test_a_name_may_leave_out_a_row_of_the_header(on_arrow, tmp_path):
+    header = "Station,2030,,2031,\n,(all year),,(to May),\n,On,Off,On,Off\n"
+    path = saved(tmp_path, x=header + "Quay,1,2,50,30\nMill,3,4,30,40\nPark,5,3,20,30\n")["x"]
+    names = {"traffic_out_column": "2031 On", "traffic_in_column": "2031 Off"}
+    assert traffic(on_arrow.fit(path, **NAMED | names)) == STATIONS
+    with pytest.raises(
+        InputError, match=r"3 rows.*'2030 \(all year\) On', .*'2031 \(to May\) Off'"
+    ):
+        on_arrow.fit(path, **NAMED)
 
 
 def test_the_member_of_an_archive_that_has_the_columns(on_either_slowly, tmp_path):

@@ -155,8 +155,8 @@ def test_keys_that_are_no_node_are_named(kind):
     summary = fit_in_memory(STAR, kind({"hub": 8, "z": 16, "a": 2, "b": 6})).summary
     assert "no node, e.g. 'z'" in summary["warnings"][1]
     assert summary["traffic_changed"]["set_aside"] == pytest.approx(0.5)
-    with pytest.raises(InputError, match=r"no node, e\.g\. 'A', and none for 'a'.* only in case"):
-        fit_in_memory(STAR, kind({"hub": 8, "A": 2, "b": 6}))
+    with pytest.raises(InputError, match=r"no node, e\.g\. 'a ', and none for 'a'.* or spacing"):
+        fit_in_memory(STAR, kind({"hub": 8, "a ": 2, "b": 6}))
     with pytest.raises(InputError, match="share no id"):
         fit_in_memory(STAR, kind({"x": 8, "y": 2}))
     with pytest.raises(InputError, match="share no id"):

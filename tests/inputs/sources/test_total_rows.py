@@ -1,13 +1,20 @@
 """Reports: a table among titles, totals, footnotes and other tables."""
 
+import itertools
 import re
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 
 from choicerank_spark import InputError
+from choicerank_spark.inputs.graph.schemas import DIRECTIONS
+from choicerank_spark.inputs.sources import total_rows
 from choicerank_spark.inputs.sources.schema import Field, Schema
+from choicerank_spark.relations.on_arrow import ArrowRelation
 from tests import reference as ref
-from tests.inputs.sample_files import EDGES, saved
+from tests.inputs.sample_files import EDGES, VERTICES, saved
 
 BODY = "/,50\n/x,20\n/y,5\n"
 TABLE = "id,traffic\n" + BODY
@@ -17,7 +24,6 @@ DAYS = "day,users\n" + "".join(f"{k:04},{k}\n" for k in range(30_000))
 REPORTS = {
     "a total below": (TABLE + "Total,75\n", {"total_rows": 75}),
     "a total above": ("id,traffic\nGrand Total,75\n" + BODY, {"total_rows": 75}),
-    "a total of a top three": (TABLE + "TOTALS,900\n", {"total_rows": 900}),
     "a total by another name": (TABLE + "All pages,75\n", {"total_rows": 75}),
     "a total past the columns": ("id,traffic\n,75,Grand total\n" + BODY, {"total_rows": 75}),
     "subtotals": (
@@ -49,6 +55,108 @@ def test_names_that_only_sound_like_totals_or_notes_stay(read, notes):
     assert not notes.adjustments
 
 
+@pytest.mark.parametrize(
+    "last", ["Port Authority Bus Terminal,", "\nOld Town,", "Ravens Cross on the Hill,closed"]
+)
+def test_a_row_of_the_tables_shape_is_never_prose(reader, tmp_path, last):
+    rows = reader().table(saved(tmp_path, x=f"{TABLE}{last}\n")["x"], VERTICES)
+    assert rows.first("id", 9)[3:] == [last.strip().partition(",")[0]]
+
+
+COUNTS = {"a": (512, 498), "b": (407, 421), "c": (303, 310), "d": (356, 349), "e": (88, 88)}
+
+
+def summed(label, members, by=np.sum):
+    return {label: tuple(by([COUNTS[x] for x in members], axis=0).round(1))}
+
+
+def listed(members):
+    return {x: COUNTS[x] for x in members}
+
+
+EVERY, EAST, WEST = summed("Yhteensä", "abcde"), summed("Itä", "ab"), summed("Länsi", "cde")
+LAYOUTS = {
+    "last": COUNTS | EVERY,
+    "first": EVERY | COUNTS,
+    "sorted among them": listed("ab") | EVERY | listed("cde"),
+    "subtotals below": listed("ab") | EAST | listed("cde") | WEST,
+    "subtotals above": EVERY | EAST | listed("ab") | WEST | listed("cde"),
+    "one of a single row": listed("abcd")
+    | summed("Itä", "abcd")
+    | listed("e")
+    | summed("X", "e")
+    | EVERY,
+    "subtotals at the end": COUNTS | EAST | WEST | EVERY,
+    "statistics": COUNTS
+    | EVERY
+    | summed("Keski", "abcde", np.mean)
+    | summed("Max", "abcde", np.max),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_totals_go_by_their_sums(on_either_slowly, name):
+    rows = [(k, *x) for k, x in LAYOUTS[name].items()]
+    table = pd.DataFrame(rows, columns=["id", "traffic_in", "traffic_out"])
+    model = on_either_slowly.fit(table, all_pairs=True)
+    assert {x["id"] for x in ref.rows_of(model.vertices)} == set(COUNTS)
+
+
+def by_day(counts, days):
+    rows = [(d, f"n{k}", x) for d, own in zip(days, counts, strict=True) for k, x in enumerate(own)]
+    return pd.DataFrame(rows, columns=["day", "id", "traffic"])
+
+
+@pytest.mark.parametrize("max_rows", [total_rows.MAX_ROWS, 0], ids=["whole", "reduced"])
+def test_a_week_among_days_and_a_total_of_each(on_either, monkeypatch, max_rows):
+    monkeypatch.setattr(total_rows, "MAX_ROWS", max_rows)
+    days = np.random.default_rng(0).integers(100, 900, (3, 12))
+    counts = np.c_[days, days.sum(axis=1)]
+    table = by_day([counts[0], counts.sum(axis=0), *counts[1:]], ["ma", "viikko", "ti", "ke"])
+    model = on_either.fit(table, all_pairs=True, by="day")
+    assert sum(ref.by_edge(model.edges, "expected_count").values()) == pytest.approx(days.sum())
+
+
+def test_a_week_is_not_added_to_its_days(on_arrow):
+    days = np.random.default_rng(0).integers(100, 900, (3, 5))
+    table = by_day([*days, days.sum(axis=0)], ["ma", "ti", "ke", "viikko"])
+    with pytest.raises(InputError, match="--vertices-where 'day!=viikko'"):
+        on_arrow.fit(table, all_pairs=True, sum_repeats=True)
+    model = on_arrow.fit(table, all_pairs=True, sum_repeats=True, vertices_where="day!=viikko")
+    assert sum(ref.by_edge(model.edges, "expected_count").values()) == pytest.approx(days.sum())
+
+
+def test_a_total_is_found_though_a_filter_takes_a_part_of_it(on_arrow):
+    table = pd.DataFrame(
+        [(k, x) for k, (x, _) in (COUNTS | EVERY).items()], columns=["id", "traffic"]
+    )
+    model = on_arrow.fit(table, all_pairs=True, vertices_where="id!=e")
+    assert {x["id"] for x in ref.rows_of(model.vertices)} == set("abcd")
+
+
+def test_a_sum_that_has_traffic_in_the_other_table_is_a_node(on_arrow):
+    ids = [*"abcz"]
+    departures = pd.DataFrame({"id": ids, "traffic": [512, 407, 303, 1222]})
+    arrivals = pd.DataFrame({"id": ids, "traffic": [700, 650, 600, 494]})
+    model = on_arrow.fit(departures=departures, arrivals=arrivals, all_pairs=True)
+    assert {x["id"] for x in ref.rows_of(model.vertices)} == set(ids)
+
+
+def test_a_total_of_more_pages_than_are_listed_is_on_no_edge(on_arrow, tmp_path):
+    tables = saved(tmp_path, vertices=TABLE + "TOTALS,900\n", edges="src,dst\n/,/x\n/,/y\n")
+    assert {x["id"] for x in ref.rows_of(on_arrow.fit(**tables).vertices)} == {"/", "/x", "/y"}
+
+
+def test_no_node_is_taken_for_a_total_by_chance():
+    rng = np.random.default_rng(0)
+    for size, mean in itertools.product((4, 8, 30, 200), (3, 50, 5000)):
+        for _ in range(10):
+            counts = rng.poisson(mean * rng.lognormal(size=(size, 1)), (size, 2)) * 1.0
+            table = pa.table([[f"n{k}" for k in range(size)], *counts.T], ["id", *DIRECTIONS])
+            found = total_rows.find(ArrowRelation.of(table))["id"]
+            assert total_rows.Verdict.TOTAL not in found.values()
+
+
 def test_a_blank_line_within_the_table_ends_nothing(read):
     assert read("id,traffic\n/,50\n\n/x,20\n\n\n/y,5\n") == ROWS
     assert read("src,dst\na,b\n\nb,c\nc,d\n", EDGES) == [("a", "b"), ("b", "c"), ("c", "d")]
@@ -65,7 +173,12 @@ def test_total_is_a_node_if_an_edge_has_it(on_either, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,traffic\na,1\n" + ",2\n" * 9, "9 rows of .*table.*most of them.*merged cells"),
+        ("id,traffic\na,1\n" + ",2\n" * 9, "9 rows of .*table.*merged cells"),
+        ("id,day,traffic\na,1,5\n,2,6\nb,1,7\n,2,6\n", "2 rows of .*merged cells"),
+        (TABLE + "\n/z,closed\n/w,3\n", "Line 6 of .*'/z,closed', follows a gap"),
+        (TABLE + "TOTALS,900\n", "is not the sum.*--vertices-where 'id!=TOTALS'"),
+        (TABLE + "Total,75\nLast year,61\n", "below the total.* 'id!=Last year'"),
+        ("id,traffic\na,10\nb,20\nc,30\nd,60\n", "'d' is last and is the sum.*'id!=d'"),
         ("day,users\n1,5\n2,6\n\npage,views\n/,4\n", "Other tables.*'page', 'views'"),
         ("en,Home,40,0\nen,Zoo,30,0\n", "2: 'Home'.*--id-column N --traffic-column N"),
     ],
