@@ -43,7 +43,7 @@ class Sheet(Grid):
         for batch in self.table.to_batches(HEAD_ROWS):
             yield from ([*map(clean, row)] for row in zip(*batch.to_pydict().values(), strict=True))
 
-    def blocks(self, start: int, width: int) -> Iterator[Block]:
+    def blocks(self, start: int, width: int, used: Collection[int]) -> Iterator[Block]:
         """Yield one block, since all rows are as wide as the sheet."""
         yield Block(start + 1, self.table.slice(start), {})
 

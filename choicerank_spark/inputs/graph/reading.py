@@ -108,7 +108,7 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
         edges, own_features = edge_table.expand_features(
             edges, feature_names, reader.notations["edges"], notes
         )
-    spelling, edges, nodes = _spelled_alike(reader, edges, nodes, tables)
+    spelling, edges, nodes = _spelled_alike(reader, edges, nodes, options)
 
     # Make whichever of the two tables was not given.
     if nodes or edges is None:
@@ -135,10 +135,10 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
 
 
 def _spelled_alike(
-    reader: Reader, edges: Relation | None, nodes: dict[str, Relation], tables: TableOptions
+    reader: Reader, edges: Relation | None, nodes: dict[str, Relation], options: GraphOptions
 ) -> tuple[urls.UrlSpelling | None, Relation | None, dict[str, Relation]]:
     """Make the tables spell their ids alike. Also return the spelling of `--url-ids`."""
-    spelling = None
+    spelling, tables, may_sample = None, options.tables, not options.settings.missing_traffic
     if tables.url_ids:
         # Rows that are already spelled alike may be for two periods.
         for name, rows in () if tables.sum_repeats else nodes.items():
@@ -146,7 +146,7 @@ def _spelled_alike(
         kept = parse_names(tables.keep_query)
         spelling, edges, nodes = urls.match_tables(edges, nodes, kept, reader.backend, reader.notes)
     nodes = nodes | ({} if edges is None else {"edges": edges})
-    nodes = ids.unify_spellings(nodes, reader.backend, reader.notes)
+    nodes = ids.unify_spellings(nodes, reader.backend, reader.notes, may_sample=may_sample)
     return spelling, nodes.pop("edges", None), nodes
 
 

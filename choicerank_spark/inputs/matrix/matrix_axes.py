@@ -174,9 +174,12 @@ def _fault(axes: MatrixAxes) -> str | None:
     known = set(map(plain_id, axes.sources)) - set(map(plain_id, axes.targets.values()))
     if later := [x for x in names[last + 1 :] if plain_id(x) in known]:
         return f"{later[0]!r} seems to be a target, and stands apart from the others"
-    beside = {cell(row, last + 1) for row in below} - {""}
-    if not axes.named and len(beside) > 1 and beside <= set(names):
-        return "the labels of its rows stand after the counts, and must come first"
+    for at in () if axes.named else range(first, last + 2):
+        labels = {x for row in below if not is_number(x := cell(row, at))} & set(
+            filter(None, names)
+        )
+        if len(labels) > 1:
+            return "the labels of its rows stand after the counts, and must come first"
     is_below_header = axes.corner and any(sum(map(bool, row[first:])) > 1 for row in above)
     if not axes.named and is_below_header and _are_values(list(axes.targets.values())):
         return "no row of its header has one label for each column"

@@ -18,11 +18,11 @@ def leave_out(rows: Relation, name: str, notes: Notes) -> Relation:
     """Drop the rows with no id, and report them as that or as totals."""
     is_blank = any_of(col(role).is_null() for role in ID_ROLES if role in rows.columns)
     blank, kept = rows.where(is_blank), rows.where(~is_blank)
+    if blank.is_empty():
+        return rows
     roles = total_rows.amount_roles(rows.columns)
     sums = {role: total(col(role).without_nan()) for role in roles}
     own, rest = (x.aggregate(**sums, rows=count()) for x in (blank, kept))
-    if not own["rows"]:
-        return rows
     shares = [(own[x] or 0.0) / (((own[x] or 0.0) + (rest[x] or 0.0)) or 1.0) for x in roles]
     # A total has half of all, and together with subtotals two thirds.
     is_sum = any(all(abs(x - y) < TOLERANCE / 4 for x in shares) for y in (1 / 2, 2 / 3))

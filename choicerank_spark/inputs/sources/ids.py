@@ -28,6 +28,8 @@ from choicerank_spark.relations.types import common_type, is_text, is_whole
 from choicerank_spark.storage.backends import Backend
 
 PART_SEPARATOR = ", "
+# Listing the ends of more edges would add a quarter to the time of a fit.
+MAX_COMPARED_EDGES, SAMPLED_EDGES = 1_000_000, 5000
 MAX_RESPELT = 500_000  # these ids pass through the driver
 _COMBINING = r"[\p{M}\x{1160}-\x{11ff}]"  # accents, and the later letters of a Korean syllable
 # What is left out of an id in lower case to compare it: leading zeros, `.0` and a trailing slash.
@@ -121,38 +123,65 @@ def without_point_zero(rows: Relation, role: str, where: str, notes: Notes) -> R
 
 def plain_id(text: str) -> str:
     """Return what is the same in all the spellings of an id that may meet."""
-    text = text.lower()
+    text = unicodedata.normalize("NFC", text).lower()
     for pattern, replacement in _SPELLING:
         text = re.sub(pattern, replacement, text)
     return text
 
 
-def same_ids(tables: Sequence[Iterable[str]], keeps_first: bool = False) -> dict[str, str]:
+def same_ids(
+    tables: Sequence[Iterable[str]], of_edges: Iterable[str] = (), keeps_first: bool = False
+) -> dict[str, str]:
     """Return a new spelling for ids that have the same `plain_id`, if no table has two of them.
 
-    It is the one with most leading zeros, or else or if it `keeps_first`, that of the first table.
+    The edges may have several, which then take the tables'. Otherwise it is the spelling with most
+    leading zeros, or else that of the edges. If it `keeps_first`, it is that of the first table.
     """
-    groups: dict[str, list[tuple[int, str]]] = defaultdict(list)
-    for k, table in enumerate(tables):
+    groups: dict[str, list[list[str]]] = defaultdict(lambda: [[] for _ in range(len(tables) + 1)])
+    for k, table in enumerate([of_edges, *tables]):
         for x in dict.fromkeys(table):
-            groups[plain_id(x)].append((k, x))
+            groups[plain_id(x)][k].append(x)
     spellings: dict[str, str] = {}
-    for group in (x for x in groups.values() if len(dict(x)) == len(x)):
-        chosen = max((x for _, x in group), key=lambda x: len(x) - len(x.lstrip("0")))
-        chosen = dict(group).get(0, chosen) if keeps_first else chosen
-        spellings |= {x: chosen for _, x in group if x != chosen}
+    for on_edges, *listed in groups.values():
+        if max(map(len, listed)) == 1:
+            rows = [x for own in listed for x in own]
+            choices = [*on_edges, *rows] if len(on_edges) == 1 else rows
+            chosen = max(choices, key=lambda x: len(x) - len(x.lstrip("0")))
+            chosen = listed[0][0] if keeps_first and listed[0] else chosen
+            spellings |= {x: chosen for x in (*on_edges, *rows) if x != chosen}
     return spellings
 
 
 def unify_spellings(
-    tables: Mapping[str, Relation], backend: Backend, notes: Notes, fixed: Relation | None = None
+    tables: Mapping[str, Relation],
+    backend: Backend,
+    notes: Notes,
+    fixed: Relation | None = None,
+    may_sample: bool = False,
 ) -> dict[str, Relation]:
-    """Respell ids and keys where that makes the tables match each other, or the `fixed` nodes."""
+    """Respell ids and keys where that makes the tables match each other, or the `fixed` nodes.
+
+    If it `may_sample`, as it may where an end that has no row is refused later, a large graph's
+    ids are compared only if one of its first edges has such an end.
+    """
     others = [] if fixed is None else [fixed]
     result = _unify_accents(_unify_point_zero(tables, others, notes), others, backend, notes)
     for key in key_roles({x for rows in tables.values() for x in rows.columns}):
         result = _unify_plain(result, [], [key], backend, notes)
+    if may_sample and "edges" in result and _first_ends_have_rows(result):
+        return result
     return _unify_plain(result, others, ID_ROLES, backend, notes)
+
+
+def _first_ends_have_rows(tables: Mapping[str, Relation]) -> bool:
+    edges, nodes = tables["edges"], [x for name, x in tables.items() if name != "edges"]
+    if not any(is_text(x.types[role]) for x in tables.values() for role in _roles(x)):
+        return True
+    if edges.count() <= MAX_COMPARED_EDGES:
+        return False
+    ends = {str(x) for row in edges.select("src", "dst").take(SAMPLED_EDGES) for x in row.values()}
+    found = (stacked(rows).where(col("id").is_in(ends)).distinct("id").count() for rows in nodes)
+    return all(count == len(ends) for count in found)
 
 
 def _unify_plain(
@@ -162,9 +191,8 @@ def _unify_plain(
     backend: Backend,
     notes: Notes,
 ) -> dict[str, Relation]:
-    """Give one spelling to the `same_ids`: that of the fixed nodes, or else of the edges."""
-    ranked = [*fixed, *sorted(tables.values(), key=lambda rows: "src" not in rows.columns)]
-    ranked = [rows for rows in ranked if set(roles) & set(rows.columns)]
+    """Give one spelling to the `same_ids` among the values of these roles."""
+    ranked = [rows for rows in (*fixed, *tables.values()) if set(roles) & set(rows.columns)]
     values = [
         rows.stack(*({"id": as_text(rows, x)} for x in roles if x in rows.columns))
         for rows in ranked
@@ -180,13 +208,19 @@ def _unify_plain(
     listed = backend.materialize(listed.where(col("id").is_not_null()))
     lacking = listed.group_by("id", n=aggregates.count()).where(col("n") < len(ranked))
     plain = reduce(lambda text, step: text.replace(*step), _SPELLING, col("id").lower())
-    alike = lacking.select(plain=plain).group_by("plain", n=aggregates.count()).where(col("n") > 1)
-    if (alike := backend.materialize(alike.select("plain"))).is_empty():
+    if (lacking := backend.materialize(lacking.select(plain=plain))).is_empty():
         return tables
-    found = listed.with_columns(plain=plain).join(alike, ["plain"], "semi").sort("plain")
-    some = found.take(MAX_RESPELT)
-    by_table = [[row["id"] for row in some if row["table"] == k] for k in range(len(ranked))]
-    spellings = same_ids(by_table, keeps_first=bool(fixed))
+    listed = backend.materialize(listed.with_columns(plain=plain).join(lacking, ["plain"], "semi"))
+    alike = (
+        listed.distinct("plain", "id").group_by("plain", n=aggregates.count()).where(col("n") > 1)
+    )
+    found = listed.join(alike, ["plain"], "semi").sort("plain").take(MAX_RESPELT)
+    nodes, ends = list[list[str]](), list[str]()
+    for k, rows in enumerate(ranked):
+        own = [row["id"] for row in found if row["table"] == k]
+        ends += own if "src" in rows.columns else []
+        nodes += [] if "src" in rows.columns else [own]
+    spellings = same_ids(nodes, ends, keeps_first=bool(fixed))
     if not spellings:
         return tables
     examples, noun = sorted(spellings)[:MAX_EXAMPLES], "id" if "id" in roles else "key"

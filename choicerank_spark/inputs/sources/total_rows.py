@@ -34,7 +34,7 @@ from choicerank_spark.inputs.sources.sums import (
     Sum,
     SumSearch,
 )
-from choicerank_spark.relations.aggregates import count, least, total
+from choicerank_spark.relations.aggregates import count, count_if, greatest, least, total
 from choicerank_spark.relations.expression import (
     Expression,
     any_of,
@@ -46,6 +46,7 @@ from choicerank_spark.relations.expression import (
 )
 from choicerank_spark.relations.hashing import high_bits, xxhash64
 from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.types import is_text
 
 # Words lower the evidence that a sum needs. The patterns are for Python, Java and RE2 alike.
 _WORDS = (
@@ -61,6 +62,7 @@ _LIKE_TOTAL = f"(?i)^(({_WORDS}|{_WHOLE}):?|(sub-?)?totals? .*|(.* |sub-?)totals
 _AMOUNTS = ("traffic", "traffic_in", "traffic_out", "entries", "exits", "count", "weight")
 # A larger table is reduced to its largest and its labelled rows, and sums of the rest by hash.
 MAX_ROWS, MAX_LABELS, MAX_KEPT_LABELS = 200_000, 5000, 500
+MIN_SHARE = 0.2  # of all that a table has, for a total beside several levels of subtotals
 MAX_NAMED = 20
 _REST = "\U0010ffff"  # begins the label of a sum of other labels, which so sorts last
 K = TypeVar("K")
@@ -118,11 +120,22 @@ def find(rows: Relation, keys: Sequence[str] | None = None) -> Totals:
         axes = [_axis(rows, size, *ends) for ends in (ENDS, ENDS[::-1])]
         # Among the pages of a long list some are called so, and only a sum tells a total.
         return {"id": {x: y for x, y in _of_pairs(*axes).items() if y == Verdict.TOTAL}}
+    keys = key_roles(rows.columns) if keys is None else keys
+    if size > MAX_ROWS and not keys and not _may_have_a_total(rows):
+        return {}
     found = {"id": _axis(rows, size, "id").verdicts()}
     nodes = rows.where(~_label(rows, "id").is_in(_labels_with(found["id"], Verdict.TOTAL)))
-    for key in key_roles(rows.columns) if keys is None else keys:
+    for key in keys:
         found[key] = _axis(nodes, size, key, "id").verdicts()
     return found
+
+
+def _may_have_a_total(rows: Relation) -> bool:
+    """Tell in one pass whether a table of nodes has a row that `_reduced` would keep."""
+    size = row_amount(rows)
+    is_labelled = col("id").matches(_LIKE_TOTAL) if is_text(rows.types["id"]) else lit(False)
+    found = rows.aggregate(most=greatest(size), all=total(size), labelled=count_if(is_labelled))
+    return bool(found["labelled"] or found["most"] > MIN_SHARE * found["all"])
 
 
 def find_in_matrix(
@@ -343,7 +356,8 @@ def _reduced(rows: Relation, is_key: bool) -> pa.Table:
     sizes = rows.group_by("label", size=total(size))
     whole = sizes.aggregate(x=total("size"))["x"] or 0.0
     is_labelled = col("label").matches(_LIKE_TOTAL) | col("label").matches(_MEAN)
-    chosen = sizes.where(is_labelled | (col("size") > whole / (MAX_KEPT_LABELS if is_key else 5)))
+    share = 1 / MAX_KEPT_LABELS if is_key else MIN_SHARE
+    chosen = sizes.where(is_labelled | (col("size") > whole * share))
     kept = chosen.sort("label", descending="size").first("label", MAX_KEPT_LABELS)
 
     def hashed(name: str, bits: int) -> Expression:

@@ -8,11 +8,13 @@ import re
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, tee
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
@@ -24,6 +26,8 @@ from choicerank_spark.options.table_options import TextOptions
 # In order of trust: a comma may be a decimal mark, and a space part of a name.
 DELIMITERS = "\t;|, "
 HEAD_ROWS = 300
+MAX_PATTERN_COLUMNS = 100
+THREADS = 2  # more would wait for the decoding
 MAX_FIRST_LINE = 4_000_000
 PADDING = " \t\u00a0\ufeff\x1a"
 # Quotes that a parser leaves on: after a blank, or in `="01001"`, which keeps zeros in Excel.
@@ -61,8 +65,8 @@ class Grid(ABC):
         return islice(self.rows(), start, None)
 
     @abstractmethod
-    def blocks(self, start: int, width: int) -> Iterator[Block]:
-        """Yield the rows from one position on, many at a time."""
+    def blocks(self, start: int, width: int, used: Collection[int]) -> Iterator[Block]:
+        """Yield the rows from one position on, many at a time. Only the `used` cells matter."""
 
 
 @dataclass
@@ -97,11 +101,17 @@ class TextGrid(Grid):
         """Split the lines whose quotes have been checked."""
         return self._split(data.decode() for _, data in self._whole_rows(start))
 
-    def blocks(self, start: int, width: int) -> Iterator[Block]:
-        """Parse each block with pyarrow."""
-        return (self._parsed(data, line, width) for line, data in self._whole_rows(start))
+    def blocks(self, start: int, width: int, used: Collection[int]) -> Iterator[Block]:
+        """Parse each block with pyarrow, on threads that keep a few blocks ahead."""
+        waiting: deque[Future[Block]] = deque()
+        with ThreadPoolExecutor(THREADS) as pool:
+            for line, data in self._whole_rows(start, used):
+                waiting.append(pool.submit(self._parsed, data, line, width))
+                if len(waiting) > THREADS:
+                    yield waiting.popleft().result()
+            yield from (block.result() for block in waiting)
 
-    def _whole_rows(self, start: int) -> Iterator[tuple[int, bytes]]:
+    def _whole_rows(self, start: int, used: Collection[int] = ()) -> Iterator[tuple[int, bytes]]:
         """Yield blocks that end where a row ends, each with the number of its first line."""
         line = skipped = len(self.lines_above(start))
         rest = b""
@@ -110,10 +120,10 @@ class TextGrid(Grid):
                 *above, text = text.split("\n", skipped)
                 skipped -= len(above)
             data = rest + self._with_single_spaces(text).encode()
-            rest = self._after_whole_rows(data)
+            rest = self._after_whole_rows(data, used)
             if whole := data[: len(data) - len(rest)]:
                 yield line + 1, whole
-                line += whole.count(b"\n")
+                line += int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
             if len(rest) > MAX_LINE_SIZE:
                 break
         if rest:
@@ -124,27 +134,33 @@ class TextGrid(Grid):
                 "values, pass --no-quoted."
             )
 
-    def row_pattern(self, possessive: str = "") -> str:
-        """Return a pattern for a row whose quotes all parsers read alike.
+    def value_pattern(self, possessive: str = "") -> tuple[str, str]:
+        """Return patterns for a value whose quotes all parsers read alike, and for the delimiter.
 
         Java needs `possessive` to be "+", or it recurses for each repetition.
         """
         mark, p = f"\\x{{{ord(self.delimiter):x}}}", possessive
         padding = "" if self.delimiter == " " else " *"
-        value = rf'(?:(?:"[^"]*{p}")+{p}{padding}|[^"{mark}\n][^{mark}\n]*{p})?'
-        return f"{value}(?:{mark}{value})*{p}"
+        return rf'(?:(?:"[^"]*{p}")+{p}{padding}|[^"{mark}\n][^{mark}\n]*{p})?', mark
 
-    def _after_whole_rows(self, data: bytes) -> bytes:
-        """Return what is left from the first row that has an open or a stray quote.
+    def _after_whole_rows(self, data: bytes, used: Collection[int]) -> bytes:
+        """Return what is left from the first row that has an open quote, or a stray one.
 
-        pyarrow would take the rows up to the next quote for one value.
+        pyarrow would take the rows up to the next quote for one value, and drop the quotes of
+        `"Wild_Bill"_Hickok`. The latter does no harm in a column that is not used, or in a note.
         """
         if not (self.quoted and b'"' in data):
             return b""
-        note = rf'"[^"\n]*"[^"\n\x{{{ord(self.delimiter):x}}}]*'  # that begins with a quotation
-        rows = rf"\A(?:(?:{self.row_pattern()}|{note})\n)*"
-        rest = pc.replace_substring_regex(pa.array([data]), rows, "", max_replacements=1)
-        return bytes(rest[0].as_py())
+        value, mark = self.value_pattern()
+        stray = rf'"[^"\n]*"[^"\n{mark}][^\n{mark}]*'
+        either, row = f"(?:{value}|{stray})", f"{value}(?:{mark}{value})*|{stray}"
+        if used and max(used) < MAX_PATTERN_COLUMNS:
+            first = (value if k in used else either for k in range(max(used) + 1))
+            row += f"|{mark.join(first)}(?:{mark}{either})*"
+        rows = rf"\A(?:(?:{row})\n)*"
+        if pc.match_substring_regex(text := pa.array([data]), rf"{rows}\z")[0].as_py():
+            return b""  # which is many times faster to tell than where the rows end
+        return bytes(pc.replace_substring_regex(text, rows, "", max_replacements=1)[0].as_py())
 
     def _parsed(self, data: bytes, first_line: int, width: int) -> Block:
         names, other_widths = [str(k) for k in range(width)], {}
@@ -224,12 +240,12 @@ def clean(cell: str) -> str:
 
 def cleaned(cells: pa.Array) -> pa.Array:
     """Return a column's cells as `clean` leaves them, with null for a blank."""
-    data = b"" if cells.buffers()[2] is None else cells.buffers()[2].to_pybytes()
-    if b'"' in data:
-        cells = pc.replace_substring_regex(cells, PADDED_QUOTES, r"\1")
-    if b"\n" in data:
-        cells = pc.replace_substring(cells, "\n", " ")
-    if any(mark.encode() in data for mark in PADDING):
+    data = np.frombuffer(cells.buffers()[2] or b"", np.int8)
+    if data.min(initial=127) <= ord('"'):  # as a blank, a control or a byte past ASCII is
+        if (data == ord('"')).any():
+            cells = pc.replace_substring_regex(cells, PADDED_QUOTES, r"\1")
+        if (data == ord("\n")).any():
+            cells = pc.replace_substring(cells, "\n", " ")
         cells = pc.utf8_trim(cells, PADDING)
     is_empty = pc.equal(pc.binary_length(cells), 0)
     return pc.if_else(is_empty, None, cells) if pc.any(is_empty).as_py() else cells

@@ -41,7 +41,8 @@ def rows(text: DataFrame, layout: Layout, above: list[str]) -> DataFrame:
     text = text.withColumn("above", line.isin(above))
     irregular = [F.col("irregular"), F.col("cells.corrupt").isNotNull(), line.startswith("# ")]
     if grid.quoted:
-        is_standard = line.rlike(rf"\A{grid.row_pattern('+')}\z")
+        value, mark = grid.value_pattern("+")
+        is_standard = line.rlike(rf"\A{value}(?:{mark}{value})*+\z")
         irregular.append(line.contains('"') & ~is_standard)
     if grid.delimiter == " ":
         line = F.regexp_replace(F.btrim(line, F.lit(PADDING)), "[ \t]+", " ")
@@ -58,7 +59,7 @@ def rows(text: DataFrame, layout: Layout, above: list[str]) -> DataFrame:
     filled = reduce(add, (x.isNotNull().cast("int") for x in values.values()))
     irregular += [filled < min(2, len(values)), *(x.rlike('^[ =]+"') for x in raw.values())]
     return text.withColumn("cells", cells).select(
-        *(value.alias(role) for role, value in values.items()),
+        *(x.alias(role) for role, x in values.items()),
         ORIGIN,
         "above",
         (reduce(or_, irregular) & ~F.col("above")).alias("irregular"),

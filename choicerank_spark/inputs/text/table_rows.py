@@ -7,6 +7,7 @@ table's shape is a row, whatever it says, and is checked with the rest.
 from __future__ import annotations
 
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
@@ -24,6 +25,7 @@ from choicerank_spark.inputs.text.grid import Block, Cells, cell, clean, cleaned
 from choicerank_spark.inputs.text.header import ID_NAME, Layout
 
 LOOK_AHEAD = 4
+MIN_SENTENCE_WORDS = 4
 _CREDIT = re.compile(r"(?i)# |©|copyright |(notes?|sources?|n\.?b\.?|quelle)\s*:")
 _FOOTNOTE = re.compile(r"[*†‡#].* |[\[(]\w[\])] |```|[#=-]+$")
 _SENTENCE = re.compile(r": | .*\d{4}|( .*){5}|:$| .* .*\.$")
@@ -56,15 +58,16 @@ class TableRows:
         layout = self._layout
         widths = Counter(map(len, layout.first_rows or [[*layout.names]]))
         width = max(widths.most_common(1)[0][0], 1 + max(layout.positions.values(), default=0))
-        for block in layout.grid.blocks(layout.start, width):
+        for block in layout.grid.blocks(layout.start, width, layout.positions.values()):
             yield pa.concat_tables([self._table([]), *self._parts(block)]).combine_chunks()
+        are_rows = all(self._is_like_an_id(x.cells) for x in self._notes)
+        yield self._table(list(self._go_on()) if are_rows else [])
         self._end()
-        yield self._table([])  # a file may have no rows
 
     def _parts(self, block: Block) -> Iterator[pa.Table]:
         """Pass plain rows on as they are, and look at the lines around any that is not plain."""
         table, size = block.table, len(block.table) + len(block.other_widths)
-        texts = [x.combine_chunks() for x in table.columns]
+        texts = [x.chunk(0) if x.num_chunks == 1 else x.combine_chunks() for x in table.columns]
         columns = {role: cleaned(texts[at]) for role, at in self._layout.positions.items()}
         rows = pa.table({**columns, "malformed": pa.repeat(False, len(table))})
         is_parsed, is_odd = np.ones(size, bool), np.ones(size, bool)
@@ -74,8 +77,8 @@ class TableRows:
         is_near = is_odd.copy()
         for step in range(1, LOOK_AHEAD + 1):
             is_near[step:] |= is_odd[:-step]
-        place = np.cumsum(is_parsed) - 1  # of each row in the table
-        near = table.take(place[is_near & is_parsed]).to_pydict().values()
+        near = table.filter(is_near[is_parsed]).to_pydict().values()
+        other_widths = sorted(block.other_widths)
         parsed = ([*map(clean, row)] for row in zip(*near, strict=True))
         for a, b in pairwise([0, *(np.flatnonzero(np.diff(is_near)) + 1).tolist(), size]):
             if is_near[a]:
@@ -85,16 +88,20 @@ class TableRows:
                 lines = [_Line(*x) for x in enumerate(cells, block.first_line + a)]
                 yield self._table(list(self._rows_among(lines)))
             elif self._is_inside:
-                yield from (self._table(list(self._go_on())), rows.slice(place[a], b - a))
+                yield from (
+                    self._table(list(self._go_on())),
+                    rows.slice(a - bisect(other_widths, a), b - a),
+                )
             else:
                 self.left_out["tables"] += b - a
 
     def _are_odd(self, columns: dict[str, pa.Array], beyond: list[pa.Array]) -> NDArray[np.bool_]:
         """Test for rows that are nearly blank, that repeat the header, or that go past it."""
-        filled = np.sum([np.asarray(x.is_valid()) for x in columns.values()], axis=0)
-        is_odd: NDArray[np.bool_] = filled < min(2, len(columns))
         role, at = next(iter(self._layout.positions.items()))
-        is_odd |= np.asarray(pc.equal(columns[role], cell(self._header, at)).fill_null(False))
+        is_odd = np.array(pc.equal(columns[role], cell(self._header, at)).fill_null(False))
+        if any(x.null_count for x in columns.values()):
+            filled = np.sum([np.asarray(x.is_valid()) for x in columns.values()], axis=0)
+            is_odd |= filled < min(2, len(columns))
         for cells in beyond:
             is_odd |= np.asarray(cleaned(cells).is_valid())
         return is_odd
@@ -177,8 +184,17 @@ class TableRows:
         )
         if is_after_gap and is_numbered and len(filled) == 2 and " " in filled[1]:
             return True
-        is_prose = _SENTENCE.search(text) or (is_after_gap and self._notes)
-        return bool(is_prose) and not any(cells[k] for k in self._numbers)
+        if counts := " ".join(cells[k] for k in self._numbers).split():
+            return is_after_gap and len(counts) >= MIN_SENTENCE_WORDS * len(self._numbers)
+        return bool(_SENTENCE.search(text) or (is_after_gap and (self._notes or len(filled) == 1)))
+
+    def _is_like_an_id(self, cells: Cells) -> bool:
+        """Tell whether a line that may be a note has the table's shape, and no more words."""
+        ids = (cell(row, k) for row in self._layout.first_rows for k in self._ids)
+        words = max([2, *(len(x.split()) for x in ids)])
+        text = " ".join(cells).strip()
+        is_marked = is_comment(cells) or _FOOTNOTE.match(text) or _SENTENCE.search(text)
+        return self._has_shape(cells) and len(text.split()) <= words and not is_marked
 
     def _is_header(self, line: _Line, below: list[Cells]) -> bool:
         """Tell whether a line after a gap begins another table, or refuse it if it may be a row."""

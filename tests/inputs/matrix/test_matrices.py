@@ -169,6 +169,7 @@ def test_all_that_is_left_out_is_reported(prepared):
         ("1,2,3\n4,5,6\n7,8,9\n", "no matrix with labels on both axes.*It begins '1,2,3'"),
         ("0,7,5,9\n7,0,3,4\n5,3,0,6\n9,4,6,0\n", "no matrix with labels on both axes"),
         ("src,dst,count\na,b,1\nb,a,2\n", "use --format counts"),
+        ("c,b,to,a\n6,12,a,0\n5,0,b,1\n0,4,c,3\n", "labels of its rows stand after the counts"),
         ("c,b,a,\n6,1200,0,a\n,0,1,b\n0,4,3,c\n", "labels of its rows stand after the counts"),
     ],
 )

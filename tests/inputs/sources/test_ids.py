@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from choicerank_spark import InputError, fit_in_memory
+from choicerank_spark.inputs.sources import ids
 from tests import reference as ref
 from tests.inputs.sample_files import saved
 
@@ -13,8 +14,8 @@ def star(hub, first, second):
     return pd.DataFrame({"src": hub, "dst": [first, second]})
 
 
-def counts(*ids):
-    return pd.DataFrame({"id": ids, "traffic_out": [8, 0, 0], "traffic_in": [0, 2, 6]})
+def counts(*nodes):
+    return pd.DataFrame({"id": nodes, "traffic_out": [8, 0, 0], "traffic_in": [0, 2, 6]})
 
 
 @pytest.mark.parametrize(
@@ -67,10 +68,10 @@ def test_a_blank_cost_is_no_edge(on_either, tmp_path, blank):
 
 
 def test_and_so_it_is_in_a_labelled_matrix():
-    ids = [*"hab"]
-    seed = pd.DataFrame([[0, 1, 1], [0, 0, 1], [0, 0, 0]], ids, ids)
-    cost = pd.DataFrame([[1, 4, 4], [4, 1, np.nan], [4, 4, 1]], ids, ids)
-    result = fit_in_memory(seed, counts(*ids), cost=cost, cost_decay=0.1)
+    nodes = [*"hab"]
+    seed = pd.DataFrame([[0, 1, 1], [0, 0, 1], [0, 0, 0]], nodes, nodes)
+    cost = pd.DataFrame([[1, 4, 4], [4, 1, np.nan], [4, 4, 1]], nodes, nodes)
+    result = fit_in_memory(seed, counts(*nodes), cost=cost, cost_decay=0.1)
     assert result.edges.probability.tolist() == pytest.approx([0.3, 0.7])
 
 
@@ -87,3 +88,20 @@ def test_merged_cells_among_the_edges_are_refused(on_either, tmp_path):
     edges = saved(tmp_path, x="src,dst\nh,a\n,b\na,h\nb,h\n")["x"]
     with pytest.raises(InputError, match=r"1 row of .* merged cells"):
         on_either.fit(counts(*"hab"), edges)
+
+
+def test_in_a_large_graph_a_spelling_meets_or_is_refused(on_either, monkeypatch):
+    monkeypatch.setattr(ids, "MAX_COMPARED_EDGES", 1)
+    monkeypatch.setattr(ids, "SAMPLED_EDGES", 1)
+    edges, expected = star(*"hab"), pytest.approx({("h", "a"): 0.3, ("h", "b"): 0.7})
+    assert ref.by_edge(on_either.fit(counts(*"hAB"), edges).edges) == expected
+    with pytest.raises(InputError, match="differ only in case"):
+        on_either.fit(counts(*"haB"), edges)
+    assert (
+        ref.by_edge(on_either.fit(counts(*"haB"), edges, missing_traffic="zero").edges) == expected
+    )
+
+
+def test_an_edge_that_spells_an_id_in_its_own_way(on_either):
+    model = on_either.fit(counts(*"hab"), pd.DataFrame({"src": [*"hH"], "dst": [*"ab"]}))
+    assert ref.by_edge(model.edges) == pytest.approx({("h", "a"): 0.3, ("h", "b"): 0.7})

@@ -124,6 +124,13 @@ def test_stray_quotes_swallow_no_rows(read, spark_parser):
         read('src,dst,note\na,b,\nb,c,"x\nc,d,\nd,e,"y\n', EDGES)
 
 
+def test_quotes_within_a_value_matter_only_in_a_column_that_is_used(read, spark_parser):
+    text = 'src,note,dst\na,"the \\"best\\" one",b\nb,"Best" one,c\n'
+    assert read(text, EDGES) == [("a", "b"), ("b", "c")]
+    with pytest.raises(InputError, match=r"Line 4 of .*--no-quoted"):
+        read(text + '"Wild_Bill"_Hickok,,a\n', EDGES)
+
+
 def test_a_folder_that_spark_has_not_finished(read, tmp_path):
     (tmp_path / "v" / "_temporary").mkdir(parents=True)
     (tmp_path / "v" / "part-0.csv").write_text("id,traffic\na,1\n")
