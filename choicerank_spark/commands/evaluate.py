@@ -28,7 +28,7 @@ from choicerank_spark.inputs.graph.schemas import (
     weight_fields,
 )
 from choicerank_spark.inputs.raw import transitions
-from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources import ids, spellings, validation
 from choicerank_spark.inputs.sources.schema import Field, Schema, key_fields
 from choicerank_spark.options.calls import EvaluateCall, with_signature_of
 from choicerank_spark.options.column_names import GraphColumns, TrafficColumns
@@ -176,7 +176,7 @@ def _read(
         schema = Schema("vertices", (Field("id", call.id_column), *coordinate_fields(call)))
         tables["coordinates"] = run.reader.table(vertices, schema)
         validation.verify_nodes(tables["coordinates"], "vertices")
-    tables = ids.unify_spellings(tables, run.backend, run.notes)
+    tables = spellings.unify_spellings(tables, run.backend, run.notes)
     truth = run.backend.materialize(transitions.by_edge(tables["transitions"], own))
     counts = ids.with_one_type(tables["transitions"], "transitions") if by else truth
     traffic = tables.get("vertices") or run.backend.materialize(transitions.marginals(counts))

@@ -219,9 +219,9 @@ class TextOptions(OptionGroup):
         None,
         str,
         Topic.FILES,
-        "Name the text's encoding, such as `utf-8`, `cp1252` or `shift_jis`.",
+        "Name the encoding of files that are not Unicode, such as `cp1252` or `shift_jis`.",
         value_name="NAME",
-        if_unset="detected",
+        if_unset="UTF-8 or UTF-16",
     )
     delimiter: str | None = option(
         None,

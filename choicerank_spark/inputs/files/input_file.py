@@ -66,10 +66,6 @@ class InputFile:
         is_hidden = name.startswith(("_", ".")) or ":" in name
         return is_unpacked and not (self.member or is_hidden) and self.encoding.startswith("utf-8")
 
-    def unopened(self) -> InputFile:
-        """Return the same file without its first bytes, which add up over thousands of files."""
-        return replace(self)
-
     def members(self) -> list[InputFile]:
         """Return the files in it if it is an archive, and otherwise itself."""
         if self.suffix != ".zip":
@@ -99,21 +95,36 @@ class InputFile:
         One `--encoding` serves all of a run's files, and often only one of them needs it.
         """
         found = json.detect_encoding(self._head)
-        is_utf8 = not self._head.isascii() and "\ufffd" not in self._decoded_head("utf-8")
+        text = codecs.getincrementaldecoder("utf-8")("replace").decode(self._head)
+        is_utf8 = not text.isascii() and "\ufffd" not in text
         return found if found != "utf-8" or is_utf8 else self.given_encoding or found
 
     @cached_property
     def start(self) -> str:
-        """Return its first lines, of which there are several unless the file has no more."""
-        text = self._decoded_head(self.encoding).replace("\r\n", "\n").replace("\r", "\n")
-        if self._is_small or text.count("\n") < 10 or "\ufffd" in text:
-            return next(self.blocks(), "")
-        return text[: text.rfind("\n") + 1]
+        """Return its first lines, of which there are several even if they are long."""
+        text = next(self.blocks(HEAD_BYTES), "")
+        return text if text.count("\n") >= 10 else next(self.blocks(), "")
 
-    def blocks(self) -> Iterator[str]:
+    def blocks(self, size: int | None = None) -> Iterator[str]:
         """Yield all its text in blocks of whole lines, each of which ends in a line feed."""
-        with io.BytesIO(self._head) if self._is_small else self.open() as stream:
-            yield from self._blocks(stream)
+        with io.BytesIO(self._head) if len(self._head) < HEAD_BYTES else self.open() as stream:
+            text, read = io.TextIOWrapper(stream, self.encoding), 0
+            try:
+                while block := text.read(size or BLOCK_SIZE):
+                    if len(rest := text.readline(MAX_LINE_SIZE)) == MAX_LINE_SIZE:
+                        raise InputError(
+                            f"{self} has a line of more than {MAX_LINE_SIZE >> 20} MiB, which is "
+                            "the limit. Export it without its longest column, or as Parquet."
+                        )
+                    self.require_within_limit(read := read + len(block := block + rest))
+                    yield block if block.endswith("\n") else block + "\n"
+            except UnicodeError:
+                self.require_whole()  # the checksum comes last, so damage first shows as nonsense
+                raise InputError(
+                    f"{self} is not {self.encoding.removesuffix('-sig').upper()} text. Name its "
+                    "encoding with --encoding, such as cp1252 or cp1250, or save it as UTF-8. If "
+                    "it is compressed or a workbook, give its name the usual suffix."
+                ) from None
 
     def require_whole(self) -> None:
         """Unpack all of it, and refuse it if it is damaged or expands beyond the limit."""
@@ -135,36 +146,10 @@ class InputFile:
     @cached_property
     def _head(self) -> bytes:
         with self.open() as stream:
-            return stream.read(HEAD_BYTES)
-
-    @property
-    def _is_small(self) -> bool:
-        return len(self._head) < HEAD_BYTES
-
-    def _decoded_head(self, encoding: str) -> str:
-        return codecs.getincrementaldecoder(encoding)("replace").decode(self._head)
-
-    def _blocks(self, stream: IO[bytes]) -> Iterator[str]:
-        text, size, is_checked = io.TextIOWrapper(stream, self.encoding), 0, False
-        try:
-            while block := text.read(BLOCK_SIZE):
-                if len(rest := text.readline(MAX_LINE_SIZE)) == MAX_LINE_SIZE:
-                    raise InputError(
-                        f"{self} has a line of more than {MAX_LINE_SIZE >> 20} MiB, which is the "
-                        "limit. Export it without its longest column, or as Parquet."
-                    )
-                size += len(block := block + rest)
-                if size > BLOCK_SIZE and not is_checked and size > MAX_EXPANSION * self.path.size():
-                    self.require_whole()  # which takes a fraction of the time that parsing would
-                    is_checked = True
-                yield block if block.endswith("\n") else block + "\n"
-        except UnicodeError:
-            self.require_whole()  # the checksum comes last, so damage first shows as nonsense
-            raise InputError(
-                f"{self} is not {self.encoding.removesuffix('-sig').upper()} text. Name its "
-                "encoding with --encoding, such as cp1252 or cp1250, or save it as UTF-8. If it is "
-                "compressed or a workbook, give its name the usual suffix."
-            ) from None
+            head = stream.read(HEAD_BYTES)
+        if len(head) == HEAD_BYTES and len(set(head.splitlines()[1:-1])) < 10:
+            self.require_whole()  # the same rows over and over would take far longer to parse
+        return head
 
     @contextlib.contextmanager
     def _naming_damage(self) -> Iterator[None]:

@@ -89,13 +89,16 @@ class FileSelector:
                     tables[member] = table
             except InputError as error:
                 errors[member] = error
-        if any(x.named or _is_csv(member) for member, x in tables.items()):
-            # Prose could pass for a table that has no header.
-            tables = {member: x for member, x in tables.items() if x.named or _is_csv(member)}
+        # Prose or another table could pass for rows that have no header.
+        if widths := {_width(x.grid) for x in tables.values() if x.named}:
+            tables = {k: x for k, x in tables.items() if x.named or _width(x.grid) in widths}
+        if any(map(_is_csv, tables)):
+            tables = {k: x for k, x in tables.items() if x.named or _is_csv(k)}
         if errors and not tables:
             raise as_one_error(list(errors.values()))
         for member in errors:
-            if _is_like(member, [x.grid for x in tables.values()], schema):
+            is_text = _is_csv(member) or member.suffix in {x.suffix for x in tables} & {".txt"}
+            if is_text and _is_like(member, next(iter(tables.values())).grid, schema):
                 raise errors[member]
         if passed := [str(x) for x in members if x not in tables]:
             message = f"Passed over {counted(len(passed), 'archive member')} with no {schema.name}"
@@ -148,17 +151,19 @@ def _unless_empty(grids: list[Grid], find: Find[T]) -> list[T]:
         return [find(grids)] if any(map(any, grids[0].head)) else []
 
 
+def _width(grid: Grid) -> int:
+    return max(map(len, grid.head))
+
+
 def _is_csv(member: InputFile) -> bool:
     return bool(re.search(r"(?i)\.[ct]sv(\.\w{2,3})?$", member.member))
 
 
-def _is_like(member: InputFile, tables: list[Grid], schema: Schema) -> bool:
+def _is_like(member: InputFile, table: Grid, schema: Schema) -> bool:
     """Tell whether a member that cannot be read is more of the table, and so must not be lost."""
-    if not _is_csv(member):
-        return False
     start = member.start.casefold()  # which refuses one that is damaged or in another encoding
     if schema.header_pattern:
         return bool(re.search(schema.header_pattern, start[:2000]))
-    names = max(tables[0].head[:10], key=len)  # a later export may have renamed one column
-    lines = (x for x in start.split("\n")[:10] if x.count(tables[0].delimiter) == len(names) - 1)
+    names = max(table.head[:10], key=len)  # a later export may have renamed one column
+    lines = (x for x in start.split("\n")[:10] if x.count(table.delimiter) == len(names) - 1)
     return any(sum(name.casefold() not in line for name in names) <= 1 for line in lines)

@@ -85,12 +85,14 @@ def _with_times_as_shown(texts: pa.Array) -> pa.Array:
 
 def _with_faults(columns: list[pa.Array], faults: dict[tuple[int, int], str]) -> pa.Table:
     height = max([*map(len, columns), *(row + 1 for row, _ in faults)], default=0)
-    width = max([len(columns), *(column + 1 for _, column in faults)])
-    cells = [x.to_pylist() if faults else x for x in columns] + [[]] * (width - len(columns))
-    cells = [x + [None] * (height - len(x)) for x in cells] if faults else cells
-    for (row, column), cause in faults.items():
-        cells[column][row] = f"<cell {_letters(column)}{row + 1} has {cause}>"
-    return pa.table({str(k): pa.array(x, pa.string()).fill_null("") for k, x in enumerate(cells)})
+    cells = {k: x.fill_null("") for k, x in enumerate(columns)}
+    for k in range(max([len(columns), *(column + 1 for _, column in faults)])) if faults else ():
+        texts = cells[k].to_pylist() if k in cells else []
+        texts += [""] * (height - len(texts))
+        for row in (row for row, column in faults if column == k):
+            texts[row] = f"<cell {_letters(k)}{row + 1} has {faults[row, k]}>"
+        cells[k] = pa.array(texts, pa.string())
+    return pa.table({str(k): x for k, x in cells.items()})
 
 
 def _unsaved_formulas(book: str, number: int) -> list[tuple[int, int]]:

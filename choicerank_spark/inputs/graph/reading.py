@@ -19,7 +19,7 @@ from choicerank_spark.inputs.graph import (
     urls,
 )
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph, without_empty_zones
-from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources import ids, spellings, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
@@ -146,7 +146,7 @@ def _spelled_alike(
         kept = parse_names(tables.keep_query)
         spelling, edges, nodes = urls.match_tables(edges, nodes, kept, reader.backend, reader.notes)
     nodes = nodes | ({} if edges is None else {"edges": edges})
-    nodes = ids.unify_spellings(nodes, reader.backend, reader.notes, may_sample=may_sample)
+    nodes = spellings.unify_spellings(nodes, reader.backend, reader.notes, may_sample=may_sample)
     return spelling, nodes.pop("edges", None), nodes
 
 

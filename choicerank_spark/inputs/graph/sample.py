@@ -13,7 +13,7 @@ from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted
 from choicerank_spark.inputs.graph import sample_size, urls
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.graph.schemas import PATTERNS
-from choicerank_spark.inputs.sources import ids, validation
+from choicerank_spark.inputs.sources import ids, spellings, validation
 from choicerank_spark.inputs.sources.number_parsing import numeric_share
 from choicerank_spark.inputs.sources.reader import Reader, report_found
 from choicerank_spark.inputs.sources.schema import Field, Schema, is_time
@@ -98,7 +98,7 @@ def with_sample(graph: Graph, rows: Relation, seed: int, reader: Reader) -> Grap
     backend, notes = reader.backend, reader.notes
     if graph.url_spelling is not None:
         rows = urls.match_sample(rows, graph.url_spelling, graph.edges, notes)
-    rows = ids.unify_spellings({"sample": rows}, backend, notes, graph.vertices)["sample"]
+    rows = spellings.unify_spellings({"sample": rows}, backend, notes, graph.vertices)["sample"]
     pairs, digest = counts_by_pair(rows)
     typed = ids.cast_losslessly(pairs, graph.id_type)
     matched = backend.materialize(typed.join(graph.edges, ENDS, "semi"))

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from choicerank_spark.errors import InputError, WideMatrix, listing
-from choicerank_spark.inputs.sources.ids import plain_id
 from choicerank_spark.inputs.sources.number_parsing import NO_VALUE, is_number
 from choicerank_spark.inputs.sources.schema import normalised_name
+from choicerank_spark.inputs.sources.spellings import plain_id
 from choicerank_spark.inputs.text.grid import Cells, Grid, cell
 from choicerank_spark.inputs.text.header import ID_NAME, NEAR_THE_TOP
 

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.columns import Ints
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.matrix.matrix_axes import MatrixAxes, has_numbers, wide_matrix
-from choicerank_spark.inputs.sources import ids
+from choicerank_spark.inputs.sources import ids, spellings
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
 from choicerank_spark.inputs.sources.schema import AS_WRITTEN, ORIGIN
 from choicerank_spark.inputs.text.grid import Cells, cell, is_comment
@@ -47,6 +48,12 @@ class Matrix:
         return cells.with_columns(src=src, dst=dst, **{ORIGIN: lit(self.where)}).drop(
             "row", "column"
         )
+
+    def counts(self) -> csr_matrix:
+        """Return the cells as a sparse matrix, with NaN for a mark."""
+        table = self.cells.select("count", "row", "column").to_arrow()
+        counts, *places = map(np.asarray, table.columns)
+        return csr_matrix((counts, tuple(places)), shape=(len(self.sources), len(self.targets)))
 
     def report_empty_cells(self, are_costs: bool, notes: Notes) -> None:
         """Report the cells that stand for no edge."""
@@ -116,20 +123,22 @@ def refuse_table(table: TypedTable, where: str, failure: InputError) -> None:
     rows, targets = table.select({"src": 0}), table.names[1:]
     labels = rows.select(src=ids.as_text(rows, "src")).first("src", NEAR_THE_TOP)
     if len(set(labels)) == len(labels):
-        shared = set(map(ids.plain_id, filter(None, labels))) & set(map(ids.plain_id, targets))
+        shared = set(map(spellings.plain_id, filter(None, labels))) & set(
+            map(spellings.plain_id, targets)
+        )
         is_sure = 2 * len(shared) > max(min(len(labels), len(targets)), 2)
         raise wide_matrix(where, targets, is_sure, None if is_sure else failure)
 
 
 def _rows(axes: MatrixAxes, notes: Notes) -> Iterator[tuple[str, Cells]]:
     """Yield the label and the cells of each source's row, and report all else."""
-    grid, known = axes.grid, set(map(ids.plain_id, axes.targets.values()))
+    grid, known = axes.grid, set(map(spellings.plain_id, axes.targets.values()))
     seen, beside = set[str](), set[int]()
     lines = sum(any(x) and not is_comment(x) for x in grid.head[: axes.header])
     is_after_gap = is_after_header = False
     for cells in grid.rows_below(axes.header + 1):
         label, values = cell(cells, axes.label), [cell(cells, k) for k in axes.targets]
-        is_source = label and (has_numbers(values) or ids.plain_id(label) in known)
+        is_source = label and (has_numbers(values) or spellings.plain_id(label) in known)
         if not any(cells):
             is_after_gap = True
         elif values == list(axes.targets.values()) and label == axes.corner:
@@ -161,7 +170,7 @@ def _rows(axes: MatrixAxes, notes: Notes) -> Iterator[tuple[str, Cells]]:
 
 
 def _spelt_alike(sources: list[str], targets: list[str]) -> tuple[list[str], list[str]]:
-    spelling = ids.same_ids([sources, targets])
+    spelling = spellings.same_ids([sources, targets])
     return [spelling.get(x, x) for x in sources], [spelling.get(x, x) for x in targets]
 
 

@@ -13,7 +13,8 @@ from scipy import sparse
 from choicerank_spark.core.columns import Floats, Ints
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
-from choicerank_spark.inputs.sources.ids import same_ids
+from choicerank_spark.inputs.sources import total_rows
+from choicerank_spark.inputs.sources.spellings import same_ids
 from choicerank_spark.relations.libraries import is_default_index, is_series, library_of, text_of
 
 NodeIds = Sequence[Hashable]
@@ -155,6 +156,7 @@ def reindexed(
 
 def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
     """Read a pandas matrix, whose rows are the sources."""
+    frame = _without_totals(frame, notes)
     values, rows, columns = cells_of(frame), frame.index.tolist(), frame.columns.tolist()
     targets = np.array(NodeLabels(rows, True, notes).numbers(columns))
     is_square, counts = len(rows) == len(columns), [is_default_index(x) for x in frame.axes]
@@ -167,6 +169,21 @@ def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
     return LabelledMatrix(
         ids, sparse.csr_matrix((values[src, dst], (src, targets[dst])), shape=shape)
     )
+
+
+def _without_totals(frame: Any, notes: Notes) -> Any:
+    """Leave out the labels that are totals on both axes, as the margins of a crosstab are."""
+    values, (rows, columns) = cells_of(frame), ([*map(text_of, x)] for x in frame.axes)
+    is_labelled = not any(map(is_default_index, frame.axes))
+    if not is_labelled or values.sum(axis=1).max(initial=0) <= total_rows.MIN_SHARE * values.sum():
+        return frame
+    found = total_rows.find_in_matrix(sparse.csr_matrix(values), rows, columns)
+    totals = [x for x in rows if found.get(x) == total_rows.Verdict.TOTAL and x in columns]
+    if not totals:
+        return frame
+    message = f"Left out the totals of the matrix ({listing(totals)})."
+    notes.adjusted("total_rows", message, examples=totals)
+    return frame.loc[[x not in totals for x in rows], [x not in totals for x in columns]]
 
 
 def cells_of(frame: Any) -> Floats:

@@ -28,8 +28,8 @@ from choicerank_spark.inputs.memory import argument_kinds, matrices
 from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separate_tables, with_ids
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
-from choicerank_spark.inputs.sources.ids import unify_spellings
 from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.spellings import unify_spellings
 from choicerank_spark.options.calls import GraphOptions, MemoryCall
 from choicerank_spark.options.column_names import EdgeColumns, GraphColumns
 from choicerank_spark.options.data import PerNode, Source

@@ -151,7 +151,9 @@ class Reader:
         rows = self._without_cell_errors(union([x.pairs(are_costs) for x in matrices]))
         totals: dict[str, Verdict] = {}
         for x in matrices:
-            totals |= total_rows.find_in_matrix(x.cells, x.sources, x.targets, are_costs)
+            totals |= total_rows.find_in_matrix(
+                None if are_costs else x.counts(), x.sources, x.targets
+            )
         ends = {end: end for end in ("src", "dst")}
         self._findings[name] = Findings(
             {"id": totals}, matrices[0].where, _FILTERS.get(name, ""), ends

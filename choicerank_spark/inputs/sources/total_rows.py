@@ -46,7 +46,7 @@ from choicerank_spark.relations.expression import (
 )
 from choicerank_spark.relations.hashing import high_bits, xxhash64
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.relations.types import is_text
+from choicerank_spark.relations.types import is_text, is_whole
 
 # Words lower the evidence that a sum needs. The patterns are for Python, Java and RE2 alike.
 _WORDS = (
@@ -110,7 +110,8 @@ def row_amount(rows: Relation) -> Expression:
 
 def find(rows: Relation, keys: Sequence[str] | None = None) -> Totals:
     """Judge the ids of a table that has amounts, and in a table of nodes its keys too."""
-    if not (amount_roles(rows.columns) and set(ID_ROLES) & set(rows.columns)):
+    kinds = [kind for role, kind in rows.types.items() if role in ID_ROLES]
+    if not (amount_roles(rows.columns) and kinds and all(is_text(x) or is_whole(x) for x in kinds)):
         return {}
     size = rows.count()
     if "id" not in rows.columns:
@@ -125,7 +126,7 @@ def find(rows: Relation, keys: Sequence[str] | None = None) -> Totals:
         return {}
     found = {"id": _axis(rows, size, "id").verdicts()}
     nodes = rows.where(~_label(rows, "id").is_in(_labels_with(found["id"], Verdict.TOTAL)))
-    for key in keys:
+    for key in (x for x in keys if rows.types[x] != "binary"):
         found[key] = _axis(nodes, size, key, "id").verdicts()
     return found
 
@@ -139,17 +140,14 @@ def _may_have_a_total(rows: Relation) -> bool:
 
 
 def find_in_matrix(
-    cells: Relation, sources: list[str], targets: list[str], are_costs: bool
+    counts: csr_matrix | None, sources: list[str], targets: list[str]
 ) -> dict[str, Verdict]:
-    """Judge the labels of a matrix, from each cell's `row`, `column` and `count`."""
-    matrix = csr_matrix((len(sources), len(targets)))
-    if not are_costs:  # which add up to nothing, so that only a word marks their margins
-        counts, *places = map(np.asarray, cells.select("count", "row", "column").to_arrow().columns)
-        matrix = csr_matrix((counts, tuple(places)), shape=matrix.shape)
+    """Judge the labels of a matrix. Costs have no `counts`, so only a word marks their margins."""
+    matrix = csr_matrix((len(sources), len(targets))) if counts is None else counts
     found = _of_pairs(
         _Axis(sources, matrix, repeated=sources), _Axis(targets, matrix.T.tocsr(), repeated=targets)
     )
-    for own, other in ((sources, targets), (targets, sources)) if are_costs else ():
+    for own, other in ((sources, targets), (targets, sources)) if counts is None else ():
         for x in own[:1] + own[-1:]:
             if re.match(_TOTAL if x in other else _MARGIN, x) or re.match(_MEAN, x):
                 found[x] = Verdict.TOTAL

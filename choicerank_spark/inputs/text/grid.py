@@ -119,7 +119,7 @@ class TextGrid(Grid):
             if skipped:
                 *above, text = text.split("\n", skipped)
                 skipped -= len(above)
-            data = rest + self._with_single_spaces(text).encode()
+            data = rest + self._normalised(text).encode()
             rest = self._after_whole_rows(data, used)
             if whole := data[: len(data) - len(rest)]:
                 yield line + 1, whole
@@ -188,13 +188,14 @@ class TextGrid(Grid):
     def _reader(self, texts: Iterable[str]) -> Any:
         csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_SIZE))
         return csv.reader(
-            (line for text in texts for line in io.StringIO(self._with_single_spaces(text))),
+            (line for text in texts for line in io.StringIO(self._normalised(text))),
             delimiter=self.delimiter,
             quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
             skipinitialspace=True,
         )
 
-    def _with_single_spaces(self, text: str) -> str:
+    def _normalised(self, text: str) -> str:
+        text = text.replace("\0", "")  # with which some exports pad their values
         if self.delimiter == " " and any(x in f"\n{text}" for x in ("\t", "  ", " \n", "\n ")):
             return re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
         return text
@@ -208,6 +209,8 @@ def grids_of(file: InputFile, options: TextOptions, bare_quotes: bool) -> list[G
             "header. If the file is JSON or XML, convert it to CSV or Parquet."
         )
     marks = options.delimiter_mark or [x for x in DELIMITERS if x in file.start] or ","
+    if not "".join(marks).isascii():
+        raise InputError(f"A table's --delimiter must be ASCII. Replace it in {file} by a tab.")
     if options.quoted is not None:
         return [TextGrid(file, mark, options.quoted) for mark in marks]
     return [

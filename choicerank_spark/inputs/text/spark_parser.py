@@ -29,7 +29,7 @@ def lines(
     line = F.col("value")
     unmarked = F.when(line.startswith("\ufeff"), F.expr("substring(value, 2)")).otherwise(line)
     # Java reads bytes that are not UTF-8 as U+FFFD.
-    irregular = line.rlike("\ufffd") | (F.octet_length(line) > MAX_LINE_SIZE)
+    irregular = line.rlike(r"[\x{fffd}\x00]") | (F.octet_length(line) > MAX_LINE_SIZE)
     origin = F.col("_metadata.file_path").alias(ORIGIN)
     return text.select(unmarked.alias("value"), origin, irregular.alias("irregular"))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
@@ -13,7 +13,7 @@ from choicerank_spark.errors import InputError, NeedsSpark, counted, errors_nami
 from choicerank_spark.inputs.files.input_file import InputFile
 from choicerank_spark.inputs.files.selection import FileSelector
 from choicerank_spark.inputs.matrix import matrix_axes
-from choicerank_spark.inputs.sources import ids
+from choicerank_spark.inputs.sources import spellings
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
 from choicerank_spark.inputs.sources.schema import ID_ROLES, Schema
 from choicerank_spark.inputs.text import header
@@ -47,7 +47,8 @@ class AlikeFiles:
     layout: Layout  # of the first
     notation: Notation
     buffer: RowBuffer
-    for_spark: dict[InputFile, list[str]] = field(default_factory=dict)  # with their lines above
+    # Each with its lines above the rows. They are copies that hold no text, as there may be many.
+    for_spark: dict[InputFile, list[str]] = field(default_factory=dict)
 
 
 class TextReader:
@@ -82,7 +83,7 @@ class TextReader:
                 and isinstance(grid, TextGrid)
                 and self._is_for_spark(grid.file)
             ):
-                groups[key].for_spark[grid.file.unopened()] = grid.lines_above(layout.start)
+                groups[key].for_spark[replace(grid.file)] = grid.lines_above(layout.start)
             else:
                 self._on_driver(layout, schema, lenient, groups[key].buffer)
         alike, tables = list(groups.values()), []
@@ -105,7 +106,7 @@ class TextReader:
         if not first:
             raise InputError(f"{found.files[0]} is empty: it has no lines. Check the export.")
         if self._is_large(found) and (
-            large := [x for x in files if self._is_for_spark(x.unopened())]
+            large := [x for x in files if self._is_for_spark(replace(x))]
         ):
             from choicerank_spark.inputs.text import spark_parser
 
@@ -116,7 +117,7 @@ class TextReader:
             read.append(SparkRelation(frame))
             files = [x for x in files if x.path in irregular or x.path not in paths]
         for file in files:
-            for block in file.unopened().blocks():
+            for block in replace(file).blocks():
                 lines = block.replace("\n\ufeff", "\n").split("\n")[:-1]
                 buffer.add(pa.table({"value": pa.array(lines, pa.string())}), str(file))
         return union([*read, *([buffer.rows()] if buffer.files else [])]), first
@@ -179,7 +180,7 @@ class TextReader:
         rows = union([*tables, *([files.buffer.rows()] if files.buffer.files else [])])
         # pandas writes `11.0` in a column that has a gap, beside files or columns that have `11`.
         for role in _id_roles_like(files.layout, r"\d+\.0") if has_integers else ():
-            rows = ids.without_point_zero(rows, role, files.notation.where, self._notes)
+            rows = spellings.without_point_zero(rows, role, files.notation.where, self._notes)
         return parse_numbers(rows, schema.numeric(rows.columns), files.notation)
 
     def _on_cluster(
@@ -196,7 +197,7 @@ class TextReader:
             frame, irregular = spark_parser.without_irregular_files(stored, sizes)
         for file in (x for x in files.for_spark if x.path in irregular):
             log.info("%s is more than plain rows, so the driver reads it.", file)
-            grids = grids_of(file.unopened(), self._options, schema.bare_quotes)
+            grids = grids_of(replace(file), self._options, schema.bare_quotes)
             self._on_driver(self._layout(grids, schema), schema, lenient, files.buffer)
         return SparkRelation(frame).with_columns(malformed=lit(False))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from choicerank_spark import InputError
+from choicerank_spark import InputError, fit_in_memory
 from choicerank_spark.relations.expression import col
 from tests import reference as ref
 from tests.inputs.sample_files import saved, workbook
@@ -249,6 +249,9 @@ def test_a_crosstab_with_margins(reader):
     trips = pd.DataFrame([pair for pair, count in CELLS.items() for _ in range(count)])
     table = pd.crosstab(trips[0], trips[1], margins=True)
     assert ref.by_edge(reader().matrix(table), "count") == CELLS
+    result = fit_in_memory(table, table.iloc[-1], table.iloc[:, -1], alpha=1, beta=0)
+    assert result.ids == ["19", "A", "B"]
+    assert result.summary["sizes"]["departures"] == sum(CELLS.values())
 
 
 def test_a_matrix_of_many_zones(reader, tmp_path):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from choicerank_spark import InputError, fit_in_memory
-from choicerank_spark.inputs.sources import ids
+from choicerank_spark.inputs.sources import spellings
 from tests import reference as ref
 from tests.inputs.sample_files import saved
 
@@ -91,8 +91,8 @@ def test_merged_cells_among_the_edges_are_refused(on_either, tmp_path):
 
 
 def test_in_a_large_graph_a_spelling_meets_or_is_refused(on_either, monkeypatch):
-    monkeypatch.setattr(ids, "MAX_COMPARED_EDGES", 1)
-    monkeypatch.setattr(ids, "SAMPLED_EDGES", 1)
+    monkeypatch.setattr(spellings, "MAX_COMPARED_EDGES", 1)
+    monkeypatch.setattr(spellings, "SAMPLED_EDGES", 1)
     edges, expected = star(*"hab"), pytest.approx({("h", "a"): 0.3, ("h", "b"): 0.7})
     assert ref.by_edge(on_either.fit(counts(*"hAB"), edges).edges) == expected
     with pytest.raises(InputError, match="differ only in case"):

@@ -39,7 +39,7 @@ REPORTS = {
     "a long table above": (DAYS + "\n# Pages\n" + TABLE, {"lines_left_out": 30_001}),
     "notes in a sheet": (TABLE + ",\nNotes,\nCounts are rounded,\n", {"lines_left_out": 2}),
     "a sentence": (TABLE + "\nCounts are rounded, and may not add up\n", {"lines_left_out": 1}),
-    "a titled table": (TABLE + ",\nLänder,\nLand,Besuche\nDE,4\n", {"lines_left_out": 3}),
+    "a titled table": (TABLE + ",\n# Länder,\nLand,Besuche\nDE,4\n", {"lines_left_out": 2}),
     "a title": ("Views by page in May,\n,\n" + TABLE, {"lines_left_out": 1}),
 }
 
