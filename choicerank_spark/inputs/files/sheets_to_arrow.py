@@ -35,6 +35,7 @@ def main(book: str, folder: str, mark: str, wanted: str = "") -> None:
 
         resource.setrlimit(resource.RLIMIT_DATA, (MAX_BYTES, MAX_BYTES))
     workbook = fastexcel.read_excel(Path(book).read_bytes())
+    _require_values_in_ods(book, fastexcel.__version__)
     names = workbook.sheet_names
     named = [x for x in names if x.strip().casefold() == wanted.strip().casefold()]
     shown = names if named else [x for x in names if _loaded(workbook, x).visible == "visible"]
@@ -114,6 +115,16 @@ def _unsaved_formulas(book: str, number: int) -> list[tuple[int, int]]:
         for letters, row, value in found
         if are_zeros or not value
     ]
+
+
+def _require_values_in_ods(book: str, version: str) -> None:
+    """Refuse the cells that would read as blank: unsaved formulas and, before 0.22, errors."""
+    errors = b'|value-type="error"' if [*map(int, version.split(".")[:2])] < [0, 22] else b""
+    with contextlib.suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(book) as archive:
+        if re.search(
+            rb'<(?![^>]*value)[^>]*:formula="[^>]*/>' + errors, archive.read("content.xml")
+        ):
+            raise ValueError("a cell has an error or a formula with no value: save it as xlsx")
 
 
 def _letters(column: int) -> str:

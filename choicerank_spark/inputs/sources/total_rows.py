@@ -82,7 +82,7 @@ class Verdict(IntEnum):
 # The verdicts by label, for each role. The ends of pairs have the role `id`.
 Totals = dict[str, dict[str, Verdict]]
 _DOUBTS = {
-    Verdict.LAST: "is last and is the sum of the others, which such round numbers may be by chance",
+    Verdict.LAST: "is last and has as much as all others, which may be chance",
     Verdict.BELOW: "stands below the total, and is no part of it",
     Verdict.NO_SUM: "is called a total, but is not the sum of the others",
 }
@@ -124,7 +124,8 @@ def find(rows: Relation, keys: Sequence[str] | None = None) -> Totals:
     keys = key_roles(rows.columns) if keys is None else keys
     if size > MAX_ROWS and not keys and not _may_have_a_total(rows):
         return {}
-    found = {"id": _axis(rows, size, "id").verdicts()}
+    axis = _axis(rows, size, "id")
+    found = {"id": axis.near_sum() | axis.verdicts()}
     nodes = rows.where(~_label(rows, "id").is_in(_labels_with(found["id"], Verdict.TOTAL)))
     for key in (x for x in keys if rows.types[x] != "binary"):
         found[key] = _axis(nodes, size, key, "id").verdicts()
@@ -269,6 +270,14 @@ class _Axis:
         matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0).clip(0, 1e100)
         return matrix
 
+    def near_sum(self) -> dict[str, Verdict]:
+        """Judge a row that is nearly the sum of the rest, as a rounded total or a hub is."""
+        sizes = np.asarray(self._counts().sum(axis=1)).ravel()[: len(self.labels)]
+        if len(sizes) <= 3 or abs(2 * sizes.max() - sizes.sum()) >= TOLERANCE * sizes.max():
+            return {}
+        is_last = self.is_ordered and sizes.argmax() == len(sizes) - 1
+        return {self.labels[sizes.argmax()]: Verdict.LAST if is_last else Verdict.LIKELY}
+
     def like(self, pattern: str) -> set[int]:
         """Return the rows whose labels match a pattern."""
         return {k for k, x in enumerate(self.labels) if re.match(pattern, x)}
@@ -284,9 +293,8 @@ class _Axis:
         totals, worded = _labels_with(found, Verdict.TOTAL), self.like(_TOTAL)
         sizes = np.asarray(self._counts().sum(axis=1)).ravel()
         like_totals, subtotals = self.like(_LIKE_TOTAL), self.like(_SUBTOTAL) - worded
-        for k in (
-            like_totals - totals if len(rest := np.delete(sizes, [*totals | like_totals])) else ()
-        ):
+        rest = np.delete(sizes, [*totals | like_totals])
+        for k in like_totals - totals if len(rest) else ():
             is_above_all = sizes[k] >= (1 - TOLERANCE) * rest.sum() > 0
             # A margin may count more than is listed, and one word may serve several levels.
             if k in worded and is_above_all and self.labels[k] in self.repeated:

@@ -25,10 +25,8 @@ from choicerank_spark.inputs.text.grid import Block, Cells, cell, clean, cleaned
 from choicerank_spark.inputs.text.header import ID_NAME, Layout
 
 LOOK_AHEAD = 4
-MIN_SENTENCE_WORDS = 4
 _CREDIT = re.compile(r"(?i)# |©|copyright |(notes?|sources?|n\.?b\.?|quelle)\s*:")
 _FOOTNOTE = re.compile(r"[*†‡#].* |[\[(]\w[\])] |```|[#=-]+$")
-_SENTENCE = re.compile(r": | .*\d{4}|( .*){5}|:$| .* .*\.$")
 _COUNT_NAME = re.compile(
     ".*(count|total|number|value|views|visits|users|sessions|clicks|trips|riders|weight|traffic)"
 )
@@ -60,7 +58,9 @@ class TableRows:
         width = max(widths.most_common(1)[0][0], 1 + max(layout.positions.values(), default=0))
         for block in layout.grid.blocks(layout.start, width, layout.positions.values()):
             yield pa.concat_tables([self._table([]), *self._parts(block)]).combine_chunks()
-        are_rows = all(self._is_like_an_id(x.cells) for x in self._notes)
+        are_rows = all(
+            self._is_like_an_id(x.cells) and not _is_numbered(x.cells) for x in self._notes
+        )
         yield self._table(list(self._go_on()) if are_rows else [])
         self._end()
 
@@ -111,7 +111,7 @@ class TableRows:
             below = [x.cells for x in lines[k + 1 : k + LOOK_AHEAD] if any(x.cells)]
             if not any(line.cells):
                 self._is_after_gap = True
-            elif _trimmed(line.cells) == _trimmed(self._header):
+            elif _as_names(line.cells) == _as_names(self._header):
                 self.is_repeated |= self._is_after_gap
                 self._end()
                 self._is_inside, self._is_after_gap = True, False
@@ -179,22 +179,22 @@ class TableRows:
             return True
         if not self._has_shape(cells):
             return len(filled) == 1 and (is_after_gap or " " in text)
-        is_numbered = (
-            re.fullmatch(r"\d\d?[.)]?", cells[0]) and 0 not in self._layout.numeric_columns
-        )
-        if is_after_gap and is_numbered and len(filled) == 2 and " " in filled[1]:
+        if is_after_gap and _is_numbered(cells) and 0 not in self._layout.numeric_columns:
             return True
-        if counts := " ".join(cells[k] for k in self._numbers).split():
-            return is_after_gap and len(counts) >= MIN_SENTENCE_WORDS * len(self._numbers)
-        return bool(_SENTENCE.search(text) or (is_after_gap and (self._notes or len(filled) == 1)))
+        if any(cells[k] for k in self._numbers):  # a sentence is cut at its comma
+            return is_after_gap and all(" " in x for x in filled) and not self._is_like_an_id(cells)
+        return is_after_gap and bool(self._notes or len(filled) == 1)
 
     def _is_like_an_id(self, cells: Cells) -> bool:
-        """Tell whether a line that may be a note has the table's shape, and no more words."""
+        """Tell whether a line has the table's shape, and ids of no more words than the others."""
         ids = (cell(row, k) for row in self._layout.first_rows for k in self._ids)
         words = max([2, *(len(x.split()) for x in ids)])
         text = " ".join(cells).strip()
-        is_marked = is_comment(cells) or _FOOTNOTE.match(text) or _SENTENCE.search(text)
-        return self._has_shape(cells) and len(text.split()) <= words and not is_marked
+        is_marked = (
+            is_comment(cells) or _CREDIT.match(text) or _FOOTNOTE.match(text) or ": " in text
+        )
+        is_short = all(len(cell(cells, k).split()) <= words for k in self._ids)
+        return self._has_shape(cells) and is_short and not is_marked
 
     def _is_header(self, line: _Line, below: list[Cells]) -> bool:
         """Tell whether a line after a gap begins another table, or refuse it if it may be a row."""
@@ -239,6 +239,16 @@ class TableRows:
     def _shown(self, line: _Line) -> str:
         text = (self._layout.grid.delimiter or ",").join(line.cells)[:200]
         return f"Line {line.number:,} of {self._layout.grid}, {text!r},"
+
+
+def _is_numbered(cells: Cells) -> bool:
+    """Tell whether a line has a small number and some words, as a footnote has."""
+    first, *rest = filter(None, cells)
+    return bool(re.fullmatch(r"\d\d?[.)]?", first)) and len(rest) == 1 and " " in rest[0]
+
+
+def _as_names(cells: Cells) -> Cells:
+    return [*map(normalised_name, _trimmed(cells))]
 
 
 def _trimmed(cells: Cells) -> Cells:

@@ -59,7 +59,14 @@ def test_names_that_only_sound_like_totals_or_notes_stay(read, notes):
 
 
 @pytest.mark.parametrize(
-    "last", ["Port Authority Bus Terminal,", "\nOld Town,", "Ravens Cross on the Hill,closed"]
+    "last",
+    [
+        "Port Authority Bus Terminal,",
+        "\nOld Town,",
+        "\nStop 1204,",
+        "Gate 5: the way in from the west.,",
+        "Ravens Cross on the Hill,closed",
+    ],
 )
 def test_a_row_of_the_tables_shape_is_never_prose(reader, tmp_path, last):
     rows = reader().table(saved(tmp_path, x=f"{TABLE}{last}\n")["x"], VERTICES)
@@ -181,7 +188,8 @@ def test_total_is_a_node_if_an_edge_has_it(on_either, tmp_path):
         (TABLE + "\n/z,closed\n/w,3\n", "Line 6 of .*'/z,closed', follows a gap"),
         (TABLE + "TOTALS,900\n", "is not the sum.*--vertices-where 'id!=TOTALS'"),
         (TABLE + "Total,75\nLast year,61\n", "below the total.* 'id!=Last year'"),
-        ("id,traffic\na,10\nb,20\nc,30\nd,60\n", "'d' is last and is the sum.*'id!=d'"),
+        ("id,traffic\na,10\nb,20\nc,30\nd,60\n", "'d' is last and has as much.*'id!=d'"),
+        ("id,traffic\na,5100\nb,4100\nc,3000\nd,12300\n", "'d' is last and has as much"),
         ("day,users\n1,5\n2,6\n\npage,views\n/,4\n", "Other tables.*'page', 'views'"),
         ("en,Home,40,0\nen,Zoo,30,0\n", "2: 'Home'.*--id-column N --traffic-column N"),
     ],
