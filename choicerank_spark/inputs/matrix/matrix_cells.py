@@ -15,7 +15,7 @@ from choicerank_spark.core.columns import Ints
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.matrix.matrix_axes import MatrixAxes, has_numbers, wide_matrix
-from choicerank_spark.inputs.sources import ids, spellings
+from choicerank_spark.inputs.sources import ids, spellings, total_rows
 from choicerank_spark.inputs.sources.number_parsing import Notation, parse_numbers
 from choicerank_spark.inputs.sources.schema import AS_WRITTEN, ORIGIN
 from choicerank_spark.inputs.text.grid import Cells, cell, is_comment
@@ -79,14 +79,14 @@ def of_grid(
         targets = [re.sub(r"^(\d+)\.0$", r"\1", x) for x in targets]
     blanks, zeros = pa.array(_BLANKS), pa.array(() if are_costs else _ZEROS, pa.string())
     for label, row in _rows(axes, notes):
-        values = pa.array([cell(row, k) for k in axes.targets], pa.string())
+        values = pa.array(row, pa.string())
         is_zero = pc.is_in(values, zeros)
         kept = pc.indices_nonzero(pc.invert(pc.or_(is_zero, pc.is_in(values, blanks))))
         absent += pc.sum(is_zero, min_count=0).as_py()
         buffer.add(_table(len(sources), np.asarray(kept), values.take(kept)), str(grid))
         sources.append(label)
     notation = Notation(str(grid), decimal, grid.delimiter, grid.typed_as_text)
-    cells = parse_numbers(buffer.rows(), ["count"], notation)
+    cells = backend.materialize(parse_numbers(buffer.rows(), ["count"], notation), keep=True)
     _require_numbers(cells, absent, str(grid))
     return Matrix(str(grid), *_spelt_alike(sources, targets), cells, absent)
 
@@ -131,11 +131,11 @@ def refuse_table(table: TypedTable, where: str, failure: InputError) -> None:
 
 
 def _rows(axes: MatrixAxes, notes: Notes) -> Iterator[tuple[str, Cells]]:
-    """Yield the label and the cells of each source's row, and report all else."""
+    """Yield the label and the targets' cells of each source's row, and report all else."""
     grid, known = axes.grid, set(map(spellings.plain_id, axes.targets.values()))
     seen, beside = set[str](), set[int]()
     lines = sum(any(x) and not is_comment(x) for x in grid.head[: axes.header])
-    is_after_gap = is_after_header = False
+    is_after_gap = is_after_header = lacks_label = False
     for cells in grid.rows_below(axes.header + 1):
         label, values = cell(cells, axes.label), [cell(cells, k) for k in axes.targets]
         is_source = label and (has_numbers(values) or spellings.plain_id(label) in known)
@@ -149,15 +149,21 @@ def _rows(axes: MatrixAxes, notes: Notes) -> Iterator[tuple[str, Cells]]:
                     f"{grid} has more than one matrix, or one in several blocks: it begins again "
                     f"at the row {label!r}. Keep one row for each source, below one row of targets."
                 )
+            if lacks_label and not re.match(total_rows.TOTAL, label):
+                raise InputError(
+                    f"{grid} has counts with no label above the row {label!r}, as below a merged "
+                    "cell. Keep one row for each source."
+                )
             seen.add(label)
             beside |= (
                 {k for k, x in enumerate(cells) if x} if len(cells) > len(values) + 1 else set()
             )
             is_after_gap = False
-            yield label, cells
+            yield label, values
         else:
             lines += not is_comment(cells)
             is_total = has_numbers(values) and not (label or is_after_gap)
+            lacks_label |= bool(seen) and is_total
             is_after_header |= bool(seen and values[0]) and not (is_total or is_comment(cells))
     if lines:
         message = f"Left out {counted(lines, 'line')} around the matrix in {grid}."

@@ -97,6 +97,11 @@ def sessions(reader: Reader, call: PrepareCall) -> Relation:
         (at for at, line in enumerate(filled) if not line.lstrip().startswith("#")), len(filled)
     )
     mark = call.delimiter_mark or _session_delimiter(filled[body:])
+    if mark == ">" and all(re.search(r"[,;\t]\d[\d.]*\s*$", x) for x in filled[body + 1 :] or [""]):
+        raise InputError(
+            "The paths end in counts, which would be taken for a part of their last item. Keep "
+            "only the paths, one visit a line, or give pairs and their counts to --format counts."
+        )
     between = r"[\s\xa0]+" if mark == " " else rf"[ \xa0]*\x{{{ord(mark):x}}}[ \xa0]*"
     trimmed = col("value").replace(r"^[\s\xa0]+", "").replace(r"[\s\xa0\x1a]+$", "")
     one_a_line = trimmed.replace(between, "\n")

@@ -71,7 +71,9 @@ class Reader:
         name, where = schema.name, _named(source, schema)
         whole, may_lack_ids = self._rows(source, with_filter_fields(schema), lenient)
         rows = self._without_cell_errors(filter_rows(whole, schema, where, self.notes))
-        if may_lack_ids:
+        if may_lack_ids and lenient and not schema.has_mixed_files:
+            blank_ids.refuse_merged_cells(rows, name)
+        elif may_lack_ids and not lenient:
             rows = blank_ids.leave_out(rows, name, self.notes)
         totals = total_rows.find(rows)
         if schema.where:  # a filter may take away some of the rows that a total sums
@@ -197,7 +199,7 @@ class Reader:
             for files in alike:
                 self._record_names(schema, files.layout.names, files.layout.positions)
         rows = union([ids.with_parts_joined(x) for x in tables])
-        may_lack_ids = not lenient and (may_lack_ids or any(map(ids.lacks_a_part, tables)))
+        may_lack_ids = may_lack_ids or any(map(ids.lacks_a_part, tables))
         has_ids = any(role in rows.columns for role in ID_ROLES)
         return ids.checked_keys(rows, schema.name), may_lack_ids and has_ids
 

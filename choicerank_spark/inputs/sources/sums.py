@@ -123,6 +123,8 @@ class SumSearch:
                 return
             if found and not shortest:
                 cost = math.log2(8 * len(order) * len(found.members))
+                if len(found.members) == len(kept):  # only one run starts at the top
+                    cost = 2 if len(kept) == 2 else 0
                 found = replace(found, bits=found.bits - cost)
             if found:
                 yield row, found
@@ -141,7 +143,10 @@ class SumSearch:
             self._record_sum_of_rest(group, self._others(rows, *group, *labelled), len(rows))
         self._record_sum_of_rest(self._others(labelled), self._others(rows, *labelled), len(rows))
         for row in largest:
-            self._record_sum_of_rest([row], self._others(rows, row), len(rows))
+            # Subtotals that share a label add up to a second total.
+            is_twice = len({self._sizes[k] for k in largest}) == 1
+            for aside in ([row], largest)[: 1 + is_twice]:
+                self._record_sum_of_rest([row], self._others(rows, *aside), len(rows))
         # A total at one end may sum subtotals that stand together beside it.
         for row in (x for x in self._others(rows[:1] + rows[-1:]) if x in self._found):
             own = self._found[row]

@@ -53,7 +53,7 @@ _WORDS = (
     "(grand |overall |row |column )?totals?|total général|total general|totaal|totale|totalt|sum"
     "|summe|gesamt|gesamtsumme|gesamtergebnis|insgesamt|итого|всего|合計|合计|总计|総計"
 )
-_TOTAL = f"(?i)^({_WORDS}):?$"
+TOTAL = f"(?i)^({_WORDS}):?$"
 _MARGIN = f"(?i)^({_WORDS}|all|entries|exits):?$"
 _SUBTOTAL = "(?i)^(.* |sub-?)totals?:?$"
 _MEAN = "(?i)^(average|mean|avg|median):?$"
@@ -124,8 +124,7 @@ def find(rows: Relation, keys: Sequence[str] | None = None) -> Totals:
     keys = key_roles(rows.columns) if keys is None else keys
     if size > MAX_ROWS and not keys and not _may_have_a_total(rows):
         return {}
-    axis = _axis(rows, size, "id")
-    found = {"id": axis.near_sum() | axis.verdicts()}
+    found = {"id": _axis(rows, size, "id").verdicts_of_nodes()}
     nodes = rows.where(~_label(rows, "id").is_in(_labels_with(found["id"], Verdict.TOTAL)))
     for key in (x for x in keys if rows.types[x] != "binary"):
         found[key] = _axis(nodes, size, key, "id").verdicts()
@@ -150,7 +149,7 @@ def find_in_matrix(
     )
     for own, other in ((sources, targets), (targets, sources)) if counts is None else ():
         for x in own[:1] + own[-1:]:
-            if re.match(_TOTAL if x in other else _MARGIN, x) or re.match(_MEAN, x):
+            if re.match(TOTAL if x in other else _MARGIN, x) or re.match(_MEAN, x):
                 found[x] = Verdict.TOTAL
     return found
 
@@ -193,11 +192,11 @@ def without(rows: Relation, labels: Mapping[str, set[str]], name: str, notes: No
     named = [when(_label(rows, x).is_in(y), _label(rows, x)) for x, y in roles.items() if y]
     if not named:
         return rows
-    label = coalesce(*named)
-    dropped = rows.with_columns(label=label).where(col("label").is_not_null())
+    is_total = any_of(_label(rows, x).is_in(y) for x, y in roles.items() if y)
+    dropped = rows.where(is_total).with_columns(label=coalesce(*named))
     if examples := dropped.distinct("label").sort("label").first("label", MAX_NAMED):
         report(dropped, "total_rows", f"of totals ({listing(examples)})", name, notes, examples)
-    return rows.where(label.is_null())
+    return rows.where(~is_total)
 
 
 def report(
@@ -270,13 +269,21 @@ class _Axis:
         matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0).clip(0, 1e100)
         return matrix
 
-    def near_sum(self) -> dict[str, Verdict]:
-        """Judge a row that is nearly the sum of the rest, as a rounded total or a hub is."""
-        sizes = np.asarray(self._counts().sum(axis=1)).ravel()[: len(self.labels)]
-        if len(sizes) <= 3 or abs(2 * sizes.max() - sizes.sum()) >= TOLERANCE * sizes.max():
-            return {}
-        is_last = self.is_ordered and sizes.argmax() == len(sizes) - 1
-        return {self.labels[sizes.argmax()]: Verdict.LAST if is_last else Verdict.LIKELY}
+    def verdicts_of_nodes(self) -> dict[str, Verdict]:
+        """Return the `verdicts`, and the doubts that only a table of nodes gives rise to."""
+        sums, doubts = self.sums(), {}
+        found, last = self.verdicts(sums), len(self.labels) - 1
+        sizes = np.asarray(self._counts().sum(axis=1)).ravel()[: last + 1]
+        # A total of rounded counts is nearly the sum, but so is a hub.
+        if last > 2 and abs(2 * sizes.max() - sizes.sum()) < TOLERANCE * sizes.max():
+            is_last = self.is_ordered and sizes.argmax() == last
+            doubts[self.labels[sizes.argmax()]] = Verdict.LAST if is_last else Verdict.LIKELY
+        # A few rows below the sum of all above may be remarks, or the nodes of no subtotal.
+        k = max((k for k in sums if found.get(self.labels[k]) == Verdict.TOTAL), default=last)
+        above = sums[k].members if self.is_ordered and k < last else []
+        if last - k < len(above) and max(above) < k and min(above) == sizes.nonzero()[0][0]:
+            doubts |= dict.fromkeys(filter(None, self.labels[k + 1 :]), Verdict.BELOW)
+        return doubts | found
 
     def like(self, pattern: str) -> set[int]:
         """Return the rows whose labels match a pattern."""
@@ -290,7 +297,7 @@ class _Axis:
             for k, x in sums.items()
             if x.bits >= LIKELY_BITS
         }
-        totals, worded = _labels_with(found, Verdict.TOTAL), self.like(_TOTAL)
+        totals, worded = _labels_with(found, Verdict.TOTAL), self.like(TOTAL)
         sizes = np.asarray(self._counts().sum(axis=1)).ravel()
         like_totals, subtotals = self.like(_LIKE_TOTAL), self.like(_SUBTOTAL) - worded
         rest = np.delete(sizes, [*totals | like_totals])

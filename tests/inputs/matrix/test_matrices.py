@@ -165,6 +165,7 @@ def test_all_that_is_left_out_is_reported(prepared):
             "is not a plain matrix.*It has the lines.*count,error",
         ),
         (",a,b\na,0,3\nb,2,0\nc,1,1\n\n,c,d\na,4,5\nb,6,7\n", "several blocks.* the row 'a'"),
+        (",a,b\na,0,3\n,1,1\nb,2,0\n", "no label above the row 'b'"),
         (",1,2\n1,0,3\n2,2,0\n\n,3,4\n3,4,5\n4,6,7\n", "several blocks.* the row '3'"),
         ("1,2,3\n4,5,6\n7,8,9\n", "no matrix with labels on both axes.*It begins '1,2,3'"),
         ("0,7,5,9\n7,0,3,4\n5,3,0,6\n9,4,6,0\n", "no matrix with labels on both axes"),

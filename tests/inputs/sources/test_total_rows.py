@@ -136,6 +136,11 @@ def test_a_week_is_not_added_to_its_days(on_arrow):
     assert sum(ref.by_edge(model.edges, "expected_count").values()) == pytest.approx(days.sum())
 
 
+def test_subtotals_that_share_a_label(read):
+    text = "id,traffic\na,5120\nb,4073\nSuma,9193\nc,3031\nd,3566\nSuma,6597\nRazem,15790\n"
+    assert [k for k, _ in read(text)] == [*"abcd"]
+
+
 def test_a_total_is_found_though_a_filter_takes_a_part_of_it(on_arrow):
     table = pd.DataFrame(
         [(k, x) for k, (x, _) in (COUNTS | EVERY).items()], columns=["id", "traffic"]
@@ -186,6 +191,7 @@ def test_total_is_a_node_if_an_edge_has_it(on_either, tmp_path):
         ("id,traffic\na,1\n" + ",2\n" * 9, "9 rows of .*table.*merged cells"),
         ("id,day,traffic\na,1,5\n,2,6\nb,1,7\n,2,6\n", "2 rows of .*merged cells"),
         (TABLE + "\n/z,closed\n/w,3\n", "Line 6 of .*'/z,closed', follows a gap"),
+        ("id,traffic\na,512\nb,407\nc,303\nRazem,1222\nRok temu,1190\n", "'Rok temu' stands below"),
         (TABLE + "TOTALS,900\n", "is not the sum.*--vertices-where 'id!=TOTALS'"),
         (TABLE + "Total,75\nLast year,61\n", "below the total.* 'id!=Last year'"),
         ("id,traffic\na,10\nb,20\nc,30\nd,60\n", "'d' is last and has as much.*'id!=d'"),

@@ -145,3 +145,5 @@ def test_paths_with_counts_are_no_sessions(on_arrow, tmp_path):
     (path := tmp_path / "p.csv").write_text("path,n\nAd > Web shop > Till,30\nMail > Till,4\n")
     with pytest.raises(InputError, match="--delimiter '>'"):
         on_arrow.prepare(path, format="sessions")
+    with pytest.raises(InputError, match="The paths end in counts"):
+        on_arrow.prepare(path, format="sessions", delimiter=">")
