@@ -16,9 +16,9 @@ from choicerank_spark.core.engine import DriverEngine, EdgeArrays
 from choicerank_spark.display.arrow_queries import ArrowQueries, ChunkedTable
 from choicerank_spark.display.browsing import Browsable
 from choicerank_spark.display.queries import PartQueries
-from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.memory.argument_kinds import Axes
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
+from choicerank_spark.inputs.sources.schema import COORDINATES
 from choicerank_spark.options.data import EDGES_BY
 from choicerank_spark.outputs.part_queries import TablePartQueries
 from choicerank_spark.outputs.tables import EDGE_COLUMNS, STRENGTH_INTERVAL_COLUMNS, VERTEX_COLUMNS

@@ -14,8 +14,8 @@ from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.core.uncertainty import count_intervals, moments
-from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.inputs.sources.schema import COORDINATES
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.batch import Batch
 from choicerank_spark.relations.expression import Expression, col, formula

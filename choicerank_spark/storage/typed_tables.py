@@ -72,9 +72,8 @@ def find(spark: SparkSession | None, address: str, name: str) -> FoundFiles:
             f"{name}: there is nothing at {path}. Check the path; for a catalog table, "
             f"write table:<name>.{remote if is_connect else ''}"
         )
-    for folder in {
-        x.parent for x in paths if x != path and x.name.startswith("part-")
-    }:  # of a glob
+    # A glob may pick the parts out of a folder, which is then not walked.
+    for folder in {x.parent for x in paths if x != path and x.name.startswith("part-")}:
         _require_finished(folder, folder.children())
     found = classify_paths(paths, name)
     if not found.files and not found.delta:

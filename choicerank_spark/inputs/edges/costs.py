@@ -14,6 +14,7 @@ from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.graph import schemas
 from choicerank_spark.inputs.sources import ids, validation
 from choicerank_spark.inputs.sources.number_parsing import is_missing
+from choicerank_spark.inputs.sources.schema import COORDINATES
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import all_of, coalesce, col, formula, when
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from choicerank_spark.inputs.graph.checking import Parts
 
 Distances = Literal["required", "if known"]
-COORDINATES = ("latitude", "longitude")
 EARTH_RADIUS_KM = 6371.0088
 
 

@@ -73,8 +73,7 @@ def read(
             raise InputError(
                 f"The edges are a wide matrix, which has no column to name: leave out {flags[0]}."
             ) from None
-        is_plain = found.has_percentages and not options.tables.values
-        role = "weight" if is_plain else _role_of_cells(options, is_path(source))
+        role = _role_of_cells(options, is_path(source), found.has_percentages)
         edges = _filtered(_of_matrix(reader, source, role), role, schema, reader.notes)
     else:
         if options.tables.values and not (names.weight_column or names.cost_column):
@@ -99,12 +98,14 @@ def _value_fields(options: GraphOptions) -> list[Field]:
     return [replace(x, pattern=schemas.PATTERNS[x.role]) if is_found[x.role] else x for x in fields]
 
 
-def _role_of_cells(options: GraphOptions, is_file: bool) -> str:
+def _role_of_cells(options: GraphOptions, is_file: bool, has_percentages: bool = False) -> str:
     """Return whether a matrix has each pair's `weight` or its `cost`, or refuse to guess."""
     if values := options.tables.values:
         if values == "costs" and options.is_inversion:
             raise InputError("invert uses no costs, so --values can only be weights.")
         return values.removesuffix("s")
+    if has_percentages:
+        return "weight"
     if options.settings.uses_costs:
         return "weight" if options.columns.latitude_column else "cost"
     if is_file and not options.is_inversion:

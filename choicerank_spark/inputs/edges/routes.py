@@ -90,10 +90,12 @@ def without_unnumbered(rows: Relation, name: str, role: str, notes: Notes) -> Re
     has_none = coalesce(ids.as_text(rows, role), "").matches(
         f"^({number_parsing.NO_VALUE.pattern})$"
     )
-    if not total_rows.amount_roles(rows.columns) or rows.where(has_none).is_empty():
+    if not total_rows.amount_roles(rows.columns):
         return rows
     size = total_rows.row_amount(rows)
     lacking, whole = rows.aggregate(x=total(when(has_none, size)), all=total(size)).values()
+    if lacking is None:
+        return rows
     if (share := lacking / (whole or 1.0)) > MAX_UNNUMBERED_SHARE:
         raise InputError(
             f"{name}: stops that have no number have {share:.0%} of the counts, which is too much "

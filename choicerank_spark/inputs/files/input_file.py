@@ -95,9 +95,11 @@ class InputFile:
         One `--encoding` serves all of a run's files, and often only one of them needs it.
         """
         found = json.detect_encoding(self._head)
+        if found != "utf-8" or not self.given_encoding:
+            return found
         text = codecs.getincrementaldecoder("utf-8")("replace").decode(self._head)
         is_utf8 = not text.isascii() and "\ufffd" not in text
-        return found if found != "utf-8" or is_utf8 else self.given_encoding or found
+        return found if is_utf8 else self.given_encoding
 
     @cached_property
     def start(self) -> str:
@@ -136,12 +138,16 @@ class InputFile:
 
     def require_within_limit(self, size: int) -> None:
         """Refuse a file that unpacks to so many bytes, if that is more than any table would."""
-        if size > ALWAYS_ALLOWED_BYTES and size > MAX_EXPANSION * self.path.size():
+        if size > ALWAYS_ALLOWED_BYTES and size > MAX_EXPANSION * self._stored_size:
             raise InputError(
                 f"{self.path} expands to more than {ALWAYS_ALLOWED_BYTES >> 20} MiB and "
                 f"{MAX_EXPANSION} times its size, which is the limit. Unless it is damaged, unpack "
                 "it and give that."
             )
+
+    @cached_property
+    def _stored_size(self) -> int:
+        return self.path.size()
 
     @cached_property
     def _head(self) -> bytes:

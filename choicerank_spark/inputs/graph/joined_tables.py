@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
-from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.sources import ids, total_rows, validation
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.inputs.sources.schema import (
+    COORDINATES,
     MESSAGE_COLUMNS,
     ORIGIN,
     Schema,

@@ -21,6 +21,7 @@ from choicerank_spark.inputs.graph import (
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph, without_empty_zones
 from choicerank_spark.inputs.sources import ids, spellings, validation
 from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import COORDINATES
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
 from choicerank_spark.options.declare import parse_names
@@ -124,7 +125,7 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
 
     # Check them.
     distances = costs.kind_of_distances(table, split, options) if wants_distances else None
-    traffic = table if distances else table.drop(*costs.COORDINATES)
+    traffic = table if distances else table.drop(*COORDINATES)
     graph = checked_graph(traffic, edges, settings, reader, own_features, distances)
     graph = replace(parts.with_parts(graph, split) if split else graph, url_spelling=spelling)
     if names_coordinates or costs.has_coordinates(table):

@@ -156,8 +156,8 @@ def reindexed(
 
 def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
     """Read a pandas matrix, whose rows are the sources."""
-    frame = _without_totals(frame, notes)
-    values, rows, columns = cells_of(frame), frame.index.tolist(), frame.columns.tolist()
+    frame, values = _without_totals(frame, notes)
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
     targets = np.array(NodeLabels(rows, True, notes).numbers(columns))
     is_square, counts = len(rows) == len(columns), [is_default_index(x) for x in frame.axes]
     if all(counts) or (is_square and any(counts) and (targets < 0).any()):
@@ -171,19 +171,20 @@ def from_frame(frame: Any, notes: Notes) -> LabelledMatrix:
     )
 
 
-def _without_totals(frame: Any, notes: Notes) -> Any:
-    """Leave out the labels that are totals on both axes, as the margins of a crosstab are."""
-    values, (rows, columns) = cells_of(frame), ([*map(text_of, x)] for x in frame.axes)
-    is_labelled = not any(map(is_default_index, frame.axes))
+def _without_totals(frame: Any, notes: Notes) -> tuple[Any, Floats]:
+    """Return a matrix and its cells without totals on both axes, such as a crosstab's margins."""
+    values, is_labelled = cells_of(frame), not any(map(is_default_index, frame.axes))
     if not is_labelled or values.sum(axis=1).max(initial=0) <= total_rows.MIN_SHARE * values.sum():
-        return frame
+        return frame, values
+    rows, columns = ([*map(text_of, x)] for x in frame.axes)
     found = total_rows.find_in_matrix(sparse.csr_matrix(values), rows, columns)
     totals = [x for x in rows if found.get(x) == total_rows.Verdict.TOTAL and x in columns]
     if not totals:
-        return frame
+        return frame, values
     message = f"Left out the totals of the matrix ({listing(totals)})."
     notes.adjusted("total_rows", message, examples=totals)
-    return frame.loc[[x not in totals for x in rows], [x not in totals for x in columns]]
+    frame = frame.loc[[x not in totals for x in rows], [x not in totals for x in columns]]
+    return frame, cells_of(frame)
 
 
 def cells_of(frame: Any) -> Floats:

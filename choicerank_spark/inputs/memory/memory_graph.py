@@ -19,7 +19,6 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError
 from choicerank_spark.inputs.edges import costs
-from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.edges.edge_table import limit_feature_count, with_log_costs
 from choicerank_spark.inputs.graph import node_tables, reading, sample
 from choicerank_spark.inputs.graph.checking import Parts, checked_vertices, merge_repeats
@@ -29,6 +28,7 @@ from choicerank_spark.inputs.memory.argument_kinds import is_edge_table, separat
 from choicerank_spark.inputs.memory.graph_arrays import GraphArrays
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
 from choicerank_spark.inputs.sources.reader import Reader
+from choicerank_spark.inputs.sources.schema import COORDINATES
 from choicerank_spark.inputs.sources.spellings import unify_spellings
 from choicerank_spark.options.calls import GraphOptions, MemoryCall
 from choicerank_spark.options.column_names import EdgeColumns, GraphColumns

@@ -6,13 +6,12 @@ from dataclasses import replace
 
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, listing
-from choicerank_spark.inputs.edges.costs import COORDINATES
 from choicerank_spark.inputs.raw import times
 from choicerank_spark.inputs.raw.formats import is_kept, lacks_an_end, with_drop_reason
 from choicerank_spark.inputs.raw.times import SECONDS_PER_DAY
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import ORIGIN, Field, Schema
+from choicerank_spark.inputs.sources.schema import COORDINATES, ORIGIN, Field, Schema
 from choicerank_spark.options.calls import PrepareCall
 from choicerank_spark.options.declare import flag
 from choicerank_spark.options.table_options import FilterOptions

@@ -59,7 +59,7 @@ def cells(
         notes,
     )
     for label in labels:
-        totals = {label: total_rows.find(filled, [label])[label]}
+        totals = {label: total_rows.find(filled, [label]).get(label, {})}
         filled = total_rows.leave_out(
             {where: filled}, {where: total_rows.Findings(totals, where)}, notes
         )[where]

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.sources.schema import AS_WRITTEN
+from choicerank_spark.inputs.sources.schema import AS_WRITTEN, COORDINATES
 from choicerank_spark.relations.aggregates import count_if, least
 from choicerank_spark.relations.expression import Expression, col, when
 from choicerank_spark.relations.relation import Relation
@@ -22,8 +22,6 @@ _SPACES = " \u00a0\u202f\u2009'’"
 _SPACED = rf"^[^{_SPACES}]*\d([{_SPACES}]\d{{3}}){{1,99}}([^\d{_SPACES}][^{_SPACES}]*)?$"
 _NUMBER = re.compile(rf"[+-]?[\d.,{_SPACES}]{{0,99}}\d[.,]?([eE][+-]?\d+)?\s?%?")
 NO_VALUE = re.compile(r"(?i:|\\N|#?n/?a|n\.a\.|nan|null|none|[-–—.…:?x*]+|\[[a-z]\])")
-# These are often pasted into a table from elsewhere, so their points say nothing of the rest.
-_COORDINATES = ("latitude", "longitude")
 
 
 @dataclass(frozen=True)
@@ -47,8 +45,9 @@ def parse_numbers(rows: Relation, roles: list[str], notation: Notation) -> Relat
 
     The text is kept in the column that `AS_WRITTEN` names, for messages.
     """
-    # No coordinate reaches a thousand, so either mark in it is a decimal mark.
-    numbers = {x: _parsed(col(x).translate(",", "."), "point") for x in roles if x in _COORDINATES}
+    # No coordinate reaches a thousand, so either mark in it is a decimal mark. They are often
+    # pasted into a table from elsewhere, and so say nothing of the rest.
+    numbers = {x: _parsed(col(x).translate(",", "."), "point") for x in roles if x in COORDINATES}
     if others := [role for role in roles if role not in numbers]:
         texts, x = rows.stack(*({"x": col(role)} for role in others)), col("x")
         tally = texts.aggregate(

@@ -200,8 +200,7 @@ class Reader:
                 self._record_names(schema, files.layout.names, files.layout.positions)
         rows = union([ids.with_parts_joined(x) for x in tables])
         may_lack_ids = may_lack_ids or any(map(ids.lacks_a_part, tables))
-        has_ids = any(role in rows.columns for role in ID_ROLES)
-        return ids.checked_keys(rows, schema.name), may_lack_ids and has_ids
+        return ids.checked_keys(rows, schema.name), may_lack_ids and bool(ids.id_roles(rows))
 
     def _record_names(
         self, schema: Schema, names: Sequence[str], positions: dict[str, int]

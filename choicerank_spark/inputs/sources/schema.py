@@ -101,6 +101,7 @@ ALLOWED_VALUES = {
 }
 
 ID_ROLES = ("id", "src", "dst")
+COORDINATES = ("latitude", "longitude")
 
 # Columns that only messages use. They are in no digest and no output.
 ORIGIN = "origin_text"  # the row's file

@@ -110,21 +110,21 @@ def _unify_plain(
     notes: Notes,
 ) -> dict[str, Relation]:
     """Give one spelling to the `same_ids` among the values of these roles."""
-    ranked = [rows for rows in (*fixed, *tables.values()) if set(roles) & set(rows.columns)]
+    compared = [rows for rows in (*fixed, *tables.values()) if set(roles) & set(rows.columns)]
     values = [
         rows.stack(*({"id": as_text(rows, x)} for x in roles if x in rows.columns))
-        for rows in ranked
+        for rows in compared
     ]
     texts = (
         x
-        for x, rows in zip(values, ranked, strict=True)
+        for x, rows in zip(values, compared, strict=True)
         if any(is_text(rows.types.get(role, "")) for role in roles)
     )
-    if len(ranked) < 2 or all(x.where(~col("id").is_numeral(18)).is_empty() for x in texts):
+    if len(compared) < 2 or all(x.where(~col("id").is_numeral(18)).is_empty() for x in texts):
         return tables
     listed = union([x.distinct("id").with_columns(table=lit(k)) for k, x in enumerate(values)])
     listed = backend.materialize(listed.where(col("id").is_not_null()))
-    lacking = listed.group_by("id", n=aggregates.count()).where(col("n") < len(ranked))
+    lacking = listed.group_by("id", n=aggregates.count()).where(col("n") < len(compared))
     plain = reduce(lambda text, step: text.replace(*step), _SPELLING, col("id").lower())
     if (lacking := backend.materialize(lacking.select(plain=plain))).is_empty():
         return tables
@@ -134,7 +134,7 @@ def _unify_plain(
     )
     found = listed.join(alike, ["plain"], "semi").sort("plain").take(MAX_RESPELT)
     nodes, ends = list[list[str]](), list[str]()
-    for k, rows in enumerate(ranked):
+    for k, rows in enumerate(compared):
         own = [row["id"] for row in found if row["table"] == k]
         ends += own if "src" in rows.columns else []
         nodes += [] if "src" in rows.columns else [own]

@@ -142,10 +142,10 @@ class SumSearch:
         for group in ([x] for x in [*labelled[:20], *largest, *rows[:1], *rows[-1:]]):
             self._record_sum_of_rest(group, self._others(rows, *group, *labelled), len(rows))
         self._record_sum_of_rest(self._others(labelled), self._others(rows, *labelled), len(rows))
+        # Subtotals that share a label add up to a second total.
+        is_twice = len({self._sizes[k] for k in largest}) == 1
         for row in largest:
-            # Subtotals that share a label add up to a second total.
-            is_twice = len({self._sizes[k] for k in largest}) == 1
-            for aside in ([row], largest)[: 1 + is_twice]:
+            for aside in ([row], largest) if is_twice else ([row],):
                 self._record_sum_of_rest([row], self._others(rows, *aside), len(rows))
         # A total at one end may sum subtotals that stand together beside it.
         for row in (x for x in self._others(rows[:1] + rows[-1:]) if x in self._found):

@@ -12,7 +12,7 @@ import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import TypeVar
 
@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.columns import ENDS
+from choicerank_spark.core.columns import ENDS, Floats
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import InputError, amount, counted, listing
 from choicerank_spark.inputs.sources import ids
@@ -110,7 +110,7 @@ def row_amount(rows: Relation) -> Expression:
 
 def find(rows: Relation, keys: Sequence[str] | None = None) -> Totals:
     """Judge the ids of a table that has amounts, and in a table of nodes its keys too."""
-    kinds = [kind for role, kind in rows.types.items() if role in ID_ROLES]
+    kinds = [rows.types[role] for role in ids.id_roles(rows)]
     if not (amount_roles(rows.columns) and kinds and all(is_text(x) or is_whole(x) for x in kinds)):
         return {}
     size = rows.count()
@@ -183,17 +183,18 @@ def leave_out(
     for found, role, label, verdict in doubts:
         if label not in dropped.get(role, ()):
             _refuse_or_warn(found, role, label, verdict, notes)
-    return {name: without(rows, dropped, name, notes) for name, rows in tables.items()}
+    return {name: _without(rows, dropped, name, notes) for name, rows in tables.items()}
 
 
-def without(rows: Relation, labels: Mapping[str, set[str]], name: str, notes: Notes) -> Relation:
+def _without(rows: Relation, labels: Mapping[str, set[str]], name: str, notes: Notes) -> Relation:
     """Drop the rows that have one of these labels, by role, and report them."""
     roles = {x: labels.get("id" if x in ID_ROLES else x) for x in rows.columns}
-    named = [when(_label(rows, x).is_in(y), _label(rows, x)) for x, y in roles.items() if y]
-    if not named:
+    tests = {x: _label(rows, x).is_in(y) for x, y in roles.items() if y}
+    if not tests:
         return rows
-    is_total = any_of(_label(rows, x).is_in(y) for x, y in roles.items() if y)
-    dropped = rows.where(is_total).with_columns(label=coalesce(*named))
+    is_total = any_of(tests.values())
+    label = coalesce(*(when(test, _label(rows, role)) for role, test in tests.items()))
+    dropped = rows.where(is_total).with_columns(label=label)
     if examples := dropped.distinct("label").sort("label").first("label", MAX_NAMED):
         report(dropped, "total_rows", f"of totals ({listing(examples)})", name, notes, examples)
     return rows.where(~is_total)
@@ -252,28 +253,33 @@ class _Axis:
 
     def sums(self, suspects: Collection[int] = ()) -> dict[int, Sum]:
         """Find the rows that are sums, with and without the columns that have a count withheld."""
-        matrix, found = self._counts(), dict[int, Sum]()
+        matrix, found = self._counts, dict[int, Sum]()
         known = np.setdiff1d(
             np.arange(matrix.shape[1]), self.matrix.indices[np.isnan(self.matrix.data)]
         )
         totals = self.like(_LIKE_TOTAL) | (self.like(_MARGIN) & set(suspects))
         hints = Hints(totals, self.like(_MEAN), suspects)
         is_partial = matrix.shape[1] > len(known) >= max(matrix.shape[1] / 2, 2)
-        for columns in (matrix, matrix[:, known])[: 1 + is_partial]:
+        for columns in (matrix, matrix[:, known]) if is_partial else (matrix,):
             for row, x in SumSearch(columns, hints, self.cells).find(self.is_ordered).items():
                 found[row] = max(x, found.get(row, x), key=lambda x: x.bits)
         return {row: x for row, x in found.items() if row < len(self.labels)}
 
+    @cached_property
     def _counts(self) -> csr_matrix:
         matrix = self.matrix.copy()
         matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0).clip(0, 1e100)
         return matrix
 
+    @cached_property
+    def _sizes(self) -> Floats:
+        return np.asarray(self._counts.sum(axis=1)).ravel()
+
     def verdicts_of_nodes(self) -> dict[str, Verdict]:
         """Return the `verdicts`, and the doubts that only a table of nodes gives rise to."""
         sums, doubts = self.sums(), {}
         found, last = self.verdicts(sums), len(self.labels) - 1
-        sizes = np.asarray(self._counts().sum(axis=1)).ravel()[: last + 1]
+        sizes = self._sizes[: last + 1]
         # A total of rounded counts is nearly the sum, but so is a hub.
         if last > 2 and abs(2 * sizes.max() - sizes.sum()) < TOLERANCE * sizes.max():
             is_last = self.is_ordered and sizes.argmax() == last
@@ -298,7 +304,7 @@ class _Axis:
             if x.bits >= LIKELY_BITS
         }
         totals, worded = _labels_with(found, Verdict.TOTAL), self.like(TOTAL)
-        sizes = np.asarray(self._counts().sum(axis=1)).ravel()
+        sizes = self._sizes
         like_totals, subtotals = self.like(_LIKE_TOTAL), self.like(_SUBTOTAL) - worded
         rest = np.delete(sizes, [*totals | like_totals])
         for k in like_totals - totals if len(rest) else ():

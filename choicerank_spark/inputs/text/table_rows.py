@@ -46,6 +46,7 @@ class TableRows:
         self._numbers = [positions[role] for role in schema.numeric(list(positions))]
         self._above = layout.top[: layout.start]
         self._header = self._above[-1] if layout.named else []
+        self._header_names = _as_names(self._header)
         self.left_out = Counter[str]()  # the numbers of lines of `notes` and of other `tables`
         self.is_repeated = False  # whether the header comes again after a gap
         self._is_inside, self._is_after_gap = True, False
@@ -111,7 +112,7 @@ class TableRows:
             below = [x.cells for x in lines[k + 1 : k + LOOK_AHEAD] if any(x.cells)]
             if not any(line.cells):
                 self._is_after_gap = True
-            elif _as_names(line.cells) == _as_names(self._header):
+            elif _as_names(line.cells) == self._header_names:
                 self.is_repeated |= self._is_after_gap
                 self._end()
                 self._is_inside, self._is_after_gap = True, False
@@ -170,12 +171,7 @@ class TableRows:
         if self._is_row(cells):  # as "Source: TfL, 2024" seems to be
             is_marked = _CREDIT.match(text) or (not self._numbers and _FOOTNOTE.match(filled[0]))
             return is_after_gap and bool(is_marked)
-        if (
-            is_comment(cells)
-            or _CREDIT.match(text)
-            or _FOOTNOTE.match(text)
-            or cells in self._above
-        ):
+        if _is_marked(cells, text) or cells in self._above:
             return True
         if not self._has_shape(cells):
             return len(filled) == 1 and (is_after_gap or " " in text)
@@ -190,11 +186,8 @@ class TableRows:
         ids = (cell(row, k) for row in self._layout.first_rows for k in self._ids)
         words = max([2, *(len(x.split()) for x in ids)])
         text = " ".join(cells).strip()
-        is_marked = (
-            is_comment(cells) or _CREDIT.match(text) or _FOOTNOTE.match(text) or ": " in text
-        )
         is_short = all(len(cell(cells, k).split()) <= words for k in self._ids)
-        return self._has_shape(cells) and is_short and not is_marked
+        return self._has_shape(cells) and is_short and not (_is_marked(cells, text) or ": " in text)
 
     def _is_header(self, line: _Line, below: list[Cells]) -> bool:
         """Tell whether a line after a gap begins another table, or refuse it if it may be a row."""
@@ -239,6 +232,11 @@ class TableRows:
     def _shown(self, line: _Line) -> str:
         text = (self._layout.grid.delimiter or ",").join(line.cells)[:200]
         return f"Line {line.number:,} of {self._layout.grid}, {text!r},"
+
+
+def _is_marked(cells: Cells, text: str) -> bool:
+    """Tell whether a line, whose cells make this text, begins as a comment or a note does."""
+    return is_comment(cells) or bool(_CREDIT.match(text) or _FOOTNOTE.match(text))
 
 
 def _is_numbered(cells: Cells) -> bool:
