@@ -127,7 +127,7 @@ def test_the_order_of_stops_has_the_tables_decimal_mark(on_arrow, tmp_path):
             VERTICES,
             "2 columns named",
         ),
-        (gzip.compress(CLEAN.encode()), VERTICES, "If it is compressed.* suffix"),
+        (gzip.compress(CLEAN.encode(), mtime=0), VERTICES, "If it is compressed.* suffix"),
         (CLEAN.encode().replace(b"rich", b"rich\xe9"), VERTICES, "not UTF-8 text"),
         ("\n", VERTICES, "is empty"),
         ("id,traffic\n", VERTICES, r"table \[1\].csv: vertices is empty"),
