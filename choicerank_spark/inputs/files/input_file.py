@@ -31,10 +31,37 @@ MAX_LINE_SIZE = 16 << 20
 MAX_EXPANSION = 200
 ALWAYS_ALLOWED_BYTES = 256 << 20
 
+
+class _XzStreams(io.RawIOBase):
+    """Reads every stream of a file. `lzma.open` ends in silence at padding or a damaged start."""
+
+    def __init__(self, packed: IO[bytes]) -> None:
+        self._packed, self._decoder = packed, lzma.LZMADecompressor()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            data = b""
+            if self._decoder.eof:
+                data = self._decoder.unused_data.lstrip(b"\0")  # zeros may pad a stream
+                while not data and (more := self._packed.read(1 << 16)):
+                    data = more.lstrip(b"\0")
+                if not data:
+                    return 0
+                self._decoder = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+            elif self._decoder.needs_input and not (data := self._packed.read(1 << 16)):
+                raise EOFError
+            if text := self._decoder.decompress(data, len(buffer)):
+                buffer[: len(text)] = text
+                return len(text)
+
+
 DECOMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
     ".gz": gzip.open,
     ".bz2": partial(pa.CompressedInputStream, compression="bz2"),
-    ".xz": lzma.open,
+    ".xz": lambda x: io.BufferedReader(_XzStreams(x)),
     ".zst": partial(pa.CompressedInputStream, compression="zstd"),
 }
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile, struct.error)

@@ -22,6 +22,7 @@ PLACE_BITS = 3  # for standing at an end, as most totals do, and again for being
 MIN_SIZE = 128  # below this, no place makes a sum sure
 TOLERANCE = 0.02  # for a row that is labelled as a total, whose parts may have been withheld
 MAX_BELOW = 6  # the statistics that may follow a total
+MAX_DISTANT = 600  # the rows that are tried as sums of a run that is not beside them
 MAX_SUBSET_SEARCH = 600, 5000  # the rows and columns up to which any subset of the rows is found
 
 
@@ -71,6 +72,8 @@ class SumSearch:
             for row, found in self._runs(self._others(order), None):
                 self._record(row, found)
         self._record_sums_of_all(rows, is_ordered)
+        if is_ordered and self._matrix.shape[1] > 2:  # fewer columns never give the evidence
+            self._record_distant_runs(self._others(rows))
         if all(np.less_equal(self._matrix.shape, MAX_SUBSET_SEARCH)):
             self._record_subsets(self._others(rows))
         return self._found
@@ -169,6 +172,25 @@ class SumSearch:
         if group and members and (found := self._sum(group, members)):
             for row in self._others(group):
                 self._record(row, replace(found, bits=found.bits - math.log2(choices)))
+
+    def _record_distant_runs(self, rows: list[int]) -> None:
+        """Record those of the largest rows that sum a run of others from any distance."""
+        sizes, checks = (np.cumsum([0, *(x[k] for k in rows)]) for x in (self._sizes, self._checks))
+        starts = np.tile(np.arange(len(rows)), 2)
+        for at in np.argsort(np.diff(sizes))[-MAX_DISTANT:]:
+            row = rows[at]
+            # A run ends on either side of where its size would be met.
+            ends = np.searchsorted(sizes, sizes[:-1] + self._sizes[row])
+            ends = np.r_[ends - 1, ends].clip(0, len(rows))
+            gaps = np.maximum(
+                np.abs(sizes[ends] - sizes[starts] - self._sizes[row]),
+                np.abs(checks[ends] - checks[starts] - self._checks[row]),
+            )
+            gaps[(ends - starts < 2) | ((starts <= at) & (at < ends))] = np.inf
+            members = rows[starts[best := gaps.argmin()] : ends[best]]
+            is_near = gaps[best] <= self._allowance(row, len(members))
+            if is_near and (found := self._sum([row], members)):
+                self._record(row, replace(found, bits=found.bits - 3 * math.log2(len(rows))))
 
     def _record_subsets(self, rows: list[int]) -> None:
         """Record each row that is exactly the sum of any smaller ones, by Gram and Schmidt."""

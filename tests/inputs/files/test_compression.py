@@ -58,6 +58,11 @@ def test_joined_streams_alone_and_in_an_archive(tmp_path, suffix):
     assert unpacked(tmp_path / "a.zip", archive({f"a.csv.{suffix}": data})) == text
 
 
+def test_zeros_may_pad_the_streams_of_xz(tmp_path):
+    data = lzma.compress(b"a,1\n") + bytes(4) + lzma.compress(b"b,2\n")
+    assert unpacked(tmp_path / "a.xz", data) == b"a,1\nb,2\n"
+
+
 @pytest.mark.parametrize("suffix", STREAMS)
 def test_an_empty_part_is_not_damaged(tmp_path, suffix):
     assert unpacked(tmp_path / f"part-1.csv.{suffix}", STREAMS[suffix](b"")) == b""
@@ -86,8 +91,7 @@ def test_any_damage_names_the_file_and_the_cause(tmp_path, suffix, rows):
 @pytest.mark.parametrize("suffix", STREAMS)
 def test_damage_at_the_start_of_a_stream(tmp_path, suffix):
     first, second = STREAMS[suffix](table(30)), STREAMS[suffix](table(40))
-    # lzma takes a later stream that does not begin as one for padding.
-    for data in (b"?" + first[1:], first + b"?" + second[1:])[: 1 if suffix == "xz" else 2]:
+    for data in (b"?" + first[1:], first + b"?" + second[1:]):
         with pytest.raises(InputError, match=f"a.csv.{suffix} is cut off or damaged"):
             unpacked(tmp_path / f"a.csv.{suffix}", data)
 

@@ -67,6 +67,12 @@ def test_a_total_of_figures_that_were_rounded_afterwards(prepared):
     assert (found, totals(summary)) == (pytest.approx(cells(exact.round(1))), {"Razem"})
 
 
+def test_a_rounded_subtotal_that_stands_apart_from_its_columns(prepared):
+    exact = USE / 7
+    found, summary = prepared(with_sum(exact, "Nord", 6, "ABC").round(1))
+    assert (found, totals(summary)) == (pytest.approx(cells(exact.round(1))), {"Nord"})
+
+
 def test_a_subtotal_of_cells_of_which_one_is_withheld(prepared):
     matrix = with_sum(USE, "Nord", 3, "ABC").astype(object)
     matrix.loc["B", "A"] = "x"
