@@ -32,7 +32,7 @@ RATIOS = {
     ],
     "phases": [
         ("local phases / SciPy products, s", "in_memory.phases", "in_memory.products", "<= 0.6"),
-        ("the same with the diagonal, s", "in_memory.with_diagonal", "in_memory.products", ""),
+        ("the same with the owners, s", "in_memory.with_hessian", "in_memory.products", ""),
         ("blocks phases / SciPy products, s", "blocks.phases", "in_memory.products", "<= 5"),
     ],
     "csv": [

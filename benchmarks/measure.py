@@ -47,7 +47,7 @@ def peak_memory():
 def steady(seconds):
     """Return the mean of rounds 10 to 13, when the solver's memory of past steps is full.
 
-    Not the median, since some rounds also set the scale or find the Hessian's diagonal.
+    Not the median, since some rounds also renew the preconditioner.
     """
     return mean(seconds[9:13] or seconds[-1:])
 
@@ -129,16 +129,12 @@ def over_connect(graph, _):
 
 
 def error_by_tol(graph, _):
-    """Fit to looser tolerances, with the steps that the engines off the driver take."""
+    """Fit to looser tolerances, and compare each probability with that of a far tighter fit."""
     from choicerank_spark import fit_in_memory
-    from choicerank_spark.engines.arrays.local import LocalEngine
-    from choicerank_spark.engines.frames import contraction
 
     src, dst, *traffic = arrays(graph)
     matrix = sparse.csr_matrix((np.ones(len(src)), (src, dst)), shape=(len(traffic[0]),) * 2)
     exact, found = fit_in_memory(matrix, *traffic, tol=1e-12).probabilities.data, {}
-    LocalEngine.rounds_before_grouping = contraction.rounds_before_grouping(len(src))
-    LocalEngine.steps_per_scaling = contraction.STEPS_PER_SCALING
     for tol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9):
         model = fit_in_memory(matrix, *traffic, tol=tol)
         errors = np.abs(model.probabilities.data - exact)
@@ -207,7 +203,7 @@ def in_memory(graph, _):
     works = {
         "products": lambda: matrix.T @ (matrix @ arrivals),
         "phases": engine.run_phases,
-        "with_diagonal": lambda: engine.run_phases(with_hessian=True),
+        "with_hessian": lambda: engine.run_phases(with_hessian=True),
     }
     turns = [[timed(work)[0] for work in works.values()] for _ in range(21)]
     return {"solve": seconds, **dict(zip(works, np.median(turns, axis=0), strict=True))}

@@ -201,6 +201,17 @@ def drawn(weights, visits, seed=0, scatter=None):
     return Case((weights > 0) * 1.0, counts, counts.sum(axis=0), counts.sum(axis=1))
 
 
+def exact_traffic(graph, visits):
+    """Return traffic whose estimate is known: these strengths make the gradient 0."""
+    rng, nodes = np.random.default_rng(0), graph.shape[0]
+    strengths, departures = rng.gamma(2, 1, nodes) + 0.1, visits * rng.lognormal(0, 1, nodes)
+    strengths /= strengths.mean()
+    departures *= graph @ strengths > 0
+    sent = departures / np.maximum(graph @ strengths, 1e-300)
+    arrivals = strengths * (1 + graph.T @ sent) - 1
+    return strengths, arrivals, departures
+
+
 def thin(counts, share, seed=0):
     return np.random.default_rng(seed).binomial(counts.astype(int), share)
 

@@ -63,12 +63,14 @@ class NodeColumns:
     strength: Floats  # λ at the point that is being tried
     normaliser: Floats  # z, which is Σ_j w_ij λ_j
     gamma_sum: Floats  # Σ_i w_ij γ_i, which is D − β
-    hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in the rounds that renew `preconditioner`
+    hessian_term: Floats  # Σ_i w_ij² γ_i / z_i, in the rounds that renew the preconditioner
+    owner_gamma: Floats  # the owner's w γ, from which an engine works out the next
+    owner_term: Floats  # the owner's term of that sum, or 0 if the node has no owner
+    owner: Ints  # the owner's number, or any if there is none; it stays with the preconditioner
 
     # From `solver/steps`, until the step is accepted.
     trial_theta: Floats  # θ at the point that is being tried
     trial_gradient: Floats  # the gradient there
-    trial_preconditioner: Floats  # `model.preconditioner` there, in the rounds that renew it
     direction: Floats  # the search direction, from `lbfgs` or `newton`
     optimal_total: Floats  # βΣλ over the node's group, at the group's best scale
     trial_total: Floats  # βΣλ over the node's group, at the point that is being tried
@@ -77,8 +79,13 @@ class NodeColumns:
     theta: Floats  # θ at the last accepted point
     gradient: Floats  # the gradient there
     accepted_z: Floats  # z there
-    preconditioner: Floats  # `model.preconditioner` at a recent point
     # `lbfgs` adds `s0` to `s7` and `y0` to `y7`: past steps, and the gradient's fall over each.
+
+    # From `solver/preconditioner`, whose symbols these are, until it is renewed.
+    diagonal: Floats  # d
+    coupling: Floats  # u
+    owner_norm: Floats  # Σ d u² over the targets of the node's owner
+    owner_sum: Floats  # Σ u r over them, while M⁻¹r is being found
 
     # From `feasibility`, until an overload has been dealt with.
     theta_bin: Floats  # θ, rounded down to the bin of a histogram

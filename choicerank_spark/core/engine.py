@@ -65,6 +65,7 @@ EdgeFold = Callable[["RunningMoments | None", list[Floats], Ints, Ints, Values],
 """Adds some draws of the strengths to the moments of a block's edges, given `src`, `dst`, `w`."""
 End = Literal["src", "dst"]
 GatherMode = Literal["weighted", "max"]
+Grouping = Literal["group", "owner"]
 
 
 class Engine(Protocol):
@@ -78,12 +79,6 @@ class Engine(Protocol):
 
     neighbour_limit: NeighbourLimit | None
     """How the search for shared neighbours was limited, or None if it was not asked for."""
-
-    rounds_before_grouping: int
-    """The number of rounds after which `find_groups` costs less than going on without groups."""
-
-    steps_per_scaling: int
-    """How many steps go by for each that sets the groups' scales, which costs a `group_totals`."""
 
     def assign(self, formula: NodeFormula) -> None:
         """Add or replace columns of the node table. The formula reads the table as it was."""
@@ -100,8 +95,11 @@ class Engine(Protocol):
     def node_totals(self, formula: NodeTerms) -> dict[str, float]:
         """Return the sum of each of the formula's values over all nodes."""
 
-    def group_totals(self, formula: NodeFormula) -> None:
-        """Assign to each node the sums over its group, or before `find_groups` over all nodes."""
+    def group_totals(self, formula: NodeFormula, by: Grouping = "group") -> None:
+        """Assign to each node the sums over the nodes that have its `group`, or its `owner`.
+
+        Before `find_groups`, all nodes are one group.
+        """
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
         """Return the sum of the formula's `mass` for each value of its whole-numbered `bin`."""
@@ -121,7 +119,8 @@ class Engine(Protocol):
         """Run the γ phase and the λ phase from the columns `strength` and `departures`.
 
         This assigns `normaliser` (Σ_j w_ij λ_j), `gamma_sum` (Σ_i w_ij γ_i) and, if asked,
-        `hessian_term` (Σ_i w_ij² γ_i / z_i).
+        `hessian_term` (Σ_i w_ij² γ_i / z_i), `owner` and `owner_term`. The owner is the source with
+        the largest positive w_ij times the `owner_gamma` of `model.gamma_messages`.
         """
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:

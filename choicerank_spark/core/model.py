@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from choicerank_spark.core.columns import Floats, NodeColumns, Values
+    from choicerank_spark.core.columns import Floats, Ints, NodeColumns, Values
     from choicerank_spark.core.engine import EdgeView, LogWeight
 
 # Bounds that keep every product of a strength, a weight and a count inside a double.
@@ -81,13 +81,20 @@ def safe_divide(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:
 
 
 def gamma_messages(
-    departures: Floats, normaliser: Floats, with_hessian: bool = False
+    departures: Floats, normaliser: Floats, out_degree: Floats | Ints | None = None
 ) -> dict[str, Floats]:
-    """Return what each source sends in the λ phase: `gamma`, and for the Hessian `gamma_over_z`."""
+    """Return what each source sends in the λ phase: `gamma`, and given `out_degree`, two more.
+
+    Those are for the preconditioner. `gamma_over_z` gives the Hessian's diagonal, and
+    `owner_gamma` is γ for a source that has a choice, since only such a source can be an owner.
+    """
     # A dead end has no departures, so any positive divisor gives it the right zeros.
     z = np.maximum(normaliser, 1e-300)
     gamma = departures / z
-    return {"gamma": gamma, "gamma_over_z": gamma / z} if with_hessian else {"gamma": gamma}
+    if out_degree is None:
+        return {"gamma": gamma}
+    owner_gamma = np.where(out_degree > 1, gamma, 0.0)
+    return {"gamma": gamma, "gamma_over_z": gamma / z, "owner_gamma": owner_gamma}
 
 
 def clip_theta(theta: Floats) -> Floats:
@@ -160,11 +167,6 @@ def hessian_diagonal(v: NodeColumns) -> Floats:
     if has_soft_arrivals(v):
         exact = np.maximum(exact, 0.0) + v.softness * v.posterior_count
     return np.maximum(np.maximum(exact, v.beta * v.strength), 1e-12 * v.posterior_count + 1e-200)
-
-
-def preconditioner(v: NodeColumns) -> Floats:
-    """Return the Hessian's diagonal, raised where needed so that no step of θ exceeds 2."""
-    return np.maximum(hessian_diagonal(v), np.abs(v.trial_gradient) / 2)
 
 
 def prior_mode(v: NodeColumns) -> Floats:

@@ -154,6 +154,23 @@ def test_group_totals(opened):
     assert_allclose(read("in_group"), np.bincount(GROUPS, X)[GROUPS])
 
 
+def owners(strengths):
+    """Return each node's owner, or −1 if it has none."""
+    flows = CASE.departures[:, None] * ref.shares(WEIGHTS, strengths)
+    flows[IS_EDGE.sum(axis=1) < 2] = 0
+    return np.where(flows.any(axis=0), flows.argmax(axis=0), -1)
+
+
+def test_group_totals_by_owner(opened):
+    engine, read = opened
+    engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out})
+    engine.run_phases(with_hessian=True)
+    engine.group_totals(lambda v: {"sum": np.where(v.owner_term > 0, v["x"], 0.0)}, by="owner")
+    owner = owners(X + 5)
+    assert np.bincount(owner + 1)[1:].max() > 1
+    assert_allclose(read("sum")[owner >= 0], ((owner[:, None] == owner) @ X)[owner >= 0])
+
+
 def test_run_phases(opened):
     engine, read = opened
     engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out})
@@ -161,10 +178,14 @@ def test_run_phases(opened):
     w = scaled(WEIGHTS)
     normaliser = w @ (X + 5)
     gamma = CASE.departures / normaliser
-    expected = normaliser, gamma @ w, gamma / normaliser @ w**2
-    assert_allclose(
-        [read(name) for name in ("normaliser", "gamma_sum", "hessian_term")], expected, rtol=1e-6
-    )
+    terms, owner = (gamma / normaliser)[:, None] * w**2, owners(X + 5)
+    expected = {
+        "normaliser": normaliser,
+        "gamma_sum": gamma @ w,
+        "hessian_term": terms.sum(axis=0),
+        "owner_term": terms[owner, np.arange(30)] * (owner >= 0),
+    }
+    assert_allclose([*map(read, expected)], [*expected.values()], rtol=1e-6)
 
 
 def test_gather(opened):

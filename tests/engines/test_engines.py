@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from choicerank_spark import NotConvergedError, SetupError, check, fit
+from choicerank_spark.core.solver import loop
 from choicerank_spark.engines import choose
 from choicerank_spark.engines.arrays import tasks
-from choicerank_spark.engines.arrays.local import LocalEngine
 from choicerank_spark.engines.frames import contraction, lineage, partitioned_edges
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.formula_sql import codegen_stable_sql, column
@@ -215,6 +215,11 @@ def test_hubs_that_are_split_change_nothing(spark, tmp_path, monkeypatch, engine
     count = connected_components(weights.T @ weights)[0]
     assert (len(set(ref.by_id(model.vertices, "group").values())), split) == (count, [True])
 
+    # The third round takes the first step that depends on the owners. Both hubs have a part in it.
+    options |= {"solver": "accelerated", "max_rounds": 3}
+    ours, whole = (fit(*case.write(tmp_path), engine=x, **options) for x in (engine, "local"))
+    assert ref.by_id(ours.vertices) == pytest.approx(ref.by_id(whole.vertices), rel=1e-9)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ids", [[-1, 0, 5], [0, 2**31, 2**63 - 1], ["0", "7", "12345678901"]])
@@ -286,8 +291,7 @@ def test_soft_arrivals_from_a_cold_start(spark, tmp_path, engine, options):
 
 @pytest.mark.slow
 def test_engines_off_the_driver_rescale_by_group(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(LocalEngine, "steps_per_scaling", contraction.STEPS_PER_SCALING)
-    monkeypatch.setattr(contraction, "ROUNDS_BEFORE_GROUPING_SMALL", 0)
+    monkeypatch.setattr(loop, "ROUNDS_BEFORE_GROUPING", 0)
     case = ref.planted(3, nodes=60, density=0.012, visits=5000)
     tables = case.write(tmp_path)
     options = {"max_rounds": 6, "accept_unconverged": True}

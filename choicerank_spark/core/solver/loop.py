@@ -38,6 +38,8 @@ from choicerank_spark.summary import HeldOutScores, Round
 # A slow solve considers Newton's method after this many rounds, and more on a larger graph.
 ROUNDS_BEFORE_NEWTON = 10
 EDGES_PER_EXTRA_ROUND = 100_000
+# Finding the groups costs a few rounds, and most fits end sooner with one scale for all of them.
+ROUNDS_BEFORE_GROUPING = 30
 SUSPICIOUS_THETA = -100  # a log strength so low that an overload is searched for at once
 
 
@@ -137,20 +139,20 @@ class Solver:
         error_bounds: list[float] = []
         progress.converged = False
 
-        for number in range(1, settings.round_limit - len(progress.history) + 1):
+        while len(progress.history) < settings.round_limit:
             began = time.perf_counter()
             if isinstance(steps, QuasiNewton):
-                if is_papers_model and number > engine.rounds_before_grouping:
-                    self.ensure_groups()
                 if newton := self._newton_if_due(error_bounds):
                     steps.use_newton(newton)
+                if is_papers_model and (newton or len(progress.history) >= ROUNDS_BEFORE_GROUPING):
+                    self.ensure_groups()
 
             residuals = steps.round()
             passed = test.passes(residuals)
             error_bounds.append(residuals.error_bound)
 
             may_be_infeasible = may_be_infeasible and not residuals.proves_feasible
-            if may_be_infeasible and (passed or _is_overload_search_due(number, residuals)):
+            if may_be_infeasible and (passed or self._suspects_overload(error_bounds, residuals)):
                 may_be_infeasible = not self._find_overloads()
             progress.converged = passed and not progress.overload
             self._record(residuals, time.perf_counter() - began)
@@ -173,6 +175,15 @@ class Solver:
                 self._newton = self._newton or NewtonDirection(engine, edges)
                 self._uses_newton = self._newton.is_affordable(rounds)
         return self._newton if self._uses_newton else None
+
+    def _suspects_overload(self, error_bounds: list[float], residuals: Residuals) -> bool:
+        """Tell whether to search for an overload, which costs about half a round."""
+        number = len(error_bounds)
+        if number == 1:  # a cold start shows nothing, but earlier rounds may have
+            return bool(self.progress.history)
+        # An overload keeps the error bound from falling.
+        is_stuck = number == 8 and error_bounds[7] > error_bounds[3] / 10
+        return number == 4 or is_stuck or number % 16 == 0 or residuals.min_theta < SUSPICIOUS_THETA
 
     def _find_overloads(self) -> bool:
         """Search for overloaded sets, record the smallest, and tell whether there is any."""
@@ -233,8 +244,3 @@ def rescale_start(engine: Engine) -> None:
         engine.assign(
             lambda v: {"next_strength": np.where(v.start > 0, v.start * factor, v.next_strength)}
         )
-
-
-def _is_overload_search_due(number: int, residuals: Residuals) -> bool:
-    # A search costs about half a round, so searches become rarer as the rounds go on.
-    return number in (1, 4, 8) or number % 16 == 0 or residuals.min_theta < SUSPICIOUS_THETA

@@ -52,7 +52,7 @@ class NewtonDirection:
         # A source with no choice would add its flow only for it to cancel.
         sent = np.where(v.out_degree > 1, v.departures, 0.0)
         flows = sent[src] * (w * v.strength[dst] / total[src])
-        # As in `model.preconditioner`, half the gradient keeps every step below 2.
+        # As in `preconditioner`, half the gradient keeps every step below 2.
         own_curvature = model.prior_curvature(v) + np.abs(v.trial_gradient) / 2
         at_ends = np.r_[np.bincount(dst, flows, nodes) + own_curvature, sent] * (1 + RIDGE)
         scale = 1 / np.sqrt(np.where(at_ends > 0, at_ends, 1.0))

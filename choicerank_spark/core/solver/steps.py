@@ -5,7 +5,6 @@ Both keep the current point in `theta`, and the paper's next iterate from it in 
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +12,14 @@ import numpy as np
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import Floats, NodeColumns, Values
 from choicerank_spark.core.engine import Engine, Maximum
+from choicerank_spark.core.solver import preconditioner
 from choicerank_spark.core.solver.convergence import Residuals, residual_terms
 from choicerank_spark.core.solver.lbfgs import LbfgsHistory
 from choicerank_spark.core.solver.newton import NewtonDirection
 
 MAX_STEP = 2.0
-# The Hessian's diagonal costs a third sum over the edges, so it serves until a θ moves this far.
-MAX_DRIFT = 0.5
+# Renewing the preconditioner makes the λ phase dearer, so it serves until a θ moves this far.
+MAX_DRIFT = 1.0
 STALLED_STEP = 1e-6  # as a share of the step that the largest gradient calls for
 SMALL_RESIDUAL = 1e-5  # below this residual, a fit is near its end
 HIGH_COUNT_RATIO = 2e4  # the ratio of a node's counts to the prior's pseudo-counts
@@ -44,23 +44,23 @@ class MinoriseMaximise:
 
     def finish(self) -> None:
         """Drop the working columns."""
-        self._engine.drop("theta", "gamma_sum", "hessian_term")
+        self._engine.drop("theta", "gamma_sum")
 
 
 class QuasiNewton:
     """`--solver accelerated`: L-BFGS or Newton's method on θ, with a backtracking line search.
 
-    With `rescale`, the scale of each group is set in closed form, every `Engine.steps_per_scaling`.
+    With `rescale`, the scale of each group is set in closed form at every step.
     """
 
     def __init__(self, engine: Engine, rescale: bool) -> None:
         self._engine = engine
         self._rescale = rescale
         self._history = LbfgsHistory(engine)
-        self._started, self._trials = False, itertools.count()
+        self._started = False
         self._takes_mm_step = True  # the next trial is the paper's step, which never loses
         self._step_length = 1.0
-        self._drift = np.inf  # how far θ has moved since the Hessian's diagonal was found
+        self._drift = np.inf  # how far θ has moved since the preconditioner was renewed
         self._newton: NewtonDirection | None = None
 
     def use_newton(self, newton: NewtonDirection) -> None:
@@ -71,15 +71,14 @@ class QuasiNewton:
         """Run the two phases at a trial point, and move there unless the log posterior falls."""
         engine = self._engine
         self._propose()
-        is_renewed = self._is_diagonal_stale()
+        # The first step is the paper's, which needs no preconditioner.
+        is_renewed = self._started and self._newton is None and self._drift > MAX_DRIFT
         engine.run_phases(with_hessian=is_renewed)
         engine.assign(lambda v: {"trial_gradient": model.gradient(v)})
-        if is_renewed:
-            engine.assign(lambda v: {"trial_preconditioner": model.preconditioner(v)})
         if not self._started:
             sums = engine.node_totals(lambda v: residual_terms(v, v.trial_gradient))
             self._accept()
-            self._started, self._drift = True, np.inf
+            self._started = True
             return Residuals.from_totals(sums)
         sums = engine.node_totals(
             lambda v: {**residual_terms(v, v.trial_gradient), **self._step_terms(v)}
@@ -90,7 +89,10 @@ class QuasiNewton:
             return replace(residuals, accepted=False)
         if accepted:
             if self._newton is None:
-                self._history.add_step(sums, is_renewed)
+                self._history.add_step(sums)
+            if is_renewed:
+                preconditioner.renew(engine)
+                self._drift = 0.0
             self._accept()
             self._drift += sums["longest_step"]
             self._takes_mm_step, self._step_length = False, 1.0
@@ -104,12 +106,9 @@ class QuasiNewton:
     def finish(self) -> None:
         """Drop the working columns."""
         self._history.clear()
-        self._engine.drop("theta", "gradient", "accepted_z", "preconditioner", "direction")
-        self._engine.drop("trial_theta", "trial_gradient", "trial_preconditioner")
-        self._engine.drop("gamma_sum", "hessian_term")
-
-    def _is_diagonal_stale(self) -> bool:
-        return self._newton is None and self._drift > MAX_DRIFT
+        preconditioner.clear(self._engine)
+        self._engine.drop("theta", "gradient", "accepted_z", "direction")
+        self._engine.drop("trial_theta", "trial_gradient", "gamma_sum")
 
     def _propose(self) -> None:
         engine, length = self._engine, self._step_length
@@ -119,7 +118,7 @@ class QuasiNewton:
             if not engine.has("direction"):
                 self._history.assign_direction()
             engine.assign(lambda v: {"trial_theta": v.theta + length * _clip_step(v.direction)})
-        if self._rescale and self._started and next(self._trials) % engine.steps_per_scaling == 0:
+        if self._rescale and self._started:
             self._set_scale()
         engine.assign(lambda v: {"trial_theta": model.clip_theta(v.trial_theta)})
         engine.assign(lambda v: {"strength": np.exp(v.trial_theta)})
@@ -146,7 +145,7 @@ class QuasiNewton:
             "gain": model.arrivals_term_gain(v, step) - v.departures * np.log(growth) + prior,
             "longest_step": Maximum(np.abs(step)),
             "predicted_gain": v.gradient * step,
-            **({} if self._newton else self._history.products(v, step, self._is_diagonal_stale())),
+            **({} if self._newton else self._history.products(v, step)),
         }
 
     def _accept(self) -> None:
@@ -155,14 +154,12 @@ class QuasiNewton:
         if self._newton is not None:
             self._newton.assign_direction()
             self._history.clear()
-        elif self._is_diagonal_stale():
-            engine.rename("trial_preconditioner", "preconditioner")
-            self._drift = 0.0
+            preconditioner.clear(engine)
         engine.assign(lambda v: {"next_strength": model.mm_step(v)})
         engine.rename("normaliser", "accepted_z")
         engine.rename("trial_theta", "theta")
         engine.rename("trial_gradient", "gradient")
-        engine.drop("gamma_sum", "hessian_term")
+        engine.drop("gamma_sum")
 
     def _extends_step(self, sums: dict[str, float], residuals: Residuals) -> bool:
         """Lengthen a step that fell short late in a fit with high counts, and tell if so.

@@ -154,7 +154,7 @@ class BlocksEngine(ArrayNodeTable):
     def sum_edges(self, formula: EdgeFormula, end: End) -> None:
         nodes, names = self._broadcast_for(formula), list(self._probe_edges(formula)[0])
         work = partial(tasks.sum_edges, formula, nodes, end, self.size, self._workers)
-        self._assign_sums(names, work, nodes)
+        self._assign_sums({name: np.zeros(self.size) for name in names}, work, nodes)
 
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
         self._exported.append(nodes := self._broadcast_for(formula))
@@ -165,14 +165,19 @@ class BlocksEngine(ArrayNodeTable):
 
     def run_phases(self, with_hessian: bool = False) -> None:
         """Run both phases in one job."""
-        self.drop("normaliser", "gamma_sum", "hessian_term")
+        self.drop("normaliser", "gamma_sum")
         strength = self._context.broadcast(self.array("strength"))
         work = partial(
             tasks.run_phases, strength, self._departures_broadcast(), with_hessian, self._workers
         )
-        self._assign_sums(
-            ["normaliser", "gamma_sum", *(["hessian_term"] if with_hessian else [])], work, strength
-        )
+        sums = {name: np.zeros(self.size) for name in ("normaliser", "gamma_sum")}
+        if with_hessian:
+            sums |= {"hessian_term": np.zeros(self.size), "owner": np.zeros(self.size, complex)}
+        self._assign_sums(sums, work, strength)
+        if with_hessian:
+            found = self.columns["owner"]
+            self.set_columns(owner_gamma=found.real.copy(), owner=found.imag.astype(np.intp))
+            self._assign_owner_term()
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
         self.columns[into] = self._by_source(partial(edge_blocks.gather, how=how), self.array(name))
@@ -226,22 +231,22 @@ class BlocksEngine(ArrayNodeTable):
 
     def _assign_sums(
         self,
-        names: list[str],
+        sums: dict[str, Floats],
         work: Callable[[Iterable[edge_blocks.Block]], Iterable[tasks.KeyedSum]],
         sent: Broadcast[T],
     ) -> None:
-        """Add up what the tasks return, and destroy what was sent to them."""
+        """Add what the tasks return into `sums` and assign those. Destroy what was sent."""
         try:
-            sums = {name: np.zeros(self.size) for name in names}
-            for _, part in self._received(self._blocks_by_worker.mapPartitions(work), len(names)):
+            size = sum(x.nbytes for x in sums.values())
+            for _, part in self._received(self._blocks_by_worker.mapPartitions(work), size):
                 tasks.add(part, sums)
             self.columns.update(sums)
         finally:
             sent.destroy()
 
-    def _received(self, parts: RDD[tasks.KeyedSum], vectors: int) -> Iterable[tasks.KeyedSum]:
-        """Bring the tasks' sums to the driver, in as many jobs as its heap needs."""
-        size, workers = 8 * self.size * vectors, self._workers
+    def _received(self, parts: RDD[tasks.KeyedSum], size: int) -> Iterable[tasks.KeyedSum]:
+        """Bring sums of `size` bytes to the driver, in as many jobs as its heap needs."""
+        workers = self._workers
         # Each sum may come from every task, unless they are combined.
         if workers <= DIRECT_TASKS and size * workers <= self._job_bytes:
             return parts.collect()

@@ -80,15 +80,17 @@ class DenseEngine(ArrayNodeTable):
 
     @np.errstate(all="ignore")
     def run_phases(self, with_hessian: bool = False) -> None:
-        self.drop("hessian_term")
         self.gather("strength", "normaliser", "weighted")
         v = self.view(self._rows)
-        sent = model.gamma_messages(v.departures, v.normaliser, with_hessian)
+        sent = model.gamma_messages(
+            v.departures, v.normaliser, v.out_degree if with_hessian else None
+        )
         self.columns["gamma_sum"] = self._at(self._targets, sent["gamma"] @ self._w)
         if with_hessian:
             factors = np.minimum(sent["gamma_over_z"], 1e300)  # ∞ times a cell of 0 would be NaN
             terms = sum(factors[x] @ np.square(self._w[x]) for x in self._bands)
             self.columns["hessian_term"] = self._at(self._targets, terms)
+            self._assign_owners(sent["owner_gamma"])
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
         values = self.array(name)[self._targets]
@@ -155,6 +157,17 @@ class DenseEngine(ArrayNodeTable):
         first = (rows > 0).argmax(axis=1)
         groups, offset = np.arange(self.size, dtype=np.int32), self._targets.start
         return edge_blocks.merge_groups(groups, dst + offset, first[src] + offset)
+
+    def _assign_owners(self, sent: Floats) -> None:
+        """Find the band that holds each target's owner, and then the owner in it."""
+        largest = self._each_band(lambda band: (sent[band, None] * self._w[band]).max(axis=0))
+        height, (sources, targets) = self._bands[0].stop, self._w.shape
+        rows = np.argmax(largest, axis=0) * height + np.arange(height)[:, None]
+        rows, columns = np.minimum(rows, sources - 1), np.arange(targets)
+        owner = rows[(sent[rows] * self._w[rows, columns]).argmax(axis=0), columns]
+        self.columns["owner"] = self._at(self._targets, owner + self._rows.start).astype(np.intp)
+        self.columns["owner_gamma"] = self._at(self._targets, sent[owner] * self._w[owner, columns])
+        self._assign_owner_term()
 
     def _each_band(self, work: Callable[[slice], T]) -> list[T]:
         """Apply a function to each band of rows, which is small enough to stay in the cache."""

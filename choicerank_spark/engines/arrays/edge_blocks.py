@@ -80,9 +80,9 @@ def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
 
 def split(edges: EdgeArrays, cuts: Ints) -> Iterator[tuple[int, EdgeArrays]]:
     """Yield the number of each block with those of the edges whose sources it has."""
-    owner = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
-    order = np.argsort(owner, kind="stable")
-    ends = np.cumsum(np.bincount(owner, minlength=len(cuts) - 1))
+    block = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
+    order = np.argsort(block, kind="stable")
+    ends = np.cumsum(np.bincount(block, minlength=len(cuts) - 1))
     for number, rows in enumerate(np.split(order, ends[:-1])):
         if len(rows):
             yield number, {name: values[rows] for name, values in edges.items()}
@@ -138,12 +138,21 @@ def scatter(
     sums: Mapping[str, Floats],
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
-    """Add the sources' `model.gamma_messages` into the sums of the targets in a range of tiles."""
+    """Add the sources' `model.gamma_messages` into the sums of the targets in a range of tiles.
+
+    A target's `owner_gamma` is no sum, but the largest that was sent. `owner` is who sent it.
+    """
     for _, src, dst, w in chunks(block, block["tiles"][tiles[0]], block["tiles"][tiles[1]]):
         coo_matvec(len(src), dst, src, w, messages["gamma"], sums["gamma_sum"])
         if "gamma_over_z" in messages:
             squares = w * w if "w" in block else w
             coo_matvec(len(src), dst, src, squares, messages["gamma_over_z"], sums["hessian_term"])
+            sent = messages["owner_gamma"].take(src)
+            if "w" in block:
+                sent *= w
+            np.maximum.at(sums["owner_gamma"], dst, sent)
+            largest = np.flatnonzero(sent == sums["owner_gamma"].take(dst))
+            sums["owner"][dst.take(largest)] = src.take(largest) + block["first"]
 
 
 def merge_target_groups(block: Block, groups: Ints, traffic: Floats | None = None) -> Ints:

@@ -72,18 +72,22 @@ class LocalEngine(ArrayNodeTable):
 
     def run_phases(self, with_hessian: bool = False) -> None:
         """Run γ on threads by block, and λ by range of targets, so that no two share a sum."""
-        self.drop("normaliser", "gamma_sum", "hessian_term")
+        self.drop("normaliser", "gamma_sum")
         normaliser, strength = np.zeros(self.size), self.array("strength")
         sent, sums = {"gamma": np.empty(self.size)}, {"gamma_sum": np.empty(self.size)}
         if with_hessian:
-            sent["gamma_over_z"], sums["hessian_term"] = np.empty(self.size), np.empty(self.size)
+            sent |= {name: np.empty(self.size) for name in ("gamma_over_z", "owner_gamma")}
+            sums |= {name: np.empty(self.size) for name in ("hessian_term", "owner_gamma")}
+            sums["owner"] = np.empty(self.size, np.intp)
 
         def gamma_phase(block: edge_blocks.Block) -> None:
             edge_blocks.gather(block, strength, out=normaliser[_sources(block)])
             for rows in chunks(block["first"], block["last"]):
                 v = self.view(rows)
-                messages = model.gamma_messages(v.departures, normaliser[rows], with_hessian)
-                for name, x in messages.items():
+                degrees = v.out_degree if with_hessian else None
+                for name, x in model.gamma_messages(
+                    v.departures, normaliser[rows], degrees
+                ).items():
                     sent[name][rows] = x
 
         def lambda_phase(tiles: tuple[int, int]) -> None:
@@ -98,6 +102,8 @@ class LocalEngine(ArrayNodeTable):
         self.in_parallel(gamma_phase, self.blocks)
         self.in_parallel(lambda_phase, self._tile_ranges)
         self.columns.update(sums, normaliser=normaliser)
+        if with_hessian:
+            self._assign_owner_term()
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:
         values = self.array(name)

@@ -14,8 +14,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from choicerank_spark.core import model
 from choicerank_spark.core.columns import ENDS, Floats, Ints, NodeColumns, Values
-from choicerank_spark.core.engine import DriverEngine, EdgeView, Maximum, NodeFormula, NodeTerms
+from choicerank_spark.core.engine import (
+    DriverEngine,
+    EdgeView,
+    Grouping,
+    Maximum,
+    NodeFormula,
+    NodeTerms,
+)
 from choicerank_spark.engines.arrays import edge_blocks
 from choicerank_spark.spark.resources import core_count, spare_memory
 
@@ -31,9 +39,6 @@ class ArrayNodeTable(ABC):
 
     Formulas run on chunks of the nodes, on threads. A constant column is stored as one number.
     """
-
-    rounds_before_grouping = 0
-    steps_per_scaling = 1
 
     def __init__(
         self, ids: Ids, columns: Mapping[str, ArrayLike], threads: int | None = None
@@ -129,7 +134,10 @@ class ArrayNodeTable(ABC):
         if self.size > CHUNK_NODES:
             release_memory()
 
-    def group_totals(self, formula: NodeFormula) -> None:
+    def group_totals(self, formula: NodeFormula, by: Grouping = "group") -> None:
+        if by == "owner":
+            self._owner_totals(formula)
+            return
         if self._minor_groups is None:
             self.columns.update({k: np.float64(x) for k, x in self.node_totals(formula).items()})
             return
@@ -186,6 +194,25 @@ class ArrayNodeTable(ABC):
     @abstractmethod
     def _lowest_in_group(self, traffic: Floats | None = None) -> Ints:
         """Return the lowest node of each node's group; see `edge_blocks.merge_target_groups`."""
+
+    def _assign_owner_term(self) -> None:
+        """Replace `owner_gamma`, the owner's w·γ, by its w²·γ/z."""
+        departures = self.array("departures")
+        self.assign(
+            lambda v: {
+                "owner_gamma": v.owner_gamma
+                * model.safe_divide(v.owner_gamma, departures.take(v.owner))
+            }
+        )
+        self.rename("owner_gamma", "owner_term")
+
+    def _owner_totals(self, formula: NodeFormula) -> None:
+        self.assign(formula)
+        sums: dict[str, Any] = {
+            name: np.bincount(self.columns["owner"], self.array(name))
+            for name in self._probe(formula)
+        }
+        self.assign(lambda v: {name: x.take(v.owner) for name, x in sums.items()})
 
     def _numbered_from_0(self, groups: Ints) -> Ints:
         return (np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1)[groups]

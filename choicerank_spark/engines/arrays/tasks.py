@@ -67,9 +67,13 @@ def run_phases(
         first, last = block["first"], block["last"]
         normaliser = edge_blocks.gather(block, strength.value)
         sent = departures.value[first:last] if departures.value.ndim else departures.value
+        degrees = np.bincount(block["src"], minlength=last - first) if with_hessian else None
         with np.errstate(all="ignore"):
-            edge_blocks.scatter(block, model.gamma_messages(sent, normaliser, with_hessian), sums)
+            edge_blocks.scatter(block, model.gamma_messages(sent, normaliser, degrees), sums)
         yield from _parts("normaliser", first, normaliser, PART_NODES)
+    if "owner" in sums:
+        # Complex numbers are ordered by their real part, so a maximum keeps the two together.
+        sums["owner"] = sums.pop("owner_gamma") + 1j * sums["owner"]
     yield from _all_parts(sums, workers)
 
 
@@ -93,8 +97,8 @@ def combine(parts: Iterable[KeyedSum]) -> Iterator[KeyedSum]:
     sums: dict[tuple[str, int, int], Floats] = {}
     for _, (name, first, last, where, values) in parts:
         if (name, first, last) not in sums:
-            sums[name, first, last] = np.zeros(last - first)
-        sums[name, first, last][where] += values
+            sums[name, first, last] = np.zeros(last - first, values.dtype)
+        _merge(sums[name, first, last], where, values)
     for (name, first, _), values in sums.items():
         yield first, _part(name, first, values)
 
@@ -102,7 +106,7 @@ def combine(parts: Iterable[KeyedSum]) -> Iterator[KeyedSum]:
 def add(part: PartialSum, sums: dict[str, Floats]) -> None:
     """Add a partial sum into the sums for all nodes."""
     name, first, last, where, values = part
-    sums[name][first:last][where] += values
+    _merge(sums[name][first:last], where, values)
 
 
 def find_groups(
@@ -125,6 +129,14 @@ def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         for piece in batch.column(0):
             yield pa.RecordBatch.from_pydict(pickle.loads(piece.as_py()))
+
+
+def _merge(sums: Floats, where: slice | Ints, values: Floats) -> None:
+    """Add values into sums. Of the owners, which are complex, keep the largest."""
+    if np.iscomplexobj(values):
+        sums[where] = np.maximum(sums[where], values)
+    else:
+        sums[where] += values
 
 
 def _packed_by_block(batches: list[pa.RecordBatch], cuts: Ints) -> Iterator[pa.RecordBatch]:

@@ -22,17 +22,6 @@ from choicerank_spark.engines.frames.lineage import Cut, Lineage
 from choicerank_spark.spark.arrow import to_arrow
 
 DRIVER_LINKS = 2_000_000
-# Finding the groups costs a few rounds, and using them adds jobs, which a small graph feels most.
-ROUNDS_BEFORE_GROUPING_LARGE = 8
-ROUNDS_BEFORE_GROUPING_SMALL = 40
-# On the benchmark's graph, setting the scales at every second step added up to two rounds to 38,
-# and at every third up to five.
-STEPS_PER_SCALING = 2
-
-
-def rounds_before_grouping(edges: int) -> int:
-    """Return `Engine.rounds_before_grouping` for a node table on the executors."""
-    return ROUNDS_BEFORE_GROUPING_LARGE if edges > 1_000_000 else ROUNDS_BEFORE_GROUPING_SMALL
 
 
 class Contraction:

@@ -20,6 +20,8 @@ from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from choicerank_spark.engines.frames.partitioned_edges import aggregates_with_hessian
+
 if TYPE_CHECKING:
     from graphframes import GraphFrame
 
@@ -50,15 +52,15 @@ class AggregateMessages:
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
         """Each source sends w·γ to its targets, and a target sums them as its `gamma_sum`.
 
-        Shuffles one number an edge, or two when w²·γ/z is to give the Hessian's diagonal.
+        Shuffles one number an edge, or three in the rounds that renew the preconditioner.
         """
-        message, sums = _times_w(F.col("src.gamma"), edges), {"gamma_sum": "MSG"}
+        message, sums = _times_w(F.col("src.gamma"), edges), {"gamma_sum": "sum(MSG)"}
         if "gamma_over_z" in gammas.columns:  # only then, since a struct is slower than a number
             hessian = _times_w(_times_w(F.col("src.gamma_over_z"), edges), edges)
-            message = F.struct(message.alias("gamma"), hessian.alias("hessian"))
-            sums = {"gamma_sum": "MSG.gamma", "hessian_term": "MSG.hessian"}
+            message = F.struct(message.alias("gamma"), hessian.alias("hessian"), "src.owner")
+            sums = aggregates_with_hessian("MSG.gamma", "MSG.hessian", "MSG.owner")
         gamma_sums = self._graph(gammas, edges).aggregateMessages(
-            [F.sum(part).alias(name) for name, part in sums.items()],
+            [F.expr(text).alias(name) for name, text in sums.items()],
             sendToDst=[message],
             intermediate_storage_level=_CACHE,
         )

@@ -5,6 +5,8 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from choicerank_spark.engines.frames.partitioned_edges import aggregates_with_hessian
+
 
 class Joins:
     """The `Phases` of the `sql` engine. Each returns a plan, and holds nothing."""
@@ -21,11 +23,11 @@ class Joins:
         return self._send(strengths, reversed_edges, normaliser=f"sum(strength{w})")
 
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
-        """Sum w·γ at each target, as its `gamma_sum`, and perhaps w²·γ/z as its `hessian_term`."""
+        """Sum w·γ at each target, as its `gamma_sum`, and perhaps what the preconditioner needs."""
         w = _times_w(edges)
         sums = {"gamma_sum": f"sum(gamma{w})"}
         if "gamma_over_z" in gammas.columns:
-            sums["hessian_term"] = f"sum(gamma_over_z{w}{w})"
+            sums = aggregates_with_hessian(f"gamma{w}", f"gamma_over_z{w}{w}", "owner")
         return self._send(gammas, edges, **sums)
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:

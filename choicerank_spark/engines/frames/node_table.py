@@ -23,6 +23,7 @@ from choicerank_spark.core.engine import (
     EdgeFormula,
     End,
     GatherMode,
+    Grouping,
     LogWeight,
     Maximum,
     NodeFormula,
@@ -43,6 +44,8 @@ from choicerank_spark.relations.formula_sql import (
 from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.storage.workspace import Workspace
 
+_WITH_HESSIAN = ("hessian_term", "owner", "owner_term")
+
 
 class Phases(Protocol):
     """Passes messages from `src` to `dst`. The senders have an `id`, and the edges perhaps `w`.
@@ -60,7 +63,10 @@ class Phases(Protocol):
         """Return each source's `normaliser`, from the senders' `strength`."""
 
     def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
-        """Return each target's `gamma_sum` and perhaps `hessian_term`, from the senders' γ."""
+        """Return each target's `gamma_sum`, from the senders' `gamma`.
+
+        If they also have `gamma_over_z` and `owner`, return all of `aggregates_with_hessian`.
+        """
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
         """Return the largest `value` that is sent to each node."""
@@ -71,8 +77,6 @@ class Phases(Protocol):
 
 class FrameEngine:
     """An `Engine` on DataFrames. Call `lay_out` first, and `close` even if that fails."""
-
-    steps_per_scaling = contraction.STEPS_PER_SCALING
 
     def __init__(
         self, workspace: Workspace, phases: Phases, partitions: int, durable: bool
@@ -101,7 +105,6 @@ class FrameEngine:
         )
         self._partitioned.hubs = Hubs(self._table, graph.edge_rows, self._partitions)
         self._partitioned.key = self._phases.edge_key
-        self.rounds_before_grouping = contraction.rounds_before_grouping(graph.edge_rows)
         if "weight" in self.edge_columns:
             self.set_weights(partial(model.log_weight, {}))
         else:
@@ -156,19 +159,14 @@ class FrameEngine:
         ).collect()[0]
         return {name: float(x or 0) for name, x in zip(results, row, strict=True)}
 
-    def group_totals(self, formula: NodeFormula) -> None:
-        if self._main_group is None:
+    def group_totals(self, formula: NodeFormula, by: Grouping = "group") -> None:
+        if by == "owner":
+            self._totals_by("owner", self._partitioned.hubs.numbers, formula)
+        elif self._main_group is not None:
+            self._totals_by("`group`", [self._main_group], formula)
+        else:
             sums = self.node_totals(formula)
             self.assign(lambda v: sums)
-            return
-        # The largest group is summed apart: as a key it would send most nodes to one task.
-        names, is_main = list(evaluate(formula, self._constants)), f"`group` = {self._main_group}"
-        main = self.node_totals(
-            lambda v: {k: column(f"if({is_main}, {sql(x)}, 0D)") for k, x in formula(v).items()}
-        )
-        rest = self._select(formula, "node", "`group`").where(f"NOT {is_main}")
-        sums_by_group = (F.sum(k).over(Window.partitionBy("group")).alias(k) for k in names)
-        self._table = self._joined_with(rest.select("node", *sums_by_group), main)
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
         sums = self._select(formula).groupBy("bin").sum("mass").collect()
@@ -194,7 +192,7 @@ class FrameEngine:
 
     def run_phases(self, with_hessian: bool = False) -> None:
         """Pass λ against the edges and γ along them."""
-        self.drop("normaliser", "gamma_sum", "hessian_term")
+        self.drop("normaliser", "gamma_sum", *(_WITH_HESSIAN if with_hessian else ()))
         # Stored now, the step's formulas run once. But files would be sorted for every join after.
         if self._lineage.keeps_order:
             self._materialize(self._table)
@@ -204,9 +202,13 @@ class FrameEngine:
         sources = self._with_sums(self._table, phases.gamma_phase(strengths, layout.backward))
 
         def messages(v: NodeColumns) -> dict[str, Floats]:
-            return model.gamma_messages(v.departures, v.normaliser, with_hessian)
+            degrees = v.out_degree if with_hessian else None
+            return model.gamma_messages(v.departures, v.normaliser, degrees)
 
-        gammas = self._cut(self._select(messages, "node", "normaliser", of=sources))
+        gammas = self._select(messages, "node", "normaliser", of=sources)
+        if with_hessian:
+            gammas = gammas.withColumn("owner", F.expr("if(owner_gamma > 0, node, NULL)"))
+        gammas = self._cut(gammas.drop("owner_gamma"))
         senders = self._senders(gammas.drop("normaliser"), is_cut=True)
         gamma_sums = phases.lambda_phase(senders, layout.forward)
         sums = self._cut(self._with_sums(gammas.select("node", "normaliser"), gamma_sums))
@@ -291,6 +293,29 @@ class FrameEngine:
         found = {row.node: row.id for row in rows}
         return [found[number] for number in numbers]
 
+    def _totals_by(self, key: str, large: list[int], formula: NodeFormula) -> None:
+        """Assign the sums over the nodes with the same `key`.
+
+        The `large` keys are summed apart, since each would send very many nodes to one task.
+        """
+        rows, names = self._select(formula, "node", key), list(evaluate(formula, self._constants))
+        cases: dict[str, list[str]] = {name: [] for name in names}
+        if large:
+            is_large = F.col(key).isin(large)
+            for number, *totals in rows.where(is_large).groupBy(key).sum(*names).collect():
+                for name, total in zip(names, totals, strict=True):
+                    cases[name].append(f"if({key} = {number}, {codegen_stable_sql(total)}, NULL)")
+            rows = rows.where(~is_large)
+        sums_by_key = (F.sum(name).over(Window.partitionBy(key)).alias(name) for name in names)
+        sums = rows.select("node", *sums_by_key)
+        # Every use of the table would otherwise shuffle them again.
+        if self._lineage.keeps_order:
+            self._table = self._joined_with(
+                self._cut(self._partitioned.ordered(sums, "node")), cases
+            )
+        else:
+            self._materialize(self._joined_with(sums, cases))
+
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str
     ) -> tuple[DataFrame, bool]:
@@ -321,8 +346,13 @@ class FrameEngine:
         The result goes on the left. Spark renames the right side's columns where both come from one
         frame, and would then miss the cached result and pass the messages again.
         """
-        found = self._partitioned.hubs.combined(found, how)
-        filled = (f"coalesce({name}, 0D) AS {name}" for name in found.columns if name != "node")
+        found = self._partitioned.hubs.combined(found, how).drop("owner_gamma")
+        # With one number for all the nodes that have no owner, one task would sum over them.
+        filled = (
+            f"coalesce({name}, {'node' if name == 'owner' else '0D'}) AS {name}"
+            for name in found.columns
+            if name != "node"
+        )
         joined = found.hint("merge").join(nodes, on="node", how="right")
         return joined.selectExpr(*(f"`{name}`" for name in nodes.columns), *filled)
 
@@ -332,16 +362,17 @@ class FrameEngine:
         return self._cut_this_round[-1].frame
 
     def _joined_with(
-        self, received: DataFrame, otherwise: dict[str, float] | None = None
+        self, received: DataFrame, otherwise: dict[str, list[str]] | None = None
     ) -> DataFrame:
-        """Join new columns to the table. A node that has no row there gets 0, or `otherwise`."""
+        """Join new columns to the table.
+
+        A node that has no row there gets the first of `otherwise` that is not null, or else 0.
+        """
         names = [name for name in received.columns if name != "node"]
         self.drop(*names)
         joined = self._table.join(received.hint("merge"), on="node", how="left")
-        filled = [
-            f"coalesce({k}, {codegen_stable_sql((otherwise or {}).get(k, 0))}) AS {k}"
-            for k in names
-        ]
+        values = {k: ", ".join([k, *(otherwise or {}).get(k, []), "0D"]) for k in names}
+        filled = (f"coalesce({values[k]}) AS {k}" for k in names)
         return joined.selectExpr(*(f"`{name}`" for name in self._table.columns), *filled)
 
     def _materialize(self, table: DataFrame) -> None:

@@ -23,6 +23,21 @@ MIN_TASK_SHARE = 0.25
 COPIES_PER_PARTITION = 8
 
 
+def aggregates_with_hessian(gamma: str, hessian: str, owner: str) -> dict[str, str]:
+    """Return the λ phase's aggregates, given SQL for an edge's w·γ, its w²·γ/z and its sender.
+
+    A sender that cannot be an owner is null.
+    """
+    owner_gamma = f"if({owner} IS NULL, NULL, {gamma})"
+    return {
+        "gamma_sum": f"sum({gamma})",
+        "hessian_term": f"sum({hessian})",
+        "owner_gamma": f"max({owner_gamma})",
+        "owner": f"max_by({owner}, {owner_gamma})",
+        "owner_term": f"max_by({hessian}, {owner_gamma})",
+    }
+
+
 class Hubs:
     """The nodes that must be split. If there are none, every method returns its frame as it is."""
 
@@ -30,7 +45,8 @@ class Hubs:
         least = max(MIN_DEGREE, MIN_TASK_SHARE * edges / partitions)
         found = nodes.where(f"greatest(in_degree, out_degree) > {least}").select("node")
         numbers = sorted(row.node for row in found.collect()) if edges > least else []
-        self._listed = ", ".join(f"{number}L" for number in numbers) if partitions > 1 else ""
+        self.numbers = numbers if partitions > 1 else []
+        self._listed = ", ".join(f"{number}L" for number in self.numbers)
         self._copies, self._type = COPIES_PER_PARTITION * partitions, dict(nodes.dtypes)["node"]
 
     def __bool__(self) -> bool:
@@ -61,12 +77,14 @@ class Hubs:
         return rows.withColumn("id", F.expr(self._copy("id", "copy"))).drop("copy")
 
     def combined(self, received: DataFrame, how: str) -> DataFrame:
-        """Take the `sum` or the `max` of what a hub's copies received."""
+        """Take the `sum` or the `max` of what a hub's copies received, and their best owner."""
         if not self:
             return received
-        parts = (
-            F.expr(f"{how}(`{name}`) AS `{name}`") for name in received.columns if name != "node"
-        )
+        aggregates = {name: f"{how}(`{name}`)" for name in received.columns if name != "node"}
+        if "owner" in aggregates:
+            aggregates["owner_gamma"] = "max(owner_gamma)"
+            aggregates |= {name: f"max_by({name}, owner_gamma)" for name in ("owner", "owner_term")}
+        parts = (F.expr(text).alias(name) for name, text in aggregates.items())
         return self.restored(received, "node").groupBy("node").agg(*parts)
 
     def _copy(self, node: str, which: str) -> str:

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from choicerank_spark import NotConvergedError, fit_in_memory
 from choicerank_spark.core.solver import newton
-from choicerank_spark.engines.arrays.local import LocalEngine
 from tests import reference as ref
 
 
@@ -17,7 +16,6 @@ from tests import reference as ref
 def either_way(request, monkeypatch):
     if request.param == "as on DataFrames":
         monkeypatch.setattr(newton, "MAX_EDGES", 0)
-        monkeypatch.setattr(LocalEngine, "rounds_before_grouping", 40)
 
 
 @pytest.mark.parametrize("size", [1, 1e3, 1e6, 1e9])
@@ -85,22 +83,13 @@ def tree(nodes):
     return down + down.T
 
 
-def exact_traffic(graph, visits):
-    """Return traffic whose estimate is known: these strengths make the gradient 0."""
-    rng, nodes = np.random.default_rng(0), graph.shape[0]
-    strengths, departures = rng.gamma(2, 1, nodes) + 0.1, visits * rng.lognormal(0, 1, nodes)
-    strengths /= strengths.mean()
-    arrivals = strengths * (1 + graph.T @ (departures / (graph @ strengths))) - 1
-    return strengths, arrivals, departures
-
-
 @pytest.mark.parametrize(
     ("graph", "visits"),
     [(line(2000), 1e4), (line(2000), 1e6), (grid(200), 1e4), (tree(30_000), 1e6)],
     ids=["line", "busy line", "grid", "tree"],
 )
 def test_thin_graphs_take_tens_of_rounds(graph, visits):
-    strengths, *traffic = exact_traffic(graph, visits)
+    strengths, *traffic = ref.exact_traffic(graph, visits)
     model = fit_in_memory(graph, *traffic)
     assert model.summary["rounds"] <= 40
     assert_allclose(model.strengths, strengths, rtol=1e-4)
@@ -139,6 +128,6 @@ def test_a_graph_that_would_fill_in_is_never_factorised(monkeypatch):
     core = sparse.random(5000, 5000, 0.001, random_state=np.random.default_rng(0)) > 0
     graph = sparse.block_diag([core + line(5000), line(500)], format="csr")
     model = fit_in_memory(
-        graph, *exact_traffic(graph, 1e4)[1:], max_rounds=60, accept_unconverged=True
+        graph, *ref.exact_traffic(graph, 1e4)[1:], max_rounds=60, accept_unconverged=True
     )
     assert (model.summary["rounds"], made) == (60, [])
