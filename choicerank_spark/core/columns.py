@@ -83,9 +83,9 @@ class NodeColumns:
 
     # From `solver/preconditioner`, whose symbols these are, until it is renewed.
     diagonal: Floats  # d
-    coupling: Floats  # u
-    owner_norm: Floats  # Σ d u² over the targets of the node's owner
-    owner_sum: Floats  # Σ u r over them, while M⁻¹r is being found
+    coupling: Floats  # u, and after its first use u / √(1 − Σ d u²); 0 outside every block
+    owner_norm: Floats  # Σ d u² over the targets of the node's owner, while M⁻¹r is being found
+    owner_sum: Floats  # Σ u r over them, likewise
 
     # From `feasibility`, until an overload has been dealt with.
     theta_bin: Floats  # θ, rounded down to the bin of a histogram

@@ -65,7 +65,6 @@ EdgeFold = Callable[["RunningMoments | None", list[Floats], Ints, Ints, Values],
 """Adds some draws of the strengths to the moments of a block's edges, given `src`, `dst`, `w`."""
 End = Literal["src", "dst"]
 GatherMode = Literal["weighted", "max"]
-Grouping = Literal["group", "owner"]
 
 
 class Engine(Protocol):
@@ -95,10 +94,13 @@ class Engine(Protocol):
     def node_totals(self, formula: NodeTerms) -> dict[str, float]:
         """Return the sum of each of the formula's values over all nodes."""
 
-    def group_totals(self, formula: NodeFormula, by: Grouping = "group") -> None:
-        """Assign to each node the sums over the nodes that have its `group`, or its `owner`.
+    def group_totals(self, formula: NodeFormula) -> None:
+        """Assign to each node the sums over its group, or before `find_groups` over all nodes."""
 
-        Before `find_groups`, all nodes are one group.
+    def owner_totals(self, formula: NodeFormula) -> None:
+        """Assign to each node the sums over the nodes that have its `owner`.
+
+        Only nodes with a positive `coupling` take part. The others get 0.
         """
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:

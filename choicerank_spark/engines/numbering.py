@@ -37,10 +37,10 @@ def number_nodes(graph: Graph, workspace: Workspace) -> tuple[DataFrame, int]:
     return ranked.withColumn("node", number).drop("bucket", "rank"), firsts[-1]
 
 
-def number_nodes_and_edges(graph: Graph, workspace: Workspace) -> tuple[DataFrame, DataFrame]:
-    """Return the node table and the numbered edges. The numbers may have gaps.
+def number_nodes_and_edges(graph: Graph, workspace: Workspace) -> tuple[DataFrame, DataFrame, bool]:
+    """Return the node table, the numbered edges, and whether the ids are their own numbers.
 
-    Ids that are integers from 0 up are their own numbers.
+    They are if they are integers from 0 up, and the numbers may then have gaps.
     """
     edges = frame_of(graph.edges)
     if graph.integer_id_type or graph.id_type in INTEGERS:
@@ -49,9 +49,9 @@ def number_nodes_and_edges(graph: Graph, workspace: Workspace) -> tuple[DataFram
         if low >= 0:
             kind = "int" if high < 2**31 else "long"
             ends = {end: F.col(end).cast(kind) for end in ("src", "dst")}
-            return nodes.withColumn("node", F.col("id").cast(kind)), edges.withColumns(ends)
+            return nodes.withColumn("node", F.col("id").cast(kind)), edges.withColumns(ends), True
     nodes, _ = number_nodes(graph, workspace)
-    return nodes, number_edges(edges, nodes, "shuffle_hash")
+    return nodes, number_edges(edges, nodes, "shuffle_hash"), False
 
 
 def number_edges(edges: DataFrame, nodes: DataFrame, how: str) -> DataFrame:

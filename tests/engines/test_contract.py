@@ -161,14 +161,16 @@ def owners(strengths):
     return np.where(flows.any(axis=0), flows.argmax(axis=0), -1)
 
 
-def test_group_totals_by_owner(opened):
+def test_owner_totals(opened):
     engine, read = opened
     engine.assign(lambda v: {"strength": v["x"] + 5, "departures": v.traffic_out})
     engine.run_phases(with_hessian=True)
-    engine.group_totals(lambda v: {"sum": np.where(v.owner_term > 0, v["x"], 0.0)}, by="owner")
-    owner = owners(X + 5)
-    assert np.bincount(owner + 1)[1:].max() > 1
-    assert_allclose(read("sum")[owner >= 0], ((owner[:, None] == owner) @ X)[owner >= 0])
+    engine.assign(lambda v: {"coupling": v.owner_term * v["x"]})
+    engine.owner_totals(lambda v: {"sum": v["x"], "nodes": 1.0})
+    owner = np.where(X > 0, owners(X + 5), -1)
+    together = (owner[:, None] == owner) & (owner >= 0)
+    assert together.sum(axis=1).max() > 1
+    assert_allclose([read("sum"), read("nodes")], [together @ X, together.sum(axis=1)])
 
 
 def test_run_phases(opened):

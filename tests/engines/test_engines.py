@@ -189,13 +189,14 @@ def test_groups_with_more_links_than_the_driver_takes(spark, tmp_path, monkeypat
         pytest.param("sql", "broadcast", marks=pytest.mark.distributed),
         pytest.param("sql", "merge", marks=pytest.mark.slow),
         pytest.param("sql", "files", marks=pytest.mark.slow),
+        pytest.param("sql", "broadcast and files", marks=pytest.mark.slow),
     ],
 )
 def test_hubs_that_are_split_change_nothing(spark, tmp_path, monkeypatch, engine, route):
     monkeypatch.setattr(partitioned_edges, "MIN_DEGREE", 0)
-    if route == "broadcast":
+    if "broadcast" in route:
         monkeypatch.setattr(choose, "MIN_BROADCAST_EDGES", 0)
-    if route == "files":
+    if "files" in route:
         monkeypatch.setattr(
             lineage, "choose_lineage", lambda workspace, _: lineage.ParquetLineage(workspace)
         )

@@ -179,8 +179,9 @@ class Solver:
     def _suspects_overload(self, error_bounds: list[float], residuals: Residuals) -> bool:
         """Tell whether to search for an overload, which costs about half a round."""
         number = len(error_bounds)
-        if number == 1:  # a cold start shows nothing, but earlier rounds may have
-            return bool(self.progress.history)
+        if number == 1:  # a cold start shows none, but the strengths of earlier rounds or fits may
+            is_warm = self.engine.node_totals(lambda v: {"start": v.start})["start"] > 0
+            return is_warm or bool(self.progress.history)
         # An overload keeps the error bound from falling.
         is_stuck = number == 8 and error_bounds[7] > error_bounds[3] / 10
         return number == 4 or is_stuck or number % 16 == 0 or residuals.min_theta < SUSPICIOUS_THETA

@@ -19,7 +19,6 @@ from choicerank_spark.core.columns import ENDS, Floats, Ints, NodeColumns, Value
 from choicerank_spark.core.engine import (
     DriverEngine,
     EdgeView,
-    Grouping,
     Maximum,
     NodeFormula,
     NodeTerms,
@@ -134,10 +133,7 @@ class ArrayNodeTable(ABC):
         if self.size > CHUNK_NODES:
             release_memory()
 
-    def group_totals(self, formula: NodeFormula, by: Grouping = "group") -> None:
-        if by == "owner":
-            self._owner_totals(formula)
-            return
+    def group_totals(self, formula: NodeFormula) -> None:
         if self._minor_groups is None:
             self.columns.update({k: np.float64(x) for k, x in self.node_totals(formula).items()})
             return
@@ -152,6 +148,16 @@ class ArrayNodeTable(ABC):
             values[rest] = minor
 
         self.in_parallel(spread, names)
+
+    def owner_totals(self, formula: NodeFormula) -> None:
+        rows = np.flatnonzero(self.array("coupling") > 0)
+        owners = self.columns["owner"][rows]
+        with np.errstate(all="ignore"):
+            terms = formula(self.view(rows))
+        for name, values in terms.items():
+            sums = np.zeros(self.size)
+            sums[rows] = np.bincount(owners, np.broadcast_to(values, rows.shape))[owners]
+            self.columns[name] = sums
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
         def partial(chunk: slice) -> dict[int, float]:
@@ -187,7 +193,7 @@ class ArrayNodeTable(ABC):
         ids = self.ids if isinstance(self.ids, pa.Array) else numbers  # labels may be anything
         return pa.table({"id": ids, "node": numbers, **{x: self.array(x) for x in names}})
 
-    def view(self, chunk: slice) -> NodeColumns:
+    def view(self, chunk: slice | Ints) -> NodeColumns:
         """Return some rows, as a formula sees them."""
         return NodeColumns(lambda name: x[chunk] if (x := self.columns[name]).ndim else x)
 
@@ -205,14 +211,6 @@ class ArrayNodeTable(ABC):
             }
         )
         self.rename("owner_gamma", "owner_term")
-
-    def _owner_totals(self, formula: NodeFormula) -> None:
-        self.assign(formula)
-        sums: dict[str, Any] = {
-            name: np.bincount(self.columns["owner"], self.array(name))
-            for name in self._probe(formula)
-        }
-        self.assign(lambda v: {name: x.take(v.owner) for name, x in sums.items()})
 
     def _numbered_from_0(self, groups: Ints) -> Ints:
         return (np.cumsum(groups == np.arange(self.size), dtype=np.int32) - 1)[groups]

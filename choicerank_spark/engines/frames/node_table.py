@@ -23,7 +23,6 @@ from choicerank_spark.core.engine import (
     EdgeFormula,
     End,
     GatherMode,
-    Grouping,
     LogWeight,
     Maximum,
     NodeFormula,
@@ -93,7 +92,9 @@ class FrameEngine:
 
     def lay_out(self, graph: Graph) -> None:
         """Number the nodes, and partition the edges and the node table."""
-        nodes, edges = numbering.number_nodes_and_edges(graph, self._workspace)
+        nodes, edges, self._ids_are_numbers = numbering.number_nodes_and_edges(
+            graph, self._workspace
+        )
         self._ids, self._edge_count = nodes.select("node", "id"), graph.edge_rows
         edges, self.neighbour_limit = neighbours.with_structure(graph, edges, self._workspace)
         self._edges = self._partitioned.to_loop_session(edges)
@@ -159,14 +160,15 @@ class FrameEngine:
         ).collect()[0]
         return {name: float(x or 0) for name, x in zip(results, row, strict=True)}
 
-    def group_totals(self, formula: NodeFormula, by: Grouping = "group") -> None:
-        if by == "owner":
-            self._totals_by("owner", self._partitioned.hubs.numbers, formula)
-        elif self._main_group is not None:
-            self._totals_by("`group`", [self._main_group], formula)
-        else:
+    def group_totals(self, formula: NodeFormula) -> None:
+        if self._main_group is None:
             sums = self.node_totals(formula)
             self.assign(lambda v: sums)
+        else:
+            self._totals_by("`group`", [self._main_group], formula)
+
+    def owner_totals(self, formula: NodeFormula) -> None:
+        self._totals_by("owner", self._partitioned.hubs.numbers, formula, among="coupling > 0")
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
         sums = self._select(formula).groupBy("bin").sum("mass").collect()
@@ -258,6 +260,8 @@ class FrameEngine:
         values = self._partitioned.to_user_session(
             self._select(lambda v: {name: v[name] for name in names}, "node")
         )
+        if self._ids_are_numbers:
+            return values.withColumn("id", F.col("node").cast(self._ids.schema["id"].dataType))
         return self._ids.join(values.hint("shuffle_hash"), on="node", how="inner")
 
     def export_edges(self, formula: EdgeFormula) -> DataFrame:
@@ -293,28 +297,32 @@ class FrameEngine:
         found = {row.node: row.id for row in rows}
         return [found[number] for number in numbers]
 
-    def _totals_by(self, key: str, large: list[int], formula: NodeFormula) -> None:
-        """Assign the sums over the nodes with the same `key`.
+    def _totals_by(
+        self, key: str, large: list[int], formula: NodeFormula, among: str = "true"
+    ) -> None:
+        """Assign the sums over the nodes that have the same `key`, and that satisfy `among`.
 
         The `large` keys are summed apart, since each would send very many nodes to one task.
         """
-        rows, names = self._select(formula, "node", key), list(evaluate(formula, self._constants))
-        cases: dict[str, list[str]] = {name: [] for name in names}
+        rows = self._select(formula, "node", key, of=self._table.where(among))
+        names = rows.columns[2:]
+        of_large: dict[str, list[str]] = {name: [] for name in names}
         if large:
             is_large = F.col(key).isin(large)
             for number, *totals in rows.where(is_large).groupBy(key).sum(*names).collect():
-                for name, total in zip(names, totals, strict=True):
-                    cases[name].append(f"if({key} = {number}, {codegen_stable_sql(total)}, NULL)")
+                for name, total in zip(names, map(codegen_stable_sql, totals), strict=True):
+                    of_large[name].append(f"if({among} AND {key} = {number}, {total}, NULL)")
             rows = rows.where(~is_large)
         sums_by_key = (F.sum(name).over(Window.partitionBy(key)).alias(name) for name in names)
         sums = rows.select("node", *sums_by_key)
-        # Every use of the table would otherwise shuffle them again.
+        # Unless they are stored, every use of the table would shuffle them again.
         if self._lineage.keeps_order:
-            self._table = self._joined_with(
-                self._cut(self._partitioned.ordered(sums, "node")), cases
-            )
+            sums = self._cut(self._partitioned.ordered(sums, "node"))
+            self._table = self._joined_with(sums, of_large)
+        elif self._phases.edge_key == "dst":  # it broadcasts as much, so the table may stay put
+            self._table = self._joined_with(self._cut(sums), of_large, "broadcast")
         else:
-            self._materialize(self._joined_with(sums, cases))
+            self._materialize(self._joined_with(sums, of_large))
 
     def _on_edges(
         self, edges: DataFrame, formula: EdgeFormula, *keys: str
@@ -347,12 +355,7 @@ class FrameEngine:
         frame, and would then miss the cached result and pass the messages again.
         """
         found = self._partitioned.hubs.combined(found, how).drop("owner_gamma")
-        # With one number for all the nodes that have no owner, one task would sum over them.
-        filled = (
-            f"coalesce({name}, {'node' if name == 'owner' else '0D'}) AS {name}"
-            for name in found.columns
-            if name != "node"
-        )
+        filled = (f"coalesce({name}, 0) AS {name}" for name in found.columns if name != "node")
         joined = found.hint("merge").join(nodes, on="node", how="right")
         return joined.selectExpr(*(f"`{name}`" for name in nodes.columns), *filled)
 
@@ -362,15 +365,15 @@ class FrameEngine:
         return self._cut_this_round[-1].frame
 
     def _joined_with(
-        self, received: DataFrame, otherwise: dict[str, list[str]] | None = None
+        self, received: DataFrame, otherwise: dict[str, list[str]] | None = None, how: str = "merge"
     ) -> DataFrame:
-        """Join new columns to the table.
+        """Join new columns to the table, with the hint `how`.
 
         A node that has no row there gets the first of `otherwise` that is not null, or else 0.
         """
         names = [name for name in received.columns if name != "node"]
         self.drop(*names)
-        joined = self._table.join(received.hint("merge"), on="node", how="left")
+        joined = self._table.join(received.hint(how), on="node", how="left")
         values = {k: ", ".join([k, *(otherwise or {}).get(k, []), "0D"]) for k in names}
         filled = (f"coalesce({values[k]}) AS {k}" for k in names)
         return joined.selectExpr(*(f"`{name}`" for name in self._table.columns), *filled)

@@ -127,9 +127,9 @@ class PartitionedEdges:
             return edges.select("src", "dst")
         return self.hubs.restored(edges.selectExpr("dst AS src", "src AS dst"), "src", "dst")
 
-    def ordered(self, frame: DataFrame, *keys: str) -> DataFrame:
-        """Partition a frame by its first key, and sort it by all."""
-        return frame.repartition(self._partitions, keys[0]).sortWithinPartitions(*keys)
+    def ordered(self, frame: DataFrame, key: str) -> DataFrame:
+        """Partition and sort a frame by one key. With a second, Spark could not sort by radix."""
+        return frame.repartition(self._partitions, key).sortWithinPartitions(key)
 
     def release(self) -> None:
         """Free both copies."""
@@ -154,7 +154,7 @@ class PartitionedEdges:
         return session.read.schema(rows.schema).parquet(path.pattern)
 
     def _cached_copy(self, edges: DataFrame) -> DataFrame:
-        edges = self.ordered(edges, self.key, "dst" if self.key == "src" else "src")
+        edges = self.ordered(edges, self.key)
         try:
             self._cached.append(edges.persist(StorageLevel.MEMORY_AND_DISK_DESER))
         except Exception:  # serverless sessions may refuse to cache

@@ -13,7 +13,8 @@ from choicerank_spark.engines.arrays.local import LocalEngine
 from tests import reference as ref
 
 
-def test_it_solves_with_the_hessians_diagonal_and_each_owners_own_terms():
+def test_it_solves_with_the_hessians_diagonal_and_each_owners_own_terms(monkeypatch):
+    monkeypatch.setattr(preconditioner, "MIN_OTHERS_SHARE", 0)
     case, rng = ref.planted(7, nodes=40, density=0.04, weighted=True), np.random.default_rng(7)
     strengths, right_side = rng.gamma(2, 1, 40), rng.normal(size=40)
     shares = ref.shares(case.weights, strengths)
