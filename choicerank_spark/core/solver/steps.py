@@ -73,6 +73,8 @@ class QuasiNewton:
         self._propose()
         # The first step is the paper's, which needs no preconditioner.
         is_renewed = self._started and self._newton is None and self._drift > MAX_DRIFT
+        if is_renewed:
+            preconditioner.clear(engine)  # which lowers the peak of memory
         engine.run_phases(with_hessian=is_renewed)
         engine.assign(lambda v: {"trial_gradient": model.gradient(v)})
         if not self._started:

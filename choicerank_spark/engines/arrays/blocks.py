@@ -176,7 +176,7 @@ class BlocksEngine(ArrayNodeTable):
         self._assign_sums(sums, work, strength)
         if with_hessian:
             found = self.columns["owner"]
-            self.set_columns(owner_gamma=found.real.copy(), owner=found.imag.astype(np.intp))
+            self.set_columns(owner_gamma=found.real.copy(), owner=found.imag.astype(np.int32))
             self._assign_owner_term()
 
     def gather(self, name: str, into: str, how: GatherMode) -> None:

@@ -165,7 +165,7 @@ class DenseEngine(ArrayNodeTable):
         rows = np.argmax(largest, axis=0) * height + np.arange(height)[:, None]
         rows, columns = np.minimum(rows, sources - 1), np.arange(targets)
         owner = rows[(sent[rows] * self._w[rows, columns]).argmax(axis=0), columns]
-        self.columns["owner"] = self._at(self._targets, owner + self._rows.start).astype(np.intp)
+        self.columns["owner"] = self._at(self._targets, owner + self._rows.start).astype(np.int32)
         self.columns["owner_gamma"] = self._at(self._targets, sent[owner] * self._w[owner, columns])
         self._assign_owner_term()
 

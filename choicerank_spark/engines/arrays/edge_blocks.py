@@ -80,7 +80,7 @@ def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
 
 def split(edges: EdgeArrays, cuts: Ints) -> Iterator[tuple[int, EdgeArrays]]:
     """Yield the number of each block with those of the edges whose sources it has."""
-    block = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
+    block = np.repeat(np.arange(len(cuts) - 1, dtype=np.uint16), np.diff(cuts))[edges["src"]]
     order = np.argsort(block, kind="stable")
     ends = np.cumsum(np.bincount(block, minlength=len(cuts) - 1))
     for number, rows in enumerate(np.split(order, ends[:-1])):
@@ -272,11 +272,15 @@ def add_to_node_sums(
     tiles: tuple[int, int] = (0, -1),
 ) -> None:
     """Add the formula's values into `sums` at one end of the edges, for a range of tiles."""
-    column, one = np.zeros(CHUNK_EDGES, np.int32), np.ones(1)
     for run, values in _evaluated(block, formula, nodes, tiles):
         at = block[end][run] + np.int32(block["first"] if end == "src" else 0)
         for name, x in values.items():
-            coo_matvec(len(at), at, column[: len(at)], x.copy(), one, sums[name])
+            add_at(sums[name], at, x)
+
+
+def add_at(sums: Floats, at: Ints, values: Floats) -> None:
+    """Do what `np.add.at` does, which holds the GIL and before NumPy 1.25 is far slower."""
+    coo_matvec(len(at), at, np.zeros_like(at), np.ascontiguousarray(values), np.ones(1), sums)
 
 
 def _evaluated(

@@ -78,7 +78,7 @@ class LocalEngine(ArrayNodeTable):
         if with_hessian:
             sent |= {name: np.empty(self.size) for name in ("gamma_over_z", "owner_gamma")}
             sums |= {name: np.empty(self.size) for name in ("hessian_term", "owner_gamma")}
-            sums["owner"] = np.empty(self.size, np.intp)
+            sums["owner"] = np.empty(self.size, np.int32)
 
         def gamma_phase(block: edge_blocks.Block) -> None:
             edge_blocks.gather(block, strength, out=normaliser[_sources(block)])

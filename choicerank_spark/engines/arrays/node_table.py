@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import sys
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -129,9 +127,6 @@ class ArrayNodeTable(ABC):
 
     def find_groups(self) -> None:
         self._number_groups(self._lowest_in_group())
-        # The set-up ends here. Its freed memory would otherwise add to the solver's peak.
-        if self.size > CHUNK_NODES:
-            release_memory()
 
     def group_totals(self, formula: NodeFormula) -> None:
         if self._minor_groups is None:
@@ -150,14 +145,20 @@ class ArrayNodeTable(ABC):
         self.in_parallel(spread, names)
 
     def owner_totals(self, formula: NodeFormula) -> None:
-        rows = np.flatnonzero(self.array("coupling") > 0)
-        owners = self.columns["owner"][rows]
-        with np.errstate(all="ignore"):
-            terms = formula(self.view(rows))
-        for name, values in terms.items():
-            sums = np.zeros(self.size)
-            sums[rows] = np.bincount(owners, np.broadcast_to(values, rows.shape))[owners]
-            self.columns[name] = sums
+        def of_chunk(chunk: slice) -> tuple[Ints, Ints, Mapping[str, Values]]:
+            rows = np.flatnonzero(coupling[chunk] > 0) + chunk.start
+            return rows, self.columns["owner"][rows], formula(self.view(rows))
+
+        def spread(name: str) -> None:
+            by_owner, self.columns[name] = np.zeros(self.size), np.zeros(self.size)
+            for _, owners, terms in parts:
+                edge_blocks.add_at(by_owner, owners, np.broadcast_to(terms[name], owners.shape))
+            for rows, owners, _ in parts:
+                self.columns[name][rows] = by_owner.take(owners)
+
+        coupling = self.array("coupling")
+        parts = self.in_parallel(of_chunk, self._chunks)
+        self.in_parallel(spread, self._probe(formula))
 
     def histogram(self, formula: NodeFormula) -> dict[int, float]:
         def partial(chunk: slice) -> dict[int, float]:
@@ -251,9 +252,3 @@ def _reduce(values: Values | Maximum, length: int) -> Values | Maximum:
     if isinstance(values, Maximum):
         return Maximum(np.max(values.values))
     return np.sum(values) if np.ndim(values) else values * length
-
-
-def release_memory() -> None:
-    """Have glibc hand back the memory that it keeps after large arrays are freed."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
