@@ -18,14 +18,16 @@ from benchmarks import graphs
 from choicerank_spark.display.formatting import table
 
 ENGINES = ["local", "blocks", "sql", "graphframes"]
-# Measurements on graphs of half and five times the size.
+# Measurements on graphs of two sizes, one ten times the other.
 SCALED = {
     "onefold": ("blocks_rounds", 0.5),
     "tenfold": ("blocks_rounds", 5),
+    **{f"small_{x}": (f"{x}_rounds", 0.2) for x in ("sql", "graphframes")},
+    **{f"large_{x}": (f"{x}_rounds", 2) for x in ("sql", "graphframes")},
 }
 # By part: what is compared, its two figures as `measurement.key`, and the goal for their ratio.
 RATIOS = {
-    "choix": [("choix / whole command, s", "choix.whole", "command.whole", ">= 17")],
+    "choix": [("choix / whole command, s", "choix.whole", "command.whole", ">= 27")],
     "memory": [
         ("choix.choicerank / fit_in_memory, s", "choix.solve", "in_memory.solve", ">= 15"),
         ("local memory / allowance, GB", "local.python_gb", "local.allowance_gb", "<= 1"),
@@ -45,17 +47,21 @@ RATIOS = {
         (f"{name} / the fit, s", f"command.{name}", "command.whole", "")
         for name in ("show", "show_node", "show_report")
     ],
-    "graphframes": [("graphframes / choix, s", "on_graphframes.whole", "choix.whole", "")],
+    "graphframes": [("graphframes / choix, s", "on_graphframes.whole", "choix.whole", "<= 1.25")],
     "plain": [("graphframes round / plain loop, s", "graphframes.round", "plain.round", "<= 0.6")],
-    "sql": [("sql / choix, s", "on_sql.whole", "choix.whole", "")],
+    "sql": [("sql / choix, s", "on_sql.whole", "choix.whole", "< 1")],
     "scaling": [("blocks round, 10 times the size, s", "tenfold.round", "onefold.round", "<= 12")],
+    "frame_scaling": [
+        (f"{x} round, 10 times the size, s", f"large_{x}.round", f"small_{x}.round", "<= 11")
+        for x in ("sql", "graphframes")
+    ],
     "connect": [("sql over Connect / sql, s", "over_connect.whole", "on_sql.whole", "")],
     "tol": [],
-    "thin": [],
+    "shapes": [],
     "stages": [],
 }
-USUAL = ["choix", "memory", "phases", "csv", "structure", "show", "scaling", "thin", "stages"]
-USUAL += ["graphframes", "sql", "connect", "tol"]
+USUAL = ["choix", "memory", "phases", "csv", "structure", "show", "scaling", "shapes", "stages"]
+USUAL += ["graphframes", "sql", "frame_scaling", "connect", "tol"]
 STAGES = ["reading", "checking", "laying_out", "solving", "writing"]
 WHOLE_RUNS = [
     "command",
@@ -102,8 +108,8 @@ def ratio_rows(parts, found):
         for what, *figures, goal in RATIOS[part]:
             top, bottom = (found(name)[key] for name, key in (x.split(".") for x in figures))
             yield what, f"{top:.4g} / {bottom:.4g}", f"{top / bottom:.2f}", goal
-        for name, rounds in found("thin").items() if part == "thin" else ():
-            yield f"rounds on a {name}", rounds, "", "<= 40"
+        for name, rounds in found("shapes").items() if part == "shapes" else ():
+            yield f"rounds on {name}", rounds, "", ""
         for tol, (rounds, error, relative) in found("tol").items() if part == "tol" else ():
             yield (
                 f"--tol {tol}",

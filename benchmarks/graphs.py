@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from scipy import sparse
 
 PAGES = 2_316_000
 LINKS_A_PAGE = 6.15  # before repeats are removed
@@ -59,6 +60,33 @@ def write(folder, scale=1.0, ids="integer", hub=False):
         pq.write_table(edges, folder / "edges.parquet" / f"{first}.parquet")
     vertices = {"id": names, "traffic_in": arrivals, "traffic_out": departures}
     pq.write_table(pa.table(vertices), folder / "vertices.parquet")
+
+
+def other_shapes(rng):
+    """Return the weights of some graphs that are unlike the click graph, by name."""
+
+    def links(src, dst, nodes):
+        return sparse.csr_matrix((np.ones(len(src)), (src, dst)), (nodes, nodes)).sign()
+
+    def two_way(src, dst):
+        return links(np.r_[src, dst], np.r_[dst, src], max(src.max(), dst.max()) + 1)
+
+    def line(nodes):
+        return two_way(np.arange(nodes - 1), np.arange(1, nodes))
+
+    others, places = np.arange(1, 100_000), 50 * rng.random((1000, 2))
+    # R-MAT (Chakrabarti, Zhan and Faloutsos 2004): each bit of the two ends picks a quadrant.
+    quadrants = rng.choice(4, (2_000_000, 19), p=[0.57, 0.19, 0.19, 0.05])
+    rmat_ends = (bits @ 2 ** np.arange(19) for bits in np.divmod(quadrants, 2))
+    return {
+        "a line": line(2000),
+        "a grid": sparse.kronsum(line(200), line(200), format="csr"),
+        "a tree": two_way(others, (others - 1) // 3),
+        "one hub": two_way(others, 0 * others) + links(others, rng.permutation(others), 100_000),
+        "all pairs": sparse.csr_matrix(np.exp(-0.3 * np.hypot(*(places[:, None] - places).T))),
+        "random links": links(*rng.integers(0, 500_000, (2, 1_500_000)), 500_000),
+        "R-MAT": links(*rmat_ends, 2**19),
+    }
 
 
 if __name__ == "__main__":

@@ -18,6 +18,8 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 from scipy import sparse
 
+from benchmarks import graphs
+
 IMPORTS = "import scipy.sparse.linalg, pyarrow.parquet"
 COMMANDS = {
     "command": [],
@@ -173,18 +175,15 @@ def three_rows(_, __):
     return dict(zip(programs, np.median(turns, axis=0), strict=True))
 
 
-def thin_graphs(_, __):
-    """Count the rounds on a line and a grid, with 10,000 departures a node drawn from the model."""
+def other_shapes(_, __):
+    """Count the rounds on graphs unlike the click graph, with counts drawn from the model."""
     from choicerank_spark import fit_in_memory
 
-    def line(nodes):
-        return sparse.diags([np.ones(nodes - 1)] * 2, [-1, 1])
-
     rng, rounds = np.random.default_rng(0), {}
-    for name, graph in (("line", line(2000)), ("grid", sparse.kronsum(line(200), line(200)))):
-        graph = sparse.csr_matrix(graph)
+    for name, graph in graphs.other_shapes(rng).items():
         strengths, counts = rng.gamma(2, 1, graph.shape[0]), graph.tocoo()
-        counts.data = rng.poisson(1e4 * strengths[counts.col] / (graph @ strengths)[counts.row])
+        shares = counts.data * strengths[counts.col] / (graph @ strengths)[counts.row]
+        counts.data = rng.poisson(1e4 * shares)
         traffic = (np.ravel(counts.sum(axis=axis)) for axis in (0, 1))
         rounds[name] = fit_in_memory(graph, *traffic).summary["rounds"]
     return rounds
@@ -287,8 +286,10 @@ OTHERS = {
     "choix": with_choix,
     **{name: partial(command, flags=flags) for name, flags in COMMANDS.items()},
     "three_rows": three_rows,
-    "thin": thin_graphs,
-    "blocks_rounds": lambda graph, rounds: on_engine("blocks", graph, rounds, writes=False),
+    "shapes": other_shapes,
+    **{
+        f"{x}_rounds": partial(on_engine, x, writes=False) for x in ("blocks", "sql", "graphframes")
+    },
     "over_connect": over_connect,
     "tol": error_by_tol,
     "csv": partial(command, as_csv=True),

@@ -153,6 +153,8 @@ def test_a_round_shuffles_only_its_messages_and_evenly(
         src, dst = np.r_[src, k, 0 * k], np.r_[dst, 0 * k, k]
     src, dst = np.unique([src, dst], axis=1)
     counts = np.random.default_rng(0).integers(1, 100, len(src))
+    if has_hub:  # so that it is the owner of every other node
+        counts[src == 0] += 10_000
     traffic = {"traffic_in": np.bincount(dst, counts), "traffic_out": np.bincount(src, counts)}
     vertices = ref.write(tmp_path / "v", {"id": k, **traffic})
     edges = ref.write(tmp_path / "e", {"src": src, "dst": dst})
@@ -170,6 +172,7 @@ def test_a_round_shuffles_only_its_messages_and_evenly(
     print(f"{len(src)} edges, {shuffled} rows shuffled, the fullest task {max(shares, default=0)}")
     print(f"{sum(rows[:, 2].sum() for rows in stages)} bytes shuffled")
     messages = 0 if route == "broadcast" else 2 * len(src)
-    # Each phase also sorts a hub's copies in among the nodes, and out again. Totals add a few rows.
-    assert messages / 2 < shuffled <= messages + (4 * nodes if has_hub else 0) + 1000
+    # The sum by owner moves each node there and back, but for the hub's own targets. Each phase
+    # also sorts a hub's copies in among the nodes, and out again. Totals add a few rows.
+    assert messages / 2 < shuffled <= messages + (4 if has_hub else 2) * nodes + 1000
     assert max(shares, default=1) < 1.6  # in one task, the hub's edges would make it 3.2

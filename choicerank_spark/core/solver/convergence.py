@@ -21,7 +21,8 @@ from choicerank_spark.core.notes import Notes
 RESIDUAL_PER_TOL = 10
 WORST_RESIDUAL_PER_TOL = 1000
 MEAN_ERROR_BOUND_PER_TOL = 1000
-ERROR_BOUND_PER_TOL = 100_000
+# The accelerated solver passes the other tests while a few nodes lag, so it is held to less.
+ERROR_BOUND_PER_TOL = {"mm": 100_000, "accelerated": 50_000}
 
 ROUNDING_ERROR = 1e-12  # the relative error of a strength whose logarithm may be in the hundreds
 # Once only rounding is left, so many rounds may pass without halving the error bound.
@@ -99,7 +100,8 @@ def warn_of_rounding(engine: Engine, error_bound: float, tol: float, notes: Note
     counts = engine.node_totals(
         lambda v: {"most": Maximum(v.posterior_count / model.min_curvature(v))}
     )["most"]
-    if max(error_bound, 1e-15 * counts) > max(NOTABLE_ERROR_BOUND, ERROR_BOUND_PER_TOL * tol):
+    asked = max(ERROR_BOUND_PER_TOL.values()) * tol
+    if max(error_bound, 1e-15 * counts) > max(NOTABLE_ERROR_BOUND, asked):
         notes.warn(
             "The counts are so large that their rounding hides what holds busy parts of the graph "
             "against each other. Where little traffic joins such parts, the shares between them "
@@ -113,8 +115,9 @@ class ConvergenceTest:
     With `is_coarse`, as in the trial fits of a coefficient search, the error bounds are not tested.
     """
 
-    def __init__(self, tol: float, is_coarse: bool) -> None:
+    def __init__(self, tol: float, solver: str, is_coarse: bool) -> None:
         self._tol, self._is_coarse = tol, is_coarse
+        self._max_error_bound = ERROR_BOUND_PER_TOL[solver] * tol
         self._best_error_bound, self._stalled_rounds = np.inf, 0
 
     def passes(self, residuals: Residuals) -> bool:
@@ -130,7 +133,7 @@ class ConvergenceTest:
         if error_bound < tol or self._stalled_rounds > MAX_STALLED_ROUNDS:
             return True
         has_small_error = (
-            error_bound < ERROR_BOUND_PER_TOL * tol
+            error_bound < self._max_error_bound
             and residuals.mean_error_bound < MEAN_ERROR_BOUND_PER_TOL * tol
         )
         return (

@@ -135,7 +135,7 @@ class Solver:
         steps: MinoriseMaximise | QuasiNewton = MinoriseMaximise(engine)
         if settings.solver == "accelerated":
             steps = QuasiNewton(engine, rescale=is_papers_model)
-        test = ConvergenceTest(tol, is_coarse=tol > settings.tol)
+        test = ConvergenceTest(tol, settings.solver, is_coarse=tol > settings.tol)
         error_bounds: list[float] = []
         progress.converged = False
 

@@ -28,7 +28,8 @@ class Joins:
         sums = {"gamma_sum": f"sum(gamma{w})"}
         if "gamma_over_z" in gammas.columns:
             sums = aggregates_with_hessian(f"gamma{w}", f"gamma_over_z{w}{w}", "owner")
-        return self._send(gammas, edges, **sums)
+        # Many nodes send nothing, and one thread builds the table of a broadcast.
+        return self._send(gammas.where("gamma != 0"), edges, **sums)
 
     def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
         """Give each node the largest `value` that is sent to it."""
