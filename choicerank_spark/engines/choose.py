@@ -26,6 +26,7 @@ from choicerank_spark.spark.platforms import is_classic, is_embedded, jvm
 from choicerank_spark.spark.resources import (
     DRIVER_BYTES_PER_NODE,
     LOCAL_BYTES_PER_EDGE,
+    RESULT_BYTES_PER_NODE,
     Resources,
     may_broadcast,
 )
@@ -93,7 +94,7 @@ def why_not_on_driver(
         )
         per_edge += structure.STRUCTURE_BYTES_PER_EDGE if graph.structure else 0
         needed += graph.edge_rows * per_edge
-    elif 0 < resources.result_bytes < nodes * (72 + graph.id_bytes):
+    elif 0 < resources.result_bytes < nodes * (RESULT_BYTES_PER_NODE + graph.id_bytes - 8):
         return f"{nodes:,} nodes would pass spark.driver.maxResultSize (raise it)"
     if nodes > MAX_DRIVER_NODES:
         return f"it takes at most {MAX_DRIVER_NODES:,} nodes"

@@ -36,7 +36,12 @@ from choicerank_spark.errors import first_line
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.graph.graph_arrays import contiguous
 from choicerank_spark.relations.on_spark import SparkRelation, frame_of
-from choicerank_spark.spark.resources import HEAP_PER_BYTE, driver_heap, join_hint
+from choicerank_spark.spark.resources import (
+    HEAP_PER_BYTE,
+    RESULT_BYTES_PER_NODE,
+    driver_heap,
+    join_hint,
+)
 from choicerank_spark.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -246,9 +251,9 @@ class BlocksEngine(ArrayNodeTable):
 
     def _received(self, parts: RDD[tasks.KeyedSum], size: int) -> Iterable[tasks.KeyedSum]:
         """Bring sums of `size` bytes to the driver, in as many jobs as its heap needs."""
-        workers = self._workers
+        workers, most = self._workers, min(self._job_bytes, RESULT_BYTES_PER_NODE * self.size)
         # Each sum may come from every task, unless they are combined.
-        if workers <= DIRECT_TASKS and size * workers <= self._job_bytes:
+        if workers <= DIRECT_TASKS and size * workers <= most:
             return parts.collect()
         jobs = 1 + size // self._job_bytes
         combined = parts.partitionBy(workers if jobs == 1 else 2 * jobs, hash)

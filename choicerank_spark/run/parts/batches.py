@@ -11,6 +11,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -247,12 +248,12 @@ class BatchFitter:
 
     def _unconverged_parts(self, engine: Engine) -> list[int]:
         """Return the parts that fail the solver's test on their own nodes, the worst first."""
-        is_maximum = estimate.assign_residual_terms(engine)
+        settings, is_maximum = self.request.settings, estimate.assign_residual_terms(engine)
         sums = {k: (aggregates.greatest if x else total)(k) for k, x in is_maximum.items()}
         by_part = self._nodes(engine, *sums).group_by("part", **sums).collect()
-        tol = self.request.settings.tol
+        test = partial(ConvergenceTest, settings.tol, settings.solver, is_coarse=False)
         residuals = {row["part"]: Residuals.from_totals(row) for row in by_part}
-        failing = (k for k, x in residuals.items() if not ConvergenceTest(tol, False).passes(x))
+        failing = (k for k, x in residuals.items() if not test().passes(x))
         return sorted(failing, key=lambda part: (-residuals[part].error_bound, part))
 
 
