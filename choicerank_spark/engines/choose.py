@@ -38,7 +38,7 @@ from choicerank_spark.storage.workspace import Workspace
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from choicerank_spark.engines.frames.node_table import Phases
+    from choicerank_spark.engines.frames.phases import Phases
 
 ARRAY_ENGINES = ("local", "blocks")
 

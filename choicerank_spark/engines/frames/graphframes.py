@@ -20,7 +20,7 @@ from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from choicerank_spark.engines.frames.partitioned_edges import aggregates_with_hessian
+from choicerank_spark.engines.frames.phases import aggregates_with_hessian
 
 if TYPE_CHECKING:
     from graphframes import GraphFrame

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from choicerank_spark.engines.frames.partitioned_edges import aggregates_with_hessian
+from choicerank_spark.engines.frames.phases import aggregates_with_hessian
 
 
 class Joins:

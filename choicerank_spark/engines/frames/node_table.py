@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +30,7 @@ from choicerank_spark.core.engine import (
 from choicerank_spark.engines import neighbours, numbering
 from choicerank_spark.engines.frames import contraction, lineage
 from choicerank_spark.engines.frames.partitioned_edges import Hubs, PartitionedEdges
+from choicerank_spark.engines.frames.phases import Phases
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations.formula_sql import (
     Sql,
@@ -44,34 +44,6 @@ from choicerank_spark.relations.on_spark import SparkRelation
 from choicerank_spark.storage.workspace import Workspace
 
 _WITH_HESSIAN = ("hessian_term", "owner", "owner_term")
-
-
-class Phases(Protocol):
-    """Passes messages from `src` to `dst`. The senders have an `id`, and the edges perhaps `w`.
-
-    A result has a row, keyed by `node`, for each node that got a message.
-    """
-
-    repeats_senders: bool
-    """Whether its plan names the senders several times, so that they should have no history."""
-
-    edge_key: str
-    """The end by which it wants the edges laid out."""
-
-    def gamma_phase(self, strengths: DataFrame, reversed_edges: DataFrame) -> DataFrame:
-        """Return each source's `normaliser`, from the senders' `strength`."""
-
-    def lambda_phase(self, gammas: DataFrame, edges: DataFrame) -> DataFrame:
-        """Return each target's `gamma_sum`, from the senders' `gamma`.
-
-        If they also have `gamma_over_z` and `owner`, return all of `aggregates_with_hessian`.
-        """
-
-    def largest(self, values: DataFrame, edges: DataFrame) -> DataFrame:
-        """Return the largest `value` that is sent to each node."""
-
-    def release(self) -> None:
-        """Free the results so far."""
 
 
 class FrameEngine:

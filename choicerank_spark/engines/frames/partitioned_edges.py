@@ -23,21 +23,6 @@ MIN_TASK_SHARE = 0.25
 COPIES_PER_PARTITION = 8
 
 
-def aggregates_with_hessian(gamma: str, hessian: str, owner: str) -> dict[str, str]:
-    """Return the λ phase's aggregates, given SQL for an edge's w·γ, its w²·γ/z and its sender.
-
-    A sender that cannot be an owner is null.
-    """
-    owner_gamma = f"if({owner} IS NULL, NULL, {gamma})"
-    return {
-        "gamma_sum": f"sum({gamma})",
-        "hessian_term": f"sum({hessian})",
-        "owner_gamma": f"max({owner_gamma})",
-        "owner": f"max_by({owner}, {owner_gamma})",
-        "owner_term": f"max_by({hessian}, {owner_gamma})",
-    }
-
-
 class Hubs:
     """The nodes that must be split. If there are none, every method returns its frame as it is."""
 
