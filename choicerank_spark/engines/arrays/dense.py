@@ -160,7 +160,8 @@ class DenseEngine(ArrayNodeTable):
 
     def _assign_owners(self, sent: Floats) -> None:
         """Find the band that holds each target's owner, and then the owner in it."""
-        largest = self._each_band(lambda band: (sent[band, None] * self._w[band]).max(axis=0))
+        # Not on threads, which would compete with those that BLAS keeps spinning.
+        largest = [(sent[band, None] * self._w[band]).max(axis=0) for band in self._bands]
         height, (sources, targets) = self._bands[0].stop, self._w.shape
         rows = np.argmax(largest, axis=0) * height + np.arange(height)[:, None]
         rows, columns = np.minimum(rows, sources - 1), np.arange(targets)
