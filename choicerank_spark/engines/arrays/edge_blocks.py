@@ -80,7 +80,7 @@ def cut_points(out_degree: Floats | Ints, blocks: int) -> Ints:
 
 def split(edges: EdgeArrays, cuts: Ints) -> Iterator[tuple[int, EdgeArrays]]:
     """Yield the number of each block with those of the edges whose sources it has."""
-    block = np.repeat(np.arange(len(cuts) - 1, dtype=np.uint16), np.diff(cuts))[edges["src"]]
+    block = (np.searchsorted(cuts, edges["src"], side="right") - 1).astype(np.uint16)
     order = np.argsort(block, kind="stable")
     ends = np.cumsum(np.bincount(block, minlength=len(cuts) - 1))
     for number, rows in enumerate(np.split(order, ends[:-1])):

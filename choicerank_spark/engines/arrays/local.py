@@ -85,9 +85,8 @@ class LocalEngine(ArrayNodeTable):
             for rows in chunks(block["first"], block["last"]):
                 v = self.view(rows)
                 degrees = v.out_degree if with_hessian else None
-                for name, x in model.gamma_messages(
-                    v.departures, normaliser[rows], degrees
-                ).items():
+                messages = model.gamma_messages(v.departures, normaliser[rows], degrees)
+                for name, x in messages.items():
                     sent[name][rows] = x
 
         def lambda_phase(tiles: tuple[int, int]) -> None:

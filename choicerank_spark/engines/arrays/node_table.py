@@ -14,13 +14,7 @@ from numpy.typing import ArrayLike
 
 from choicerank_spark.core import model
 from choicerank_spark.core.columns import ENDS, Floats, Ints, NodeColumns, Values
-from choicerank_spark.core.engine import (
-    DriverEngine,
-    EdgeView,
-    Maximum,
-    NodeFormula,
-    NodeTerms,
-)
+from choicerank_spark.core.engine import DriverEngine, EdgeView, Maximum, NodeFormula, NodeTerms
 from choicerank_spark.engines.arrays import edge_blocks
 from choicerank_spark.spark.resources import core_count, spare_memory
 

@@ -14,6 +14,7 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from choicerank_spark.engines.frames.phases import owner_aggregates
 from choicerank_spark.storage.parquet import read_parquet, write_arrow
 from choicerank_spark.storage.workspace import Workspace, write_scratch
 
@@ -67,8 +68,7 @@ class Hubs:
             return received
         aggregates = {name: f"{how}(`{name}`)" for name in received.columns if name != "node"}
         if "owner" in aggregates:
-            aggregates["owner_gamma"] = "max(owner_gamma)"
-            aggregates |= {name: f"max_by({name}, owner_gamma)" for name in ("owner", "owner_term")}
+            aggregates |= owner_aggregates("owner_gamma", "owner", "owner_term")
         parts = (F.expr(text).alias(name) for name, text in aggregates.items())
         return self.restored(received, "node").groupBy("node").agg(*parts)
 

@@ -40,11 +40,14 @@ def aggregates_with_hessian(gamma: str, hessian: str, owner: str) -> dict[str, s
 
     A sender that cannot be an owner is null.
     """
-    owner_gamma = f"if({owner} IS NULL, NULL, {gamma})"
+    owners = owner_aggregates(f"if({owner} IS NULL, NULL, {gamma})", owner, hessian)
+    return {"gamma_sum": f"sum({gamma})", "hessian_term": f"sum({hessian})", **owners}
+
+
+def owner_aggregates(owner_gamma: str, owner: str, owner_term: str) -> dict[str, str]:
+    """Return the aggregates that keep the owner with the largest w·γ, given SQL for each column."""
     return {
-        "gamma_sum": f"sum({gamma})",
-        "hessian_term": f"sum({hessian})",
         "owner_gamma": f"max({owner_gamma})",
         "owner": f"max_by({owner}, {owner_gamma})",
-        "owner_term": f"max_by({hessian}, {owner_gamma})",
+        "owner_term": f"max_by({owner_term}, {owner_gamma})",
     }
