@@ -109,7 +109,7 @@ def ratio_rows(parts, found):
             top, bottom = (found(name)[key] for name, key in (x.split(".") for x in figures))
             yield what, f"{top:.4g} / {bottom:.4g}", f"{top / bottom:.2f}", goal
         for name, rounds in found("shapes").items() if part == "shapes" else ():
-            yield f"rounds on {name}", rounds, "", ""
+            yield f"rounds on {name}", rounds, "", "<= 40" if name in ("a line", "a grid") else ""
         for tol, (rounds, error, relative) in found("tol").items() if part == "tol" else ():
             yield (
                 f"--tol {tol}",
