@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from choicerank_spark.commands.fit_in_memory import fit_in_memory
     from choicerank_spark.commands.invert import invert_steady_state
     from choicerank_spark.commands.load import load
+    from choicerank_spark.commands.predict import predict
     from choicerank_spark.commands.prepare import prepare
     from choicerank_spark.commands.show import show
     from choicerank_spark.display.lookup import Lookup
@@ -46,12 +47,13 @@ __all__ = [
     "fit_in_memory",
     "invert_steady_state",
     "load",
+    "predict",
     "prepare",
     "show",
 ]
 
 # Loaded on first use, so that `--help` and these work where pyspark is not installed.
-_WITHOUT_SPARK = ("fit_in_memory", "MemoryResult", "load", "show", "Lookup")
+_WITHOUT_SPARK = ("fit_in_memory", "MemoryResult", "load", "predict", "show", "Lookup")
 _MODULES = {
     "check": "commands.check",
     "evaluate": "commands.evaluate",
@@ -60,6 +62,7 @@ _MODULES = {
     "fit_in_memory": "commands.fit_in_memory",
     "invert_steady_state": "commands.invert",
     "load": "commands.load",
+    "predict": "commands.predict",
     "prepare": "commands.prepare",
     "show": "commands.show",
     "Lookup": "display.lookup",

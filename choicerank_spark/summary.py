@@ -59,7 +59,12 @@ class Summary(TypedDict, total=False):
     warm_start: bool
     coordinates: bool
     parts: PartsSummary  # with `--by`, also in `check`
+    loads: Loads  # with a network or a route
     removed_tables: list[str]  # those of the output that was replaced, which this one lacks
+
+    # `predict`, which also has `sizes`, `parts` and `loads`.
+    model: Summary  # the main keys of the fit's
+    moved: float
 
     # `check`.
     groups: Groups
@@ -78,6 +83,7 @@ class Summary(TypedDict, total=False):
     common_part: dict[str, float]
     expected_over_true: dict[str, float]
     coverage: dict[str, Coverage]
+    load_error: dict[str, float]
     fits: dict[str, Summary]
 
 
@@ -219,6 +225,13 @@ class PartsSummary(TypedDict, total=False):
     worst: list[PartFit]
     not_converged: int
     not_converged_keys: list[dict[str, str]]
+
+
+class Loads(TypedDict):
+    """What the table `loads` is of, which is a `network` or `routes`, and its number of rows."""
+
+    of: str
+    rows: int
 
 
 class GroupSize(TypedDict):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
-from choicerank_spark.commands import check, evaluate, fit, prepare
+from choicerank_spark.commands import check, evaluate, fit, predict, prepare
 from choicerank_spark.options import calls
 
 
@@ -19,6 +19,9 @@ class Commands:
     def fit(self, *tables, **options):
         return self._written(fit.job, calls.FitCall, tables, options)
 
+    def predict(self, model, **options):
+        return self._written(predict.job, calls.PredictCall, [model], options)
+
     def prepare(self, *tables, **options):
         return self._written(prepare.job, calls.PrepareCall, tables, options)
 
@@ -31,8 +34,8 @@ class Commands:
     def _written(self, job, call, tables, options):
         output = Path(options.setdefault("output", tempfile.mkdtemp(dir=self.folder)))
         summary = self._run(job(call(*tables, **options))).summary
-        tables = {name: output / name for name in ("vertices", "edges", "edges_by")}
-        return SimpleNamespace(summary=summary, **tables)
+        tables = {name: output / name for name in ("vertices", "edges", "edges_by", "loads")}
+        return SimpleNamespace(summary=summary, output=output, **tables)
 
     def _run(self, job):
         return job.run(self.spark)

@@ -7,13 +7,11 @@ import difflib
 import shlex
 import sys
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
 from choicerank_spark.cli.flags import COMMANDS, Flag, help_text
 from choicerank_spark.errors import InputError
-from choicerank_spark.options import calls
 from choicerank_spark.options.declare import flag
 from choicerank_spark.version import __version__
 
@@ -25,10 +23,12 @@ else:
 Arguments = dict[str, Any]
 """The values of the flags that were given, by their keywords."""
 
-_ALTERNATIVES = {"all_pairs": "edges", "departures": "vertices", "arrivals": "vertices"}
+_ALTERNATIVES = {
+    **dict.fromkeys(("all_pairs", "network"), "edges"),
+    **dict.fromkeys(("departures", "arrivals"), "vertices"),
+}
 _SWITCHES = ("--json", "--quiet", "--overwrite")
-_REPEATED = [flag(x.name) for x in fields(calls.FitCall) if x.metadata.get("kind") is list]
-_REPEATED += ["--spark-conf"]
+_REPEATED = {flag(x.name) for each in COMMANDS.values() for x in each.flags if x.kind is list}
 _TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
 
 

@@ -174,8 +174,9 @@ def _evaluated(summary: Summary) -> Iterator[str]:
         ["method", "KL mean", "median", "rank displacement mean", "median", "common part"], rows
     )
     yield f"\n{wording.COMMON_PART}"
-    for sentence, header, found, _ in wording.coverage(summary):
+    for sentence, header, found, _ in (*wording.load_errors(summary), *wording.coverage(summary)):
         yield f"\n{sentence}\n\n{table(header, found)}"
+    yield from (f"\n{x.sentence}" for x in wording.left_out_of_scores(summary))
     ratio = summary["expected_over_true"].get("choicerank", 1)
     if abs(ratio - 1) >= 0.005:
         yield f"\nChoiceRank's expected counts total {ratio:.2f} times the true ones."

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 EXIT_CODES = {InputError: 2, NotConvergedError: 3, SetupError: 4}
 _INPUTS = (
     *("vertices", "edges", "departures", "arrivals", "sample", "input", "transitions", "model"),
-    "warm_start",
+    *("warm_start", "network", "add_edges", "remove_edges"),
 )
 _OUTPUTS = ("output", "scratch", "checkpoint_dir")
 
@@ -100,7 +100,7 @@ def _run(argv: Sequence[str]) -> None:
     if "output" in given and name != "show":
         output = safe_to_print(given["output"])
         console.show(f"\nWrote {output} in {time.perf_counter() - began:.1f} s.")
-        if name in ("fit", "invert", "demo"):
+        if name in ("fit", "predict", "invert", "demo"):
             console.show(f"Look up a node: choicerank show {shlex.quote(output)} NODE")
 
 
@@ -161,11 +161,11 @@ def _job(
 
 
 def _show(given: Arguments, session_for: Sessions) -> tuple[Summary, str]:
-    from choicerank_spark.commands.show import local_folder, show
+    from choicerank_spark.commands.show import needing_spark, show
 
     with contextlib.ExitStack() as stack:
-        spark, output = None, given["output"]
-        if not local_folder(output):
+        spark = None
+        if output := needing_spark(given["output"], given.get("against")):
             spark = stack.enter_context(session_for(f"{output} is not on this machine"))
         found = show(spark=spark, **given)
     rows = {key: x for key, x in vars(found).items() if not key.startswith("_")}

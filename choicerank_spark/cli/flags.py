@@ -142,18 +142,47 @@ COMMANDS = {
 choicerank fit --edges links.csv --vertices views.csv --output flows --report
 # stations with latitude and longitude, and trips of 6 km on average
 choicerank fit --all-pairs --vertices gates.csv --mean-cost 6 --output flows""",
-        usual=[*_USUAL_COLUMNS, "by", "all_pairs", "mean_cost", "sample", "report", "overwrite"],
+        usual=[
+            *_USUAL_COLUMNS,
+            "by",
+            "all_pairs",
+            "network",
+            "mean_cost",
+            "sample",
+            "report",
+            "overwrite",
+        ],
     ),
     "show": Command(
         "List the busiest edges, or where a node's traffic comes from and goes.",
         calls.ShowCall,
-        [Flag("output", "Open this output of `fit`, `invert` or `prepare`.", "OUTPUT")],
-        [Flag("node", "Look up this id. Put `--` before one that begins with a dash.", "NODE")],
+        [Flag("output", "Open this output of `fit`, `predict`, `invert` or `prepare`.", "OUTPUT")],
+        [
+            Flag(
+                "node",
+                "Look up this id or name. Put `--` before one that begins with a dash.",
+                "NODE",
+            )
+        ],
         examples="""\
 choicerank show flows
 choicerank show flows /pricing --edges-where hour=8
+choicerank show flows --against last_week
 choicerank show flows --csv edges.csv""",
         positional=("output", "node"),
+    ),
+    "predict": Command(
+        "Predict the flows after a change to the nodes, the edges or the departures.",
+        calls.PredictCall,
+        [
+            Flag("model", "Keep the strengths and the weights of this output of `fit`.", "MODEL"),
+            _OUTPUT,
+        ],
+        examples="""\
+choicerank predict flows --remove-node /sale --output no-sale
+choicerank predict flows --add-edges new_links.csv --vertices next_week.csv --output planned""",
+        usual=["src_column", "dst_column", "overwrite"],
+        positional=("model",),
     ),
     "check": Command(
         "Read the input as a fit would, and say what it can support.",

@@ -12,39 +12,27 @@ from choicerank_spark import plots
 from choicerank_spark.core.accuracy import pagerank
 from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.core.traffic.adjustments import adjust
-from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.display import reports
 from choicerank_spark.engines import transfer
 from choicerank_spark.engines.choose import open_engine, require_engine
-from choicerank_spark.errors import InputError, counted
-from choicerank_spark.inputs.edges import costs, edge_table
-from choicerank_spark.inputs.graph import missing_cells, parts, sample
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.graph import parts, sample
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph
 from choicerank_spark.inputs.graph.node_tables import explaining_repeats
-from choicerank_spark.inputs.graph.schemas import (
-    coordinate_fields,
-    has_cost_columns,
-    transition_schema,
-    vertex_schema,
-    weight_fields,
-)
-from choicerank_spark.inputs.raw import transitions
-from choicerank_spark.inputs.sources import ids, spellings, validation
-from choicerank_spark.inputs.sources.schema import Field, Schema, key_fields
+from choicerank_spark.inputs.sources import ids
 from choicerank_spark.options.calls import EvaluateCall, with_signature_of
-from choicerank_spark.options.column_names import GraphColumns, TrafficColumns
-from choicerank_spark.options.data import REPORT, HasTables, Path, Source
+from choicerank_spark.options.data import LOADS, REPORT, HasTables, Path
 from choicerank_spark.options.declare import parse_names
 from choicerank_spark.options.run_options import EngineOptions
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs import scores
-from choicerank_spark.outputs.publishing import Output
-from choicerank_spark.outputs.result import edges_of
+from choicerank_spark.outputs.result import BaseResult, edges_of, open_tables
 from choicerank_spark.outputs.saved_state import KEPT_AREAS
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.thinning import with_thinned
+from choicerank_spark.run import truth
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import fit_graph
 from choicerank_spark.run.parts.part_fitting import with_parts_fitted
@@ -95,7 +83,7 @@ def evaluate(call: EvaluateCall) -> Evaluation:
         A table of coordinates, to score a fit that knows distances. If the options name a column
         of traffic, the fit takes its traffic from this table instead.
     model
-        What `fit` returned or wrote, to score in place of a new fit.
+        What `fit` returned or wrote, to score in place of a new fit, with any loads that it has.
     output
         A folder or `table:<name>` to write the scores to.
     spark
@@ -116,7 +104,13 @@ def job(call: EvaluateCall) -> Job[Evaluation]:
         settings = dataclasses.replace(
             settings, count_interval=settings.count_interval or DEFAULT_COUNT_INTERVAL
         )
-    inputs = [edges_of(call.transitions), call.vertices, call.model, edges_of(call.sample)]
+    inputs = [
+        edges_of(call.transitions),
+        call.vertices,
+        call.model,
+        edges_of(call.sample),
+        call.network,
+    ]
     return Job(call, partial(_evaluate, call, settings), inputs, call.output)
 
 
@@ -124,20 +118,26 @@ def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
     require_engine(run.workspace, call.engine, settings)
     sources = {} if call.vertices is None else {"vertices": call.vertices}
     with explaining_repeats(run.reader, sources, parse_names(call.by)):
-        model, (truth, traffic, own) = call.model, _read(run, call, settings)
-        traffic, split = parts.split_traffic(traffic, parse_names(call.by), settings, run.reader)
-        wanted = _methods(run, truth, traffic, own, settings, call)
-    paper = wanted["choicerank"] if model is None else wanted.pop("choicerank")
+        given = truth.read(run, call, settings)
+        traffic, split = parts.split_traffic(
+            given.traffic, parse_names(call.by), settings, run.reader
+        )
+        wanted = _methods(run, given.counts, traffic, given.features, settings, call)
+    paper = wanted["choicerank"] if given.model is None else wanted.pop("choicerank")
     fits = {}
-    estimates = {} if model is None else {"choicerank": _stored_estimate(run, model, truth)}
+    estimates = {} if given.model is None else {"choicerank": given.model}
     for method, (graph, own_settings) in wanted.items():
         for name, edges, own_summary in _fits(run, method, graph, split, own_settings, call):
             keys: dict[str, object] = dict(own_summary)
             estimates[name] = edges
             fits[name] = cast(Summary, {key: keys[key] for key in FIT_KEYS if key in keys})
     baselines = _baseline_strengths(run, *paper, call)
-    scored = scores.score(truth, estimates, baselines, run.backend)
-    summary = run.summary("evaluate", {**scored, "fits": fits, "warnings": run.notes.warnings})
+    scored = scores.score(given.counts, estimates, baselines, run.backend)
+    if links := given.links or _links_of_model(run, call.model):
+        flows = estimates | scores.baseline_flows(given.counts, baselines)
+        scored["load_error"] = scores.load_errors(given.counts, flows, links, run.backend)
+    said: Summary = {"adjustments": run.notes.adjustments, "warnings": run.notes.warnings}
+    summary = run.summary("evaluate", {**scored, "fits": fits, **said})
     has_folder = run.output is not None and run.output.work is not None
     if has_folder and not plots.available():
         log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
@@ -145,73 +145,9 @@ def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
     return Evaluation(summary)
 
 
-def _read(
-    run: Run, call: EvaluateCall, settings: Settings
-) -> tuple[Relation, Relation, dict[str, str]]:
-    """Return the true counts by edge, the traffic to fit on, and the features' names."""
-    named, vertices = vars(call.part(TrafficColumns)).values(), call.vertices
-    own_traffic = any(named) or settings.entry_share is not None or bool(settings.missing_traffic)
-    # A table that is given for its traffic may have coordinates too, and is no call for costs.
-    has_coordinates = bool(call.latitude_column) if own_traffic else vertices is not None
-    has_costs = bool(settings.uses_costs or has_cost_columns(call) or has_coordinates)
-    feature_names = parse_names(call.feature_columns)
-    by = key_fields(parse_names(call.by))
-    fields = (
-        *weight_fields(call, has_costs),
-        *edge_table.feature_fields(feature_names),
-        *(() if own_traffic else by),
-    )
-    rows = run.reader.table(
-        run.transitions(call.transitions), transition_schema(call, call.count_column, fields)
-    )
-    rows = edge_table.without_absent_edges(rows, run.notes)
-    rows, own = edge_table.expand_features(
-        rows, feature_names, run.reader.notations["transitions"], run.notes
-    )
-    tables, needs_distances = {"transitions": rows}, has_costs and "cost" not in rows.columns
-    if own_traffic:
-        vertices = run.part_of(call.transitions, "vertices") if vertices is None else vertices
-        tables["vertices"] = _given_traffic(run, vertices, rows, by, call, settings)
-    if needs_distances and vertices is not None:
-        schema = Schema("vertices", (Field("id", call.id_column), *coordinate_fields(call)))
-        tables["coordinates"] = run.reader.table(vertices, schema)
-        validation.verify_nodes(tables["coordinates"], "vertices")
-    tables = spellings.unify_spellings(tables, run.backend, run.notes)
-    truth = run.backend.materialize(transitions.by_edge(tables["transitions"], own, run.backend))
-    counts = ids.with_one_type(tables["transitions"], "transitions") if by else truth
-    traffic = tables.get("vertices") or run.backend.materialize(
-        transitions.marginals(counts).sort("id")
-    )
-    if needs_distances:
-        located = ids.cast_losslessly(tables.get("coordinates", traffic), truth.types["src"])
-        truth = costs.with_distances(truth, located)
-    return truth, traffic, own
-
-
-def _given_traffic(
-    run: Run,
-    vertices: Source | None,
-    edges: Relation,
-    by: tuple[Field, ...],
-    names: GraphColumns,
-    settings: Settings,
-) -> Relation:
-    """Read the traffic that a user would have, to fit on in place of the true counts' sums."""
-    if vertices is None:
-        raise InputError(
-            "To fit on views or other given traffic, evaluate needs their table: pass --vertices, "
-            "or the output of prepare as --transitions."
-        )
-    schema = vertex_schema(names, settings, has_coordinates=False)
-    schema = dataclasses.replace(schema, fields=(*schema.fields, *by))
-    rows = run.reader.table(vertices, schema, keeps_totals=True)
-    rows = run.reader.without_totals({"vertices": rows, "edges": edges})["vertices"]
-    return missing_cells.with_marks_taken(rows, "vertices", settings, run.notes)
-
-
 def _methods(
     run: Run,
-    truth: Relation,
+    counts: Relation,
     traffic: Relation,
     own_features: dict[str, str],
     settings: Settings,
@@ -223,16 +159,16 @@ def _methods(
     )
 
     def graph(hidden: Iterable[str], named: dict[str, str] | None = None) -> Graph:
-        return checked_graph(traffic, truth.drop("count", *hidden), settings, run.reader, named)
+        return checked_graph(traffic, counts.drop("count", *hidden), settings, run.reader, named)
 
     plain_graph = graph(["cost", *own_features])
     methods = {"choicerank": (plain_graph, plain)}
-    if "cost" in truth.columns:
-        methods["choicerank_cost"] = graph(own_features), _with_decay(truth, settings)
+    if "cost" in counts.columns:
+        methods["choicerank_cost"] = graph(own_features), _with_decay(counts, settings)
     if settings.structure:
         methods["choicerank_structure"] = plain_graph, dataclasses.replace(plain, structure=True)
     if _is_sampled(call):
-        sampled = _sampled(run, graph([], own_features), truth, call)
+        sampled = _sampled(run, graph([], own_features), counts, call)
         methods["choicerank_sample"] = sampled, dataclasses.replace(settings, mean_cost=None)
     return methods
 
@@ -263,50 +199,42 @@ def _is_sampled(call: EvaluateCall) -> bool:
     return is_sampled
 
 
-def _sampled(run: Run, graph: Graph, truth: Relation, call: EvaluateCall) -> Graph:
+def _sampled(run: Run, graph: Graph, counts: Relation, call: EvaluateCall) -> Graph:
     """Put the given sample on the graph's edges, or one drawn from the true counts."""
     if call.sample is not None:
         return run.with_sample(graph, call.graph_options(call.settings()), call.count_column)
-    drawn = with_thinned(truth, "drawn", "count", call.sample_share or 1, f"drawn {call.seed}")
+    drawn = with_thinned(counts, "drawn", "count", call.sample_share or 1, f"drawn {call.seed}")
     rows = run.backend.materialize(drawn.select("src", "dst", count=col("drawn")))
     return sample.with_sample(graph, rows, call.seed, run.reader)
 
 
-def _with_decay(truth: Relation, settings: Settings) -> Settings:
+def _with_decay(counts: Relation, settings: Settings) -> Settings:
     """Return the settings of the method with costs. Unless told otherwise, it has the true mean."""
     if not settings.uses_costs:
         sums = {
             "cost": aggregates.total(col("count") * col("cost")),
             "count": aggregates.total("count"),
         }
-        cost, count = truth.aggregate(**sums).values()
+        cost, count = counts.aggregate(**sums).values()
         mean = cost / count if count else 0
         log.info("The true mean cost is %.6g.", mean)
         settings = dataclasses.replace(settings, mean_cost=mean)
     return dataclasses.replace(settings, structure=False)
 
 
-def _stored_estimate(run: Run, model: Path | HasTables, truth: Relation) -> Relation:
-    """Read the edges of `--model`, and refuse it if it lacks an edge that was taken."""
-    source = (
-        Output(run.session, model).table_address("edges")
-        if is_path(model)
-        else cast("HasTables", model).edges
-    )
-    values = ("probability", "expected_count", *count_intervals.COUNT_INTERVAL_COLUMNS)
-    fields = (Field("src"), Field("dst"), *(Field(x, numeric=True, required=False) for x in values))
-    edges = run.reader.table(source, Schema("--model", fields))
-    if "probability" not in edges.columns:
-        raise InputError("--model has no probabilities. Give the output of fit.")
-    edges = ids.cast_losslessly(edges, truth.types["src"])
-    unknown = truth.where(col("count") > 0).join(edges, ["src", "dst"], "anti")
-    if examples := unknown.take(3):
-        shown = ", ".join(f"{row['src']!r} → {row['dst']!r}" for row in examples)
-        raise InputError(
-            f"The model lacks {counted(unknown.count(), 'edge')} that the transitions use "
-            f"(e.g. {shown}), so its KL is infinite. Remove them, or fit on a graph that has them."
+def _links_of_model(run: Run, model: Path | HasTables | None) -> Relation | None:
+    """Return a stored model's table of loads, if the true counts can be sent along its links."""
+    if not (is_path(model) or isinstance(model, BaseResult)):
+        return None
+    stored = open_tables(model, run.backend)
+    if "loads" not in stored.summary:
+        return None
+    if stored.by and stored.summary["loads"]["of"] == "routes":
+        log.info(
+            "The loads are not scored, since the true counts do not say which route was taken."
         )
-    return edges
+        return None
+    return stored.table(LOADS)
 
 
 def _baseline_strengths(

@@ -10,13 +10,13 @@ from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs.graph.parts import with_route_defaults
 from choicerank_spark.inputs.graph.reading import sources_by_name
 from choicerank_spark.options.calls import FitCall, with_signature_of
-from choicerank_spark.options.data import Source
+from choicerank_spark.options.data import EDGES_BY, LOADS, Source
 from choicerank_spark.options.declare import parse_names
 from choicerank_spark.outputs.publishing import DeferredText
 from choicerank_spark.outputs.result import LocalResult, Result, edges_of
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import fit_graph
-from choicerank_spark.run.parts.part_fitting import with_parts_fitted
+from choicerank_spark.run.parts.part_fitting import finished_output
 from choicerank_spark.run.saved_work import FitRequest, open_checkpoints, with_warm_start
 from choicerank_spark.summary import Summary
 
@@ -31,7 +31,7 @@ def fit(call: FitCall) -> Result:
         Each node's `id` and traffic, as a DataFrame, a path or `table:<name>`. A GraphFrame or a
         `Result` here stands for both tables. Leave it out if you give `departures` and `arrivals`.
     edges
-        The edges, `src` and `dst`, in the same forms. Leave it out if you give `all_pairs`.
+        The edges, `src` and `dst`, in the same forms. Leave it out with `all_pairs` or `network`.
     output
         A folder or `table:<name>` to write the result to.
     spark
@@ -70,8 +70,9 @@ def job(call: FitCall) -> Job[Result | LocalResult]:
     """Check the arguments, and return the work."""
     sources = sources_by_name(call)
     inputs = [*sources.values(), edges_of(call.sample)]
-    has_parts = bool(parse_names(call.by))
-    return Job(call, partial(_fit, call, sources), inputs, call.output, writes_edges_by=has_parts)
+    has_loads = "network" in sources or bool(call.order_column or call.load_column)
+    extra_tables = [EDGES_BY] * bool(parse_names(call.by)) + [LOADS] * has_loads
+    return Job(call, partial(_fit, call, sources), inputs, call.output, extra_tables)
 
 
 def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | LocalResult:
@@ -93,12 +94,12 @@ def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | LocalR
     checkpoints = open_checkpoints(run, graph, settings, call)
     request = FitRequest(settings, call, checkpoints, call.groups)
     whole = fit_graph(run, graph, request)
-    fitted = with_parts_fitted(whole, graph.parts, request)
+    fitted = finished_output(whole, request)
 
     # Write.
     given: Summary = {
         "warm_start": graph.starts is not None or whole.summary["warm_start"],
-        "coordinates": graph.coordinates is not None,
+        "coordinates": graph.has_coordinates,
     }
     tables, summary = fitted.tables, run.summary("fit", fitted.summary | given)
     report = DeferredText(reports.fit_page) if call.report else None

@@ -15,7 +15,7 @@ from choicerank_spark.options.settings import Settings
 from choicerank_spark.outputs.memory_result import MemoryResult, memory_result
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.run.fitting import fit_graph
-from choicerank_spark.run.parts.part_fitting import with_parts_fitted
+from choicerank_spark.run.parts.part_fitting import finished_output
 from choicerank_spark.run.saved_work import FitRequest
 
 
@@ -84,6 +84,6 @@ def _fit(call: MemoryCall, settings: Settings, run: Run) -> MemoryResult:
     graph, settings = given.as_graph(run.backend), with_route_defaults(settings, given.parts)
     request = FitRequest(settings, EngineOptions(), groups=not (settings.has_prior or graph.parts))
     whole = fit_graph(run, graph, request)
-    fitted = with_parts_fitted(whole, graph.parts, request)
-    summary = run.summary("fit", fitted.summary | {"coordinates": bool(given.coordinates)})
-    return memory_result(given, whole.fitted.tables["nodes"], fitted.tables, summary)
+    fitted = finished_output(whole, request)
+    summary = run.summary("fit", fitted.summary | {"coordinates": "latitude" in given.attributes})
+    return memory_result(given, whole.nodes(), fitted.tables, summary)

@@ -121,6 +121,7 @@ class NodeColumns:
     # Results, which stay until the engine closes.
     fitted_arrivals: Floats  # the sum of the expected counts into the node
     unplaced: Floats  # the departures that take no edge
+    log_normaliser: Floats  # `model.log_normaliser`, if the edges have weights or costs
     strength_low: Floats  # the ends of the credible interval
     strength_high: Floats
     normaliser_variance: Floats  # the variance that the edges' effects give z, divided by z²

@@ -15,7 +15,7 @@ imports only types from the package.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -70,9 +70,15 @@ def edge_flows(edge: EdgeView) -> dict[str, Floats]:
     return {"probability": share, "expected_count": share * edge("src_placed")}
 
 
-def part_flows(edge: EdgeView) -> dict[str, Floats]:
-    """Return `edge_flows` with the edge's `part` and its ends' numbers in the whole."""
-    return {**{name: edge(name) for name in ("part", "source", "target")}, **edge_flows(edge)}
+def part_flows(numbers: Iterable[str], edge: EdgeView) -> dict[str, Floats]:
+    """Return `edge_flows` with the columns that say which part and pair the edge is of."""
+    return {**{name: edge(name) for name in numbers}, **edge_flows(edge)}
+
+
+def log_normaliser(v: NodeColumns) -> Floats:
+    """Return log z for the weights as they were before `edge_weight` divided them, or 0."""
+    log_z = np.log(np.maximum(v.normaliser, 1e-300)) + v.max_log_weight
+    return np.where(v.normaliser > 0, log_z, 0.0)
 
 
 def safe_divide(top: Values, bottom: Values, otherwise: Values = 0.0) -> Floats:

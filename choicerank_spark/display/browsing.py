@@ -18,12 +18,12 @@ import pyarrow as pa
 
 from choicerank_spark.core.notes import log
 from choicerank_spark.display import lookup, reports
-from choicerank_spark.display.formatting import printable
-from choicerank_spark.display.lookup import node_text
-from choicerank_spark.display.queries import NODE_POSITION, PartQueries, ResultQueries
+from choicerank_spark.display.names import find_node
+from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, Tables
+from choicerank_spark.display.selection import select
 from choicerank_spark.errors import InputError, SetupError, counted
-from choicerank_spark.options.data import EDGES_BY, SUMMARY, TABLES, local_path_or_none
-from choicerank_spark.options.declare import Conditions, checked_count, parse_conditions
+from choicerank_spark.options.data import EXTRA_TABLES, SUMMARY, TABLES, local_path_or_none
+from choicerank_spark.options.declare import Conditions, checked_count
 from choicerank_spark.options.run_options import DEFAULT_TOP
 from choicerank_spark.summary import Summary
 
@@ -52,13 +52,19 @@ class Browsable:
     summary: Summary
 
     def look_up(
-        self, node: object = None, top: int = DEFAULT_TOP, *, edges_where: Conditions | None = None
+        self,
+        node: object = None,
+        top: int = DEFAULT_TOP,
+        *,
+        edges_where: Conditions | None = None,
+        against: object = None,
     ) -> lookup.Lookup:
         """Return the `top` busiest edges, or as many of a node's sources and of its targets.
 
-        After a fit with `by`, `edges_where` picks a part by its keys, as in `{"hour": 8}`.
+        After a fit with `by`, `edges_where` picks parts by their keys, as in `{"hour": 8}`. Given
+        another result, an output or other parts as `against`, this lists what changed since then.
         """
-        return lookup.look_up(self._selection(edges_where), node, top)
+        return lookup.look_up(select(self._tables, edges_where, against), node, top)
 
     def to_csv(
         self,
@@ -68,45 +74,24 @@ class Browsable:
         top: int | None = None,
         overwrite: bool = False,
         edges_where: Conditions | None = None,
+        against: object = None,
     ) -> int:
         """Write the edges, or a node's, for a spreadsheet. Return the number of rows."""
         top = top if top is None else checked_count("top", top)
         with _new_file(path, overwrite) as stream:
-            queries, _, size, _ = self._selection(edges_where)
-            return write_csv(edges_for(queries, size, node, top), stream)
+            selection = select(self._tables, edges_where, against)
+            return write_csv(edges_for(selection.queries, selection.size, node, top), stream)
 
     def to_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the report, as one HTML file."""
         with _new_file(path, overwrite) as stream:
-            stream.write(reports.fit_page(self._queries(), self._part_queries(), self.summary))
+            stream.write(reports.fit_page(self._tables()))
 
     def _repr_html_(self) -> str:
         return self.look_up()._repr_html_()
 
-    def _selection(self, edges_where: Conditions | None) -> lookup.Selection:
-        if not (conditions := parse_conditions(edges_where, "edges_where")):
-            return lookup.Selection(self._queries(), self.summary, self.summary["sizes"]["edges"])
-        if (parts := self._part_queries()) is None:
-            raise InputError(
-                "--edges-where picks a part of a fit with --by, and this result has no parts. "
-                "Leave it out, or fit again with --by."
-            )
-        queries, edges = parts.select(self._queries(), conditions)
-        summary = self.summary.copy()
-        summary.pop("count_intervals", None)  # which only the sums have
-        name = ", ".join(
-            f"{x.column}{sign}{' or '.join(values)}"
-            for x in conditions
-            for sign, values in (("=", x.wanted), ("!=", x.unwanted))
-            if values
-        )
-        return lookup.Selection(queries, summary, edges, f", in {printable(name)}")
-
-    def _queries(self) -> ResultQueries:
-        raise NotImplementedError
-
-    def _part_queries(self) -> PartQueries | None:
-        """Return the queries on `edges_by`, or None if the result has no such table."""
+    def _tables(self, of: object = None) -> Tables:
+        """Open this result's tables, or beside them those of another result or output."""
         raise NotImplementedError
 
 
@@ -117,7 +102,7 @@ def require_writable_file(path: str | os.PathLike[str], overwrite: bool) -> Path
     file = Path(resolved)
     if file.exists() and not file.is_file():
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
-    in_table = file.parent.name in (*TABLES, EDGES_BY)
+    in_table = file.parent.name in (*TABLES, *EXTRA_TABLES)
     if file.name == SUMMARY or (in_table and (file.parents[1] / SUMMARY).exists()):
         raise InputError(f"{path} would spoil a stored result. Choose another place.")
     if file.exists() and not overwrite:
@@ -159,7 +144,7 @@ def edges_for(queries: ResultQueries, size: int, node: object, top: int | None) 
         limit = min(top or MAX_ROWS, MAX_ROWS)
         tables, wanted = [queries.busiest_edges(limit)], min(top or size, size)
     else:
-        text, limit = node_text(queries, node), min(top or MAX_ROWS, MAX_ROWS // 2)
+        text, limit = str(find_node(queries, node)["id"]), min(top or MAX_ROWS, MAX_ROWS // 2)
         sides = [queries.incident_edges(end, [text], limit) for end in ("dst", "src")]
         tables = [incident.edges for incident in sides if len(incident.edges)]
         wanted = sum(min(top or incident.degrees[0], incident.degrees[0]) for incident in sides)
@@ -176,18 +161,20 @@ def write_csv(tables: list[pa.Table], stream: IO[str]) -> int:
     # Quoted, or an id could begin a new cell where the list separator is a semicolon.
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(names)
+    texts = sum(name in ("src", "dst", "src_name", "dst_name") for name in names)  # which are first
     written = marked = 0
     loops = set()
     for table in tables:
-        for src, dst, *numbers in _rows(table.select(names)):
-            ids = [spreadsheet_text(src), spreadsheet_text(dst)]
+        for row in _rows(table.select(names)):
+            src, dst = row[:2]
+            cells = ["" if x is None else spreadsheet_text(x) for x in row[:texts]]
             if src != dst or src not in loops:
                 loops.update([src] if src == dst else [])
-                writer.writerow(ids + numbers)
+                writer.writerow([*cells, *row[texts:]])
                 written += 1
-                marked += ids[0].startswith("'") or ids[1].startswith("'")
+                marked += any(x.startswith("'") for x in cells)
     if marked:
-        text = "In %s an id has an apostrophe before it, so that a spreadsheet keeps it as text."
+        text = "In %s an id or a name has an apostrophe before it, to stay text in a spreadsheet."
         log.info(text, counted(marked, "row"))
     return written
 

@@ -1,30 +1,23 @@
-"""The busiest edges of a result, or those into and out of the node whose id someone typed."""
+"""The busiest edges and links of a result or of one node, and those that changed most."""
 
 from __future__ import annotations
 
-import difflib
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from choicerank_spark.display import formatting, wording
 from choicerank_spark.display.formatting import Chapter, Section
+from choicerank_spark.display.names import find_node, with_labels
 from choicerank_spark.display.queries import (
     NODE_POSITION,
     IncidentEdges,
-    ResultQueries,
     Row,
     amount_column,
 )
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.display.selection import Selection
+from choicerank_spark.errors import counted
 from choicerank_spark.options.declare import checked_count
 from choicerank_spark.summary import Summary
-
-CANDIDATES = 2000  # difflib is too slow for a whole graph, so the tables pick these for it
-MAX_NGRAMS = 8
-LONGEST_COMPARED = 200
-MIN_SIMILARITY = 0.6
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,13 +25,17 @@ class Lookup:
     """The busiest edges of a result or of one node, as dicts. It prints as tables.
 
     Without a node it has `edges`. With one it has `sources`, the edges into the node, and
-    `targets`, those out of it.
+    `targets`, those out of it. `links` has the busiest links of a network or a route. After a
+    prediction or a comparison, `gained` and `lost` have the edges that changed most.
     """
 
     node: str | None
     edges: list[Row]
     sources: list[Row]
     targets: list[Row]
+    links: list[Row]
+    gained: list[Row]
+    lost: list[Row]
     _chapters: Sequence[Chapter] = field(compare=False)
 
     def __repr__(self) -> str:
@@ -50,38 +47,39 @@ class Lookup:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
-class Selection(NamedTuple):
-    """The edges to look into: all of a result's, or those of some of its parts."""
-
-    queries: ResultQueries
-    summary: Summary
-    size: int  # the number of these edges
-    scope: str = ""  # ends each title, as in ", in hour=8"
-
-
 def look_up(selection: Selection, node: object, top: int) -> Lookup:
     """Return the `top` busiest edges, or as many edges into a node and out of it."""
-    queries, summary, size, scope = selection
+    queries, summary, size, scope, is_comparison = selection
     # Spark reserves memory for as many rows as are asked for.
+    most_links = min(
+        checked_count("top", top), summary["loads"]["rows"] if "loads" in summary else 1
+    )
     top = min(checked_count("top", top), size)
-    if node is None:
+    found = None if node is None else find_node(queries, node)
+    text, chapters = str(found["id"]) if found else None, list[Chapter]()
+
+    gained, lost = list[Row](), list[Row]()
+    if queries.has_changes:
+        gained, lost = (queries.largest_changes(sign, text, top).to_pylist() for sign in (1, -1))
+        chapters += change_chapters(gained, lost, queries.changed_nodes(text, top))
+
+    edges, sources, targets = list[Row](), list[Row](), list[Row]()
+    if found is None:
         edges = queries.busiest_edges(top).to_pylist()
-        chapters = [
-            *_within(scope, busiest_chapter(edges, size, summary)),
-            *wording.trust_chapters(summary),
-        ]
-        return Lookup(None, edges, [], [], chapters)
-    text = node_text(queries, node)
-    into, out = (queries.incident_edges(end, [text], top) for end in ("dst", "src"))
-    chapters = [
-        *_within(
-            scope,
-            _side_chapter(f"Into {formatting.printable(text)}", "src", into, summary),
-            _side_chapter(f"Out of {formatting.printable(text)}", "dst", out, summary),
-        ),
-        *wording.trust_in_brief(summary),
-    ]
-    return Lookup(text, [], rows_of(into), rows_of(out), chapters)
+        chapters += [] if is_comparison else [busiest_chapter(edges, size, summary)]
+    else:
+        into, out = (queries.incident_edges(end, [str(text)], top) for end in ("dst", "src"))
+        sources, targets = rows_of(into), rows_of(out)
+        called = formatting.printable(f"{found['name']} ({text})" if found.get("name") else text)
+        chapters.append(_side_chapter(f"Into {called}", "src", into, summary))
+        chapters.append(_side_chapter(f"Out of {called}", "dst", out, summary))
+
+    links, link_count = queries.busiest_links(text, most_links)
+    chapters += [links_chapter(links, link_count)] if links else []
+    chapters = [chapter._replace(title=chapter.title + scope) for chapter in chapters]
+    is_brief = found or is_comparison
+    chapters += (wording.trust_in_brief if is_brief else wording.trust_chapters)(summary)
+    return Lookup(text, edges, sources, targets, links, gained, lost, chapters)
 
 
 def rows_of(incident: IncidentEdges) -> list[Row]:
@@ -95,9 +93,18 @@ def busiest_chapter(edges: list[Row], size: int, summary: Summary) -> Chapter:
     """Make the table of the busiest of `size` edges."""
     which = f"The busiest {len(edges):,} of" if len(edges) < size else "All"
     title = f"{which} {counted(size, 'edge')}"
-    columns: _Columns = {"From": lambda x: x["src"], "To": lambda x: x["dst"]}
-    columns |= _counts(edges, summary) | _shares("Share of From", edges, summary)
+    columns = _ENDS | _counts(edges, summary) | _shares("Share of From", edges, summary)
     return Chapter(title, [_section(columns, edges, names=2)])
+
+
+def links_chapter(links: list[Row], size: int) -> Chapter:
+    """Make the table of the loads on some of `size` links."""
+    title = f"The loads on {counted(size, 'link')}"
+    if len(links) < size:
+        most = "most changed" if "change" in links[0] else "busiest"
+        title = f"The loads on the {most} {len(links):,} of {counted(size, 'link')}"
+    title += ", in the order of the stops" if "position" in links[0] else ""
+    return Chapter(title, [_section(_ENDS | _amounts("load", links), links, names=2)])
 
 
 def format_count(count: float) -> str:
@@ -106,11 +113,21 @@ def format_count(count: float) -> str:
 
 
 _Columns = dict[str, Callable[[Row], object]]
-_AMOUNT_HEADINGS = {"count": "Count", "expected_count": "Expected"}
+_ENDS: _Columns = {"From": lambda x: x["src"], "To": lambda x: x["dst"]}
+_AMOUNT_HEADINGS = {"count": "Count", "expected_count": "Expected", "load": "Load"}
 
 
-def _within(scope: str, *chapters: Chapter) -> list[Chapter]:
-    return [chapter._replace(title=chapter.title + scope) for chapter in chapters]
+def change_chapters(gained: list[Row], lost: list[Row], nodes: list[Row]) -> Iterator[Chapter]:
+    """Make the tables of the edges that gained and lost most, and of the nodes' arrivals."""
+    for verb, edges in (("gained", gained), ("lost", lost)):
+        if edges:
+            columns = _ENDS | _amounts(amount_column(edges[0]), edges)
+            yield Chapter(f"The edges that {verb} most", [_section(columns, edges, names=2)])
+        else:
+            yield Chapter(f"No edge {verb} traffic", [])
+    if nodes:
+        columns = {"Node": _ENDS["To"]} | _amounts("expected_count", nodes)
+        yield Chapter("The arrivals that changed most", [_section(columns, nodes, names=1)])
 
 
 def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Summary) -> Chapter:
@@ -138,9 +155,22 @@ def _side_chapter(title: str, other: str, incident: IncidentEdges, summary: Summ
     return Chapter(f"{title}: {format_count(total)} on {counted(degree, 'edge')}", [section])
 
 
+def _amounts(name: str, rows: list[Row]) -> _Columns:
+    """Return the column of the rows' traffic, between what it was and its change if it has one."""
+    now: _Columns = {_AMOUNT_HEADINGS[name]: lambda x: format_count(x[name])}
+    if "change" not in rows[0]:
+        return now
+    return {
+        "Before": lambda x: format_count(max(x[name] - x["change"], 0)),
+        **now,
+        "Change": lambda x: (
+            "+" * (x["change"] > 0) + "-" * (x["change"] < 0) + format_count(abs(x["change"]))
+        ),
+    }
+
+
 def _counts(edges: list[Row], summary: Summary) -> _Columns:
-    amount = amount_column(edges[0])
-    columns: _Columns = {_AMOUNT_HEADINGS[amount]: lambda x: format_count(x[amount])}
+    columns = _amounts(amount_column(edges[0]), edges)
     if "count_low" in edges[0]:
         name = f"{summary['count_intervals']['level']:.0%} range"
         columns[name] = lambda x: (
@@ -160,43 +190,5 @@ def _shares(title: str, edges: list[Row], summary: Summary) -> _Columns:
 
 
 def _section(columns: _Columns, edges: list[Row], names: int) -> Section:
-    return Section("", [*columns], [[cell(x) for cell in columns.values()] for x in edges], names)
-
-
-def node_text(queries: ResultQueries, node: object) -> str:
-    """Return a node's id as text, or refuse it with suggestions."""
-    text = str(node)
-    # A terminal in another encoding gives surrogates, which no id has and no library takes.
-    text = text.encode(errors="replace").decode()
-    if queries.has_node(text):
-        return text
-    if close := suggestions(queries, text):
-        hint = f"Did you mean {listing(close)}?"
-    else:
-        hint = f"The busiest are {listing(queries.busiest_nodes(MAX_EXAMPLES)['id'].to_pylist())}."
-    raise InputError(f"There is no node {text!r}. {hint}")
-
-
-def suggestions(queries: ResultQueries, text: str) -> list[str]:
-    """Return the ids most like a text, the likeliest first."""
-    wanted = _plain(text)
-    size = 1 if len(wanted) < 5 else 2 if len(wanted) < 9 else 3
-    words = wanted.split()
-    ngrams = list(dict.fromkeys(x[k : k + size] for x in words for k in range(len(x) - size + 1)))
-    spread = ngrams[:: -(-len(ngrams) // MAX_NGRAMS) or 1]
-    matcher, scores = difflib.SequenceMatcher(b=wanted, autojunk=False), {}
-    for candidate in queries.similar_ids(spread, len(text), CANDIDATES):
-        other = _plain(candidate)
-        matcher.set_seq1(other)
-        # A part of a long name, or a whole URL where the id is its path.
-        is_part = min(len(wanted), len(other)) >= 3 and (wanted in other or other in wanted)
-        if is_part:
-            scores[candidate] = MIN_SIMILARITY + (1 - MIN_SIMILARITY) * matcher.real_quick_ratio()
-        elif (letters := matcher.quick_ratio()) >= MIN_SIMILARITY:
-            scores[candidate] = matcher.ratio() + (letters - 1) / 100  # swapped letters win ties
-    ranked = sorted(scores, key=lambda x: -scores[x])[:MAX_EXAMPLES]
-    return [x for x in ranked if scores[x] >= max(MIN_SIMILARITY, scores[ranked[0]] - 0.2)]
-
-
-def _plain(text: str) -> str:
-    return re.sub(r"[\s_]+", " ", text[-LONGEST_COMPARED:].lower()).strip()
+    rows = [[cell(row) for cell in columns.values()] for row in with_labels(edges)]
+    return Section("", [*columns], rows, names)

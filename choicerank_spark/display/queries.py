@@ -1,4 +1,4 @@
-"""The few queries that are run on a result's two tables, wherever they are stored.
+"""The few queries that are run on a result's tables, wherever they are stored.
 
 Ids are asked for as text, since the three id columns of a result may differ in type.
 """
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import pyarrow as pa
 
 from choicerank_spark.options.declare import Condition
+from choicerank_spark.summary import Summary
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -34,7 +35,14 @@ class IncidentEdges:
 
 
 class ResultQueries(Protocol):
-    """The queries on a result. Every answer is bounded in size, however large the tables."""
+    """The queries on a result. Every answer is bounded in size, however large the tables.
+
+    If the vertices have names, edges and links come with `src_name` and `dst_name`.
+    """
+
+    @property
+    def has_changes(self) -> bool:
+        """Tell whether the edges have a `change`, as after a prediction or a comparison."""
 
     def busiest_edges(self, count: int) -> pa.Table:
         """Return the busiest edges. Ties go by probability, and then by their ends."""
@@ -45,11 +53,26 @@ class ResultQueries(Protocol):
     def incident_edges(self, end: str, ids: Sequence[str], each: int) -> IncidentEdges:
         """Return `each` of the busiest edges of each id, where `end` is `src` or `dst`."""
 
-    def has_node(self, text: str) -> bool:
-        """Tell whether a vertex has this id."""
+    def largest_changes(self, sign: int, node: str | None, count: int) -> pa.Table:
+        """Return the edges, or those at a node, that gained most or with a sign of −1 lost most."""
+
+    def changed_nodes(self, node: str | None, count: int) -> list[Row]:
+        """Return `dst`, `expected_count` and `change` for a node, or for the most changed."""
+
+    def busiest_links(self, node: str | None, count: int) -> tuple[list[Row], int]:
+        """Return the links with the most load or change, perhaps at a node, and how many exist.
+
+        Those of one route have their `position`, and come in its order.
+        """
+
+    def compared_with(self, other: ResultQueries) -> tuple[ResultQueries, int]:
+        """Return the queries on the edges of both, with `before` and `change`, and their number."""
+
+    def nodes_called(self, text: str, count: int) -> list[Row]:
+        """Return the `id` and any `name` of the vertex with this id, or of those with this name."""
 
     def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
-        """Return the ids that contain most of these lower-case n-grams and are near this length."""
+        """Return the ids and names that have most of these lower-case n-grams, near this length."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +92,25 @@ class PartQueries(Protocol):
     ) -> tuple[ResultQueries, int]:
         """Return the queries on the sum of the parts that have these keys, and its edges' count."""
 
+    def key_named(self, name: str) -> str | None:
+        """Return the key column that a name stands for, or None."""
+
     def series(self, pairs: Sequence[tuple[str, str]]) -> tuple[PartAxis, csr_matrix]:
         """Return the points at which these edges have traffic, and a row of counts for each."""
+
+
+class Tables(Protocol):
+    """The summary of a result, and the queries on its tables."""
+
+    @property
+    def summary(self) -> Summary:
+        """Return the result's summary."""
+
+    def queries(self) -> ResultQueries:
+        """Return the queries on the sums over all parts."""
+
+    def part_queries(self) -> PartQueries | None:
+        """Return the queries on `edges_by`, or None if the result has no parts."""
 
 
 def amount_column(columns: Collection[str]) -> str:

@@ -25,11 +25,13 @@ from choicerank_spark.display.formatting import (
     printable,
     script_data,
 )
+from choicerank_spark.display.names import with_labels
 from choicerank_spark.display.queries import (
     NODE_POSITION,
     PartQueries,
     ResultQueries,
     Row,
+    Tables,
     amount_column,
 )
 from choicerank_spark.errors import amount, counted
@@ -67,6 +69,7 @@ EDGES_PER_DIRECTION = 80_000  # shared among the nodes, each of which gets from 
 LONGEST_NAME = 200
 SERIES_PER_DIRECTION = 5  # a node's busiest edges, which are drawn across the parts
 MAX_SERIES, MAX_SERIES_ROWS = 4000, 2_000_000  # asked of `edges_by`; a series has a row a part
+_TITLES = {"prepare": "Observed flows", "predict": "Predicted flows"}
 _STATISTICS = {
     "mean": "Mean",
     "p05": "5%",
@@ -77,18 +80,23 @@ _STATISTICS = {
 }
 
 
-def fit_page(queries: ResultQueries, parts: PartQueries | None, summary: Summary) -> str:
+def fit_page(tables: Tables) -> str:
     """Return the report of a fit, as the text of one HTML file."""
+    queries, parts, summary = tables.queries(), tables.part_queries(), tables.summary
     busiest = queries.busiest_edges(MAPPED).to_pylist()
-    listed = [
-        {**x, "src": shortened(x["src"]), "dst": shortened(x["dst"])} for x in busiest[:LISTED]
-    ]
-    title = "Observed flows" if summary["command"] == "prepare" else "Estimated flows"
+    listed, (links, link_count) = (
+        _shortened_ends(busiest[:LISTED]),
+        queries.busiest_links(None, LISTED),
+    )
+    loads = [lookup.links_chapter(_shortened_ends(links), link_count)] if links else []
+    title = _TITLES.get(summary["command"], "Estimated flows")
     opening = [
         _section("answer", _answer(listed, summary)),
+        _section("changes", as_html(_changes(queries))),
         _section("trust", as_html(_shortened_chapters(wording.trust_chapters(summary)))),
     ]
     closing = [
+        _section("loads", as_html(loads)),
         _section(
             "busiest", as_html([lookup.busiest_chapter(listed, summary["sizes"]["edges"], summary)])
         ),
@@ -101,7 +109,7 @@ def fit_page(queries: ResultQueries, parts: PartQueries | None, summary: Summary
         "busiest": len(busiest),
         "amount": "Count" if amount_column(busiest[0]) == "count" else "Expected",
         "level": summary["count_intervals"]["level"] if "count_intervals" in summary else None,
-        "tolerance": summary["parameters"].get("tol"),
+        "tolerance": summary.get("parameters", {}).get("tol"),
         "history": _curve_points(summary.get("history", [])),
     }
     fixed = formatting.document(title, [*opening, *closing, formatting.script_data(data)], scripts)
@@ -123,11 +131,27 @@ def fit_page(queries: ResultQueries, parts: PartQueries | None, summary: Summary
     return formatting.document(title, sections, scripts)
 
 
+def _changes(queries: ResultQueries) -> Iterator[Chapter]:
+    if queries.has_changes:
+        gained, lost = (queries.largest_changes(x, None, LEADING).to_pylist() for x in (1, -1))
+        nodes = queries.changed_nodes(None, LEADING)
+        yield from _shortened_chapters(lookup.change_chapters(gained, lost, nodes))
+
+
+def _shortened_ends(rows: list[Row]) -> list[Row]:
+    return [
+        {**x, "src": shortened(x["src"]), "dst": shortened(x["dst"])} for x in with_labels(rows)
+    ]
+
+
 def _answer(busiest: list[Row], summary: Summary) -> str:
     sizes = summary["sizes"]
     graph = f"{counted(sizes['edges'], 'edge')} between {counted(sizes['nodes'], 'node')}"
     if summary["command"] == "prepare":
         lead = f"{lookup.format_count(sizes['transitions'])} transitions were counted on {graph}."
+    elif summary["command"] == "predict":
+        lead = f"{lookup.format_count(sizes['departures'])} departures were spread over {graph}, "
+        lead += f"after a change that moved {lookup.format_count(summary['moved'])} of them."
     else:
         lead = (
             f"{lookup.format_count(sizes['departures'])} departures were spread over {graph}. Each "
@@ -158,9 +182,9 @@ def _method(summary: Summary) -> Iterator[str]:
     said = [item["message"] for item in summary.get("adjustments", []) + summary.get("dropped", [])]
     if len(said) > MAX_ADJUSTMENTS:
         said[MAX_ADJUSTMENTS:] = [f"The summary has {len(said) - MAX_ADJUSTMENTS:,} more."]
-    is_fit = summary["command"] != "prepare"
+    is_fit = summary["command"] in ("fit", "invert")
     chapters = [
-        *(wording.learnt_chapters(summary) if is_fit else []),
+        *wording.learnt_chapters(summary),
         Chapter("Adjustments to the input", [Section(text) for text in said]),
     ]
     yield _section("method", as_html(_shortened_chapters(x for x in chapters if x.sections)))
@@ -195,10 +219,11 @@ def _section(name: str, html: str) -> str:
 
 @dataclass
 class Excerpt:
-    """The data that report.js reads. A node is given by its position in `names`."""
+    """The data that report.js reads. A node is given by its position in `ids`."""
 
     each: int  # a node's list is whole this far; past it, it has only what other nodes brought
-    names: list[str] = field(default_factory=list)
+    ids: list[str] = field(default_factory=list)
+    names: list[list[int | str]] = field(default_factory=list)  # some nodes, each with its name
     edges: list[list[float | None]] = field(default_factory=list)  # see `_add_edge`
     nodes: list[list[float]] = field(default_factory=list)  # see `_add_node`
     _numbers: dict[str, int] = field(default_factory=dict)
@@ -216,7 +241,7 @@ class Excerpt:
             edges_at[edge[NODE_POSITION]].append(edge)
         for edge in busiest:
             excerpt._add_edge(edge)
-        lists: list[list[Any]] = [excerpt.names, excerpt.edges, excerpt.nodes]
+        lists: list[list[Any]] = [excerpt.ids, excerpt.names, excerpt.edges, excerpt.nodes]
         spare_bytes -= _size(lists)
         for position, node in enumerate(nodes):
             before = [len(x) for x in lists]
@@ -282,10 +307,11 @@ class Excerpt:
             taken |= own
         return by_node
 
-    def _number(self, node: object) -> int:
-        number = self._numbers.setdefault(str(node), len(self.names))
-        if number == len(self.names):
-            self.names.append(shortened(node))
+    def _number(self, node: object, name: str | None) -> int:
+        number = self._numbers.setdefault(str(node), len(self.ids))
+        if number == len(self.ids):
+            self.ids.append(shortened(node))
+            self.names += [[number, shortened(name)]] if name else []
         return number
 
     def _add_node(self, node: Row, sums: list[float]) -> None:
@@ -293,11 +319,13 @@ class Excerpt:
         north, east = node.get("latitude"), node.get("longitude")
         is_placed = north is not None and east is not None and abs(north) <= 90 and abs(east) <= 360
         position = [round(x, 5) for x in (north or 0, east or 0) if is_placed]
-        self.nodes.append([self._number(node["id"]), *map(_rounded, sums), *position])
+        number = self._number(node["id"], node.get("name"))
+        self.nodes.append([number, *map(_rounded, sums), *position])
 
     def _add_edge(self, edge: Row) -> None:
         """Add [src, dst, traffic, probability, the traffic's low and high], each once."""
-        pair = self._number(edge["src"]), self._number(edge["dst"])
+        src, dst = (self._number(edge[end], edge.get(f"{end}_name")) for end in ("src", "dst"))
+        pair = src, dst
         if pair not in self._pairs:
             self._pairs.add(pair)
             share = round(edge["probability"], 4) if "probability" in edge else None
@@ -352,7 +380,9 @@ def evaluation_page(summary: Summary) -> str:
     shared = [[plots.METHODS[k][0], f"{x:.1%}"] for k, x in summary["common_part"].items()]
     chapters += [
         Chapter("Flows", [Section(wording.COMMON_PART, ["Method", "Common part"], shared)]),
+        Chapter("Loads", list(wording.load_errors(summary))),
         Chapter("Ranges", list(wording.coverage(summary))),
+        Chapter("Left out", list(wording.left_out_of_scores(summary))),
         Chapter("Warnings", [Section(text) for text in summary["warnings"]]),
     ]
     parts.append(as_html(chapter for chapter in chapters if chapter.sections))

@@ -51,16 +51,23 @@ ADVICE = {
     "public data sets a sample of 1% cut the error by {sample}.",
     "larger_sample": "Give a larger --sample: this one is too small to test the answer on.",
 }
+ONE_STEP = (
+    "This looks one step ahead. People choose among the edges that they now have, by the fitted "
+    "strengths, and a node's departures do not follow its arrivals. No real change has tested it."
+)
 COMMON_PART = "The common part is the share of the traffic on the right edge, so higher is better."
 
 
 def trust_chapters(summary: Summary) -> Iterator[Chapter]:
     """Yield the chapters on trust and on improvement. An output of `prepare` has none."""
-    if summary["command"] == "prepare":
-        return
-    yield Chapter("How far to trust this", list(_reliability(summary)))
-    if kind := improvement(summary):
-        yield Chapter("To improve it", [Section(ADVICE[kind].format(**MEASURED))])
+    if summary["command"] == "predict":
+        said = [*(x["message"] for x in summary["adjustments"]), _moved(summary)]
+        yield Chapter("What was changed", list(map(Section, said)))
+        yield Chapter("How far to trust this", [Section(ONE_STEP), *_warnings(summary)])
+    elif summary["command"] != "prepare":
+        yield Chapter("How far to trust this", list(_reliability(summary)))
+        if kind := improvement(summary):
+            yield Chapter("To improve it", [Section(ADVICE[kind].format(**MEASURED))])
 
 
 def trust_in_brief(summary: Summary) -> Iterator[Chapter]:
@@ -68,7 +75,8 @@ def trust_in_brief(summary: Summary) -> Iterator[Chapter]:
     if summary["command"] != "prepare":
         said = [_assessment(summary), *_interval_sentences(summary)]
         if summary["warnings"]:
-            said.append(f"The fit has {counted(len(summary['warnings']), 'warning')}.")
+            noun = "prediction" if summary["command"] == "predict" else "fit"
+            said.append(f"The {noun} has {counted(len(summary['warnings']), 'warning')}.")
         yield Chapter("How far to trust this", [Section(" ".join(said))])
 
 
@@ -118,10 +126,7 @@ def _reliability(summary: Summary) -> Iterator[Section]:
     else:
         yield Section(" ".join([_assessment(summary), *_accuracy_of_like_fits(summary)]))
     yield from map(Section, _interval_sentences(summary))
-    warnings = summary["warnings"]
-    yield from (Section(f"Warning: {text}") for text in warnings[:MAX_WARNINGS])
-    if len(warnings) > MAX_WARNINGS:
-        yield Section(f"The summary has {counted(len(warnings) - MAX_WARNINGS, 'more warning')}.")
+    yield from _warnings(summary)
     said = [solver_outcome(summary)]
     if "arrivals_missed" in summary:
         said.append(f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals.")
@@ -130,6 +135,18 @@ def _reliability(summary: Summary) -> Iterator[Section]:
     yield Section(" ".join(said))
     if "parts" in summary:
         yield Section(parts_outcome(summary))
+
+
+def _warnings(summary: Summary) -> Iterator[Section]:
+    warnings = summary["warnings"]
+    yield from (Section(f"Warning: {text}") for text in warnings[:MAX_WARNINGS])
+    if len(warnings) > MAX_WARNINGS:
+        yield Section(f"The summary has {counted(len(warnings) - MAX_WARNINGS, 'more warning')}.")
+
+
+def _moved(summary: Summary) -> str:
+    departures = amount(summary["sizes"]["departures"])
+    return f"That changes {amount(summary['moved'])} trips, and the edges now carry {departures}."
 
 
 def _accuracy_of_like_fits(summary: Summary) -> Iterator[str]:
@@ -171,6 +188,8 @@ def _held_out(summary: Summary) -> HeldOutScores | None:
 
 
 def _assessment(summary: Summary) -> str:
+    if summary["command"] == "predict":
+        return ONE_STEP
     if not summary["converged"]:
         return "The solver stopped short of the estimate, so these flows may be far from it."
     if summary["command"] == "invert":
@@ -235,9 +254,9 @@ def learnt_chapters(summary: Summary) -> list[Chapter]:
 
 
 def _learnt_sections(summary: Summary) -> Iterator[Section]:
-    if summary["costs"]:
+    if costs := summary.get("costs"):
         text = "Cost decay {decay:.6g}, with a mean cost of {mean_cost:.6g}."
-        yield Section(text.format(**summary["costs"]))
+        yield Section(text.format(**costs))
     sample = summary.get("sample")
     if sample and sample["scatter"] is not None:
         yield Section(
@@ -246,6 +265,22 @@ def _learnt_sections(summary: Summary) -> Iterator[Section]:
             ["Feature", "Coefficient"],
             [[name, f"{x:#.3g}"] for name, x in sample["coefficients"].items() if x is not None],
         )
+
+
+def load_errors(summary: Summary) -> Iterator[Section]:
+    """Yield a section on how far an evaluation's loads were off, if it had any."""
+    if errors := summary.get("load_error"):
+        yield Section(
+            "The errors of the links' loads, as a share of all true load.",
+            ["Method", "Loads off by"],
+            [[method, f"{x:.1%}"] for method, x in errors.items()],
+        )
+
+
+def left_out_of_scores(summary: Summary) -> Iterator[Section]:
+    """Yield a sentence on any true round trips that an evaluation could not score."""
+    changes = summary.get("adjustments", [])
+    return (Section(x["message"]) for x in changes if x["kind"] == "round_trips_left_out")
 
 
 def coverage(summary: Summary) -> Iterator[Section]:

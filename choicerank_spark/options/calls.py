@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.column_names import (
+    ChangeColumns,
     CountColumns,
     EdgeColumns,
     GraphColumns,
@@ -33,9 +34,11 @@ from choicerank_spark.options.run_options import (
 )
 from choicerank_spark.options.settings import Settings, StoppingOptions
 from choicerank_spark.options.table_options import (
+    ChangeOptions,
     DecimalMark,
     DrawnSampleOptions,
     FilterOptions,
+    NetworkOptions,
     PartOptions,
     RawFormat,
     SampleOptions,
@@ -48,6 +51,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from choicerank_spark.options.data import (
+        HasSummary,
         HasTables,
         InMemoryTable,
         Matrix,
@@ -100,7 +104,8 @@ class Call:
         columns, tables = self.part(GraphColumns), self.part(TableOptions)
         learning, traffic = self.part(SampleOptions), self.part(TrafficTables)
         by = parse_names(self.part(PartOptions).by) if isinstance(self, PartOptions) else None
-        return GraphOptions(settings, columns, tables, learning, by, traffic)
+        has_network = self.part(NetworkOptions).network is not None
+        return GraphOptions(settings, columns, tables, learning, by, traffic, has_network)
 
 
 @dataclass(frozen=True)
@@ -114,6 +119,7 @@ class GraphOptions:
     # The user's names for the key columns, or None if the command has no --by.
     by: Sequence[str] | None
     traffic: TrafficTables
+    has_network: bool
 
     @property
     def is_inversion(self) -> bool:
@@ -128,6 +134,7 @@ class FitCall(
     TrafficTables,
     PartOptions,
     TableOptions,
+    NetworkOptions,
     SampleOptions,
     EngineOptions,
     FitOptions,
@@ -152,6 +159,7 @@ class CheckCall(
     TrafficTables,
     PartOptions,
     TableOptions,
+    NetworkOptions,
     SampleOptions,
     EngineOptions,
     ScratchOptions,
@@ -213,6 +221,7 @@ class EvaluateCall(
     Call,
     Settings,
     PartOptions,
+    NetworkOptions,
     SampleOptions,
     DrawnSampleOptions,
     EngineOptions,
@@ -233,6 +242,16 @@ class EvaluateCall(
 
 
 @dataclass(frozen=True)
+class PredictCall(Call, ChangeOptions, OutputOptions, ScratchOptions, TextOptions, ChangeColumns):
+    """The arguments of `predict`."""
+
+    model: Path | HasSummary
+    _: KW_ONLY
+    output: Path | None = None
+    spark: SparkSession | None = None
+
+
+@dataclass(frozen=True)
 class ShowCall(Call, ShowOptions):
     """The arguments of `show`."""
 
@@ -244,7 +263,14 @@ class ShowCall(Call, ShowOptions):
 
 @dataclass(frozen=True)
 class MemoryCall(
-    Call, Settings, TrafficTables, PartOptions, TableOptions, SampleOptions, GraphColumns
+    Call,
+    Settings,
+    TrafficTables,
+    PartOptions,
+    TableOptions,
+    NetworkOptions,
+    SampleOptions,
+    GraphColumns,
 ):
     """The arguments of `fit_in_memory`."""
 

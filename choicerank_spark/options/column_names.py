@@ -94,6 +94,30 @@ class GraphColumns(TrafficColumns, WeightColumns, EdgeColumns):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ChangeColumns(EdgeColumns):
+    """Names of the columns of the tables that `predict` takes."""
+
+    weight_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the added edges' weight.", if_unset="`weight`"
+    )
+    cost_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the added edges' cost.", if_unset="`cost`"
+    )
+    id_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the vertices' id.", if_unset="`id`"
+    )
+    traffic_out_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the departures.", if_unset="`traffic_out`"
+    )
+    traffic_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the views, in place of departures.", if_unset="`traffic`"
+    )
+    exits_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the views that ended a visit."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class RawColumns(OptionGroup):
     """The options of `prepare` that apply to one format only."""
 

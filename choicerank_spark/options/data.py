@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard
 
@@ -22,6 +22,9 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 TABLES = ("vertices", "edges")
 EDGES_BY = "edges_by"  # the table that a fit with `--by` adds
+LOADS = "loads"  # the table that a network or a route adds
+# The tables that only some outputs have, and the key that their summaries then have.
+EXTRA_TABLES = {EDGES_BY: "parts", LOADS: "loads"}
 
 
 class PandasFrame(Protocol):
@@ -77,6 +80,8 @@ Matrix: TypeAlias = SparseMatrix | ArrayLike
 PerNode: TypeAlias = ArrayLike | Mapping[Any, float]
 PerPair: TypeAlias = Mapping[tuple[Any, Any], float]
 """A number for some pairs of a source and a target."""
+
+Pairs: TypeAlias = Sequence[tuple[Any, Any]]
 
 
 def is_table(source: object) -> TypeGuard[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from enum import Enum
@@ -94,26 +95,47 @@ class Condition:
     flag: str  # that gave it
     wanted: list[str] = field(default_factory=list)  # it must be one of these, if there are any
     unwanted: list[str] = field(default_factory=list)
+    bounds: list[tuple[str, str]] = field(default_factory=list)  # a sign such as `<`, and a value
 
     def __str__(self) -> str:
         tests = [" or ".join(map(repr, self.wanted))] if self.wanted else []
-        return f"{self.column} is " + " and ".join([*tests, *(f"not {x!r}" for x in self.unwanted)])
+        tests += [f"not {x!r}" for x in self.unwanted]
+        tests += [f"{sign} {x!r}" for sign, x in self.bounds]
+        return f"{self.column} is " + " and ".join(tests)
+
+    def as_typed(self) -> str:
+        """Return the condition as a flag has it."""
+        tests = [("=", " or ".join(self.wanted)), ("!=", " or ".join(self.unwanted)), *self.bounds]
+        return ", ".join(f"{self.column}{sign}{x}" for sign, x in tests if x)
 
 
-def parse_conditions(given: Conditions | None, name: str) -> list[Condition]:
-    """Parse an option that has `COLUMN=VALUE` or `COLUMN!=VALUE`, several, or a mapping."""
+def parse_conditions(
+    given: Conditions | None, name: str, takes_bounds: bool = False
+) -> list[Condition]:
+    """Parse an option that has `COLUMN=VALUE` or `COLUMN!=VALUE`, several, or a mapping.
+
+    If it `takes_bounds`, the sign may also be `<`, `<=`, `>` or `>=`.
+    """
     if isinstance(given, Mapping):
         lists = {k: x if isinstance(x, list | tuple | set) else [x] for k, x in given.items()}
         for column, values in lists.items():
             require(bool(values), name, given, f"some values for {column!r}")
         return [Condition(str(k), flag(name), list(map(str, x))) for k, x in lists.items()]
     found: dict[str, Condition] = {}
+    # A column's name may hold `<` or `>`, so those are a sign only where there is no `=`.
+    signs = "[!<>]?=|[<>](?!.*=)" if takes_bounds else "!?="
+    expected = (
+        "COLUMN=VALUE, or have !=, >= or <" if takes_bounds else "COLUMN=VALUE or COLUMN!=VALUE"
+    )
     for text in [given] if isinstance(given, str) else given or ():
-        left, is_pair, value = str(text).partition("=")
-        column = left.removesuffix("!").strip()
-        require(bool(is_pair and column), name, text, "COLUMN=VALUE or COLUMN!=VALUE")
+        pieces = [x.strip() for x in re.split(f"({signs})", str(text), maxsplit=1)]
+        require(len(pieces) == 3 and bool(pieces[0]), name, text, expected)
+        column, sign, value = pieces
         condition = found.setdefault(column, Condition(column, flag(name)))
-        (condition.unwanted if left.endswith("!") else condition.wanted).append(value.strip())
+        if sign in ("=", "!="):
+            (condition.wanted if sign == "=" else condition.unwanted).append(value)
+        else:
+            condition.bounds.append((sign, value))
     return list(found.values())
 
 

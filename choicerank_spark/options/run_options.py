@@ -18,7 +18,7 @@ from choicerank_spark.options.declare import (
 )
 
 if TYPE_CHECKING:
-    from choicerank_spark.options.data import HasTables, Path, Source
+    from choicerank_spark.options.data import HasSummary, HasTables, Path, Source
 
 EngineName = Literal["auto", "graphframes", "sql", "blocks", "local"]
 ENGINES = get_args(EngineName)
@@ -98,8 +98,17 @@ class ShowOptions(OptionGroup):
         None,
         list,
         Topic.PARTS,
-        "After a fit with `--by`, show only the part with this key. `!=` leaves a part out.",
+        "After a fit with `--by`, show only the parts with this key. `!=` leaves parts out, `>=` "
+        "and `<` give a range, and a day picks its hours.",
         value_name="KEY=VALUE",
+    )
+    against: Path | HasSummary | Conditions | None = option(
+        None,
+        list,
+        Topic.OUTPUT,
+        "List the edges that gained and lost most since this other output. After a fit with "
+        "`--by`, this may be `KEY=VALUE`, for other parts of the same one.",
+        value_name="OUTPUT",
     )
     csv: Path | None = option(
         None,
@@ -120,7 +129,9 @@ class ShowOptions(OptionGroup):
     )
 
     def check(self) -> None:
-        parse_conditions(self.edges_where, "edges_where")
+        parse_conditions(self.edges_where, "edges_where", takes_bounds=True)
+        if self.against is not None and self.report:
+            raise InputError("The report is of one output: write it without --against.")
         if self.edges_where and self.report:
             raise InputError("The report has every part: write it without --edges-where.")
         if self.top is not None:

@@ -12,7 +12,6 @@ from choicerank_spark.options.declare import (
     Conditions,
     OptionGroup,
     Topic,
-    flag,
     option,
     parse_conditions,
     parse_names,
@@ -20,7 +19,7 @@ from choicerank_spark.options.declare import (
 )
 
 if TYPE_CHECKING:
-    from choicerank_spark.options.data import HasTables, Source
+    from choicerank_spark.options.data import HasTables, Pairs, Source
 
 RawFormat = Literal["counts", "clickstream", "sessions", "trips", "matrix"]
 MatrixValues = Literal["weights", "costs"]
@@ -37,7 +36,10 @@ class TableOptions(OptionGroup):
         False, bool, Topic.PAIRS, "In place of `--edges`, join each node to every other."
     )
     round_trips: bool = option(
-        False, bool, Topic.PAIRS, "With `--all-pairs`, also join each node to itself."
+        False, bool, Topic.PAIRS, "With `--all-pairs` or `--network`, join each node to itself too."
+    )
+    name_column: str | None = option(
+        None, str, Topic.COLUMNS, "Name the vertices' names, to show for ids.", if_unset="`name`"
     )
     values: MatrixValues | None = option(
         None,
@@ -81,9 +83,22 @@ class TableOptions(OptionGroup):
     def check(self) -> None:
         for name in ("edges_where", "vertices_where"):
             parse_conditions(getattr(self, name), name)
-        for name, needed in (("round_trips", "all_pairs"), ("keep_query", "url_ids")):
-            if getattr(self, name) and not getattr(self, needed):
-                raise InputError(f"{flag(name)} goes with {flag(needed)}: add it, or give neither.")
+        if self.keep_query and not self.url_ids:
+            raise InputError("--keep-query goes with --url-ids: add it, or give neither.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions(OptionGroup):
+    """The track along which trips run."""
+
+    network: Source | None = option(
+        None,
+        str,
+        Topic.PAIRS,
+        "Read the links of a track, `src` and `dst`, from this table. Trips may then join any two "
+        "nodes, by the shortest way, and each link gets its load.",
+        value_name="TABLE",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +147,13 @@ class TrafficTables(OptionGroup):
         "With `--all-pairs`, let trips run only forwards, in the order of this column of stop "
         "numbers.",
         if_unset="a column such as `stop_sequence`, if the counts run one way",
+    )
+    load_column: str | None = option(
+        None,
+        str,
+        Topic.PAIRS,
+        "Name the riders on board at each stop of a route, to allow for those who are aboard at "
+        "its first stop, or stay past its last.",
     )
     nodes_as_columns: bool = option(
         False, bool, Topic.TABLES, "Read counts that have a column for each node."
@@ -209,6 +231,40 @@ class DrawnSampleOptions(OptionGroup):
     def check(self) -> None:
         share = self.sample_share
         require(share is None or 0 < share <= 1, "sample_share", share, "above 0, up to 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeOptions(OptionGroup):
+    """The changes whose effect `predict` finds."""
+
+    remove_node: object = option(
+        None,
+        list,
+        Topic.DATA,
+        "Remove the node that has this id or name, with all its edges.",
+        value_name="ID",
+    )
+    remove_edges: Source | Pairs | None = option(
+        None,
+        str,
+        Topic.DATA,
+        "Remove the edges, `src` and `dst`, that this table lists.",
+        value_name="TABLE",
+    )
+    add_edges: Source | Pairs | None = option(
+        None,
+        str,
+        Topic.DATA,
+        "Add the edges that this table lists. Each may have a `weight` or a `cost`.",
+        value_name="TABLE",
+    )
+    vertices: Source | None = option(
+        None,
+        str,
+        Topic.DATA,
+        "Read new departures from this table. A node that it lacks keeps the model's.",
+        value_name="TABLE",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

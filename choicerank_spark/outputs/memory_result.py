@@ -4,34 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.columns import ENDS, Floats, Ints, value_columns
 from choicerank_spark.core.engine import EdgeArrays
-from choicerank_spark.display.browsing import Browsable
-from choicerank_spark.display.queries import PartQueries
 from choicerank_spark.inputs.memory.argument_kinds import Axes
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
-from choicerank_spark.inputs.sources.schema import COORDINATES
-from choicerank_spark.options.data import EDGES_BY
-from choicerank_spark.outputs.part_queries import TablePartQueries
-from choicerank_spark.outputs.queries import TableQueries
-from choicerank_spark.outputs.tables import EDGE_COLUMNS
-from choicerank_spark.relations.libraries import column_names, column_of, text_of, to_library
+from choicerank_spark.options.data import EDGES_BY, EXTRA_TABLES, LOADS
+from choicerank_spark.outputs.result import BaseResult
+from choicerank_spark.outputs.tables import EDGE_COLUMNS, VERTEX_COLUMNS, WEIGHT_COLUMNS
+from choicerank_spark.relations.libraries import text_of, to_library
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend
+from choicerank_spark.storage.parquet import TypedTable
 from choicerank_spark.storage.typed_tables import open_table
-from choicerank_spark.storage.workspace import Workspace
 from choicerank_spark.summary import Summary
 
 
 @dataclass(frozen=True)
-class MemoryResult(Browsable):
+class MemoryResult(BaseResult):
     """The result of `fit_in_memory`.
 
     Its arrays are in the order of `ids`, and its CSR matrices have a row for each of the
@@ -51,33 +47,28 @@ class MemoryResult(Browsable):
     edges_by: Any = field(default=None, repr=False)  # likewise, after a fit with `by`
     source_ids: Sequence[Hashable] = field(default=(), repr=False)
     groups: Ints | None = field(default=None, repr=False)  # without a prior, each node's group
+    loads: Any = field(default=None, repr=False)  # a table too, with a network or a route
+    _library: str = field(default="", repr=False)  # of the tables
+    # The columns of the output's vertices, for all nodes, with a rectangular seed's rows first.
+    _nodes: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
-    def _part_queries(self) -> PartQueries | None:
-        return TablePartQueries.of(
-            self.summary, partial(open_table, _backend(), self.edges_by, EDGES_BY)
+    def _open(self, name: str, backend: Backend) -> TypedTable:
+        is_table = name in EXTRA_TABLES or (
+            name == "edges" and self.summary["command"] == "predict"
         )
-
-    def _queries(self) -> TableQueries:
-        if self.source_ids and self.source_ids is not self.ids:
-            return _as_one_graph(self)._queries()
-        labels, counts = _labels(self.ids), self.expected_counts
-        if not (pa.types.is_signed_integer(labels.type) or pa.types.is_string(labels.type)):
-            labels = pa.array(map(text_of, self.ids))
-        stored = self.probabilities.tocoo()
-        matrices = {"probability": self.probabilities, "expected_count": counts}
-        for name in ("probability", "count"):
-            ends = getattr(self, f"{name}_interval") or ()
-            matrices |= dict(zip((f"{name}_low", f"{name}_high"), ends, strict=False))
+        if is_table:
+            return open_table(backend, getattr(self, name), name)
+        square = self if self.source_ids is self.ids else _as_one_graph(self)
+        labels = _as_ids(square.ids)
+        if name == "vertices":
+            return open_table(backend, pa.table({**self._nodes, "id": labels}), name)
+        stored = square.probabilities.tocoo()
+        matrices = {"probability": square.probabilities, "expected_count": square.expected_counts}
+        for kind in ("probability", "count"):
+            ends = getattr(square, f"{kind}_interval") or ()
+            matrices |= dict(zip((f"{kind}_low", f"{kind}_high"), ends, strict=False))
         edges = _edge_table(labels, {"src": stored.row, "dst": stored.col}, matrices)
-        into, out = (np.asarray(counts.sum(axis=axis)).ravel() for axis in (0, 1))
-        names = enumerate(column_names(self.vertices) or [])
-        located = {x: column_of(self.vertices, k) for k, x in names if x in COORDINATES}
-        vertices = pa.table({"id": labels, "traffic_in": into, "traffic_out": out, **located})
-        return TableQueries(*map(_backend().relation, (vertices, edges)))
-
-
-def _backend() -> Backend:
-    return Backend.of(Workspace(None))
+        return open_table(backend, edges, name)
 
 
 def memory_result(
@@ -96,17 +87,53 @@ def memory_result(
     }
     flows = found["probability"], found["expected_count"]
     groups = by_node["group"].to_numpy().astype(np.int64) if "group" in nodes.columns else None
+    own = VERTEX_COLUMNS | {
+        x: x for x in ("in_degree", "out_degree", *WEIGHT_COLUMNS) if x in nodes.columns
+    }
     result = MemoryResult(
-        ids, found["strength"], *flows, summary, **intervals, source_ids=ids, groups=groups
+        *(ids, found["strength"], *flows, summary),
+        **intervals,
+        source_ids=ids,
+        groups=groups,
+        _nodes={name: by_node[x] for name, x in own.items()},
     )
     if graph.axes:
         return _as_rectangle(result, graph.axes)
     if not graph.library:
         return result
     named = _with_labels(graph, tables, found)
-    return replace(
-        result, **{k: to_library(graph.library, x, graph.aligned.get(k)) for k, x in named.items()}
+    given = {k: to_library(graph.library, x, graph.aligned.get(k)) for k, x in named.items()}
+    return replace(result, **given, _library=graph.library, _nodes=_columns(named["vertices"]))
+
+
+def predicted(
+    model: MemoryResult, tables: Mapping[str, Relation], summary: Summary
+) -> MemoryResult:
+    """Return a prediction's tables as a result like its model. They are Arrow if it had none."""
+    is_square = model.source_ids is model.ids
+    axes = Axes(model.source_ids, model.ids)
+    labels = _as_ids(model.ids if is_square else axes.node_ids())
+    found = {name: rows.in_order().to_arrow() for name, rows in tables.items()}
+
+    def numbers(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+        return pc.index_in(ids, labels.cast(ids.type))
+
+    found["vertices"] = found["vertices"].take(pc.sort_indices(numbers(found["vertices"]["id"])))
+    edges = _columns(found["edges"].drop_columns("change"))
+    flows = _matrices(pa.table(edges | {end: numbers(edges[end]) for end in ENDS}), len(labels))
+    result = MemoryResult(
+        *(model.ids, found["vertices"]["strength"].to_numpy()),
+        *(flows["probability"], flows["expected_count"], summary),
+        source_ids=model.ids,
+        _library=model._library,
+        _nodes=_columns(found["vertices"]),
+        **{name: to_library(model._library, table) for name, table in found.items()},
     )
+    return result if is_square else _as_rectangle(result, axes)
+
+
+def _columns(table: pa.Table) -> dict[str, pa.ChunkedArray]:
+    return dict(zip(table.column_names, table.columns, strict=True))
 
 
 def _matrices(edges: pa.Table, nodes: int) -> dict[str, csr_matrix]:
@@ -143,7 +170,7 @@ def _as_one_graph(result: MemoryResult) -> MemoryResult:
     """Give a rectangular result the rows and the columns as its nodes, so as to look them up."""
     axes = Axes(result.source_ids, result.ids)
     square = _with_arrays(result, lambda x: x if x.ndim == 1 else axes.embedded(x))
-    return replace(square, ids=axes.node_ids(), source_ids=())
+    return replace(square, ids=axes.node_ids())
 
 
 def _with_arrays(result: MemoryResult, change: Callable[[Any], Any]) -> MemoryResult:
@@ -159,17 +186,16 @@ def _with_labels(
     graph: MemoryGraph, tables: Mapping[str, Relation], matrices: dict[str, Any]
 ) -> dict[str, pa.Table]:
     """Return the output tables with the given ids, and their rows in the given order."""
-    labels = _labels(graph.ids)
-    vertices = tables["vertices"].drop("group").sort("id").to_arrow().set_column(0, "id", [labels])
-    for name, values in graph.coordinates.items():
-        vertices = vertices.append_column(name, [pa.array(values, from_pandas=True)])
+    labels = _labels([*graph.ids, *graph.junctions])
+    vertices = _columns(tables["vertices"].drop("group").sort("id").to_arrow())
+    vertices = pa.table({**vertices, "id": labels[: len(graph.ids)], **graph.attributes})
     named = {"vertices": vertices, "edges": _edge_table(labels, graph.edges, matrices)}
-    if EDGES_BY in tables:
-        rows = tables[EDGES_BY].to_arrow()
+    for name in (x for x in (EDGES_BY, LOADS) if x in tables):
+        rows = tables[name].to_arrow()
         columns = {x: labels.take(rows[x]) if x in ENDS else rows[x] for x in rows.column_names}
         # DuckDB has instants in this machine's time zone.
         zoned = {x: columns[x].cast(kind) for x, kind in graph.instants.items() if x in columns}
-        named[EDGES_BY] = pa.table(columns | zoned)
+        named[name] = pa.table(columns | zoned)
     return named
 
 
@@ -178,6 +204,13 @@ def _labels(ids: Sequence[Hashable]) -> pa.Array:
         return pa.array(list(ids))
     except (pa.ArrowException, OverflowError):  # of several types, or past 63 bits
         return pa.array(map(text_of, ids))
+
+
+def _as_ids(ids: Sequence[Hashable]) -> pa.Array:
+    """Return labels as a table's ids, which are integers or else text."""
+    labels = _labels(ids)
+    is_id = pa.types.is_signed_integer(labels.type) or pa.types.is_string(labels.type)
+    return labels if is_id else pa.array(map(text_of, ids))
 
 
 def _edge_table(labels: pa.Array, edges: EdgeArrays, matrices: dict[str, Any]) -> pa.Table:

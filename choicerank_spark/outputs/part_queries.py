@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import calendar
-import contextlib
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import cached_property
-from itertools import groupby, product
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -20,54 +18,37 @@ from choicerank_spark.core.columns import ENDS, Ints
 from choicerank_spark.display.queries import PartAxis, ResultQueries
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.sources import ids, reader
-from choicerank_spark.inputs.sources.schema import Schema, is_time_name, key_fields, key_roles
+from choicerank_spark.inputs.sources.schema import Schema, is_time_name, key_roles
 from choicerank_spark.options.declare import Condition
+from choicerank_spark.outputs import part_keys
 from choicerank_spark.outputs.queries import TableQueries
 from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import all_of, col, concat
+from choicerank_spark.relations.expression import all_of, coalesce, col, concat
 from choicerank_spark.relations.relation import Relation
-from choicerank_spark.storage.parquet import TypedTable
-from choicerank_spark.summary import Summary
 
 Point = tuple[str, list[int]]  # of a chart: its label, and the parts that it sums
 _SEPARATOR = "\0"
 MAX_POINTS = 400  # more times than this are summed by the day, and then in runs of equal length
 MIN_DAYS = 14  # so few days would hide more than they show
-_DATE_FORMATS = (
-    *("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y"),
-    *("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y"),
-    *("%B %d, %Y", "%Y-%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%y", "%b", "%B", ""),
-)
-_CLOCK_FORMATS = ("", "%H:%M", "%H:%M:%S", "%I %p", "%I%p", "%I:%M %p", "%I:%M:%S %p")
-_WEEKDAYS = {
-    name.casefold(): k for x in (calendar.day_name, calendar.day_abbr) for k, name in enumerate(x)
-}
 
 
 @dataclass(frozen=True)
 class TablePartQueries:
     """Answers the `PartQueries` from a table, which is opened only when it is first needed."""
 
-    open_table: Callable[[], TypedTable]
+    open_rows: Callable[[], Relation]
     names: Sequence[str]  # of its key columns
-
-    @classmethod
-    def of(cls, summary: Summary, open_table: Callable[[], TypedTable]) -> TablePartQueries | None:
-        """Return the queries for the result with this summary, or None if it has no parts."""
-        return cls(open_table, summary["parts"]["by"]) if "parts" in summary else None
 
     def select(
         self, whole: ResultQueries, conditions: Sequence[Condition]
     ) -> tuple[ResultQueries, int]:
-        texts = ids.keys_as_text(self._rows)
-        spelled = (
-            replace(x, wanted=_spellings(x.wanted), unwanted=_spellings(x.unwanted))
-            for x in conditions
-        )
-        tests = (reader.meets(texts[self._role(x.column)], x) for x in spelled)
-        sums = self._rows.where(all_of(tests)).group_by(
-            *ENDS, expected_count=total("expected_count")
-        )
+        texts, tests = ids.keys_as_text(self._rows), []
+        for condition in conditions:
+            role = self._role(condition)
+            keys = self._rows.distinct(role).select(text=texts[role]).to_arrow()["text"]
+            tests.append(texts[role].is_in(part_keys.matching(keys.to_pylist(), condition)))
+        amounts = {x: total(x) for x in ("expected_count", "change") if x in self._rows.columns}
+        sums = self._rows.where(all_of(tests)).group_by(*ENDS, **amounts)
         if not (count := sums.count()):
             asked = reader.in_words(conditions)
             some = self._rows.distinct(*key_roles(self._rows.columns))
@@ -76,10 +57,15 @@ class TablePartQueries:
                 f"are written, e.g. {ids.key_examples(some)}."
             )
         edges = sums.join(sums.group_by("src", sent=total("expected_count")), ["src"], "inner")
-        share = col("expected_count") / col("sent")
-        edges = edges.select(*ENDS, probability=share, expected_count=col("expected_count"))
+        share = coalesce(col("expected_count") / col("sent"), 0.0)
+        edges = edges.select(*ENDS, probability=share, **{x: col(x) for x in amounts})
         assert isinstance(whole, TableQueries)
-        return replace(whole, edges=edges), count
+        loads = whole.loads and whole.loads.where(all_of(tests))
+        return replace(whole, edges=edges, loads=loads), count
+
+    def key_named(self, name: str) -> str | None:
+        at = Schema("edges_by", ()).position(name, self.names)
+        return None if at is None else self.names[at]
 
     def series(self, pairs: Sequence[tuple[str, str]]) -> tuple[PartAxis, csr_matrix]:
         wanted, rows = [_SEPARATOR.join(pair) for pair in pairs], self._rows
@@ -98,33 +84,21 @@ class TablePartQueries:
 
     @cached_property
     def _rows(self) -> Relation:
-        table = self.open_table()
-        names = {x.role: x.given for x in key_fields(self.names)}
-        names |= {name: name for name in (*ENDS, "expected_count")}
-        return table.select({role: table.names.index(str(x)) for role, x in names.items()})
+        return self.open_rows()
 
-    def _role(self, name: str) -> str:
-        if (at := Schema("edges_by", ()).position(name, self.names)) is None:
+    def _role(self, condition: Condition) -> str:
+        if (name := self.key_named(condition.column)) is None:
             raise InputError(
-                f"--edges-where picks a part by its keys, which are {listing(self.names)}; "
-                f"got {name!r}."
+                f"{condition.flag} picks a part by its keys, which are {listing(self.names)}; "
+                f"got {condition.column!r}."
             )
-        return f"key{at}"
-
-
-def _spellings(values: Sequence[str]) -> list[str]:
-    """Return the values, and also any truth value or shortened time as a key's text has it."""
-    found = [*values, *(value.lower() for value in values if value in ("True", "False"))]
-    for value in values:
-        if re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d){0,2})", value):
-            found.append(value.replace("T", " ") + ":00:00"[len(value) - 13 :])
-    return found
+        return f"key{self.names.index(name)}"
 
 
 def axis_of(parts: Sequence[tuple[str, ...]], names: Sequence[str]) -> tuple[PartAxis, Ints]:
     """Return the axis for parts with these keys, and the position of each part's point on it."""
     texts = [list({key[k] for key in parts}) for k in range(len(names))]
-    times = [dict(zip(x, _as_times(x), strict=False)) for x in texts]
+    times = [dict(zip(x, part_keys.as_times(x), strict=False)) for x in texts]
     are_times = all(found or is_time_name(name) for found, name in zip(times, names, strict=True))
 
     def rank(at: int) -> list[datetime | list[str | int]]:
@@ -158,21 +132,3 @@ def _fewer(points: list[Point], times: list[datetime]) -> tuple[list[Point], str
 def _natural_order(text: str) -> list[str | int]:
     """Return a sort key under which `9` comes before `10`, also within a text."""
     return [int(x) if k % 2 else x for k, x in enumerate(re.split(r"([0-9]{1,18})", text))]
-
-
-def _as_times(texts: Sequence[str]) -> list[datetime]:
-    """Return the times that texts spell, or no times if one of them spells none.
-
-    Where the day and the month could be either way round, the dates are taken to be the closer
-    together. That decides only the order of a chart.
-    """
-    if all(text.casefold() in _WEEKDAYS for text in texts):
-        return [datetime.min + timedelta(_WEEKDAYS[text.casefold()]) for text in texts]
-    with contextlib.suppress(ValueError):
-        if not any(text.isdecimal() for text in texts):  # Python 3.11 would take some for dates
-            return [datetime.fromisoformat(x.removesuffix("Z")).replace(tzinfo=None) for x in texts]
-    readings = []
-    for parts in product(_DATE_FORMATS, _CLOCK_FORMATS):
-        with contextlib.suppress(ValueError):
-            readings.append([datetime.strptime(text, " ".join(parts).strip()) for text in texts])
-    return min(readings, key=lambda times: max(times) - min(times), default=[])

@@ -12,20 +12,19 @@ The claim is checked before every change, so a run that has lost it goes no furt
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, cast
 from urllib.parse import unquote
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.display.queries import PartQueries, ResultQueries
+from choicerank_spark.display.queries import Tables
 from choicerank_spark.errors import InputError, SetupError, counted, writing_to
 from choicerank_spark.inputs.files.workbooks import without_sheet
-from choicerank_spark.options.data import EDGES_BY, REPORT, SUMMARY, TABLES, Path, is_table
+from choicerank_spark.options.data import EXTRA_TABLES, REPORT, SUMMARY, TABLES, Path, is_table
 from choicerank_spark.outputs import summary_file
-from choicerank_spark.outputs.part_queries import TablePartQueries
-from choicerank_spark.outputs.queries import TableQueries
+from choicerank_spark.outputs.open_tables import OpenTables
 from choicerank_spark.outputs.sinks import FolderSink, Sink, TableSink
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend
@@ -43,7 +42,7 @@ if TYPE_CHECKING:
 class DeferredText:
     """A text that is made from the tables once they are written, so that none is computed twice."""
 
-    text: Callable[[ResultQueries, PartQueries | None, Summary], str]
+    text: Callable[[Tables], str]
 
 
 OutputPart: TypeAlias = "Relation | str | DeferredText"
@@ -52,13 +51,14 @@ OutputPart: TypeAlias = "Relation | str | DeferredText"
 class Output:
     """A folder, or catalog tables named `<name>_vertices`, `<name>_edges` and `<name>_summary`.
 
-    A table `edges_by` is part of it only if its summary has `parts`. Any other is someone's own.
+    One of the `EXTRA_TABLES` is part of it only if its summary says so, and is otherwise someone's
+    own. `extra_tables` are those that this run is known to write.
     """
 
     def __init__(
-        self, spark: SparkSession | None, target: Path, writes_edges_by: bool = False
+        self, spark: SparkSession | None, target: Path, extra_tables: Sequence[str] = ()
     ) -> None:
-        self._spark, self._writes_edges_by = spark, writes_edges_by
+        self._spark, self._extra_tables = spark, extra_tables
         root = self._table(target) if is_table(target) else locate(spark, target)
         self.claim = Claim(root)
         self.sink: Sink
@@ -90,16 +90,6 @@ class Output:
         if not self.sink.part(name).exists():
             raise summary_file.incomplete(self)
         return self.sink.address(name)
-
-    def queries(self, backend: Backend, area: str | None = None) -> TableQueries:
-        """Open the tables for look-ups."""
-        return TableQueries(*(self.sink.open(name, area, backend).whole() for name in TABLES))
-
-    def part_queries(
-        self, summary: Summary, backend: Backend, area: str | None = None
-    ) -> PartQueries | None:
-        """Return the queries on `edges_by`, if the result has it."""
-        return TablePartQueries.of(summary, partial(self.sink.open, EDGES_BY, area, backend))
 
     @contextlib.contextmanager
     def claimed(self, inputs: Iterable[object], overwrite: bool) -> Iterator[None]:
@@ -142,24 +132,23 @@ class Output:
         """Write the parts in their order and then the summary, and put them in place."""
         stages = backend.workspace.stages
         stages.begin("writing")
+        self._extra_tables = summary_file.extra_tables(summary)
         try:
             for name, content in parts.items():
                 if isinstance(content, str):
                     self.sink.part(name, "new").write_text(content)
                 elif isinstance(content, DeferredText):
                     self._require_rows(summary, "new")
-                    queries = (
-                        self.queries(backend, "new"),
-                        self.part_queries(summary, backend, "new"),
-                    )
-                    self.sink.part(name, "new").write_text(content.text(*queries, summary))
+                    written = partial(self.sink.open, area="new", backend=backend)
+                    text = content.text(OpenTables(summary, written))
+                    self.sink.part(name, "new").write_text(text)
                 else:
                     self.sink.write(name, "new", content)
             self._require_rows(summary, "new")
             self._refuse_occupied()  # something may have appeared during a long fit
-            if "parts" not in summary and self._has_edges_by():
-                # Recorded, since the old summary is gone by the time that the table goes.
-                summary["removed_tables"] = [EDGES_BY]
+            if removed := [x for x in self._stored_extra_tables() if x not in self._extra_tables]:
+                # Recorded, since the old summary is gone by the time that the tables go.
+                summary["removed_tables"] = removed
             summary["stage_seconds"] = stages.seconds()
             self.sink.part(SUMMARY, "new").write_text(summary_file.dumps(summary))
         except BaseException:
@@ -182,15 +171,15 @@ class Output:
         assert self._spark is not None  # which the command line starts for a `table:`
         return Table.named(self._spark, name)
 
-    def _has_edges_by(self) -> bool:
-        return "parts" in (self.summary() or {})
+    def _stored_extra_tables(self) -> list[str]:
+        return summary_file.extra_tables(self.summary())
 
     def _tables(self) -> tuple[str, ...]:
         """Return the tables that this run may write or remove."""
-        return (*TABLES, EDGES_BY) if self._writes_edges_by or self._has_edges_by() else TABLES
+        return tuple(dict.fromkeys([*TABLES, *self._extra_tables, *self._stored_extra_tables()]))
 
     def _swap(self, summary: Summary) -> None:
-        extra = [EDGES_BY] if "parts" in summary else summary.get("removed_tables", [])
+        extra = [*summary_file.extra_tables(summary), *summary.get("removed_tables", [])]
         self.sink.swap((*TABLES, *extra), lambda: self._require_rows(summary, None))
 
     def _make_ready(self) -> None:
@@ -240,7 +229,8 @@ class Output:
                 )
 
     def _discard_unfinished(self) -> None:
-        self.sink.discard((SUMMARY, *TABLES, EDGES_BY, *([REPORT] if self.work else [])), "new")
+        names = (SUMMARY, *TABLES, *EXTRA_TABLES, *([REPORT] if self.work else []))
+        self.sink.discard(names, "new")
 
     def _refuse_occupied(self) -> None:
         """Refuse to replace an earlier result without `--overwrite`, or anything else at all."""
@@ -252,11 +242,12 @@ class Output:
                 f"{self} exists and is not a choicerank output, so even --overwrite will not "
                 "replace it. Choose another --output, or remove it yourself."
             )
-        if self._writes_edges_by and not self._has_edges_by() and self.sink.has_data(EDGES_BY):
-            raise InputError(
-                f"{self.sink.part(EDGES_BY)} exists and is not part of a choicerank output, so "
-                "--by will not replace it. Choose another --output, or remove it yourself."
-            )
+        for name in self._extra_tables:
+            if name not in self._stored_extra_tables() and self.sink.has_data(name):
+                raise InputError(
+                    f"{self.sink.part(name)} exists and is not part of a choicerank output, so "
+                    "this run will not replace it. Choose another --output, or remove it yourself."
+                )
 
     def _refuse_overlap(self, source: object, tables: tuple[str, ...]) -> None:
         """Refuse an input that writing this output could destroy."""

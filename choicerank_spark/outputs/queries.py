@@ -1,4 +1,4 @@
-"""`ResultQueries` on a result's two tables, wherever they are stored."""
+"""`ResultQueries` on a result's tables, wherever they are stored."""
 
 import re
 from collections.abc import Sequence
@@ -10,27 +10,80 @@ import numpy as np
 import pyarrow as pa
 
 from choicerank_spark.core.columns import ENDS
-from choicerank_spark.display.queries import NODE_POSITION, IncidentEdges, amount_column
+from choicerank_spark.display.queries import (
+    NODE_POSITION,
+    IncidentEdges,
+    ResultQueries,
+    Row,
+    amount_column,
+)
+from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.sources.ids import cast_to
+from choicerank_spark.inputs.sources.schema import key_roles
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.aggregates import over
-from choicerank_spark.relations.expression import Expression, col, when
-from choicerank_spark.relations.relation import Relation
-from choicerank_spark.relations.types import INTEGERS
+from choicerank_spark.relations.aggregates import over, total
+from choicerank_spark.relations.expression import Expression, any_of, coalesce, col, lit, when
+from choicerank_spark.relations.relation import Relation, union
+from choicerank_spark.relations.types import INTEGERS, common_type
 
 # A similar id scores 1 for each shared piece of text, less this for each character of difference.
 LENGTH_PENALTY = 0.05
+ROUNDING = 1e-9  # a difference below this share of the two counts is no change
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
 @dataclass(frozen=True)
 class TableQueries:
-    """Answers the `ResultQueries` from two relations."""
+    """Answers the `ResultQueries` from relations."""
 
     vertices: Relation
     edges: Relation
+    loads: Relation | None = None
+
+    @property
+    def has_changes(self) -> bool:
+        return "change" in self.edges.columns
 
     def busiest_edges(self, count: int) -> pa.Table:
-        return self.edges.sort(*ENDS, descending=self._amounts).limit(count).to_arrow()
+        return self._first(self.edges, self._amounts, count)
+
+    def largest_changes(self, sign: int, node: str | None, count: int) -> pa.Table:
+        rows = _at_node(self.edges, node).with_columns(size=col("change") * sign)
+        return self._first(rows.where(col("size") > 0), ["size"], count).drop_columns("size")
+
+    def changed_nodes(self, node: str | None, count: int) -> list[Row]:
+        edges = (
+            self.edges if node is None else self.edges.where(_is_among(self.edges, "dst", [node]))
+        )
+        into = edges.group_by("dst", expected_count=total(self._amounts[0]), change=total("change"))
+        rows = into.with_columns(size=abs(col("change")))
+        rows = rows.where(col("size") > col("expected_count") * ROUNDING)
+        return list(self._first(rows, ["size"], count).drop_columns("size").to_pylist())
+
+    def busiest_links(self, node: str | None, count: int) -> tuple[list[Row], int]:
+        if self.loads is None:
+            return [], 0
+        links, columns = _at_node(self.loads, node), self.loads.columns
+        keys = key_roles(columns)
+        is_one_route = "position" in columns and (not keys or links.distinct(*keys).count() == 1)
+        sums = {name: total(name) for name in ("load", "before", "change") if name in columns}
+        links = links.group_by(*ENDS, *(["position"] if is_one_route else []), **sums)
+        links = links.with_columns(size=abs(col("change" if "change" in columns else "load")))
+        found = self._first(links, ["size", "load"], count).drop_columns("size")
+        return (found.sort_by("position") if is_one_route else found).to_pylist(), links.count()
+
+    def compared_with(self, other: ResultQueries) -> tuple[ResultQueries, int]:
+        assert isinstance(other, TableQueries)
+        kind = common_type(x.vertices.types["id"] for x in (self, other))
+        ours, theirs = (cast_to(x.vertices, kind) for x in (self, other))
+        if ours.join(theirs, ["id"], "semi").is_empty():
+            raise InputError("The two outputs share no node. Check that they write ids alike.")
+        kept = [x for x in ("id", "name", "traffic_in", "traffic_out") if x in ours.columns]
+        vertices = union([ours.select(*kept), theirs.join(ours, ["id"], "anti")])
+        now, before = (x.edges.rename(**{x._amounts[0]: self._amounts[0]}) for x in (self, other))
+        edges = _difference(now, before, self._amounts[0], kind)
+        loads = self.loads and other.loads and _difference(self.loads, other.loads, "load", kind)
+        return TableQueries(vertices, edges, loads), edges.count()
 
     def busiest_nodes(self, count: int) -> pa.Table:
         rows = self.vertices.with_columns(
@@ -45,32 +98,77 @@ class TableQueries:
             sum=over(aggregates.total(self._amounts[0]), [end]),
             degree=over(aggregates.count(), [end]),
         )
-        found = (
-            rows.where(col("rank") <= each).with_columns(text=col(end).cast("string")).to_arrow()
-        )
+        rows = self._with_names(rows.where(col("rank") <= each))
+        found = rows.with_columns(text=col(end).cast("string")).to_arrow()
         position_of = {text: k for k, text in enumerate(ids)}
         positions = np.array([position_of[x] for x in found["text"].to_pylist()], np.int64)
         totals, degrees = np.zeros(len(ids)), np.zeros(len(ids), np.int64)
         totals[positions], degrees[positions] = found["sum"].to_pylist(), found["degree"].to_numpy()
-        edges = found.select(self.edges.columns).append_column(NODE_POSITION, [positions])
+        edges = found.drop_columns(["rank", "sum", "degree", "text"])
+        edges = edges.append_column(NODE_POSITION, [positions])
         order = np.lexsort((found["rank"].to_numpy(), positions))
         return IncidentEdges(edges.take(order), totals.tolist(), degrees.tolist())
 
-    def has_node(self, text: str) -> bool:
-        return not self.vertices.where(_is_among(self.vertices, "id", [text])).is_empty()
+    def nodes_called(self, text: str, count: int) -> list[Row]:
+        rows = self.vertices.select(*(x for x in ("id", "name") if x in self.vertices.columns))
+        found = rows.where(_is_among(rows, "id", [text])).take(1)
+        if found or "name" not in rows.columns:
+            return found
+        return rows.where(col("name").lower() == lit(text).lower()).sort("id").take(count)
 
     def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
-        rows, text = self.vertices.select("id", text=col("id").cast("string").lower()), col("text")
+        own = (x for x in ("id", "name") if x in self.vertices.columns)
+        rows = self.vertices.stack(*({"id": col(x).cast("string")} for x in own))
+        rows, text = rows.select("id", text=col("id").lower()), col("text")
         shared = (when(text.contains(x), 1, 0) for x in ngrams)
         score = reduce(add, shared, abs(text.length() - length) * -LENGTH_PENALTY)
         ranked = rows.with_columns(score=score).sort("id", descending="score")
-        return list(map(str, ranked.first("id", count)))
+        return list(filter(None, ranked.first("id", count)))
+
+    def _first(self, rows: Relation, descending: Sequence[str], count: int) -> pa.Table:
+        """Return the rows that are first in an order, with any names. Ties go by their ends."""
+        ends = [end for end in ENDS if end in rows.columns]
+        first = rows.sort(*ends, descending=descending).limit(count)
+        if "name" not in self.vertices.columns:
+            return first.to_arrow()
+        return self._with_names(first).sort(*ends, descending=descending).to_arrow()
+
+    def _with_names(self, rows: Relation) -> Relation:
+        """Add `src_name` and `dst_name` after the ends, if the vertices have names."""
+        if "name" not in self.vertices.columns:
+            return rows
+        ends, columns = [end for end in ENDS if end in rows.columns], rows.columns
+        for end in ends:
+            text = {"text": col("id").cast("string"), f"{end}_name": col("name")}
+            rows = rows.with_columns(text=col(end).cast("string"))
+            rows = rows.join(self.vertices.select(**text), ["text"], "left").drop("text")
+        return rows.select(*ends, *(f"{end}_name" for end in ends), *columns)
 
     @property
     def _amounts(self) -> list[str]:
         """Return the columns that put the busiest edges first, and break ties by probability."""
         columns = self.edges.columns
         return [amount_column(columns), *({"probability"} & set(columns))]
+
+
+def change_between(before: Expression, now: Expression) -> Expression:
+    """Return the difference of two counts, which is exactly 0 if it is only rounding."""
+    return when(abs(now - before) > (now + before) * ROUNDING, now - before, 0.0)
+
+
+def _difference(now: Relation, before: Relation, amount: str, kind: str) -> Relation:
+    """Return each pair's amount, what that was `before`, and its `change`. A lacking pair has 0."""
+    now, before = (
+        cast_to(rows, kind).group_by(*ENDS, **{name: total(col(amount).cast("double"))})
+        for name, rows in ((amount, now), ("before", before))
+    )
+    both = now.join(before, ENDS, "full")
+    both = both.with_columns(**{x: coalesce(col(x), 0.0) for x in (amount, "before")})
+    return both.with_columns(change=change_between(col("before"), col(amount)))
+
+
+def _at_node(rows: Relation, node: str | None) -> Relation:
+    return rows if node is None else rows.where(any_of(_is_among(rows, x, [node]) for x in ENDS))
 
 
 def _is_among(rows: Relation, name: str, texts: Sequence[str]) -> Expression:

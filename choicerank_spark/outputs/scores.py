@@ -14,6 +14,8 @@ from choicerank_spark.core.accuracy import BASELINES, error_column
 from choicerank_spark.core.columns import ENDS, Floats
 from choicerank_spark.core.uncertainty import count_intervals
 from choicerank_spark.errors import InputError
+from choicerank_spark.inputs.sources import ids
+from choicerank_spark.outputs import loads
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import over, total
 from choicerank_spark.relations.expression import Expression, coalesce, col, formula, lit
@@ -66,6 +68,40 @@ def score(
             for name, estimate in estimates.items()
             if set(count_intervals.COUNT_INTERVAL_COLUMNS) <= set(estimate.columns)
         },
+    }
+
+
+def load_errors(
+    truth: Relation, estimates: Mapping[str, Relation], links: Relation, backend: Backend
+) -> dict[str, float]:
+    """Return each estimate's Σ|error| over the links, divided by their total true load."""
+
+    def by_link(rows: Relation, amount: str) -> Relation:
+        rows = loads.on_stored_links(links, rows.select(*ENDS, flow=col(amount)), backend)
+        return ids.cast_to(rows, "string").group_by(*ENDS, **{amount: total("load")})
+
+    true, errors = by_link(truth, "count"), {}
+    for name, rows in estimates.items():
+        both = true.join(by_link(rows, "expected_count"), ENDS, "full")
+        gap = abs(coalesce(col("expected_count"), 0.0) - coalesce(col("count"), 0.0))
+        error, load = both.aggregate(error=total(gap), load=total("count")).values()
+        errors[name] = error / load if load else math.nan
+    return errors
+
+
+def baseline_flows(truth: Relation, baselines: Relation) -> dict[str, Relation]:
+    """Return each baseline's `expected_count`, when it shares out the true departures."""
+    rows = (
+        truth.select(*ENDS, "count")
+        .join(baselines, ["dst"], "inner")
+        .with_columns(uniform=lit(1.0))
+    )
+    rows = rows.with_windows(**{f"{x}_sum": over(total(x), ["src"]) for x in ("count", *BASELINES)})
+    return {
+        x: rows.select(
+            *ENDS, expected_count=coalesce(col("count_sum") * col(x) / col(f"{x}_sum"), 0.0)
+        )
+        for x in BASELINES
     }
 
 

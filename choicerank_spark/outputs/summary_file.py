@@ -11,7 +11,7 @@ from numbers import Integral, Real
 from typing import Any, cast
 
 from choicerank_spark.errors import InputError
-from choicerank_spark.options.data import EDGES_BY
+from choicerank_spark.options.data import EDGES_BY, EXTRA_TABLES, LOADS
 from choicerank_spark.summary import Summary
 from choicerank_spark.version import __version__
 
@@ -45,12 +45,18 @@ def has_tables(summary: Summary) -> bool:
     return summary["command"] != "evaluate"
 
 
+def extra_tables(summary: Summary | None) -> list[str]:
+    """Return the tables that a summary's output has beside its vertices and its edges."""
+    return [name for name, key in EXTRA_TABLES.items() if key in (summary or {})]
+
+
 def table_rows(summary: Summary) -> dict[str, int]:
     """Return the number of rows in each table of a summary's output."""
     if not has_tables(summary):
         return {}
     rows = {"vertices": summary["sizes"]["nodes"], "edges": summary["sizes"]["edges"]}
-    return rows | ({EDGES_BY: summary["parts"]["edges"]} if "parts" in summary else {})
+    rows |= {EDGES_BY: summary["parts"]["edges"]} if "parts" in summary else {}
+    return rows | ({LOADS: summary["loads"]["rows"]} if "loads" in summary else {})
 
 
 def require_tables(summary: Summary | None, where: object) -> Summary:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
-from choicerank_spark.core.columns import ENDS
+import numpy as np
+
+from choicerank_spark.core import model
+from choicerank_spark.core.columns import ENDS, Floats
 from choicerank_spark.core.edge_flows import flows_from_input
+from choicerank_spark.core.engine import EdgeView
 from choicerank_spark.core.uncertainty import count_intervals, moments
 from choicerank_spark.inputs.graph.checking import Graph
-from choicerank_spark.inputs.sources.schema import COORDINATES
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import Expression, col, formula
+from choicerank_spark.relations.expression import Expression, coalesce, col, formula
 from choicerank_spark.relations.relation import Relation
 
 # The vertices' first columns after `id`, and the node column that each is.
@@ -21,6 +24,8 @@ VERTEX_COLUMNS = {
     "unplaced_departures": "unplaced",
 }
 STRENGTH_INTERVAL_COLUMNS = ["strength_low", "strength_high"]
+# What `predict` needs to weigh an added edge as the fit would have.
+WEIGHT_COLUMNS = ["log_normaliser", "remoteness"]
 EDGE_COLUMNS = [
     "probability",
     "expected_count",
@@ -48,13 +53,14 @@ def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
     if "group" in nodes.columns:
         # Engines number groups differently, so a group goes by its smallest id.
         nodes = nodes.join(
-            nodes.group_by("group", name=aggregates.least(given)), ["group"], "inner"
+            nodes.group_by("group", first=aggregates.least(given)), ["group"], "inner"
         )
-        extra["group"] = col("name")
+        extra["group"] = col("first")
     extra["fitted_arrivals"] = col("fitted_arrivals")
-    if graph.coordinates is not None:
-        nodes = nodes.join(graph.coordinates, ["id"], "left")
-        extra |= {name: col(name) for name in COORDINATES}
+    extra |= {name: col(name) for name in WEIGHT_COLUMNS if name in nodes.columns}
+    if graph.attributes is not None:
+        nodes = nodes.join(graph.attributes, ["id"], "left")
+        extra |= {name: col(name) for name in graph.attributes.columns[1:]}
     return nodes.select(
         id=given,
         **{name: col(own) for name, own in VERTEX_COLUMNS.items()},
@@ -63,6 +69,35 @@ def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
         isolated=col("in_degree") + col("out_degree") == 0,
         **extra,
     )
+
+
+def given_log_weight(columns: Collection[str], decay: float) -> Expression:
+    """Return the log of an edge's weight from its `weight` and `cost`, less its `remoteness`."""
+    terms = {"cost": -decay, "remoteness": decay} if "cost" in columns else {}
+
+    def log_weight(edge: EdgeView) -> Floats:
+        present = {name: x for name, x in terms.items() if name in columns}
+        return model.log_weight(present, lambda x: edge(x) if x in columns else np.ones(()))
+
+    return formula(log_weight)
+
+
+def with_given_normaliser(nodes: Relation, edges: Relation, decay: float) -> Relation:
+    """Compute `log_normaliser` from these edges, where the engine's has other weights than theirs.
+
+    An edge that is then weighed by its weight and its cost alone is average in all else, such as
+    its structure.
+    """
+    kept = (name for name in ("strength", "remoteness") if name in nodes.columns)
+    edges = edges.join(nodes.select(*kept, dst=col("id")), ["dst"], "inner")
+    log_strength = formula(lambda edge: np.log(edge("strength")))
+    terms = edges.select(id=col("src"), term=given_log_weight(edges.columns, decay) + log_strength)
+    terms = terms.with_windows(most=aggregates.over(aggregates.greatest("term"), ["id"]))
+    relative = formula(lambda edge: np.exp(edge("term") - edge("most")))
+    sums = terms.group_by("id", "most", sum=aggregates.total(relative))
+    log_z = formula(lambda source: source("most") + np.log(source("sum")))
+    joined = nodes.join(sums, ["id"], "left")
+    return joined.select(*nodes.columns, log_normaliser=coalesce(log_z, 0.0))
 
 
 def joined_bytes(graph: Graph, nodes: int) -> float:

@@ -17,7 +17,7 @@ from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.inputs.graph.reading import read_graph
 from choicerank_spark.inputs.sources.reader import Reader
 from choicerank_spark.options.calls import Call, GraphOptions
-from choicerank_spark.options.data import EDGES_BY, REPORT, HasTables, Path, Source
+from choicerank_spark.options.data import REPORT, HasTables, Path, Source
 from choicerank_spark.options.run_options import EngineOptions, OutputOptions, ScratchOptions
 from choicerank_spark.options.table_options import TextOptions
 from choicerank_spark.outputs import saved_state, summary_file
@@ -161,9 +161,7 @@ class Run:
             return LocalResult(summary, self.output)
         else:
             frames = {name: self.output.sink.read(name) for name in tables}
-        return Result(
-            frames["vertices"], frames["edges"], summary, self.workspace, frames.get(EDGES_BY)
-        )
+        return Result(summary=summary, _workspace=self.workspace, **frames)
 
     def require_folder(self, why: str) -> None:
         """Refuse to go on unless the output is a folder."""
@@ -179,7 +177,7 @@ class Job(Generic[T]):
     work: Callable[[Run], T]
     inputs: Sequence[object] = ()  # which the output may not overlap
     output: Path | None = None
-    writes_edges_by: bool = False
+    extra_tables: Sequence[str] = ()  # those that the run is known to write
 
     def run_in_session(self, spark: SparkSession | None) -> T:
         """Run with this session, that of the DataFrames, the active one, or a new local one."""
@@ -215,7 +213,7 @@ class Job(Generic[T]):
         if self.output is None:
             yield None
             return
-        output = Output(spark, self.output, self.writes_edges_by)
+        output = Output(spark, self.output, self.extra_tables)
         output.refuse_inside(self.call.part(ScratchOptions).scratch, "--scratch")
         inputs = [source for source in self.inputs if source is not None]
         with output.claimed(inputs, self.call.part(OutputOptions).overwrite):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+from choicerank_spark.core import model
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.edge_flows import export_flows
 from choicerank_spark.core.estimate import decay_of, estimate
@@ -16,8 +17,10 @@ from choicerank_spark.core.uncertainty import gibbs
 from choicerank_spark.engines import transfer
 from choicerank_spark.engines.choose import EngineChoice, open_engine, why_too_large_for_max_flow
 from choicerank_spark.inputs.graph.checking import Graph, merge_repeats
+from choicerank_spark.inputs.sources import ids
 from choicerank_spark.outputs import tables
 from choicerank_spark.outputs.tables import STRENGTH_INTERVAL_COLUMNS
+from choicerank_spark.relations.expression import col
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.saved_work import FitRequest, Fitted, SavedWork
@@ -48,10 +51,21 @@ class FitTables:
         """Return `vertices` and `edges`."""
         return {"vertices": self.vertices(), "edges": self.edges()}
 
+    def nodes(self) -> Relation:
+        """Return the exported node table, with any `log_normaliser` that of the given weights."""
+        nodes, summary, edges = self.fitted.tables["nodes"], self.summary, self.graph.edges
+        has_empty_edges = any(x["kind"] == "empty_edges" for x in summary["adjustments"])
+        if "log_normaliser" not in nodes.columns or not (summary["structure"] or has_empty_edges):
+            return nodes
+        if has_empty_edges:
+            used = self.edges().where(col("probability") > 0)
+            edges = edges.join(ids.cast_to(used, edges.types["src"]), ENDS, "semi")
+        return tables.with_given_normaliser(nodes, edges, decay_of(summary))
+
     def vertices(self) -> Relation:
         """Return the vertices."""
         all_listed = self.summary["sizes"]["nodes"] == self.graph.vertex_rows
-        return tables.vertex_table(self.fitted.tables["nodes"], self.graph, all_listed)
+        return tables.vertex_table(self.nodes(), self.graph, all_listed)
 
     def edges(self) -> Relation:
         """Return the edges."""
@@ -143,6 +157,9 @@ def _solve(
             why_too_large=too_large,
         )
         node_columns = [*tables.NODE_COLUMNS, *(["group"] if request.groups else [])]
+        if summary["weighted"] or summary["costs"]:  # `predict` needs these for an added edge
+            engine.assign(lambda v: {"log_normaliser": model.log_normaliser(v)})
+            node_columns += ["log_normaliser", *(["remoteness"] * engine.has("remoteness"))]
         flows = export_flows(engine, settings, progress, summary)
         on_edges = {} if flows is None else {"flows": flows}
 

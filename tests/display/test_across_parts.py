@@ -56,7 +56,7 @@ def test_the_report_has_each_busy_edges_counts_in_each_part(tmp_path):
     assert (data["parts"]["times"], data["parts"]["nodes"]) == (True, 12)
     assert len(data["parts"]["series"]) > 40
     for edge, *flat in data["parts"]["series"]:
-        src, dst = (int(data["names"][k]) for k in data["edges"][edge][:2])
+        src, dst = (int(data["ids"][k]) for k in data["edges"][edge][:2])
         expected = {k: x for k, x in enumerate(EXPECTED[:, src, dst]) if x}
         assert dict(zip(flat[::2], flat[1::2], strict=True)) == pytest.approx(expected, rel=1e-2)
 

@@ -79,9 +79,9 @@ def test_a_report_stays_under_five_megabytes_and_says_what_it_kept(tmp_path, nam
     assert 3e6 < len(page.encode()) < 5e6
     assert f"the busiest {len(data['nodes']):,} of the 20,000 nodes" in page
     traffic = np.bincount(src, counts, 20_000) + np.bincount(dst, counts, 20_000)
-    kept = [int(data["names"][node[0]].split("/")[-1]) for node in data["nodes"]]
+    kept = [int(data["ids"][node[0]].split("/")[-1]) for node in data["nodes"]]
     assert traffic[kept].tolist() == sorted(traffic, reverse=True)[: len(kept)]
-    assert max(x for edge in data["edges"] for x in edge[:2]) < len(data["names"])
+    assert max(x for edge in data["edges"] for x in edge[:2]) < len(data["ids"])
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("sql", marks=pytest.mark.slow)])
@@ -94,5 +94,5 @@ def test_named_coordinates_reach_the_map_and_with_no_decay_change_no_flow(spark,
         ref.shares(case.weights, ref.newton(case)), abs=1e-6
     )
     data = stored.data_in((tmp_path / "out" / "report.html").read_text())
-    places = {data["names"][node[0]]: node[5:] for node in data["nodes"]}
+    places = {data["ids"][node[0]]: node[5:] for node in data["nodes"]}
     assert places == {"0": [50, 10], "1": [51, 11], "2": [52, 12], "3": []}

@@ -11,7 +11,9 @@ from choicerank_spark.cli import arguments
 from tests.platforms import tools
 
 
-@pytest.mark.parametrize("command", ["fit", "check", "prepare", "evaluate", "invert", "show"])
+@pytest.mark.parametrize(
+    "command", ["fit", "check", "prepare", "evaluate", "invert", "show", "predict"]
+)
 def test_a_function_lists_every_flag_of_its_command_as_a_keyword(command):
     function = getattr(cr, command.replace("invert", "invert_steady_state"))
     parser = arguments.build_parser()._subparsers._group_actions[0].choices[command]

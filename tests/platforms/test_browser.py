@@ -158,3 +158,13 @@ def test_a_node_across_the_parts(opened, tmp_path, name):
         assert nine["x"] < ten["x"]
     page.locator("#parts-in").hover()
     expect(page.locator("#parts-in b")).to_have_text(re.compile("|".join(map(re.escape, texts))))
+
+
+def test_names_are_shown_and_both_they_and_ids_are_found(opened):
+    names = ["Central", "<b>Old</b> Town", "Mill", "Mill", None, "Harbour"]
+    page = opened([f"s{k}" for k in range(6)], *stored.ring(6), name=names)
+    find(page, "harb")
+    expect(page.locator("#node")).to_have_text("Harbour")
+    expect(page.locator("#sources td.name")).to_have_text(["s4", "Mill (s3)"])
+    find(page, "s1")
+    expect(page.locator("#node")).to_have_text("<b>Old</b> Town")

@@ -1,4 +1,4 @@
-// The search and the charts of a fit's report. excerpt.py describes the data.
+// The search and the charts of a fit's report. Excerpt in reports.py describes the data.
 // Ids reach the page as textContent or as chart labels, never as HTML or as keys of an object.
 "use strict";
 (() => {
@@ -7,7 +7,10 @@
   const LEAST_WIDTH = 100, MAP_MARGIN = 30, LABEL_WIDTH = 130;
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("data").textContent);
-  const names = data.names;
+  // A node is shown by its name, with its id if another has that name too.
+  const names = [...data.ids], bearers = new Map();
+  for (const [, name] of data.names) bearers.set(name, (bearers.get(name) ?? 0) + 1);
+  for (const [id, name] of data.names) names[id] = bearers.get(name) > 1 ? `${name} (${names[id]})` : name;
   const edges = data.edges.map(([src, dst, count, share, low, high]) => (
     { src, dst, count, share, low, high }));
   const nodes = new Map(data.nodes.map(([id, arrivals, inDegree, departures, outDegree, y, x]) => [
@@ -69,13 +72,14 @@
 
   const plain = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase()
     .replace(/[\s_]+/g, " ").trim();
-  const index = [...nodes.keys()].map((id) => ({ id, text: plain(names[id]) }));
+  const index = [...nodes.keys()].map((id) => ({ id, text: plain(names[id]), code: plain(data.ids[id]) }));
 
   function search() {
     const typed = byId("search").value, wanted = plain(typed), words = wanted.split(" ");
     const rank = ({ id, text }) => (
-      names[id] === typed ? 0 : text === wanted ? 1 : text.startsWith(wanted) ? 2 : 3);
-    const found = index.filter(({ text }) => typed && words.every((word) => text.includes(word)));
+      data.ids[id] === typed || names[id] === typed ? 0 : text === wanted ? 1 : text.startsWith(wanted) ? 2 : 3);
+    const found = index.filter(
+      ({ text, code }) => typed && words.every((word) => text.includes(word) || code.includes(word)));
     const shown = found.sort((a, b) => rank(a) - rank(b)).slice(0, MOST_MATCHES);
     const rest = found.length - shown.length;
     const note = rest ? `And ${plural(rest, "other")}.` : typed && !found.length

@@ -119,9 +119,9 @@ def half_a_matrix(last: object) -> InputError:
     )
 
 
-def with_missing_coordinates_null(rows: Relation) -> Relation:
-    """Make a blank or a mark null. A misspelt number stays NaN, and so is refused if it is used."""
-    present = (role for role in COORDINATES if role in rows.columns)
+def with_missing_values_null(rows: Relation) -> Relation:
+    """Make a blank or a mark null where a node may lack a number. A misspelt one stays NaN."""
+    present = (role for role in (*COORDINATES, "load") if role in rows.columns)
     return rows.with_columns(**{x: when(~is_missing(rows, x), col(x)) for x in present})
 
 
@@ -132,14 +132,13 @@ def has_coordinates(vertices: Relation) -> bool:
     return not _with_coordinates(vertices).is_empty()
 
 
-def vertex_coordinates(vertices: Relation, id_type: str) -> Relation:
-    """Return the vertices' coordinates, with ids of this type."""
+def require_both_coordinates(vertices: Relation) -> None:
+    """Refuse vertices that lack one of the coordinates, when the other is named."""
     if not set(COORDINATES) <= set(vertices.columns):
         raise InputError(
             "A map needs both latitude and longitude on the vertices. Name them with "
             "--latitude-column and --longitude-column."
         )
-    return ids.cast_to(vertices.select("id", *COORDINATES), id_type)
 
 
 def with_distances(edges: Relation, vertices: Relation, notes: Notes | None = None) -> Relation:

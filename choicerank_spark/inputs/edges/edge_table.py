@@ -219,6 +219,11 @@ def without_logarithm(count: int, examples: Pairs) -> InputError:
     )
 
 
+def some_pairs(edges: Relation) -> str:
+    """Return the first few pairs of a table for a message, or no text if it has none."""
+    return _shown(_examples(edges))
+
+
 def _examples(edges: Relation) -> Pairs:
     return [(x["src"], x["dst"]) for x in edges.select(*ENDS).sort(*ENDS).take(MAX_EXAMPLES)]
 

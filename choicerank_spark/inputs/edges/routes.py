@@ -7,7 +7,8 @@ up by stop afterwards. Until its rows are checked, the order is read as one more
 from __future__ import annotations
 
 from choicerank_spark.core.notes import Notes
-from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
+from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
+from choicerank_spark.inputs.graph import joined_tables
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.graph.schemas import DIRECTIONS
 from choicerank_spark.inputs.sources import ids, number_parsing, total_rows, validation
@@ -16,7 +17,7 @@ from choicerank_spark.inputs.sources.schema import ORDER_NAME, Field, key_fields
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
-from choicerank_spark.relations.expression import coalesce, col, lit, when
+from choicerank_spark.relations.expression import Expression, coalesce, col, lit, when
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import is_number, is_text
 
@@ -33,20 +34,54 @@ def key_fields_with_order(options: GraphOptions) -> tuple[Field, ...]:
     """Return the fields of `--by`, and after them that of the order, which all pairs look for."""
     by, order = key_fields(options.by or ()), options.traffic.order_column
     if order is None:
-        is_looked_for = options.tables.all_pairs and not options.is_inversion
+        is_looked_for = options.tables.all_pairs and not (
+            options.is_inversion or options.has_network
+        )
         found = Field(f"key{len(by)}", required=False, pattern=ORDER_NAME)
         return (*by, found) if is_looked_for and not options.traffic.nodes_as_columns else by
-    if not options.tables.all_pairs or options.traffic.nodes_as_columns:
+    if not options.tables.all_pairs or options.traffic.nodes_as_columns or options.has_network:
         raise InputError(
             "--order-column makes the pairs that run forwards among a table's rows: give it with "
-            "--all-pairs, and without --edges and --nodes-as-columns."
+            "--all-pairs, and without --edges, --network and --nodes-as-columns."
         )
     if options.settings.missing_traffic == "estimate":
         raise InputError(
             "--missing-traffic estimate goes by a node's edges, which on a route tell only its "
             "place. With --order-column, use --missing-traffic zero."
         )
-    return *by, Field(f"key{len(by)}", str(order), named_by="--order-column")
+    may_be_joined = options.traffic.join_vertices is not None
+    role = f"key{len(by)}"
+    return *by, Field(role, str(order), named_by="--order-column", may_be_elsewhere=may_be_joined)
+
+
+def load_fields(options: GraphOptions) -> tuple[Field, ...]:
+    """Return the field of `--load-column`, if that is given."""
+    name = options.traffic.load_column
+    return (Field("load", name, numeric=True, may_be_elsewhere=True),) if name else ()
+
+
+def with_joined_order(nodes: dict[str, Relation], role: str) -> dict[str, Relation]:
+    """Move the order from a table of `--join-vertices` to the tables of traffic that lack it."""
+    joined = joined_tables.names_among(nodes)
+    lacking = [name for name in nodes if name not in joined and role not in nodes[name].columns]
+    source = next((name for name in joined if role in nodes[name].columns), None)
+    if source is None or not lacking:
+        return nodes
+    pattern = ids.cast_to(nodes[source], "string")
+    on = ["id", *(key for key in key_roles(pattern.columns) if key != role)]
+    stops = pattern.distinct(*on, role)
+    twice = stops.group_by(*on, rows=aggregates.count()).where(col("rows") > 1)
+    if examples := twice.distinct("id").sort("id").first("id", MAX_EXAMPLES):
+        raise InputError(
+            f"{source.capitalize()} has several numbers for {listing(examples)}, so the counts "
+            "cannot be put in order. Give it the columns of --by that tell routes apart or, if a "
+            "route visits a stop twice, put the numbers in the table of counts."
+        )
+    ordered = {}
+    for name in lacking:
+        rows = nodes[name].with_columns(own_id=col("id"), id=col("id").cast("string"))
+        ordered[name] = ids.join_on_keys(rows, stops, on, "left").drop("id").rename(own_id="id")
+    return nodes | ordered | {source: nodes[source].drop(role)}
 
 
 def has_order(rows: Relation, options: GraphOptions, reader: Reader) -> bool:
@@ -56,7 +91,13 @@ def has_order(rows: Relation, options: GraphOptions, reader: Reader) -> bool:
     get on and off.
     """
     role = f"key{len(options.by or ())}"
-    if options.traffic.order_column is not None or role not in rows.columns:
+    if "load" in rows.columns and not {role, *DIRECTIONS} <= set(rows.columns):
+        raise InputError(
+            "--load-column is for a route. Give it with --all-pairs, the order of the stops as "
+            "--order-column, and both the boardings and the alightings."
+        )
+    is_told = options.traffic.order_column is not None or "load" in rows.columns
+    if is_told or role not in rows.columns:
         return role in rows.columns
     if not set(DIRECTIONS) <= set(rows.columns):
         return False
@@ -137,6 +178,43 @@ def with_visits(traffic: Relation, notes: Notes) -> Relation:
                 "directions or variants, name the columns that tell them apart with --by."
             )
     return traffic.with_row_number("visit", ["part"], "sequence", "id")
+
+
+def with_riders_aboard(visits: Relation, notes: Notes) -> Relation:
+    """Count those `aboard` as boarding at the first stop, and any who stay as leaving at the last.
+
+    A stop's `load` may be that on leaving it or on reaching it. The first is taken, unless the
+    second balances the routes far better.
+    """
+    visits = visits.with_windows(last=aggregates.over(aggregates.greatest("visit"), ["part"]))
+    is_first, is_last = col("visit") == 1, col("visit") == col("last")
+    carried = when(is_last, 0.0, col("traffic_out")) - when(is_first, 0.0, col("traffic_in"))
+
+    def riding_through(at: Expression, side: str) -> Expression:
+        return when(at & (col("load") > col(side)), col("load") - col(side), 0.0)
+
+    gaps = {
+        side: total(riding_through(is_first, side) + carried - riding_through(is_last, side))
+        for side in DIRECTIONS
+    }
+    sums = visits.group_by("part", **gaps).aggregate(**{x: total(abs(col(x))) for x in gaps})
+    side = "traffic_in" if sums["traffic_in"] < sums["traffic_out"] / 2 else "traffic_out"
+    aboard, staying = riding_through(is_first, side), riding_through(is_last, side)
+    found = visits.aggregate(aboard=total(aboard), staying=total(staying))
+    notes.adjusted(
+        "riders_aboard",
+        f"By the load on {'reaching' if side == 'traffic_in' else 'leaving'} each stop, "
+        f"{amount(found['aboard'])} riders are aboard at a route's first stop, and are in the "
+        f"loads but on no edge. {amount(found['staying'])} stay past its last, and count as ending "
+        "there.",
+        amount=found["aboard"],
+        arrivals=found["staying"],
+    )
+    return visits.with_columns(
+        aboard=aboard,
+        traffic_out=col("traffic_out") + aboard,
+        traffic_in=col("traffic_in") + staying,
+    ).drop("load", "last")
 
 
 def refuse_backward_rides(parts: Parts) -> None:

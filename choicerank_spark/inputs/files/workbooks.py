@@ -108,7 +108,7 @@ def _unreadable(book: InputFile, status: int, log: str) -> Exception:
 
 def refuse_cell_errors(rows: Relation) -> None:
     """Refuse rows in which a sheet had an error, or a formula with no value."""
-    texts = [name for name, kind in rows.types.items() if kind == "string" and name != ORIGIN]
+    texts = [x for x, kind in rows.types.items() if kind == "string" and x not in (ORIGIN, "name")]
     (cause,) = concat(*(coalesce(col(name), "") for name in texts)).groups(sheets_to_arrow.FAULT, 1)
     faulty = rows.select(ORIGIN, cause=cause).where(col("cause") != "")
     if first := faulty.take(1):

@@ -71,7 +71,8 @@ class Graph:
     id_types: dict[str, str]  # of id, src and dst, as they were given
     digest: str
     starts: Relation | None = None  # id, start
-    coordinates: Relation | None = None  # id, latitude, longitude: for the output, not for the fit
+    attributes: Relation | None = None  # id, and a name or coordinates: only for the output
+    links: Relation | None = None  # src, dst and cost of `--network`
     features: dict[str, str] = field(default_factory=dict)  # edge columns, and the user's names
     # Its sizes, once the edges have its `sample_count` and `held_out_count`.
     sample: Sample | None = None
@@ -87,6 +88,11 @@ class Graph:
     def id_type(self) -> str:
         """Return the type that the ids have here."""
         return self.vertices.types["id"]
+
+    @property
+    def has_coordinates(self) -> bool:
+        """Tell whether the output's vertices get coordinates."""
+        return self.attributes is not None and "latitude" in self.attributes.columns
 
     def with_join_ids(self, rows: Relation) -> Relation:
         """Cast ids that spell integers to integers, on which joins and collects are faster."""
@@ -160,10 +166,15 @@ def checked_vertices(vertices: Relation, settings: Settings, notes: Notes) -> tu
         ),
         **validation.digest_terms(vertices.columns),
     )
+    if (
+        "load" in vertices.columns
+        and not (known := vertices.where(col("load").is_not_null())).is_empty()
+    ):
+        validation.verify(known, "vertices", ["id"], ["load"])
     roles = _traffic_roles(vertices.columns, notes) if traffic else {}
     roles |= {
         name: name
-        for name in (*BESIDE_TRAFFIC, "listed", *NO_COUNT.values())
+        for name in (*BESIDE_TRAFFIC, "listed", "load", *NO_COUNT.values())
         if name in vertices.columns
     }
     used = {role: col(own) for role, own in roles.items()}

@@ -49,7 +49,7 @@ def schema(name: str, main: Schema, present: Collection[str]) -> Schema:
         replace(x, may_be_elsewhere=True)
         for x in main.fields
         if x.role != "id"
-        and not (x.numeric and x.role in present)
+        and not (x.role in present and (x.numeric or x.role == "name"))
         and not x.is_by_position
         and (x.given or not set(x.unless) & set(present))
     )
@@ -62,7 +62,9 @@ def require_columns(main: Schema, tables: Mapping[str, Relation]) -> None:
     """Refuse a column that no table has or that two joined tables have, and an idle table."""
     owners: dict[str, str] = {}
     for name in names_among(tables):
-        for role in _added(tables[name]):
+        # A key that the traffic lacks is the order of a route's stops.
+        order = set(key_roles(tables[name].columns)) - set(tables[main.name].columns)
+        for role in (*_added(tables[name]), *order):
             if owners.setdefault(role, name) != name:
                 raise InputError(
                     f"{owners[role].capitalize()} and {name} of --join-vertices both have a column "

@@ -13,6 +13,7 @@ from choicerank_spark.core.notes import Notes
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.edges import costs, routes
+from choicerank_spark.inputs.files.sheets_to_arrow import FAULT
 from choicerank_spark.inputs.graph import joined_tables, missing_cells, schemas
 from choicerank_spark.inputs.graph.schemas import (
     DIRECTIONS,
@@ -83,7 +84,8 @@ def read_nodes(
         )
     where = parse_conditions(options.tables.vertices_where, "vertices_where")
     by, joined = routes.key_fields_with_order(options), joined_tables.names_among(sources)
-    wanted = [replace(x, fields=(*x.fields, *by), where=where) for x in wanted]
+    optional = (schemas.name_field(options.tables.name_column), *routes.load_fields(options))
+    wanted = [replace(x, fields=(*x.fields, *optional, *by), where=where) for x in wanted]
     is_wide, nodes = options.traffic.nodes_as_columns, {}
     for schema in wanted:
         source, option = sources[schema.name], f"{schema.name}_where"
@@ -107,6 +109,7 @@ def read_nodes(
     for name in joined:
         schema = joined_tables.schema(name, wanted[0], present)
         rows = reader.table(sources[name], schema, keeps_totals=True)
+        present |= {"name"} & set(rows.columns)
         report_found(reader, schema, rows, _FOUND)
         if total_rows.amount_roles(rows.columns):
             joined_tables.require_filters(reader, sources, wanted[0], name)
@@ -115,9 +118,29 @@ def read_nodes(
         )
     for schema in wanted if joined or is_wide else ():
         joined_tables.require_columns(schema, nodes)
+    for column in (*optional, *by):
+        _require_somewhere(column, nodes, reader)
     if not (is_wide or options.is_inversion):
         _refuse_misread_counts(nodes, options, reader)
-    return {name: costs.with_missing_coordinates_null(rows) for name, rows in nodes.items()}
+    return {k: _with_text_names(costs.with_missing_values_null(x)) for k, x in nodes.items()}
+
+
+def _require_somewhere(column: Field, nodes: dict[str, Relation], reader: Reader) -> None:
+    """Refuse a column that the user named, and that none of the tables has."""
+    if column.given and not any(column.role in rows.columns for rows in nodes.values()):
+        found = listing([x for name in nodes for x in reader.unused[name]][:40])
+        raise InputError(
+            f"No table of the nodes has a column {column.given!r}; found: {found}. Name the right "
+            f"one with {column.flag}."
+        )
+
+
+def _with_text_names(rows: Relation) -> Relation:
+    """Make any names text. A blank or a workbook's error is none, so that the id is shown."""
+    if "name" not in rows.columns:
+        return rows
+    name = ids.as_text(rows, "name")
+    return rows.with_columns(name=when((name.trim() != "") & ~name.matches(FAULT), name))
 
 
 def _refuse_summed_totals(reader: Reader, source: Source, schema: Schema) -> None:
@@ -127,7 +150,8 @@ def _refuse_summed_totals(reader: Reader, source: Source, schema: Schema) -> Non
         reader.unused[schema.name],
     )
     # A column that is filtered may still have a total among the values that are left.
-    names = [x for x in [*names, *(x.column for x in schema.where)] if not x.isdecimal()]
+    names = [*names, *(x.column for x in schema.where), reader.used[schema.name].get("name", "")]
+    names = [x for x in names if x and not x.isdecimal()]
     fields = [x for x in schema.fields if not key_roles([x.role])]
     keys = key_fields(list(dict.fromkeys(names))[:MAX_SUMMED_COLUMNS])
     if not keys:
@@ -323,10 +347,10 @@ def summed(rows: Relation) -> Relation:
     """Add up the `copies` of each node in each part. Its coordinates and prior are their means."""
     on = ["id", *key_roles(rows.columns)]
     ways = {
-        **dict.fromkeys((ORIGIN, *NO_COUNT.values()), aggregates.least),
+        **dict.fromkeys((ORIGIN, "name", *NO_COUNT.values()), aggregates.least),
         "listed": aggregates.greatest,
     }
-    amounts = (*total_rows.amount_roles(rows.columns), *missing_cells.ESTIMATES.values())
+    amounts = (*total_rows.amount_roles(rows.columns), "load", *missing_cells.ESTIMATES.values())
     ways |= dict.fromkeys(amounts, aggregates.total)
     kept = (x for x in rows.columns if x == ORIGIN or x not in (*on, *MESSAGE_COLUMNS))
     values = {role: ways.get(role, aggregates.mean)(role) for role in kept}

@@ -48,7 +48,7 @@ def split_traffic(
     ids.id_type(rows, "id", "vertices")
     rows = backend.materialize(rows.in_order(), keep=True)
     checked, found = checked_vertices(rows, settings, reader.notes)
-    rows = rows.drop(*key_roles(rows.columns))
+    rows = rows.drop("load", *key_roles(rows.columns))
     checked = routes.with_sequence(checked, reader) if are_routes else checked
     is_implied, names, roles = not names, names or [routes.ONLY_NAME], key_roles(checked.columns)
     distinct = backend.materialize(checked.distinct(*roles))
@@ -60,11 +60,14 @@ def split_traffic(
     numbered = backend.materialize(numbered, keep=True)
     listed = checked.where(col("listed") > 0) if "listed" in checked.columns else checked
     traffic = listed.join(numbered, roles, "inner")
-    others = (x for x in ("sequence", *NO_COUNT.values()) if x in traffic.columns)
+    others = (x for x in ("sequence", "load", *NO_COUNT.values()) if x in traffic.columns)
     kept = (*total_rows.amount_roles(traffic.columns), *others)
     traffic = traffic.select("part", "id", *kept)
     if are_routes:
-        traffic = backend.materialize(routes.with_visits(traffic, reader.notes), keep=True)
+        traffic = routes.with_visits(traffic, reader.notes)
+        if "load" in traffic.columns:
+            traffic = routes.with_riders_aboard(traffic, reader.notes)
+        traffic = backend.materialize(traffic, keep=True)
     whole = backend.materialize(summed(rows).drop("copies").in_order(), keep=True)
     digest = validation.digest(found)
     parts = Parts(

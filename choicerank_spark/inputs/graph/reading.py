@@ -9,7 +9,7 @@ from typing import TypeVar, cast
 
 from choicerank_spark.core.columns import ENDS, NO_COUNT
 from choicerank_spark.errors import InputError
-from choicerank_spark.inputs.edges import all_pairs, costs, edge_table, routes
+from choicerank_spark.inputs.edges import all_pairs, costs, edge_table, network, routes
 from choicerank_spark.inputs.graph import (
     joined_tables,
     missing_cells,
@@ -19,17 +19,19 @@ from choicerank_spark.inputs.graph import (
     urls,
 )
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph, without_empty_zones
+from choicerank_spark.inputs.graph.schemas import traffic_columns
 from choicerank_spark.inputs.sources import ids, spellings, validation
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import COORDINATES
+from choicerank_spark.inputs.sources.schema import ATTRIBUTES, COORDINATES
 from choicerank_spark.options.calls import CheckCall, FitCall, GraphOptions, InvertCall
 from choicerank_spark.options.data import HasTables, Source
-from choicerank_spark.options.declare import parse_names
-from choicerank_spark.options.table_options import TableOptions, TrafficTables
+from choicerank_spark.options.declare import flag, parse_names
+from choicerank_spark.options.table_options import NetworkOptions, TableOptions, TrafficTables
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.typed_tables import is_frame
 
 T = TypeVar("T")
+EDGE_TABLES = {"edges", "network"}
 
 
 def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]:
@@ -37,16 +39,17 @@ def sources_by_name(call: FitCall | CheckCall | InvertCall) -> dict[str, Source]
     nodes, edges = call.vertices, call.edges
     if edges is None and not is_frame(nodes) and hasattr(nodes, "vertices"):
         both = cast("HasTables", nodes)
-        nodes, edges = both.vertices, None if call.all_pairs else both.edges
+        are_made = call.all_pairs or call.part(NetworkOptions).network is not None
+        nodes, edges = both.vertices, None if are_made else both.edges
     given = {"vertices": nodes, "edges": edges}
-    given |= {name: getattr(call, name, None) for name in node_tables.TRAFFIC_TABLES}
+    given |= {name: getattr(call, name, None) for name in (*node_tables.TRAFFIC_TABLES, "network")}
     tables = {name: x for name, x in given.items() if x is not None}
     tables = with_sides(tables, call.part(TrafficTables))
     refuse_conflicting_tables(tables, call)
-    if not tables.keys() - {"edges"} or not ("edges" in tables or call.all_pairs):
+    if not tables.keys() - EDGE_TABLES or not (tables.keys() & EDGE_TABLES or call.all_pairs):
         raise InputError(
             "Give both the vertices and the edges, or one GraphFrame. departures= and arrivals= "
-            "can stand in for the vertices, and all_pairs=True for the edges."
+            "can stand in for the vertices, and all_pairs=True or network= for the edges."
         )
     joined = joined_tables.by_name(getattr(call, "join_vertices", None))
     return cast("dict[str, Source]", tables | joined)
@@ -67,7 +70,18 @@ def with_sides(tables: dict[str, T], options: TrafficTables) -> dict[str, T]:
 
 
 def refuse_conflicting_tables(tables: Collection[str], options: TableOptions) -> None:
-    """Refuse the edges together with `--all-pairs`, or the vertices with a traffic table."""
+    """Refuse two sources of the edges or of the traffic, and options for a source not given."""
+    if "network" in tables and "edges" in tables:
+        raise InputError("--network makes the edges: give it or --edges, not both.")
+    for name in ("weight_column", "feature_columns", "values") if "network" in tables else ():
+        if getattr(options, name, None):
+            raise InputError(
+                f"--network makes edges that have only a cost: leave out {flag(name)}."
+            )
+    if options.round_trips and not (options.all_pairs or "network" in tables):
+        raise InputError(
+            "--round-trips goes with --all-pairs or --network: add one, or give neither."
+        )
     if "edges" in tables and options.all_pairs:
         raise InputError("--all-pairs makes the edges: give it or --edges, not both.")
     if "vertices" in tables and any(side in tables for side in node_tables.TRAFFIC_TABLES):
@@ -90,32 +104,58 @@ def _read_graph(reader: Reader, sources: dict[str, Source], options: GraphOption
 
     # Read each table.
     read_nodes = partial(node_tables.read_nodes, reader, sources, options)
-    edges = edge_table.read(reader, sources.get("edges"), options, read_nodes)
+    if options.has_network:
+        edges: Relation | None = network.read(reader, sources["network"], options)
+    else:
+        edges = edge_table.read(reader, sources.get("edges"), options, read_nodes)
     has_cost_column = edges is not None and "cost" in edges.columns
     wants_distances = costs.are_wanted(options, edges) and not has_cost_column
     names_coordinates = bool(names.latitude_column or names.longitude_column)
     has_joined_tables = bool(joined_tables.names_among(sources))
-    nodes = read_nodes(wants_distances or names_coordinates or has_joined_tables)
+    nodes = read_nodes(
+        wants_distances or names_coordinates or has_joined_tables or options.has_network
+    )
     reader.require_sheet()
     nodes = reader.without_totals(nodes | ({} if edges is None else {"edges": edges}))
     edges = nodes.pop("edges", None)
     own_features: dict[str, str] = {}
-    if edges is not None:
+    if edges is not None and not options.has_network:
         edges, own_features = _usable_edges(reader, edges, nodes, options)
     spelling, edges, nodes = _spelled_alike(reader, edges, nodes, options)
 
-    table, edges, split = _both_tables(reader, edges, nodes, options)
+    # Make whichever table was not given.
+    links, distances = None, None
+    if edges is not None and options.has_network:
+        links = network.checked_links(edges, nodes.values(), options, reader)
+        table, split = vertices_and_parts(reader, nodes, options)
+        validation.verify_nodes(table, "vertices", traffic_columns(table.columns))
+        edges = network.pairs(table, links, options, reader)
+    else:
+        table, edges, split = _both_tables(reader, edges, nodes, options)
+        distances = costs.kind_of_distances(table, split, options) if wants_distances else None
 
     # Check them.
-    distances = costs.kind_of_distances(table, split, options) if wants_distances else None
-    traffic = table if distances else table.drop(*COORDINATES)
+    traffic = table.drop("name") if distances else table.drop(*ATTRIBUTES)
     graph = checked_graph(traffic, edges, settings, reader, own_features, distances)
-    graph = replace(parts.with_parts(graph, split) if split else graph, url_spelling=spelling)
-    if names_coordinates or costs.has_coordinates(table):
-        graph = replace(graph, coordinates=costs.vertex_coordinates(table, graph.id_type))
+    graph = replace(
+        parts.with_parts(graph, split) if split else graph,
+        attributes=_attributes(ids.cast_to(table, graph.id_type), names_coordinates),
+        links=links and ids.cast_to(links, graph.id_type),
+        url_spelling=spelling,
+    )
     # An inversion sets nothing aside, and has a message of its own for a node that is not reached.
     keeps_all_nodes = settings.has_prior or split or not settings.set_aside
     return graph if keeps_all_nodes else without_empty_zones(graph, notes)
+
+
+def _attributes(vertices: Relation, names_coordinates: bool) -> Relation | None:
+    """Return the vertices' names and coordinates, or None if they have neither."""
+    if names_coordinates:
+        costs.require_both_coordinates(vertices)
+    elif not costs.has_coordinates(vertices):
+        vertices = vertices.drop(*COORDINATES)
+    present = [name for name in ATTRIBUTES if name in vertices.columns]
+    return vertices.select("id", *present) if present else None
 
 
 def _usable_edges(
@@ -172,6 +212,7 @@ def vertices_and_parts(
     """Turn the tables of `read_nodes` into the whole's vertices, and any parts."""
     sums_repeats = options.tables.url_ids or options.tables.sum_repeats
     order = f"key{len(options.by or ())}"
+    nodes = routes.with_joined_order(nodes, order)
     if not all(order in x.columns for k, x in nodes.items() if not joined_tables.names_among([k])):
         nodes = {name: rows.drop(order) for name, rows in nodes.items()}
     nodes = {

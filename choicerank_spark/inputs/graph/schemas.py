@@ -26,6 +26,7 @@ PATTERNS = {
     "exits": _TOTAL("exits"),
     "latitude": _PLACE("lat|latitude"),
     "longitude": _PLACE("lon|lng|long|longitude"),
+    "name": "(stop|station|zone|node)?name",
     "count": _TOTAL("trips|clicks|riders|rides|journeys|transitions"),  # of a sample
     "weight": "probability",  # of an earlier fit
     "cost": "(dist|distance)(km|m|miles)?|km|miles|minutes|(travel|drive|walk)time(min|minutes)?",
@@ -105,6 +106,18 @@ def coordinate_fields(names: WeightColumns) -> tuple[Field, Field]:
         for role in ("latitude", "longitude")
     )
     return north, east
+
+
+def name_field(given: str | None) -> Field:
+    """Return the field for a vertex's name. A column `name` may be the id or a key instead."""
+    return Field(
+        "name",
+        given,
+        required=False,
+        may_be_elsewhere=True,
+        pattern=PATTERNS["name"],
+        unless=("name",),
+    )
 
 
 def transition_schema(

@@ -42,15 +42,16 @@ from choicerank_spark.relations.libraries import (
 
 _FOR_VERTICES = (
     *("vertices_where", "sum_repeats", "url_ids"),
-    *("by", "join_vertices", "nodes_as_columns", "order_column"),
+    *("by", "join_vertices", "nodes_as_columns", "order_column", "load_column", "name_column"),
 )
 
 
 def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
     """Return the graph and the traffic, each None if it is a table, and the tables by name."""
     graph, traffic = _graph_and_traffic(call)
-    tables = {name: x for name in TRAFFIC_TABLES if (x := getattr(call, name)) is not None}
-    if is_edge_table(graph, call) or (call.all_pairs and graph is not None):
+    given = {name: getattr(call, name) for name in (*TRAFFIC_TABLES, "network")}
+    tables = {name: x for name, x in given.items() if x is not None}
+    if is_edge_table(graph, call) or (_makes_edges(call) and graph is not None):
         tables, graph = {"edges": graph, **tables}, None
     if column_names(traffic) is not None or (
         traffic is not None and tables.keys() & TRAFFIC_TABLES
@@ -65,6 +66,10 @@ def separate_tables(call: MemoryCall) -> tuple[Any, Any, dict[str, Any]]:
     return graph, traffic, tables | joined
 
 
+def _makes_edges(call: MemoryCall) -> bool:
+    return call.all_pairs or call.network is not None
+
+
 def _graph_and_traffic(call: MemoryCall) -> tuple[Any, Any]:
     """Return the first two arguments in this order. Tables may come in the order of `fit`."""
     graph: Any = call.graph
@@ -72,7 +77,7 @@ def _graph_and_traffic(call: MemoryCall) -> tuple[Any, Any]:
     # Columns that go by position are found in any table.
     has_ids = Schema("vertices", (Field("id", call.id_column),)).find(column_names(traffic) or [])
     is_second = is_edge_table(traffic, call) and not (has_ids and is_edge_table(graph, call))
-    is_swapped = is_second or (call.all_pairs and traffic is None)
+    is_swapped = is_second or (_makes_edges(call) and traffic is None)
     return (traffic, graph) if is_swapped else (graph, traffic)
 
 
@@ -80,12 +85,12 @@ def _require_tables(
     call: MemoryCall, graph: Any, traffic: Any, tables: Mapping[str, Any], has_joined: bool
 ) -> None:
     """Refuse a call that lacks the graph or the traffic, or the table that an option is for."""
-    has_nodes = bool(tables.keys() - {"edges"})
-    has_graph = graph is not None or "edges" in tables or (call.all_pairs and has_nodes)
+    has_nodes = bool(tables.keys() - reading.EDGE_TABLES)
+    has_graph = graph is not None or "edges" in tables or (_makes_edges(call) and has_nodes)
     if not (has_graph and (has_nodes or traffic is not None)):
         raise InputError(
             "Give both the graph and the traffic. With tables, departures= and arrivals= can "
-            "stand in for the traffic, and all_pairs=True for the graph."
+            "stand in for the traffic, and all_pairs=True or network= for the graph."
         )
     for name in ("edges_where", "url_ids") if graph is not None else ():
         if getattr(call, name):
@@ -106,7 +111,7 @@ def is_edge_table(table: Any, names: EdgeColumns) -> bool:
 
 def with_ids(table: Any, name: str, call: MemoryCall) -> Any:
     """Make columns of a pandas index that holds the ids or the keys."""
-    if name == "edges":
+    if name in reading.EDGE_TABLES:
         return with_index(table)
     by = parse_names(call.by)
     if call.nodes_as_columns and not joined_tables.names_among([name]):

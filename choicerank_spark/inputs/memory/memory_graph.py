@@ -28,7 +28,7 @@ from choicerank_spark.inputs.memory.argument_kinds import separate_tables, with_
 from choicerank_spark.inputs.memory.labels import LabelledMatrix, NodeIds, NodeLabels, from_frame
 from choicerank_spark.inputs.memory.memory_sample import add_sample, sample_counts, sample_rows
 from choicerank_spark.inputs.sources.reader import Reader
-from choicerank_spark.inputs.sources.schema import COORDINATES
+from choicerank_spark.inputs.sources.schema import ATTRIBUTES, COORDINATES
 from choicerank_spark.inputs.sources.spellings import unify_spellings
 from choicerank_spark.options.calls import GraphOptions, MemoryCall
 from choicerank_spark.options.column_names import GraphColumns
@@ -59,7 +59,9 @@ class MemoryGraph:
     library: str = ""  # of the tables that were given, if any were
     aligned: Mapping[str, Any] = field(default_factory=dict)  # those whose rows the result has
     vertex_rows: int = 0  # how many of the first nodes come from a table of vertices, in its order
-    coordinates: Mapping[str, Values] = field(default_factory=dict)
+    attributes: Mapping[str, pa.Array] = field(default_factory=dict)  # names and coordinates
+    links: pa.Table | None = None  # of a network, whose `junctions` are numbered after the nodes
+    junctions: NodeIds = ()
     parts: Parts | None = None  # with `by`; its ids are the nodes' numbers
     is_sorted: bool = False  # whether the edges are known to be in order of source, then target
     instants: Mapping[str, pa.DataType] = field(default_factory=dict)  # keys that have a time zone
@@ -81,6 +83,7 @@ class MemoryGraph:
             features=self.features,
             sample=self.sample,
             parts=self.parts,
+            links=None if self.links is None else backend.relation(self.links),
             labels=self.ids,
             is_sorted=self.is_sorted,
         )
@@ -107,6 +110,10 @@ def read(call: MemoryCall, settings: Settings, reader: Reader) -> MemoryGraph:
         given, split = (given, None) if given else _by_id(sources, options, reader)
         found, labels = _from_matrix(call, graph, bool(tables), settings, notes)
         found = _with_distances(replace(found, parts=split), given, labels, options, reader)
+        if "name" in given:
+            names = labels.per_node("name", given.pop("name"))
+            by_node = pa.array([names.get(k) for k in range(len(found.ids))], pa.string())
+            found = replace(found, attributes={"name": by_node, **found.attributes})
     if found.parts:
         found = replace(found, parts=_with_numbers(found.parts, labels, reader.backend))
     found = _completed(found, given, labels, call, options, reader)
@@ -188,27 +195,39 @@ def _from_tables(
     given |= {"cost": call.cost} if has_cost_matrix else {}
     paired = {k: labels.per_pair(features.get(k, k), x, np.nan) for k, x in given.items()}
     edges = matrices.with_values(edges, ids, paired, settings.log_cost, reader.notes)
-    return MemoryGraph(
+    found = MemoryGraph(
         ids,
         arrays.columns,
         edges,
         features,
         graph.sample,
         vertex_rows=graph.vertex_rows,
-        coordinates=_coordinates(graph, len(ids)),
+        attributes=_attributes(graph, len(ids)),
         parts=graph.parts,
-    ), labels
-
-
-def _coordinates(graph: Graph, nodes: int) -> dict[str, Values]:
-    """Return any coordinates by node. The nodes that have no row come last, and get NaN."""
-    if graph.coordinates is None:
-        return {}
-    places, rest = (
-        graph.coordinates.in_order().to_arrow(),
-        np.full(nodes - graph.vertex_rows, np.nan),
     )
-    return {x: np.append(places[x].to_numpy(), rest) for x in COORDINATES}
+    return found if graph.links is None else _with_links(found, graph.links), labels
+
+
+def _attributes(graph: Graph, nodes: int) -> dict[str, pa.Array]:
+    """Return any names and coordinates by node. The nodes that have no row come last."""
+    if graph.attributes is None:
+        return {}
+    table = graph.attributes.in_order().drop("id").to_arrow()
+    return {
+        name: pa.concat_arrays([*column.chunks, pa.nulls(nodes - len(table), column.type)])
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    }
+
+
+def _with_links(graph: MemoryGraph, links: Relation) -> MemoryGraph:
+    """Give a graph its network's links, with their ends by number."""
+    table, number = links.to_arrow(), {node: k for k, node in enumerate(graph.ids)}
+    ends = {
+        end: [number.setdefault(x, len(number)) for x in _plain_ids(table[end].to_pylist())]
+        for end in columns.ENDS
+    }
+    numbered = pa.table({**ends, "cost": table["cost"]})
+    return replace(graph, links=numbered, junctions=list(number)[len(graph.ids) :])
 
 
 def _without_repeats(graph: Graph, reader: Reader) -> GraphArrays:
@@ -273,14 +292,15 @@ def _with_distances(
     numbered = {x: labels.per_node(x, by_id) for x, by_id in places.items()}
     columns = {x: matrices.numbers(x, values, graph.ids, np.nan) for x, values in numbered.items()}
     table = pa.table({"id": np.arange(len(graph.ids), dtype=np.int32), **columns})
-    vertices = costs.with_missing_coordinates_null(reader.backend.relation(table))
+    vertices = costs.with_missing_values_null(reader.backend.relation(table))
     rows = reader.backend.relation(pa.table(edges))
     kind = costs.kind_of_distances(vertices, None, options)
     if kind and costs.are_wanted(options, rows):
         rows = costs.with_distances(rows, vertices, None if kind == "required" else reader.notes)
         rows = with_log_costs(rows) if options.settings.log_cost else rows
         edges = edges | {"cost": rows.in_order().to_arrow()["cost"].to_numpy()}
-    return replace(graph, edges=edges, coordinates=columns if kind else {})
+    placed = {name: pa.array(x, from_pandas=True) for name, x in columns.items()}
+    return replace(graph, edges=edges, attributes=placed if kind else {})
 
 
 def _by_id(
@@ -292,7 +312,7 @@ def _by_id(
         nodes = unify_spellings(reader.without_totals(nodes), reader.backend, reader.notes)
         whole, split = reading.vertices_and_parts(reader, nodes, options)
         rows, _ = checked_vertices(whole, options.settings, reader.notes)
-    places = whole.select(*(x for x in whole.columns if x in ("id", *COORDINATES)))
+    places = whole.select(*(x for x in whole.columns if x in ("id", *ATTRIBUTES)))
     table = rows.join(places, ["id"], "inner").to_arrow().to_pydict()
     ids, listed = _plain_ids(table.pop("id")), table.pop("listed", None)
     kept = range(len(ids)) if listed is None else np.flatnonzero(listed)

@@ -45,7 +45,7 @@ MAX_UNUSED_COLUMNS = 50
 MAX_SHOWN = 12
 MAX_COMPARED = 1000
 _FILTERS = {
-    "edges": "--edges-where",
+    **dict.fromkeys(("edges", "network"), "--edges-where"),
     **dict.fromkeys(("vertices", "departures", "arrivals"), "--vertices-where"),
 }
 

@@ -93,6 +93,7 @@ ALLOWED_VALUES = {
     "sequence": AllowedValues(
         -1e100, 1e100, "not a number", "--order-column must number the stops of each route."
     ),
+    "load": AllowedValues(-1e100, 1e100, "not a number", "Mend it, or leave the cell blank."),
     "alpha": AllowedValues(1 + 1e-15, MAX_PRIOR, "not a number above 1", _PRIOR_FIX),
     "beta": AllowedValues(1 / MAX_PRIOR, MAX_PRIOR, "not a positive number", _PRIOR_FIX),
     "strength": AllowedValues(1e-300, 1e300, "not a positive number", "Use a fit's output."),
@@ -102,6 +103,7 @@ ALLOWED_VALUES = {
 
 ID_ROLES = ("id", "src", "dst")
 COORDINATES = ("latitude", "longitude")
+ATTRIBUTES = ("name", *COORDINATES)  # of a node, which pass on to the output
 
 # Columns that only messages use. They are in no digest and no output.
 ORIGIN = "origin_text"  # the row's file
@@ -127,7 +129,9 @@ class Field:
     may_be_elsewhere: bool = False  # whether the table may lack it even if its name is given
     # If the user names none: what the normalised name of a column that plainly has this role is.
     pattern: str = ""
-    unless: tuple[str, ...] = ()  # roles beside which it is not looked for, unless it is named
+    # Roles beside which it is not looked for, unless it is named. With any, it also leaves a column
+    # to any other role that wants it.
+    unless: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:

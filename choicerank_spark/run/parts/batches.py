@@ -54,7 +54,7 @@ class FittedBatch:
 
     first: int
     end: int
-    flows: Relation  # part, source, target, probability, expected_count
+    flows: Relation  # part, source, target, probability, expected_count; on routes the visits
     parts: Relation  # see `_fit_of_each_part`
     rounds: int
     unconverged: Sequence[int] = ()
@@ -195,9 +195,9 @@ class BatchFitter:
 
             estimate.estimate_parts(engine, settings, progress, on_round)
             nodes = self._nodes(engine, "traffic_in", "fitted_arrivals", "softness", "in_degree")
-            exported = engine.export_edges(model.part_flows)
+            exported = engine.export_edges(partial(model.part_flows, ["part", *self._numbers]))
             flows = transfer.to_store(run.backend, exported).drop(*ENDS)
-            numbers = {name: col(name).plain_cast("bigint") for name in EDGE}
+            numbers = {name: col(name).plain_cast("bigint") for name in self._numbers}
             failing = [] if progress.converged else self._unconverged_parts(engine)
             fitted = FittedBatch(
                 batch.first,
@@ -209,6 +209,13 @@ class BatchFitter:
                 progress if failing else None,
             )
             return self.saved.store(fitted)
+
+    @property
+    def _numbers(self) -> dict[str, str]:
+        """Return the numbers that each flow keeps, and the column of the edges that has each."""
+        # The engines keep `src_` and `dst_` for columns of the nodes.
+        visits = {"source_visit": "src_visit", "target_visit": "dst_visit"}
+        return {name: name for name in EDGE} | (visits if "src_visit" in self.edges.columns else {})
 
     def _graph(self, batch: Batch, traffic: Relation) -> Graph:
         offset = col("part").plain_cast("bigint") * self.span
@@ -230,7 +237,8 @@ class BatchFitter:
                 "weight",
                 src=offset + col(src),
                 dst=offset + col(dst),
-                **{name: col(name).plain_cast("double") for name in ("part", *EDGE)},
+                part=col("part").plain_cast("double"),
+                **{name: col(own).plain_cast("double") for name, own in self._numbers.items()},
             ),
             defaults=default_columns(self.request.settings),
             vertex_rows=batch.rows,

@@ -27,7 +27,9 @@ from choicerank_spark.engines.choose import EngineChoice
 from choicerank_spark.errors import counted
 from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids
-from choicerank_spark.options.data import EDGES_BY
+from choicerank_spark.options.data import EDGES_BY, LOADS
+from choicerank_spark.outputs import loads
+from choicerank_spark.outputs.open_tables import with_output_names
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import (
@@ -40,7 +42,7 @@ from choicerank_spark.relations.expression import (
 from choicerank_spark.relations.relation import Relation, union
 from choicerank_spark.run.context import Run
 from choicerank_spark.run.fitting import FitTables, surviving_a_lost_executor
-from choicerank_spark.run.parts import batches, part_summary, part_tables
+from choicerank_spark.run.parts import batches, part_summary, part_tables, route_loads
 from choicerank_spark.run.parts.batches import FittedBatch, SavedBatches
 from choicerank_spark.run.parts.part_tables import EDGE, NUMBERS
 from choicerank_spark.run.parts.part_traffic import PartTraffic, adjust_parts
@@ -60,8 +62,24 @@ class FitOutput:
     summary: Summary
 
 
+def finished_output(whole: FitTables, request: FitRequest) -> FitOutput:
+    """Return all tables of a fit, once any parts are fitted and any network has its loads."""
+    run, graph = whole.run, whole.graph
+    fitted = with_parts_fitted(whole, graph.parts, request)
+    tables, summary = dict(fitted.tables), fitted.summary
+    if graph.links is not None:
+        with run.workspace.stages.holding("finding loads"):
+            flows = tables.get(EDGES_BY, tables["edges"]).rename(expected_count="flow")
+            tables[LOADS] = loads.on_network(graph.links, flows, run.backend)
+    if LOADS in tables:
+        kind = "routes" if graph.links is None else "network"
+        summary = summary | {"loads": {"of": kind, "rows": tables[LOADS].count()}}
+    by = summary["parts"]["by"] if "parts" in summary else []
+    return FitOutput(with_output_names(tables, by), summary)
+
+
 def with_parts_fitted(whole: FitTables, parts: Parts | None, request: FitRequest) -> FitOutput:
-    """Fit any parts of a graph on the engine that is chosen for the whole."""
+    """Fit any parts of a graph on the whole's engine. The tables have their keys by role."""
     if parts is None:
         return FitOutput(whole.tables, whole.summary)
     run, graph, checkpoints = whole.run, whole.graph, request.checkpoints
@@ -95,7 +113,7 @@ def _fit_parts(
     engine: EngineChoice,
     saved: SavedBatches,
 ) -> FitOutput:
-    """Return `vertices` and `edges` summed over the parts, and `edges_by`.
+    """Return `vertices` and `edges` summed over the parts, `edges_by`, and routes' `loads`.
 
     The whole's edges need their `sample_count` too, if there is a sample and a count interval.
     """
@@ -124,21 +142,29 @@ def _fit_parts(
 
         # Add them up.
         flows = union([batch.flows for batch in fitted])
+        visits, of_routes = traffic.rows, {}
+        if parts.are_routes:
+            of_routes[LOADS] = backend.materialize(
+                route_loads.loads_of(flows, visits, parts, vertices)
+            )
+        if has_riders_aboard := "aboard" in parts.traffic.columns:
+            flows, visits = route_loads.without_riders_aboard(flows, visits, parts)
         sums = backend.materialize(flows.group_by(*EDGE, expected_count=total("expected_count")))
-        vertices = backend.materialize(part_tables.vertex_table(vertices, traffic.rows, sums))
+        vertices = backend.materialize(part_tables.vertex_table(vertices, visits, sums))
         described, trust = part_summary.describe(parts, fitted, settings, backend, notes)
         summary = summary | _totals(vertices, summary)
         summary["parts"] = traffic.sizes | described
         summary["converged"] &= not described["not_converged"]
         summary["traffic_trust"] = min(summary["traffic_trust"], trust)
         part_summary.report_unconverged(summary, fitted, settings, notes)
-        if parts.are_routes and _has_loops(traffic.rows):
+        if has_riders_aboard or (parts.are_routes and _has_loops(visits)):
             flows = backend.materialize(part_tables.by_stops(flows))
             summary["parts"]["edges"] = flows.count()
     tables = {
         "vertices": ids.cast_to(vertices.drop("number"), whole.tables["vertices"].types["id"]),
         "edges": part_tables.edge_table(edges, sums, vertices, settings, summary),
         EDGES_BY: part_tables.edges_by_table(flows, parts, vertices, edges.types),
+        **of_routes,
     }
     if parts.is_implied:
         del tables[EDGES_BY], summary["parts"]

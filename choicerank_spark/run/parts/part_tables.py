@@ -74,16 +74,13 @@ def by_stops(flows: Relation) -> Relation:
 def edges_by_table(
     flows: Relation, parts: Parts, vertices: Relation, types: Mapping[str, str]
 ) -> Relation:
-    """Return the flows of each part. The keys come first, under the user's names.
-
-    The ids get the `types` that the whole's edges have.
-    """
+    """Return the keys and the flows of each part. The ids get the whole's edges' `types`."""
     roles, columns = key_roles(parts.keys.columns), [*ENDS, "probability", "expected_count"]
     rows = flows.join(parts.keys.select("part", *roles), ["part"], "inner")
     for end, number in NUMBERS.items():
         ids = vertices.select(**{number: col("number"), end: col("id").plain_cast(types[end])})
         rows = rows.join(ids, [number], "inner")
-    return rows.select(*roles, *columns).with_names([*parts.names, *columns])
+    return rows.select(*roles, *columns)
 
 
 def _on_flows(edge_formula: EdgeFormula, name: str) -> Expression:
