@@ -45,6 +45,20 @@ STATIONS = {
     "Lakeside": (-7.3, 2.3, 5, 1),
     "Airport": (8.4, -2.8, 2, 4),
 }
+LINES = [
+    [
+        "Lakeside",
+        "Westgate",
+        "Hospital",
+        "Market",
+        "Central",
+        "Museum",
+        "University",
+        "Mill Lane",
+        "Airport",
+    ],
+    ["Northfield", "Stadium", "Old Town", "Central", "Harbour", "Riverside"],
+]
 ROUTES = {
     "4": ["Harbour", "Fish Market", "Central", "Library", "School", "Clinic", "Northfield"],
     "9": ["Westgate", "Baths", "Market", "Central", "Museum", "Park", "University", "Mill Lane"],
@@ -129,6 +143,7 @@ def metro(random):
     for name, counts in (("survey", random.binomial(trips, 0.01)), ("truth", trips)):
         by_pair = dict(zip(pairs, counts.ravel(), strict=True))
         write_counts(f"metro/{name}.csv", ("src", "dst", "count"), by_pair)
+    write("metro/track.csv", [("src", "dst"), *(x for line in LINES for x in pairwise(line))])
     metro_by_hour(trips, random)
 
 

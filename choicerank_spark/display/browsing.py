@@ -10,7 +10,7 @@ import csv
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -64,7 +64,7 @@ class Browsable:
         After a fit with `by`, `edges_where` picks parts by their keys, as in `{"hour": 8}`. Given
         another result, an output or other parts as `against`, this lists what changed since then.
         """
-        return lookup.look_up(select(self._tables, edges_where, against), node, top)
+        return lookup.look_up(select(self, self._opener(), edges_where, against), node, top)
 
     def to_csv(
         self,
@@ -79,19 +79,19 @@ class Browsable:
         """Write the edges, or a node's, for a spreadsheet. Return the number of rows."""
         top = top if top is None else checked_count("top", top)
         with _new_file(path, overwrite) as stream:
-            selection = select(self._tables, edges_where, against)
+            selection = select(self, self._opener(), edges_where, against)
             return write_csv(edges_for(selection.queries, selection.size, node, top), stream)
 
     def to_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the report, as one HTML file."""
         with _new_file(path, overwrite) as stream:
-            stream.write(reports.fit_page(self._tables()))
+            stream.write(reports.fit_page(self._opener()(self)))
 
     def _repr_html_(self) -> str:
         return self.look_up()._repr_html_()
 
-    def _tables(self, of: object = None) -> Tables:
-        """Open this result's tables, or beside them those of another result or output."""
+    def _opener(self) -> Callable[[object], Tables]:
+        """Return a function that opens results and outputs so that their tables can be joined."""
         raise NotImplementedError
 
 

@@ -24,10 +24,13 @@ class Selection(NamedTuple):
 
 
 def select(
-    open_tables: Callable[[object], Tables], edges_where: Conditions | None, against: object
+    result: object,
+    open_tables: Callable[[object], Tables],
+    edges_where: Conditions | None,
+    against: object,
 ) -> Selection:
-    """Return a selection. `open_tables` opens another result or output, or for None this one."""
-    tables = open_tables(None)
+    """Return the edges of a result, or of some parts, perhaps compared with others."""
+    tables = open_tables(result)
     conditions = parse_conditions(edges_where, "edges_where", takes_bounds=True)
     own = _of_parts(tables, conditions, "this result")
     if against is None:

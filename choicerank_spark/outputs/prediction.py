@@ -66,7 +66,8 @@ def predict_tables(
     if parts is not None:
         tables[EDGES_BY] = parts.select(*key_roles(parts.columns), *ENDS, *FLOWS)
     if LOADS in model:
-        tables[LOADS] = _loads(model[LOADS], tables.get(EDGES_BY, edges), backend)
+        found = _loads(model[LOADS], tables.get(EDGES_BY, edges), backend)
+        tables[LOADS] = backend.materialize(found, keep=True)
     return tables
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -40,12 +41,11 @@ class BaseResult(Browsable):
         prediction: Self = command.predict(self, **options)
         return prediction
 
-    @cached_property
-    def _backend(self) -> Backend:
-        return Backend.of(Workspace(None))
+    def _opener(self) -> Callable[[object], OpenTables]:
+        return partial(open_tables, backend=self._new_backend())
 
-    def _tables(self, of: object = None) -> OpenTables:
-        return open_tables(self if of is None else of, self._backend)
+    def _new_backend(self) -> Backend:
+        return Backend.of(Workspace(None))
 
     def _open(self, name: str, backend: Backend) -> TypedTable:
         raise NotImplementedError
@@ -77,8 +77,7 @@ class Result(BaseResult):
     def __exit__(self, *_: object) -> None:
         self.release()
 
-    @cached_property
-    def _backend(self) -> Backend:
+    def _new_backend(self) -> Backend:
         return Backend.of(Workspace(self.edges.sparkSession))
 
     def _open(self, name: str, backend: Backend) -> TypedTable:
@@ -130,7 +129,7 @@ class LocalResult(BaseResult):
         self.release()
 
     def _table(self, name: str) -> pa.Table:
-        table = self._open(name, self._backend).whole().to_arrow()
+        table = self._open(name, self._new_backend()).whole().to_arrow()
         _require_unchanged(self._output, self.summary)
         return table
 

@@ -1,5 +1,7 @@
 """`predict`, against the model's formula on dense matrices with strengths from Newton's method."""
 
+import pickle
+from itertools import product
 from pathlib import Path
 
 import networkx as nx
@@ -102,7 +104,7 @@ def test_the_command_line(tmp_path, capsys, no_session):
 
 
 @pytest.mark.distributed
-def test_a_spark_result_predicts_into_dataframes_and_tables(spark):
+def test_a_spark_result_predicts_into_dataframes(spark):
     expected = flows(changed(CASE.weights, (5, 6), 0), STRENGTHS, CASE.departures)
     with cr.fit(*tables(CASE), spark=spark) as model, model.predict(remove_edges=[(5, 6)]) as found:
         assert_allclose(dense(found.edges), expected, **CLOSE)
@@ -194,6 +196,27 @@ def test_a_dead_end_sends_its_departures_along_a_new_edge():
     # The prior's mode is 1, and the two strengths of 3 : 7 have that as their mean.
     assert_allclose(found.expected_counts.toarray()[1], [5 / 2.4, 0, 5 * 1.4 / 2.4], atol=1e-5)
     assert "No edge of the model leads to 0" in found.summary["warnings"][-1]
+
+
+def test_a_result_in_memory_can_be_pickled_after_use():
+    model = fit_in_memory(*CASE.args)
+    busiest = model.look_up().edges
+    assert pickle.loads(pickle.dumps(model)).look_up().edges == busiest
+
+
+@pytest.mark.distributed
+def test_catalog_tables_hold_loads_and_predictions(spark):
+    cr.fit(metro.GATES, network=metro.TRACK, output="table:metro", spark=spark, **metro.GRAVITY)
+    try:
+        with pytest.raises(InputError, match="lies inside an input"):
+            cr.predict("table:metro", remove_node="D", output="table:metro", overwrite=True)
+        cr.predict("table:metro", remove_node="D", output="table:closed", spark=spark)
+        assert metro.by_pair(cr.load("table:metro", spark=spark).loads) == metro.sent(metro.FLOWS)
+        (link, _) = show("table:closed", "D", against="table:metro", spark=spark).links
+        assert (link["load"], link["change"]) == pytest.approx((0, -metro.TRIPS[3].sum()))
+    finally:
+        for name in product(("metro", "closed"), ("vertices", "edges", "loads", "summary")):
+            spark.sql(f"DROP TABLE IF EXISTS {'_'.join(name)}")
 
 
 def test_a_rectangular_seed():
@@ -311,6 +334,7 @@ def test_stored_outputs_of_earlier_releases(on_duckdb, sample):
         ({"add_edges": [(0, "new")]}, "nodes that the model lacks, such as 'new'"),
         ({"add_edges": [(0, 1)], "remove_node": [1]}, "at a node that is removed"),
         ({"add_edges": pairs((0, 1), cost=3)}, "fitted without costs"),
+        ({"add_edges": pairs((0, 1), weight=0)}, "list them in --remove-edges"),
         ({"add_edges": pairs((0, 1), weight=-3)}, "weight is not a positive"),
         ({"add_edges": pairs((0, 1), (0, 1), weight=[1, 2])}, "different values for 0 → 1"),
         ({"vertices": pd.DataFrame({"id": ["x"], "traffic": [1]})}, "none of the nodes"),

@@ -29,6 +29,12 @@ def test_a_route_has_its_loads_in_the_order_of_its_stops():
     assert [x["load"] for x in model.look_up(top=2).links] == pytest.approx([20, 25])
 
 
+def test_evaluate_scores_the_loads_of_one_route(on_duckdb):
+    truth = pd.DataFrame({"src": list("AABC"), "dst": list("BDDD"), "count": [5, 15, 12, 6]})
+    scores = on_duckdb.evaluate(truth, model=on_duckdb.fit(PLAIN, all_pairs=True).output).summary
+    assert scores["load_error"]["choicerank"] == pytest.approx((0 + 2 + 17) / (20 + 27 + 33))
+
+
 def test_a_loop_and_an_empty_bus():
     ons, offs = [5, 2, 0, 3, 0], [0, 1, 6, 0, 3]
     counts = pd.DataFrame({"id": list("ABCAB"), "seq": range(5), "ons": ons, "offs": offs})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +20,7 @@ from choicerank_spark.inputs.graph import schemas
 from choicerank_spark.inputs.graph.graph_arrays import contiguous
 from choicerank_spark.inputs.sources import ids, total_rows, validation
 from choicerank_spark.inputs.sources.reader import Reader, report_found
-from choicerank_spark.inputs.sources.schema import COORDINATES, Schema
+from choicerank_spark.inputs.sources.schema import COORDINATES, Field, Schema
 from choicerank_spark.options.calls import GraphOptions
 from choicerank_spark.options.data import Source
 from choicerank_spark.options.declare import parse_conditions
@@ -40,10 +39,10 @@ _COST_NAME = (
 def read(reader: Reader, source: Source, options: GraphOptions) -> Relation:
     """Return the rows of a network's table, with their `cost` if they have one."""
     names = options.columns
-    values = (x for x in schemas.weight_fields(names, costs=True) if x.role == "cost")
+    cost = Field("cost", names.cost_column, numeric=True, required=False, pattern=_COST_NAME)
     schema = Schema(
         "network",
-        (*schemas.edge_fields(names), *(replace(x, pattern=_COST_NAME) for x in values)),
+        (*schemas.edge_fields(names), cost),
         roles_by_width={2: ENDS, 3: (*ENDS, "cost")},
         where=parse_conditions(options.tables.edges_where, "edges_where"),
     )
@@ -131,7 +130,7 @@ def pairs(vertices: Relation, links: Relation, options: GraphOptions, reader: Re
     _report(stations, is_pair, np.isfinite(cost), reader.notes)
     src, dst = np.nonzero(is_pair & np.isfinite(cost))
     table = pa.table({"src": stations.take(src), "dst": stations.take(dst), "cost": cost[src, dst]})
-    return reader.backend.relation(table)
+    return reader.backend.relation(table, is_streamed=True)
 
 
 def _counted(vertices: Relation, options: GraphOptions) -> pa.Array:

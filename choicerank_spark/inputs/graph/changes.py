@@ -64,7 +64,14 @@ class ChangeReader:
         found = {"cost": schemas.PATTERNS["cost"]} if self.fit["costs"] else {}
         fields = tuple(replace(x, pattern=found.get(x.role, "")) for x in fields)
         rows = self._pairs(source, "--add-edges", fields)
-        rows = edge_table.without_absent_edges(rows, self.reader.notes)
+        for role, (value, words) in edge_table.NO_EDGE.items():
+            if role in rows.columns and (
+                shown := edge_table.some_pairs(rows.where(col(role) == value))
+            ):
+                raise InputError(
+                    f"--add-edges gives {shown} {words}, which means no edge. Leave those rows "
+                    "out, or list them in --remove-edges."
+                )
         if unknown := self._unknown(rows).first("id", MAX_EXAMPLES):
             raise InputError(
                 f"--add-edges has nodes that the model lacks, such as {listing(unknown)}. Only "

@@ -142,6 +142,14 @@ def test_costs_are_kilometres_from_coordinates_which_a_junction_may_have_too():
     assert (by_pair(model.loads)["x", "2"], by_pair(model.loads)["y", "2"]) == (7, 0)
 
 
+def test_a_cost_is_used_before_coordinates_even_if_those_are_named():
+    placed, named = (
+        GATES.assign(y=[0, 1, 2, 3], x=0),
+        {"latitude_column": "y", "longitude_column": "x"},
+    )
+    assert by_pair(fit_in_memory(placed, network=TRACK, **named, **GRAVITY).loads) == sent(FLOWS)
+
+
 def test_pairs_with_no_way_are_no_edge_and_are_reported():
     model = fit_in_memory(GATES, network=pd.DataFrame({"src": ["A", "C"], "dst": ["B", "D"]}))
     assert set(by_pair(model.edges, "probability")) == {
