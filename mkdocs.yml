@@ -34,7 +34,7 @@ plugins:
             extensions: [scripts/call_signatures.py]
             filters: ["!^_"]
             heading_level: 3
-            inherited_members: [look_up, to_csv, to_report]
+            inherited_members: [look_up, to_csv, to_report, predict]
             separate_signature: true
             show_bases: false
             show_root_heading: true
@@ -56,6 +56,8 @@ nav:
       - docs/how-to/parts.md
       - docs/how-to/distribution.md
       - docs/how-to/show.md
+      - docs/how-to/loads.md
+      - docs/how-to/predict.md
       - docs/how-to/prepare.md
       - docs/how-to/evaluate.md
       - docs/how-to/python.md

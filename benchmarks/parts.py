@@ -11,6 +11,7 @@ import logging
 import sys
 import tempfile
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
 
@@ -97,6 +98,22 @@ def speed(data, _):
         print(f"{name:18}{seconds:6.1f} s   by takes {ratio:.2f} of it")
 
 
+def changes(data, _):
+    """How many of the 100 edges that changed most between two days of Globo's are found."""
+    views, clicks = (
+        pd.read_parquet(data / f"globo_{x}_by_hour.parquet") for x in ("views", "clicks")
+    )
+    model = by_hour(views, clicks[["src", "dst"]].drop_duplicates())
+    days = clicks.pivot_table("count", ["src", "dst"], clicks.hour.dt.date.astype(str), "sum", 0)
+    for before, day in pairwise(days):
+        found = model.look_up(top=100, edges_where=f"hour={day}", against=f"hour={before}")
+        picks = pd.DataFrame(found.gained + found.lost).set_index(["src", "dst"]).change
+        picks, true = picks[picks.abs().nlargest(100).index], days[day] - days[before]
+        right = picks.index.isin(true.abs().nlargest(100).index).sum()
+        signs = (picks * true[picks.index] > 0).sum()
+        print(f"{before} to {day}: {right} found, {signs} of the right sign")
+
+
 def scaling(data, folder):
     """The whole command on every tenth hour of the Bay Area's, and on all of them."""
     counts = pd.read_parquet(data / "bayarea_counts_by_hour.parquet")
@@ -113,7 +130,7 @@ def scaling(data, folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["accuracy", "speed", "scaling"])
+    parser.add_argument("what", choices=["accuracy", "changes", "speed", "scaling"])
     parser.add_argument("folder", type=Path)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

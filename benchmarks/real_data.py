@@ -5,8 +5,11 @@ Each file is Parquet or CSV with `src`, `dst` and `count`.
 
 import argparse
 import operator
+from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -237,6 +240,38 @@ def route(data, given):
     )
 
 
+def loads(data, given):
+    """The loads' errors on a --track, from totals that have round trips, as those of gates do."""
+    track, trips = read(given.track), read(data.path)
+    gates = pd.DataFrame(
+        {"id": data.ids, "traffic_in": data.arrivals, "traffic_out": data.departures}
+    )
+    graph = nx.from_pandas_edgelist(track, "src", "dst", True, nx.DiGraph)
+    cost, true = track.columns[2], Counter()
+    for src, dst, count in trips[["src", "dst", "count"]].itertuples(index=False):
+        ways = list(nx.all_shortest_paths(graph, src, dst, cost))
+        for link in (link for way in ways for link in pairwise(way)):
+            true[link] += count / len(ways)
+    true = pd.Series(true).rename_axis(["src", "dst"])
+    mean = (
+        sum(graph.edges[x][cost] * true[x] for x in true.index)
+        / trips.query("src != dst")["count"].sum()
+    )
+    said = []
+    for name, options in {
+        "no distance": {"cost_decay": 0},
+        "default": {},
+        "mean": {"mean_cost": mean},
+    }.items():
+        found = (
+            cr.fit_in_memory(gates, network=track, **options).loads.set_index(["src", "dst"]).load
+        )
+        error = found.sub(true, fill_value=0)
+        busiest = error[true.idxmax()] / true.max()
+        said.append(f"{name} {error.abs().sum() / true.sum():.1%} (busiest link {busiest:+.0%})")
+    return "; ".join(said)
+
+
 def entries(data, _):
     """Mean KL from views to which entries are added: lognormal, three times the arrivals."""
     rng = np.random.default_rng(0)
@@ -321,12 +356,17 @@ def chart(sets, path):
 
 if __name__ == "__main__":
     works = rounds, accuracy, learning, approximate, missing, entries, warm, coverage, distances
-    measures = {work.__name__: work for work in (flows, units, surveys, all_pairs, route, *works)}
+    measures = {
+        work.__name__: work for work in (flows, units, surveys, all_pairs, route, loads, *works)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=[*measures, "chart"])
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--engine", default="local")
     parser.add_argument("--places", type=Path, help="a CSV of id, latitude and longitude")
+    parser.add_argument(
+        "--track", type=Path, help="a CSV of src, dst and a cost, in each direction"
+    )
     given = parser.parse_args()
     if given.what == "chart":
         chart(map(Data, given.files), Path("docs/images/residuals.png"))

@@ -36,6 +36,11 @@ COMMON_PARTS = {
     "route": ("one real bus route", "75%", "46%"),
 }
 
+LOAD_ERRORS = (
+    "Those errors largely cancel on a link. On one real railway the loads were 8% off in all and "
+    "23% on the busiest link, or 5% and 10% with the true mean trip."
+)
+
 UNTESTED = "Nothing here tests the estimate against real transitions"
 ADVICE = {
     "rounds": "Let the solver finish: raise --max-rounds.",
@@ -125,6 +130,8 @@ def _reliability(summary: Summary) -> Iterator[Section]:
         )
     else:
         yield Section(" ".join([_assessment(summary), *_accuracy_of_like_fits(summary)]))
+    if "loads" in summary and summary["loads"]["of"] == "network":
+        yield Section(LOAD_ERRORS)
     yield from map(Section, _interval_sentences(summary))
     yield from _warnings(summary)
     said = [solver_outcome(summary)]

@@ -208,18 +208,22 @@ def _vertex_table(model: Relation, edges: Relation, sources: Relation) -> Relati
 
 def _report_stranded(nodes: Relation, removed: Relation | None, notes: Notes) -> None:
     """Report the departures that go with a removed node, and warn of others that have no edge."""
+    if "name" in nodes.columns:
+        nodes = nodes.with_columns(shown=coalesce(col("name"), col("id").cast("string")))
+    else:
+        nodes = nodes.with_columns(shown=col("id"))
     if removed is not None:
         gone = nodes.join(removed, ["id"], "semi").sort("id")
         size, lost = gone.aggregate(nodes=count(), lost=total("newly_unplaced")).values()
-        examples = gone.first("id", MAX_EXAMPLES)
+        examples = gone.first("shown", MAX_EXAMPLES)
         message = f"Removed {counted(size, 'node')} ({listing(examples)}), with "
         message += f"{amount(lost)} departures."
-        notes.adjusted("nodes_removed", message, nodes=size, amount=lost, examples=examples)
+        notes.adjusted("nodes_removed", message, nodes=size, amount=lost)
         nodes = nodes.join(removed, ["id"], "anti")
     nodes = nodes.where(col("newly_unplaced") > 0)
     size, lost = nodes.aggregate(nodes=count(), lost=total("newly_unplaced")).values()
     if size:
-        examples = nodes.sort("id", descending="newly_unplaced").first("id", MAX_EXAMPLES)
+        examples = nodes.sort("id", descending="newly_unplaced").first("shown", MAX_EXAMPLES)
         notes.warn(
             f"{amount(lost)} departures at {counted(size, 'node')} have no edge left (e.g. "
             f"{listing(examples)}). They are the vertices' unplaced_departures."

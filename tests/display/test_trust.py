@@ -96,6 +96,12 @@ def table(first_heading, second_heading):
     return pd.DataFrame(numbers, [row[0] for row in rows], headings[1:]).astype(float)
 
 
+def test_the_errors_that_are_quoted_for_loads_are_those_measured():
+    errors = table("Loads of", "No distance").max()
+    for column in ("The default decay", "The true `--mean-cost`"):
+        assert f" {errors[column]:.0f}% " in wording.LOAD_ERRORS
+
+
 def test_the_figures_that_are_quoted_follow_from_the_measurements():
     def span(percentages):
         ends = dict.fromkeys(f"{x:.0f}" for x in (percentages.min(), percentages.max()))

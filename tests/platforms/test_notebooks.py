@@ -68,7 +68,10 @@ def test_tutorial_in_a_real_kernel(request, tmp_path, remote):
     ]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     tables = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
-    assert all(x in tables for x in ("The busiest 10 of 5,366", "Out of ORD", "Tested on"))
+    assert all(
+        x in tables
+        for x in ("The busiest 10 of 5,366", "Out of ORD", "Tested on", "one step ahead")
+    )
     assert 'id="map"' in (tmp_path / "flights.html").read_text()
     assert any("choicerank  0.289" in output.get("text", "") for output in outputs)
 
