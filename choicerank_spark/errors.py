@@ -29,6 +29,10 @@ class WideMatrix(InputError):
         self.has_percentages = False
 
 
+class MeanOutOfReach(InputError):
+    """No decay gives the mean cost that is asked for."""
+
+
 class SetupError(ChoiceRankError):
     """Java, Spark, the jar or a folder is missing or unsuitable."""
 

@@ -15,7 +15,7 @@ from choicerank_spark.core.traffic.adjustments import adjust
 from choicerank_spark.display import reports
 from choicerank_spark.engines import transfer
 from choicerank_spark.engines.choose import open_engine, require_engine
-from choicerank_spark.errors import InputError
+from choicerank_spark.errors import InputError, MeanOutOfReach
 from choicerank_spark.inputs.graph import parts, sample
 from choicerank_spark.inputs.graph.checking import Graph, Parts, checked_graph
 from choicerank_spark.inputs.graph.node_tables import explaining_repeats
@@ -179,12 +179,20 @@ def _fits(
     graph: Graph,
     split: Parts | None,
     settings: Settings,
-    engine: EngineOptions,
+    call: EvaluateCall,
 ) -> Iterator[tuple[str, Relation, Summary]]:
     """Yield a method's name, edges and summary, and then the same for its fit by parts."""
     log.info("Fitting the method %s.", method)
-    request = FitRequest(settings, engine, area=KEPT_AREAS[method])
-    whole = fit_graph(run, graph, request)
+    request = FitRequest(settings, call, area=KEPT_AREAS[method])
+    try:
+        whole = fit_graph(run, graph, request)
+    except MeanOutOfReach:
+        if call.mean_cost is not None:
+            raise
+        run.notes.warn(f"No decay gives the true mean cost, so {method} was fitted with none.")
+        settings = dataclasses.replace(settings, mean_cost=None, cost_decay=0.0)
+        request = dataclasses.replace(request, settings=settings)
+        whole = fit_graph(run, graph, request)
     yield method, whole.edges(), whole.summary
     if split:
         by_parts = with_parts_fitted(whole, parts.with_id_type(split, graph.id_type), request)

@@ -48,8 +48,8 @@ def predict(call: PredictCall) -> Result:
     spark
         The session to use, as for `fit`. A model in memory needs none.
     **options
-        The flags of `choicerank predict`, with underscores. `remove_node` may be a list of ids, and
-        `remove_edges` and `add_edges` lists of pairs.
+        The flags of `choicerank predict`, with underscores. `remove_node` may be a list of ids,
+        `remove_edges` and `add_edges` lists of pairs, and `vertices` departures by node.
 
     Returns
     -------

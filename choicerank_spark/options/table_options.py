@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.declare import (
@@ -258,7 +258,7 @@ class ChangeOptions(OptionGroup):
         "Add the edges that this table lists. Each may have a `weight` or a `cost`.",
         value_name="TABLE",
     )
-    vertices: Source | None = option(
+    vertices: Source | Mapping[Any, float] | None = option(
         None,
         str,
         Topic.DATA,

@@ -198,6 +198,23 @@ def test_a_dead_end_sends_its_departures_along_a_new_edge():
     assert "No edge of the model leads to 0" in found.summary["warnings"][-1]
 
 
+@pytest.mark.parametrize(
+    "given",
+    [{2: 50}, pd.Series({2: 50}), pd.DataFrame({"ID": [2], "departures": [50]}, index=[7])],
+    ids=["dict", "Series", "table with an index"],
+)
+def test_departures_in_memory(given):
+    found = fit_in_memory(*CASE.args).predict(vertices=given)
+    assert_allclose(found.expected_counts.toarray().sum(1), changed(CASE.departures, 2, 50))
+
+
+def test_numbers_meet_a_model_whose_ids_are_text(on_either):
+    vertices, edges = map(pd.DataFrame, CASE.tables(str))
+    found = on_either.predict(on_either.fit(vertices, edges).output, add_edges=pairs(absent(CASE)))
+    expected = flows(changed(CASE.weights, absent(CASE), 1), STRENGTHS, CASE.departures)
+    assert_allclose(dense(found.edges), expected, **CLOSE)
+
+
 def test_a_result_in_memory_can_be_pickled_after_use():
     model = fit_in_memory(*CASE.args)
     busiest = model.look_up().edges

@@ -20,7 +20,7 @@ from choicerank_spark.core.weights.coefficient_search import (
     Linearisation,
     OutOfRounds,
 )
-from choicerank_spark.errors import InputError
+from choicerank_spark.errors import InputError, MeanOutOfReach
 
 PRECISION = 1e-5
 FIRST_TOL = 1e-6  # the mean with no decay is an end of the range, and may be the answer
@@ -144,7 +144,7 @@ class _MeanCost:
     def refusal(self) -> InputError:
         means = [_as_cost(self._solver, mean) for _, mean in self._trials]
         asked, lowest, highest = self._solver.settings.mean_cost, min(means), means[0]
-        return InputError(
+        return MeanOutOfReach(
             f"--mean-cost {asked:g} cannot be reached. With this traffic the mean cost runs "
             f"from about {lowest:.6g} (a steep decay) to {highest:.6g} (no decay). Check its unit."
         )

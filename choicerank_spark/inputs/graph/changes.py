@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +23,7 @@ from choicerank_spark.options.data import Pairs, Source
 from choicerank_spark.options.settings import Settings
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import col, formula, when
-from choicerank_spark.relations.libraries import text_of, with_index
+from choicerank_spark.relations.libraries import column_names, is_series, text_of, with_index
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.summary import Summary
 
@@ -90,11 +90,11 @@ class ChangeReader:
             rows = edge_table.with_log_costs(rows)
         return self.reader.backend.materialize(rows, keep=True)
 
-    def departures(self, source: Source, by: Sequence[str]) -> Relation:
+    def departures(self, source: Source | Mapping[Any, float], by: Sequence[str]) -> Relation:
         """Return new `departures` by `src`, and by the model's keys if the table has those."""
         schema = schemas.vertex_schema(self.names, Settings(), False, finds_columns=True)
         schema = replace(schema, fields=(*schema.fields, *key_fields(by, required=False)))
-        rows = self._table(with_index(source, unnamed=self.names.id_column or "id"), schema)
+        rows = self._table(self._as_table(source), schema)
         report_found(self.reader, schema, rows, {"traffic_out": "departures", "exits": "exits"})
         role = next((x for x in ("traffic_out", "traffic") if x in rows.columns), None)
         if role is None:
@@ -115,6 +115,16 @@ class ChangeReader:
         self._report_departures(rows, factor)
         known = self._with_model_ids(rows).join(self.nodes, ["id"], "semi")
         return self.reader.backend.materialize(known.rename(id="src"), keep=True)
+
+    def _as_table(self, source: Any) -> Any:
+        """Make a table of departures by node, and take its ids from a pandas index if need be."""
+        (name,) = Field("id", self.names.id_column).names
+        if isinstance(source, Mapping) or is_series(source):
+            nodes, counts = zip(*source.items(), strict=True)
+            departures = pa.array(counts, from_pandas=True)
+            return pa.table({name: list(map(text_of, nodes)), "traffic_out": departures})
+        has_ids = Schema("vertices", ()).position(name, column_names(source) or []) is not None
+        return with_index(source, unnamed=None if has_ids else name)
 
     def _report_departures(self, rows: Relation, factor: float) -> None:
         unknown, count = self._unknown(rows), rows.distinct("id").count()

@@ -47,6 +47,8 @@ def with_one_type(rows: Relation, name: str) -> Relation:
 
 def cast_losslessly(rows: Relation, kind: str) -> Relation:
     """Cast ids to a type, leaving out the rows whose id would change, as '01' would to 1."""
+    if is_text(kind):  # which holds every id. Spark's optimiser would not end on the test below
+        return cast_to(rows, kind)
     for role in (role for role in ID_ROLES if rows.types.get(role, kind) != kind):
         text = col(role).cast("string")
         rows = rows.where(text.cast(kind).cast("string") == text)

@@ -202,6 +202,14 @@ def test_loads_go_with_their_output_and_someones_own_stay(on_duckdb, tmp_path):
     assert plain.loads.read_text() == "mine"
 
 
+def test_evaluate_goes_on_if_the_true_trips_are_longer_than_any_decay_makes_them(on_duckdb):
+    rows = [(IDS[a], IDS[b], 100 * x**3) for (a, b), x in np.ndenumerate(COSTS)]
+    found = on_duckdb.evaluate(pd.DataFrame(rows, columns=["src", "dst", "count"]), network=TRACK)
+    errors = found.summary["load_error"]
+    assert errors["choicerank_cost"] == pytest.approx(errors["choicerank"], abs=1e-6)
+    assert "No decay gives the true mean" in found.summary["warnings"][-1]
+
+
 def test_evaluate_scores_the_loads_and_leaves_out_round_trips(on_either_slowly):
     rows = [(IDS[a], IDS[b], x) for (a, b), x in np.ndenumerate(TRIPS + 3 * np.eye(4))]
     truth = pd.DataFrame(rows, columns=["src", "dst", "count"])
