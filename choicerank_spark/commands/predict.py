@@ -13,7 +13,7 @@ from choicerank_spark.inputs.graph.changes import ChangeReader
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.options.calls import PredictCall, with_signature_of
 from choicerank_spark.options.column_names import GraphColumns
-from choicerank_spark.options.data import EDGES_BY, LOADS, is_table
+from choicerank_spark.options.data import EDGES_BY, LOADS, is_table, local_path_or_none
 from choicerank_spark.options.table_options import ChangeOptions
 from choicerank_spark.outputs import added_edges, summary_file
 from choicerank_spark.outputs.memory_result import MemoryResult, predicted
@@ -26,6 +26,7 @@ from choicerank_spark.relations.relation import Relation
 from choicerank_spark.relations.types import common_type
 from choicerank_spark.run.context import Job, Run
 from choicerank_spark.spark.platforms import has_pyspark
+from choicerank_spark.storage.typed_tables import is_frame, is_path
 from choicerank_spark.summary import Summary
 
 # The keys of a fit's summary that a prediction keeps as its `model`, for any further one.
@@ -58,8 +59,10 @@ def predict(call: PredictCall) -> Result:
         `arrivals_change` and `departures_change`.
     """
     work = job(call)
-    has_no_spark = isinstance(call.model, MemoryResult | LocalResult) or not has_pyspark()
-    if call.spark is None and has_no_spark and not is_table(call.output):
+    given = [*work.inputs, call.output]
+    needs_spark = any(is_frame(x) or (is_path(x) and not local_path_or_none(x)) for x in given)
+    is_local = isinstance(call.model, MemoryResult | LocalResult) or not has_pyspark()
+    if call.spark is None and is_local and not needs_spark:
         return cast(Result, work.run(None))
     return cast(Result, work.run_in_session(call.spark))
 
@@ -108,19 +111,15 @@ def _fit_summary(summary: Summary, run: Run) -> Summary:
         run.notes.warn("The model's fit did not converge, so its strengths may be far off.")
     elif fit["warnings"]:
         warnings = counted(len(fit["warnings"]), "warning")
-        run.notes.warn(f"The model's fit had {warnings}, which show lists.")
+        run.notes.warn(f"The model's fit had {warnings}: see its summary.")
     return fit
 
 
 def _tables(stored: OpenTables) -> dict[str, Relation]:
     """Open a model's tables, with one type for the ids of its nodes and edges."""
     tables = {name: stored.table(name) for name in summary_file.table_rows(stored.summary)}
-    kind = common_type(
-        [tables["vertices"].types["id"], *map(tables["edges"].types.__getitem__, ENDS)]
-    )
-    # A network's junctions are no nodes, and may need another type.
-    is_kept = {LOADS: "loads" in stored.summary and stored.summary["loads"]["of"] == "network"}
-    return {k: x if is_kept.get(k) else ids.cast_to(x, kind) for k, x in tables.items()}
+    kind = common_type([tables["vertices"].types["id"], *(tables["edges"].types[x] for x in ENDS)])
+    return {name: ids.cast_to(rows, kind) for name, rows in tables.items()}
 
 
 def _changes(
@@ -133,9 +132,8 @@ def _changes(
     if call.remove_node is not None:
         given = call.remove_node if isinstance(call.remove_node, list | set) else [call.remove_node]
         texts = [str(find_node(stored.queries(), node)["id"]) for node in given]
-        nodes = (
-            vertices.select("id").where(col("id").cast("string").is_in(texts)) if texts else None
-        )
+        is_removed = col("id").cast("string").is_in(texts)
+        nodes = vertices.select("id").where(is_removed) if texts else None
     if call.remove_edges is not None:
         removed = reader.removed_edges(call.remove_edges, edges)
     if call.add_edges is not None:
@@ -161,16 +159,13 @@ def _changes(
 
 def _summary(tables: dict[str, Relation], stored: OpenTables, fit: Summary, run: Run) -> Summary:
     change = col("change")
-    edges, trips, gained, lost = (
-        tables["edges"]
-        .aggregate(
-            edges=count(),
-            trips=total("expected_count"),
-            gained=total(when(change > 0, change, 0.0)),
-            lost=total(when(change < 0, abs(change), 0.0)),
-        )
-        .values()
-    )
+    sums = {
+        "edges": count(),
+        "trips": total("expected_count"),
+        "gained": total(when(change > 0, change, 0.0)),
+        "lost": total(when(change < 0, abs(change), 0.0)),
+    }
+    edges, trips, gained, lost = tables["edges"].aggregate(**sums).values()
     nodes = stored.summary["sizes"]["nodes"]
     summary: Summary = {
         "sizes": {"nodes": nodes, "edges": edges, "arrivals": trips, "departures": trips},

@@ -50,9 +50,8 @@ def with_odds(
     rows = added.join(strengths, ["dst"], "inner").join(typical, ["src"], "left")
     rows = rows.join(vertices.select(*of_target, dst=col("id")), ["dst"], "inner")
     rows = rows.join(vertices.select(src=col("id"), log_z=log_z), ["src"], "inner")
-    rows = (
-        rows.with_columns(weight=coalesce(col("weight"), 1.0)) if "weight" in rows.columns else rows
-    )
+    if "weight" in rows.columns:
+        rows = rows.with_columns(weight=coalesce(col("weight"), 1.0))
     rows = rows.with_columns(
         own=when(is_absolute, given_log_weight(rows.columns, decay_of(fit)) - col("log_z")),
         multiple=given_log_weight(set(rows.columns) & {"weight"}, 0.0),

@@ -122,7 +122,7 @@ def predicted(
     edges = _columns(found["edges"].drop_columns("change"))
     flows = _matrices(pa.table(edges | {end: numbers(edges[end]) for end in ENDS}), len(labels))
     result = MemoryResult(
-        *(model.ids, found["vertices"]["strength"].to_numpy()),
+        *(model.ids, found["vertices"]["strength"].to_numpy().copy()),
         *(flows["probability"], flows["expected_count"], summary),
         source_ids=model.ids,
         _library=model._library,

@@ -74,7 +74,9 @@ class TableQueries:
 
     def compared_with(self, other: ResultQueries) -> tuple[ResultQueries, int]:
         assert isinstance(other, TableQueries)
-        kind = common_type(x.vertices.types["id"] for x in (self, other))
+        # The ends are text if a junction is, even where the nodes are numbers.
+        ends = (x.edges.types[end] for x in (self, other) for end in ENDS)
+        kind = common_type([self.vertices.types["id"], other.vertices.types["id"], *ends])
         ours, theirs = (cast_to(x.vertices, kind) for x in (self, other))
         if ours.join(theirs, ["id"], "semi").is_empty():
             raise InputError("The two outputs share no node. Check that they write ids alike.")

@@ -109,6 +109,9 @@ def test_a_spark_result_predicts_into_dataframes(spark):
     with cr.fit(*tables(CASE), spark=spark) as model, model.predict(remove_edges=[(5, 6)]) as found:
         assert_allclose(dense(found.edges), expected, **CLOSE)
         assert found.look_up(against=model).lost[0]["dst"] == 6
+    given = spark.createDataFrame([(5, 6)], ["src", "dst"])
+    with fit_in_memory(*CASE.args).predict(remove_edges=given) as found:
+        assert_allclose(dense(found.edges), expected, **CLOSE)
 
 
 @pytest.mark.parametrize("graph", [WEIGHTED.weights, nx.DiGraph(WEIGHTED.weights)])

@@ -47,6 +47,7 @@ def opened(browser, tmp_path):
 def find(page, text):
     page.fill("#search", text)
     page.press("#search", "Enter")
+    expect(page.locator("#matches a")).to_have_count(0)  # or closing would clear the next search
 
 
 def label(page, chart, text):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from choicerank_spark import fit_in_memory
 from tests import reference as ref
 from tests.engines.test_learning import sample_table
+from tests.inputs.edges import test_network as metro
 from tests.platforms import tools
 
 pytestmark = pytest.mark.slow
@@ -101,3 +102,16 @@ def test_learning(connect_url, tmp_path, engine, sampled):
     tools.run(*SERVERLESS, *tools.fit_flags(CASE, tmp_path), *flags, SPARK_REMOTE=connect_url)
     expected = fit_in_memory(*CASE.args, structure=True, sample=seen).probabilities.toarray()
     assert_allclose(ref.matrix(tmp_path / "out" / "edges", 12), expected, atol=1e-4)
+
+
+def test_loads_and_a_prediction(connect_url, tmp_path):
+    metro.GATES.assign(name=list("abcd")).to_csv(tmp_path / "gates.csv", index=False)
+    metro.TRACK.to_csv(tmp_path / "track.csv", index=False)
+    gravity = "--alpha=1", "--beta=0", "--cost-decay=0.3"
+    model, closed = tmp_path / "model", tmp_path / "closed"
+    given = f"--vertices={tmp_path}/gates.csv", f"--network={tmp_path}/track.csv"
+    tools.run(*SERVERLESS, *given, *gravity, f"--output={model}", SPARK_REMOTE=connect_url)
+    assert metro.by_pair(model / "loads") == metro.sent(metro.FLOWS)
+    command = *tools.CHOICERANK, "predict", model, "--remove-node=d", f"--output={closed}"
+    assert "Removed 1 node ('d')" in tools.run(*command, SPARK_REMOTE=connect_url).stdout
+    assert metro.by_pair(closed / "loads", "change")["D", "J"] == pytest.approx(-65)

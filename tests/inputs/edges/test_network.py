@@ -150,6 +150,16 @@ def test_a_cost_is_used_before_coordinates_even_if_those_are_named():
     assert by_pair(fit_in_memory(placed, network=TRACK, **named, **GRAVITY).loads) == sent(FLOWS)
 
 
+def test_a_junction_may_have_a_name_among_stations_that_are_numbers(on_duckdb):
+    track = pd.DataFrame({"src": ["1", "J"], "dst": ["J", "2"]})
+    gates = (
+        pd.DataFrame({"id": [1, 2], "traffic_out": [x, 4], "traffic_in": [4, x]}) for x in (7, 5)
+    )
+    now, before = (on_duckdb.fit(x, network=track).output for x in gates)
+    changes = by_pair(pd.DataFrame(show(now, against=before).links), "change")
+    assert changes == {("1", "J"): 2, ("J", "2"): 2, ("2", "J"): 0, ("J", "1"): 0}
+
+
 def test_pairs_with_no_way_are_no_edge_and_are_reported():
     model = fit_in_memory(GATES, network=pd.DataFrame({"src": ["A", "C"], "dst": ["B", "D"]}))
     assert set(by_pair(model.edges, "probability")) == {
