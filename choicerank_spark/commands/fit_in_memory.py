@@ -86,4 +86,4 @@ def _fit(call: MemoryCall, settings: Settings, run: Run) -> MemoryResult:
     whole = fit_graph(run, graph, request)
     fitted = finished_output(whole, request)
     summary = run.summary("fit", fitted.summary | {"coordinates": "latitude" in given.attributes})
-    return memory_result(given, whole.nodes(), fitted.tables, summary)
+    return memory_result(given, whole.nodes, fitted.tables, summary)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 from choicerank_spark.core import model
@@ -51,6 +52,7 @@ class FitTables:
         """Return `vertices` and `edges`."""
         return {"vertices": self.vertices(), "edges": self.edges()}
 
+    @cached_property
     def nodes(self) -> Relation:
         """Return the exported node table, with any `log_normaliser` that of the given weights."""
         nodes, summary, edges = self.fitted.tables["nodes"], self.summary, self.graph.edges
@@ -60,12 +62,14 @@ class FitTables:
         if has_empty_edges:
             used = self.edges().where(col("probability") > 0)
             edges = edges.join(ids.cast_to(used, edges.types["src"]), ENDS, "semi")
-        return tables.with_given_normaliser(nodes, edges, decay_of(summary))
+        nodes = tables.with_given_normaliser(nodes, edges, decay_of(summary))
+        # A result may outlive a sample's rows, and in memory goes by the order of the nodes.
+        return self.run.backend.materialize(nodes.in_order(), keep=True)
 
     def vertices(self) -> Relation:
         """Return the vertices."""
         all_listed = self.summary["sizes"]["nodes"] == self.graph.vertex_rows
-        return tables.vertex_table(self.nodes(), self.graph, all_listed)
+        return tables.vertex_table(self.nodes, self.graph, all_listed)
 
     def edges(self) -> Relation:
         """Return the edges."""

@@ -105,10 +105,13 @@ def test_the_command_line(tmp_path, capsys, no_session):
 
 @pytest.mark.distributed
 def test_a_spark_result_predicts_into_dataframes(spark):
-    expected = flows(changed(CASE.weights, (5, 6), 0), STRENGTHS, CASE.departures)
-    with cr.fit(*tables(CASE), spark=spark) as model, model.predict(remove_edges=[(5, 6)]) as found:
-        assert_allclose(dense(found.edges), expected, **CLOSE)
+    sample = pairs(*np.argwhere(WEIGHTED.counts), count=WEIGHTED.counts[WEIGHTED.counts > 0])
+    model = cr.fit(*tables(WEIGHTED), sample=sample, spark=spark)
+    with model, model.predict(remove_edges=[(5, 6)]) as found:
+        kept = changed(dense(model.edges), (5, 6), 0)
+        assert_allclose(dense(found.edges), flows(kept, 1, WEIGHTED.departures), **CLOSE)
         assert found.look_up(against=model).lost[0]["dst"] == 6
+    expected = flows(changed(CASE.weights, (5, 6), 0), STRENGTHS, CASE.departures)
     given = spark.createDataFrame([(5, 6)], ["src", "dst"])
     with fit_in_memory(*CASE.args).predict(remove_edges=given) as found:
         assert_allclose(dense(found.edges), expected, **CLOSE)
