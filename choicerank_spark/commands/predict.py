@@ -131,7 +131,8 @@ def _changes(
     nodes = removed = added = None
     if call.remove_node is not None:
         given = call.remove_node if isinstance(call.remove_node, list | set) else [call.remove_node]
-        texts = [str(find_node(stored.queries(), node)["id"]) for node in given]
+        queries = stored.queries()
+        texts = [str(find_node(queries, node)["id"]) for node in given]
         is_removed = col("id").cast("string").is_in(texts)
         nodes = vertices.select("id").where(is_removed) if texts else None
     if call.remove_edges is not None:

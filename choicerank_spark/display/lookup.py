@@ -50,11 +50,10 @@ class Lookup:
 def look_up(selection: Selection, node: object, top: int) -> Lookup:
     """Return the `top` busiest edges, or as many edges into a node and out of it."""
     queries, summary, size, scope, is_comparison = selection
+    top = checked_count("top", top)
     # Spark reserves memory for as many rows as are asked for.
-    most_links = min(
-        checked_count("top", top), summary["loads"]["rows"] if "loads" in summary else 1
-    )
-    top = min(checked_count("top", top), size)
+    most_links = min(top, summary["loads"]["rows"] if "loads" in summary else 1)
+    top = min(top, size)
     found = None if node is None else find_node(queries, node)
     text, chapters = str(found["id"]) if found else None, list[Chapter]()
 

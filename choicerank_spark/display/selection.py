@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from choicerank_spark.display.formatting import printable
-from choicerank_spark.display.queries import ResultQueries, Tables
+from choicerank_spark.display.queries import PartQueries, ResultQueries, Tables
 from choicerank_spark.errors import InputError, safe_to_print
 from choicerank_spark.options.declare import Condition, Conditions, parse_conditions
 from choicerank_spark.summary import Summary
@@ -36,9 +36,9 @@ def select(
     if against is None:
         return own
     given = list(against) if isinstance(against, list | tuple) else [against]
-    if others := _as_conditions(against if isinstance(against, Mapping) else given, tables):
-        parts = tables.part_queries()
-        assert parts is not None
+    parts = tables.part_queries()
+    others = parts and _as_conditions(against if isinstance(against, Mapping) else given, parts)
+    if parts and others:
         replaced = {parts.key_named(x.column) for x in others}
         kept = [x for x in conditions if parts.key_named(x.column) not in replaced]
         if len(kept) == len(conditions):
@@ -71,13 +71,12 @@ def _of_parts(tables: Tables, conditions: Sequence[Condition], name: str) -> Sel
 
 
 def _as_conditions(
-    given: Sequence[object] | Mapping[str, object], tables: Tables
+    given: Sequence[object] | Mapping[str, object], parts: PartQueries
 ) -> list[Condition]:
     """Return what is given as conditions on a result's keys, or none if it is anything else."""
-    parts = tables.part_queries()
     texts = [x for x in given if isinstance(x, str) and not os.path.exists(x)]  # as date=… may
     is_mapping = isinstance(given, Mapping)
-    if parts is None or not (is_mapping or all(x in texts and set(x) & set("=<>") for x in given)):
+    if not (is_mapping or all(x in texts and set(x) & set("=<>") for x in given)):
         return []
     conditions = parse_conditions(given if isinstance(given, Mapping) else texts, "against", True)
     return conditions if is_mapping or all(parts.key_named(x.column) for x in conditions) else []

@@ -15,7 +15,7 @@ from choicerank_spark.core.estimate import decay_of
 from choicerank_spark.core.notes import Notes
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, counted, listing
 from choicerank_spark.inputs.edges.edge_table import some_pairs
-from choicerank_spark.outputs.tables import given_log_weight
+from choicerank_spark.outputs.tables import given_log_weight, log_of
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, coalesce, col, formula, lit, when
 from choicerank_spark.relations.relation import Relation
@@ -28,9 +28,10 @@ def with_odds(
     added: Relation, vertices: Relation, edges: Relation, fit: Summary, notes: Notes
 ) -> Relation:
     """Return the `src`, `dst` and `odds` of the edges to add. `edges` are those that are in use."""
-    strengths = vertices.select(dst=col("id"), log_strength=_log("strength"))
-    weights = edges.join(added, ["src"], "semi").join(strengths, ["dst"], "inner")
-    weights = weights.select("src", weight=_log("probability") - col("log_strength"))
+    of_target = (x for x in ("remoteness",) if x in vertices.columns)
+    targets = vertices.select(*of_target, dst=col("id"), log_strength=log_of("strength"))
+    weights = edges.join(added, ["src"], "semi").join(targets, ["dst"], "inner")
+    weights = weights.select("src", weight=log_of("probability") - col("log_strength"))
     typical = weights.group_by(
         "src",
         typical=aggregates.median("weight"),
@@ -45,10 +46,8 @@ def with_odds(
     added = _new_or_changed(added, edges, notes)
     _report(added, vertices, is_absolute, notes)
 
-    of_target = (x for x in ("remoteness",) if x in vertices.columns)
     log_z = col("log_normaliser") if "log_normaliser" in vertices.columns else lit(0.0)
-    rows = added.join(strengths, ["dst"], "inner").join(typical, ["src"], "left")
-    rows = rows.join(vertices.select(*of_target, dst=col("id")), ["dst"], "inner")
+    rows = added.join(targets, ["dst"], "inner").join(typical, ["src"], "left")
     rows = rows.join(vertices.select(src=col("id"), log_z=log_z), ["src"], "inner")
     if "weight" in rows.columns:
         rows = rows.with_columns(weight=coalesce(col("weight"), 1.0))
@@ -61,10 +60,6 @@ def with_odds(
     relative = coalesce(col("typical"), col("of_others"), 0.0) + col("multiple")
     rows = rows.with_columns(log_odds=coalesce(col("own"), relative) + col("log_strength"))
     return rows.select(*ENDS, odds=formula(lambda edge: np.exp(model.clip_theta(edge("log_odds")))))
-
-
-def _log(name: str) -> Expression:
-    return formula(lambda column: np.log(column(name)))
 
 
 def _is_weighted(fit: Summary, typical: Relation) -> bool:
@@ -84,7 +79,7 @@ def _has_own_value(added: Relation, fit: Summary, is_weighted: bool) -> Expressi
             "The model was fitted without costs, so it cannot tell what an added edge's cost does. "
             "Leave that column out, or give a weight."
         )
-    if not (fit["costs"] and decay_of(fit)):
+    if not decay_of(fit):
         return has_weight & is_weighted
     if is_weighted and (shown := some_pairs(added.where(has_weight != has_cost))):
         raise InputError(

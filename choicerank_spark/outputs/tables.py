@@ -82,6 +82,11 @@ def given_log_weight(columns: Collection[str], decay: float) -> Expression:
     return formula(log_weight)
 
 
+def log_of(name: str) -> Expression:
+    """Return the natural logarithm of a column."""
+    return formula(lambda column: np.log(column(name)))
+
+
 def with_given_normaliser(nodes: Relation, edges: Relation, decay: float) -> Relation:
     """Compute `log_normaliser` from these edges, where the engine's has other weights than theirs.
 
@@ -90,8 +95,8 @@ def with_given_normaliser(nodes: Relation, edges: Relation, decay: float) -> Rel
     """
     kept = (name for name in ("strength", "remoteness") if name in nodes.columns)
     edges = edges.join(nodes.select(*kept, dst=col("id")), ["dst"], "inner")
-    log_strength = formula(lambda edge: np.log(edge("strength")))
-    terms = edges.select(id=col("src"), term=given_log_weight(edges.columns, decay) + log_strength)
+    term = given_log_weight(edges.columns, decay) + log_of("strength")
+    terms = edges.select(id=col("src"), term=term)
     terms = terms.with_windows(most=aggregates.over(aggregates.greatest("term"), ["id"]))
     relative = formula(lambda edge: np.exp(edge("term") - edge("most")))
     sums = terms.group_by("id", "most", sum=aggregates.total(relative))

@@ -120,7 +120,9 @@ def _without_lacking_round_trips(rows: Relation, model: Relation | None, notes: 
     lacking = rows.where(col("src") == col("dst"))
     if model is not None:
         lacking = lacking.join(ids.cast_losslessly(model, rows.types["src"]), ENDS, "anti")
-    validation.verify(rows, "transitions", ENDS, ["count"])
+    if lacking.is_empty():
+        return rows
+    validation.verify(rows, "transitions", ENDS, ["count"])  # before any of them is left out
     trips, every = (x.aggregate(count=aggregates.total("count"))["count"] for x in (lacking, rows))
     if trips:
         notes.adjusted(
@@ -129,7 +131,7 @@ def _without_lacking_round_trips(rows: Relation, model: Relation | None, notes: 
             "model has no edge from those nodes to themselves.",
             amount=trips,
         )
-    return rows if trips is None else rows.join(lacking, ENDS, "anti")
+    return rows.join(lacking, ENDS, "anti")
 
 
 def _given_traffic(

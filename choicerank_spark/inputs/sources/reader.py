@@ -45,7 +45,7 @@ MAX_UNUSED_COLUMNS = 50
 MAX_SHOWN = 12
 MAX_COMPARED = 1000
 _FILTERS = {
-    **dict.fromkeys(("edges", "network"), "--edges-where"),
+    "edges": "--edges-where",
     **dict.fromkeys(("vertices", "departures", "arrivals"), "--vertices-where"),
 }
 
@@ -276,7 +276,7 @@ def with_filter_fields(schema: Schema) -> Schema:
     return replace(schema, fields=(*schema.fields, *tested))
 
 
-def meets(text: Expression, condition: Condition) -> Expression:
+def _meets(text: Expression, condition: Condition) -> Expression:
     """Test a column's text."""
     is_allowed = ~text.is_in(condition.unwanted)
     return text.is_in(condition.wanted) & is_allowed if condition.wanted else is_allowed
@@ -293,7 +293,7 @@ def filter_rows(rows: Relation, schema: Schema, where: str, notes: Notes) -> Rel
     if not tested:
         return rows
     texts = {role: coalesce(ids.as_text(rows, role), "") for role in tested}
-    passes = all_of(meets(texts[role], condition) for role, condition in tested.items())
+    passes = all_of(_meets(texts[role], condition) for role, condition in tested.items())
     unwanted = [(role, value) for role, x in tested.items() for value in x.unwanted]
     having = {
         f"has{k}": aggregates.count_if(texts[role] == x) for k, (role, x) in enumerate(unwanted)
