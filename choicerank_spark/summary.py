@@ -23,6 +23,8 @@ class Summary(TypedDict, total=False):
     tool: str
     version: str
     command: str
+    created: str
+    inputs: dict[str, str]
     spark_version: str | None
     seconds: float
     stage_seconds: dict[str, float]

@@ -12,7 +12,7 @@ from choicerank_spark import plots
 from choicerank_spark.core.accuracy import pagerank
 from choicerank_spark.core.notes import Notes, log
 from choicerank_spark.core.traffic.adjustments import adjust
-from choicerank_spark.display import reports
+from choicerank_spark.display.report import evaluation
 from choicerank_spark.engines import transfer
 from choicerank_spark.engines.choose import open_engine, require_engine
 from choicerank_spark.errors import InputError, MeanOutOfReach
@@ -141,7 +141,7 @@ def _evaluate(call: EvaluateCall, settings: Settings, run: Run) -> Evaluation:
     has_folder = run.output is not None and run.output.work is not None
     if has_folder and not plots.available():
         log.info("The report has no figures: pip install matplotlib (the [plot] extra).")
-    run.publish({REPORT: reports.evaluation_page(summary)} if has_folder else {}, summary)
+    run.publish({REPORT: evaluation.page(summary)} if has_folder else {}, summary)
     return Evaluation(summary)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import cast
 
-from choicerank_spark.display import reports
+from choicerank_spark.display.report import page
 from choicerank_spark.engines.choose import require_engine
 from choicerank_spark.inputs.graph.parts import with_route_defaults
 from choicerank_spark.inputs.graph.reading import sources_by_name
@@ -102,5 +102,5 @@ def _fit(call: FitCall, sources: dict[str, Source], run: Run) -> Result | LocalR
         "coordinates": graph.has_coordinates,
     }
     tables, summary = fitted.tables, run.summary("fit", fitted.summary | given)
-    report = DeferredText(reports.fit_page) if call.report else None
+    report = DeferredText(page.of_result) if call.report else None
     return run.result(tables, summary, report, checkpoints.clear if checkpoints else lambda: None)

@@ -47,7 +47,7 @@ def show(call: ShowCall) -> Lookup:
         rows = result.to_csv(call.csv, call.node, top=call.top, overwrite=call.overwrite, **picked)
         log.info("Wrote %s to %s.", counted(rows, "edge"), call.csv)
     if call.report:
-        result.to_report(call.report, overwrite=call.overwrite)
+        result.to_report(call.report, overwrite=call.overwrite, edges_where=call.edges_where)
         log.info("Wrote %s.", call.report)
     return found
 

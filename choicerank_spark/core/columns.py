@@ -20,6 +20,7 @@ Values = Floats | float
 """A number for each row, or one for all rows. On DataFrames, SQL expressions stand for arrays."""
 
 ENDS = ("src", "dst")
+VISITS = ("views", "entries", "exits")  # of a page, as the output's vertices have them
 NO_COUNT = {"traffic_in": "no_traffic_in", "traffic_out": "no_traffic_out"}
 
 

@@ -32,6 +32,11 @@ class Notes:
     quiet: bool = False  # for a pass that repeats what another one reports
     # The paths of the inputs. A summary is passed on to others, so it has only their last names.
     paths: set[str] = field(default_factory=set)
+    inputs: dict[str, str] = field(default_factory=dict)  # those names, by the table that each is
+
+    def read(self, table: str, address: str) -> None:
+        """Record the last name of the path or the catalog table that a table is read from."""
+        self.inputs[table] = PureWindowsPath(safe_to_print(address)).name
 
     def adjusted(self, kind: str, message: str, **details: Unpack[AdjustmentDetails]) -> None:
         """Record a change to the input, once even if the step that made it runs again."""

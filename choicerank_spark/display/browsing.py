@@ -17,9 +17,10 @@ from typing import IO
 import pyarrow as pa
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.display import lookup, reports
+from choicerank_spark.display import lookup
 from choicerank_spark.display.names import find_node
 from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, Tables
+from choicerank_spark.display.report import page
 from choicerank_spark.display.selection import select
 from choicerank_spark.errors import InputError, SetupError, counted
 from choicerank_spark.options.data import EXTRA_TABLES, SUMMARY, TABLES, local_path_or_none
@@ -82,10 +83,16 @@ class Browsable:
             selection = select(self, self._opener(), edges_where, against)
             return write_csv(edges_for(selection.queries, selection.size, node, top), stream)
 
-    def to_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the report, as one HTML file."""
+    def to_report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        edges_where: Conditions | None = None,
+    ) -> None:
+        """Write the report as one HTML file, of all parts or of those that `edges_where` picks."""
         with _new_file(path, overwrite) as stream:
-            stream.write(reports.fit_page(self._opener()(self)))
+            stream.write(page.of_selection(select(self, self._opener(), edges_where, None)))
 
     def _repr_html_(self) -> str:
         return self.look_up()._repr_html_()

@@ -128,7 +128,7 @@ def document(title: str, parts: Iterable[str], scripts: Sequence[str] = ()) -> s
             f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
             '<meta name="viewport" content="width=device-width,initial-scale=1">',
             '<link rel="icon" href="data:,">',  # or a browser asks the server for one
-            f"<title>{escape(title)}</title><style>{asset('report.css')}</style>",
+            f"<title>{escape(title)}</title><style>{asset('report', 'style.css')}</style>",
             f"<h1>{escape(title)}</h1>",
             *parts,
             *(f"<script>{script}</script>" for script in scripts),

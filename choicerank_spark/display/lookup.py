@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from choicerank_spark.core.columns import VISITS
 from choicerank_spark.display import formatting, wording
 from choicerank_spark.display.formatting import Chapter, Section
 from choicerank_spark.display.names import find_node, with_labels
@@ -49,7 +50,7 @@ class Lookup:
 
 def look_up(selection: Selection, node: object, top: int) -> Lookup:
     """Return the `top` busiest edges, or as many edges into a node and out of it."""
-    queries, summary, size, scope, is_comparison = selection
+    queries, summary, size, _, scope, is_comparison = selection
     top = checked_count("top", top)
     # Spark reserves memory for as many rows as are asked for.
     most_links = min(top, summary["loads"]["rows"] if "loads" in summary else 1)
@@ -72,6 +73,8 @@ def look_up(selection: Selection, node: object, top: int) -> Lookup:
         called = formatting.printable(f"{found['name']} ({text})" if found.get("name") else text)
         chapters.append(_side_chapter(f"Into {called}", "src", into, summary))
         chapters.append(_side_chapter(f"Out of {called}", "dst", out, summary))
+        if visits := [f"{format_count(found[x])} {x}" for x in VISITS if found.get(x) is not None]:
+            chapters.append(Chapter(f"{called} had {', '.join(visits)}", []))
 
     links, link_count = queries.busiest_links(text, most_links)
     chapters += [links_chapter(links, link_count)] if links else []
@@ -88,10 +91,10 @@ def rows_of(incident: IncidentEdges) -> list[Row]:
     ]
 
 
-def busiest_chapter(edges: list[Row], size: int, summary: Summary) -> Chapter:
+def busiest_chapter(edges: list[Row], size: int, summary: Summary, noun: str = "edge") -> Chapter:
     """Make the table of the busiest of `size` edges."""
     which = f"The busiest {len(edges):,} of" if len(edges) < size else "All"
-    title = f"{which} {counted(size, 'edge')}"
+    title = f"{which} {counted(size, noun)}"
     columns = _ENDS | _counts(edges, summary) | _shares("Share of From", edges, summary)
     return Chapter(title, [_section(columns, edges, names=2)])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import Counter
+from urllib.parse import unquote
 
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.display.queries import ResultQueries, Row
@@ -28,7 +29,7 @@ def with_labels(edges: list[Row]) -> list[Row]:
 
 
 def find_node(queries: ResultQueries, node: object) -> Row:
-    """Return the `id` and any `name` of the node that is called so, or refuse with suggestions."""
+    """Return the row of the node that is called so, or refuse with suggestions."""
     # A terminal in another encoding gives surrogates, which no id has and no library takes.
     text = str(node).encode(errors="replace").decode()
     found = queries.nodes_called(text, MAX_EXAMPLES)
@@ -67,4 +68,4 @@ def suggestions(queries: ResultQueries, text: str) -> list[str]:
 
 
 def _plain(text: str) -> str:
-    return re.sub(r"[\s_]+", " ", text[-LONGEST_COMPARED:].lower()).strip()
+    return re.sub(r"[\s_]+", " ", unquote(text[-LONGEST_COMPARED:]).lower()).strip()

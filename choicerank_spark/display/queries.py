@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import pyarrow as pa
 
+from choicerank_spark.core.columns import Ints
 from choicerank_spark.options.declare import Condition
 from choicerank_spark.summary import Summary
 
@@ -21,6 +22,9 @@ NODE_POSITION = "place_asked"
 
 Row = dict[str, Any]
 """A row of the vertices or the edges, by the names of the output's columns."""
+
+Key = tuple[str, ...]
+"""The text of each key of a part."""
 
 
 @dataclass(frozen=True)
@@ -69,34 +73,61 @@ class ResultQueries(Protocol):
         """Return the queries on the edges of both, with `before` and `change`, and their number."""
 
     def nodes_called(self, text: str, count: int) -> list[Row]:
-        """Return the `id` and any `name` of the vertex with this id, or of those with this name."""
+        """Return the vertex with this id, or those with this name, with any name and `VISITS`."""
 
     def similar_ids(self, ngrams: Sequence[str], length: int, count: int) -> list[str]:
         """Return the ids and names that have most of these lower-case n-grams, near this length."""
 
 
-@dataclass(frozen=True)
-class PartAxis:
+class PartSize(NamedTuple):
+    """A part of `--by` that has departures."""
+
+    key: Key
+    traffic: float
+    edges: int
+
+
+class PartAxis(NamedTuple):
     """The points of a chart across the parts of `--by`, in their order."""
 
-    labels: list[str]
-    are_times: bool
-    unit: str  # what a point sums if that is not one part, such as "day" or "3 days"
+    labels: list[str]  # among times, a point with no part has an empty one
+    points: Ints  # the point of each part, which several times may share
+    values: list[list[str]]  # of each key, in their order
+    period: tuple[str, str] | None = None  # the first part and the last, if the parts are times
 
 
 class PartQueries(Protocol):
     """The queries on the `edges_by` of a fit with `--by`."""
 
-    def select(
-        self, whole: ResultQueries, conditions: Sequence[Condition]
-    ) -> tuple[ResultQueries, int]:
-        """Return the queries on the sum of the parts that have these keys, and its edges' count."""
+    @property
+    def names(self) -> Sequence[str]:
+        """Return the names of the keys."""
+
+    @property
+    def sizes(self) -> list[PartSize]:
+        """Return the parts, the busiest first."""
+
+    @property
+    def axis(self) -> PartAxis:
+        """Return the axis for those parts."""
+
+    def where(self, conditions: Sequence[Condition]) -> PartQueries:
+        """Return the queries on the parts that have these keys."""
+
+    def summed(self) -> tuple[ResultQueries, int]:
+        """Return the queries on the sum of the parts, and the number of its edges."""
 
     def key_named(self, name: str) -> str | None:
         """Return the key column that a name stands for, or None."""
 
-    def series(self, pairs: Sequence[tuple[str, str]]) -> tuple[PartAxis, csr_matrix]:
-        """Return the points at which these edges have traffic, and a row of counts for each."""
+    def busiest_edges(self, parts: int, each: int) -> list[list[Row]]:
+        """Return `each` of the busiest edges of each of the busiest parts."""
+
+    def links(self, parts: int) -> list[list[Row]]:
+        """Return the links of each of the busiest parts. A route's come in its order."""
+
+    def series(self, pairs: Sequence[tuple[str, str]]) -> csr_matrix:
+        """Return a row for each edge, with its mean count in the parts of each point."""
 
 
 class Tables(Protocol):

@@ -19,6 +19,7 @@ class Selection(NamedTuple):
     queries: ResultQueries
     summary: Summary
     size: int  # the number of these edges
+    parts: PartQueries | None = None  # those that are summed
     scope: str = ""  # ends each title, as in ", in hour=8"
     is_comparison: bool = False
 
@@ -32,11 +33,11 @@ def select(
     """Return the edges of a result, or of some parts, perhaps compared with others."""
     tables = open_tables(result)
     conditions = parse_conditions(edges_where, "edges_where", takes_bounds=True)
-    own = _of_parts(tables, conditions, "this result")
+    own = of_parts(tables, conditions)
     if against is None:
         return own
     given = list(against) if isinstance(against, list | tuple) else [against]
-    parts = tables.part_queries()
+    parts = own.parts
     others = parts and _as_conditions(against if isinstance(against, Mapping) else given, parts)
     if parts and others:
         replaced = {parts.key_named(x.column) for x in others}
@@ -46,28 +47,35 @@ def select(
                 f"--against {_typed(others)} is what to compare with. Pick the parts to compare by "
                 "the same key, with --edges-where."
             )
-        before, name = _of_parts(tables, [*kept, *others], "this result"), _typed(others)
+        before, name = of_parts(tables, [*kept, *others]), _typed(others)
     elif len(given) == 1:
         is_path = isinstance(given[0], str | os.PathLike)
         name = safe_to_print(str(given[0])) if is_path else "the other result"
-        before = _of_parts(open_tables(given[0]), conditions, name)
+        before = of_parts(open_tables(given[0]), conditions, name)
     else:
         raise InputError("--against takes one output, or conditions on the keys of this one.")
     queries, size = own.queries.compared_with(before.queries)
     summary = _without_ranges(tables.summary)
-    return Selection(queries, summary, size, f"{own.scope}, against {name}", is_comparison=True)
+    return Selection(
+        queries, summary, size, None, f"{own.scope}, against {name}", is_comparison=True
+    )
 
 
-def _of_parts(tables: Tables, conditions: Sequence[Condition], name: str) -> Selection:
+def of_parts(
+    tables: Tables, conditions: Sequence[Condition] = (), name: str = "this result"
+) -> Selection:
+    """Return the sum of the parts that have these keys, or else all edges of the result."""
+    parts = tables.part_queries()
     if not conditions:
-        return Selection(tables.queries(), tables.summary, tables.summary["sizes"]["edges"])
-    if (parts := tables.part_queries()) is None:
+        return Selection(tables.queries(), tables.summary, tables.summary["sizes"]["edges"], parts)
+    if parts is None:
         raise InputError(
             f"--edges-where picks a part of a fit with --by, and {name} has no parts. "
             "Leave it out, or fit again with --by."
         )
-    queries, size = parts.select(tables.queries(), conditions)
-    return Selection(queries, _without_ranges(tables.summary), size, f", in {_typed(conditions)}")
+    parts = parts.where(conditions)
+    (queries, size), summary = parts.summed(), _without_ranges(tables.summary)
+    return Selection(queries, summary, size, parts, f", in {_typed(conditions)}")
 
 
 def _as_conditions(

@@ -85,7 +85,7 @@ def trust_in_brief(summary: Summary) -> Iterator[Chapter]:
         yield Chapter("How far to trust this", [Section(" ".join(said))])
 
 
-def _are_places(summary: Summary) -> bool:
+def are_places(summary: Summary) -> bool:
     """Tell whether the nodes seem to be places, between nearly any two of which trips may run."""
     nodes, edges = summary["sizes"]["nodes"], summary["sizes"]["edges"]
     is_dense = nodes >= DENSE_NODES and edges > DENSE_SHARE * nodes**2
@@ -105,13 +105,13 @@ def improvement(summary: Summary) -> str | None:
     if "forward_pairs" in kinds and not sample:  # on a route the counts fix the mean trip
         return "sample"
     has_costs = bool(summary["costs"] or (sample and "cost" in sample["coefficients"]))
-    are_places = _are_places(summary)
+    of_places = are_places(summary)
     nobody_enters = summary["parameters"].get("entry_share") == 0
     are_views = not summary.get("counted", "traffic_shared" not in kinds)
-    if are_views and not any((are_places, has_costs, nobody_enters)):
+    if are_views and not any((of_places, has_costs, nobody_enters)):
         return "entries"
     has_weights = has_costs or summary.get("weighted")
-    if are_places and not (has_weights or sample):
+    if of_places and not (has_weights or sample):
         return "distances"
     if sample:
         return None if sample["held_out"] else "larger_sample"
@@ -129,7 +129,7 @@ def _reliability(summary: Summary) -> Iterator[Section]:
             [[method, f"{x:.3f}", f"{x - losses[0][1]:.3f}"] for method, x in losses],
         )
     else:
-        yield Section(" ".join([_assessment(summary), *_accuracy_of_like_fits(summary)]))
+        yield Section(" ".join([_assessment(summary), *accuracy_of_like_fits(summary)]))
     if "loads" in summary and summary["loads"]["of"] == "network":
         yield Section(LOAD_ERRORS)
     yield from map(Section, _interval_sentences(summary))
@@ -156,12 +156,14 @@ def _moved(summary: Summary) -> str:
     return f"That changes {amount(summary['moved'])} trips, and the edges now carry {departures}."
 
 
-def _accuracy_of_like_fits(summary: Summary) -> Iterator[str]:
+def accuracy_of_like_fits(summary: Summary, edge: str = "edge") -> Iterator[str]:
+    """Yield a sentence on how fits like this one did on public data, if any was measured."""
     if kind := _measured_kind(summary):
+        data, fitted, even = COMMON_PARTS[kind]
         yield (
-            "On {} a fit like this one put {} of the traffic on the right edge, and an even split "
-            "{}."
-        ).format(*COMMON_PARTS[kind])
+            f"On {data} a fit like this one put {fitted} of the traffic on the right {edge}, and "
+            f"an even split {even}."
+        )
 
 
 def _measured_kind(summary: Summary) -> str | None:
@@ -205,12 +207,16 @@ def _assessment(summary: Summary) -> str:
         if summary.get("weighted"):
             return f"{UNTESTED}. It follows the given weights, and is only as good as they are."
         return f"{UNTESTED}, and single edges are often off by a factor of 2 or more."
-    losses = tested["log_loss"]
     return (
         f"Tested on {amount(tested['transitions'])} transitions that were held out: the estimate "
-        f"made the edges taken {math.exp(losses['uniform'] - losses['choicerank_sample']):.2f} "
+        f"made the edges taken {gain_over_even_split(tested):.2f} "
         "times as likely as an even split does."
     )
+
+
+def gain_over_even_split(tested: HeldOutScores) -> float:
+    """Return how many times as likely the estimate made a held-out transition, on average."""
+    return math.exp(tested["log_loss"]["uniform"] - tested["log_loss"]["choicerank_sample"])
 
 
 def _interval_sentences(summary: Summary) -> Iterator[str]:

@@ -132,8 +132,6 @@ class ShowOptions(OptionGroup):
         parse_conditions(self.edges_where, "edges_where", takes_bounds=True)
         if self.against is not None and self.report:
             raise InputError("The report is of one output: write it without --against.")
-        if self.edges_where and self.report:
-            raise InputError("The report has every part: write it without --edges-where.")
         if self.top is not None:
             checked_count("top", self.top)
         if self.csv and self.report and (file := local_path_or_none(self.csv)):

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
-from choicerank_spark.core.columns import ENDS, Floats, Ints, value_columns
+from choicerank_spark.core.columns import ENDS, VISITS, Floats, Ints, value_columns
 from choicerank_spark.core.engine import EdgeArrays
 from choicerank_spark.inputs.memory.argument_kinds import Axes
 from choicerank_spark.inputs.memory.memory_graph import MemoryGraph
@@ -90,12 +90,15 @@ def memory_result(
     own = VERTEX_COLUMNS | {
         x: x for x in ("in_degree", "out_degree", *WEIGHT_COLUMNS) if x in nodes.columns
     }
+    columns = {name: by_node[x] for name, x in own.items()}
+    if visits := [x for x in VISITS if x in tables["vertices"].columns]:
+        columns |= _columns(tables["vertices"].sort("id").select(*visits).to_arrow())
     result = MemoryResult(
         *(ids, found["strength"], *flows, summary),
         **intervals,
         source_ids=ids,
         groups=groups,
-        _nodes={name: by_node[x] for name, x in own.items()},
+        _nodes=columns,
     )
     if graph.axes:
         return _as_rectangle(result, graph.axes)

@@ -41,7 +41,9 @@ class OpenTables:
 
     def part_queries(self) -> TablePartQueries | None:
         """Return the queries on `edges_by`, or None if the result has no parts."""
-        return TablePartQueries(partial(self.table, EDGES_BY), self.by) if self.by else None
+        if not self.by:
+            return None
+        return TablePartQueries(partial(self.table, EDGES_BY), self.by, self.queries())
 
 
 def with_output_names(tables: Mapping[str, Relation], by: Sequence[str]) -> dict[str, Relation]:

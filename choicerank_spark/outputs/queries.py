@@ -9,7 +9,7 @@ from operator import add
 import numpy as np
 import pyarrow as pa
 
-from choicerank_spark.core.columns import ENDS
+from choicerank_spark.core.columns import ENDS, VISITS
 from choicerank_spark.display.queries import (
     NODE_POSITION,
     IncidentEdges,
@@ -39,6 +39,7 @@ class TableQueries:
     vertices: Relation
     edges: Relation
     loads: Relation | None = None
+    is_whole: bool = True  # whether the vertices' counts are of these edges, and not of more parts
 
     @property
     def has_changes(self) -> bool:
@@ -88,9 +89,14 @@ class TableQueries:
         return TableQueries(vertices, edges, loads), edges.count()
 
     def busiest_nodes(self, count: int) -> pa.Table:
-        rows = self.vertices.with_columns(
-            both=col("traffic_in").cast("double") + col("traffic_out")
-        )
+        if self.is_whole:
+            traffic = col("traffic_in").cast("double") + col("traffic_out")
+            rows = self.vertices.with_columns(both=traffic)
+        else:
+            ends = ({"text": col(x).cast("string"), "flow": col("expected_count")} for x in ENDS)
+            sums = self.edges.stack(*ends).group_by("text", both=total("flow"))
+            rows = self.vertices.drop(*VISITS).with_columns(text=col("id").cast("string"))
+            rows = rows.join(sums, ["text"], "left").drop("text")
         return rows.sort("id", descending="both").limit(count).drop("both").to_arrow()
 
     def incident_edges(self, end: str, ids: Sequence[str], each: int) -> IncidentEdges:
@@ -100,7 +106,7 @@ class TableQueries:
             sum=over(aggregates.total(self._amounts[0]), [end]),
             degree=over(aggregates.count(), [end]),
         )
-        rows = self._with_names(rows.where(col("rank") <= each))
+        rows = self.with_names(rows.where(col("rank") <= each))
         found = rows.with_columns(text=col(end).cast("string")).to_arrow()
         position_of = {text: k for k, text in enumerate(ids)}
         positions = np.array([position_of[x] for x in found["text"].to_pylist()], np.int64)
@@ -112,7 +118,8 @@ class TableQueries:
         return IncidentEdges(edges.take(order), totals.tolist(), degrees.tolist())
 
     def nodes_called(self, text: str, count: int) -> list[Row]:
-        rows = self.vertices.select(*(x for x in ("id", "name") if x in self.vertices.columns))
+        wanted = ("id", "name", *(VISITS if self.is_whole else ()))
+        rows = self.vertices.select(*(x for x in wanted if x in self.vertices.columns))
         found = rows.where(_is_among(rows, "id", [text])).take(1)
         if found or "name" not in rows.columns:
             return found
@@ -133,9 +140,9 @@ class TableQueries:
         first = rows.sort(*ends, descending=descending).limit(count)
         if "name" not in self.vertices.columns:
             return first.to_arrow()
-        return self._with_names(first).sort(*ends, descending=descending).to_arrow()
+        return self.with_names(first).sort(*ends, descending=descending).to_arrow()
 
-    def _with_names(self, rows: Relation) -> Relation:
+    def with_names(self, rows: Relation) -> Relation:
         """Add `src_name` and `dst_name` after the ends, if the vertices have names."""
         if "name" not in self.vertices.columns:
             return rows

@@ -7,13 +7,14 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from choicerank_spark.core import model
-from choicerank_spark.core.columns import ENDS, Floats
+from choicerank_spark.core.columns import ENDS, NO_COUNT, Floats
 from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.core.engine import EdgeView
+from choicerank_spark.core.traffic import page_views
 from choicerank_spark.core.uncertainty import count_intervals, moments
 from choicerank_spark.inputs.graph.checking import Graph
 from choicerank_spark.relations import aggregates
-from choicerank_spark.relations.expression import Expression, coalesce, col, formula
+from choicerank_spark.relations.expression import Expression, all_of, coalesce, col, formula
 from choicerank_spark.relations.relation import Relation
 
 # The vertices' first columns after `id`, and the node column that each is.
@@ -45,8 +46,8 @@ NODE_COLUMNS = [
 ]
 
 
-def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
-    """Return the vertices output, from the exported node table."""
+def vertex_table(nodes: Relation, graph: Graph, all_listed: bool, scale: float) -> Relation:
+    """Return the vertices output, from the exported node table. `scale` is `--traffic-scale`."""
     extra = {name: col(name) for name in STRENGTH_INTERVAL_COLUMNS if name in nodes.columns}
     # An id that only the edges have may not fit the vertices' type.
     given = col("id").cast(graph.id_types["id"] if all_listed else graph.id_type)
@@ -61,6 +62,13 @@ def vertex_table(nodes: Relation, graph: Graph, all_listed: bool) -> Relation:
     if graph.attributes is not None:
         nodes = nodes.join(graph.attributes, ["id"], "left")
         extra |= {name: col(name) for name in graph.attributes.columns[1:]}
+    if visits := page_views.visit_columns(graph.vertices.columns):
+        flags = [col(x) == 0 for x in NO_COUNT.values() if x in graph.vertices.columns]
+        flags += [col("listed") == 1] if "listed" in graph.vertices.columns else []
+        counted = graph.vertices.where(all_of(flags)) if flags else graph.vertices
+        scaled = {name: col(own) * scale for name, own in visits.items()}
+        nodes = nodes.join(counted.select("id", **scaled), ["id"], "left")
+        extra |= {name: col(name) for name in visits}
     return nodes.select(
         id=given,
         **{name: col(own) for name, own in VERTEX_COLUMNS.items()},

@@ -6,6 +6,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, cast
 
 from choicerank_spark.core.notes import Notes, log
@@ -119,6 +120,8 @@ class Run:
     def summary(self, command: str, own_keys: Summary) -> Summary:
         """Return the run's summary: the keys that every command has, and then the command's own."""
         common: Summary = {
+            "created": datetime.now().astimezone().isoformat(timespec="seconds"),
+            "inputs": self.notes.inputs,
             "spark_version": spark.version if (spark := self.workspace.session) else None,
             "seconds": round(time.perf_counter() - self.began, 3),
             "stage_seconds": self.workspace.stages.seconds(),

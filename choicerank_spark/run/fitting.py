@@ -69,7 +69,8 @@ class FitTables:
     def vertices(self) -> Relation:
         """Return the vertices."""
         all_listed = self.summary["sizes"]["nodes"] == self.graph.vertex_rows
-        return tables.vertex_table(self.nodes, self.graph, all_listed)
+        scale = self.summary["parameters"]["traffic_scale"]
+        return tables.vertex_table(self.nodes, self.graph, all_listed, scale)
 
     def edges(self) -> Relation:
         """Return the edges."""

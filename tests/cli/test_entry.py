@@ -95,7 +95,7 @@ def test_demo(spark, capsys, tmp_path):
     errors = {"paper": 0.289, "--structure": 0.236, "--mean-cost": 0.177, "--sample": 0.030}
     found = {k: float(re.search(rf"{k} +(0\.\d+)", out)[1]) for k in errors}
     assert found == pytest.approx(errors, abs=0.002)
-    assert 'id="map"' in (tmp_path / "out" / "report.html").read_text()
+    assert '"places":[[' in (tmp_path / "out" / "report.html").read_text()
 
 
 @pytest.mark.distributed

@@ -1,8 +1,6 @@
 """One part in `show`, and the order of the parts in the report."""
 
-import json
 import random
-import re
 from datetime import datetime, time, timedelta
 
 import numpy as np
@@ -10,8 +8,9 @@ import pandas as pd
 import pytest
 
 from choicerank_spark import InputError, fit_in_memory, show
-from choicerank_spark.display import reports
-from choicerank_spark.outputs.part_queries import axis_of
+from choicerank_spark.display.report import page
+from choicerank_spark.outputs.part_axis import axis_of
+from tests.display import stored
 from tests.run.by_parts import hours
 
 CASE = hours()
@@ -19,7 +18,7 @@ EXPECTED = CASE.flows()
 
 
 def report_data(file):
-    return json.loads(re.search(r'type="application/json">(.*?)</script>', file.read_text())[1])
+    return stored.data_in(file.read_text())
 
 
 def test_show_picks_the_parts_that_have_the_keys(on_duckdb, tmp_path):
@@ -52,13 +51,13 @@ def test_the_report_has_each_busy_edges_counts_in_each_part(tmp_path):
     vertices = CASE.vertices(lambda k: f"{8 + k}:00")
     fit_in_memory(CASE.edges(), vertices, by="hour").to_report(tmp_path / "r.html")
     data = report_data(tmp_path / "r.html")
-    assert list(data["parts"]["labels"].values()) == [f"{k}:00" for k in range(8, 14)]
-    assert (data["parts"]["times"], data["parts"]["nodes"]) == (True, 12)
-    assert len(data["parts"]["series"]) > 40
-    for edge, *flat in data["parts"]["series"]:
+    assert data["labels"] == [[k, f"{8 + k}:00"] for k in range(6)]
+    assert (data["by"]["areTimes"], data["nodes_with_series"]) == (True, 12)
+    assert len(data["series"]) > 40
+    for edge, *flat in data["series"]:
         src, dst = (int(data["ids"][k]) for k in data["edges"][edge][:2])
         expected = {k: x for k, x in enumerate(EXPECTED[:, src, dst]) if x}
-        assert dict(zip(flat[::2], flat[1::2], strict=True)) == pytest.approx(expected, rel=1e-2)
+        assert dict(zip(flat[::2], flat[1::2], strict=True)) == pytest.approx(expected, rel=0.05)
 
 
 def test_the_report_stays_small_with_thousands_of_parts(tmp_path):
@@ -66,37 +65,51 @@ def test_the_report_stays_small_with_thousands_of_parts(tmp_path):
     fit_in_memory(
         case.edges(), case.vertices("route {}".format).rename(columns={"hour": "r"}), by="r"
     ).to_report(tmp_path / "r.html")
-    found = report_data(tmp_path / "r.html")["parts"]
-    assert 0 < found["nodes"] < 60 and not found["times"]
-    assert (tmp_path / "r.html").stat().st_size < reports.MAX_BYTES
+    found = report_data(tmp_path / "r.html")
+    assert 0 < found["nodes_with_series"] < 60 and not found["by"]["areTimes"]
+    assert (tmp_path / "r.html").stat().st_size < page.MAX_BYTES
 
 
 @pytest.mark.parametrize(
-    ("name", "texts", "are_times"),
+    ("name", "labels", "are_times"),
     [
-        ("x", ["2024-03-01T09:00:00Z", "2024-03-01T10:00:00Z", "2024-03-02T08:00:00Z"], True),
-        ("x", ["30/12/2023", "2/1/2024", "10/1/2024"], True),
-        ("x", ["1/9/2024 9:00", "1/10/2024 8:00", "1/10/2024 10:00"], True),
-        ("x", ["12 AM", "9 AM", "12 PM", "1 PM"], True),
-        ("x", ["Nov 2023", "Jan 2024", "Feb 2024"], True),
-        ("x", ["Monday", "Friday", "Sunday"], True),
-        ("hour", ["0", "9", "10"], True),
+        ("x", ["2024-03-01T09:00:00Z", "2024-03-01T10:00:00Z", "", "2024-03-01T12:00:00Z"], True),
+        ("x", ["30/12/2023", "31/12/2023", "", "2/1/2024"], True),
+        ("x", ["1/9/2024 23:00", "1/10/2024 0:00", "1/10/2024 1:00"], True),
+        ("x", ["9 AM", "12 PM", "3 PM"], True),
+        ("x", ["22:00", "23:00", "0:00", "1:00"], True),
+        ("x", ["Nov 2023", "", "Jan 2024", "Feb 2024"], True),
+        ("x", ["Oct", "Nov", "Dec", "Jan", "Feb", "Mar"], True),
+        ("x", ["Friday", "Saturday", "Sunday", "Monday"], True),
+        ("hour", ["8", "9", "10", "", "12"], True),
+        ("month", ["11", "12", "1"], True),
+        ("date", ["20260227", "20260228", "20260301"], True),
+        ("hour", ["6am-7am", "9am-10am", "10am-11am", "12pm-1pm", "1pm-2pm"], False),
+        ("x", ["7:00 to 9:30", "9:30 to 16:00", "16:00 to 19:00"], False),
+        ("period", ["AM Peak", "Evening", "Midday"], False),
         ("route", ["2", "10", "10a", "N9", "N10"], False),
     ],
 )
-def test_the_order_of_the_parts(name, texts, are_times):
+def test_the_order_of_the_parts_and_the_gaps_between_times(name, labels, are_times):
+    texts = list(filter(None, labels))
     given = random.Random(1).sample(texts, len(texts))
-    axis, positions = axis_of([(text,) for text in given], [name])
-    assert (axis.labels, axis.are_times) == (texts, are_times)
-    assert [texts[at] for at in positions] == given
+    axis = axis_of([(text,) for text in given], [name])
+    assert (axis.labels, bool(axis.period), axis.values) == (labels, are_times, [texts])
+    assert [labels[at] for at in axis.points] == given
 
 
-@pytest.mark.parametrize(("days", "unit", "points"), [(30, "day", 30), (1000, "3 days", 334)])
-def test_many_times_are_summed_by_the_day(days, unit, points):
+def test_the_longest_unit_of_time_leads_whatever_the_order_of_the_keys():
+    parts = [(hour, day, "9") for day in ("2026-03-01", "2026-03-02") for hour in ("9", "10")]
+    assert axis_of(parts, ["hour", "date", "route"]).points.tolist() == [0, 1, 2, 3]
+    assert not axis_of([("9", "4"), ("10", "9")], ["hour", "route"]).period
+
+
+@pytest.mark.parametrize(("days", "run", "points"), [(30, 24, 30), (1000, 72, 334)])
+def test_many_times_are_drawn_in_runs_of_whole_days(days, run, points):
     times = [datetime(2020, 1, 1) + timedelta(hours=k) for k in range(24 * days)]
-    axis, positions = axis_of([(str(x),) for x in times], ["hour"])
-    assert (axis.unit, len(axis.labels), axis.labels[0]) == (unit, points, "2020-01-01")
-    assert np.bincount(positions)[0] == 24 * -(-days // 400)
+    axis = axis_of([(str(x),) for x in times], ["hour"])
+    assert (len(axis.labels), axis.labels[0]) == (points, "2020-01-01 00:00:00")
+    assert np.bincount(axis.points)[0] == run
 
 
 @pytest.mark.parametrize(

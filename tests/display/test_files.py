@@ -68,7 +68,7 @@ def test_no_file_is_lost(tmp_path, kind):
 
 
 @pytest.mark.parametrize("name", ["{}", "/<東京>/" + "é" * 400 + "/{}"])
-def test_a_report_stays_under_five_megabytes_and_says_what_it_kept(tmp_path, name):
+def test_a_report_stays_under_five_megabytes_and_keeps_the_busiest_nodes(tmp_path, name):
     ids, (src, dst, counts) = (
         [*map(name.format, range(20_000))],
         stored.random_edges(20_000, 150_000),
@@ -77,7 +77,7 @@ def test_a_report_stays_under_five_megabytes_and_says_what_it_kept(tmp_path, nam
     page = (tmp_path / "r.html").read_text()
     data = stored.data_in(page)
     assert 3e6 < len(page.encode()) < 5e6
-    assert f"the busiest {len(data['nodes']):,} of the 20,000 nodes" in page
+    assert 100 < len(data["nodes"]) < data["sizes"]["nodes"] == 20_000
     traffic = np.bincount(src, counts, 20_000) + np.bincount(dst, counts, 20_000)
     kept = [int(data["ids"][node[0]].split("/")[-1]) for node in data["nodes"]]
     assert traffic[kept].tolist() == sorted(traffic, reverse=True)[: len(kept)]
@@ -94,5 +94,5 @@ def test_named_coordinates_reach_the_map_and_with_no_decay_change_no_flow(spark,
         ref.shares(case.weights, ref.newton(case)), abs=1e-6
     )
     data = stored.data_in((tmp_path / "out" / "report.html").read_text())
-    places = {data["ids"][node[0]]: node[5:] for node in data["nodes"]}
-    assert places == {"0": [50, 10], "1": [51, 11], "2": [52, 12], "3": []}
+    places = {data["ids"][node]: place for node, *place in data["places"]}
+    assert places == {"0": [50, 10], "1": [51, 11], "2": [52, 12]}

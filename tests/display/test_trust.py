@@ -73,7 +73,7 @@ def test_the_ending_and_the_reports_first_screen_say_how_much_traffic_was_change
     assert model.summary["warnings"][0].startswith(sentence)
     assert f"Warning: {sentence}" in str(model.look_up())
     model.to_report(tmp_path / "report.html")
-    assert sentence in (tmp_path / "report.html").read_text().split("These edges carry the most")[0]
+    assert sentence in (tmp_path / "report.html").read_text().split("<noscript>")[0]
 
 
 def test_only_a_sample_tests_the_answer():

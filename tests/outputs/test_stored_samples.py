@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from choicerank_spark import NotConvergedError, fit, load, show
 from choicerank_spark.storage import claim
 from tests import reference as ref
+from tests.display.stored import data_in
 from tests.platforms import tools
 from tests.run.by_parts import Hours, by_hour
 
@@ -62,7 +63,7 @@ def test_an_output_opens_whole(spark, tmp_path, name):
         assert rows == ref.rows_of(DATA / name / table)
     found = show(DATA / name, top=99, csv=tmp_path / "edges.csv", report=tmp_path / "report.html")
     assert len(found.edges) == len(pd.read_csv(tmp_path / "edges.csv")) == stored["sizes"]["edges"]
-    assert f"has all {stored['sizes']['nodes']} nodes" in (tmp_path / "report.html").read_text()
+    assert len(data_in((tmp_path / "report.html").read_text())["nodes"]) == stored["sizes"]["nodes"]
 
 
 def test_an_output_opens_with_no_java_and_no_pyspark():

@@ -28,7 +28,7 @@ def test_fit(connect_url, tmp_path, engine, restricted):
         "--report",
         SPARK_REMOTE=connect_url,
     )
-    assert "This file has all 12 nodes" in (tmp_path / "out" / "report.html").read_text()
+    assert "between 12 nodes" in (tmp_path / "out" / "report.html").read_text()
     assert_allclose(
         ref.matrix(tmp_path / "out" / "edges", 12),
         ref.shares(CASE.weights, ref.newton(CASE)),

@@ -66,7 +66,7 @@ def test_a_fresh_install_runs_the_demo(tmp_path, origin):
         done = tools.run(*submit, *demo, cwd=tmp_path, PYSPARK_PYTHON=commands / "python")
     assert "rounds on graphframes: 305 nodes" in " ".join(done.stdout.split())
     assert "3.07%" in done.stdout
-    assert 'id="map"' in (tmp_path / "flights" / "report.html").read_text()
+    assert '"places":[[' in (tmp_path / "flights" / "report.html").read_text()
     shown = tools.run(commands / "choicerank", "show", "flights", "ORD", cwd=tmp_path, **ALONE)
     assert "Out of ORD: 350,380 on 149 edges" in shown.stdout
 

@@ -72,7 +72,7 @@ def test_tutorial_in_a_real_kernel(request, tmp_path, remote):
         x in tables
         for x in ("The busiest 10 of 5,366", "Out of ORD", "Tested on", "one step ahead")
     )
-    assert 'id="map"' in (tmp_path / "flights.html").read_text()
+    assert '"places":[[' in (tmp_path / "flights.html").read_text()
     assert any("choicerank  0.289" in output.get("text", "") for output in outputs)
 
 

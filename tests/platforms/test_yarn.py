@@ -74,7 +74,7 @@ def test_shipped_with_py_files(site, tmp_path, mode, engine):
         ["--packages", platforms.installed_jar_coordinate()] if engine == "graphframes" else []
     )
     assert submit(site, tmp_path, options, f"--engine={engine}", "--report")["engine"] == engine
-    assert "This file has all 305 nodes" in (tmp_path / "results/out/report.html").read_text()
+    assert "between 305 nodes" in (tmp_path / "results/out/report.html").read_text()
     assert_allclose(ref.matrix(tmp_path / "results/out/edges", 305), SHARES, atol=1e-6)
 
 

@@ -411,7 +411,7 @@ def test_a_catalog_gets_a_table_for_the_parts(spark, tmp_path):
         result = load("table:hourly", spark=spark)
         assert_allclose(by_hour(result.edges_by, SHAPE), EXPECTED, **CLOSE)
         result.to_report(tmp_path / "report.html")
-        assert '"labels":{"0":"0","1":"1"' in (tmp_path / "report.html").read_text()
+        assert '"labels":[[0,"0"],[1,"1"]' in (tmp_path / "report.html").read_text()
         assert fit(*given, sum_repeats=True, spark=spark, **output).edges_by is None
         assert spark.table("hourly_edges_by").isEmpty()
         assert not fit(*given, by="hour", spark=spark, **output).edges_by.isEmpty()

@@ -47,6 +47,12 @@ def require_views(settings: Settings, one_column: bool, entries_or_exits: bool) 
         )
 
 
+def visit_columns(given: Collection[str]) -> dict[str, str]:
+    """Return the node column for each of the output's `VISITS`, if entries or exits are given."""
+    ends = {name: name for name in _DIRECTIONS if name in given}
+    return {"views": "traffic", **ends} if ends else {}
+
+
 def counted_sides(engine: Engine) -> list[str]:
     """Return which of the arrivals and the departures are known exactly, and not just views.
 

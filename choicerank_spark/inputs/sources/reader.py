@@ -215,6 +215,8 @@ class Reader:
 
     def _find(self, source: Source, name: str) -> FoundFiles | None:
         """Return what lies at a path; None for any other source."""
+        if is_path(source):
+            self.notes.read(name, os.fspath(source))
         if not is_path(source) or is_table(source):
             return None
         path, sheet = workbooks.without_sheet(os.fspath(source))

@@ -77,7 +77,7 @@ def test_the_tables_are_those_of_fit(spark, tmp_path):
             *(x.sort_values(keys, ignore_index=True) for x in tables), check_dtype=False, rtol=1e-5
         )
     ours.to_report(tmp_path / "r.html")
-    assert 'id="map"' in (tmp_path / "r.html").read_text()
+    assert '"places":[[' in (tmp_path / "r.html").read_text()
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
