@@ -7,7 +7,7 @@ The Variable `choicerank_root` names a folder that both Spark and Airflow reach:
     results/<day>/      written here, with report.html
 
 It needs apache-airflow-providers-apache-spark 6.2 or later, for `durable`.
-docs/how-to/airflow.md lists the other Variables and the connection.
+docs/airflow.md lists the other Variables and the connection.
 """
 
 from __future__ import annotations
@@ -34,6 +34,9 @@ from airflow.sdk import (
 LAUNCHER = str(Path(__file__).with_name("choicerank_job.py"))
 HADOOP_SCHEMES = ("hdfs:", "viewfs:")
 TIME_ZONE = "UTC"  # in which the traffic's days begin and end
+LONGEST_WAIT = timedelta(hours=20)  # for a day's traffic; less than a day, since runs take turns
+# What Spark, `hdfs dfs -put` and other copiers call a file or a folder until it is whole.
+UNFINISHED = re.compile(r"_temporary|.*\.(_COPYING_|tmp|part|partial)")
 
 
 def day_to_fit(named: str | None, logical_date: datetime | None, run_after: datetime) -> date:
@@ -43,6 +46,19 @@ def day_to_fit(named: str | None, logical_date: datetime | None, run_after: date
     if logical_date:
         return logical_date.astimezone(ZoneInfo(TIME_ZONE)).date()
     return run_after.astimezone(ZoneInfo(TIME_ZONE)).date() - timedelta(days=1)
+
+
+def day_of_this_run() -> str:
+    """Return the day that the running task is for."""
+    context = get_current_context()
+    # Manual and asset-triggered runs may have no logical date.
+    dates = context.get("logical_date"), context["dag_run"].run_after
+    return day_to_fit(context["params"]["day"], *dates).isoformat()
+
+
+def root_folder() -> str:
+    """Return the folder that has the graph, the traffic and the results."""
+    return Variable.get("choicerank_root").rstrip("/")
 
 
 def hdfs(*words: str) -> str:
@@ -61,11 +77,19 @@ def for_airflow(folder: str) -> str:
 
 
 def names_in(folder: str) -> list[str]:
-    """List a folder. Airflow's own paths have no `hdfs` scheme."""
+    """List a folder, or name a file. Airflow's own paths have no `hdfs` scheme."""
     if folder.startswith(HADOOP_SCHEMES):
         return [path.rsplit("/", 1)[-1] for path in hdfs("-ls", "-C", folder).splitlines()]
     path = ObjectStoragePath(for_airflow(folder))
+    if path.is_file():
+        return [path.name]
     return [child.name for child in path.iterdir()] if path.exists() else []
+
+
+def has_arrived(names: list[str]) -> bool:
+    """Tell whether a folder with these names in it has data that nothing is still writing."""
+    has_data = any(not name.startswith(("_", ".")) for name in names)
+    return has_data and ("_SUCCESS" in names or not any(map(UNFINISHED.fullmatch, names)))
 
 
 def read_summary(folder: str) -> dict[str, Any]:
@@ -95,6 +119,13 @@ def read_summary(folder: str) -> dict[str, Any]:
             type=["null", "string"],
             description="Columns that split the day's traffic, such as hour or hour,device",
         ),
+        "max_set_aside": Param(
+            0.1,
+            type="number",
+            minimum=0,
+            maximum=1,
+            description="The run fails if the edges cannot carry over this share of the traffic",
+        ),
         "flags": Param(
             [],
             type="array",
@@ -106,13 +137,24 @@ def read_summary(folder: str) -> dict[str, Any]:
 def choicerank() -> None:
     """Estimate the day's traffic on each edge."""
 
+    # Between two looks it frees its worker, for ever longer.
+    @task.sensor(
+        mode="reschedule",
+        poke_interval=10,
+        exponential_backoff=True,
+        max_wait=900,
+        timeout=LONGEST_WAIT,
+    )
+    def wait_for_traffic() -> bool:
+        """Wait until the day's traffic is there."""
+        folder = f"{root_folder()}/traffic/{day_of_this_run()}"
+        print(f"Looking for the traffic in {folder}.")
+        return has_arrived(names_in(folder))
+
     @task(multiple_outputs=True)
     def plan() -> dict[str, Any]:
-        """Fix the day and the warm start once, so that every retry runs the same command."""
-        context, root = get_current_context(), Variable.get("choicerank_root").rstrip("/")
-        # Manual and asset-triggered runs may have no logical date.
-        dates = context.get("logical_date"), context["dag_run"].run_after
-        day = day_to_fit(context["params"]["day"], *dates).isoformat()
+        """Fix the warm start once, so that every retry runs the same command."""
+        context, root, day = get_current_context(), root_folder(), day_of_this_run()
         results = f"{root}/results"
         earlier = sorted((name for name in names_in(results) if name < day), reverse=True)
         last = next((x for x in earlier if read_summary(f"{results}/{x}").get("converged")), None)
@@ -134,6 +176,17 @@ def choicerank() -> None:
             raise FileNotFoundError(f"Another run is replacing {output}. A retry will read it.")
         return {"output": output, **{key: summary[key] for key in summary if key != "history"}}
 
+    @task(retries=0)  # which would find the same share
+    def check_traffic(summary: dict[str, Any]) -> None:
+        """Fail if the fit set aside too much traffic, as when the graph is out of date."""
+        share = summary["traffic_changed"]["set_aside"]
+        if share > (allowed := get_current_context()["params"]["max_set_aside"]):
+            raise ValueError(
+                f"The fit set aside {share:.1%} of the traffic, and max_set_aside allows "
+                f"{allowed:.1%}. Check that the edges are current and write their ids as the "
+                f"traffic does. {summary['output']}/summary.json names some of the nodes."
+            )
+
     @task
     def announce(summary: dict[str, Any]) -> None:
         """Stand where your own consumers go."""
@@ -145,6 +198,7 @@ def choicerank() -> None:
             print(f"Warning: {warning}")
 
     planned = plan()
+    wait_for_traffic() >> planned
     fit = SparkSubmitOperator(
         task_id="fit",
         name="choicerank",
@@ -158,7 +212,7 @@ def choicerank() -> None:
     )
     summary = summarise(planned["output"])
     fit >> summary
-    announce(summary)
+    check_traffic(summary) >> announce(summary)
 
 
 choicerank()

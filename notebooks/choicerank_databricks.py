@@ -13,10 +13,27 @@
 
 # COMMAND ----------
 
-dbutils.widgets.text("edges", "", "Edges: src, dst")
-dbutils.widgets.text("vertices", "", "Vertices: id, traffic")
-dbutils.widgets.text("entries_column", "", "Column of entries (if traffic is views)")
-dbutils.widgets.text("exits_column", "", "Column of exits (likewise)")
+dbutils.widgets.text("edges", "", "Edges")
+dbutils.widgets.text("vertices", "", "Vertices, with their traffic")
+# A column that is left empty is found by its usual name.
+COLUMNS = {
+    "src_column": "Edges' column of sources",
+    "dst_column": "Edges' column of targets",
+    "weight_column": "Edges' column of weights",
+    "cost_column": "Edges' column of costs",
+    "id_column": "Vertices' column of ids",
+    "name_column": "Vertices' column of names",
+    "traffic_in_column": "Column of arrivals",
+    "traffic_out_column": "Column of departures",
+    "traffic_column": "Or one column for both, such as views",
+    "entries_column": "Column of entries (if traffic is views)",
+    "exits_column": "Column of exits (likewise)",
+    "latitude_column": "Column of latitudes",
+    "longitude_column": "Column of longitudes",
+    "sample_columns": "Sample's source, target and count, by commas",
+}
+for name, label in COLUMNS.items():
+    dbutils.widgets.text(name, "", label)
 dbutils.widgets.text("by", "", "Columns such as hour, to fit each part (optional)")
 dbutils.widgets.text("sample", "", "Some observed transitions (optional)")
 dbutils.widgets.dropdown("structure", "false", ["false", "true"])
@@ -42,7 +59,7 @@ vertices, edges = dbutils.widgets.get("vertices"), dbutils.widgets.get("edges")
 if not vertices and not edges:
     vertices, edges = flights(spark)
 
-optional = ("output", "scratch", "sample", "entries_column", "exits_column", "by")
+optional = ("output", "scratch", "sample", "by", *COLUMNS)
 model = fit(
     vertices or None,
     edges or None,

@@ -95,6 +95,31 @@ def test_a_day_is_fitted_by_the_hour(airflow, tmp_path):
     assert_allclose(by_hour(output / "edges_by", case.counts.shape), case.flows(), atol=1e-4)
 
 
+def test_a_run_waits_until_its_days_traffic_is_whole(airflow, tmp_path):
+    command, log = day(tmp_path, "2026-08-01", MONDAY), tmp_path / "log"
+    (writing := tmp_path / "traffic" / "2026-08-01" / "_temporary").mkdir()
+    with tools.started(*command, log=log, **airflow) as process:
+        tools.wait_for(lambda: "reschedul" in log.read_text().lower(), process, log)
+        assert not (tmp_path / "results").exists()
+        writing.rmdir()
+        assert process.wait(300) == 0, log.read_text()[-6000:]
+    assert result(tmp_path, "2026-08-01", MONDAY)["converged"]
+
+
+def test_a_run_fails_if_the_fit_set_too_much_traffic_aside(airflow, tmp_path):
+    # A quarter of the traffic is at a node that the graph lacks.
+    counts = {"id": ["a", "b", "new"], "traffic_in": [30, 45, 25], "traffic_out": [45, 30, 25]}
+    ref.write(tmp_path / "edges" / "part.parquet", {"src": ["a", "b"], "dst": ["b", "a"]})
+    ref.write(tmp_path / "traffic" / "2026-09-01" / "part.parquet", counts)
+    command = BIN / "airflow", "dags", "test", "choicerank", "2026-09-01"
+    done = tools.run(*command, code=1, **airflow)
+    said = done.stdout + done.stderr
+    assert "set aside 25.0% of the traffic, and max_set_aside allows 10.0%" in said
+    assert "is ready after" not in said
+    done = tools.run(*command, "--conf", json.dumps({"max_set_aside": 0.3}), **airflow)
+    assert "2026-09-01 is ready after" in done.stdout + done.stderr
+
+
 def test_scheduled_and_backfilled_runs_fit_complete_days(settings):
     said = tools.run(BIN / "python", tools.program("airflow_days"), **settings).stdout
     starts_and_days = [(start[-2:], day[-2:]) for start, day in json.loads(said.splitlines()[-1])]

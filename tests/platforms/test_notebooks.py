@@ -37,7 +37,11 @@ def test_databricks_notebook_on_classic_spark_into_tables(tmp_path):
 
 @pytest.mark.parametrize("engine", ["auto", "sql"])
 def test_databricks_notebook_over_connect(connect_url, tmp_path, engine):
-    widgets = dict(zip(("vertices", "edges"), CASE.write(tmp_path / "in"), strict=True))
+    names = {"id": "Page", "traffic_in": "In", "traffic_out": "Out", "src": "A", "dst": "B"}
+    widgets = {f"{role}_column": name for role, name in names.items()}
+    for table, columns in zip(("vertices", "edges"), CASE.tables(), strict=True):
+        renamed = {names.get(role, role): values for role, values in columns.items()}
+        widgets[table] = ref.write(tmp_path / f"{table}.parquet", renamed)
     widgets.update(output=str(tmp_path / "out"), scratch=str(tmp_path / "scratch"), engine=engine)
     done = tools.run(*HOST, json.dumps(widgets), SPARK_REMOTE=connect_url)
     assert json.loads(done.stdout.splitlines()[-1])["engine"] == engine.replace("auto", "local")
