@@ -48,47 +48,34 @@ nav:
       - docs/walkthroughs/transit.md
       - docs/walkthroughs/routes.md
       - examples/README.md
-  - How to:
-      - docs/how-to/install.md
-      - docs/how-to/tables.md
-      - docs/how-to/traffic.md
-      - docs/how-to/improve.md
-      - docs/how-to/parts.md
-      - docs/how-to/distribution.md
-      - docs/how-to/show.md
-      - docs/how-to/loads.md
-      - docs/how-to/predict.md
-      - docs/how-to/prepare.md
-      - docs/how-to/evaluate.md
-      - docs/how-to/python.md
-      - docs/how-to/cluster.md
-      - docs/how-to/schedule.md
-      - docs/how-to/airflow.md
-      - docs/how-to/databricks.md
-      - docs/how-to/other-tools.md
-      - docs/how-to/troubleshooting.md
+  - Input:
+      - docs/install.md
+      - docs/tables.md
+      - docs/files.md
+      - docs/traffic.md
+  - Fitting:
+      - docs/improve.md
+      - docs/parts.md
+      - docs/distribution.md
+      - docs/loads.md
+  - Results:
+      - docs/show.md
+      - docs/predict.md
+      - docs/evaluate.md
+      - docs/outputs.md
+  - Running:
+      - docs/python.md
+      - docs/schedule.md
+      - docs/engines.md
+      - docs/cluster.md
+      - docs/airflow.md
+      - docs/troubleshooting.md
   - Reference:
-      - Commands and flags: docs/reference/flags.md
-      - docs/reference/python.md
-      - docs/reference/inputs.md
-      - docs/reference/files.md
-      - docs/reference/raw-formats.md
-      - docs/reference/outputs.md
-      - docs/reference/summary.md
-      - docs/reference/storage.md
-      - docs/reference/engines.md
-      - docs/reference/platforms.md
-      - docs/reference/accuracy.md
-      - docs/reference/performance.md
-      - docs/reference/glossary.md
-  - Explanation:
-      - docs/explanation/model.md
-      - docs/explanation/solver.md
-      - docs/explanation/traffic.md
-      - docs/explanation/learning.md
-      - docs/explanation/uncertainty.md
-      - docs/explanation/parts.md
-      - docs/explanation/architecture.md
+      - docs/model.md
+      - docs/accuracy.md
+      - docs/performance.md
+      - docs/architecture.md
+      - Commands and flags: docs/flags.md
   - Changelog: CHANGELOG.md
   - Contributing: CONTRIBUTING.md
 

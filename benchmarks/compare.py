@@ -1,6 +1,6 @@
 """Compare the engines with choix, SciPy and plain scripts, within one run.
 
-make bench gives the figures of docs/reference/performance.md.
+make bench gives the figures of docs/performance.md.
 ARGS="--only choix sql" runs some parts, and
 ARGS="--engines local blocks" times the rounds of those engines alone.
 """

@@ -1,6 +1,6 @@
 """The type of a summary, which is what `summary.json` and every result's `summary` hold.
 
-docs/reference/summary.md explains each key. A summary that another version wrote may lack some,
+docs/outputs.md#the-summary explains each key. A summary that another version wrote may lack some,
 and may have others.
 """
 

@@ -39,7 +39,7 @@ resources:
               overwrite: "true"
               count-interval: "0.9"
               report: "true"
-      # Serverless compute. docs/how-to/databricks.md says what changes for a cluster with GraphFrames.
+      # Serverless compute. docs/cluster.md says what changes for a cluster with GraphFrames.
       environments:
         - environment_key: choicerank
           spec:

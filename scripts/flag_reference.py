@@ -6,7 +6,7 @@ from pathlib import Path
 from choicerank_spark.cli.flags import COMMANDS, Command, Flag, by_topic
 from choicerank_spark.options.declare import Topic
 
-PAGE = Path(__file__).parents[1] / "docs" / "reference" / "flags.md"
+PAGE = Path(__file__).parents[1] / "docs" / "flags.md"
 HEAD = """\
 <!-- `make docs` writes this page from choicerank_spark/options and cli/flags.py. Edit those. -->
 
@@ -15,29 +15,29 @@ HEAD = """\
 This page lists every flag. In a terminal, `choicerank fit --help costs` describes the flags of one
 task, and `choicerank fit --help all` describes them all.
 
-- A `TABLE` is [a file, a folder, a glob or `table:<name>`](inputs.md#where-a-table-can-be).
+- A `TABLE` is [a file, a folder, a glob or `table:<name>`](tables.md#where-a-table-can-be).
 - A `COLUMN` is a name, or a position from 1. `COLUMNS`, `NAMES` and `FILES` go by commas.
 - A flag without a value is off unless it has a default below. It also takes a value, as in
   `--overwrite=true`, and has a `--no-` form.
 - In [Python](python.md) a flag is a keyword with underscores. In
-  [a job file](../how-to/schedule.md#keep-the-flags-in-a-file) it is a key.
+  [a job file](schedule.md) it is a key.
 - `choicerank --version` prints the version.
-- The exit codes are listed under [Errors](python.md#errors-and-exit-codes)."""
+- The exit codes are listed under [Troubleshooting](troubleshooting.md)."""
 # The page that shows how each topic's flags are used.
 GUIDES = {
-    Topic.DATA: "inputs.md",
-    Topic.COLUMNS: "../how-to/tables.md#name-the-columns",
-    Topic.TABLES: "../how-to/tables.md",
+    Topic.DATA: "tables.md",
+    Topic.COLUMNS: "tables.md#columns",
+    Topic.TABLES: "tables.md",
     Topic.FILES: "files.md",
-    Topic.PAIRS: "../how-to/tables.md#fit-without-a-table-of-edges",
-    Topic.TRAFFIC: "../how-to/traffic.md",
-    Topic.PARTS: "../how-to/parts.md",
-    Topic.COSTS: "../how-to/improve.md#add-distances-or-costs",
-    Topic.LEARNING: "../how-to/improve.md#learn-from-a-sample",
-    Topic.RANGES: "../how-to/improve.md#give-each-count-a-range",
-    Topic.SOLVER: "../explanation/solver.md",
+    Topic.PAIRS: "tables.md#counts-in-other-shapes",
+    Topic.TRAFFIC: "traffic.md",
+    Topic.PARTS: "parts.md",
+    Topic.COSTS: "improve.md#distances-and-costs",
+    Topic.LEARNING: "improve.md#a-sample",
+    Topic.RANGES: "improve.md#ranges-for-the-counts",
+    Topic.SOLVER: "model.md#the-solver",
     Topic.OUTPUT: "outputs.md",
-    Topic.RERUNS: "../how-to/schedule.md",
+    Topic.RERUNS: "schedule.md",
     Topic.SPARK: "engines.md",
 }
 FIT_FLAGS = by_topic(COMMANDS["fit"].flags)

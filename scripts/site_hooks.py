@@ -10,7 +10,7 @@ from mkdocs.structure.pages import Page
 import choicerank_spark
 
 ROOT = Path(__file__).resolve().parents[1]
-API_PAGE = "docs/reference/python.md"
+API_PAGE = "docs/python.md"
 API = [
     *sorted(set(choicerank_spark.__all__) - {"__version__"}, key=lambda x: (x[0].isupper(), x)),
     *(f"plots.{x}" for x in ("errors", "kl_by_degree", "convergence", "strength_against_traffic")),

@@ -1,4 +1,4 @@
-"""Rules for all the source. Imports run one way, as docs/explanation/architecture.md shows."""
+"""Rules for all the source. Imports run one way, as docs/architecture.md shows."""
 
 import ast
 from pathlib import Path

@@ -20,7 +20,7 @@ MAX_WARNINGS = 5
 DENSE_SHARE, DENSE_NODES = 0.2, 100
 
 # What was measured on public data, in per cent. tests/display/test_trust.py works these figures out
-# from the tables of docs/reference/accuracy.md, and holds this module and the README to them.
+# from the tables of docs/accuracy.md, and holds this module and the README to them.
 MEASURED = {
     "entries": "30%",
     "distances": "36 to 64%",

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 ARRAY_ENGINES = ("local", "blocks")
 
-# The figures behind these constants are in docs/reference/engines.md.
+# The figures behind these constants are in docs/engines.md.
 SENDER_BYTES = 40  # a node's row in the table that `sql` broadcasts
 MIN_BROADCAST_EDGES = 250_000
 MAX_DRIVER_NODES = 2**31 - 1

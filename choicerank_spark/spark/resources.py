@@ -24,7 +24,7 @@ MIN_MEMORY = 32 << 20  # so that a small graph needs no cluster, whatever the li
 # Results and hash tables are held several times over: as received, as decoded, and as sent on.
 HEAP_PER_BYTE = 8
 MAX_JOB_BYTES = 400 << 20  # well under Spark's default limit of 1 GiB a result
-# What the driver's Python needs; the figures behind them are in docs/reference/engines.md.
+# What the driver's Python needs; the figures behind them are in docs/engines.md.
 LOCAL_BYTES_PER_EDGE = 16
 DRIVER_BYTES_PER_NODE = {"local": 300, "blocks": 350}  # `blocks` also holds the tasks' sums
 RESULT_BYTES_PER_NODE = 80  # the most that one job of `blocks` sends the driver, with an id of 8

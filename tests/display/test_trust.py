@@ -88,7 +88,7 @@ def test_only_a_sample_tests_the_answer():
 
 def table(first_heading, second_heading):
     """Return the leading number of each cell of a table of measured errors, by row and heading."""
-    text = (ROOT / "docs" / "reference" / "accuracy.md").read_text()
+    text = (ROOT / "docs" / "accuracy.md").read_text()
     start = text.index(f"| {first_heading} | {second_heading} |")
     lines = text[start:].split("\n\n")[0].splitlines()
     headings, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
@@ -110,7 +110,7 @@ def test_the_figures_that_are_quoted_follow_from_the_measurements():
     def fall(before, after):
         return 100 * (1 - after / before)
 
-    flows, learning = table("Data", "An even split"), table("Data", "Paper | `--structure`")
+    flows, learning = table("Data", "An even split"), table("Data", "Paper")
     views, route = table("Given", "Mean KL")["Mean KL"], table("Route", "An even split")
     pairs, errors = table("All pairs of", "An even split"), table("All pairs of", "No distance")
     counted = views["`--entries-column entries --exits-column exits`"]

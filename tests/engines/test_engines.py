@@ -383,7 +383,7 @@ def test_executors_that_cannot_run_the_tasks_get_another_engine(spark, monkeypat
 
 
 def test_the_memory_that_the_manual_asks_for_is_enough(spark, monkeypatch):
-    manual = (ROOT / "docs" / "reference" / "engines.md").read_text()
+    manual = (ROOT / "docs" / "engines.md").read_text()
     example = r"(\d+) million edges between (\d+) million nodes need (\S+) GB .* driver of (\d+) GB"
     edges, nodes, needed, driver = re.search(example, manual).groups()
     graph = sized(int(nodes) * 10**6, int(edges) * 10**6, spark)

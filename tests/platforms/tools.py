@@ -134,7 +134,7 @@ def connect_server(folder, settings=(), **changes):
 
 
 def zip_package(folder):
-    """Zip the package for --py-files, as docs/how-to/cluster.md says."""
+    """Zip the package for --py-files, as docs/cluster.md says."""
     with zipfile.ZipFile(folder / "choicerank.zip", "w") as archive:
         for path in (ROOT / "choicerank_spark").rglob("*"):
             if "__pycache__" not in path.parts:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 SamplePart = Literal["whole", "training"]
 """All of a sample, or what is left of it once the held-out transitions are taken out."""
 
-DEFAULT_SHAPE = 1.0  # r without a sample; docs/explanation/uncertainty.md derives it
+DEFAULT_SHAPE = 1.0  # r without a sample; docs/improve.md derives it
 
 
 def sample_count(part: SamplePart, edge: EdgeView) -> Floats:
