@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.display.names import find_node
+from choicerank_spark.display.open_tables import OpenTables
 from choicerank_spark.errors import InputError, counted
 from choicerank_spark.inputs.edges.edge_table import some_pairs
 from choicerank_spark.inputs.graph.changes import ChangeReader
@@ -17,9 +18,9 @@ from choicerank_spark.options.data import EDGES_BY, LOADS, is_table, local_path_
 from choicerank_spark.options.table_options import ChangeOptions
 from choicerank_spark.outputs import added_edges, summary_file
 from choicerank_spark.outputs.memory_result import MemoryResult, predicted
-from choicerank_spark.outputs.open_tables import OpenTables, with_output_names
 from choicerank_spark.outputs.prediction import Changes, predict_tables
 from choicerank_spark.outputs.result import LocalResult, Result, edges_of, open_tables
+from choicerank_spark.outputs.tables import with_output_names
 from choicerank_spark.relations.aggregates import count, total
 from choicerank_spark.relations.expression import col, when
 from choicerank_spark.relations.relation import Relation

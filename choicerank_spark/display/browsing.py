@@ -19,7 +19,8 @@ import pyarrow as pa
 from choicerank_spark.core.notes import log
 from choicerank_spark.display import lookup
 from choicerank_spark.display.names import find_node
-from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, Tables
+from choicerank_spark.display.open_tables import OpenTables
+from choicerank_spark.display.queries import NODE_POSITION, ResultQueries
 from choicerank_spark.display.report import page
 from choicerank_spark.display.selection import select
 from choicerank_spark.errors import InputError, SetupError, counted
@@ -97,7 +98,7 @@ class Browsable:
     def _repr_html_(self) -> str:
         return self.look_up()._repr_html_()
 
-    def _opener(self) -> Callable[[object], Tables]:
+    def _opener(self) -> Callable[[object], OpenTables]:
         """Return a function that opens results and outputs so that their tables can be joined."""
         raise NotImplementedError
 

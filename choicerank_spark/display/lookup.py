@@ -12,12 +12,13 @@ from choicerank_spark.display.names import find_node, with_labels
 from choicerank_spark.display.queries import (
     NODE_POSITION,
     IncidentEdges,
-    Row,
+    ResultQueries,
     amount_column,
 )
 from choicerank_spark.display.selection import Selection
 from choicerank_spark.errors import counted
 from choicerank_spark.options.declare import checked_count
+from choicerank_spark.relations.relation import Row
 from choicerank_spark.summary import Summary
 
 
@@ -60,8 +61,7 @@ def look_up(selection: Selection, node: object, top: int) -> Lookup:
 
     gained, lost = list[Row](), list[Row]()
     if queries.has_changes:
-        gained, lost = (queries.largest_changes(sign, text, top).to_pylist() for sign in (1, -1))
-        chapters += change_chapters(gained, lost, queries.changed_nodes(text, top))
+        gained, lost, chapters = changes(queries, text, top)
 
     edges, sources, targets = list[Row](), list[Row](), list[Row]()
     if found is None:
@@ -119,8 +119,15 @@ _ENDS: _Columns = {"From": lambda x: x["src"], "To": lambda x: x["dst"]}
 _AMOUNT_HEADINGS = {"count": "Count", "expected_count": "Expected", "load": "Load"}
 
 
-def change_chapters(gained: list[Row], lost: list[Row], nodes: list[Row]) -> Iterator[Chapter]:
-    """Make the tables of the edges that gained and lost most, and of the nodes' arrivals."""
+def changes(
+    queries: ResultQueries, node: str | None, top: int
+) -> tuple[list[Row], list[Row], list[Chapter]]:
+    """Return the edges that gained and lost most, and the tables of those and of the arrivals."""
+    gained, lost = (queries.largest_changes(sign, node, top).to_pylist() for sign in (1, -1))
+    return gained, lost, list(_change_chapters(gained, lost, queries.changed_nodes(node, top)))
+
+
+def _change_chapters(gained: list[Row], lost: list[Row], nodes: list[Row]) -> Iterator[Chapter]:
     for verb, edges in (("gained", gained), ("lost", lost)):
         if edges:
             columns = _ENDS | _amounts(amount_column(edges[0]), edges)

@@ -8,8 +8,9 @@ from collections import Counter
 from urllib.parse import unquote
 
 from choicerank_spark.core.columns import ENDS
-from choicerank_spark.display.queries import ResultQueries, Row
+from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, listing
+from choicerank_spark.relations.relation import Row
 
 CANDIDATES = 2000  # difflib is too slow for a whole graph, so the tables pick these for it
 MAX_NGRAMS = 8

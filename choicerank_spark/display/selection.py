@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from choicerank_spark.display.formatting import printable
-from choicerank_spark.display.queries import PartQueries, ResultQueries, Tables
+from choicerank_spark.display.open_tables import OpenTables
+from choicerank_spark.display.part_queries import PartQueries
+from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError, safe_to_print
 from choicerank_spark.options.declare import Condition, Conditions, parse_conditions
 from choicerank_spark.summary import Summary
@@ -26,7 +28,7 @@ class Selection(NamedTuple):
 
 def select(
     result: object,
-    open_tables: Callable[[object], Tables],
+    open_tables: Callable[[object], OpenTables],
     edges_where: Conditions | None,
     against: object,
 ) -> Selection:
@@ -62,7 +64,7 @@ def select(
 
 
 def of_parts(
-    tables: Tables, conditions: Sequence[Condition] = (), name: str = "this result"
+    tables: OpenTables, conditions: Sequence[Condition] = (), name: str = "this result"
 ) -> Selection:
     """Return the sum of the parts that have these keys, or else all edges of the result."""
     parts = tables.part_queries()

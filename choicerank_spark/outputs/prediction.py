@@ -12,12 +12,12 @@ import numpy as np
 
 from choicerank_spark.core.columns import ENDS
 from choicerank_spark.core.notes import Notes
+from choicerank_spark.display.queries import change_between
 from choicerank_spark.errors import MAX_EXAMPLES, InputError, amount, counted, listing
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.inputs.sources.schema import ATTRIBUTES, key_roles
 from choicerank_spark.options.data import EDGES_BY, LOADS
 from choicerank_spark.outputs import loads
-from choicerank_spark.outputs.queries import change_between
 from choicerank_spark.relations.aggregates import count, count_if, total
 from choicerank_spark.relations.expression import coalesce, col, formula, lit, when
 from choicerank_spark.relations.relation import Relation, union

@@ -19,12 +19,11 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 from urllib.parse import unquote
 
 from choicerank_spark.core.notes import log
-from choicerank_spark.display.queries import Tables
+from choicerank_spark.display.open_tables import OpenTables
 from choicerank_spark.errors import InputError, SetupError, counted, writing_to
 from choicerank_spark.inputs.files.workbooks import without_sheet
 from choicerank_spark.options.data import EXTRA_TABLES, REPORT, SUMMARY, TABLES, Path, is_table
 from choicerank_spark.outputs import summary_file
-from choicerank_spark.outputs.open_tables import OpenTables
 from choicerank_spark.outputs.sinks import FolderSink, Sink, TableSink
 from choicerank_spark.relations.relation import Relation
 from choicerank_spark.storage.backends import Backend
@@ -42,7 +41,7 @@ if TYPE_CHECKING:
 class DeferredText:
     """A text that is made from the tables once they are written, so that none is computed twice."""
 
-    text: Callable[[Tables], str]
+    text: Callable[[OpenTables], str]
 
 
 OutputPart: TypeAlias = "Relation | str | DeferredText"

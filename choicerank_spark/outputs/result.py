@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pyarrow as pa
 
 from choicerank_spark.display.browsing import Browsable
+from choicerank_spark.display.open_tables import OpenTables
 from choicerank_spark.errors import InputError
 from choicerank_spark.options.data import EDGES_BY, LOADS, local_path_or_none
 from choicerank_spark.outputs import summary_file
-from choicerank_spark.outputs.open_tables import OpenTables
 from choicerank_spark.outputs.publishing import Output
 from choicerank_spark.storage.backends import Backend
 from choicerank_spark.storage.parquet import TypedTable, of_frame

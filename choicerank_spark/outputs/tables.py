@@ -1,8 +1,8 @@
-"""Turn a solved node table into the two output tables, by joins."""
+"""Turn a solved node table into the output tables by joins, and name their columns."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from choicerank_spark.core.edge_flows import flows_from_input
 from choicerank_spark.core.engine import EdgeView
 from choicerank_spark.core.traffic import page_views
 from choicerank_spark.core.uncertainty import count_intervals, moments
+from choicerank_spark.errors import InputError
 from choicerank_spark.inputs.graph.checking import Graph
+from choicerank_spark.inputs.sources.schema import key_roles
+from choicerank_spark.options.data import EXTRA_TABLES
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.expression import Expression, all_of, coalesce, col, formula
 from choicerank_spark.relations.relation import Relation
@@ -158,3 +161,18 @@ def _with_flows(nodes: Relation, edges: Relation, decay: float, hint: str | None
     return joined.with_columns(
         probability=flow("probability"), expected_count=flow("expected_count")
     )
+
+
+def with_output_names(tables: Mapping[str, Relation], by: Sequence[str]) -> dict[str, Relation]:
+    """Put any keys first, under the user's names, and a route's links in the order of its stops."""
+    named = dict(tables)
+    for table in EXTRA_TABLES.keys() & tables.keys():
+        rows, keys = tables[table], key_roles(tables[table].columns)
+        others = [name for name in rows.columns if name not in keys]
+        if taken := [name for name in by if name.casefold() in others]:
+            raise InputError(
+                f"The table {table} has a column {taken[0]!r} of its own. Rename that key of --by."
+            )
+        rows = rows.sort(*keys, "position") if "position" in others else rows
+        named[table] = rows.select(*keys, *others).with_names([*by, *others])
+    return named

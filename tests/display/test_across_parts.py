@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from choicerank_spark import InputError, fit_in_memory, show
+from choicerank_spark.display.part_axis import axis_of
 from choicerank_spark.display.report import page
-from choicerank_spark.outputs.part_axis import axis_of
 from tests.display import stored
 from tests.run.by_parts import hours
 

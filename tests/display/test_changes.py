@@ -6,8 +6,8 @@ import pytest
 
 from choicerank_spark import InputError, fit_in_memory, load, show
 from choicerank_spark.cli import main
+from choicerank_spark.display.part_keys import matching
 from choicerank_spark.options.declare import parse_conditions
-from choicerank_spark.outputs.part_keys import matching
 from tests.run.by_parts import hours
 
 CASE = hours()

@@ -18,13 +18,9 @@ import numpy as np
 from choicerank_spark.core.columns import ENDS, VISITS
 from choicerank_spark.display.formatting import printable, script_data
 from choicerank_spark.display.lookup import format_count
-from choicerank_spark.display.queries import (
-    NODE_POSITION,
-    PartQueries,
-    ResultQueries,
-    Row,
-    amount_column,
-)
+from choicerank_spark.display.part_queries import PartQueries
+from choicerank_spark.display.queries import NODE_POSITION, ResultQueries, amount_column
+from choicerank_spark.relations.relation import Row
 
 T = TypeVar("T")
 MAX_NODES = 10_000

@@ -13,7 +13,9 @@ import numpy as np
 from choicerank_spark.core.columns import VISITS
 from choicerank_spark.display import formatting, lookup, wording
 from choicerank_spark.display.formatting import Chapter, Section, as_html, html_section
-from choicerank_spark.display.queries import PartQueries, ResultQueries, Row, Tables
+from choicerank_spark.display.open_tables import OpenTables
+from choicerank_spark.display.part_queries import PartQueries
+from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.display.report import plain_words
 from choicerank_spark.display.report.excerpt import (
     LISTED,
@@ -27,6 +29,7 @@ from choicerank_spark.display.report.plain_words import Nouns
 from choicerank_spark.display.selection import Selection, of_parts
 from choicerank_spark.errors import counted
 from choicerank_spark.plots import above_zero
+from choicerank_spark.relations.relation import Row
 from choicerank_spark.summary import Round, Summary
 
 MAX_BYTES = 4_900_000
@@ -40,7 +43,7 @@ SCRIPTS = ("text", "flows", "charts", "search", "node", "part", "across_parts", 
 _HEADINGS = {"Expected": "Estimate", "Share of From": "Share of those leaving"}
 
 
-def of_result(tables: Tables) -> str:
+def of_result(tables: OpenTables) -> str:
     """Return the report of all parts of a result, as the text of one HTML file."""
     return of_selection(of_parts(tables))
 
@@ -145,8 +148,7 @@ def _answer(selection: Selection, nouns: Nouns, busiest: Section) -> str:
 def _changes(queries: ResultQueries, summary: Summary) -> Iterator[Chapter]:
     if queries.has_changes:
         yield Chapter("What was changed", _notes(summary))
-        gained, lost = (queries.largest_changes(x, None, LEADING).to_pylist() for x in (1, -1))
-        yield from lookup.change_chapters(gained, lost, queries.changed_nodes(None, LEADING))
+        yield from lookup.changes(queries, None, LEADING)[2]
 
 
 def _method(summary: Summary) -> Iterator[Chapter]:

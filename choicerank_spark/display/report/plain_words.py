@@ -14,7 +14,7 @@ from choicerank_spark.core.traffic import changed_shares
 from choicerank_spark.display import wording
 from choicerank_spark.display.formatting import printable
 from choicerank_spark.display.lookup import format_count
-from choicerank_spark.display.queries import PartQueries
+from choicerank_spark.display.part_queries import PartQueries
 from choicerank_spark.errors import counted
 from choicerank_spark.summary import Summary
 

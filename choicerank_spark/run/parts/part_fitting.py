@@ -29,7 +29,7 @@ from choicerank_spark.inputs.graph.checking import Parts
 from choicerank_spark.inputs.sources import ids
 from choicerank_spark.options.data import EDGES_BY, LOADS
 from choicerank_spark.outputs import loads
-from choicerank_spark.outputs.open_tables import with_output_names
+from choicerank_spark.outputs.tables import with_output_names
 from choicerank_spark.relations import aggregates
 from choicerank_spark.relations.aggregates import total
 from choicerank_spark.relations.expression import (

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from choicerank_spark.display.queries import Key, PartAxis
+from choicerank_spark.core.columns import Ints
+from choicerank_spark.display.part_keys import as_times
 from choicerank_spark.inputs.sources.schema import is_time_name
-from choicerank_spark.outputs.part_keys import as_times
 
 MAX_POINTS = 400  # a line of more times than this has the means of runs of them
 MIN_DAYS = 14  # the means of so few days would hide more than they show
@@ -32,6 +32,19 @@ _UNITS = {
 }
 _COMPACT_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H"}
 _RANGE = re.compile(r"[(\[]?(.+?)\s*(?:[-–,]| to )\s*([^-–,]+?)[)\]]?")
+
+
+Key = tuple[str, ...]
+"""The text of each key of a part."""
+
+
+class PartAxis(NamedTuple):
+    """The points of a chart across the parts of `--by`, in their order."""
+
+    labels: list[str]  # among times, a point with no part has an empty one
+    points: Ints  # the point of each part, which several times may share
+    values: list[list[str]]  # of each key, in their order
+    period: tuple[str, str] | None = None  # the first part and the last, if the parts are times
 
 
 class _Scale(NamedTuple):

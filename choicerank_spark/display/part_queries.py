@@ -1,10 +1,11 @@
-"""`PartQueries` on the table `edges_by`, wherever it is stored."""
+"""The queries on the parts of `--by`, in the table `edges_by`, wherever it is stored."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,30 +13,38 @@ import pyarrow.compute as pc
 from scipy.sparse import csr_matrix
 
 from choicerank_spark.core.columns import ENDS
-from choicerank_spark.display.queries import PartAxis, PartSize, Row
+from choicerank_spark.display import part_keys
+from choicerank_spark.display.part_axis import Key, PartAxis, axis_of
+from choicerank_spark.display.queries import ResultQueries
 from choicerank_spark.errors import InputError, listing
 from choicerank_spark.inputs.sources import ids, reader
 from choicerank_spark.inputs.sources.schema import Schema, key_roles
 from choicerank_spark.options.declare import Condition
-from choicerank_spark.outputs import part_keys
-from choicerank_spark.outputs.part_axis import axis_of
-from choicerank_spark.outputs.queries import TableQueries
 from choicerank_spark.relations.aggregates import count, over, row_number, total
 from choicerank_spark.relations.expression import Expression, all_of, coalesce, col, concat
-from choicerank_spark.relations.relation import Relation
+from choicerank_spark.relations.relation import Relation, Row
 
 _SEPARATOR = "\0"
 
 
+class PartSize(NamedTuple):
+    """A part of `--by` that has departures."""
+
+    key: Key
+    traffic: float
+    edges: int
+
+
 @dataclass(frozen=True)
-class TablePartQueries:
-    """Answers the `PartQueries` from a table, which is opened only when it is first needed."""
+class PartQueries:
+    """The queries on some parts. Their table is opened only when it is first needed."""
 
     open_rows: Callable[[], Relation]
-    names: Sequence[str]
-    whole: TableQueries
+    names: Sequence[str]  # of the keys
+    whole: ResultQueries
 
-    def where(self, conditions: Sequence[Condition]) -> TablePartQueries:
+    def where(self, conditions: Sequence[Condition]) -> PartQueries:
+        """Return the queries on the parts that have these keys."""
         texts, tests = ids.keys_as_text(self._rows), []
         for condition in conditions:
             role = self._role(condition)
@@ -48,9 +57,10 @@ class TablePartQueries:
                 f"as the parts' keys are written, e.g. {ids.key_examples(some)}."
             )
         loads = self.whole.loads and self.whole.loads.where(all_of(tests))
-        return TablePartQueries(lambda: rows, self.names, replace(self.whole, loads=loads))
+        return PartQueries(lambda: rows, self.names, replace(self.whole, loads=loads))
 
-    def summed(self) -> tuple[TableQueries, int]:
+    def summed(self) -> tuple[ResultQueries, int]:
+        """Return the queries on the sum of the parts, and the number of its edges."""
         amounts = {x: total(x) for x in ("expected_count", "change") if x in self._rows.columns}
         sums = self._rows.group_by(*ENDS, **amounts)
         edges = sums.join(sums.group_by("src", sent=total("expected_count")), ["src"], "inner")
@@ -59,11 +69,13 @@ class TablePartQueries:
         return replace(self.whole, edges=edges, is_whole=False), sums.count()
 
     def key_named(self, name: str) -> str | None:
+        """Return the key column that a name stands for, or None."""
         at = Schema("edges_by", ()).position(name, self.names)
         return None if at is None else self.names[at]
 
     @cached_property
     def sizes(self) -> list[PartSize]:
+        """Return the parts, the busiest first."""
         keys = key_roles(self._rows.columns)
         sums = self._rows.group_by(*keys, traffic=total("expected_count"), edges=count())
         texts = ids.keys_as_text(sums)
@@ -73,20 +85,24 @@ class TablePartQueries:
 
     @cached_property
     def axis(self) -> PartAxis:
+        """Return the axis for those parts."""
         return axis_of([part.key for part in self.sizes], self.names)
 
     def busiest_edges(self, parts: int, each: int) -> list[list[Row]]:
+        """Return `each` of the busiest edges of each of the busiest parts."""
         rank = over(row_number(), ["part"], *ENDS, descending=["expected_count"])
         rows = self._in_parts(self._rows, parts).with_windows(rank=rank)
         return self._by_part(rows.where(col("rank") <= each), parts, "rank")
 
     def links(self, parts: int) -> list[list[Row]]:
+        """Return the links of each of the busiest parts. A route's come in its order."""
         if (loads := self.whole.loads) is None:
             return [[] for _ in range(parts)]
         order = ["position"] if "position" in loads.columns else ENDS
         return self._by_part(self._in_parts(loads, parts), parts, *order)
 
     def series(self, pairs: Sequence[tuple[str, str]]) -> csr_matrix:
+        """Return a row for each edge, with its mean count in the parts of each point."""
         wanted = [_SEPARATOR.join(pair) for pair in pairs]
         rows = self._rows.with_columns(pair=_joined([col(end).cast("string") for end in ENDS]))
         rows = rows.where(col("pair").is_in(wanted))
