@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Sequence
 from datetime import datetime
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +71,9 @@ def axis_of(parts: Sequence[Key], names: Sequence[str]) -> PartAxis:
 
 def _line(parts: Sequence[Key], values: list[list[str]], scales: dict[int, _Scale]) -> PartAxis:
     """Return an axis of times, whose points have no label where there is no part."""
-    longest_first = sorted(scales, key=lambda k: -scales[k].seconds)
+    # A date beside its weekday or its month tells the parts apart by itself.
+    enough = [k for k in scales if len(scales[k].steps) == len(parts)]
+    longest_first = sorted(enough[:1] or scales, key=lambda k: -scales[k].seconds)
     steps = np.zeros(len(parts), np.int64)
     for k in longest_first:
         own = scales[k].steps
@@ -118,8 +120,10 @@ def _scale(texts: list[str], name: str) -> _Scale | None:
         numbers = [(x - start) % cycle for x in numbers]
         order = sorted(set(numbers))
     step = min((b - a for a, b in pairwise(order)), default=1)
-    steps = {text: round((x - order[0]) / step) for text, x in zip(texts, numbers, strict=True)}
-    return _Scale(steps, step * seconds)
+    # Each gap is rounded by itself, since the ends of months would drift off one grid.
+    gaps = (round((b - a) / step) for a, b in pairwise(order))
+    steps = dict(zip(order, accumulate(gaps, initial=0), strict=True))
+    return _Scale({text: steps[x] for text, x in zip(texts, numbers, strict=True)}, step * seconds)
 
 
 def _as_numbers(times: list[datetime]) -> tuple[list[int], int, int]:

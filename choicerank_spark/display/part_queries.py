@@ -76,12 +76,13 @@ class PartQueries:
     @cached_property
     def sizes(self) -> list[PartSize]:
         """Return the parts, the busiest first."""
-        keys = key_roles(self._rows.columns)
-        sums = self._rows.group_by(*keys, traffic=total("expected_count"), edges=count())
-        texts = ids.keys_as_text(sums)
-        rows = sums.select("traffic", "edges", **texts).sort(*keys, descending="traffic").to_arrow()
+        # By their text, which two instants share when the clocks go back.
+        texts = ids.keys_as_text(self._rows)
+        named = self._rows.select("expected_count", **texts)
+        sums = named.group_by(*texts, traffic=total("expected_count"), edges=count())
+        rows = sums.sort(*texts, descending="traffic").to_arrow()
         found = zip(*(column.to_pylist() for column in rows.columns), strict=True)
-        return [PartSize(tuple(key), traffic, edges) for traffic, edges, *key in found]
+        return [PartSize(tuple(key), traffic, edges) for *key, traffic, edges in found]
 
     @cached_property
     def axis(self) -> PartAxis:

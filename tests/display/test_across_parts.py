@@ -60,6 +60,16 @@ def test_the_report_has_each_busy_edges_counts_in_each_part(tmp_path):
         assert dict(zip(flat[::2], flat[1::2], strict=True)) == pytest.approx(expected, rel=0.05)
 
 
+def test_a_report_of_a_few_routes_among_many_has_all_their_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr("choicerank_spark.display.report.excerpt.MAX_PART_ROWS", 20)
+    stops = pd.DataFrame({"id": list("abc"), "seq": [1, 2, 3], "ons": [5, 2, 0], "offs": [0, 3, 4]})
+    counts = pd.concat(stops.assign(route=k) for k in range(50))
+    model = fit_in_memory(None, counts, all_pairs=True, by="route")
+    model.to_report(tmp_path / "r.html", edges_where={"route": [3, 4]})
+    data = report_data(tmp_path / "r.html")
+    assert data["has_every_row"] and data["by"]["values"] == [["3", "4"]]
+
+
 def test_the_report_stays_small_with_thousands_of_parts(tmp_path):
     case = hours(count=3000, nodes=60, visits=1, density=0.15)
     fit_in_memory(
@@ -81,6 +91,11 @@ def test_the_report_stays_small_with_thousands_of_parts(tmp_path):
         ("x", ["Nov 2023", "", "Jan 2024", "Feb 2024"], True),
         ("x", ["Oct", "Nov", "Dec", "Jan", "Feb", "Mar"], True),
         ("x", ["Friday", "Saturday", "Sunday", "Monday"], True),
+        (
+            "x",
+            [f"{x.end_time:%Y-%m-%d}" for x in pd.period_range("2023-01", periods=30, freq="M")],
+            True,
+        ),
         ("hour", ["8", "9", "10", "", "12"], True),
         ("month", ["11", "12", "1"], True),
         ("date", ["20260227", "20260228", "20260301"], True),
@@ -101,6 +116,8 @@ def test_the_order_of_the_parts_and_the_gaps_between_times(name, labels, are_tim
 def test_the_longest_unit_of_time_leads_whatever_the_order_of_the_keys():
     parts = [(hour, day, "9") for day in ("2026-03-01", "2026-03-02") for hour in ("9", "10")]
     assert axis_of(parts, ["hour", "date", "route"]).points.tolist() == [0, 1, 2, 3]
+    days = [("Saturday", "2026-02-28"), ("Sunday", "2026-03-01"), ("Monday", "2026-03-02")]
+    assert axis_of(days, ["weekday", "date"]).points.tolist() == [0, 1, 2]
     assert not axis_of([("9", "4"), ("10", "9")], ["hour", "route"]).period
 
 

@@ -67,7 +67,7 @@ def test_a_report_of_some_parts(opened, report):
 
 
 def test_parts_that_are_cut_short_are_never_added_up(opened, report, monkeypatch):
-    monkeypatch.setattr(excerpt, "MAX_PART_ROWS", 120)
+    monkeypatch.setattr(excerpt, "MAX_PART_ROWS", 40)
     case = hours()
     vertices = case.vertices().assign(half=lambda x: np.where(x.hour < 3, "early", "late"))
     fit_in_memory(case.edges(), vertices, by="half,hour").to_report(report)

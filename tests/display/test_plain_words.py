@@ -57,6 +57,7 @@ def test_it_opens_with_the_data_and_the_date(on_duckdb, report):
             "Estimated 5 arrivals.",
         ),
         ("It is 1.5: give --entries-column, or --entry-share (0 if none).", "It is 1.5."),
+        ("For some (e.g. 'a') give --x.", ""),
         ("Smaller counts (--traffic-scale) avoid it.", ""),
         ("Left out 'a--b': it is a total.", "Left out 'a--b': it is a total."),
     ],

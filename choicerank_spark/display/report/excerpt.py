@@ -45,6 +45,7 @@ class Excerpt:
     edges: list[list[Any]] = field(default_factory=list)  # see `add_edge`
     links: list[list[float]] = field(default_factory=list)  # src, dst, load
     parts: list[list[Any]] = field(default_factory=list)  # key, traffic, size, edges, links
+    has_every_row: bool = False  # of the parts, whose counts are then exact
     series: list[list[float]] = field(default_factory=list)  # see `_add_series`
     labels: list[list[int | str]] = field(default_factory=list)  # a point of those, and its label
     nodes_with_series: int = 0
@@ -66,7 +67,9 @@ class Excerpt:
 
     def add_links(self, links: Sequence[Row], spare_bytes: int) -> None:
         """Add as many of the links as fit."""
-        self._add_while_small(links, lambda x: self.links.extend(self._flows([x])), spare_bytes)
+        self._add_while_small(
+            links, lambda x: self.links.extend(self._flows([x], _as_shown)), spare_bytes
+        )
 
     def add_nodes(self, queries: ResultQueries, spare_bytes: int) -> None:
         """Add as many of the busiest nodes as fit, each with its busiest edges."""
@@ -88,19 +91,23 @@ class Excerpt:
     def add_parts(self, queries: PartQueries, link_rows: int, spare_bytes: int) -> None:
         """Add as many of the busiest parts as fit, each with its links and its busiest edges."""
         sizes = queries.sizes
-        links_each = link_rows // len(sizes)
-        count = min(len(sizes), max(MAX_PART_ROWS // (MIN_EDGES_PER_PART + links_each), 1))
         is_small = sum(x.edges for x in sizes) + link_rows <= MAX_PART_ROWS
-        each = MAX_PART_ROWS if is_small else MAX_PART_ROWS // count - links_each
-        each = max(each if is_small or link_rows else min(each, LISTED), MIN_EDGES_PER_PART)
+        count, each = len(sizes), MAX_PART_ROWS
+        if not is_small:
+            # Parts that are cut short are never added up, and a rounded row is a third as long.
+            rows, links_each = 3 * MAX_PART_ROWS, link_rows // len(sizes)
+            count = min(count, max(rows // (MIN_EDGES_PER_PART + links_each), 1))
+            each = max(rows // count - links_each, MIN_EDGES_PER_PART)
+            each = each if link_rows else min(each, LISTED)
         edges, links = queries.busiest_edges(count, each), queries.links(count)
 
         def add(at: int) -> None:
             key, traffic, size = sizes[at]
-            flows = self._flows(edges[at]), self._flows(links[at])
+            flows = (self._flows(x[at], float if is_small else _as_shown) for x in (edges, links))
             self.parts.append([list(map(shortened_id, key)), traffic, size, *flows])
 
-        self._add_while_small(range(count), add, spare_bytes)
+        added = self._add_while_small(range(count), add, spare_bytes)
+        self.has_every_row = is_small and added == count
 
     def add_series(self, queries: PartQueries, spare_bytes: int) -> None:
         """Add the counts across the parts of the busiest edges, for as many nodes as fit."""
@@ -167,8 +174,9 @@ class Excerpt:
     def _ends(self, edge: Row) -> list[int]:
         return [self._number(edge[end], edge.get(f"{end}_name")) for end in ENDS]
 
-    def _flows(self, rows: Iterable[Row]) -> list[list[float]]:
-        return [[*self._ends(x), x["load" if "load" in x else "expected_count"]] for x in rows]
+    def _flows(self, rows: Iterable[Row], written: Callable[[float], float]) -> list[list[float]]:
+        amounts = ((x, x["load" if "load" in x else "expected_count"]) for x in rows)
+        return [[*self._ends(row), written(amount)] for row, amount in amounts]
 
     def _add_node(self, node: Row, sums: list[float]) -> None:
         """Add [node, traffic in, edges in, traffic out, edges out], and any place and visits."""

@@ -51,11 +51,10 @@ def of_result(tables: OpenTables) -> str:
 def of_selection(selection: Selection) -> str:
     """Return the report of some edges, as the text of one HTML file."""
     queries, summary, size, parts, scope, _ = selection
-    link_rows = summary["loads"]["rows"] if "loads" in summary else 0
+    link_rows = queries.loads.count() if queries.loads else 0
     busiest = queries.busiest_edges(MAPPED).to_pylist()
     links, link_count = queries.busiest_links(None, min(link_rows, MAX_LINKS))
-    has_visits = any(name in queries.busiest_nodes(1).column_names for name in VISITS)
-    nouns = plain_words.nouns_of(summary, has_visits)
+    nouns = plain_words.nouns_of(summary, any(x in queries.vertices.columns for x in VISITS))
     title = shortened(plain_words.title(summary, nouns, scope))
 
     listed = lookup.busiest_chapter(busiest[:LISTED], size, summary, nouns.edge)

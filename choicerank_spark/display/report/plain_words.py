@@ -19,6 +19,7 @@ from choicerank_spark.errors import counted
 from choicerank_spark.summary import Summary
 
 _FLAG = r"(?<![^\s(])--[a-z]"
+_SENTENCE_END = re.compile(r"(?<=\.)(?<!e\.g\.) ")
 _TOLD_ALREADY = ("One count stands for both", "Of the traffic that was given", "Not converged")
 _VERBS = {"prepare": "Counted", "predict": "Predicted"}
 
@@ -53,8 +54,9 @@ def title(summary: Summary, nouns: Nouns, scope: str) -> str:
 def origin(summary: Summary) -> str:
     """Return the sentences that name the inputs and the day of the run. Older runs have neither."""
     said = []
-    if inputs := summary.get("model", summary).get("inputs"):
-        names = (f"“{printable(x)}”" for x in dict.fromkeys(inputs.values()))
+    inputs = summary.get("model", summary).get("inputs", {})
+    # A warm start changes no figure.
+    if names := {f"“{printable(x)}”": 0 for table, x in inputs.items() if table != "--warm-start"}:
         said.append(f"The data is from {_listed(names)}.")
     said += [x["message"] for x in summary.get("adjustments", []) if x["kind"] == "rows_selected"]
     if "created" in summary:
@@ -143,7 +145,7 @@ def _match_with_the_counts(summary: Summary, nouns: Nouns) -> Iterator[str]:
 
 def without_advice(message: str) -> str:
     """Return a run's message without its advice on flags."""
-    sentences = (re.split(rf": (?=.*{_FLAG})", x)[0] for x in re.split(r"(?<=\.) ", message))
+    sentences = (re.split(rf": (?=.*{_FLAG})", x)[0] for x in _SENTENCE_END.split(message))
     return " ".join(f"{x.removesuffix('.')}." for x in sentences if not re.search(_FLAG, x))
 
 

@@ -31,7 +31,7 @@ for (const [id, arrivals, inDegree, departures, outDegree] of data.nodes) {
 const parts = data.parts.map(([key, traffic, size, edges, links]) => (
   { key, traffic, size, edges: edges.map(asFlow), links: links.map(asFlow) }));
 // Only then can parts be added up, or a node be looked up within one.
-const hasEveryRow = parts.length === data.by?.count && parts.every((x) => x.edges.length === x.size);
+const hasEveryRow = data.has_every_row;
 
 function summed(flows, keyOf) {
   const sums = new Map();

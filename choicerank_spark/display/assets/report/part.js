@@ -47,8 +47,9 @@ function showPart() {
   byId("part-about").textContent = label ? `There are ${plural(traffic, nouns.trip)} for ${label}.`
     : pickers.length ? "Until you choose, everything is added up." : "";
   byId("part-scope").textContent = !pickers.length || hasEveryRow ? ""
-    : `To stay small, this file has only the busiest ${nouns.edge}s of `
-      + `${parts.length < data.by.count ? `${figure(parts.length)} of the` : "each of the"} ${plural(data.by.count, "part")}.`;
+    : "To stay small, this file shows one part at a time, and may leave out its quieter "
+      + `${nouns.edge}s. It has ${parts.length < data.by.count ? `the busiest ${figure(parts.length)} of the` : "all"} `
+      + `${plural(data.by.count, "part")}.`;
 
   const some = (shown, all, noun) => (shown < all ? `the busiest ${figure(shown)} of ` : "") + plural(all, noun);
   const order = isRoute ? ", in the order of the stops" : "";

@@ -4,7 +4,7 @@ const hasEveryNode = data.nodes.length === data.sizes.nodes;
 
 const plain = (text) => decoded(text).normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase()
   .replace(/[\s_]+/g, " ").trim();
-const withoutScheme = (text) => text.replace(/^(https?:)?\/\/(www\.)?|^www\./, "").replace(/(?<=.)\/+(?=$|[?#])/, "");
+const withoutScheme = (text) => text.replace(/^(https?:)?\/\/(www\.)?|^www\./, "").replace(/(.)\/+(?=$|[?#])/, "$1");
 const index = data.nodes.map(([node]) => {
   const text = plain(names[node]), id = plain(data.ids[node]);
   return { node, text, id, url: withoutScheme(id) };
