@@ -28,7 +28,7 @@ from choicerank_spark.errors import (
     safe_to_print,
 )
 from choicerank_spark.options import calls
-from choicerank_spark.options.data import local_path_or_none
+from choicerank_spark.options.data import REPORT, local_path_or_none
 from choicerank_spark.options.settings import DEFAULT_TOL
 from choicerank_spark.outputs import summary_file
 from choicerank_spark.spark import platforms, resources, session
@@ -100,6 +100,8 @@ def _run(argv: Sequence[str]) -> None:
     if "output" in given and name != "show":
         output = safe_to_print(given["output"])
         console.show(f"\nWrote {output} in {time.perf_counter() - began:.1f} s.")
+        if given.get("report"):
+            console.show(f"Open or send the report: {output.rstrip('/')}/{REPORT}")
         if name in ("fit", "predict", "invert", "demo"):
             console.show(f"Look up a node: choicerank show {shlex.quote(output)} NODE")
 

@@ -135,7 +135,7 @@ def _reliability(summary: Summary) -> Iterator[Section]:
     yield from map(Section, _interval_sentences(summary))
     yield from _warnings(summary)
     said = [solver_outcome(summary)]
-    if "arrivals_missed" in summary:
+    if "arrivals_missed" in summary and "parts" not in summary:  # which have their own share
         said.append(f"The flows miss {summary['arrivals_missed']:.1%} of the arrivals.")
     if changes := len(summary["adjustments"]):
         said.append(f"The summary lists {counted(changes, 'adjustment')} to the input.")

@@ -30,11 +30,12 @@ def words_in(report):
     ],
 )
 def test_no_flag_and_no_jargon(report, tables, options, said):
-    fit_in_memory(*tables, **options).to_report(report)
+    (model := fit_in_memory(*tables, **options)).to_report(report)
     words = words_in(report)
     assert said in words
     assert not re.search("--|onverged|local|Log loss|Estimated flows", words)
-    assert len(re.findall(r"[\d.]+% of the (?:counted )?arrivals", words)) <= 1
+    shares = r"(\d+\.\d)% of the (?:counted )?arrivals"
+    assert len(set(re.findall(shares, " ".join([words, *str(model.look_up()).split()])))) == 1
 
 
 def test_it_opens_with_the_data_and_the_date(on_duckdb, report):

@@ -139,7 +139,8 @@ def _match_with_the_counts(summary: Summary, nouns: Nouns) -> Iterator[str]:
         yield changed
     # A warning has this share if it is large.
     is_told = any(x.startswith("The flows miss") for x in summary["warnings"])
-    if (missed := summary.get("arrivals_missed", 0)) >= 0.0005 and not is_told:
+    missed = summary.get("parts", summary).get("arrivals_missed", 0)
+    if missed >= 0.0005 and not is_told:
         yield f"The estimate leaves {missed:.1%} of the counted arrivals unexplained."
 
 
