@@ -67,7 +67,7 @@ def test_a_report_of_some_parts(opened, report):
 
 
 def test_parts_that_are_cut_short_are_never_added_up(opened, report, monkeypatch):
-    monkeypatch.setattr(excerpt, "MAX_PART_ROWS", 40)
+    monkeypatch.setattr(excerpt, "MAX_PART_ROWS", 60)
     case = hours()
     vertices = case.vertices().assign(half=lambda x: np.where(x.hour < 3, "early", "late"))
     fit_in_memory(case.edges(), vertices, by="half,hour").to_report(report)
@@ -78,6 +78,17 @@ def test_parts_that_are_cut_short_are_never_added_up(opened, report, monkeypatch
     for src, dst, shown in rows(page, "#part-edges"):
         assert float(shown) == pytest.approx(flows[int(src), int(dst)], abs=0.5)
     expect(page.locator("#about")).to_contain_text("for all parts together")
+
+
+def test_a_route_is_whole_on_the_map_though_its_stops_have_no_page(opened, report, monkeypatch):
+    stops = BUSES.assign(latitude=50.0, longitude=[10 + STOPS.index(x) / 100 for x in BUSES.id])
+    add = excerpt.Excerpt.add_nodes
+    monkeypatch.setattr(excerpt.Excerpt, "add_nodes", lambda *x: add(*x) or x[0].nodes.pop())
+    named = {"latitude_column": "latitude", "longitude_column": "longitude", "cost_decay": 0}
+    fit_in_memory(None, stops, all_pairs=True, by="direction,period", **named).to_report(report)
+    page = opened(at="#by.direction=out")
+    expect(page.locator("#scope")).to_contain_text("the busiest 3 of the 4 stops")
+    expect(page.locator("#legend")).to_contain_text("The riders on 3 links, for direction out")
 
 
 def test_the_loads_are_on_the_map(opened, report):

@@ -81,7 +81,15 @@ class Excerpt:
         for edge in (edge for incident in sides for edge in incident.edges.to_pylist()):
             edges_at[edge[NODE_POSITION]].append(edge)
 
+        # The ends of the links and of the parts' edges are on the map, even if they get no page.
+        known = set(self._numbers)
+        ends = (node for node, text in zip(nodes, ids, strict=True) if text in known)
+        self._add_while_small(ends, self._add_place, spare_bytes // 4)
+        spare_bytes -= size_of(self.places)
+
         def add(at: int) -> None:
+            if ids[at] not in known:
+                self._add_place(nodes[at])
             self._add_node(nodes[at], [x for y in sides for x in (y.totals[at], y.degrees[at])])
             for edge in edges_at[at]:
                 self.add_edge(edge)
@@ -94,8 +102,8 @@ class Excerpt:
         is_small = sum(x.edges for x in sizes) + link_rows <= MAX_PART_ROWS
         count, each = len(sizes), MAX_PART_ROWS
         if not is_small:
-            # Parts that are cut short are never added up, and a rounded row is a third as long.
-            rows, links_each = 3 * MAX_PART_ROWS, link_rows // len(sizes)
+            # Parts that are cut short are never added up, and a rounded row is half as long.
+            rows, links_each = 2 * MAX_PART_ROWS, link_rows // len(sizes)
             count = min(count, max(rows // (MIN_EDGES_PER_PART + links_each), 1))
             each = max(rows // count - links_each, MIN_EDGES_PER_PART)
             each = each if link_rows else min(each, LISTED)
@@ -179,14 +187,17 @@ class Excerpt:
         return [[*self._ends(row), written(amount)] for row, amount in amounts]
 
     def _add_node(self, node: Row, sums: list[float]) -> None:
-        """Add [node, traffic in, edges in, traffic out, edges out], and any place and visits."""
+        """Add [node, traffic in, edges in, traffic out, edges out], and any visits."""
         number = self._number(node["id"], node.get("name"))
         self.nodes.append([number, *sums])
-        north, east = node.get("latitude"), node.get("longitude")
-        if north is not None and east is not None and abs(north) <= 90 and abs(east) <= 360:
-            self.places.append([number, round(north, 5), round(east, 5)])
         if any(node.get(name) is not None for name in VISITS):
             self.visits.append([number, *(node.get(name) for name in VISITS)])
+
+    def _add_place(self, node: Row) -> None:
+        north, east = node.get("latitude"), node.get("longitude")
+        if north is not None and east is not None and abs(north) <= 90 and abs(east) <= 360:
+            number = self._number(node["id"], node.get("name"))
+            self.places.append([number, round(north, 5), round(east, 5)])
 
     def _add_series(self, edge: int, points: list[int], counts: list[float]) -> None:
         """Add an edge's position in `edges`, and then a point and its count by turns."""

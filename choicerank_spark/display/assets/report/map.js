@@ -60,7 +60,9 @@ function mapOptions(drawn) {
   const { layer, zoom, isMoved } = mapped, lines = mapLines(), focus = layer === "node" ? state.node : null;
   const ends = new Set([...(places.has(focus) ? [focus] : []), ...lines.flatMap((x) => [x.src, x.dst])]);
   const dots = dotsAround(lines.length ? ends : new Set()), nodes = state.flows.nodes;
-  const traffic = (node) => nodes.get(node).sources.total + nodes.get(node).targets.total;
+  // The file may have a node's place and not its traffic.
+  const totals = (node) => (nodes.has(node) ? [nodes.get(node).sources.total, nodes.get(node).targets.total] : []);
+  const traffic = (node) => totals(node).reduce((a, b) => a + b, 0);
   const most = Math.max(...dots.map(traffic)) || 1, widest = Math.max(...lines.map((x) => x.count));
   const [across, up] = ["x", "y"].map((axis) => extent(dots, axis)).map(([low, high]) => high - low);
   // The labels at the sides need room, which a phone lacks.
@@ -87,7 +89,7 @@ function mapOptions(drawn) {
       },
       data: dots.map((node) => ({
         ...point(node), name: `n${node}`, node,
-        about: `${names[node]}: ${figure(nodes.get(node).sources.total)} in, ${figure(nodes.get(node).targets.total)} out`,
+        about: [names[node], ...totals(node).map((x, k) => `${figure(x)} ${k ? "out" : "in"}`)].join(", "),
         symbolSize: (ends.has(node) ? 4 : 2) + dotSize * Math.sqrt(traffic(node) / most),
         itemStyle: { color: ends.has(node) ? INK : "#c5ccd4" },
         label: { show: labelled.has(node) },
