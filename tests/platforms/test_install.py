@@ -93,6 +93,7 @@ def test_the_suite_on_spark_3_5_and_the_oldest_libraries():
         "--tb=short",
         "--disable-warnings",
         "--ignore=tests/platforms",
+        "--ignore-glob=*/test_browser*.py",
         "-m",
         "not (slow or manual)",
         cwd=tools.ROOT,
