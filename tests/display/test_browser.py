@@ -7,24 +7,11 @@ from playwright.sync_api import expect
 
 from choicerank_spark import fit_in_memory
 from tests.display import stored
+from tests.display.in_browser import find, label, rows
 
 pytestmark = pytest.mark.browser
 STATIONS = ["Central", "Old Town", "Zürich HB", "Airport", "Harbour", "Old Mill"]
 PLACES = {"latitude": [0, 1, 0, -1, 2, -2], "longitude": [179, 178, -179, 177, 179, -178]}
-
-
-def find(page, text):
-    page.fill("#search", text)
-    page.press("#search", "Enter")
-
-
-def label(page, chart, text):
-    return page.locator(f"#{chart} text").get_by_text(text, exact=True)
-
-
-def rows(page, within):
-    cells = "all => all.map(row => [...row.cells].map(x => x.textContent).filter(Boolean))"
-    return page.eval_on_selector_all(f"{within} tbody tr", cells)
 
 
 def test_search_and_click_through(opened):

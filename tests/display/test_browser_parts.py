@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from choicerank_spark import fit, fit_in_memory, show
 from choicerank_spark.display.report import excerpt
-from tests.display.test_browser import find, label, rows
+from tests.display.in_browser import find, label, rows
 from tests.platforms.tools import ROOT
 from tests.run.by_parts import hours
 
