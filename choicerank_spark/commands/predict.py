@@ -33,7 +33,7 @@ from choicerank_spark.summary import Summary
 # The keys of a fit's summary that a prediction keeps as its `model`, for any further one.
 MODEL_KEYS = (
     *("command", "converged", "parameters", "sizes", "counted", "weighted", "costs", "structure"),
-    *("adjustments", "warnings", "created", "inputs"),
+    *("adjustments", "warnings", "inputs"),
 )
 
 

@@ -57,9 +57,10 @@ class _Scale(NamedTuple):
 def axis_of(parts: Sequence[Key], names: Sequence[str]) -> PartAxis:
     """Return the axis for the parts that have these keys."""
     texts = [list({key[k] for key in parts}) for k in range(len(names))]
-    values = [_in_order(own, name) for own, name in zip(texts, names, strict=True)]
+    found = [_scale(own, name) for own, name in zip(texts, names, strict=True)]
+    values = [_in_order(*x) for x in zip(texts, names, found, strict=True)]
     # A key that every part shares, such as the one route of a day's hours, does not matter.
-    scales = {k: _scale(x, names[k]) for k, x in enumerate(texts) if len(x) > 1}
+    scales = {k: scale for k, scale in enumerate(found) if len(texts[k]) > 1}
     if scales and all(scales.values()):
         return _line(parts, values, {k: x for k, x in scales.items() if x})
     ranks = [{text: at for at, text in enumerate(own)} for own in values]
@@ -94,12 +95,13 @@ def _line(parts: Sequence[Key], values: list[list[str]], scales: dict[int, _Scal
     )
 
 
-def _in_order(texts: list[str], name: str) -> list[str]:
+def _in_order(texts: list[str], name: str, scale: _Scale | None) -> list[str]:
     """Sort a key's texts by their time, or by the start of a range such as `6am-7am`."""
+    if scale:
+        return sorted(texts, key=lambda x: (scale.steps[x], x))
     starts = {x: found[1] if (found := _RANGE.fullmatch(x)) else x for x in texts}
-    for spelt in ({x: x for x in texts}, starts):
-        if scale := _scale(list(set(spelt.values())), name):
-            return [x for _, x in sorted((scale.steps[spelt[x]], x) for x in texts)]
+    if of_starts := _scale(list(set(starts.values())), name):
+        return sorted(texts, key=lambda x: (of_starts.steps[starts[x]], x))
     return sorted(texts, key=_natural_order)
 
 

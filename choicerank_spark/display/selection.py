@@ -69,7 +69,8 @@ def of_parts(
     """Return the sum of the parts that have these keys, or else all edges of the result."""
     parts = tables.part_queries()
     if not conditions:
-        return Selection(tables.queries(), tables.summary, tables.summary["sizes"]["edges"], parts)
+        queries = parts.whole if parts else tables.queries()
+        return Selection(queries, tables.summary, tables.summary["sizes"]["edges"], parts)
     if parts is None:
         raise InputError(
             f"--edges-where picks a part of a fit with --by, and {name} has no parts. "

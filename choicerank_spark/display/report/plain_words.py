@@ -56,8 +56,9 @@ def origin(summary: Summary) -> str:
     said = []
     inputs = summary.get("model", summary).get("inputs", {})
     # A warm start changes no figure.
-    if names := {f"“{printable(x)}”": 0 for table, x in inputs.items() if table != "--warm-start"}:
-        said.append(f"The data is from {_listed(names)}.")
+    names = [f"“{printable(x)}”" for table, x in inputs.items() if table != "--warm-start"]
+    if names:
+        said.append(f"The data is from {_listed(dict.fromkeys(names))}.")
     said += [x["message"] for x in summary.get("adjustments", []) if x["kind"] == "rows_selected"]
     if "created" in summary:
         day = datetime.fromisoformat(summary["created"])

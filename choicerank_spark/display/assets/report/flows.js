@@ -6,7 +6,7 @@ const asFlow = ([src, dst, count, share, low, high]) => ({ src, dst, count, shar
 // Give each node its `sources` and its `targets`: their edges, and the total and number of them all.
 function nodesOf(edges, each) {
   const nodes = new Map(data.nodes.map(([id]) => (
-    [id, { id, sources: { end: "src", edges: [] }, targets: { end: "dst", edges: [] } }])));
+    [id, { sources: { end: "src", edges: [] }, targets: { end: "dst", edges: [] } }])));
   for (const edge of [...edges].sort(busiestFirst)) {
     nodes.get(edge.dst)?.sources.edges.push(edge);
     nodes.get(edge.src)?.targets.edges.push(edge);

@@ -34,7 +34,7 @@ function sideTable(title, side) {
   const rows = side.edges.map((edge) => [link(edge[side.end]), figure(edge.count), ...ranges(() => range(edge)), share(edge)]);
   const more = side.degree - rows.length, rest = Math.max(side.total - sum(side.edges), 0);
   if (more) rows.push([`(${figure(more)} more)`, figure(rest), ...ranges(() => ""), shareOf(rest, side.total)]);
-  return table([title, data.amount, ...ranges(() => `${Math.round(100 * data.level)}% range`), "Share"], rows, 1);
+  return table([title, data.amount, ...ranges(() => rangeHeading), "Share"], rows, 1);
 }
 
 function aboutVisits() {

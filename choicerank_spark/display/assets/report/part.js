@@ -62,7 +62,7 @@ function showPart() {
   const hasRanges = data.level && !label;
   const rows = (isRoute ? inStopOrder(busiest, links) : busiest).map(
     (x) => [link(x.src), link(x.dst), figure(x.count), ...(hasRanges ? [range(x)] : [])]);
-  const header = ["From", "To", data.amount, ...(hasRanges ? [`${Math.round(100 * data.level)}% range`] : [])];
+  const header = ["From", "To", data.amount, ...(hasRanges ? [rangeHeading] : [])];
   const trips = nouns.trip[0].toUpperCase() + nouns.trip.slice(1);
   fill("part-edges", `${trips}s on ${some(rows.length, size, nouns.edge)}`, table(header, rows, 2));
 }

@@ -33,6 +33,7 @@ const percent = (x) => (Number.isFinite(x) ? `${toTenths(x)}%` : "");
 const shareOf = (part, total) => percent(100 * (part / total));
 const plural = (count, noun) => `${figure(count)} ${noun}${figure(count) === "1" ? "" : "s"}`;
 const range = (edge) => `${figure(edge.low)} to ${figure(edge.high)}`;
+const rangeHeading = `${Math.round(100 * data.level)}% range`;
 const describe = (edge) => `${names[edge.src]} → ${names[edge.dst]}: ${figure(edge.count)}`
   + (edge.low === undefined ? "" : ` (${range(edge)})`);
 
