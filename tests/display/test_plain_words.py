@@ -38,6 +38,12 @@ def test_no_flag_and_no_jargon(report, tables, options, said):
     assert len(set(re.findall(shares, " ".join([words, *str(model.look_up()).split()])))) == 1
 
 
+def test_a_prediction_says_if_no_edge_gained(report):
+    model = fit_in_memory([[0, 1], [1, 0]], [5, 5], [5, 5])
+    model.predict(remove_edges=[(0, 1)]).to_report(report)
+    assert "No edge gained traffic The edges that lost most" in words_in(report)
+
+
 def test_it_opens_with_the_data_and_the_date(on_duckdb, report):
     site, before = ROOT / "examples" / "site", date.today()
     columns = {"src_column": "Source", "dst_column": "Destination", "id_column": "Page path"}

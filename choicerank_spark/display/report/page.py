@@ -59,11 +59,11 @@ def of_selection(selection: Selection) -> str:
 
     listed = lookup.busiest_chapter(busiest[:LISTED], size, summary, nouns.edge)
     loads = [lookup.links_chapter(links[:LISTED], link_count)] if links else []
-    trust = map(Section, filter(None, plain_words.trust(summary, nouns)))
+    trust = [Section(x) for x in plain_words.trust(summary, nouns) if x][:MAX_NOTES]
     sections = {
         "answer": _answer(selection, nouns, listed.sections[0]),
         "changes": _html(_changes(queries, summary)),
-        "trust": _html([Chapter("How far to trust this", list(trust)[:MAX_NOTES])]),
+        "trust": _html([Chapter("How far to trust this", trust)] if trust else []),
         "loads": _html(loads),
         "busiest": _html([listed]),
         "method": _html(_method(summary)),
@@ -146,14 +146,14 @@ def _answer(selection: Selection, nouns: Nouns, busiest: Section) -> str:
 
 def _changes(queries: ResultQueries, summary: Summary) -> Iterator[Chapter]:
     if queries.has_changes:
-        yield Chapter("What was changed", _notes(summary))
+        yield from _notes("What was changed", summary)
         yield from lookup.changes(queries, None, LEADING)[2]
 
 
 def _method(summary: Summary) -> Iterator[Chapter]:
     yield from wording.learnt_chapters(summary)
     if summary["command"] != "predict":
-        yield Chapter("How the data was read and adjusted", _notes(summary))
+        yield from _notes("How the data was read and adjusted", summary)
     if summary.get("history"):
         ending = "settled" if summary["converged"] else "was stopped"
         said = (
@@ -163,17 +163,16 @@ def _method(summary: Summary) -> Iterator[Chapter]:
         yield Chapter("The calculation", [Section(said)])
 
 
-def _notes(summary: Summary) -> list[Section]:
+def _notes(title: str, summary: Summary) -> list[Chapter]:
     messages = (x["message"] for x in summary.get("adjustments", []) + summary.get("dropped", []))
     said = list(filter(None, map(plain_words.without_advice, messages)))
     if len(said) > MAX_NOTES:
         said[MAX_NOTES:] = [f"The summary has {counted(len(said) - MAX_NOTES, 'more note')}."]
-    return list(map(Section, said))
+    return [Chapter(title, list(map(Section, said)))] if said else []
 
 
 def _html(chapters: Iterable[Chapter]) -> str:
-    filled = (x for x in chapters if x.sections)
-    return as_html(Chapter(title, list(map(_for_reader, sections))) for title, sections in filled)
+    return as_html(Chapter(title, list(map(_for_reader, sections))) for title, sections in chapters)
 
 
 def _for_reader(section: Section) -> Section:
